@@ -1,0 +1,38 @@
+import { BullModule } from '@nestjs/bullmq';
+import { Module, type DynamicModule } from '@nestjs/common';
+
+import type { ServiceLog } from '#common/service-log';
+import { LANES, REPORT_QUEUE } from '#workflows/names';
+import type { QueueConnection } from '#workflows/queue-connection';
+
+import type { AgentFile } from './agent-file.js';
+import { laneProcessor } from './lane-processor.js';
+import { Reporter } from './reporter.js';
+import { StepRunner } from './step-runner.js';
+import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
+
+@Module({})
+export class AgentModule {
+  static register(
+    file: AgentFile,
+    queue: QueueConnection,
+    log: ServiceLog,
+    shutdown: AbortSignal,
+  ): DynamicModule {
+    return {
+      module: AgentModule,
+      imports: [
+        BullModule.forRoot(queue.options),
+        BullModule.registerQueue({ name: REPORT_QUEUE }),
+      ],
+      providers: [
+        { provide: AGENT_FILE, useValue: file },
+        { provide: LOG, useValue: log },
+        { provide: SHUTDOWN, useValue: shutdown },
+        Reporter,
+        StepRunner,
+        ...LANES.map((lane) => laneProcessor(file.name, lane)),
+      ],
+    };
+  }
+}

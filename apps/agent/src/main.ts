@@ -1,0 +1,30 @@
+import 'reflect-metadata';
+
+import { NestFactory } from '@nestjs/core';
+
+import { serviceLog } from '#common/service-log';
+import { closeInTime, whenAborted } from '#common/shutdown';
+import { nestLogger } from '#workflows/nest-logger';
+import { openQueueConnection } from '#workflows/queue-connection';
+
+import { readAgentFile } from './agent-file.js';
+import { AgentModule } from './agent.module.js';
+
+/** Runs an agent until `shutdown` aborts. The steps under way then go back into the queue. */
+export async function runAgent(path: string, shutdown: AbortSignal): Promise<void> {
+  const file = await readAgentFile(path);
+  const log = serviceLog('agent').with({ agent: file.name });
+
+  await using queue = await openQueueConnection(file.queue);
+  const app = await NestFactory.createApplicationContext(
+    AgentModule.register(file, queue, log, shutdown),
+    {
+      logger: nestLogger(log),
+      abortOnError: false,
+    },
+  );
+  log('info', `serving ${[...file.clusters.keys()].join(', ') || 'no cluster'}`);
+
+  await whenAborted(shutdown);
+  await closeInTime(app.close());
+}

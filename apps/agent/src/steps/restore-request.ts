@@ -1,0 +1,74 @@
+import { parseTarget } from '#catalog/target-fields';
+import { PgmusterError } from '#common/errors';
+import { isWithin, resolveLinks } from '#common/files';
+import { freePort } from '#common/ports';
+import { refuseDestination } from '#engine/restore/destination';
+import type { RestorePlan } from '#engine/restore/plan';
+import type { RestoreRequest } from '#engine/restore/restore-request';
+import type { RestoreParams } from '#workflows/jobs';
+
+import type { StepContext } from './step.js';
+
+/** Turns what the API asked for into a request, within the bounds that the agent file sets. */
+export async function restoreRequestOf(
+  context: StepContext,
+  params: RestoreParams,
+): Promise<RestoreRequest> {
+  const own = await resolveLinks(context.cluster.settings.pgdata);
+  const pgdata = params.pgdata === undefined ? own : await resolveLinks(params.pgdata);
+  if (pgdata !== own) await assertAllowed(context, pgdata);
+  for (const { to } of params.tablespaceMapping ?? [])
+    await assertAllowed(context, await resolveLinks(to));
+
+  return {
+    pgdata,
+    // Nobody is at the console to end a pause, unless they ask for one.
+    target: parseTarget({ action: 'promote', ...params.target }, { needsOffset: true }),
+    backupId: params.backupId,
+    arclogPath: context.settings.arclogPath,
+    tablespaceMappings: params.tablespaceMapping,
+    copyPort: pgdata === own ? undefined : await freePort(),
+    requestId: context.workflowId,
+  };
+}
+
+export function assertConfirmed(
+  { cluster }: StepContext,
+  params: RestoreParams,
+  { request, destination }: RestorePlan,
+): void {
+  const isCopy = request.copyPort !== undefined;
+  if (params.confirmed || (isCopy && !destination.occupied)) return;
+
+  throw new PgmusterError(
+    'CONFIRMATION_REQUIRED',
+    `this restore would overwrite "${request.pgdata}"`,
+    {
+      facts: { pgdata: request.pgdata },
+      hint: `Set "confirm" to "${cluster.name}" if that is what you want.`,
+    },
+  );
+}
+
+async function assertAllowed({ agent }: StepContext, path: string): Promise<void> {
+  const roots = await Promise.all(agent.restoreRoots.map(resolveLinks));
+  if (!roots.some((root) => isWithin(root, path))) {
+    throw refuseDestination(
+      `"${path}" is neither the cluster's data directory nor in the agent's restoreRoots`,
+      { path, restoreRoots: agent.restoreRoots.join(', ') },
+      'Choose a directory in one of those roots, or add one to the agent file.',
+    );
+  }
+
+  for (const { name, settings } of agent.clusters.values()) {
+    for (const used of [settings.pgdata, settings.backupPath, settings.arclogPath]) {
+      const real = used === undefined ? undefined : await resolveLinks(used);
+      if (real === undefined || !(isWithin(real, path) || isWithin(path, real))) continue;
+      throw refuseDestination(
+        `"${path}" overlaps "${real}" of the cluster ${name}`,
+        { path },
+        'Choose a directory of its own.',
+      );
+    }
+  }
+}

@@ -1,0 +1,99 @@
+import * as v from 'valibot';
+
+import { PgmusterError } from '#common/errors';
+import { startAndRecover } from '#engine/restore/await-recovery';
+import { assertStopped } from '#engine/restore/destination';
+import { planRestore } from '#engine/restore/plan';
+import { summarizePlan } from '#engine/restore/plan-summary';
+import { restore } from '#engine/restore/restore';
+import { readMarker } from '#engine/restore/restore-marker';
+import { verifyChain } from '#engine/restore/verify-chain';
+import { pgCtlVersion, stopServer } from '#postgres/pg-ctl';
+
+import { assertConfirmed, restoreRequestOf } from './restore-request.js';
+import type { StepContext, StepHandlers } from './step.js';
+
+const Planned = v.object({ plan: v.object({ chain: v.array(v.object({ id: v.string() })) }) });
+
+export const restoreSteps: StepHandlers<'restore.'> = {
+  async 'restore.plan'(context, params) {
+    if (Date.now() > params.deadline) {
+      throw new PgmusterError(
+        'JOB_REFUSED',
+        'the restore was not begun in time, so it is not run',
+        {
+          facts: { deadline: new Date(params.deadline).toISOString() },
+          hint: 'The agent was away, or its clock is wrong. Ask again if the restore is still wanted.',
+        },
+      );
+    }
+
+    const request = await restoreRequestOf(context, params);
+    const plan = await planRestore(context.op, request);
+    if (!params.dryRun) {
+      assertConfirmed(context, params, plan);
+      if (!params.stop) await assertStopped(request.pgdata);
+      if (params.stop || params.start) await assertCanControl(context, request.pgdata);
+    }
+    return { plan: summarizePlan(plan) };
+  },
+
+  // Before the server is stopped, so that a rotten chain costs no downtime.
+  async 'restore.verify'({ op, earlier }) {
+    const { chain } = v.parse(Planned, (await earlier()).results[0]).plan;
+    await verifyChain(op, chain.at(-1)!.id);
+    return {};
+  },
+
+  async 'restore.stop'(context, params) {
+    const { pgdata } = await restoreRequestOf(context, params);
+    if (!(await isRestored(context, pgdata)))
+      await stopServer({ pgBin: context.cluster.pgBin, pgdata });
+    return {};
+  },
+
+  async 'restore.restore'(context, params) {
+    const request = await restoreRequestOf(context, params);
+    if (await isRestored(context, request.pgdata)) return {};
+
+    const plan = await restore(context.op, request, (planned) =>
+      assertConfirmed(context, params, planned),
+    );
+    return { plan: summarizePlan(plan) };
+  },
+
+  async 'restore.start'(context, params) {
+    const { op, cluster } = context;
+    const { pgdata, target, copyPort } = await restoreRequestOf(context, params);
+    const server = await startAndRecover(op, {
+      server: { pgBin: cluster.pgBin, pgdata },
+      // A copy has its own port in its settings.
+      connection:
+        copyPort === undefined ? cluster.connection : { ...cluster.connection, port: undefined },
+      action: target.point.kind === 'end' ? 'promote' : (target.action ?? 'pause'),
+    });
+    return { server };
+  },
+};
+
+/** A repeated job must not replace a cluster that may have been in use since. */
+async function isRestored({ workflowId }: StepContext, pgdata: string): Promise<boolean> {
+  const marker = await readMarker(pgdata);
+  return marker?.requestId === workflowId && marker.finished;
+}
+
+/** Finds out before the cluster is gone that it could not be started again. */
+async function assertCanControl({ op, cluster }: StepContext, pgdata: string): Promise<void> {
+  const found = await pgCtlVersion({ pgBin: cluster.pgBin, pgdata });
+  const needed = op.repository.cluster.majorVersion;
+  if (found === needed) return;
+
+  throw new PgmusterError(
+    'SERVER_CONTROL_FAILED',
+    `pg_ctl is of PostgreSQL ${found}, and the cluster of ${needed}`,
+    {
+      facts: { pgBin: cluster.pgBin },
+      hint: "Set the cluster's pgBin in the agent file to the right version's programs.",
+    },
+  );
+}

@@ -1,0 +1,29 @@
+import type { ErrorReport } from '#common/errors';
+import type { Operation } from '#engine/operation';
+import type { Settings } from '#pg-rman/settings';
+import type { JobName, JobParams } from '#workflows/jobs';
+
+import type { AgentFile, ClusterEntry } from '../agent-file.js';
+
+export interface StepContext {
+  readonly op: Operation;
+  readonly agent: AgentFile;
+  readonly cluster: ClusterEntry;
+  /** The cluster's entry in the agent file, over the repository's pg_rman.ini. */
+  readonly settings: Settings;
+  readonly workflowId: string;
+  /** Whether this failure would end the step for good. */
+  readonly isFinal: (error: unknown) => boolean;
+  /** What the steps directly before this one returned or threw. */
+  readonly earlier: () => Promise<{ results: unknown[]; failures: ErrorReport[] }>;
+}
+
+/** Any step may run twice, or twice at once. It returns what the workflow shows as its result. */
+export type StepHandler<Name extends JobName> = (
+  context: StepContext,
+  params: JobParams<Name>,
+) => Promise<object>;
+
+export type StepHandlers<Prefix extends string = string> = {
+  readonly [Name in JobName & `${Prefix}${string}`]: StepHandler<Name>;
+};

@@ -1,0 +1,52 @@
+import { Module, type DynamicModule } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import type { NestExpressApplication } from '@nestjs/platform-express';
+
+import { nestLogger } from '#workflows/nest-logger';
+
+import { AgentsModule } from './agents/agents.module.js';
+import { AuthModule } from './auth/auth.module.js';
+import { ClustersModule } from './clusters/clusters.module.js';
+import { FoundationModule, type Foundation } from './foundation.module.js';
+import { HealthModule } from './health/health.module.js';
+import { serveOpenApi } from './http/openapi.js';
+import { MAX_BODY_BYTES, ProblemFilter } from './http/problem.js';
+import { requireJsonObject, validationPipe } from './http/validation.js';
+import { ReportsModule } from './reports/reports.module.js';
+import { ServerKeyModule } from './server-key/server-key.module.js';
+import { WorkflowsModule } from './workflows/workflows.module.js';
+
+@Module({
+  imports: [
+    AuthModule,
+    HealthModule,
+    ServerKeyModule,
+    AgentsModule,
+    ClustersModule,
+    WorkflowsModule,
+    ReportsModule,
+  ],
+})
+class ApiModule {}
+
+export async function createApp(foundation: Foundation): Promise<NestExpressApplication> {
+  const root: DynamicModule = {
+    module: ApiModule,
+    imports: [FoundationModule.register(foundation)],
+  };
+  const app = await NestFactory.create<NestExpressApplication>(root, {
+    logger: nestLogger(foundation.log),
+    abortOnError: false,
+    bodyParser: false,
+    forceCloseConnections: true,
+  });
+
+  app.disable('x-powered-by');
+  // Whatever its declared type: curl -d calls a JSON body a form.
+  app.useBodyParser('json', { limit: MAX_BODY_BYTES, type: () => true });
+  app.use(requireJsonObject);
+  app.useGlobalPipes(validationPipe());
+  app.useGlobalFilters(new ProblemFilter(foundation.log));
+  serveOpenApi(app);
+  return app;
+}

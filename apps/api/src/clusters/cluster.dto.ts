@@ -1,0 +1,93 @@
+import { ApiProperty } from '@nestjs/swagger';
+
+import {
+  BACKUP_MODES,
+  BACKUP_STATUSES,
+  type BackupMode,
+  type BackupStatus,
+} from '#catalog/backup-record';
+import type { BackupSummary } from '#catalog/backup-summary';
+
+import { PageOf } from '../http/paging.js';
+import { ErrorDto } from '../http/problem.js';
+
+export class BackupDto implements BackupSummary {
+  @ApiProperty({ example: '20260304T153000Z-3f9a1c' })
+  id!: string;
+
+  @ApiProperty({ enum: BACKUP_MODES })
+  mode!: BackupMode;
+
+  @ApiProperty({ enum: BACKUP_STATUSES })
+  status!: BackupStatus;
+
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'The backup that this one depends on.',
+  })
+  parentId!: string | null;
+
+  @ApiProperty({ format: 'date-time' })
+  startedAt!: string;
+
+  @ApiProperty({ type: String, format: 'date-time', nullable: true })
+  endedAt!: string | null;
+
+  @ApiProperty({ type: Number, nullable: true })
+  timeline!: number | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  startLsn!: string | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  stopLsn!: string | null;
+
+  @ApiProperty({ description: 'The size of the cluster when it is restored.' })
+  clusterBytes!: number;
+
+  @ApiProperty()
+  readDataBytes!: number;
+
+  @ApiProperty()
+  readWalBytes!: number;
+
+  @ApiProperty({ description: 'What the backup added to the repository.' })
+  storedBytes!: number;
+
+  @ApiProperty()
+  compressed!: boolean;
+
+  @ApiProperty({ type: String, nullable: true, description: 'Why the status is ERROR or CORRUPT.' })
+  problem!: string | null;
+}
+
+export class ClusterDto {
+  @ApiProperty()
+  name!: string;
+
+  @ApiProperty({ description: 'The agent that runs its workflows.' })
+  agent!: string;
+
+  @ApiProperty({ description: 'Whether that agent is online.' })
+  online!: boolean;
+
+  @ApiProperty()
+  pgdata!: string;
+
+  @ApiProperty({ type: 'object', additionalProperties: { type: 'string' } })
+  labels!: Record<string, string>;
+
+  @ApiProperty({
+    type: ErrorDto,
+    nullable: true,
+    description: 'Why the agent cannot read the repository.',
+  })
+  problem!: ErrorDto | null;
+
+  @ApiProperty({ type: BackupDto, nullable: true, description: 'The newest backup that is OK.' })
+  lastBackup!: BackupDto | null;
+}
+
+export class BackupPageDto extends PageOf(BackupDto) {}
+export class ClusterPageDto extends PageOf(ClusterDto) {}

@@ -1,0 +1,82 @@
+import { Injectable } from '@nestjs/common';
+import { sql } from 'kysely';
+
+import { PgmusterError } from '#common/errors';
+import { NAME_PATTERN } from '#workflows/names';
+
+import { isOnline } from '../agents/agents.service.js';
+import { Database } from '../database/database.js';
+import { toPage, type Page, type PageQuery } from '../http/paging.js';
+import type { ClusterDto } from './cluster.dto.js';
+
+@Injectable()
+export class ClustersService {
+  constructor(private readonly database: Database) {}
+
+  async list(query: PageQuery): Promise<Page<ClusterDto>> {
+    const clusters = await this.find({ after: query.cursor, limit: query.limit + 1 });
+    return toPage(
+      clusters,
+      query,
+      ({ name }) => name,
+      (cluster) => cluster,
+    );
+  }
+
+  /** The cluster as `agent` serves it, or else as the agent that was heard from last does. */
+  async get(name: string, agent?: string): Promise<ClusterDto> {
+    const [cluster] = NAME_PATTERN.test(name) ? await this.find({ name, agent, limit: 1 }) : [];
+    if (cluster) return cluster;
+
+    if (agent !== undefined) {
+      const served = await this.get(name);
+      throw new PgmusterError(
+        'AGENT_NOT_FOUND',
+        `no agent "${agent}" serves the cluster "${name}"`,
+        {
+          facts: { cluster: name, agent, servedBy: served.agent },
+          hint: "Add the cluster to that agent's file, or leave the agent out.",
+        },
+      );
+    }
+    throw new PgmusterError('CLUSTER_NOT_FOUND', `there is no cluster "${name}"`, {
+      facts: { cluster: name },
+      hint: 'GET /v1/clusters lists them. A cluster appears when an agent that has it in its file starts.',
+    });
+  }
+
+  private async find(filter: {
+    name?: string;
+    agent?: string;
+    after?: string;
+    limit: number;
+  }): Promise<ClusterDto[]> {
+    const rows = await this.database
+      .selectFrom('clusters')
+      .innerJoin('agents', 'agents.name', 'clusters.agent')
+      .distinctOn('clusters.name')
+      .selectAll('clusters')
+      .select('agents.lastSeenAt')
+      .select((outer) =>
+        outer
+          .selectFrom('backups')
+          .select('summary')
+          .whereRef('backups.cluster', '=', 'clusters.name')
+          .where(sql`summary->>'status'`, '=', 'OK')
+          .orderBy('id', 'desc')
+          .limit(1)
+          .as('lastBackup'),
+      )
+      .where('clusters.name', '>', filter.after ?? '')
+      .$if(filter.name !== undefined, (select) => select.where('clusters.name', '=', filter.name!))
+      .$if(filter.agent !== undefined, (select) =>
+        select.where('clusters.agent', '=', filter.agent!),
+      )
+      .orderBy('clusters.name')
+      .orderBy('agents.lastSeenAt', 'desc')
+      .limit(filter.limit)
+      .execute();
+
+    return rows.map(({ lastSeenAt, ...cluster }) => ({ ...cluster, online: isOnline(lastSeenAt) }));
+  }
+}

@@ -1,0 +1,51 @@
+import { CamelCasePlugin, Kysely, Migrator, PostgresDialect, WithSchemaPlugin } from 'kysely';
+import pg from 'pg';
+
+import { PgmusterError, messageOf } from '#common/errors';
+import { SECOND } from '#common/units';
+import { withoutSecrets } from '#workflows/queue-connection';
+
+import { MIGRATIONS } from './migrations.js';
+import type { Tables } from './schema.js';
+
+const SCHEMA = 'pgmuster';
+
+/** The API's own tables. Nothing in them is needed for a restore. */
+export class Database extends Kysely<Tables> {
+  /** Connects, and brings the tables up to date. */
+  static async open(url: string): Promise<Database> {
+    const pool = new pg.Pool({
+      connectionString: url,
+      max: 10,
+      connectionTimeoutMillis: 10 * SECOND,
+    });
+    // The pool replaces a connection that breaks while idle.
+    pool.on('error', () => {});
+    const dialect = new PostgresDialect({ pool });
+
+    const provider = { getMigrations: () => Promise.resolve(MIGRATIONS) };
+    const migrator = new Migrator({
+      db: new Kysely({ dialect }),
+      provider,
+      migrationTableSchema: SCHEMA,
+    });
+    const { error } = await migrator.migrateToLatest();
+    if (error) {
+      await pool.end();
+      throw new PgmusterError(
+        'CONNECTION_FAILED',
+        `cannot open the API's database: ${messageOf(error)}`,
+        {
+          facts: { database: withoutSecrets(url) },
+          hint: `Check PGMUSTER_DATABASE_URL. Its role must be able to create the schema "${SCHEMA}", and no newer pgmuster may have used it.`,
+        },
+      );
+    }
+
+    const plugins = [
+      new CamelCasePlugin({ maintainNestedObjectKeys: true }),
+      new WithSchemaPlugin(SCHEMA),
+    ];
+    return new Database({ dialect, plugins });
+  }
+}

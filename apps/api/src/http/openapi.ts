@@ -1,0 +1,31 @@
+import type { INestApplication } from '@nestjs/common';
+import { DocumentBuilder, SwaggerModule, getSchemaPath } from '@nestjs/swagger';
+
+import { productVersion } from '#common/installation';
+
+import { ProblemDto } from './problem.js';
+
+export function serveOpenApi(app: INestApplication): void {
+  const base = new DocumentBuilder()
+    .setTitle('pgmuster')
+    .setDescription(
+      'Physical backups and point-in-time restores for a fleet of PostgreSQL clusters.',
+    )
+    .setVersion(productVersion())
+    .addBearerAuth({ type: 'http', scheme: 'bearer', bearerFormat: 'token' })
+    .addSecurityRequirements('bearer')
+    .addGlobalResponse({
+      status: 'default',
+      description: 'An error, with a code, the facts and a hint.',
+      content: { 'application/problem+json': { schema: { $ref: getSchemaPath(ProblemDto) } } },
+    })
+    .build();
+
+  const document = SwaggerModule.createDocument(app, base, { extraModels: [ProblemDto] });
+  SwaggerModule.setup('docs', app, document, {
+    jsonDocumentUrl: 'openapi.json',
+    raw: ['json'],
+    customSiteTitle: 'pgmuster API',
+    swaggerOptions: { validatorUrl: null },
+  });
+}

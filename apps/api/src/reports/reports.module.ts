@@ -1,0 +1,58 @@
+import { OnWorkerEvent, Processor, WorkerHost } from '@nestjs/bullmq';
+import { Module } from '@nestjs/common';
+import { UnrecoverableError, type Job } from 'bullmq';
+import * as v from 'valibot';
+
+import { messageOf } from '#common/errors';
+import { REPORT_QUEUE } from '#workflows/names';
+import { ReportSchema } from '#workflows/reports';
+
+import { AgentsModule } from '../agents/agents.module.js';
+import { AgentsService } from '../agents/agents.service.js';
+import { BackupsService } from '../clusters/backups.service.js';
+import { ClustersModule } from '../clusters/clusters.module.js';
+import { Foundation } from '../foundation.module.js';
+import { WorkflowTracker } from '../workflows/workflow-tracker.js';
+import { WorkflowsModule } from '../workflows/workflows.module.js';
+
+/** One at a time, since their order matters. */
+@Processor(REPORT_QUEUE, { concurrency: 1 })
+class ReportProcessor extends WorkerHost {
+  constructor(
+    private readonly foundation: Foundation,
+    private readonly agents: AgentsService,
+    private readonly backups: BackupsService,
+    private readonly tracker: WorkflowTracker,
+  ) {
+    super();
+  }
+
+  process(job: Job): Promise<void> {
+    const parsed = v.safeParse(ReportSchema, job.data);
+    if (!parsed.success)
+      throw new UnrecoverableError(`it is malformed at "${v.getDotPath(parsed.issues[0])}"`);
+
+    const report = parsed.output;
+    switch (report.kind) {
+      case 'heartbeat':
+        return this.agents.recordHeartbeat(report);
+      case 'catalog':
+        return this.backups.replace(report.cluster, report.backups);
+      case 'workflow':
+        return this.tracker.refresh(report.workflowId, report.closing ?? false);
+    }
+  }
+
+  @OnWorkerEvent('failed')
+  onFailed(job: Job | undefined, error: Error): void {
+    this.foundation.log('warning', `cannot record a ${job?.name} report: ${messageOf(error)}`);
+  }
+
+  @OnWorkerEvent('error')
+  onError(error: Error): void {
+    this.foundation.log('warning', `queue: ${messageOf(error)}`);
+  }
+}
+
+@Module({ imports: [AgentsModule, ClustersModule, WorkflowsModule], providers: [ReportProcessor] })
+export class ReportsModule {}

@@ -1,0 +1,65 @@
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+
+import { PgmusterError } from '#common/errors';
+import { runningAsRoot } from '#common/files';
+import { isPostgresUrl } from '#workflows/queue-connection';
+
+export interface ServerSettings {
+  readonly home: string;
+  readonly host: string;
+  /** 0 takes any free port. */
+  readonly port: number;
+  readonly databaseUrl: string | undefined;
+  readonly queueUrl: string | undefined;
+  readonly adminToken: string | undefined;
+}
+
+const DEFAULT_PORT = '7432';
+
+export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
+  const port = env.PGMUSTER_PORT || DEFAULT_PORT;
+  if (!/^\d{1,5}$/.test(port) || Number(port) > 65_535) {
+    throw invalid(
+      'PGMUSTER_PORT',
+      `is "${port}", which is no port`,
+      'Give a number up to 65535, or 0 for any free port.',
+    );
+  }
+
+  const databaseUrl = env.PGMUSTER_DATABASE_URL || undefined;
+  if (databaseUrl !== undefined && !isPostgresUrl(databaseUrl)) {
+    throw invalid(
+      'PGMUSTER_DATABASE_URL',
+      'is not a PostgreSQL URL',
+      'Write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE.',
+    );
+  }
+
+  const adminToken = env.PGMUSTER_ADMIN_TOKEN || undefined;
+  if (adminToken !== undefined && !/^[\x21-\x7e]+$/.test(adminToken)) {
+    throw invalid(
+      'PGMUSTER_ADMIN_TOKEN',
+      'cannot be sent in a header',
+      'Use printable ASCII without spaces.',
+    );
+  }
+
+  // The embedded server's user cannot enter root's home.
+  const defaultHome = runningAsRoot() ? '/var/lib/pgmuster' : join(homedir(), '.pgmuster');
+  return {
+    home: resolve(env.PGMUSTER_HOME || defaultHome),
+    host: env.PGMUSTER_HOST || '127.0.0.1',
+    port: Number(port),
+    databaseUrl,
+    queueUrl: env.PGMUSTER_QUEUE_URL || undefined,
+    adminToken,
+  };
+}
+
+function invalid(variable: string, problem: string, hint: string): PgmusterError {
+  return new PgmusterError('INVALID_SETTINGS', `${variable} ${problem}`, {
+    facts: { variable },
+    hint,
+  });
+}

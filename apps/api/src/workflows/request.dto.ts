@@ -1,0 +1,198 @@
+import { applyDecorators } from '@nestjs/common';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
+import { Transform, Type } from 'class-transformer';
+import {
+  ArrayMaxSize,
+  IsArray,
+  IsBoolean,
+  IsIn,
+  IsInt,
+  IsObject,
+  IsString,
+  Matches,
+  Max,
+  MaxLength,
+  Min,
+  ValidateBy,
+  ValidateNested,
+} from 'class-validator';
+
+import { BACKUP_ID_PATTERN, BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
+import type { TargetFields } from '#catalog/target-fields';
+import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/recovery-target';
+import { NAME_PATTERN } from '#workflows/names';
+
+import { Optional } from '../http/validation.js';
+
+function Flag(description: string): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: Boolean, description }),
+    Optional(),
+    IsBoolean(),
+  );
+}
+
+function Text(description: string): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: String, description }),
+    Optional(),
+    IsString(),
+    MaxLength(200),
+  );
+}
+
+function Limit(description: string): PropertyDecorator {
+  const documented = ApiPropertyOptional({ type: 'integer', minimum: 1, description });
+  return applyDecorators(documented, Optional(), IsInt(), Min(1), Max(2 ** 31 - 1));
+}
+
+function BackupId(description: string): PropertyDecorator {
+  const checked = Matches(BACKUP_ID_PATTERN, { message: '$property must be the id of a backup' });
+  return applyDecorators(ApiPropertyOptional({ type: String, description }), Optional(), checked);
+}
+
+function IsAbsolutePath(): PropertyDecorator {
+  const validate = (value: unknown): boolean =>
+    typeof value === 'string' &&
+    value.startsWith('/') &&
+    value.length <= 1000 &&
+    !value.includes('\0');
+  return ValidateBy(
+    { name: 'isAbsolutePath', validator: { validate } },
+    { message: '$property must be an absolute path' },
+  );
+}
+
+function IsTimeline(): PropertyDecorator {
+  const validate = (value: unknown): boolean =>
+    value === 'latest' ||
+    (Number.isInteger(value) && Number(value) >= 1 && Number(value) < 2 ** 32);
+  return ValidateBy(
+    { name: 'isTimeline', validator: { validate } },
+    { message: '$property must be a timeline number or "latest"' },
+  );
+}
+
+export class BackupRequestDto {
+  @ApiProperty({ enum: BACKUP_MODES })
+  @IsIn(BACKUP_MODES)
+  mode!: BackupMode;
+
+  @Flag('Take a full backup when there is no parent.')
+  fullBackupOnError?: boolean;
+
+  @Flag('Spread the starting checkpoint out.')
+  smoothCheckpoint?: boolean;
+
+  @Flag('Read files that look unchanged too.')
+  rescan?: boolean;
+}
+
+export class ValidationRequestDto {
+  @BackupId('Check only this backup, and not every backup and all WAL.')
+  backupId?: string;
+}
+
+export class RetentionRequestDto {
+  @Limit("In place of the cluster's own setting.")
+  keepDataGenerations?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepDataDays?: number;
+
+  @Flag('Only give each decision with its reason.')
+  dryRun?: boolean;
+}
+
+export class TargetDto implements TargetFields {
+  @Text('A time with its offset, such as `2026-03-04T15:30:00Z`.')
+  time?: string;
+
+  @Text('A transaction id. A JSON number is accepted too.')
+  @Transform(({ value }: { value: unknown }) =>
+    Number.isSafeInteger(value) ? String(value) : value,
+  )
+  xid?: string;
+
+  @Text('An LSN, such as `0/3000148`.')
+  lsn?: string;
+
+  @Text('A point made by `pg_create_restore_point()`.')
+  name?: string;
+
+  @Flag('Stop at the end of the backup.')
+  immediate?: boolean;
+
+  @Flag('Stop just after the target (the default), or just before it.')
+  inclusive?: boolean;
+
+  @ApiPropertyOptional({
+    oneOf: [
+      { type: 'integer', minimum: 1 },
+      { type: 'string', enum: ['latest'] },
+    ],
+  })
+  @Optional()
+  @IsTimeline()
+  timeline?: number | 'latest';
+
+  @ApiPropertyOptional({ enum: RECOVERY_ACTIONS, default: 'promote' })
+  @Optional()
+  @IsIn(RECOVERY_ACTIONS)
+  action?: RecoveryAction;
+}
+
+export class TablespaceMappingDto {
+  @ApiProperty({ description: "The tablespace's location in the backup." })
+  @IsAbsolutePath()
+  from!: string;
+
+  @ApiProperty({ description: "A directory in the agent's `restoreRoots`." })
+  @IsAbsolutePath()
+  to!: string;
+}
+
+export class RestoreRequestDto {
+  @ApiPropertyOptional({ type: TargetDto, description: 'Without one, all WAL is replayed.' })
+  @Optional()
+  @ValidateNested()
+  @IsObject()
+  @Type(() => TargetDto)
+  target?: TargetDto;
+
+  @BackupId('Start from this backup, and not from the best one.')
+  backupId?: string;
+
+  @ApiPropertyOptional({ description: 'An agent that has the cluster in its file.' })
+  @Optional()
+  @Matches(NAME_PATTERN, { message: 'agent must be the name of an agent' })
+  agent?: string;
+
+  @ApiPropertyOptional({
+    description: "Make a copy in this directory, in the agent's `restoreRoots`.",
+  })
+  @Optional()
+  @IsAbsolutePath()
+  pgdata?: string;
+
+  @ApiPropertyOptional({ type: [TablespaceMappingDto] })
+  @Optional()
+  @ValidateNested({ each: true })
+  @IsObject({ each: true })
+  @ArrayMaxSize(1000)
+  @IsArray()
+  @Type(() => TablespaceMappingDto)
+  tablespaceMapping?: TablespaceMappingDto[];
+
+  @Flag('Start the server afterwards, and wait until it has reached the target.')
+  start?: boolean;
+
+  @Flag('Stop a server that runs on the destination. The default is the value of `start`.')
+  stop?: boolean;
+
+  @Flag('Only return the plan.')
+  dryRun?: boolean;
+
+  @Text("The cluster's name. Needed to restore in place, or over an earlier copy.")
+  confirm?: string;
+}

@@ -1,0 +1,12 @@
+import { runAgent } from '#agent/main';
+import { shutdownSignal } from '#common/shutdown';
+
+import { usageError } from '../arguments.js';
+import type { CommandCall } from '../run.js';
+
+export function run({ options }: CommandCall): Promise<void> {
+  if (options.config === undefined) {
+    throw usageError('agent needs --config FILE', 'docs/fleet.md describes the agent file.');
+  }
+  return runAgent(options.config, shutdownSignal());
+}

@@ -1,0 +1,33 @@
+import { summarize } from '#catalog/backup-summary';
+
+import { Invocation } from '../invocation.js';
+import type { CommandCall } from '../run.js';
+import { parseSelection } from '../selection.js';
+import { backupIni, briefTable, detailTable } from '../show-layout.js';
+
+export async function run(call: CommandCall): Promise<void> {
+  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const { options, terminal } = invocation;
+  const detail = /^(detail|timeline)$/i.test(call.operands[0] ?? '');
+  const selection = parseSelection(call.operands.slice(detail ? 1 : 0));
+  await using op = await invocation.open();
+
+  const catalog = await op.repository.records.load();
+  for (const id of catalog.unreadable)
+    terminal.log('warning', `the record of backup ${id} cannot be read`);
+
+  const backups = catalog.backups
+    .filter((backup) => selection?.includes(backup) ?? true)
+    .filter(({ status }) => status !== 'DELETED' || options.showAll || selection?.single);
+  const data = backups.map(summarize);
+
+  if (selection?.single) {
+    if (backups.length === 0) terminal.log('notice', 'no backup started at that time');
+    terminal.result(data, () => backups.map(backupIni).join('\n'));
+  } else if (detail) {
+    const histories = await op.repository.wal.histories();
+    terminal.result(data, () => detailTable(backups, histories));
+  } else {
+    terminal.result(data, () => briefTable(backups));
+  }
+}

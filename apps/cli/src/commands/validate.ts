@@ -1,0 +1,40 @@
+import { nameOf } from '#catalog/backup-record';
+import { summarize } from '#catalog/backup-summary';
+import { settleInterrupted } from '#engine/removal/leftovers';
+import { awaitsValidation, corruptBackups, validateBackups } from '#engine/validate/validate';
+
+import { Invocation } from '../invocation.js';
+import type { CommandCall } from '../run.js';
+import { parseSelection } from '../selection.js';
+
+export async function run(call: CommandCall): Promise<void> {
+  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const { options, terminal } = invocation;
+  const select = parseSelection(call.operands)?.includes ?? (() => true);
+  const recheck = options.recheck ?? false;
+  await using op = await invocation.open();
+
+  if (options.check) {
+    const { backups } = await op.repository.records.load();
+    const due = backups.filter((backup) => select(backup) && awaitsValidation(backup, recheck));
+    terminal.result(due.map(summarize), () =>
+      due.map((backup) => `would validate ${nameOf(backup)}`).join('\n'),
+    );
+    return;
+  }
+
+  await settleInterrupted(op);
+  const judged = await validateBackups(op, { select, recheck });
+  terminal.result(judged.map(summarize));
+  if (judged.length === 0) {
+    terminal.log(
+      'info',
+      recheck
+        ? 'there is no backup to validate'
+        : 'no backup awaits validation; --recheck reads validated ones again',
+    );
+  }
+
+  const corrupt = judged.filter(({ status }) => status === 'CORRUPT');
+  if (corrupt.length > 0) throw corruptBackups(corrupt);
+}

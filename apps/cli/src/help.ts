@@ -1,0 +1,61 @@
+export const HELP = `pgmuster backs PostgreSQL clusters up and restores them to any point in time.
+
+Usage:
+  pgmuster init                      make a repository for a cluster
+  pgmuster backup -b MODE            take a full, incremental or archive backup
+  pgmuster validate [DATE]           read new backups back and mark them OK or CORRUPT
+  pgmuster show [detail] [DATE]      list backups; a DATE to the second shows one
+  pgmuster restore                   rebuild the data directory, ready to recover
+  pgmuster delete DATE               delete what no recovery after DATE needs
+  pgmuster purge                     forget deleted backups
+  pgmuster archive-get NAME PATH     fetch a WAL file, as restore_command
+  pgmuster server                    run the API
+  pgmuster agent --config FILE       run an agent on a database host
+
+Common options:
+  -B, --backup-path=PATH             the repository
+  -D, --pgdata=PATH                  the data directory
+  -A, --arclog-path=PATH             where archive_command copies WAL to
+  -S, --srvlog-path=PATH             the server's log directory
+  -j, --jobs=N                       worker threads (default: the cores, at most 4)
+  -c, --check                        print the plan and change nothing
+      --json                         print the result as JSON
+  -v, --verbose                      say more
+  -q, --quiet                        only warnings and errors
+  -!, --debug                        add details for a bug report
+  -V, --version                      print the version
+  -?, --help                         print this
+
+Connection options (libpq's PG* variables apply too):
+  -h, --host=HOST   -p, --port=PORT   -U, --username=NAME   -d, --dbname=NAME
+
+Backup options:
+  -b, --backup-mode=MODE             full, incremental or archive
+  -C, --smooth-checkpoint            spread the starting checkpoint out
+  -F, --full-backup-on-error         take a full backup when there is no parent
+  -Z, --compress-data                compress (the default)
+      --compress=zstd|none
+      --rescan                       read files that look unchanged too
+      --archive-timeout=SECONDS      wait for a stuck archiver (default: 10)
+      --keep-data-generations=N      keep N validated full backups and all after them
+      --keep-data-days=N             keep the last N days restorable
+
+Restore options:
+      --recovery-target-time=TIME    such as "2026-03-04 15:30:00+01"
+      --recovery-target-xid=XID
+      --recovery-target-lsn=LSN
+      --recovery-target-name=NAME    a point made by pg_create_restore_point()
+      --recovery-target=immediate    the end of the backup
+      --recovery-target-inclusive=true|false
+      --recovery-target-timeline=N|latest
+      --recovery-target-action=pause|promote|shutdown
+      --from-backup=DATE|ID          start from this backup
+      --tablespace-mapping=OLD=NEW   put a tablespace elsewhere (repeatable)
+
+Other options:
+  -a, --show-all                     show: list deleted backups too
+      --recheck                      validate: read OK and CORRUPT backups again
+  -f, --force                        delete: even the latest full backup needed
+
+The manual is in the docs folder of the package; start with cli.md.
+`;

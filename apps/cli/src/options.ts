@@ -1,0 +1,52 @@
+import { SETTINGS, type Setting, type ValuesOf } from '#pg-rman/settings';
+import * as value from '#pg-rman/values';
+
+export interface Option<T> extends Setting<T> {
+  /** It may be given more than once, and its type makes a list of one. */
+  readonly repeatable?: boolean;
+}
+
+const flag = { type: value.boolean, flag: true };
+
+const tablespaceMapping: value.ValueType<Array<{ from: string; to: string }>> = {
+  expected: 'OLD=NEW with two absolute paths (write \\= for an equals sign in a path)',
+  parse(text) {
+    const parts = text
+      .split(/(?<!\\)=/)
+      .map((part) => value.path.parse(part.replaceAll('\\=', '=')));
+    const [from, to] = parts;
+    return parts.length === 2 && from && to ? [{ from, to }] : undefined;
+  },
+};
+
+/** Everything that the command line takes: the settings, and what only it can say. */
+export const OPTIONS = {
+  ...SETTINGS,
+
+  help: { ...flag, short: '?' },
+  version: { ...flag, short: 'V' },
+  check: { ...flag, short: 'c' },
+  verbose: { ...flag, short: 'v' },
+  quiet: { ...flag, short: 'q' },
+  debug: { ...flag, short: '!' },
+  showAll: { ...flag, short: 'a' },
+  force: { ...flag, short: 'f' },
+
+  host: { type: value.text, short: 'h' },
+  port: { type: value.integer(1, 65_535), short: 'p' },
+  username: { type: value.text, short: 'U' },
+  dbname: { type: value.text, short: 'd' },
+
+  json: { ...flag, ours: true },
+  compress: { type: value.oneOf(['zstd', 'none']), ours: true },
+  recheck: { ...flag, ours: true },
+  fromBackup: { type: value.text, ours: true },
+  recoveryTarget: { type: value.oneOf(['immediate']), ours: true },
+  recoveryTargetLsn: { type: value.text, ours: true },
+  recoveryTargetName: { type: value.text, ours: true },
+  tablespaceMapping: { type: tablespaceMapping, repeatable: true, ours: true },
+  expect: { type: value.text, ours: true },
+  config: { type: value.text, ours: true },
+} as const satisfies Record<string, Option<unknown>>;
+
+export type Options = ValuesOf<typeof OPTIONS>;

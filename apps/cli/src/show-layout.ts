@@ -1,0 +1,96 @@
+import { MODE_LABELS, type BackupRecord } from '#catalog/backup-record';
+import { formatLocalTime } from '#common/time';
+import { formatSize } from '#common/units';
+import { PAGE_SIZE } from '#postgres/data-directory';
+import type { Lsn } from '#postgres/lsn';
+import type { History } from '#postgres/timeline';
+import { WAL_PAGE_SIZE } from '#postgres/wal-page';
+
+// Scripts parse these layouts, which are pg_rman's to the column.
+
+const BRIEF_HEADING = ' StartTime           EndTime              Mode    Size   TLI  Status ';
+const DETAIL_HEADING =
+  ' StartTime           EndTime              Mode    Data  ArcLog  SrvLog   Total  Compressed  CurTLI  ParentTLI  Status ';
+
+function table(heading: string, rows: readonly string[][]): string {
+  const rule = '='.repeat(heading.length);
+  return [rule, heading, rule, ...rows.map((cells) => cells.join('  '))].join('\n');
+}
+
+function firstCells({ startedAt, endedAt, mode }: BackupRecord): string[] {
+  return [formatLocalTime(startedAt), formatLocalTime(endedAt ?? 0), MODE_LABELS[mode]];
+}
+
+function size(bytes: number | undefined): string {
+  return (bytes === undefined ? '----' : formatSize(bytes)).padStart(6);
+}
+
+export function briefTable(backups: readonly BackupRecord[]): string {
+  return table(
+    BRIEF_HEADING,
+    backups.map((backup) => [
+      ...firstCells(backup),
+      size(backup.sizes.stored),
+      String(backup.wal?.timeline ?? 0).padStart(4),
+      backup.status,
+    ]),
+  );
+}
+
+export function detailTable(
+  backups: readonly BackupRecord[],
+  histories: ReadonlyMap<number, History>,
+): string {
+  return table(
+    DETAIL_HEADING,
+    backups.map((backup) => {
+      const timeline = backup.wal?.timeline ?? 0;
+      return [
+        ...firstCells(backup),
+        size(backup.content ? backup.sizes.readData : undefined),
+        size(backup.sizes.readWal),
+        size(undefined),
+        size(backup.sizes.stored),
+        String(backup.compressed).padStart(10),
+        String(timeline).padStart(6),
+        String(histories.get(timeline)?.ancestors.at(-1)?.timeline ?? 0).padStart(9),
+        backup.status,
+      ];
+    }),
+  );
+}
+
+function lsn(value: Lsn): string {
+  return `${(value >> 32n).toString(16)}/${(value & 0xffffffffn).toString(16).padStart(8, '0')}`;
+}
+
+/** One backup as pg_rman's backup.ini, with what only pgmuster knows in comments. */
+export function backupIni(backup: BackupRecord): string {
+  const { wal, sizes, recovery, content, endedAt } = backup;
+  const lines = [
+    '# configuration',
+    `BACKUP_MODE=${backup.mode.toUpperCase()}`,
+    'FULL_BACKUP_ON_ERROR=false',
+    'WITH_SERVERLOG=false',
+    `COMPRESS_DATA=${backup.compressed}`,
+    '# result',
+    `TIMELINEID=${wal?.timeline ?? 0}`,
+    `START_LSN=${lsn(backup.mode === 'archive' ? 0n : (wal?.start ?? 0n))}`,
+    `STOP_LSN=${lsn(wal?.stop ?? 0n)}`,
+    `START_TIME='${formatLocalTime(backup.startedAt)}'`,
+    endedAt !== null && `END_TIME='${formatLocalTime(endedAt)}'`,
+    `RECOVERY_XID=${recovery?.xid ?? 0}`,
+    recovery && `RECOVERY_TIME='${formatLocalTime(recovery.at)}'`,
+    content && `TOTAL_DATA_BYTES=${sizes.cluster}`,
+    content && `READ_DATA_BYTES=${sizes.readData}`,
+    `READ_ARCLOG_BYTES=${sizes.readWal}`,
+    `WRITE_BYTES=${sizes.stored}`,
+    `BLOCK_SIZE=${PAGE_SIZE}`,
+    `XLOG_BLOCK_SIZE=${WAL_PAGE_SIZE}`,
+    `STATUS=${backup.status}`,
+    `# id: ${backup.id}`,
+    backup.parentId !== null && `# parent: ${backup.parentId}`,
+    backup.problem !== null && `# problem: ${backup.problem.replaceAll('\n', ' ')}`,
+  ];
+  return lines.filter(Boolean).join('\n');
+}

@@ -1,0 +1,113 @@
+import { existsSync } from 'node:fs';
+import { readFile, readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { PACKAGE_ROOT } from '#common/installation';
+import { quoteConfValue } from '#postgres/conf-file';
+
+import { Child, cleanEnvironment } from '../sandbox/child.js';
+import { Cluster } from '../sandbox/cluster.js';
+import type { Sandbox } from '../sandbox/sandbox.js';
+
+/** Debian 12's own PostgreSQL, the newest that its pgBackRest knows. */
+const PG_BIN = process.env.PGMUSTER_BENCH_PG_BIN ?? '/usr/lib/postgresql/15/bin';
+
+export interface Measurement {
+  readonly seconds: number;
+  readonly peakBytes: number;
+}
+
+/** The cluster under test, and the means to run programs against it as its owner. */
+export class Rig {
+  private constructor(
+    readonly sandbox: Sandbox,
+    readonly cluster: Cluster,
+  ) {}
+
+  static async create(sandbox: Sandbox): Promise<Rig> {
+    const missing = [join(PG_BIN, 'pgbench'), '/usr/bin/pgbackrest', '/usr/bin/time'].find(
+      (path) => !existsSync(path),
+    );
+    if (missing)
+      throw new Error(`${missing} is missing: apt-get install postgresql-15 pgbackrest time zstd`);
+
+    const cluster = await Cluster.create(sandbox, PG_BIN, 'cluster', {
+      initdb: ['--data-checksums'],
+      settings: {
+        archive_command: 'true',
+        autovacuum: 'off',
+        max_wal_size: '4GB',
+        unix_socket_directories: sandbox.path('cluster'),
+      },
+    });
+    return new Rig(sandbox, cluster);
+  }
+
+  /** At scale 1, about 1.3 GB in 6,900 files. */
+  async load(scale: number): Promise<void> {
+    await this.run(join(PG_BIN, 'pgbench'), [
+      ...this.cluster.connectionArgs,
+      '-i',
+      '-q',
+      '-s',
+      String(Math.ceil(40 * scale)),
+    ]);
+    await this.script('workload.sql', ['-v', `rows=${Math.ceil(2_000_000 * scale)}`]);
+  }
+
+  churn(): Promise<void> {
+    return this.script('churn.sql');
+  }
+
+  /** Lets the archiver finish with the old command, so that each tool starts with no backlog. */
+  async archiveWith(command: string): Promise<void> {
+    const { cluster } = this;
+    await cluster.sql('SELECT pg_switch_wal()');
+    await cluster.waitUntil(
+      `NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')`,
+    );
+    await cluster.sql([
+      `ALTER SYSTEM SET archive_command = E${quoteConfValue(command)}`,
+      'SELECT pg_reload_conf()',
+    ]);
+    await cluster.waitUntil(`current_setting('archive_command') = E${quoteConfValue(command)}`);
+  }
+
+  run(program: string, args: readonly string[]): Promise<string> {
+    return new Child(program, args, { ...this.sandbox.owner, env: cleanEnvironment() }).succeeded();
+  }
+
+  /** Times a whole process, after flushing what earlier ones left in the page cache. */
+  async measure(program: string, args: readonly string[]): Promise<Measurement> {
+    const report = this.sandbox.path('cluster', 'peak-memory');
+    await this.run('sync', []);
+
+    const start = performance.now();
+    await this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]);
+    const seconds = (performance.now() - start) / 1000;
+    return { seconds, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
+  }
+
+  private async script(name: string, args: readonly string[] = []): Promise<void> {
+    const file = join(PACKAGE_ROOT, 'bench', name);
+    const psql = [
+      ...this.cluster.connectionArgs,
+      '-X',
+      '-q',
+      '-v',
+      'ON_ERROR_STOP=1',
+      ...args,
+      '-f',
+      file,
+    ];
+    await new Child(join(PG_BIN, 'psql'), psql).succeeded();
+  }
+}
+
+export async function sizeOf(directory: string): Promise<{ bytes: number; files: number }> {
+  const entries = await readdir(directory, { recursive: true, withFileTypes: true });
+  const files = entries.filter((entry) => entry.isFile());
+  let bytes = 0;
+  for (const { parentPath, name } of files) bytes += (await stat(join(parentPath, name))).size;
+  return { bytes, files: files.length };
+}

@@ -1,0 +1,112 @@
+import type { BackupDto } from '#api/clusters/cluster.dto';
+import type { WorkflowDto } from '#api/workflows/workflow.dto';
+import { MODE_LABELS } from '#catalog/backup-record';
+import { messageOf } from '#common/errors';
+import { shutdownSignal, whenAborted } from '#common/shutdown';
+import { formatSize } from '#common/units';
+import { embeddedBinaries } from '#postgres/embedded';
+
+import { Child } from '../sandbox/child.js';
+import { Cluster } from '../sandbox/cluster.js';
+import { Fleet, clusterEntry } from '../sandbox/fleet.js';
+import { Sandbox } from '../sandbox/sandbox.js';
+import { createOrders, fingerprint, underLoad } from './shop.js';
+
+const shutdown = shutdownSignal();
+
+/** Also the places at which an interrupted demo stops, with nothing half started. */
+function say(text: string): void {
+  shutdown.throwIfAborted();
+  console.log(text);
+}
+
+function stepsOf({ steps, createdAt, finishedAt }: WorkflowDto): string {
+  const seconds = (Date.parse(finishedAt!) - Date.parse(createdAt)) / 1000;
+  return `${steps.map(({ name }) => name).join(' → ')}, ${seconds.toFixed(1)} s`;
+}
+
+async function addHost(
+  sandbox: Sandbox,
+  fleet: Fleet,
+  pgBin: string,
+  agent: string,
+  name: string,
+): Promise<Cluster> {
+  const cluster = await Cluster.create(sandbox, pgBin, name);
+  await createOrders(cluster, 200_000);
+
+  const repository = sandbox.path(name, 'backups');
+  await Child.pgmuster(['init', '-B', repository, '-D', cluster.pgdata]).succeeded();
+  await fleet.startAgent(agent, {
+    restoreRoots: [await sandbox.directory(`${agent}-restores`)],
+    clusters: { [name]: { ...clusterEntry(cluster, repository), labels: { env: 'demo' } } },
+  });
+  say(`  agent ${agent} serves the cluster "${name}" on port ${cluster.port}`);
+  return cluster;
+}
+
+async function backUp(fleet: Fleet, name: string, cluster: Cluster, mode: string): Promise<void> {
+  const [workflow, commits] = await underLoad(cluster, () =>
+    fleet.run(`${name}/backups`, { mode }),
+  );
+  const { backup } = workflow.result as { backup: BackupDto };
+  const sizes = `${formatSize(backup.clusterBytes)} stored as ${formatSize(backup.storedBytes)}`;
+  say(
+    `  ${name}: ${MODE_LABELS[backup.mode]} is ${backup.status}, ${sizes}, beside ${commits} commits`,
+  );
+  say(`    ${stepsOf(workflow)}`);
+}
+
+async function loseAndRestore(fleet: Fleet, shop: Cluster): Promise<void> {
+  const before = await fingerprint(shop);
+  const time = await shop.now();
+  await shop.sql('DROP TABLE orders');
+  say(
+    `\nAt ${time} the table "orders" of shop had ${before}.\nThen it was dropped. Restoring to that moment:`,
+  );
+
+  const workflow = await fleet.run('shop/restores', {
+    target: { time },
+    start: true,
+    confirm: 'shop',
+  });
+  say(`    ${stepsOf(workflow)}`);
+
+  const after = await fingerprint(shop);
+  if (after !== before) throw new Error(`the restored table has ${after}`);
+  say(`The table is back with ${after}: the rows are equal.`);
+}
+
+async function demo(): Promise<void> {
+  await using sandbox = await Sandbox.create();
+  const queueUrl = process.env.PGMUSTER_QUEUE_URL || undefined;
+  say(
+    `Starting the API with its embedded database and ${queueUrl ? 'the queue in PGMUSTER_QUEUE_URL' : 'queue'}.`,
+  );
+
+  const fleet = await Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl });
+  const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
+  const shop = await addHost(sandbox, fleet, pgBin, 'demo-1', 'shop');
+  const outlet = await addHost(sandbox, fleet, pgBin, 'demo-2', 'outlet');
+
+  say('\nBacking up through the API, under write load:');
+  await backUp(fleet, 'shop', shop, 'full');
+  await backUp(fleet, 'shop', shop, 'incremental');
+  await backUp(fleet, 'outlet', outlet, 'full');
+  await loseAndRestore(fleet, shop);
+  if (!process.stdout.isTTY || !process.stdin.isTTY) return;
+
+  say(`\nThe API stays up at ${fleet.url}, with its routes at ${fleet.url}/docs. Try:`);
+  say(`  curl -H 'Authorization: Bearer ${fleet.token}' ${fleet.url}/v1/clusters/shop/backups`);
+  say('Ctrl-C stops everything and removes the sample data.');
+  await whenAborted(shutdown);
+}
+
+// A closed terminal or pipe must end in the same clean-up as Ctrl-C.
+process.on('SIGHUP', () => process.kill(process.pid, 'SIGTERM'));
+process.stdout.on('error', () => process.kill(process.pid, 'SIGTERM'));
+
+await demo().catch((error: unknown) => {
+  console.error(shutdown.aborted ? 'Stopped.' : `The demo failed: ${messageOf(error)}`);
+  process.exitCode = 1;
+});

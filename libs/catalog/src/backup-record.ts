@@ -1,0 +1,109 @@
+import type { Lsn } from '#postgres/lsn';
+
+export const BACKUP_MODES = ['full', 'incremental', 'archive'] as const;
+export type BackupMode = (typeof BACKUP_MODES)[number];
+
+export const MODE_LABELS = { full: 'FULL', incremental: 'INCR', archive: 'ARCH' } as const;
+
+export const BACKUP_STATUSES = [
+  'RUNNING',
+  'DONE',
+  'OK',
+  'CORRUPT',
+  'ERROR',
+  'DELETING',
+  'DELETED',
+] as const;
+export type BackupStatus = (typeof BACKUP_STATUSES)[number];
+
+export const BACKUP_ID_PATTERN = /^\d{8}T\d{6}Z-[0-9a-f]{6}$/;
+
+/** The WAL that makes a FULL or INCR consistent, or that an ARCH vouches for. */
+export interface WalRange {
+  readonly timeline: number;
+  readonly start: Lsn;
+  /** The first LSN after the range. Null while the backup is copying. */
+  readonly stop: Lsn | null;
+}
+
+export interface BackupSizes {
+  /** The size of all files that the backup describes, stored by it or by its ancestors. */
+  readonly cluster: number;
+  readonly readData: number;
+  readonly readWal: number;
+  readonly stored: number;
+}
+
+/** What a FULL or INCR knows of the files that it copied. */
+export interface BackupContent {
+  readonly manifest: { readonly size: number; readonly checksum: string };
+  /** By the server's clock, a time after every commit that precedes the backup's WAL. */
+  readonly checkpointAt: number;
+  readonly dataChecksums: boolean;
+  readonly source: {
+    readonly host: string;
+    readonly pgdata: string;
+    readonly uid: number;
+    readonly gid: number;
+    readonly mode: number;
+  };
+  readonly tablespaces: ReadonlyArray<{ readonly oid: number; readonly location: string }>;
+}
+
+/** Times are milliseconds since 1970. */
+export interface BackupRecord {
+  readonly id: string;
+  /** Counts the record's changes from 1. Each number can be written only once. */
+  readonly revision: number;
+  readonly mode: BackupMode;
+  readonly status: BackupStatus;
+  /** The FULL or INCR that an INCR builds on, or whose WAL an ARCH continues. */
+  readonly parentId: string | null;
+  readonly startedAt: number;
+  readonly endedAt: number | null;
+  /** Null until the server has said where the backup starts. */
+  readonly wal: WalRange | null;
+  readonly content: BackupContent | null;
+  /** A transaction that committed as the backup ended, and the server's time then. */
+  readonly recovery: { readonly xid: number; readonly at: number } | null;
+  readonly compressed: boolean;
+  readonly sizes: BackupSizes;
+  /** Why the status is ERROR or CORRUPT. */
+  readonly problem: string | null;
+  readonly pin: { readonly note: string; readonly until: number | null } | null;
+  /** The workflow that asked for the backup, so that a repeated job finds its work done. */
+  readonly requestId: string | null;
+  /** Until then, a RUNNING backup that no process holds still belongs to its workflow. */
+  readonly reservedUntil: number | null;
+  /** What a DELETING backup goes back to if it turns out to be needed. */
+  readonly statusBeforeDeletion: BackupStatus | null;
+}
+
+export type FinishedBackup = BackupRecord & { readonly wal: WalRange & { readonly stop: Lsn } };
+export type DataBackup = FinishedBackup & { readonly content: BackupContent };
+
+export function hasWalRange(record: BackupRecord): record is FinishedBackup {
+  return record.wal !== null && record.wal.stop !== null;
+}
+
+export function hasContent(record: BackupRecord): record is DataBackup {
+  return hasWalRange(record) && record.content !== null;
+}
+
+/** Whether the backup's data is, or is about to be, in the repository. */
+export function holdsData({ status }: BackupRecord): boolean {
+  return status !== 'ERROR' && status !== 'DELETED';
+}
+
+/** Whether a restore may use the backup; it validates a DONE one first. */
+export function isUsable({ status }: BackupRecord): boolean {
+  return status === 'OK' || status === 'DONE';
+}
+
+export function newestFirst(a: BackupRecord, b: BackupRecord): number {
+  return b.startedAt - a.startedAt || (a.id < b.id ? 1 : -1);
+}
+
+export function nameOf(record: BackupRecord): string {
+  return `${MODE_LABELS[record.mode]} backup ${record.id}`;
+}

@@ -1,0 +1,65 @@
+import * as v from 'valibot';
+
+import { formatIsoTime } from '#common/time';
+import { formatLsn } from '#postgres/lsn';
+
+import {
+  BACKUP_ID_PATTERN,
+  BACKUP_MODES,
+  BACKUP_STATUSES,
+  type BackupRecord,
+} from './backup-record.js';
+import type { Decision } from './dependency-tracker.js';
+
+const time = v.pipe(v.string(), v.isoTimestamp());
+
+/** A backup as `--json`, the agents and the API show it. */
+export const BackupSummarySchema = v.object({
+  id: v.pipe(v.string(), v.regex(BACKUP_ID_PATTERN)),
+  mode: v.picklist(BACKUP_MODES),
+  status: v.picklist(BACKUP_STATUSES),
+  parentId: v.nullable(v.string()),
+  startedAt: time,
+  endedAt: v.nullable(time),
+  timeline: v.nullable(v.number()),
+  startLsn: v.nullable(v.string()),
+  stopLsn: v.nullable(v.string()),
+  clusterBytes: v.number(),
+  readDataBytes: v.number(),
+  readWalBytes: v.number(),
+  storedBytes: v.number(),
+  compressed: v.boolean(),
+  problem: v.nullable(v.string()),
+});
+
+export type BackupSummary = v.InferOutput<typeof BackupSummarySchema>;
+
+export function summarize(record: BackupRecord): BackupSummary {
+  const { wal, sizes } = record;
+  return {
+    id: record.id,
+    mode: record.mode,
+    status: record.status,
+    parentId: record.parentId,
+    startedAt: formatIsoTime(record.startedAt),
+    endedAt: record.endedAt === null ? null : formatIsoTime(record.endedAt),
+    timeline: wal?.timeline ?? null,
+    startLsn: wal && formatLsn(wal.start),
+    stopLsn: wal?.stop ? formatLsn(wal.stop) : null,
+    clusterBytes: sizes.cluster,
+    readDataBytes: sizes.readData,
+    readWalBytes: sizes.readWal,
+    storedBytes: sizes.stored,
+    compressed: record.compressed,
+    problem: record.problem,
+  };
+}
+
+/** What the dependency tracker decided about a backup, and why. */
+export interface DecisionSummary extends Pick<Decision, 'keep' | 'verdict' | 'reason'> {
+  readonly backup: BackupSummary;
+}
+
+export function summarizeDecision({ backup, keep, verdict, reason }: Decision): DecisionSummary {
+  return { backup: summarize(backup), keep, verdict, reason };
+}

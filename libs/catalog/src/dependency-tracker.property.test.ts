@@ -1,0 +1,243 @@
+import fc from 'fast-check';
+import { expect, it } from 'vitest';
+
+import { DAY } from '#common/units';
+import type { Ancestor, History } from '#postgres/timeline';
+
+import { Catalog } from './catalog.js';
+import { planRemoval, type RemovalRequest } from './dependency-tracker.js';
+import { SEGMENT, lsnOf, record } from './testing/records.js';
+import { World, isWhole, type Moment } from './testing/world.js';
+import { walNeeds } from './wal-needs.js';
+
+const SEEDED = { seed: 20_260_101, numRuns: 1500 };
+
+type Plan = typeof planRemoval;
+
+const pick = fc.nat({ max: 1000 });
+const outcome = fc.constantFrom(
+  'OK',
+  'OK',
+  'OK',
+  'OK',
+  'DONE',
+  'ERROR',
+  'CORRUPT',
+  'RUNNING' as const,
+);
+const mode = fc.constantFrom('full', 'incremental', 'archive' as const);
+const limit = fc.option(fc.integer({ min: 1, max: 3 }), { nil: undefined });
+
+const event = fc.oneof(
+  {
+    weight: 8,
+    arbitrary: fc.record({
+      kind: fc.constant('backup'),
+      mode,
+      outcome,
+      hours: fc.constantFrom(1, 1, 30),
+    }),
+  },
+  {
+    weight: 3,
+    arbitrary: fc.record({ kind: fc.constant('write'), hours: fc.integer({ min: 1, max: 40 }) }),
+  },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constant('fork'), pick }) },
+  {
+    weight: 2,
+    arbitrary: fc.record({ kind: fc.constantFrom('validate', 'rot', 'pin', 'hold'), pick }),
+  },
+  {
+    weight: 2,
+    arbitrary: fc.record({
+      kind: fc.constant('delete'),
+      pick,
+      force: fc.constantFrom(false, false, true),
+    }),
+  },
+  {
+    weight: 2,
+    arbitrary: fc.record({ kind: fc.constant('retention'), generations: limit, days: limit }),
+  },
+);
+const life = fc.array(event, { minLength: 10, maxLength: 45, size: 'max' });
+type Life = typeof life extends fc.Arbitrary<infer Events> ? Events : never;
+
+function historyOf(moment: Moment): History {
+  const ancestors: Ancestor[] = [];
+  for (let step = moment; step.parent; step = step.parent) {
+    const { timeline } = step.parent;
+    if (timeline !== step.timeline) ancestors.unshift({ timeline, until: lsnOf(step.depth) });
+  }
+  return { timeline: moment.timeline, ancestors };
+}
+
+/** Shows the world to the tracker as a repository would, and carries its decisions out. */
+function remove(world: World, request: RemovalRequest, plan: Plan) {
+  const catalog = () =>
+    new Catalog(
+      world.backups.map(({ id, mode, status, parent, start, stop, pinned }) =>
+        record(id, start.time, {
+          mode,
+          status,
+          parentId: parent?.id ?? null,
+          endedAt: status === 'RUNNING' ? null : stop.time,
+          wal: {
+            timeline: start.timeline,
+            start: lsnOf(start.depth),
+            stop: status === 'RUNNING' ? null : lsnOf(stop.depth + 1),
+          },
+          pin: pinned ? { note: '', until: null } : null,
+        }),
+      ),
+    );
+
+  const timelines = [...Map.groupBy(world.moments, ({ timeline }) => timeline).values()].map(
+    (moments) => ({
+      history: historyOf(moments[0]),
+      lastWalAt: moments.findLast(({ walStored }) => walStored)?.time ?? null,
+    }),
+  );
+  const held = new Set(world.backups.filter((backup) => backup.held).map(({ id }) => id));
+
+  for (const { backup, keep } of plan(
+    { catalog: catalog(), timelines, held, now: world.now },
+    request,
+  )) {
+    if (!keep) world.backups.find(({ id }) => id === backup.id)!.status = 'DELETED';
+  }
+
+  const isNeeded = walNeeds(
+    catalog(),
+    new Map(timelines.map(({ history }) => [history.timeline, history])),
+    SEGMENT,
+  );
+  for (const moment of world.moments)
+    moment.walStored &&= isNeeded({ timeline: moment.timeline, number: moment.depth });
+}
+
+/** The time from which a request promises that every restorable moment stays so. */
+function promisedFrom(world: World, request: RemovalRequest) {
+  const fulls = world.backups.filter(({ mode, status }) => mode === 'full' && status === 'OK');
+  // A delete keeps the FULL that had begun by its date, which is consistent only from its end on.
+  const afterRunningFull = (date: number) =>
+    Math.max(date, ...fulls.filter(({ start }) => start.time <= date).map(({ stop }) => stop.time));
+  if (request.kind === 'delete') return request.force ? Infinity : afterRunningFull(request.upTo);
+
+  const { generations, days } = request.policy;
+  if (generations === undefined && days === undefined) return 0;
+  const byGenerations =
+    generations === undefined ? Infinity : (fulls.at(-generations)?.stop.time ?? 0);
+  const byDays = days === undefined ? Infinity : Math.floor((world.now - days * DAY) / DAY) * DAY;
+  return Math.min(byGenerations, byDays);
+}
+
+function checkRemoval(world: World, request: RemovalRequest, plan: Plan) {
+  const from = promisedFrom(world, request);
+  const before = world.restorable();
+  const selfSufficient = world.backups.filter((backup) => world.reaches(backup, backup.stop));
+  const running = world.backups.filter(({ status }) => status === 'RUNNING');
+  const hadValidChain = selfSufficient.some((backup) => isWhole(backup, ['OK']));
+
+  remove(world, request, plan);
+
+  const after = new Set(world.restorable());
+  const lost = before.filter((moment) => moment.time >= from && !after.has(moment));
+  expect(lost.map(({ timeline, depth }) => `${timeline}/${depth}`)).toEqual([]);
+
+  for (const backup of selfSufficient.filter(
+    ({ pinned, held, status }) => pinned || held || status !== 'DELETED',
+  )) {
+    expect(world.reaches(backup, backup.stop), `${backup.id} can be restored`).toBe(true);
+  }
+  for (const backup of running) {
+    expect([backup.status, backup.start.walStored, backup.parent?.status === 'DELETED']).toEqual([
+      'RUNNING',
+      true,
+      false,
+    ]);
+  }
+  if (hadValidChain && from !== Infinity) expect(after.size).toBeGreaterThan(0);
+}
+
+function live(events: Life, plan: Plan) {
+  const world = new World();
+  world.write();
+  const at = <T>(items: T[], index: number): T | undefined => items[index % items.length];
+
+  for (const next of events) {
+    const backup = 'pick' in next ? at(world.backups, next.pick) : undefined;
+    if (next.kind === 'backup') world.backUp(next.mode, next.outcome, next.hours);
+    if (next.kind === 'write') world.write(next.hours);
+    if (next.kind === 'fork') world.fork(at(world.restorable(), next.pick) ?? world.write());
+    if (next.kind === 'validate' && backup?.status === 'DONE') backup.status = 'OK';
+    if (next.kind === 'rot' && backup?.status === 'OK') backup.status = 'CORRUPT';
+    if (next.kind === 'pin' && backup) backup.pinned = !backup.pinned;
+    if (next.kind === 'hold' && backup) backup.held = !backup.held;
+    if (next.kind === 'retention') checkRemoval(world, { kind: 'retention', policy: next }, plan);
+    if (next.kind === 'delete') {
+      checkRemoval(
+        world,
+        { kind: 'delete', upTo: at(world.moments, next.pick)!.time, force: next.force },
+        plan,
+      );
+    }
+  }
+  return world;
+}
+
+it('keeps every promised moment restorable through random deletes and expiries', () => {
+  const totals = { deleted: 0, expiredWal: 0 };
+  fc.assert(
+    fc.property(life, (events) => {
+      const world = live(events, planRemoval);
+      totals.deleted += world.backups.filter(({ status }) => status === 'DELETED').length;
+      totals.expiredWal += world.moments.filter(({ walStored }) => !walStored).length;
+    }),
+    SEEDED,
+  );
+
+  // A tracker that kept everything would keep its promises too.
+  expect(totals.deleted).toBeGreaterThan(SEEDED.numRuns);
+  expect(totals.expiredWal).toBeGreaterThan(SEEDED.numRuns);
+});
+
+it.each<[string, Plan]>([
+  [
+    'ignores timelines',
+    (input, request) => planRemoval({ ...input, timelines: input.timelines.slice(-1) }, request),
+  ],
+  ['ignores readers', (input, request) => planRemoval({ ...input, held: new Set() }, request)],
+  [
+    'ignores dependencies',
+    (...args) =>
+      planRemoval(...args).map((d) => ({ ...d, keep: d.keep && d.verdict !== 'dependency' })),
+  ],
+])('is a model that catches a tracker which %s', (_, faulty) => {
+  const property = fc.property(life, (events) => void live(events, faulty));
+  expect(fc.check(property, { ...SEEDED, endOnFailure: true }).errorInstance).toMatchObject({
+    name: 'AssertionError',
+  });
+});
+
+it('keeps exactly the asked number of generations on an uneventful timeline', () => {
+  fc.assert(
+    fc.property(
+      fc.array(mode, { maxLength: 30 }),
+      fc.integer({ min: 1, max: 5 }),
+      (modes, generations) => {
+        const world = new World();
+        for (const next of modes) world.backUp(next, 'OK', 1);
+        const oldestKept =
+          world.backups.filter((backup) => backup.mode === 'full').at(-generations) ??
+          world.backups[0];
+
+        remove(world, { kind: 'retention', policy: { generations } }, planRemoval);
+        expect(world.backups.filter(({ status }) => status === 'OK')).toEqual(
+          world.backups.slice(world.backups.indexOf(oldestKept)),
+        );
+      },
+    ),
+    { ...SEEDED, numRuns: 200 },
+  );
+});

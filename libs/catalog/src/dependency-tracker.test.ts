@@ -1,0 +1,129 @@
+import { expect, it } from 'vitest';
+
+import { DAY, HOUR } from '#common/units';
+
+import type { BackupRecord } from './backup-record.js';
+import { Catalog } from './catalog.js';
+import {
+  planRemoval,
+  stillNeeded,
+  type RemovalRequest,
+  type TimelineActivity,
+} from './dependency-tracker.js';
+import { record } from './testing/records.js';
+
+const day = (n: number, hours = 12) => Date.UTC(2026, 0, n) + hours * HOUR;
+const NOW = day(10);
+
+function verdicts(
+  backups: BackupRecord[],
+  request: RemovalRequest,
+  timelines: TimelineActivity[] = [],
+) {
+  const decisions = planRemoval(
+    { catalog: new Catalog(backups), timelines, held: new Set(), now: NOW },
+    request,
+  );
+  return Object.fromEntries(decisions.map(({ backup, verdict }) => [backup.id, verdict]));
+}
+
+const upTo = (date: number, force = false) => ({ kind: 'delete', upTo: date, force }) as const;
+const keep = (policy: object) => ({ kind: 'retention', policy }) as const;
+
+const FIVE = [
+  record('a', day(1)),
+  record('b', day(2), { mode: 'incremental', parentId: 'a' }),
+  record('c', day(3) + 400),
+  record('d', day(4), { mode: 'archive', parentId: 'c' }),
+  record('e', day(5)),
+];
+
+it("removes a and b up to c's start, and keeps c as the latest full backup needed", () => {
+  expect(verdicts(FIVE, upTo(day(3)))).toEqual({
+    a: 'expired',
+    b: 'expired',
+    c: 'latest-full',
+    d: 'recent',
+    e: 'recent',
+  });
+});
+
+it('lets force remove that FULL with its dependants, but nothing that a pin needs', () => {
+  expect(verdicts(FIVE, upTo(day(3), true))).toMatchObject({
+    c: 'expired',
+    d: 'orphaned',
+    e: 'recent',
+  });
+
+  const pinned = (until: number | null) => FIVE.with(1, { ...FIVE[1], pin: { note: '', until } });
+  expect(verdicts(pinned(null), upTo(day(3), true))).toMatchObject({
+    a: 'dependency',
+    b: 'pinned',
+  });
+  expect(verdicts(pinned(NOW - 1), upTo(day(3), true))).toMatchObject({
+    a: 'expired',
+    b: 'expired',
+  });
+});
+
+it('counts neither an unvalidated nor a corrupt FULL, and spares the unvalidated one', () => {
+  const backups = [
+    record('a', day(1)),
+    record('b', day(2), { status: 'CORRUPT' }),
+    record('c', day(3), { status: 'DONE' }),
+  ];
+  expect(verdicts(backups, upTo(NOW))).toEqual({
+    a: 'latest-full',
+    b: 'expired',
+    c: 'after-latest-full',
+  });
+  expect(verdicts(backups, keep({ generations: 1 }))).toEqual({
+    a: 'latest-full',
+    b: 'recent',
+    c: 'recent',
+  });
+});
+
+it('keeps the FULL that had ended by the midnight at which the window starts', () => {
+  const overMidnight = record('c', day(7, 23), { endedAt: day(8, 1) });
+  expect(
+    verdicts(
+      [record('a', day(1)), record('b', day(2)), overMidnight, record('d', day(9))],
+      keep({ days: 2 }),
+    ),
+  ).toEqual({
+    a: 'expired',
+    b: 'latest-full',
+    c: 'after-latest-full',
+    d: 'recent',
+  });
+});
+
+it('removes a backup only when both limits are exceeded, and none without a limit', () => {
+  const expired = (policy: object) =>
+    Object.entries(verdicts(FIVE, keep(policy))).filter(([, v]) => v === 'expired').length;
+  expect(
+    [{ generations: 1 }, { generations: 1, days: 6 }, { generations: 3, days: 1 }, {}].map(expired),
+  ).toEqual([4, 2, 0, 0]);
+});
+
+it('keeps the base of a timeline that forked before the newest FULL, until that timeline is abandoned', () => {
+  const backups = [record('a', day(1)), record('b', day(3))];
+  const timelines = (lastWalAt: number) => [
+    { history: { timeline: 1, ancestors: [] }, lastWalAt: day(4) },
+    { history: { timeline: 2, ancestors: [{ timeline: 1, until: BigInt(day(2)) }] }, lastWalAt },
+  ];
+  expect(verdicts(backups, keep({ generations: 1 }), timelines(day(5))).a).toBe('latest-full');
+  expect(verdicts(backups, keep({ generations: 1 }), timelines(day(3) - DAY)).a).toBe('expired');
+});
+
+it('takes a deletion back when a backup has begun to build on its chain', () => {
+  const marked = FIVE.slice(0, 3).map((backup) => ({ ...backup, status: 'DELETING' }) as const);
+  const child = record('f', day(6), { mode: 'incremental', status: 'RUNNING', parentId: 'b' });
+  const needed = stillNeeded({
+    catalog: new Catalog([...marked, child]),
+    held: new Set(),
+    now: NOW,
+  });
+  expect(needed.map(({ id }) => id)).toEqual(['b', 'a']);
+});

@@ -1,0 +1,109 @@
+import { PgmusterError } from '#common/errors';
+import { formatIsoTime } from '#common/time';
+import { formatLsn, type Lsn } from '#postgres/lsn';
+import { describePoint, type RecoveryPoint } from '#postgres/recovery-target';
+import type { History } from '#postgres/timeline';
+import { toMilliseconds } from '#postgres/timestamp';
+
+import {
+  hasContent,
+  hasWalRange,
+  holdsData,
+  isUsable,
+  nameOf,
+  type BackupRecord,
+  type DataBackup,
+} from './backup-record.js';
+import { isOnPath, type Catalog } from './catalog.js';
+
+export interface Candidate {
+  readonly tip: DataBackup;
+  /** Undefined when the tip, or something that it needs, is damaged or missing. */
+  readonly chain: DataBackup[] | undefined;
+}
+
+/**
+ * The backups from which a recovery along `history` might reach `point`, best first. Only the WAL
+ * can tell whether a transaction or a restore point comes after a backup, so the caller checks.
+ */
+export function* restoreCandidates(
+  catalog: Catalog,
+  history: History,
+  point: RecoveryPoint,
+): Generator<Candidate> {
+  const tips = finishedBackups(catalog)
+    .filter((backup) => isOnPath(backup, history) && mayPrecede(backup, point))
+    .sort((a, b) => Number(b.wal.stop - a.wal.stop));
+
+  for (const tip of tips) yield { tip, chain: catalog.chainOf(tip) };
+}
+
+function finishedBackups(catalog: Catalog): DataBackup[] {
+  return catalog.backups
+    .filter((backup) => isUsable(backup) || backup.status === 'CORRUPT')
+    .filter(hasContent);
+}
+
+function mayPrecede(backup: DataBackup, point: RecoveryPoint): boolean {
+  if (point.kind === 'time') return backup.content.checkpointAt <= toMilliseconds(point.time);
+  return point.kind !== 'lsn' || backup.wal.stop <= point.lsn;
+}
+
+/** The timeline of the newest backup that began before `point`; failing that, of the newest. */
+export function timelineOfBackups(catalog: Catalog, point: RecoveryPoint): number | undefined {
+  const finished = catalog.backups.filter(holdsData).filter(hasWalRange);
+  const before = (backup: BackupRecord): boolean =>
+    point.kind !== 'time' || backup.startedAt <= toMilliseconds(point.time);
+  return (finished.find(before) ?? finished[0])?.wal.timeline;
+}
+
+/** How far along `history` the catalog says that WAL was once stored. */
+export function vouchedEnd(catalog: Catalog, history: History): Lsn {
+  const ends = catalog.backups
+    .filter(
+      (backup) => backup.status !== 'RUNNING' && holdsData(backup) && isOnPath(backup, history),
+    )
+    .filter(hasWalRange)
+    .map(({ wal }) => wal.stop);
+  return ends.reduce((last, end) => (end > last ? end : last), 0n);
+}
+
+export function brokenChain(catalog: Catalog, tip: BackupRecord): PgmusterError {
+  const reason = catalog.explainBreak(tip);
+  return new PgmusterError('CHAIN_BROKEN', `${nameOf(tip)} cannot be restored: ${reason}`, {
+    facts: { backup: tip.id },
+    hint: 'If the storage has been repaired, run "pgmuster validate --recheck" and try again.',
+  });
+}
+
+/** Explains why no candidate reaches `point`. */
+export function noBackupFor(
+  catalog: Catalog,
+  history: History,
+  point: RecoveryPoint,
+): PgmusterError {
+  const oldest = finishedBackups(catalog).findLast(
+    (backup) => isOnPath(backup, history) && catalog.chainOf(backup),
+  );
+  if (!oldest) {
+    return new PgmusterError(
+      'NO_USABLE_BACKUP',
+      `there is no usable full backup for timeline ${history.timeline}`,
+      {
+        facts: { timeline: history.timeline },
+        hint: 'See "pgmuster show" for the backups, their statuses and their timelines.',
+      },
+    );
+  }
+
+  const earliestTime = formatIsoTime(oldest.recovery?.at ?? oldest.endedAt ?? oldest.startedAt);
+  const earliestLsn = formatLsn(oldest.wal.stop);
+  return new PgmusterError(
+    'NO_USABLE_BACKUP',
+    `no usable backup ends before ${describePoint(point)}`,
+    {
+      facts: { timeline: history.timeline, earliestTime, earliestLsn },
+      hint: `The earliest point that can be restored is ${earliestTime}, or LSN ${earliestLsn}.`,
+    },
+  );
+}

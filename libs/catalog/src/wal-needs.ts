@@ -1,0 +1,41 @@
+import { passesThrough, type History } from '#postgres/timeline';
+import { segmentNumberOf, type Segment } from '#postgres/wal-name';
+
+import { holdsData } from './backup-record.js';
+import type { Catalog } from './catalog.js';
+
+/**
+ * The dependency tracker's view of WAL: a segment is needed while a recovery from some backup
+ * could replay it. In doubt, every segment is needed.
+ */
+export function walNeeds(
+  catalog: Catalog,
+  histories: ReadonlyMap<number, History>,
+  segmentSize: number,
+): (segment: Segment) => boolean {
+  const bases = catalog.backups.filter((backup) => backup.mode !== 'archive' && holdsData(backup));
+  const ranges = bases.flatMap(({ wal }) => wal ?? []);
+  if (ranges.length === 0 || ranges.length < bases.length || catalog.unreadable.length > 0) {
+    return () => true;
+  }
+
+  const firstNeededOn = (timeline: number): number => {
+    const history = histories.get(timeline);
+    return ranges
+      .filter((range) =>
+        history
+          ? passesThrough(history, range.timeline, range.stop ?? range.start)
+          : range.timeline <= timeline,
+      )
+      .reduce(
+        (first, range) => Math.min(first, segmentNumberOf(range.start, segmentSize)),
+        Infinity,
+      );
+  };
+
+  const known = new Map<number, number>();
+  return ({ timeline, number }) => {
+    if (!known.has(timeline)) known.set(timeline, firstNeededOn(timeline));
+    return number >= known.get(timeline)!;
+  };
+}

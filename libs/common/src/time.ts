@@ -1,0 +1,144 @@
+import { PgmusterError } from './errors.js';
+import { DAY, MINUTE, SECOND } from './units.js';
+
+/** What a typed date names: "2026-03" is a month, a full time one second or less. */
+export interface TimeSpan {
+  /** The first instant, in microseconds since 1970. */
+  readonly startMicros: bigint;
+  /** The first instant, in milliseconds since 1970. */
+  readonly start: number;
+  /** The first millisecond after the span. */
+  readonly end: number;
+  /** Whether the text goes down to the second. */
+  readonly complete: boolean;
+}
+
+type Fields = [number, number, number, number, number, number];
+
+const ZONE = /^(.*?\d)\s*(z|utc|gmt|(?:utc|gmt)?[+-]\d{1,2}(?::?\d{2})?)$/i;
+const FRACTION = /^(.*(?:\d:\d{1,2}:\d{1,2}|\d{6}))[.,](\d{1,9})$/;
+const ENDS_IN_TIME = /(\d:\d{1,2}|[\st]\d{6}|\d{14})([.,]\d+)?$/i;
+
+/** Reads a year-first date and time. Without an offset it is in this process's time zone. */
+export function parseTimeSpan(text: string, options: { needsOffset?: boolean } = {}): TimeSpan {
+  if (text.length > 64) throw badTime(text.slice(0, 64), 'it is too long');
+
+  const zoned = ZONE.exec(text.trim());
+  // In "2026-03-04 15-30-07" the last field is no offset.
+  const hasZone = zoned !== null && (!zoned[2]!.startsWith('-') || ENDS_IN_TIME.test(zoned[1]!));
+  const offset = hasZone ? parseOffset(text, zoned[2]!) : undefined;
+  if (offset === undefined && options.needsOffset) {
+    throw badTime(text, 'it has no offset from UTC, such as "Z" or "+02:00"');
+  }
+
+  const local = hasZone ? zoned[1]! : text.trim();
+  const fraction = FRACTION.exec(local);
+  const given = splitFields(text, fraction?.[1] ?? local);
+  if (fraction && given.length < 6) throw badTime(text, 'only seconds can have a fraction');
+
+  const fields = [0, 1, 1, 0, 0, 0].map((fallback, i) => given[i] ?? fallback) as Fields;
+  if (!sameFields(utcFields(asUtc(fields)), fields)) throw badTime(text, 'a field is out of range');
+
+  const following = fields.with(given.length - 1, given.at(-1)! + 1) as Fields;
+  const start = offset === undefined ? resolveLocal(text, fields, given) : asUtc(fields) - offset;
+  const end = offset === undefined ? asLocal(following) : asUtc(following) - offset;
+  const micros = Number((fraction?.[2] ?? '').padEnd(6, '0').slice(0, 6));
+
+  return {
+    startMicros: BigInt(start) * 1000n + BigInt(micros),
+    start: start + Math.floor(micros / 1000),
+    end: given.length === 6 ? start + SECOND : end,
+    complete: given.length === 6,
+  };
+}
+
+function splitFields(text: string, local: string): number[] {
+  if (!/^\d[\d\s\-/:._t]*$/i.test(local)) throw badTime(text, 'it is not a date in numbers');
+
+  const groups = local.match(/\d+/g)!;
+  if (groups[0].length < 4) {
+    throw badTime(text, 'the year must come first, or day and month cannot be told apart');
+  }
+
+  // A run of digits is cut into widths 4, 2, 2, 2, 2, 2.
+  const fields = groups.flatMap((group, i) => {
+    if (group.length > 2 && group.length % 2 === 1) {
+      throw badTime(text, `"${group}" can be cut into fields in more than one way`);
+    }
+    const pairs = (i === 0 ? group.slice(4) : group).match(/\d\d?/g) ?? [];
+    return i === 0 ? [group.slice(0, 4), ...pairs] : pairs;
+  });
+  if (fields.length > 6) throw badTime(text, 'it has more than six fields');
+  return fields.map(Number);
+}
+
+function parseOffset(text: string, zone: string): number {
+  const match = /([+-])(\d{1,2}?):?(\d{2})?$/.exec(/[+-]\d\d$/.test(zone) ? `${zone}:00` : zone);
+  if (!match) return 0;
+  if (/^[a-z]/i.test(zone)) {
+    throw badTime(
+      text,
+      `PostgreSQL and ISO 8601 give "${zone}" opposite signs; write the offset alone`,
+    );
+  }
+
+  const [hours, minutes] = [Number(match[2]), Number(match[3] ?? 0)];
+  if (hours > 15 || minutes > 59) throw badTime(text, 'its offset is out of range');
+  return (match[1] === '-' ? -1 : 1) * (hours * 60 + minutes) * MINUTE;
+}
+
+function resolveLocal(text: string, fields: Fields, given: number[]): number {
+  if (given.length <= 3) return asLocal(fields);
+
+  const wall = asUtc(fields);
+  const offsets = new Set([wall - DAY, wall + DAY].map(localOffset));
+  const instants = [...offsets]
+    .map((offset) => wall - offset)
+    .filter((instant) => instant + localOffset(instant) === wall);
+
+  if (instants.length === 0) throw badTime(text, 'a clock change skips that time in this zone');
+  if (instants.length > 1) {
+    throw badTime(text, 'a clock change repeats that time in this zone, so it needs an offset');
+  }
+  return instants[0]!;
+}
+
+function localOffset(instant: number): number {
+  return -new Date(instant).getTimezoneOffset() * MINUTE;
+}
+
+function asUtc([year, month, ...rest]: Fields): number {
+  return Date.UTC(year, month - 1, ...rest);
+}
+
+function asLocal([year, month, ...rest]: Fields): number {
+  return new Date(year, month - 1, ...rest).getTime();
+}
+
+function utcFields(instant: number): number[] {
+  return new Date(instant).toISOString().match(/\d+/g)!.slice(0, 6).map(Number);
+}
+
+function sameFields(a: readonly number[], b: readonly number[]): boolean {
+  return a.every((value, i) => value === b[i]);
+}
+
+function badTime(text: string, reason: string): PgmusterError {
+  return new PgmusterError('INVALID_ARGUMENT', `cannot read "${text}" as a time: ${reason}`, {
+    facts: { value: text },
+    hint: 'Write it as "2026-03-04 15:30:00" or "2026-03-04T15:30:00.250+01:00".',
+  });
+}
+
+/** "2026-03-04 15:30:00", in this process's time zone. */
+export function formatLocalTime(instant: number): string {
+  return new Date(instant + localOffset(instant)).toISOString().slice(0, 19).replace('T', ' ');
+}
+
+export function formatIsoTime(instant: number): string {
+  return new Date(instant).toISOString();
+}
+
+export function wholeSecond(instant: number): number {
+  return Math.floor(instant / SECOND) * SECOND;
+}

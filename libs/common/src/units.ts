@@ -1,0 +1,26 @@
+export const KIB = 1024;
+export const MIB = 1024 * KIB;
+
+export const SECOND = 1000;
+export const MINUTE = 60 * SECOND;
+export const HOUR = 60 * MINUTE;
+export const DAY = 24 * HOUR;
+
+const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
+
+/** At most four digits and a decimal unit, truncated as pg_rman does: 10000 is "10kB". */
+export function formatSize(bytes: number): string {
+  let value = bytes;
+  let unit = 0;
+  while (value > 9999 && unit < SIZE_UNITS.length - 1) {
+    value = Math.trunc(value / 1000);
+    unit++;
+  }
+  return `${value}${SIZE_UNITS[unit]}`;
+}
+
+export function sum<T>(items: Iterable<T>, valueOf: (item: T) => number): number {
+  let total = 0;
+  for (const item of items) total += valueOf(item);
+  return total;
+}

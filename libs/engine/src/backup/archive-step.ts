@@ -1,0 +1,137 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { hasWalRange, nameOf } from '#catalog/backup-record';
+import { PgmusterError, corruptData } from '#common/errors';
+import { ifExists } from '#common/files';
+import { formatIsoTime } from '#common/time';
+import { SECOND, formatSize } from '#common/units';
+import { readyFiles } from '#postgres/archive-status';
+import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
+import { Session } from '#postgres/session';
+
+import type { Operation } from '../operation.js';
+import { segmentsOfBackup } from '../wal/backup-segments.js';
+import { sweepArchive } from '../wal/sweep.js';
+import type { BackupSettings } from './backup-settings.js';
+import type { RunningBackup } from './running-backup.js';
+
+const DEFAULT_TIMEOUT_SECONDS = 10;
+
+/** Waits for the backup's WAL, stores it, and only then makes the backup DONE. */
+export async function storeBackupWal(
+  op: Operation,
+  settings: BackupSettings,
+  backup: RunningBackup,
+): Promise<void> {
+  const { record } = backup;
+  if (!hasWalRange(record)) throw corruptData(`${nameOf(record)} has not finished copying`);
+
+  const needed = segmentsOfBackup(
+    record,
+    await op.repository.wal.histories(),
+    op.repository.cluster,
+  );
+  const last = needed.at(-1);
+  if (last) await awaitArchiver(op, settings, last);
+  const swept = await sweepArchive(op, settings);
+
+  const stored = new Set(await op.repository.wal.list('archived'));
+  const missing = needed.find((name) => !stored.has(name));
+  if (missing) throw lostSegment(missing, settings);
+
+  // A cluster that was set back by other means reuses the names of segments that are stored.
+  if (last) {
+    const path = join(settings.pgdata, 'pg_wal', last);
+    await op.pool.run('storeWalFile', {
+      name: last,
+      path,
+      shelf: 'archived',
+      compress: settings.compress,
+    });
+  }
+
+  op.signal.throwIfAborted();
+  const sizes = {
+    ...record.sizes,
+    readWal: swept.read,
+    stored: record.sizes.stored + swept.stored,
+  };
+  await backup.update({ status: 'DONE', endedAt: Date.now(), reservedUntil: null, sizes });
+  op.log('info', `${nameOf(record)} is complete, with ${formatSize(sizes.stored)} stored`);
+}
+
+/** The time limit starts anew whenever the archiver gets on with its backlog. */
+async function awaitArchiver(op: Operation, settings: BackupSettings, name: string): Promise<void> {
+  const timeout = (settings.archiveTimeout ?? DEFAULT_TIMEOUT_SECONDS) * SECOND;
+  let oldest: string | undefined;
+  let deadline = Date.now() + timeout;
+
+  for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
+    const ready = await readyFiles(settings.pgdata);
+    const waiting = ready.includes(name);
+    if (!waiting && (await hasArrived(op, settings, name))) return;
+
+    if (waiting && ready[0] !== oldest) [oldest, deadline] = [ready[0], Date.now() + timeout];
+    if (Date.now() > deadline) {
+      throw waiting
+        ? await stuckArchiver(op, settings, name, ready.length)
+        : lostSegment(name, settings);
+    }
+    await sleep(pause, undefined, { signal: op.signal });
+  }
+}
+
+async function hasArrived(
+  op: Operation,
+  { arclogPath }: BackupSettings,
+  name: string,
+): Promise<boolean> {
+  const copied =
+    arclogPath === undefined ? undefined : await ifExists(stat(join(arclogPath, name)));
+  if (copied?.size === op.repository.cluster.walSegmentSize) return true;
+  return (await op.repository.wal.storedSize(name)) !== undefined;
+}
+
+async function stuckArchiver(
+  op: Operation,
+  settings: BackupSettings,
+  segment: string,
+  backlog: number,
+): Promise<PgmusterError> {
+  const state = await archiverState(op, settings);
+  return new PgmusterError('WAL_NOT_ARCHIVED', `the server has not archived ${segment}`, {
+    facts: {
+      segment,
+      backlog,
+      lastArchived: state?.lastArchived,
+      lastFailed: state?.lastFailed,
+      lastFailedAt: state?.lastFailedAt ? formatIsoTime(state.lastFailedAt) : undefined,
+    },
+    hint: 'The server log says why archive_command fails. If it is only slow, raise --archive-timeout.',
+  });
+}
+
+async function archiverState(
+  op: Operation,
+  settings: BackupSettings,
+): Promise<ArchiverState | undefined> {
+  try {
+    await using session = await Session.open(settings.connection, op);
+    return await readArchiverState(session);
+  } catch {
+    return undefined;
+  }
+}
+
+function lostSegment(segment: string, { arclogPath }: BackupSettings): PgmusterError {
+  return new PgmusterError(
+    'WAL_NOT_ARCHIVED',
+    `${segment} is not in the archive, or is not whole`,
+    {
+      facts: { segment, arclogPath: arclogPath ?? null },
+      hint: 'archive_command must copy WAL, as it is, into ARCLOG_PATH. If WAL was lost, take a full backup.',
+    },
+  );
+}

@@ -1,0 +1,139 @@
+import {
+  hasWalRange,
+  isUsable,
+  nameOf,
+  type BackupMode,
+  type BackupRecord,
+} from '#catalog/backup-record';
+import { PgmusterError, hasCode } from '#common/errors';
+import { HOUR } from '#common/units';
+import { Session } from '#postgres/session';
+
+import { endingWith, type Operation } from '../operation.js';
+import { BACKUP_LEASE, clearLeftovers } from '../removal/leftovers.js';
+import { storeBackupWal } from './archive-step.js';
+import type { BackupRequest, BackupSettings } from './backup-settings.js';
+import { captureArchive, captureData } from './capture.js';
+import { checkDirectories, checkServer, settleMode } from './preflight.js';
+import { RunningBackup } from './running-backup.js';
+
+/** How long a copied backup waits for its workflow's archive step before it counts as abandoned. */
+const RESERVATION = 6 * HOUR;
+
+/** Takes a backup from start to DONE. */
+export async function takeBackup(
+  outer: Operation,
+  settings: BackupSettings,
+  request: BackupRequest,
+): Promise<BackupRecord> {
+  await using lease = await outer.repository.leases.acquire(BACKUP_LEASE);
+  const op = endingWith(outer, lease.lost);
+  const backup = await copy(op, settings, request, null);
+
+  try {
+    await storeBackupWal(op, settings, backup);
+    return backup.record;
+  } catch (error) {
+    await backup.fail(error);
+    throw error;
+  }
+}
+
+/** Finds what would stop a backup, without starting one. Returns the mode that it would have. */
+export async function preflightBackup(
+  op: Operation,
+  settings: BackupSettings,
+  mode: BackupMode,
+): Promise<BackupMode> {
+  await checkDirectories(op, settings);
+  await using session = await Session.open(settings.connection, op);
+  await checkServer(op, session, settings.pgdata);
+  return await settleMode(op, settings, mode);
+}
+
+/** The first half of a backup, for a workflow. It stays RUNNING until `completeBackup`. */
+export async function copyBackup(
+  outer: Operation,
+  settings: BackupSettings,
+  request: Required<BackupRequest>,
+): Promise<BackupRecord> {
+  await using lease = await outer.repository.leases.acquire(BACKUP_LEASE);
+  const op = endingWith(outer, lease.lost);
+
+  const earlier = await backupOfRequest(op, request.requestId);
+  if (earlier && earlier.status !== 'ERROR') return earlier;
+  return (await copy(op, settings, request, RESERVATION)).record;
+}
+
+/** The newest backup that was copied to its end for a request. */
+export async function backupOfRequest(
+  op: Operation,
+  requestId: string,
+): Promise<BackupRecord | undefined> {
+  const { backups } = await op.repository.records.load();
+  return backups.find((backup) => backup.requestId === requestId && hasWalRange(backup));
+}
+
+/** The second half. It can be tried again, unless `isFinal` says that its failure is the last. */
+export async function completeBackup(
+  op: Operation,
+  settings: BackupSettings,
+  requestId: string,
+  isFinal: (error: unknown) => boolean,
+): Promise<BackupRecord> {
+  const record = await backupOfRequest(op, requestId);
+  if (record && isUsable(record)) return record;
+  if (record?.status !== 'RUNNING') {
+    throw new PgmusterError('NO_USABLE_BACKUP', 'the copied backup can no longer be completed', {
+      facts: { backup: record?.id, status: record?.status, problem: record?.problem },
+      hint: 'Take a new backup.',
+    });
+  }
+
+  const backup = new RunningBackup(op, record);
+  try {
+    await storeBackupWal(op, settings, backup);
+    return backup.record;
+  } catch (error) {
+    // A twin of this job got there first.
+    if (hasCode(error, 'LEASE_LOST')) return completeBackup(op, settings, requestId, isFinal);
+    if (isFinal(error) && !op.signal.aborted) await backup.fail(error);
+    throw error;
+  }
+}
+
+async function copy(
+  op: Operation,
+  settings: BackupSettings,
+  request: BackupRequest,
+  reservation: number | null,
+): Promise<RunningBackup> {
+  await checkDirectories(op, settings);
+  op.pool.warmUp();
+  await clearLeftovers(op);
+  await using session = await Session.open(settings.connection, op);
+  const server = await checkServer(op, session, settings.pgdata);
+
+  const backup = await RunningBackup.begin(op, {
+    mode: request.mode,
+    compressed: settings.compress,
+    requestId: request.requestId ?? null,
+  });
+  try {
+    const mode = await settleMode(op, settings, request.mode);
+    op.log('info', `starting ${nameOf({ ...backup.record, mode })}`);
+
+    const source = { session, settings, majorVersion: server.majorVersion };
+    const result =
+      mode === 'archive'
+        ? await captureArchive(op, source, backup)
+        : await captureData(endingWith(op, session.lost), source, backup, mode);
+
+    op.signal.throwIfAborted();
+    await backup.update({ ...result, reservedUntil: reservation && Date.now() + reservation });
+    return backup;
+  } catch (error) {
+    await backup.fail(error);
+    throw error;
+  }
+}

@@ -1,0 +1,171 @@
+import { join } from 'node:path';
+
+import { hasErrno } from '#common/errors';
+import { BlockingFile } from '#common/files';
+import { PAGE_SIZE } from '#postgres/data-directory';
+import { newestPages, type SliceSources } from '#repository/chain-image';
+import { checksum } from '#repository/checksum';
+import { CHUNK_SIZE } from '#repository/chunk';
+import { PackWriter } from '#repository/pack-writer';
+import { SLICE_SIZE, pagesIn, type GroupRef } from '#repository/page-group';
+
+import type { Workbench } from '../pool/workbench.js';
+
+/** An INCR drops most pages, and must not creep up on the end of a chunk in tiny reads. */
+const MIN_READ = CHUNK_SIZE / 2;
+
+export interface SliceJob {
+  readonly path: string;
+  readonly number: number;
+  /** As listed. A relation is cut or padded with zeros to this length; replay sets it right. */
+  readonly length: number;
+  /** Read to the real end instead: nothing would repair a settings file that was cut. */
+  readonly toEnd: boolean;
+  readonly parent: SliceSources;
+  /** The bytes to store, when they are not to be read from the cluster. */
+  readonly content?: Uint8Array;
+}
+
+interface StoreRequest {
+  readonly backupId: string;
+  readonly compress: boolean;
+  readonly pgdata: string;
+  /** The parent's chain, newest first. */
+  readonly chain: readonly string[];
+  readonly slices: readonly SliceJob[];
+}
+
+type SliceResult = { length: number; firstSlot: number; count: number } | 'vanished';
+type Readable = Pick<BlockingFile, 'read'> & Disposable;
+
+/** Stores, as one group, the pages of some slices whose hash is not the parent's. */
+export async function storeSlices(
+  bench: Workbench,
+  request: StoreRequest,
+): Promise<{ group: GroupRef | undefined; results: SliceResult[] }> {
+  const parentHashes = await loadParentHashes(bench, request);
+  bench.packs ??= new PackWriter(bench.repository.store, request.backupId, request.compress);
+  const group = new GroupBuilder(bench.packs, bench.pageBuffer);
+  const results: SliceResult[] = [];
+
+  for (const slice of request.slices) {
+    using source = openSource(request.pgdata, slice);
+    const firstSlot = group.slots;
+    const length = source && (await group.add(source, slice, parentHashes.get(slice.parent)!));
+    results.push(
+      length === undefined ? 'vanished' : { length, firstSlot, count: group.slots - firstSlot },
+    );
+  }
+  return { group: await group.finish(), results };
+}
+
+/** Returns the bytes that this thread has stored. */
+export async function commitPacks(bench: Workbench, _: undefined): Promise<number> {
+  const { packs } = bench;
+  bench.packs = undefined;
+  return (await packs?.commit()) ?? 0;
+}
+
+async function loadParentHashes(
+  bench: Workbench,
+  { chain, slices }: StoreRequest,
+): Promise<Map<SliceSources, BigUint64Array>> {
+  const parents = slices.map(({ parent }) => parent);
+  const hashes = new Map(
+    parents.map((parent) => [parent, new BigUint64Array(pagesIn(parent.length))]),
+  );
+
+  await using reader = bench.packReader;
+  for await (const { slice, index, firstSlot, firstPage, count } of newestPages(
+    reader,
+    chain,
+    parents,
+  )) {
+    hashes.get(slice)!.set(index.hashes.subarray(firstSlot, firstSlot + count), firstPage);
+  }
+  return hashes;
+}
+
+function openSource(pgdata: string, { path, content }: SliceJob): Readable | undefined {
+  if (content) {
+    return {
+      read: (into, position) => Buffer.from(content.subarray(position)).copy(into),
+      [Symbol.dispose]: () => {},
+    };
+  }
+
+  try {
+    return new BlockingFile(join(pgdata, path), 'r');
+  } catch (error) {
+    if (hasErrno(error, 'ENOENT')) return undefined;
+    throw error;
+  }
+}
+
+/** Files are read straight into the chunk being built, and unchanged pages are closed over. */
+class GroupBuilder {
+  private readonly pages: number[] = [];
+  private readonly hashes: bigint[] = [];
+  private filled = 0;
+
+  constructor(
+    private readonly packs: PackWriter,
+    private readonly buffer: Buffer,
+  ) {}
+
+  get slots(): number {
+    return this.pages.length;
+  }
+
+  /** Returns the length that the slice has in this backup. */
+  async add(source: Readable, slice: SliceJob, parentHashes: BigUint64Array): Promise<number> {
+    const limit = slice.toEnd ? SLICE_SIZE : slice.length;
+
+    for (let done = 0; done < limit;) {
+      const at = this.filled;
+      const wanted = Math.min(limit - done, Math.max(CHUNK_SIZE - at, MIN_READ));
+      const got = source.read(
+        this.buffer.subarray(at, at + wanted),
+        slice.number * SLICE_SIZE + done,
+      );
+      const length = slice.toEnd ? got : wanted;
+
+      this.buffer.fill(0, at + got, at + pagesIn(length) * PAGE_SIZE);
+      this.keepChanged(done / PAGE_SIZE, pagesIn(length), parentHashes);
+      if (this.filled >= CHUNK_SIZE) await this.flush(CHUNK_SIZE);
+
+      done += length;
+      if (length < wanted) return done;
+    }
+    return limit;
+  }
+
+  async finish(): Promise<GroupRef | undefined> {
+    if (this.slots === 0) return undefined;
+    if (this.filled > 0) await this.flush(this.filled);
+    return this.packs.endGroup(Uint16Array.from(this.pages), BigUint64Array.from(this.hashes));
+  }
+
+  private keepChanged(firstPage: number, count: number, parentHashes: BigUint64Array): void {
+    const { buffer } = this;
+    for (
+      let page = firstPage, at = this.filled;
+      page < firstPage + count;
+      page++, at += PAGE_SIZE
+    ) {
+      const hash = checksum(buffer.subarray(at, at + PAGE_SIZE));
+      if (page < parentHashes.length && hash === parentHashes[page]) continue;
+
+      if (at !== this.filled) buffer.copyWithin(this.filled, at, at + PAGE_SIZE);
+      this.filled += PAGE_SIZE;
+      this.pages.push(page);
+      this.hashes.push(hash);
+    }
+  }
+
+  private async flush(length: number): Promise<void> {
+    await this.packs.addPages(this.buffer.subarray(0, length));
+    this.buffer.copyWithin(0, length, this.filled);
+    this.filled -= length;
+  }
+}

@@ -1,0 +1,44 @@
+import { chown, stat } from 'node:fs/promises';
+
+import { PgmusterError } from '#common/errors';
+import { handOverTo, makeDirectory } from '#common/files';
+import { readControlFile, type ControlFile } from '#postgres/control-file';
+import { PAGE_SIZE } from '#postgres/data-directory';
+import { WAL_PAGE_SIZE } from '#postgres/wal-page';
+import { Repository } from '#repository/repository';
+import { openStore } from '#storage/open-store';
+
+/** Makes a repository for the cluster in `pgdata`, which need not be running. */
+export async function initRepository(backupPath: string, pgdata: string): Promise<Repository> {
+  const control = await readControlFile(pgdata);
+  assertStandardPages(control);
+
+  // The server's own user reads and writes WAL here, so root makes the repository that user's.
+  const owner = handOverTo(await stat(pgdata));
+  await makeDirectory(backupPath, 0o700, owner);
+  const repository = await Repository.create(
+    openStore({ kind: 'directory', path: backupPath }),
+    control,
+  );
+
+  if (owner && (await stat(backupPath)).uid === 0) {
+    for (const name of ['', ...(await repository.store.children(''))]) {
+      if (!/^(\.|lost\+found$)/.test(name))
+        await chown(`${backupPath}/${name}`, owner.uid, owner.gid);
+    }
+  }
+  return repository;
+}
+
+export function assertStandardPages({ blockSize, walBlockSize }: ControlFile): void {
+  if (blockSize === PAGE_SIZE && walBlockSize === WAL_PAGE_SIZE) return;
+
+  throw new PgmusterError(
+    'BLOCK_SIZE_MISMATCH',
+    'this PostgreSQL was built with another page size',
+    {
+      facts: { blockSize, walBlockSize },
+      hint: 'pgmuster works with the standard size of 8 kB for data and WAL pages.',
+    },
+  );
+}

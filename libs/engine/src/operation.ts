@@ -1,0 +1,61 @@
+import { availableParallelism } from 'node:os';
+
+import type { Log, Progress } from '#common/log';
+import { Repository } from '#repository/repository';
+import { openStore } from '#storage/open-store';
+
+import { WorkerPool } from './pool/worker-pool.js';
+
+/** What the caller of an operation supplies. */
+export interface Surroundings {
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly progress?: (progress: Progress) => void;
+}
+
+/** What every operation on a repository works with. */
+export interface Operation extends Surroundings {
+  readonly repository: Repository;
+  readonly pool: WorkerPool;
+}
+
+export interface RepositorySettings {
+  readonly backupPath: string;
+  /** The number of worker threads. */
+  readonly jobs?: number;
+}
+
+/** More threads than this take more from the database than they give to the backup. */
+const DEFAULT_MAX_JOBS = 4;
+
+export async function openOperation(
+  settings: RepositorySettings,
+  surroundings: Surroundings,
+): Promise<Operation & AsyncDisposable> {
+  const repository = await Repository.open(
+    openStore({ kind: 'directory', path: settings.backupPath }),
+  );
+  const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
+  const pool = new WorkerPool(repository.handle, jobs);
+  return { ...surroundings, repository, pool, [Symbol.asyncDispose]: () => pool.stop() };
+}
+
+/** The same operation, which also ends when one of `signals` aborts. */
+export function endingWith(op: Operation, ...signals: AbortSignal[]): Operation {
+  return { ...op, signal: AbortSignal.any([op.signal, ...signals]) };
+}
+
+/** Reports a phase as begun, and returns the function that counts its bytes. */
+export function trackProgress(
+  op: Operation,
+  phase: string,
+  totalBytes: number,
+): (bytes: number) => void {
+  let doneBytes = 0;
+  const advance = (bytes: number): void => {
+    doneBytes += bytes;
+    op.progress?.({ phase, doneBytes, totalBytes });
+  };
+  advance(0);
+  return advance;
+}

@@ -1,0 +1,36 @@
+import { SLICE_SIZE } from '#repository/page-group';
+
+/** Few enough that a worker can keep every file of a batch open. */
+const MAX_SLICES_PER_BATCH = 192;
+
+export interface Slice<F> {
+  readonly file: F;
+  readonly number: number;
+  /** In bytes. An empty file has one slice of length 0. */
+  readonly length: number;
+}
+
+export function sliceLength(fileSize: number, number: number): number {
+  return Math.max(0, Math.min(SLICE_SIZE, fileSize - number * SLICE_SIZE));
+}
+
+/** Cuts large files and joins small ones into units of work of at most one slice's bytes. */
+export function batchSlices<F extends { readonly size: number }>(
+  files: Iterable<F>,
+): Array<Array<Slice<F>>> {
+  const batches: Array<Array<Slice<F>>> = [];
+  let bytes = Infinity;
+
+  for (const file of files) {
+    for (let number = 0; number === 0 || number * SLICE_SIZE < file.size; number++) {
+      const length = sliceLength(file.size, number);
+      if (bytes + length > SLICE_SIZE || batches.at(-1)!.length === MAX_SLICES_PER_BATCH) {
+        batches.push([]);
+        bytes = 0;
+      }
+      batches.at(-1)!.push({ file, number, length });
+      bytes += length;
+    }
+  }
+  return batches;
+}

@@ -1,0 +1,35 @@
+import { CHUNK_SIZE } from '#repository/chunk';
+import type { PackWriter } from '#repository/pack-writer';
+import { Repository, type RepositoryHandle } from '#repository/repository';
+import { segmentBuffer } from '#repository/wal-object';
+import { PackReader } from '#repository/pack-reader';
+
+/** What a worker thread keeps from one task to the next, so that the hot path allocates nothing. */
+export class Workbench {
+  readonly repository: Repository;
+
+  /** The packs that this thread is filling. */
+  packs: PackWriter | undefined;
+
+  private pages: Buffer | undefined;
+  private segment: Buffer | undefined;
+  private reader: PackReader | undefined;
+
+  constructor(handle: RepositoryHandle) {
+    this.repository = Repository.fromHandle(handle);
+  }
+
+  /** Room for two chunks of pages. */
+  get pageBuffer(): Buffer {
+    return (this.pages ??= Buffer.allocUnsafeSlow(2 * CHUNK_SIZE));
+  }
+
+  get segmentBuffer(): Buffer {
+    return (this.segment ??= segmentBuffer(this.repository.cluster.walSegmentSize));
+  }
+
+  /** Dispose of it after each task. That closes its pack and keeps its buffers. */
+  get packReader(): PackReader {
+    return (this.reader ??= new PackReader(this.repository.store));
+  }
+}

@@ -1,0 +1,102 @@
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { Worker } from 'node:worker_threads';
+
+import { mapConcurrently } from '#common/concurrency';
+import { PgmusterError } from '#common/errors';
+import { PACKAGE_ROOT } from '#common/installation';
+import type { RepositoryHandle } from '#repository/repository';
+
+import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
+
+const WORKER_SCRIPT = join(PACKAGE_ROOT, 'dist/libs/engine/src/pool/worker.js');
+
+/** One thread, which does one task at a time. */
+class Thread {
+  private readonly worker: Worker;
+  private readonly death = new AbortController();
+
+  constructor(repository: RepositoryHandle) {
+    this.worker = new Worker(WORKER_SCRIPT, { workerData: repository, execArgv: [] });
+    this.worker.on('error', (error) => this.death.abort(error));
+    this.worker.on('exit', () => this.death.abort(new Error('a worker thread has ended')));
+  }
+
+  async call(request: TaskRequest): Promise<unknown> {
+    this.worker.postMessage(request);
+    const [reply] = (await once(this.worker, 'message', { signal: this.death.signal })) as [
+      TaskReply,
+    ];
+    if ('output' in reply) return reply.output;
+
+    const { code, message } = reply.error;
+    throw new PgmusterError(code, message, { ...reply.error, cause: reply.stack });
+  }
+
+  async stop(): Promise<void> {
+    await this.worker.terminate();
+  }
+}
+
+/**
+ * The threads that read, hash, compress and write, so that the event loop stays free to renew
+ * leases and job locks. They start when first needed.
+ */
+export class WorkerPool {
+  private threads: Thread[] = [];
+  private idle: Thread[] = [];
+  private readonly waiting: Array<(thread: Thread) => void> = [];
+
+  constructor(
+    private readonly repository: RepositoryHandle,
+    readonly size: number,
+  ) {}
+
+  /** Starts every thread now, so that they load while the caller waits for something else. */
+  warmUp(): void {
+    while (this.threads.length < this.size) this.idle.push(this.spawn());
+  }
+
+  async run<N extends TaskName>(task: N, input: TaskInput<N>): Promise<TaskOutput<N>> {
+    const thread = await this.take();
+    try {
+      return (await thread.call({ task, input })) as TaskOutput<N>;
+    } finally {
+      const next = this.waiting.shift();
+      if (next) next(thread);
+      else this.idle.push(thread);
+    }
+  }
+
+  /** Calls `work` for each item, as many at once as there are threads, until `signal` aborts. */
+  map<T, R>(items: readonly T[], signal: AbortSignal, work: (item: T) => Promise<R>): Promise<R[]> {
+    return mapConcurrently(items, this.size, (item) => {
+      signal.throwIfAborted();
+      return work(item);
+    });
+  }
+
+  /** Runs a task once on each thread that has started. No other task may be under way. */
+  runOnEach<N extends TaskName>(task: N, input: TaskInput<N>): Promise<Array<TaskOutput<N>>> {
+    const call = (thread: Thread): Promise<unknown> => thread.call({ task, input });
+    return mapConcurrently(this.threads, this.size, call) as Promise<Array<TaskOutput<N>>>;
+  }
+
+  /** Ends the threads, which closes their files. A later task starts new ones. */
+  async stop(): Promise<void> {
+    const { threads } = this;
+    [this.threads, this.idle] = [[], []];
+    await Promise.all(threads.map((thread) => thread.stop()));
+  }
+
+  private take(): Thread | Promise<Thread> {
+    const thread = this.idle.pop() ?? (this.threads.length < this.size ? this.spawn() : undefined);
+    return thread ?? new Promise((resolve) => this.waiting.push(resolve));
+  }
+
+  private spawn(): Thread {
+    const thread = new Thread(this.repository);
+    this.threads.push(thread);
+    return thread;
+  }
+}

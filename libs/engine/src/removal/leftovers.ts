@@ -1,0 +1,80 @@
+import { holdsData, nameOf, type BackupRecord } from '#catalog/backup-record';
+import { hasCode } from '#common/errors';
+import { HOUR } from '#common/units';
+import {
+  BACKUPS_PREFIX,
+  CATALOG_PREFIX,
+  LEASES_PREFIX,
+  WAL_PREFIX,
+  HISTORY_PREFIX,
+  SAVED_WAL_PREFIX,
+  backupPrefix,
+  manifestKey,
+} from '#repository/layout';
+import type { LeaseRequest } from '#repository/leases';
+
+import type { Operation } from '../operation.js';
+import { REMOVAL_LEASE, finishDeletions } from './remove-backups.js';
+
+export const BACKUP_LEASE: LeaseRequest = { operation: 'backup', lock: 'backup' };
+
+function isUnreserved({ status, reservedUntil }: BackupRecord): boolean {
+  return status === 'RUNNING' && (reservedUntil ?? 0) < Date.now();
+}
+
+/**
+ * Clears what interrupted runs left behind. The caller holds the backup lease, so a RUNNING backup
+ * that no workflow has reserved has lost its writer.
+ */
+export async function clearLeftovers(op: Operation): Promise<void> {
+  const { store, records } = op.repository;
+  const directories = await store.children(BACKUPS_PREFIX);
+
+  for (const backup of (await records.load()).backups.filter(isUnreserved)) {
+    const change = { status: 'ERROR', problem: 'it was interrupted' } as const;
+    const failed = await op.repository.usingReserve(() => records.revise(backup, change));
+    if (failed) op.log('notice', `${nameOf(backup)} was interrupted and is now marked ERROR`);
+  }
+
+  const catalog = await records.load();
+  for (const id of directories.filter((name) => !catalog.unreadable.includes(name))) {
+    const record = catalog.get(id);
+    // Complete data without a record means that the record was lost; that is not ours to finish.
+    const isWaste = record ? !holdsData(record) : !(await store.stat(manifestKey(id)));
+    if (isWaste) await store.deletePrefix(backupPrefix(id));
+  }
+
+  for (const prefix of [
+    CATALOG_PREFIX,
+    LEASES_PREFIX,
+    WAL_PREFIX,
+    HISTORY_PREFIX,
+    SAVED_WAL_PREFIX,
+  ]) {
+    await store.discardUnfinished(prefix, Date.now() - HOUR);
+  }
+  if (catalog.backups.some(({ status }) => status === 'DELETING')) {
+    await unlessLocked(op, REMOVAL_LEASE, () => finishDeletions(op));
+  }
+}
+
+/** Like `clearLeftovers`, for a caller with no lease. Does nothing while a backup runs. */
+export async function settleInterrupted(op: Operation): Promise<void> {
+  const { backups } = await op.repository.records.load();
+  if (backups.some((backup) => isUnreserved(backup) || backup.status === 'DELETING')) {
+    await unlessLocked(op, BACKUP_LEASE, () => clearLeftovers(op));
+  }
+}
+
+async function unlessLocked(
+  op: Operation,
+  request: LeaseRequest,
+  work: () => Promise<unknown>,
+): Promise<void> {
+  try {
+    await using _lease = await op.repository.leases.acquire(request);
+    await work();
+  } catch (error) {
+    if (!hasCode(error, 'LOCKED')) throw error;
+  }
+}

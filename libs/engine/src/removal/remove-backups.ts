@@ -1,0 +1,136 @@
+import { nameOf, type BackupRecord } from '#catalog/backup-record';
+import {
+  planRemoval,
+  purgeable,
+  stillNeeded,
+  type Decision,
+  type RemovalRequest,
+  type TimelineActivity,
+} from '#catalog/dependency-tracker';
+import { PgmusterError, hasCode } from '#common/errors';
+import { timelineOfName, walFileKind } from '#postgres/wal-name';
+import { backupPrefix } from '#repository/layout';
+import type { LeaseRequest } from '#repository/leases';
+import type { Repository } from '#repository/repository';
+
+import type { Operation } from '../operation.js';
+
+export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', lock: 'removal' };
+
+/** What the dependency tracker would remove now, and why it would keep the rest. */
+export async function previewRemoval(
+  { repository }: Operation,
+  request: RemovalRequest,
+): Promise<Decision[]> {
+  const catalog = await repository.records.load();
+  if (catalog.unreadable.length > 0) {
+    throw new PgmusterError(
+      'CORRUPT_DATA',
+      'nothing is deleted while a backup record is unreadable',
+      {
+        facts: { backups: catalog.unreadable.join(' ') },
+        hint: 'What that backup needs is unknown. Repair its files in catalog/, or remove them.',
+      },
+    );
+  }
+
+  const held = await repository.leases.heldBackups();
+  const timelines = await timelineActivity(repository);
+  return planRemoval({ catalog, held, timelines, now: Date.now() }, request);
+}
+
+/** Removes what the dependency tracker allows, and returns the decisions as they were carried out. */
+export function removeBackups(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+  const { repository } = op;
+
+  return repository.usingReserve(async () => {
+    await using lease = await repository.leases.acquire(REMOVAL_LEASE);
+    await finishDeletions(op);
+    const decisions = await previewRemoval(op, request);
+
+    for (const { backup } of decisions.filter(({ keep }) => !keep)) {
+      op.signal.throwIfAborted();
+      await lease.assertHeld();
+      await repository.records.revise(backup, {
+        status: 'DELETING',
+        statusBeforeDeletion: backup.status,
+      });
+    }
+
+    const deleted = await finishDeletions(op);
+    return decisions.map((decision) => {
+      const backup = deleted.get(decision.backup.id);
+      if (decision.keep || backup) return { ...decision, backup: backup ?? decision.backup };
+      return {
+        ...decision,
+        keep: true,
+        verdict: 'in-use',
+        reason: 'it came into use during the delete',
+      };
+    });
+  });
+}
+
+/**
+ * DELETING is only an announcement, and the data is whole. Whoever starts to use a backup says so
+ * first and checks its status second, so after announcing we see every user that has missed it.
+ */
+export async function finishDeletions(op: Operation): Promise<Map<string, BackupRecord>> {
+  const { records, leases, store } = op.repository;
+  const catalog = await records.load();
+  const needed = stillNeeded({ catalog, held: await leases.heldBackups(), now: Date.now() });
+  const deleted = new Map<string, BackupRecord>();
+
+  for (const backup of catalog.backups.filter(({ status }) => status === 'DELETING')) {
+    const status = needed.includes(backup) ? (backup.statusBeforeDeletion ?? 'DONE') : 'DELETED';
+    const settled = await records.revise(backup, { status, statusBeforeDeletion: null });
+    if (settled?.status !== 'DELETED') continue;
+
+    await store.deletePrefix(backupPrefix(backup.id));
+    deleted.set(backup.id, settled);
+    op.log('info', `deleted ${nameOf(backup)}`);
+  }
+  return deleted;
+}
+
+/** Removes the records of DELETED backups. */
+export async function purgeBackups(op: Operation, dryRun: boolean): Promise<BackupRecord[]> {
+  const { repository } = op;
+  if (dryRun) return purgeable(await repository.records.load());
+
+  return repository.usingReserve(async () => {
+    await using _lease = await repository.leases.acquire(REMOVAL_LEASE);
+    await finishDeletions(op);
+
+    const backups = purgeable(await repository.records.load());
+    for (const backup of backups) {
+      op.signal.throwIfAborted();
+      await repository.store.deletePrefix(backupPrefix(backup.id));
+      await repository.records.erase(backup);
+    }
+    return backups;
+  });
+}
+
+async function timelineActivity({ wal }: Repository): Promise<TimelineActivity[]> {
+  const segments = (await wal.list('archived')).filter((name) => walFileKind(name) === 'segment');
+  const newest = new Map(segments.map((name) => [timelineOfName(name), name]));
+  const activity: TimelineActivity[] = [];
+
+  for (const history of (await wal.histories()).values()) {
+    const name = newest.get(history.timeline);
+    const lastWalAt = name === undefined ? null : await writtenAtOrNow(wal.writtenAt(name));
+    activity.push({ history, lastWalAt });
+  }
+  return activity;
+}
+
+/** A timeline whose last segment cannot be read counts as in use. */
+async function writtenAtOrNow(writtenAt: Promise<number | undefined>): Promise<number> {
+  try {
+    return (await writtenAt) ?? Date.now();
+  } catch (error) {
+    if (hasCode(error, 'CORRUPT_DATA')) return Date.now();
+    throw error;
+  }
+}

@@ -1,0 +1,59 @@
+import { lstatSync, readdirSync, rmdirSync, unlinkSync } from 'node:fs';
+
+import { hasErrno } from '#common/errors';
+
+import type { Workbench } from '../pool/workbench.js';
+
+interface Entry {
+  readonly path: Buffer;
+  readonly isDirectory: boolean;
+}
+
+/** What is under a directory, children before their parent. Names need not be UTF-8. */
+function* entriesUnder(directory: Buffer, spared: ReadonlySet<string>): Generator<Entry> {
+  if (!lstatSync(directory, { throwIfNoEntry: false })?.isDirectory()) return;
+
+  for (const entry of readdirSync(directory, { withFileTypes: true, encoding: 'buffer' })) {
+    const path = Buffer.concat([directory, Buffer.from('/'), entry.name]);
+    if (spared.has(path.toString())) continue;
+    if (entry.isDirectory()) yield* entriesUnder(path, spared);
+    yield { path, isDirectory: entry.isDirectory() };
+  }
+}
+
+/** Empties a directory, but for the `spared` paths. Follows no link. */
+export function clearDirectory(
+  _: Workbench,
+  request: { directory: string; spared: readonly string[] },
+): void {
+  for (const { path, isDirectory } of entriesUnder(
+    Buffer.from(request.directory),
+    new Set(request.spared),
+  )) {
+    try {
+      if (isDirectory) rmdirSync(path);
+      else unlinkSync(path);
+    } catch (error) {
+      // A directory stays when it holds something spared, or is a mount point.
+      if (!isDirectory || !hasErrno(error, 'ENOTEMPTY', 'EBUSY')) throw error;
+    }
+  }
+}
+
+/** The bytes that emptying some directories would free on one device. */
+export function measureDirectories(
+  _: Workbench,
+  request: { directories: readonly string[]; spared: readonly string[]; device: number },
+): number {
+  // A directory that lies inside another is counted in its own turn.
+  const passOver = new Set([...request.spared, ...request.directories]);
+  let bytes = 0;
+
+  for (const directory of request.directories) {
+    for (const { path } of entriesUnder(Buffer.from(directory), passOver)) {
+      const stats = lstatSync(path);
+      if (stats.dev === request.device && stats.nlink === 1) bytes += stats.blocks * 512;
+    }
+  }
+  return bytes;
+}

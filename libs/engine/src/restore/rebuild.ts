@@ -1,0 +1,217 @@
+import {
+  chmod,
+  chown,
+  lchown,
+  mkdir,
+  rename,
+  rmdir,
+  stat,
+  symlink,
+  unlink,
+} from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+
+import { mapConcurrently } from '#common/concurrency';
+import { explain, hasErrno } from '#common/errors';
+import { handOverTo, ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
+import { sum } from '#common/units';
+import { ARCHIVE_STATUS } from '#postgres/archive-status';
+import { CONTROL_FILE } from '#postgres/control-file';
+import type { ChainImage } from '#repository/chain-image';
+import type { StoredFile } from '#repository/manifest';
+
+import { trackProgress, type Operation } from '../operation.js';
+import { batchSlices, type Slice } from '../pool/batches.js';
+import type { RestorePlan } from './plan.js';
+import { RESTORE_MARKER, writeMarker } from './restore-marker.js';
+import type { SliceToWrite } from './write-slices.task.js';
+
+/** The owner and mode of the files that a restore adds to the cluster. */
+export interface FileAccess {
+  readonly owner: Owner | undefined;
+  readonly mode: number;
+}
+
+const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
+const PARALLEL_SYNCS = 32;
+
+/** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
+export class Rebuild {
+  private readonly pgdata: string;
+  private readonly files: StoredFile[];
+
+  private constructor(
+    private readonly op: Operation,
+    private readonly plan: RestorePlan,
+    private readonly image: ChainImage,
+    readonly access: FileAccess,
+  ) {
+    const { pgdata, spared } = plan.destination;
+    const inside = spared.filter((path) => isWithin(pgdata, path));
+    this.pgdata = pgdata;
+    this.files = [...image.files.values()].filter(
+      ({ path }) => !inside.some((directory) => isWithin(directory, join(pgdata, path))),
+    );
+  }
+
+  /** Empties the destination and lays out its directories. */
+  static async begin(op: Operation, plan: RestorePlan, image: ChainImage): Promise<Rebuild> {
+    const { source } = plan.chain[0]!.content;
+    // On a new host the postgres user has another number, which the directories there tell.
+    const owner =
+      handOverTo(plan.destination.stats) ??
+      handOverTo(await stat(op.repository.store.location.path)) ??
+      handOverTo(source);
+
+    const rebuild = new Rebuild(op, plan, image, { owner, mode: source.mode & 0o640 });
+    await rebuild.ownDirectory(rebuild.pgdata, source.mode);
+    await rebuild.disable();
+    await rebuild.empty();
+    await rebuild.layOut();
+    return rebuild;
+  }
+
+  async writeFiles(): Promise<void> {
+    const { op, plan, files } = this;
+    const chain = plan.chain.map(({ id }) => id);
+    const advance = trackProgress(
+      op,
+      'restore',
+      sum(files, ({ size }) => size),
+    );
+
+    await op.pool.map(batchSlices(files), op.signal, async (batch) => {
+      const slices = batch.map((slice) => this.toWrite(slice));
+      await op.pool.run('writeSlices', { chain, owner: this.access.owner, slices });
+      advance(sum(batch, ({ length }) => length));
+    });
+  }
+
+  /** Syncs everything, and then puts pg_control in its place. */
+  async finish(): Promise<void> {
+    const { pgdata, plan } = this;
+    const directories = [
+      ...[...this.image.directories.map(({ path }) => path), ARCHIVE_STATUS, ''].map((path) =>
+        join(pgdata, path),
+      ),
+      ...plan.tablespaces.map(({ location }) => location),
+    ];
+    const paths = [...this.files.map((file) => this.targetOf(file)), ...directories];
+    await mapConcurrently(paths, PARALLEL_SYNCS, syncPath);
+
+    this.op.signal.throwIfAborted();
+    await rename(join(pgdata, HELD_BACK_CONTROL_FILE), join(pgdata, CONTROL_FILE));
+    await syncPath(dirname(join(pgdata, CONTROL_FILE)));
+    await this.mark(true);
+  }
+
+  private async disable(): Promise<void> {
+    const control = join(this.pgdata, CONTROL_FILE);
+    try {
+      await this.mark(false);
+    } catch (error) {
+      // A full disk may be why the cluster died, and pg_control's blocks are room enough.
+      if (explain(error).code !== 'DISK_FULL') throw error;
+      await ifExists(unlink(control));
+      await this.mark(false);
+    }
+    await ifExists(unlink(control));
+    await ifExists(syncPath(dirname(control)));
+  }
+
+  private mark(finished: boolean): Promise<void> {
+    const { plan } = this;
+    const ours = plan.tablespaces.filter(({ hasStrays }) => !hasStrays).map(({ folder }) => folder);
+    const marker = {
+      finished,
+      formerTimeline: plan.formerTimeline ?? null,
+      tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
+      requestId: plan.request.requestId ?? null,
+    };
+    return writeMarker(this.pgdata, marker, this.access.owner);
+  }
+
+  private async empty(): Promise<void> {
+    const { pgdata, op } = this;
+    const { walLink, tablespaceFolders } = this.plan.destination;
+    const keptLink =
+      walLink === undefined ? [] : [join(pgdata, 'pg_wal'), walLink, join(walLink, 'lost+found')];
+    const spared = [...this.plan.destination.spared, ...keptLink, join(pgdata, RESTORE_MARKER)];
+
+    for (const directory of [
+      ...tablespaceFolders,
+      ...(walLink === undefined ? [] : [walLink]),
+      pgdata,
+    ]) {
+      await op.pool.run('clearDirectory', { directory, spared });
+    }
+    // Replaying CREATE TABLESPACE expects to make the folder itself.
+    for (const folder of tablespaceFolders) await rmdir(folder).catch(() => {});
+
+    for (const { folder } of this.plan.tablespaces.filter(({ hasStrays }) => hasStrays)) {
+      const aside = `${folder}.before-restore-${Date.now()}`;
+      await rename(folder, aside);
+      op.log(
+        'warning',
+        `moved files that no data directory links to into "${aside}"; remove them when you are sure`,
+      );
+    }
+  }
+
+  private async layOut(): Promise<void> {
+    const { pgdata } = this;
+    const { mode } = this.plan.chain[0]!.content.source;
+    const { owner } = this.access;
+    const inTablespace = ({ path }: { path: string }): boolean => path.startsWith('pg_tblspc/');
+
+    const directories = [...this.image.directories, { path: ARCHIVE_STATUS, mode }];
+    for (const entry of directories.filter((entry) => !inTablespace(entry)))
+      await this.addDirectory(entry);
+
+    for (const { oid, location } of this.plan.tablespaces) {
+      await this.ownDirectory(location, mode);
+      if (oid === null) continue;
+
+      const link = join(pgdata, 'pg_tblspc', String(oid));
+      await symlink(location, link);
+      if (owner) await lchown(link, owner.uid, owner.gid);
+    }
+    for (const entry of directories.filter(inTablespace)) await this.addDirectory(entry);
+  }
+
+  private async addDirectory({ path, mode }: { path: string; mode: number }): Promise<void> {
+    const absolute = join(this.pgdata, path);
+    await mkdir(absolute, 0o700).catch((error: unknown) => {
+      if (!hasErrno(error, 'EEXIST')) throw error;
+    });
+    await this.setAccess(absolute, mode);
+  }
+
+  /** Makes a directory, which may exist already, one that the server accepts. */
+  private async ownDirectory(path: string, mode: number): Promise<void> {
+    await makeDirectory(path, 0o700, this.access.owner);
+    await this.setAccess(path, mode);
+  }
+
+  private async setAccess(path: string, mode: number): Promise<void> {
+    const { owner } = this.access;
+    if (owner) await chown(path, owner.uid, owner.gid);
+    await chmod(path, mode);
+  }
+
+  private targetOf({ path }: StoredFile): string {
+    return join(this.pgdata, path === CONTROL_FILE ? HELD_BACK_CONTROL_FILE : path);
+  }
+
+  private toWrite({ file, number, length }: Slice<StoredFile>): SliceToWrite {
+    const pieces = file.pieces.filter(({ slice }) => slice === number);
+    return {
+      path: file.path,
+      target: this.targetOf(file),
+      mode: file.mode,
+      number,
+      length,
+      pieces,
+    };
+  }
+}

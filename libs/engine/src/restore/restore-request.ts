@@ -1,0 +1,23 @@
+import type { RecoveryTarget } from '#postgres/recovery-target';
+
+export interface TablespaceMapping {
+  readonly from: string;
+  readonly to: string;
+}
+
+export interface RestoreRequest {
+  /** The data directory to restore into. */
+  readonly pgdata: string;
+  readonly target: RecoveryTarget;
+  /** Start from this FULL or INCR, and not from the best one. */
+  readonly backupId?: string;
+  readonly arclogPath?: string;
+  readonly tablespaceMappings?: readonly TablespaceMapping[];
+  /**
+   * The result runs beside the original. It listens on this port, archives nothing, and has the
+   * tablespaces that are not mapped inside its data directory.
+   */
+  readonly copyPort?: number;
+  /** Names the request, so that repeating it does not restore a second time. */
+  readonly requestId?: string;
+}

@@ -1,0 +1,78 @@
+import { hostname } from 'node:os';
+
+import { nameOf } from '#catalog/backup-record';
+import { explain } from '#common/errors';
+import { resolveLinks } from '#common/files';
+import { describePoint } from '#postgres/recovery-target';
+import { loadChainImage } from '#repository/chain-image';
+import type { Lease, LeaseRequest } from '#repository/leases';
+
+import type { Operation } from '../operation.js';
+import { assertStopped } from './destination.js';
+import { assertRoom } from './free-space.js';
+import { planRestore, type RestorePlan } from './plan.js';
+import { Rebuild } from './rebuild.js';
+import { writeRecoverySettings } from './recovery-settings.js';
+import type { RestoreRequest } from './restore-request.js';
+import { saveUnarchivedWal, supplyWal } from './supply-wal.js';
+import { verifyChain } from './verify-chain.js';
+
+/**
+ * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
+ * sees the plan first, and may throw.
+ */
+export async function restore(
+  op: Operation,
+  request: RestoreRequest,
+  approve?: (plan: RestorePlan) => void,
+): Promise<RestorePlan> {
+  const pgdata = await resolveLinks(request.pgdata);
+  await assertStopped(pgdata);
+
+  // A frozen restore would go on writing when it thaws, so its lock lasts as long as it lives.
+  const lock = `restore ${hostname()}:${pgdata}`;
+  await using _lock = await leaseIfWritable(op, { operation: 'restore', lock, whileAlive: true });
+
+  const plan = await planRestore(op, request);
+  approve?.(plan);
+  const holds = plan.chain.map(({ id }) => id);
+  await using _hold = await leaseIfWritable(op, { operation: 'restore', holds, whileAlive: true });
+  announce(op, plan);
+
+  await verifyChain(op, holds[0]!);
+  const image = await loadChainImage(op.repository.store, plan.chain);
+  await assertRoom(op, plan, image);
+  await saveUnarchivedWal(op, plan);
+  await assertStopped(pgdata);
+  op.signal.throwIfAborted();
+
+  // Everything is proven. From here until the last step, the directory cannot be started.
+  const rebuild = await Rebuild.begin(op, plan, image);
+  await rebuild.writeFiles();
+  const restoreCommand = await supplyWal(op, plan, rebuild.access);
+  await writeRecoverySettings(op, plan, restoreCommand, rebuild.access);
+  await rebuild.finish();
+  return plan;
+}
+
+/** A read-only or full repository must not stop a restore. */
+async function leaseIfWritable(op: Operation, request: LeaseRequest): Promise<Lease | undefined> {
+  try {
+    return await op.repository.leases.acquire(request);
+  } catch (error) {
+    const { code, message } = explain(error);
+    if (code !== 'PERMISSION_DENIED' && code !== 'DISK_FULL') throw error;
+    if (request.holds)
+      op.log('warning', `cannot protect the backups from deletion meanwhile: ${message}`);
+    return undefined;
+  }
+}
+
+function announce({ log }: Operation, plan: RestorePlan): void {
+  for (const warning of plan.warnings) log('warning', warning);
+  const target = describePoint(plan.request.target.point);
+  log(
+    'info',
+    `restoring ${nameOf(plan.chain[0]!)}, to recover to ${target} on timeline ${plan.history.timeline}`,
+  );
+}

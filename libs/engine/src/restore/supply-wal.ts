@@ -1,0 +1,110 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+
+import { walNeeds } from '#catalog/wal-needs';
+import { replaceFile, type Owner } from '#common/files';
+import { EXECUTABLE } from '#common/installation';
+import { ARCHIVE_STATUS } from '#postgres/archive-status';
+import { quoteCommandWord } from '#postgres/conf-file';
+import { historyFileName, parseSegmentName, walFileKind } from '#postgres/wal-name';
+
+import type { Operation } from '../operation.js';
+import { describeExpected } from '../wal/expected-segments.js';
+import { isArchived, type WalSource } from '../wal/wal-source.js';
+import type { RestorePlan } from './plan.js';
+import type { FileAccess } from './rebuild.js';
+
+/** Keeps the destination's unarchived WAL, needed now or not: the next restore may aim later. */
+export async function saveUnarchivedWal(op: Operation, { inventory }: RestorePlan): Promise<void> {
+  const { records, cluster } = op.repository;
+  const isNeeded = walNeeds(await records.load(), inventory.histories, cluster.walSegmentSize);
+  const files = [...inventory.files.values()]
+    .filter((source) => 'path' in source)
+    .filter(({ origin }) => origin === 'destination')
+    .filter(
+      ({ name }) =>
+        walFileKind(name) === 'history' || isNeeded(parseSegmentName(name, cluster.walSegmentSize)),
+    );
+
+  await op.pool.map(files, op.signal, ({ name, path }) =>
+    op.pool.run('storeWalFile', { name, path, shelf: 'saved', compress: true }),
+  );
+  if (files.length > 0)
+    op.log('info', `saved ${files.length} unarchived WAL file(s) in the repository`);
+}
+
+/** Arranges for the recovery to find its WAL, and returns its restore_command. */
+export async function supplyWal(
+  op: Operation,
+  plan: RestorePlan,
+  access: FileAccess,
+): Promise<string> {
+  const { arclogPath } = plan.request;
+  const archiveGet = [
+    'archive-get',
+    `--backup-path=${op.repository.store.location.path}`,
+    ...(arclogPath === undefined ? [] : [`--arclog-path=${arclogPath}`]),
+  ];
+  const sources = [...plan.inventory.historyFiles(), ...plan.journey.segments];
+
+  if (access.owner && !(await canFetch(archiveGet, access.owner))) {
+    op.log(
+      'notice',
+      "the server's user cannot run pgmuster or read the repository, so the WAL is copied into pg_wal",
+    );
+    await placeInPgWal(op, plan, sources, access);
+    return 'exit 1';
+  }
+
+  await placeInPgWal(
+    op,
+    plan,
+    sources.filter((source) => !isArchived(source)),
+    access,
+  );
+  const relied = plan.journey.segments.filter(isArchived).map(({ name }) => name);
+  const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
+  const words = [EXECUTABLE, ...archiveGet, ...(expected ? [`--expect=${expected}`] : [])];
+  return `${words.map(quoteCommandWord).join(' ')} %f %p`;
+}
+
+/** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */
+async function canFetch(archiveGet: readonly string[], owner: Owner): Promise<boolean> {
+  try {
+    const args = [...archiveGet, historyFileName(1), '/dev/null'];
+    const child = spawn(EXECUTABLE, args, {
+      ...owner,
+      cwd: '/',
+      stdio: ['ignore', 'ignore', 'pipe'],
+    });
+    let complaints = '';
+    child.stderr.on('data', (text: Buffer) => (complaints += text.toString()));
+
+    const [exitCode] = (await once(child, 'close')) as [number | null];
+    return exitCode === 1 && complaints === '';
+  } catch {
+    return false;
+  }
+}
+
+async function placeInPgWal(
+  op: Operation,
+  { destination: { pgdata } }: RestorePlan,
+  sources: readonly WalSource[],
+  access: FileAccess,
+): Promise<void> {
+  await op.pool.map(sources, op.signal, async (found) => {
+    const { name } = found;
+    const source = found.origin === 'destination' ? ({ name, origin: 'saved' } as const) : found;
+    const { finished } = await op.pool.run('placeWalFile', {
+      source,
+      path: join(pgdata, 'pg_wal', name),
+      ...access,
+    });
+
+    // The restored server archives what the old one could not, and nothing a second time.
+    const status = isArchived(source) ? 'done' : 'ready';
+    if (finished) await replaceFile(join(pgdata, ARCHIVE_STATUS, `${name}.${status}`), '', access);
+  });
+}

@@ -1,0 +1,130 @@
+import {
+  hasContent,
+  hasWalRange,
+  isUsable,
+  nameOf,
+  type BackupRecord,
+} from '#catalog/backup-record';
+import { PgmusterError, corruptData, hasCode } from '#common/errors';
+
+import type { Operation } from '../operation.js';
+import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
+import { verifyContent, verifyOwnWal } from './verify.js';
+
+export interface ValidationRequest {
+  /** Which backups are of interest. */
+  readonly select: (backup: BackupRecord) => boolean;
+  /** Also read those that have been judged before. */
+  readonly recheck: boolean;
+}
+
+export function awaitsValidation({ status }: BackupRecord, recheck: boolean): boolean {
+  return status === 'DONE' || (recheck && (status === 'OK' || status === 'CORRUPT'));
+}
+
+/** Reads backups back, oldest first, and returns them with their new status: OK or CORRUPT. */
+export async function validateBackups(
+  op: Operation,
+  request: ValidationRequest,
+): Promise<BackupRecord[]> {
+  const { backups } = await op.repository.records.load();
+  const chosen = backups.filter(
+    (backup) => request.select(backup) && awaitsValidation(backup, request.recheck),
+  );
+  if (chosen.length === 0) return [];
+
+  op.pool.warmUp();
+  const inventory = await storedWal(op.repository);
+  const judged: BackupRecord[] = [];
+
+  for (const backup of chosen.toReversed()) {
+    const result = await judge(op, backup, () => verifyBackup(op, backup, inventory));
+    if (result?.status === 'OK') op.log('info', `${nameOf(backup)} is valid`);
+    if (result) judged.push(result);
+  }
+  return judged;
+}
+
+/**
+ * Runs `check` and records its verdict. Returns undefined when the backup has been deleted in the
+ * meantime. Only damage makes a backup CORRUPT; storage that cannot be reached is thrown.
+ */
+export async function judge(
+  op: Operation,
+  backup: BackupRecord,
+  check: () => Promise<void>,
+): Promise<BackupRecord | undefined> {
+  const { records } = op.repository;
+  try {
+    await check();
+  } catch (error) {
+    if (!hasCode(error, 'CORRUPT_DATA')) throw error;
+    return markCorrupt(op, backup, error.message);
+  }
+
+  if (backup.status === 'OK') return backup;
+  return records.transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null });
+}
+
+export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError {
+  const [first] = backups as [BackupRecord];
+  const others = backups.length > 1 ? `; ${backups.length - 1} more are corrupt too` : '';
+  return new PgmusterError(
+    'BACKUP_CORRUPT',
+    `${nameOf(first)} is corrupt: ${first.problem}${others}`,
+    {
+      facts: { backups: backups.map(({ id }) => id).join(' ') },
+      hint: 'Take a new full backup. If the storage can be repaired, "pgmuster validate --recheck" clears the mark.',
+    },
+  );
+}
+
+async function verifyBackup(
+  op: Operation,
+  backup: BackupRecord,
+  inventory: WalInventory,
+): Promise<void> {
+  if (!hasWalRange(backup) || (backup.mode !== 'archive' && !hasContent(backup))) {
+    throw corruptData('its record is incomplete');
+  }
+
+  if (hasContent(backup)) {
+    const catalog = await op.repository.records.load();
+    const accept = (member: BackupRecord): boolean => member.id === backup.id || isUsable(member);
+    if (!catalog.chainOf(backup, accept)) {
+      throw corruptData(
+        `its chain is broken: ${catalog.explainBreak({ ...backup, status: 'DONE' })}`,
+      );
+    }
+    await verifyContent(op, backup);
+  }
+  await verifyOwnWal(op, backup, inventory);
+}
+
+/** An INCR that builds on a corrupt backup cannot be restored, so it must not look valid. */
+async function markCorrupt(
+  op: Operation,
+  backup: BackupRecord,
+  problem: string,
+): Promise<BackupRecord | undefined> {
+  const { records } = op.repository;
+  const unchanged = backup.status === 'CORRUPT' && backup.problem === problem;
+  const marked = unchanged
+    ? backup
+    : await records.transition(backup, ['DONE', 'OK', 'CORRUPT'], { status: 'CORRUPT', problem });
+  if (!marked) return undefined;
+  op.log('warning', `${nameOf(backup)} is corrupt: ${problem}`);
+
+  const catalog = await records.load();
+  for (const later of catalog.backups.filter(
+    (other) => other.mode === 'incremental' && isUsable(other),
+  )) {
+    if (!catalog.lineage(later).some(({ id }) => id === backup.id)) continue;
+    const change = {
+      status: 'CORRUPT',
+      problem: `its chain is broken: ${backup.id} is CORRUPT`,
+    } as const;
+    await records.transition(later, ['DONE', 'OK'], change);
+  }
+  return marked;
+}

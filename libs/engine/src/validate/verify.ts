@@ -1,0 +1,55 @@
+import type { DataBackup, FinishedBackup } from '#catalog/backup-record';
+import { inRuns } from '#common/concurrency';
+import { corruptData } from '#common/errors';
+import { formatLsn } from '#postgres/lsn';
+import { segmentOnPath } from '#postgres/timeline';
+import { readManifest } from '#repository/manifest';
+
+import { trackProgress, type Operation } from '../operation.js';
+import { historyOfBackup } from '../wal/backup-segments.js';
+import { followWal } from '../wal/follow-wal.js';
+import type { WalInventory } from '../wal/wal-inventory.js';
+
+/** Throws CORRUPT_DATA unless the manifest and every chunk that it leads to are as written. */
+export async function verifyContent(op: Operation, backup: DataBackup): Promise<void> {
+  const groups = await readManifest(op.repository.store, backup.id, backup.content.manifest);
+  const advance = trackProgress(op, 'verify', groups.length === 0 ? 0 : backup.sizes.stored);
+
+  let verified = 0;
+  await op.pool.map(inRuns(groups, 2), op.signal, async (run) => {
+    const bytes = await op.pool.run('verifyGroups', run);
+    verified += bytes;
+    advance(bytes);
+  });
+  // The stored size also counts the manifest and swept WAL.
+  advance(Math.max(0, backup.sizes.stored - verified));
+}
+
+/** Throws CORRUPT_DATA unless a recovery could read every record of the backup's own WAL range. */
+export async function verifyOwnWal(
+  op: Operation,
+  backup: FinishedBackup,
+  inventory: WalInventory,
+): Promise<void> {
+  const { start, stop } = backup.wal;
+  if (stop <= start) return;
+
+  const history = historyOfBackup(backup, inventory.histories);
+  const route = {
+    files: inventory.files,
+    history,
+    from: start,
+    point: { kind: 'end' },
+    until: stop,
+  } as const;
+  const { outcome, segmentNumber, last } = await followWal(op, route);
+
+  // A switch that closes no segment reports the start of the next, which need not exist yet.
+  const { walSegmentSize } = op.repository.cluster;
+  if (outcome === 'until' || BigInt(segmentNumber) * BigInt(walSegmentSize) >= stop) return;
+
+  const segment = segmentOnPath(history, segmentNumber, walSegmentSize);
+  const problem =
+    outcome === 'missing' ? 'is missing' : `is invalid after ${formatLsn(last?.end ?? start)}`;
+  throw corruptData(`the WAL segment ${segment} ${problem}`, { segment });
+}

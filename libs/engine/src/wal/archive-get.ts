@@ -1,0 +1,66 @@
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { PgmusterError } from '#common/errors';
+import { walFileKind } from '#postgres/wal-name';
+import type { Repository } from '#repository/repository';
+import type { WalFile } from '#repository/wal-object';
+
+import { isExpected } from './expected-segments.js';
+import { readLooseWal } from './wal-source.js';
+
+export interface FetchRequest {
+  readonly name: string;
+  readonly path: string;
+  readonly arclogPath?: string;
+  /** The segments that the restore saw, as `describeExpected` writes them. */
+  readonly expected?: string;
+}
+
+/**
+ * Writes an archived WAL file to `path`. Returns false only when it is certain that there is no
+ * such file, since a recovery takes that for the end of WAL.
+ */
+export async function fetchWalFile(
+  repository: Repository,
+  request: FetchRequest,
+): Promise<boolean> {
+  const { name, arclogPath } = request;
+  if (walFileKind(name) === undefined) {
+    throw new PgmusterError('INVALID_ARGUMENT', `"${name}" is not the name of a WAL file`, {
+      facts: { name },
+      hint: "Use it as: restore_command = 'pgmuster archive-get -B REPOSITORY %f %p'",
+    });
+  }
+
+  const file =
+    (await repository.wal.read('archived', name)) ??
+    (await fromArchive(repository, name, arclogPath));
+  if (file) {
+    await writeFile(request.path, file.bytes, { mode: 0o600 });
+    return true;
+  }
+
+  if (isExpected(request.expected, name)) {
+    throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {
+      facts: { segment: name },
+      hint: 'Put it back and start the server again, or restore again from a newer backup.',
+    });
+  }
+  return false;
+}
+
+async function fromArchive(
+  repository: Repository,
+  name: string,
+  arclogPath: string | undefined,
+): Promise<WalFile | undefined> {
+  const file =
+    arclogPath === undefined ? undefined : await readLooseWal(name, join(arclogPath, name));
+  // A file that the archiver is still copying is not archived yet.
+  const size = walFileKind(name) === 'segment' ? repository.cluster.walSegmentSize : 1;
+  if (!file || file.bytes.length < size) return undefined;
+
+  repository.wal.assertOwn(file);
+  return file;
+}

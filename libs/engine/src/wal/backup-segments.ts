@@ -1,0 +1,20 @@
+import type { FinishedBackup } from '#catalog/backup-record';
+import { segmentsBetween, type History } from '#postgres/timeline';
+import type { ClusterIdentity } from '#repository/description';
+
+export function historyOfBackup(
+  { wal }: FinishedBackup,
+  histories: ReadonlyMap<number, History>,
+): History {
+  return histories.get(wal.timeline) ?? { timeline: wal.timeline, ancestors: [] };
+}
+
+/** The segments that hold a backup's own WAL range. */
+export function segmentsOfBackup(
+  backup: FinishedBackup,
+  histories: ReadonlyMap<number, History>,
+  { walSegmentSize }: ClusterIdentity,
+): string[] {
+  const { start, stop } = backup.wal;
+  return segmentsBetween(historyOfBackup(backup, histories), start, stop, walSegmentSize);
+}

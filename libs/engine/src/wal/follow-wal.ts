@@ -1,0 +1,91 @@
+import { MIB } from '#common/units';
+import type { Lsn } from '#postgres/lsn';
+import type { RecoveryPoint } from '#postgres/recovery-target';
+import { segmentOnPath, type History } from '#postgres/timeline';
+import { segmentNumberOf } from '#postgres/wal-name';
+
+import { trackProgress, type Operation } from '../operation.js';
+import type { ScanResult } from './scan-segments.task.js';
+import type { WalSource } from './wal-source.js';
+
+const MAX_RUN_BYTES = 256 * MIB;
+
+/** One record can be this long, and so can span this much WAL after its run. */
+const MAX_RECORD_SPAN = 1040 * MIB;
+
+export interface WalRoute {
+  readonly files: ReadonlyMap<string, WalSource>;
+  readonly history: History;
+  readonly from: Lsn;
+  readonly point: RecoveryPoint;
+  readonly until: Lsn | null;
+}
+
+export interface WalJourney extends ScanResult {
+  /** The segments that a recovery reads to get that far. */
+  readonly segments: readonly WalSource[];
+}
+
+/** Replays WAL on paper: checks each record from `from` on, and says how far a recovery gets. */
+export async function followWal(op: Operation, route: WalRoute): Promise<WalJourney> {
+  const { walSegmentSize } = op.repository.cluster;
+  const first = segmentNumberOf(route.from, walSegmentSize);
+  const sources = unbrokenSegments(route, first, walSegmentSize);
+
+  const wanted =
+    route.until === null ? Infinity : segmentNumberOf(route.until, walSegmentSize) - first + 1;
+  const total = Math.min(sources.length, wanted);
+  const count = Math.ceil(
+    Math.min(MAX_RUN_BYTES / walSegmentSize, Math.max(4, total / op.pool.size)),
+  );
+  const advance = trackProgress(op, 'check WAL', total * walSegmentSize);
+
+  const scan = async (at: number): Promise<ScanResult> => {
+    const { from, point, until } = route;
+    const run = sources.slice(at, at + count + Math.ceil(MAX_RECORD_SPAN / walSegmentSize) + 1);
+    const request = { sources: run, firstNumber: first + at, count, from, point, until };
+    const result = await op.pool.run('scanSegments', request);
+    advance(Math.max(0, Math.min(count, total - at)) * walSegmentSize);
+    return result;
+  };
+
+  let journey: ScanResult | undefined;
+  for (let at = 0; ; at += count * op.pool.size) {
+    op.signal.throwIfAborted();
+    const starts = Array.from({ length: op.pool.size }, (_, i) => at + i * count);
+    // Damage in a run beyond the target must not fail the runs before it.
+    const wave = await Promise.allSettled(
+      starts.filter((start) => start === at || start < total).map(scan),
+    );
+
+    for (const run of wave) {
+      if (run.status === 'rejected') throw run.reason;
+      journey = join(journey, run.value);
+      if (journey.outcome !== 'continues') {
+        return { ...journey, segments: sources.slice(0, journey.segmentNumber - first + 1) };
+      }
+    }
+  }
+}
+
+function unbrokenSegments(
+  { files, history }: WalRoute,
+  first: number,
+  segmentSize: number,
+): WalSource[] {
+  const sources: WalSource[] = [];
+  for (;;) {
+    const source = files.get(segmentOnPath(history, first + sources.length, segmentSize));
+    if (!source) return sources;
+    sources.push(source);
+  }
+}
+
+function join(earlier: ScanResult | undefined, later: ScanResult): ScanResult {
+  return {
+    ...later,
+    last: later.last ?? earlier?.last ?? null,
+    lastCommit: later.lastCommit ?? earlier?.lastCommit ?? null,
+    tablespaces: [...(earlier?.tablespaces ?? []), ...later.tablespaces],
+  };
+}

@@ -1,0 +1,49 @@
+import { replaceFile, type Owner } from '#common/files';
+import { walFileKind } from '#postgres/wal-name';
+import { extentOf } from '#postgres/wal-reader';
+import type { WalShelf } from '#repository/wal-store';
+
+import type { Workbench } from '../pool/workbench.js';
+import { isArchived, readLooseWal, readWalSource, type WalSource } from './wal-source.js';
+
+interface StoreRequest {
+  readonly name: string;
+  readonly path: string;
+  readonly shelf: WalShelf;
+  readonly compress: boolean;
+}
+
+/** Copies a file from a directory into the repository. One that has gone is passed over. */
+export async function storeWalFile(
+  bench: Workbench,
+  { name, path, shelf, compress }: StoreRequest,
+): Promise<{ read: number; stored: number }> {
+  const { wal } = bench.repository;
+  const file = await readLooseWal(name, path, bench.segmentBuffer);
+  if (!file) return { read: 0, stored: 0 };
+
+  if (shelf === 'archived')
+    return { read: file.bytes.length, stored: await wal.archive(file, compress) };
+  await wal.save(file);
+  return { read: file.bytes.length, stored: 0 };
+}
+
+interface PlaceRequest {
+  readonly source: WalSource;
+  readonly path: string;
+  readonly mode: number;
+  readonly owner: Owner | undefined;
+}
+
+/** Writes a WAL file to a directory, and says whether the server had finished writing it. */
+export async function placeWalFile(
+  bench: Workbench,
+  request: PlaceRequest,
+): Promise<{ finished: boolean }> {
+  const { source } = request;
+  const { bytes } = await readWalSource(bench.repository, source, bench.segmentBuffer);
+  await replaceFile(request.path, bytes, request);
+
+  const mayBeOpen = !isArchived(source) && walFileKind(source.name) === 'segment';
+  return { finished: !mayBeOpen || extentOf(bytes).finished };
+}

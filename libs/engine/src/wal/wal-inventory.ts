@@ -1,0 +1,74 @@
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { hasCode } from '#common/errors';
+import { ifExists } from '#common/files';
+import { parseHistory, segmentOnPath, type History } from '#postgres/timeline';
+import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
+import type { Repository } from '#repository/repository';
+
+import { readWalSource, type WalSource } from './wal-source.js';
+
+/** The segments and history files at hand, each from its most trustworthy source. */
+export class WalInventory {
+  readonly files = new Map<string, WalSource>();
+  readonly histories = new Map<number, History>([[1, { timeline: 1, ancestors: [] }]]);
+
+  constructor(private readonly repository: Repository) {}
+
+  /** A name that is already there keeps its source. A damaged history file is left out. */
+  async add(source: WalSource): Promise<void> {
+    const kind = walFileKind(source.name);
+    if (this.files.has(source.name) || (kind !== 'segment' && kind !== 'history')) return;
+
+    if (kind === 'history') {
+      try {
+        const timeline = timelineOfName(source.name);
+        const { bytes } = await readWalSource(this.repository, source);
+        this.histories.set(timeline, parseHistory(timeline, bytes.toString()));
+      } catch (error) {
+        if (hasCode(error, 'CORRUPT_DATA')) return;
+        throw error;
+      }
+    }
+    this.files.set(source.name, source);
+  }
+
+  /** Adds what the server has archived to a directory and no backup has swept up yet. */
+  async addArchiveDirectory(directory: string): Promise<void> {
+    for (const name of (await ifExists(readdir(directory))) ?? []) {
+      const kind = this.files.has(name) ? undefined : walFileKind(name);
+      const path = join(directory, name);
+      const size = kind && (await ifExists(stat(path)))?.size;
+
+      const whole =
+        kind === 'segment' ? size === this.repository.cluster.walSegmentSize : Boolean(size);
+      if (whole) await this.add({ name, origin: 'arclog', path });
+    }
+  }
+
+  historyFiles(): WalSource[] {
+    return [...this.files.values()].filter(({ name }) => walFileKind(name) === 'history');
+  }
+
+  /** The first segment after `number` that a recovery along `history` would read. */
+  nextOnPath(history: History, number: number): string | undefined {
+    const { walSegmentSize } = this.repository.cluster;
+    const later = [...this.files.keys()]
+      .filter((name) => walFileKind(name) === 'segment')
+      .map((name) => ({ name, ...parseSegmentName(name, walSegmentSize) }))
+      .filter((segment) => segment.number > number)
+      .filter((segment) => segment.name === segmentOnPath(history, segment.number, walSegmentSize));
+    return later.sort((a, b) => a.number - b.number)[0]?.name;
+  }
+}
+
+/** The archived WAL in the repository. */
+export async function storedWal(repository: Repository): Promise<WalInventory> {
+  const inventory = new WalInventory(repository);
+  const { wal } = repository;
+  for (const name of [...(await wal.historyNames()), ...(await wal.list('archived'))]) {
+    await inventory.add({ name, origin: 'archived' });
+  }
+  return inventory;
+}

@@ -1,0 +1,55 @@
+import { open } from 'node:fs/promises';
+
+import { corruptData } from '#common/errors';
+import { ifExists } from '#common/files';
+import type { Repository } from '#repository/repository';
+import type { WalFile } from '#repository/wal-object';
+
+/** Where a restore finds a WAL file. */
+export type WalSource =
+  | { readonly name: string; readonly origin: 'archived' | 'saved' }
+  | { readonly name: string; readonly origin: 'arclog' | 'destination'; readonly path: string };
+
+/** Whether the server's archiver has handed the file over, which it does only with whole ones. */
+export function isArchived({ origin }: WalSource): boolean {
+  return origin === 'archived' || origin === 'arclog';
+}
+
+/** Reads a WAL file from a directory into `reuse` if it fits. Undefined when there is none. */
+export async function readLooseWal(
+  name: string,
+  path: string,
+  reuse?: Buffer,
+): Promise<WalFile | undefined> {
+  await using handle = await ifExists(open(path, 'r'));
+  if (!handle) return undefined;
+
+  const { size, mtimeMs } = await handle.stat();
+  if (size > 2 ** 30) throw corruptData(`"${path}" is too large for a WAL file`, { path, size });
+
+  const buffer = reuse && reuse.length >= size ? reuse : Buffer.allocUnsafe(size);
+  let length = 0;
+  while (length < size) {
+    const { bytesRead } = await handle.read(buffer, length, size - length, length);
+    if (bytesRead === 0) break;
+    length += bytesRead;
+  }
+  return { name, bytes: buffer.subarray(0, length), writtenAt: mtimeMs };
+}
+
+export async function readWalSource(
+  repository: Repository,
+  source: WalSource,
+  reuse?: Buffer,
+): Promise<WalFile> {
+  const { name } = source;
+  const file =
+    'path' in source
+      ? ((await readLooseWal(name, source.path, reuse)) ??
+        (await repository.wal.read('archived', name, reuse)))
+      : await repository.wal.read(source.origin, name, reuse);
+  if (!file) throw corruptData(`${name} has gone missing`, { file: name });
+
+  repository.wal.assertOwn(file);
+  return file;
+}

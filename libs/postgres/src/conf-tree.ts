@@ -1,0 +1,64 @@
+import { readdir } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+
+import { ifExists } from '#common/files';
+import { decodeSettings, invalidSetting, readSettingsBytes } from '#common/settings-text';
+
+import { parseConfLine, type ConfSetting } from './conf-file.js';
+
+/** PostgreSQL's own limit. */
+const MAX_INCLUDE_DEPTH = 10;
+
+export interface PlacedSetting extends ConfSetting {
+  readonly file: string;
+  readonly line: number;
+}
+
+export interface ConfTree {
+  /** The files that were found, in the order in which the server reads them. */
+  readonly files: string[];
+  /** In the server's order too, so the last of a name wins. Include directives are among them. */
+  readonly settings: PlacedSetting[];
+}
+
+/** Reads configuration files with all that they include. Missing files are passed over. */
+export async function readConfTree(...paths: string[]): Promise<ConfTree> {
+  const tree: ConfTree = { files: [], settings: [] };
+  for (const path of paths) await readInto(tree, path, 0);
+  return tree;
+}
+
+export function lastSetting({ settings }: ConfTree, name: string): PlacedSetting | undefined {
+  return settings.findLast((setting) => setting.name === name);
+}
+
+async function readInto(tree: ConfTree, file: string, depth: number): Promise<void> {
+  const bytes = await readSettingsBytes(file);
+  if (!bytes) return;
+  tree.files.push(file);
+
+  for (const [index, text] of decodeSettings(bytes, file).split('\n').entries()) {
+    const setting = parseConfLine(text);
+    if (!setting) continue;
+    tree.settings.push({ ...setting, file, line: index + 1 });
+
+    for (const included of await includedBy(setting, file)) {
+      if (depth === MAX_INCLUDE_DEPTH) {
+        throw invalidSetting(file, index + 1, 'includes nest too deeply', 'Remove the circle.');
+      }
+      await readInto(tree, included, depth + 1);
+    }
+  }
+}
+
+async function includedBy({ name, value }: ConfSetting, file: string): Promise<string[]> {
+  const path = resolve(dirname(file), value);
+  if (name === 'include' || name === 'include_if_exists') return [path];
+  if (name !== 'include_dir') return [];
+
+  const entries = (await ifExists(readdir(path, { withFileTypes: true }))) ?? [];
+  return entries
+    .filter((entry) => !entry.isDirectory() && /^[^.].*\.conf$/.test(entry.name))
+    .map((entry) => join(path, entry.name))
+    .sort();
+}

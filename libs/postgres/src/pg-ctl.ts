@@ -1,0 +1,104 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { open, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+
+import { PgmusterError, messageOf } from '#common/errors';
+import { handOverTo, ifExists, type Owner } from '#common/files';
+import { isProcessAlive } from '#common/processes';
+import { KIB } from '#common/units';
+
+import { runningPostmaster } from './postmaster.js';
+
+export interface ServerLocation {
+  /** The folder with pg_ctl; PATH is searched when unset. */
+  readonly pgBin: string | undefined;
+  readonly pgdata: string;
+}
+
+/** Runs one of PostgreSQL's programs. They refuse root, which runs them as `owner`. */
+export async function runProgram(
+  program: string,
+  args: readonly string[],
+  options: { owner: Owner | undefined; env?: NodeJS.ProcessEnv; input?: string },
+): Promise<string> {
+  const env = { ...process.env, ...options.env };
+  const running = promisify(execFile)(program, args, { ...options.owner, env, cwd: '/' });
+  running.child.stdin?.on('error', () => {}).end(options.input);
+
+  try {
+    return (await running).stdout;
+  } catch (error) {
+    throw new PgmusterError('SERVER_CONTROL_FAILED', messageOf(error).trim(), {
+      facts: { program },
+      hint: "Check that PostgreSQL's programs are at that path and that the cluster's owner can run them.",
+    });
+  }
+}
+
+function pgCtlOf({ pgBin }: ServerLocation): string {
+  return pgBin === undefined ? 'pg_ctl' : join(pgBin, 'pg_ctl');
+}
+
+/** Fails unless pg_ctl can be run, and returns its major version. */
+export async function pgCtlVersion(server: ServerLocation): Promise<number> {
+  const owner = handOverTo(await ifExists(stat(server.pgdata)));
+  const output = await runProgram(pgCtlOf(server), ['--version'], { owner });
+  return Number(/\) (\d+)/.exec(output)?.[1]);
+}
+
+/** Starts a server with its output in `logFile`, and waits until it accepts connections. */
+export async function startServer(
+  server: ServerLocation,
+  options: { logFile: string; port?: number; signal?: AbortSignal },
+): Promise<void> {
+  const owner = handOverTo(await stat(server.pgdata));
+  await using log = await open(options.logFile, 'a', 0o600);
+  if (owner) await log.chown(owner.uid, owner.gid);
+
+  // pg_ctl puts -D and -l into a shell command, so paths go by environment and descriptor.
+  const port = options.port === undefined ? [] : ['-o', `-p ${options.port}`];
+  const child = spawn(pgCtlOf(server), ['start', '--wait', '--silent', '-t', '604800', ...port], {
+    ...owner,
+    cwd: '/',
+    env: { ...process.env, PGDATA: server.pgdata },
+    stdio: ['ignore', log.fd, log.fd],
+    signal: options.signal,
+  });
+
+  const [exitCode] = (await once(child, 'exit')) as [number | null];
+  if (exitCode !== 0) {
+    throw new PgmusterError('SERVER_CONTROL_FAILED', 'the server did not start', {
+      facts: { pgdata: server.pgdata, log: await logTail(options.logFile) },
+      hint: `The reason is in the server's log, "${options.logFile}".`,
+    });
+  }
+}
+
+/** Stops the server if it runs, and waits until its process is gone. */
+export async function stopServer(
+  server: ServerLocation,
+  mode: 'fast' | 'immediate' = 'fast',
+): Promise<void> {
+  const postmaster = await runningPostmaster(server.pgdata);
+  if (!postmaster) return;
+
+  await runProgram(pgCtlOf(server), ['stop', '--wait', '-t', '3600', '-m', mode], {
+    owner: handOverTo(await stat(server.pgdata)),
+    env: { PGDATA: server.pgdata },
+  });
+  // pg_ctl returns when postmaster.pid is removed, a moment before the process ends.
+  for (let i = 0; i < 500 && isProcessAlive(postmaster.pid); i++) await sleep(10);
+}
+
+/** The last lines of a server's log. */
+export async function logTail(path: string): Promise<string> {
+  await using handle = await ifExists(open(path, 'r'));
+  if (!handle) return '';
+
+  const position = Math.max(0, (await handle.stat()).size - 4 * KIB);
+  const { buffer, bytesRead } = await handle.read({ buffer: Buffer.alloc(4 * KIB), position });
+  return buffer.toString('utf8', 0, bytesRead).trimEnd().split('\n').slice(-8).join('\n');
+}

@@ -1,0 +1,32 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { PgmusterError } from '#common/errors';
+import { ifExists } from '#common/files';
+import { isProcessAlive } from '#common/processes';
+
+export interface Postmaster {
+  readonly pid: number;
+  readonly port: number | undefined;
+  /** "starting", "standby", "ready" or "stopping". */
+  readonly status: string | undefined;
+}
+
+/** The server that runs on a data directory, if the process in postmaster.pid is alive. */
+export async function runningPostmaster(pgdata: string): Promise<Postmaster | undefined> {
+  const path = join(pgdata, 'postmaster.pid');
+  const lines = (await ifExists(readFile(path, 'utf8')))?.split('\n');
+  if (!lines) return undefined;
+
+  // A single-user backend writes its id with a minus sign.
+  const pid = /^-?\d{1,9}$/.test(lines[0]!) ? Math.abs(Number(lines[0])) : 0;
+  if (pid === 0) {
+    throw new PgmusterError('PID_FILE_INVALID', `"${path}" does not begin with a process id`, {
+      facts: { path },
+      hint: 'Make sure that no server runs on this directory, then remove the file.',
+    });
+  }
+
+  if (!isProcessAlive(pid)) return undefined;
+  return { pid, port: Number(lines[3]) || undefined, status: lines[7]?.trim() };
+}

@@ -1,0 +1,120 @@
+import type { Lsn } from './lsn.js';
+import type { RecoveryPoint } from './recovery-target.js';
+import { fromPostgresEpoch, type Timestamp } from './timestamp.js';
+
+export const RECORD_HEADER_SIZE = 24;
+
+export interface WalRecord {
+  readonly lsn: Lsn;
+  readonly end: Lsn;
+  readonly previous: Lsn;
+  /** The header and everything after it, without page headers. */
+  readonly bytes: Buffer;
+}
+
+const INFO_OFFSET = 16;
+const MANAGER_OFFSET = 17;
+
+const XLOG_MANAGER = 0;
+const XLOG_SWITCH = 0x40;
+const XLOG_RESTORE_POINT = 0x70;
+
+const XACT_MANAGER = 1;
+const XACT_KIND_MASK = 0x70;
+const XACT_HAS_INFO = 0x80;
+const XACT_COMMIT = 0x00;
+const XACT_ABORT = 0x20;
+const XACT_COMMIT_PREPARED = 0x30;
+const XACT_ABORT_PREPARED = 0x40;
+
+const TABLESPACE_MANAGER = 5;
+const TABLESPACE_CREATE = 0x00;
+
+function isXlog({ bytes }: WalRecord, kind: number): boolean {
+  return bytes[MANAGER_OFFSET] === XLOG_MANAGER && (bytes[INFO_OFFSET]! & 0xf0) === kind;
+}
+
+export function isSegmentSwitch(record: WalRecord): boolean {
+  return isXlog(record, XLOG_SWITCH);
+}
+
+/** The payload of a record that refers to no block. It lies last, and its length is given last. */
+function mainData({ bytes }: WalRecord): Buffer {
+  const [SHORT, ORIGIN, TOP_XID] = [255, 253, 252];
+
+  let at = RECORD_HEADER_SIZE;
+  while (bytes[at] === ORIGIN || bytes[at] === TOP_XID) at += bytes[at] === ORIGIN ? 3 : 5;
+  const length = bytes[at] === SHORT ? bytes.readUInt8(at + 1) : bytes.readUInt32LE(at + 1);
+  return bytes.subarray(bytes.length - length);
+}
+
+function transactionEndKind({ bytes }: WalRecord): 'plain' | 'prepared' | undefined {
+  if (bytes[MANAGER_OFFSET] !== XACT_MANAGER) return undefined;
+
+  const kind = bytes[INFO_OFFSET]! & XACT_KIND_MASK;
+  if (kind === XACT_COMMIT || kind === XACT_ABORT) return 'plain';
+  return kind === XACT_COMMIT_PREPARED || kind === XACT_ABORT_PREPARED ? 'prepared' : undefined;
+}
+
+/** The time of a commit or an abort; no other record can end a recovery to a time. */
+export function transactionEndTime(record: WalRecord): Timestamp | undefined {
+  return transactionEndKind(record) && fromPostgresEpoch(mainData(record).readBigInt64LE(0));
+}
+
+function endedTransaction(record: WalRecord, majorVersion: number): number | undefined {
+  const kind = transactionEndKind(record);
+  if (kind !== 'prepared') return kind && record.bytes.readUInt32LE(4);
+  if (!(record.bytes[INFO_OFFSET]! & XACT_HAS_INFO)) return undefined;
+
+  // A prepared transaction's id follows a database and four counted arrays, each one optional.
+  const data = mainData(record);
+  const present = data.readUInt32LE(8);
+  let at = present & 0x1 ? 20 : 12;
+  const arrays: ReadonlyArray<readonly [flag: number, itemSize: number]> = [
+    [0x2, 4], // subtransactions
+    [0x4, 12], // dropped relations
+    [0x100, majorVersion >= 18 ? 16 : 12], // dropped statistics
+    [0x8, 16], // invalidations
+  ];
+  for (const [flag, itemSize] of arrays) {
+    if (present & flag) at += 4 + data.readUInt32LE(at) * itemSize;
+  }
+  return data.readUInt32LE(at);
+}
+
+function restorePointName(record: WalRecord): string | undefined {
+  if (!isXlog(record, XLOG_RESTORE_POINT)) return undefined;
+  const name = mainData(record).subarray(8);
+  return name.toString('utf8', 0, name.indexOf(0));
+}
+
+/** The directory in which replaying this record creates a tablespace, if it does. */
+export function createdTablespace(record: WalRecord): string | undefined {
+  const { bytes } = record;
+  if (bytes[MANAGER_OFFSET] !== TABLESPACE_MANAGER) return undefined;
+  if ((bytes[INFO_OFFSET]! & 0xf0) !== TABLESPACE_CREATE) return undefined;
+
+  // The path is empty for a tablespace that lies in pg_tblspc itself.
+  const path = mainData(record).subarray(4);
+  return path.toString('utf8', 0, path.indexOf(0)) || undefined;
+}
+
+/** Whether a recovery to `point` stops at this record, by PostgreSQL's rules. */
+export function stopsAt(record: WalRecord, point: RecoveryPoint, majorVersion: number): boolean {
+  switch (point.kind) {
+    case 'end':
+    case 'immediate':
+      return false;
+    case 'lsn':
+      return record.lsn >= point.lsn;
+    case 'name':
+      return restorePointName(record) === point.name;
+    case 'xid':
+      return endedTransaction(record, majorVersion) === point.xid;
+    case 'time': {
+      const time = transactionEndTime(record);
+      if (time === undefined) return false;
+      return point.inclusive === false ? time >= point.time : time > point.time;
+    }
+  }
+}

@@ -1,0 +1,104 @@
+import type { DataBackup } from '#catalog/backup-record';
+import { corruptData } from '#common/errors';
+import type { ClusterDirectory } from '#postgres/data-directory';
+import type { ObjectStore } from '#storage/object-store';
+
+import { readManifest, type StoredFile } from './manifest.js';
+import type { PackReader } from './pack-reader.js';
+import { pagesIn, type GroupIndex, type Piece } from './page-group.js';
+
+/** The cluster as the tip of a chain describes it. Each file lists its pieces newest first. */
+export interface ChainImage {
+  readonly directories: readonly ClusterDirectory[];
+  readonly files: ReadonlyMap<string, StoredFile>;
+}
+
+/**
+ * A backup stores every page that its parent lacks, be the file new or longer. So the newest piece
+ * that holds a page is always the right one, across truncations and reused names.
+ */
+export async function loadChainImage(
+  store: ObjectStore,
+  chain: readonly DataBackup[],
+): Promise<ChainImage> {
+  const directories: ClusterDirectory[] = [];
+  const files = new Map<string, StoredFile>();
+
+  for (const backup of chain) {
+    await readManifest(
+      store,
+      backup.id,
+      backup.content.manifest,
+      backup === chain[0]
+        ? {
+            directory: (directory) => directories.push(directory),
+            file: (file) => files.set(file.path, file),
+          }
+        : { file: ({ path, pieces }) => files.get(path)?.pieces.push(...pieces) },
+    );
+  }
+  return { directories, files };
+}
+
+/** One slice of a file in a chain. */
+export interface SliceSources {
+  readonly path: string;
+  /** The slice's length in bytes at the tip. */
+  readonly length: number;
+  readonly pieces: readonly Piece[];
+}
+
+/** Consecutive slots that hold consecutive pages of one slice. */
+export interface PageRun<S> {
+  readonly slice: S;
+  readonly piece: Piece;
+  readonly index: GroupIndex;
+  readonly firstSlot: number;
+  readonly firstPage: number;
+  readonly count: number;
+}
+
+/**
+ * Yields the newest version of every page of `slices` once. It goes backup by backup, so that
+ * `reader` meets each chunk once. `backupIds` is the chain, newest first.
+ */
+export async function* newestPages<S extends SliceSources>(
+  reader: PackReader,
+  backupIds: readonly string[],
+  slices: readonly S[],
+): AsyncGenerator<PageRun<S>> {
+  const states = slices.map((slice) => {
+    const missing = pagesIn(slice.length);
+    return { slice, missing, found: new Uint8Array(missing) };
+  });
+  const pieces = Map.groupBy(
+    states.flatMap((state) => state.slice.pieces.map((piece) => ({ state, piece }))),
+    ({ piece }) => piece.group.backupId,
+  );
+
+  for (const { state, piece } of backupIds.flatMap((id) => pieces.get(id) ?? [])) {
+    if (state.missing === 0) continue;
+
+    const index = await reader.indexFor(piece);
+    const end = piece.firstSlot + piece.count;
+    for (let slot = piece.firstSlot; slot < end;) {
+      const firstPage = index.pages[slot]!;
+      let count = 0;
+      while (
+        slot + count < end &&
+        index.pages[slot + count] === firstPage + count &&
+        state.found[firstPage + count] === 0
+      ) {
+        state.found[firstPage + count++] = 1;
+      }
+
+      state.missing -= count;
+      if (count > 0) yield { slice: state.slice, piece, index, firstSlot: slot, firstPage, count };
+      slot += count || 1;
+    }
+  }
+
+  const incomplete = states.find(({ missing }) => missing > 0);
+  if (incomplete)
+    throw corruptData(`no backup of the chain holds all of "${incomplete.slice.path}"`);
+}

@@ -1,0 +1,84 @@
+import { PgmusterError, corruptData } from '#common/errors';
+import { MIB } from '#common/units';
+
+import { checksum } from './checksum.js';
+import { zstd } from './zstd.js';
+
+/** The most plain bytes that one chunk holds. */
+export const CHUNK_SIZE = MIB;
+
+/** Checksum (8), magic (4), codec (1), zeros (3), payload length (4), plain length (4). */
+export const CHUNK_HEADER_SIZE = 24;
+
+/** Room for any chunk, stored or plain. */
+export const CHUNK_CAPACITY = CHUNK_SIZE + 128;
+
+const MAGIC = 0x43_4d_47_50;
+const CODEC_NONE = 0;
+const CODEC_ZSTD = 1;
+
+/** Where a chunk lies, for error messages. */
+export interface ChunkPlace {
+  readonly key: string;
+  readonly offset: number;
+}
+
+export function chunkBuffer(): Buffer {
+  return Buffer.allocUnsafeSlow(CHUNK_CAPACITY);
+}
+
+/** Builds a chunk at the start of `into`. What zstd cannot shrink is stored as it is. */
+export function encodeChunk(plain: Uint8Array, into: Buffer, compress: boolean): Buffer {
+  const room = into.subarray(CHUNK_HEADER_SIZE, CHUNK_HEADER_SIZE + plain.length);
+  const packed = compress && plain.length > 64 ? zstd().compress(plain, room) : undefined;
+  if (packed === undefined) room.set(plain);
+
+  const chunk = into.subarray(0, CHUNK_HEADER_SIZE + (packed ?? plain.length));
+  chunk.writeUInt32LE(MAGIC, 8);
+  chunk.writeUInt32LE(packed === undefined ? CODEC_NONE : CODEC_ZSTD, 12);
+  chunk.writeUInt32LE(packed ?? plain.length, 16);
+  chunk.writeUInt32LE(plain.length, 20);
+  chunk.writeBigUInt64LE(checksum(chunk.subarray(8)), 0);
+  return chunk;
+}
+
+export function checksumOfChunk(chunk: Buffer): bigint {
+  return chunk.readBigUInt64LE(0);
+}
+
+/** The whole length of the chunk that begins with `header`. */
+export function chunkLength(header: Buffer, place: ChunkPlace): number {
+  const plausible = header.length >= CHUNK_HEADER_SIZE && header.readUInt32LE(8) === MAGIC;
+  const length = plausible ? CHUNK_HEADER_SIZE + header.readUInt32LE(16) : Infinity;
+  if (length > CHUNK_CAPACITY) throw damagedChunk(place, 'has a damaged header');
+  return length;
+}
+
+export function verifyChunk(chunk: Buffer, place: ChunkPlace): void {
+  if (chunkLength(chunk, place) !== chunk.length) throw damagedChunk(place, 'is cut short');
+  if (checksum(chunk.subarray(8)) !== checksumOfChunk(chunk)) {
+    throw damagedChunk(place, 'fails its checksum');
+  }
+}
+
+/** The plain bytes of a verified chunk, at the start of `into`. */
+export function decodeChunk(chunk: Buffer, into: Buffer, place: ChunkPlace): Buffer {
+  const payload = chunk.subarray(CHUNK_HEADER_SIZE);
+  const codec = chunk.readUInt32LE(12);
+  if (codec !== CODEC_NONE && codec !== CODEC_ZSTD) {
+    throw new PgmusterError('FORMAT_TOO_NEW', `"${place.key}" uses the unknown codec ${codec}`, {
+      facts: { object: place.key, codec },
+      hint: 'A newer pgmuster wrote this. Upgrade pgmuster on this host.',
+    });
+  }
+
+  const expected = chunk.readUInt32LE(20);
+  const length =
+    codec === CODEC_ZSTD ? zstd().decompress(payload, into, expected) : payload.copy(into);
+  if (length !== expected) throw damagedChunk(place, 'does not decompress');
+  return into.subarray(0, length);
+}
+
+export function damagedChunk({ key, offset }: ChunkPlace, problem: string): PgmusterError {
+  return corruptData(`the chunk at byte ${offset} of "${key}" ${problem}`, { object: key, offset });
+}

@@ -1,0 +1,77 @@
+import * as v from 'valibot';
+
+import { PgmusterError, hasCode } from '#common/errors';
+import type { ObjectStore } from '#storage/object-store';
+
+import { Count, decodeDocument, encodeDocument } from './document.js';
+import { DESCRIPTION_KEYS } from './layout.js';
+
+export const FORMAT_VERSION = 1;
+
+/** The one cluster that a repository belongs to. */
+export interface ClusterIdentity {
+  readonly systemIdentifier: bigint;
+  readonly majorVersion: number;
+  readonly catalogVersion: number;
+  readonly walSegmentSize: number;
+}
+
+const IdentitySchema = v.object({
+  systemIdentifier: v.pipe(
+    v.string(),
+    v.digits(),
+    v.transform((text) => BigInt(text)),
+  ),
+  majorVersion: Count,
+  catalogVersion: Count,
+  walSegmentSize: v.picklist(Array.from({ length: 11 }, (_, i) => 2 ** (20 + i))),
+});
+
+/** Returns false when the store already has a description. */
+export async function writeDescription(
+  store: ObjectStore,
+  cluster: ClusterIdentity,
+): Promise<boolean> {
+  const document = encodeDocument({
+    format: FORMAT_VERSION,
+    systemIdentifier: String(cluster.systemIdentifier),
+    majorVersion: cluster.majorVersion,
+    catalogVersion: cluster.catalogVersion,
+    walSegmentSize: cluster.walSegmentSize,
+  });
+
+  // Nothing can be read without it, so it is the one object that is kept twice.
+  const [first, second] = DESCRIPTION_KEYS;
+  if (!(await store.create(first, document))) return false;
+  await store.put(second, document);
+  return true;
+}
+
+export async function readDescription(store: ObjectStore): Promise<ClusterIdentity | undefined> {
+  let damage: PgmusterError | undefined;
+
+  for (const key of DESCRIPTION_KEYS) {
+    const bytes = await store.get(key);
+    if (!bytes) continue;
+    try {
+      assertKnownFormat(decodeDocument(bytes, v.object({ format: Count }), key).format);
+      return decodeDocument(bytes, IdentitySchema, key);
+    } catch (error) {
+      if (!hasCode(error, 'CORRUPT_DATA')) throw error;
+      damage ??= error;
+    }
+  }
+
+  if (damage) throw damage;
+  return undefined;
+}
+
+function assertKnownFormat(format: number): void {
+  if (format <= FORMAT_VERSION) return;
+
+  throw new PgmusterError(
+    'FORMAT_TOO_NEW',
+    `the repository has format ${format}, and this pgmuster reads up to format ${FORMAT_VERSION}`,
+    { facts: { format, supported: FORMAT_VERSION }, hint: 'Upgrade pgmuster on this host.' },
+  );
+}

@@ -1,0 +1,43 @@
+import * as v from 'valibot';
+
+import { corruptData } from '#common/errors';
+
+import { checksum, formatChecksum } from './checksum.js';
+
+const ENVELOPE = /^\{"checksum":"([0-9a-f]{16})","body":(.*)\}\n$/s;
+
+/** A small JSON value with the checksum of its exact text. The result is JSON too. */
+export function encodeDocument(body: unknown): Buffer {
+  const text = JSON.stringify(body);
+  return Buffer.from(
+    `{"checksum":"${formatChecksum(checksum(Buffer.from(text)))}","body":${text}}\n`,
+  );
+}
+
+export function decodeDocument<S extends v.GenericSchema>(
+  bytes: Buffer,
+  schema: S,
+  key: string,
+): v.InferOutput<S> {
+  const [, expected, text = ''] = ENVELOPE.exec(bytes.toString()) ?? [];
+  if (expected !== formatChecksum(checksum(Buffer.from(text)))) {
+    throw corruptData(`"${key}" fails its checksum`, { object: key });
+  }
+  return parseStored(text, schema, key);
+}
+
+export function parseStored<S extends v.GenericSchema>(
+  json: string,
+  schema: S,
+  key: string,
+): v.InferOutput<S> {
+  try {
+    return v.parse(schema, JSON.parse(json));
+  } catch (error) {
+    const where = v.isValiError(error) ? v.getDotPath(error.issues[0]) : null;
+    throw corruptData(`"${key}" is malformed`, { object: key, field: where });
+  }
+}
+
+export const Count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
+export const Checksum = v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/));

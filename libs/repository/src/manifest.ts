@@ -1,0 +1,153 @@
+import * as v from 'valibot';
+
+import type { BackupContent } from '#catalog/backup-record';
+import { corruptData } from '#common/errors';
+import type { ClusterDirectory, ClusterFile } from '#postgres/data-directory';
+import type { ObjectStore } from '#storage/object-store';
+
+import { RunningChecksum, formatChecksum } from './checksum.js';
+import { CHUNK_SIZE, chunkBuffer, decodeChunk, encodeChunk } from './chunk.js';
+import { streamChunks } from './chunk-sequence.js';
+import { Checksum, Count, parseStored } from './document.js';
+import { manifestKey } from './layout.js';
+import type { GroupRef, Piece } from './page-group.js';
+
+export interface StoredFile extends ClusterFile {
+  /** A page that no piece holds is as in the parent backup. */
+  readonly pieces: Piece[];
+}
+
+export interface Manifest {
+  readonly directories: ClusterDirectory[];
+  readonly groups: GroupRef[];
+  readonly files: StoredFile[];
+}
+
+export type ManifestRef = BackupContent['manifest'];
+
+/** Whether a path stays inside the directory that it is joined to. */
+export function isSafePath(path: string): boolean {
+  return !path.includes('\0') && !/(^|\/)\.{0,2}(\/|$)/.test(path);
+}
+
+const Path = v.pipe(v.string(), v.check(isSafePath));
+const Mode = v.pipe(Count, v.maxValue(0o777));
+
+const LinesSchema = v.array(
+  v.union([
+    v.strictTuple([
+      v.literal('f'),
+      Path,
+      Mode,
+      Count,
+      v.number(),
+      v.number(),
+      v.number(),
+      v.array(Count),
+    ]),
+    v.strictTuple([v.literal('d'), Path, Mode]),
+    v.strictTuple([v.literal('g'), Checksum, Count, Count, Checksum]),
+  ]),
+);
+
+type Line = v.InferOutput<typeof LinesSchema>[number];
+
+function* linesOf({ directories, groups, files }: Manifest): Generator<Line> {
+  for (const { path, mode } of directories) yield ['d', path, mode];
+  for (const { pack, offset, length, checksum } of groups) {
+    yield ['g', pack, offset, length, formatChecksum(checksum)];
+  }
+
+  const numbers = new Map(groups.map((group, number) => [group, number]));
+  for (const { path, mode, size, inode, mtime, ctime, pieces } of files) {
+    const flat = pieces.flatMap((p) => [p.slice, numbers.get(p.group)!, p.firstSlot, p.count]);
+    yield ['f', path, mode, size, inode, mtime, ctime, flat];
+  }
+}
+
+/** Each chunk holds a JSON array of whole entries. Small ones keep the event loop responsive. */
+function* textsOf(manifest: Manifest): Generator<Buffer> {
+  let entries: string[] = [];
+  let length = 0;
+  for (const line of linesOf(manifest)) {
+    entries.push(JSON.stringify(line));
+    length += entries.at(-1)!.length;
+    if (length < CHUNK_SIZE / 8) continue;
+
+    yield Buffer.from(`[${entries.join(',')}]`);
+    [entries, length] = [[], 0];
+  }
+  yield Buffer.from(`[${entries.join(',')}]`);
+}
+
+export async function writeManifest(
+  store: ObjectStore,
+  backupId: string,
+  manifest: Manifest,
+): Promise<ManifestRef> {
+  await using writer = await store.openWriter(manifestKey(backupId));
+  const buffer = chunkBuffer();
+  const whole = new RunningChecksum();
+  let size = 0;
+
+  for (const text of textsOf(manifest)) {
+    const chunk = encodeChunk(text, buffer, true);
+    whole.add(chunk);
+    size += chunk.length;
+    await writer.append(chunk);
+  }
+
+  await writer.commit();
+  return { size, checksum: whole.toString() };
+}
+
+export interface ManifestVisitor {
+  directory?(directory: ClusterDirectory): void;
+  file?(file: StoredFile): void;
+}
+
+/** Streams a manifest to `visitor`, and returns its groups. Trust what it saw only on success. */
+export async function readManifest(
+  store: ObjectStore,
+  backupId: string,
+  expected: ManifestRef,
+  visitor: ManifestVisitor = {},
+): Promise<GroupRef[]> {
+  const key = manifestKey(backupId);
+  const buffer = chunkBuffer();
+  const whole = new RunningChecksum();
+  const groups: GroupRef[] = [];
+
+  for await (const placed of streamChunks(store, key)) {
+    whole.add(placed.chunk);
+    const text = decodeChunk(placed.chunk, buffer, placed).toString();
+
+    for (const line of parseStored(text, LinesSchema, key)) {
+      if (line[0] === 'd') {
+        visitor.directory?.({ path: line[1], mode: line[2] });
+      } else if (line[0] === 'g') {
+        const [, pack, offset, length, checksum] = line;
+        groups.push({ backupId, pack, offset, length, checksum: BigInt(`0x${checksum}`) });
+      } else {
+        const [, path, mode, size, inode, mtime, ctime, flat] = line;
+        const pieces = piecesOf(flat, groups, key);
+        visitor.file?.({ path, mode, size, inode, mtime, ctime, pieces });
+      }
+    }
+  }
+
+  if (whole.toString() !== expected.checksum) {
+    throw corruptData(`"${key}" is missing or is not the one that was written`, { object: key });
+  }
+  return groups;
+}
+
+function piecesOf(flat: readonly number[], groups: readonly GroupRef[], key: string): Piece[] {
+  const pieces: Piece[] = [];
+  for (let i = 0; i < flat.length; i += 4) {
+    const [group, count] = [groups[flat[i + 1]!], flat[i + 3]];
+    if (!group || count === undefined) throw corruptData(`"${key}" is malformed`, { object: key });
+    pieces.push({ slice: flat[i]!, group, firstSlot: flat[i + 2]!, count });
+  }
+  return pieces;
+}

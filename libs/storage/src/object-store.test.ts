@@ -1,0 +1,96 @@
+import { mkdtempSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+import { describe, expect, it, onTestFinished } from 'vitest';
+
+import { DirectoryStore } from './directory-store.js';
+
+function directoryStore() {
+  const root = mkdtempSync(join(tmpdir(), 'pgmuster-store-'));
+  onTestFinished(() => rmSync(root, { recursive: true, force: true }));
+  return new DirectoryStore(root);
+}
+
+const bytes = (text: string) => Buffer.from(text);
+
+describe.each([['directory', directoryStore]])('the contract, on a %s', (_, open) => {
+  it('returns what was put last, and undefined for what is absent', async () => {
+    const store = open();
+    await store.put('a/b', bytes('one'));
+    await store.put('a/b', bytes('three'));
+    expect(await store.get('a/b')).toEqual(bytes('three'));
+    expect(await store.stat('a/b')).toMatchObject({ size: 5 });
+    expect([await store.get('a/c'), await store.stat('x/y')]).toEqual([undefined, undefined]);
+  });
+
+  it('lets exactly one of many racing creators win', async () => {
+    const store = open();
+    const won = await Promise.all(
+      Array.from({ length: 20 }, (_, i) => store.create('k/race', bytes(String(i)))),
+    );
+    expect(won.filter(Boolean)).toHaveLength(1);
+    expect(await store.get('k/race')).toEqual(bytes(String(won.indexOf(true))));
+  });
+
+  it('shows a streamed object only once it is committed', async () => {
+    const store = open();
+    {
+      await using abandoned = await store.openWriter('p/abandoned');
+      await using writer = await store.openWriter('p/whole');
+      await abandoned.append(bytes('x'));
+      await writer.append(bytes('0123'));
+      await writer.append(bytes('4567'));
+      expect([await store.list('p/'), await store.children('p/')]).toEqual([[], []]);
+      await writer.commit();
+    }
+    expect(await store.list('p/')).toEqual(['p/whole']);
+
+    await using reader = await store.openReader('p/whole');
+    await using absent = await store.openReader('p/abandoned');
+    const into = Buffer.alloc(4, '.');
+    expect([
+      await reader.read(5, into),
+      await reader.read(9, into),
+      await absent.read(0, into),
+    ]).toEqual([3, 0, 0]);
+    expect(into.toString()).toBe('567.');
+  });
+
+  it('lists and deletes by prefix', async () => {
+    const store = open();
+    for (const key of ['w/2/b', 'w/1/a', 'w/1/c', 'wx/d']) await store.put(key, bytes(''));
+    expect(await store.list('w/')).toEqual(['w/1/a', 'w/1/c', 'w/2/b']);
+    expect(await store.children('w/')).toEqual(['1', '2']);
+
+    await store.delete(['w/2/b', 'never/there']);
+    await store.deletePrefix('w/1/');
+    expect([await store.list('w/'), await store.list('wx/')]).toEqual([[], ['wx/d']]);
+  });
+});
+
+it('does not call anything absent, or make the directory anew, when the directory has gone', async () => {
+  const store = directoryStore();
+  const { path } = store.location;
+  renameSync(path, `${path}.away`);
+  onTestFinished(() => renameSync(`${path}.away`, path));
+
+  for (const call of [
+    () => store.get('a'),
+    () => store.list('a/'),
+    () => store.put('a/b', bytes('')),
+  ]) {
+    await expect(call()).rejects.toMatchObject({ code: 'REPOSITORY_NOT_FOUND' });
+  }
+});
+
+it('discards only old unfinished writes', async () => {
+  const store = directoryStore();
+  await using _writer = await store.openWriter('p/open');
+  const count = () => readdirSync(join(store.location.path, 'p')).length;
+
+  await store.discardUnfinished('p/', Date.now() - 60_000);
+  expect(count()).toBe(1);
+  await store.discardUnfinished('p/', Date.now() + 60_000);
+  expect(count()).toBe(0);
+});

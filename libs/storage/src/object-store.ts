@@ -1,0 +1,64 @@
+/** Where a store is, as plain data: each worker thread opens its own. */
+export interface StoreLocation {
+  readonly kind: 'directory';
+  readonly path: string;
+}
+
+export interface ObjectInfo {
+  readonly key: string;
+  readonly size: number;
+  readonly modifiedAt: number;
+}
+
+/** An object being written in order. Nothing of it is visible before `commit`. */
+export interface ObjectWriter extends AsyncDisposable {
+  /** The caller may reuse `data` once this resolves. Calls must not overlap. */
+  append(data: Uint8Array): Promise<void>;
+  /** Makes the object durable, then visible. Disposing without it discards the object. */
+  commit(): Promise<void>;
+}
+
+export interface ObjectReader extends AsyncDisposable {
+  /** Fills `into` unless the object ends first. Resolves to the number of bytes read. */
+  read(offset: number, into: Uint8Array): Promise<number>;
+}
+
+/**
+ * Bytes under keys such as "a/b/c". A store knows nothing of backups.
+ *
+ * Every write is atomic, and durable when it resolves. "Absent" is said only when certain: a store
+ * that cannot be reached throws.
+ */
+export interface ObjectStore {
+  readonly location: StoreLocation;
+
+  get(key: string): Promise<Buffer | undefined>;
+
+  /** Opens an object for ranged reads. An absent one reads as empty. */
+  openReader(key: string): Promise<ObjectReader>;
+
+  /** Creates or replaces. With `durable: false` the object may be lost or torn by a power cut. */
+  put(key: string, data: Uint8Array, options?: { durable?: boolean }): Promise<void>;
+
+  /** Creates the object unless it exists. Of racing calls for one key, exactly one gets true. */
+  create(key: string, data: Uint8Array): Promise<boolean>;
+
+  openWriter(key: string): Promise<ObjectWriter>;
+
+  /** The keys of all objects under a prefix that ends in "/", sorted. */
+  list(prefix: string): Promise<string[]>;
+
+  /** The names directly under a prefix that ends in "/" or is empty, sorted. */
+  children(prefix: string): Promise<string[]>;
+
+  stat(key: string): Promise<ObjectInfo | undefined>;
+
+  /** Removes objects. Absent ones are no error. */
+  delete(keys: readonly string[]): Promise<void>;
+
+  /** Removes everything under a prefix that ends in "/", unfinished writes included. */
+  deletePrefix(prefix: string): Promise<void>;
+
+  /** Removes what interrupted writes left under a prefix before the given time. */
+  discardUnfinished(prefix: string, before: number): Promise<void>;
+}

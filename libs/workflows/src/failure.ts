@@ -1,0 +1,45 @@
+import * as v from 'valibot';
+
+import { isErrorCode, type ErrorCode } from '#common/error-codes';
+import type { ErrorReport } from '#common/errors';
+
+export const ErrorReportSchema = v.object({
+  // A newer agent may know codes that this API does not.
+  code: v.pipe(
+    v.string(),
+    v.transform((code): ErrorCode => (isErrorCode(code) ? code : 'INTERNAL_ERROR')),
+  ),
+  message: v.string(),
+  facts: v.record(v.string(), v.nullish(v.union([v.string(), v.number(), v.boolean()]))),
+  hint: v.string(),
+});
+
+/** BullMQ keeps only the message of an error, so the whole report goes into that. */
+export function encodeFailure(report: ErrorReport): string {
+  return JSON.stringify(report);
+}
+
+/** A reason that is not ours is BullMQ's own, such as for a job that stalled too often. */
+export function decodeFailure(reason: string): ErrorReport {
+  const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), ErrorReportSchema), reason);
+  if (parsed.success) return parsed.output;
+  return {
+    code: 'JOB_LOST',
+    message: reason,
+    facts: {},
+    hint: "See the agent's log, then start the workflow again.",
+  };
+}
+
+/** Failures that may pass by themselves, so that the step is worth trying again. */
+const PASSING: readonly ErrorCode[] = [
+  'CONNECTION_FAILED',
+  'SESSION_LOST',
+  'IO_ERROR',
+  'LEASE_LOST',
+  'WAL_NOT_ARCHIVED',
+];
+
+export function mayPass(code: ErrorCode): boolean {
+  return PASSING.includes(code);
+}

@@ -1,0 +1,73 @@
+import type { BackupParams, JobCall, RestoreParams, RetentionParams } from './jobs.js';
+
+export const WORKFLOW_KINDS = ['backup', 'validate', 'retention', 'restore'] as const;
+export type WorkflowKind = (typeof WORKFLOW_KINDS)[number];
+
+export type Step = JobCall & {
+  /** Unique in its workflow. */
+  readonly name: string;
+  /** The steps that must end first. */
+  readonly after: readonly string[];
+  /** The next step runs even when this one fails. */
+  readonly tolerated?: boolean;
+};
+
+/** The steps of a workflow in an order in which they can run. The last is the root of the flow. */
+export type Graph = readonly Step[];
+
+function stepName({ job }: JobCall): string {
+  return job.slice(job.indexOf('.') + 1);
+}
+
+function sequence(...optional: Array<JobCall | false>): Graph {
+  const calls = optional.filter((call) => call !== false);
+  return calls.map((call, i) => ({
+    ...call,
+    name: stepName(call),
+    after: i === 0 ? [] : [stepName(calls[i - 1]!)],
+  }));
+}
+
+export function backupGraph(params: BackupParams): Graph {
+  return sequence(
+    { job: 'backup.preflight', params },
+    { job: 'backup.backup', params },
+    { job: 'backup.archive', params: {} },
+    { job: 'backup.validate', params: {} },
+    { job: 'backup.retention', params: {} },
+  );
+}
+
+/** With `everything`, WAL continuity is checked too, and backups that the API has not heard of. */
+export function validateGraph(backupIds: readonly string[], everything: boolean): Graph {
+  const check = { after: [], tolerated: true };
+  const checks: Step[] = backupIds.map((backupId) => ({
+    ...check,
+    job: 'validate.backup',
+    params: { backupId },
+    name: `backup-${backupId}`,
+  }));
+  if (everything) checks.push({ ...check, job: 'validate.wal', params: {}, name: 'wal' });
+
+  const after = checks.map(({ name }) => name);
+  return [...checks, { job: 'validate.report', params: { everything }, name: 'report', after }];
+}
+
+export function retentionGraph(params: RetentionParams): Graph {
+  return sequence(
+    { job: 'retention.plan', params },
+    !params.dryRun && { job: 'retention.delete', params },
+    !params.dryRun && { job: 'retention.expire-wal', params: {} },
+  );
+}
+
+export function restoreGraph(params: RestoreParams): Graph {
+  const { dryRun, stop, start } = params;
+  return sequence(
+    { job: 'restore.plan', params },
+    !dryRun && { job: 'restore.verify', params },
+    !dryRun && stop && { job: 'restore.stop', params },
+    !dryRun && { job: 'restore.restore', params },
+    !dryRun && start && { job: 'restore.start', params },
+  );
+}

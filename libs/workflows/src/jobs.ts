@@ -1,0 +1,72 @@
+import * as v from 'valibot';
+
+import { BACKUP_ID_PATTERN, BACKUP_MODES } from '#catalog/backup-record';
+import { TargetFieldsSchema } from '#catalog/target-fields';
+
+const Positive = v.pipe(v.number(), v.integer(), v.minValue(1));
+const BackupId = v.pipe(v.string(), v.regex(BACKUP_ID_PATTERN));
+const AbsolutePath = v.pipe(v.string(), v.startsWith('/'));
+
+const Nothing = v.object({});
+
+const Backup = v.object({
+  mode: v.picklist(BACKUP_MODES),
+  fullBackupOnError: v.optional(v.boolean()),
+  smoothCheckpoint: v.optional(v.boolean()),
+  rescan: v.optional(v.boolean()),
+});
+
+const Retention = v.object({
+  keepDataGenerations: v.optional(Positive),
+  keepDataDays: v.optional(Positive),
+  dryRun: v.optional(v.boolean()),
+});
+
+const Restore = v.object({
+  target: v.optional(TargetFieldsSchema),
+  backupId: v.optional(BackupId),
+  pgdata: v.optional(AbsolutePath),
+  tablespaceMapping: v.optional(v.array(v.object({ from: AbsolutePath, to: AbsolutePath }))),
+  /** The caller has typed the cluster's name, and so allows overwriting. */
+  confirmed: v.boolean(),
+  stop: v.boolean(),
+  start: v.boolean(),
+  dryRun: v.boolean(),
+  /** A restore that has not begun by this time, in milliseconds since 1970, is never run. */
+  deadline: v.number(),
+});
+
+/** Every job that an agent runs, with what it is told. None carries a secret or a command. */
+export const JOBS = {
+  'backup.preflight': Backup,
+  'backup.backup': Backup,
+  'backup.archive': Nothing,
+  'backup.validate': Nothing,
+  'backup.retention': Nothing,
+
+  'validate.backup': v.object({ backupId: BackupId }),
+  'validate.wal': Nothing,
+  'validate.report': v.object({ everything: v.boolean() }),
+
+  'retention.plan': Retention,
+  'retention.delete': Retention,
+  'retention.expire-wal': Nothing,
+
+  'restore.plan': Restore,
+  'restore.verify': Restore,
+  'restore.stop': Restore,
+  'restore.restore': Restore,
+  'restore.start': Restore,
+} as const;
+
+export type JobName = keyof typeof JOBS;
+export type JobParams<Name extends JobName> = v.InferOutput<(typeof JOBS)[Name]>;
+
+export type BackupParams = v.InferOutput<typeof Backup>;
+export type RetentionParams = v.InferOutput<typeof Retention>;
+export type RestoreParams = v.InferOutput<typeof Restore>;
+
+/** A job with its parameters. */
+export type JobCall = {
+  [Name in JobName]: { readonly job: Name; readonly params: JobParams<Name> };
+}[JobName];

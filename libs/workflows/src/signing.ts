@@ -1,0 +1,91 @@
+import { createPublicKey, sign, verify, type KeyObject } from 'node:crypto';
+
+import * as v from 'valibot';
+
+import { PgmusterError } from '#common/errors';
+
+import { JOBS, type JobCall, type JobName } from './jobs.js';
+
+interface Addressing {
+  readonly agent: string;
+  readonly jobId: string;
+  readonly workflowId: string;
+  readonly cluster: string;
+}
+
+/** What the API tells one agent to do in one job. */
+export type Order = Addressing & JobCall;
+
+/** The order travels as the very text that was signed, since a queue may reorder JSON keys. */
+const SignedOrder = v.object({ order: v.string(), signature: v.string() });
+export type SignedOrder = v.InferOutput<typeof SignedOrder>;
+
+const OrderSchema = v.object({
+  agent: v.string(),
+  jobId: v.string(),
+  workflowId: v.string(),
+  cluster: v.string(),
+  job: v.picklist(Object.keys(JOBS) as JobName[]),
+  params: v.unknown(),
+});
+
+export function signOrder(
+  order: Addressing & { job: JobName; params: unknown },
+  key: KeyObject,
+): SignedOrder {
+  const text = JSON.stringify(order);
+  return { order: text, signature: sign(null, Buffer.from(text), key).toString('base64') };
+}
+
+/** Returns the order in a job's data, if the server signed it for this agent and this job. */
+export function openOrder(
+  data: unknown,
+  expected: { agent: string; jobId: string | undefined },
+  key: KeyObject,
+): Order {
+  if (
+    !v.is(SignedOrder, data) ||
+    !verify(null, Buffer.from(data.order), key, Buffer.from(data.signature, 'base64'))
+  ) {
+    throw refused(
+      'it is not signed with the server key',
+      'Set serverKey in the agent file to the key of GET /v1/server-key.',
+    );
+  }
+
+  const order = v.safeParse(OrderSchema, JSON.parse(data.order));
+  const params = order.success
+    ? v.safeParse(JOBS[order.output.job], order.output.params)
+    : undefined;
+  if (!order.success || !params?.success) {
+    throw refused(
+      'this agent does not understand it',
+      'Upgrade the agent to the version of the API.',
+    );
+  }
+  if (order.output.agent !== expected.agent || order.output.jobId !== expected.jobId) {
+    throw refused(
+      'it was signed for another agent or job',
+      'Find out who else writes to the queue.',
+    );
+  }
+  return { ...order.output, params: params.output } as Order;
+}
+
+function refused(reason: string, hint: string): PgmusterError {
+  return new PgmusterError('JOB_REFUSED', `the agent refused the job: ${reason}`, { hint });
+}
+
+/** The public half of an Ed25519 key, on one line. */
+export function formatServerKey(key: KeyObject): string {
+  return createPublicKey(key).export({ format: 'der', type: 'spki' }).toString('base64');
+}
+
+export function parseServerKey(text: string): KeyObject | undefined {
+  try {
+    const key = createPublicKey({ key: Buffer.from(text, 'base64'), format: 'der', type: 'spki' });
+    return key.asymmetricKeyType === 'ed25519' ? key : undefined;
+  } catch {
+    return undefined;
+  }
+}

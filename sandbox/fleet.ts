@@ -1,0 +1,136 @@
+import { randomBytes } from 'node:crypto';
+import { readFile, writeFile } from 'node:fs/promises';
+
+import { stringify } from 'yaml';
+
+import type { AgentDto } from '#api/agents/agent.dto';
+import type { Page } from '#api/http/paging';
+import type { WorkflowDto } from '#api/workflows/workflow.dto';
+import { MINUTE } from '#common/units';
+
+import { Child } from './child.js';
+import type { Cluster } from './cluster.js';
+import type { Sandbox } from './sandbox.js';
+import { waitFor } from './wait.js';
+
+/** A cluster's entry in an agent file. */
+export function clusterEntry(cluster: Cluster, backupPath: string): Record<string, unknown> {
+  const { pgdata, arclogPath, pgBin, port } = cluster;
+  return {
+    backupPath,
+    pgdata,
+    arclogPath,
+    pgBin,
+    host: '127.0.0.1',
+    port,
+    username: 'postgres',
+    dbname: 'postgres',
+  };
+}
+
+/** A real API process, its agents, and a client for it. */
+export class Fleet {
+  readonly token: string = randomBytes(16).toString('hex');
+  url = '';
+  server: Child | undefined;
+
+  private constructor(
+    private readonly sandbox: Sandbox,
+    private readonly env: NodeJS.ProcessEnv,
+  ) {}
+
+  /** `env` may name a queue or a database; the embedded ones are used otherwise. */
+  static async start(sandbox: Sandbox, env: NodeJS.ProcessEnv = {}): Promise<Fleet> {
+    const fleet = new Fleet(sandbox, env);
+    await fleet.startServer();
+    return fleet;
+  }
+
+  async startServer(): Promise<void> {
+    const env = {
+      PGMUSTER_HOME: this.sandbox.path('api'),
+      PGMUSTER_PORT: '0',
+      PGMUSTER_ADMIN_TOKEN: this.token,
+      ...this.env,
+    };
+    this.server = this.sandbox.use(Child.pgmuster(['server'], env));
+    this.url = (await this.server.printed(/^listening on (\S+)\n/m))[1]!;
+  }
+
+  async queueUrl(): Promise<string> {
+    const given = this.env.PGMUSTER_QUEUE_URL ?? this.env.PGMUSTER_DATABASE_URL;
+    return given ?? (await readFile(this.sandbox.path('api', 'queue-url'), 'utf8')).trim();
+  }
+
+  /** Writes an agent file, starts the agent, and waits until the API has heard from it. */
+  async startAgent(name: string, file: object, env: NodeJS.ProcessEnv = {}): Promise<Child> {
+    const path = this.sandbox.path(`${name}.yaml`);
+    const { key } = await this.get<{ key: string }>('/v1/server-key');
+    await writeFile(
+      path,
+      stringify({ name, queue: await this.queueUrl(), serverKey: key, ...file }),
+      { mode: 0o600 },
+    );
+
+    const since = new Date().toISOString();
+    const agent = this.sandbox.use(Child.pgmuster(['agent', '--config', path], env));
+    await agent.printed(/serving/);
+    await waitFor(`the agent ${name}`, async () => {
+      const { items } = await this.get<Page<AgentDto>>('/v1/agents');
+      return items.some((item) => item.name === name && item.lastSeenAt > since);
+    });
+    return agent;
+  }
+
+  request(
+    method: string,
+    path: string,
+    body?: unknown,
+    headers: Record<string, string> = {},
+  ): Promise<Response> {
+    return fetch(this.url + path, {
+      method,
+      headers: {
+        authorization: `Bearer ${this.token}`,
+        'content-type': 'application/json',
+        ...headers,
+      },
+      ...(body !== undefined && { body: typeof body === 'string' ? body : JSON.stringify(body) }),
+    });
+  }
+
+  async get<T>(path: string): Promise<T> {
+    return bodyOf<T>(await this.request('GET', path));
+  }
+
+  /** Starts a workflow, such as "orders/backups". */
+  async post(path: string, body: object = {}): Promise<WorkflowDto> {
+    return bodyOf<WorkflowDto>(await this.request('POST', `/v1/clusters/${path}`, body));
+  }
+
+  watch({ id }: { id: string }, until: (workflow: WorkflowDto) => boolean): Promise<WorkflowDto> {
+    const probe = async (): Promise<WorkflowDto | false> => {
+      const workflow = await this.get<WorkflowDto>(`/v1/workflows/${id}`);
+      return until(workflow) && workflow;
+    };
+    return waitFor(`workflow ${id}`, probe, 5 * MINUTE);
+  }
+
+  finished(workflow: { id: string }): Promise<WorkflowDto> {
+    return this.watch(workflow, ({ finishedAt }) => finishedAt !== null);
+  }
+
+  /** Runs a workflow to its end, and throws unless it succeeds. */
+  async run(path: string, body: object = {}): Promise<WorkflowDto> {
+    const workflow = await this.finished(await this.post(path, body));
+    if (workflow.state !== 'succeeded')
+      throw new Error(`${path} failed: ${JSON.stringify(workflow.error)}`);
+    return workflow;
+  }
+}
+
+async function bodyOf<T>(response: Response): Promise<T> {
+  if (!response.ok)
+    throw new Error(`${response.url} answered ${response.status}: ${await response.text()}`);
+  return (await response.json()) as T;
+}

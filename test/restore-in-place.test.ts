@@ -1,0 +1,207 @@
+import {
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  readdirSync,
+  readlinkSync,
+  renameSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+
+import { expect, it } from 'vitest';
+
+import { snapshot } from './support/faults.js';
+import { Site, createTable, insertRows, recover, rowsOf } from './support/site.js';
+
+const COUNT = 'SELECT count(*) FROM t';
+
+it('keeps commits that were never archived, also across a restore to an earlier time', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+
+  await site.sql(`ALTER SYSTEM SET archive_command = 'false'`, 'SELECT pg_reload_conf()');
+  await site.cluster.waitUntil(`current_setting('archive_command') = 'false'`);
+  await site.sql(insertRows('t', 11, 20));
+  const tooEarly = await site.cluster.now();
+  await site.sql(insertRows('t', 21, 30_000));
+
+  await site.restoreInPlace('--recovery-target-time', tooEarly);
+  expect(await site.cluster.value(COUNT)).toBe('20');
+
+  const { stderr } = await site.restoreInPlace('--recovery-target-timeline=1');
+  expect(await site.cluster.value(COUNT)).toBe('30000');
+  expect(stderr).toMatch(/WARNING: A LATER TIMELINE EXISTS/);
+
+  // What the old server could not archive, the restored one has.
+  await site.sql(insertRows('t', 30_001, 30_005));
+  await site.backUp('archive');
+  await site.destroy();
+  rmSync(join(site.repository, 'saved-wal'), { recursive: true });
+  expect(await (await site.restoreCopy()).value(COUNT)).toBe('30005');
+});
+
+it('follows the timeline of the cluster, and any other on request', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.sql(`SELECT pg_create_restore_point('fork')`, insertRows('t', 11, 100));
+  await site.backUp('incremental');
+
+  await site.restoreInPlace('--recovery-target-name=fork');
+  await site.sql(insertRows('t', 11, 12));
+  await site.refuses(['backup', '-b', 'incremental'], 'NO_PARENT_BACKUP', 10);
+
+  // The INCR lies on the abandoned branch, and the old target must not come back.
+  await site.restoreInPlace();
+  expect(await site.cluster.value(COUNT)).toBe('12');
+  expect(await site.backUp('incremental', '--full-backup-on-error')).toMatchObject({
+    mode: 'full',
+    timeline: 3,
+  });
+
+  await site.destroy();
+  expect(await (await site.restoreCopy()).value(COUNT)).toBe('12');
+  expect(await (await site.restoreCopy('--recovery-target-timeline=1')).value(COUNT)).toBe('100');
+});
+
+it('reaches a time after the last commit when it has the last WAL that the cluster wrote', async () => {
+  const site = await Site.create();
+  await site.backUp('full');
+  await site.sql(createTable('t', 10));
+
+  const { stderr } = await site.restoreInPlace('--recovery-target-time', await site.cluster.now());
+  expect(stderr).toMatch(/WARNING: nothing was committed after/);
+  expect(await site.cluster.value(COUNT)).toBe('10');
+});
+
+it('does not mistake the timeline of a promoted copy for that of the cluster', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  const copy = await site.restoreCopy();
+  await copy.sql(['DELETE FROM t', 'CHECKPOINT']);
+  await copy.stop();
+
+  await site.sql(insertRows('t', 11, 15));
+  await site.backUp('archive');
+  await site.start(['restore', '-D', copy.pgdata]).succeeded();
+  await copy.configure({ archive_mode: 'off' });
+  expect(await (await recover(copy)).value(COUNT)).toBe('15');
+});
+
+it('restores tablespaces in place and elsewhere, and never into those of the running original', async () => {
+  const site = await Site.create();
+  // Its path begins with that of the data directory.
+  const location = await site.sandbox.directory('main', 'data_ts');
+  await site.sql(
+    `CREATE TABLESPACE ts LOCATION '${location}'`,
+    createTable('t', 5000, 'TABLESPACE ts'),
+  );
+  writeFileSync(join(location, 'not-ours'), 'kept');
+  await site.backUp('full');
+  await site.sql(insertRows('t', 5001, 6000));
+  await site.backUp('incremental');
+  const expected = await rowsOf(site.cluster, 't');
+
+  const elsewhere = site.sandbox.path('other');
+  await site.refuses(['restore', '-D', elsewhere], 'DESTINATION_REFUSED', 10);
+  await site.refuses(
+    ['restore', '-D', elsewhere, '--tablespace-mapping=/no/such=/x'],
+    'INVALID_ARGUMENT',
+    12,
+  );
+  expect(existsSync(elsewhere)).toBe(false);
+
+  const moved = site.sandbox.path('a=b');
+  const copy = await site.restoreCopy(
+    `--tablespace-mapping=${location}=${moved.replace('=', '\\=')}`,
+  );
+  expect(await rowsOf(copy, 't')).toBe(expected);
+  expect(
+    await copy.value(`SELECT pg_tablespace_location(oid) FROM pg_tablespace WHERE spcname = 'ts'`),
+  ).toBe(moved);
+
+  await site.restoreInPlace();
+  expect(await rowsOf(site.cluster, 't')).toBe(expected);
+  expect(readFileSync(join(location, 'not-ours'), 'utf8')).toBe('kept');
+
+  // With the data directory gone, nothing says whose files those are, so they are moved aside.
+  await site.destroy();
+  await site.restoreInPlace();
+  expect(await rowsOf(site.cluster, 't')).toBe(expected);
+  expect(readdirSync(location).filter((name) => name.includes('before-restore'))).toHaveLength(1);
+});
+
+it('replays CREATE TABLESPACE on a bare host, and refuses to beside the original', async () => {
+  const site = await Site.create();
+  await site.backUp('full');
+  const location = await site.sandbox.directory('late');
+  await site.sql(
+    `CREATE TABLESPACE ts LOCATION '${location}'`,
+    createTable('t', 100, 'TABLESPACE ts'),
+  );
+  await site.backUp('archive');
+
+  const stderr = await site.refuses(
+    ['restore', '-D', site.sandbox.path('other')],
+    'DESTINATION_REFUSED',
+    10,
+  );
+  expect(stderr).toMatch(/Replaying CREATE TABLESPACE/);
+
+  await site.destroy();
+  rmSync(location, { recursive: true });
+  await site.restoreInPlace();
+  expect(await site.cluster.value(COUNT)).toBe('100');
+});
+
+it('spares a repository inside the data directory, and keeps a link for pg_wal', async () => {
+  const outside = await Site.create();
+  const { cluster, sandbox } = outside;
+  await cluster.stop();
+  const walDisk = sandbox.path('main', 'wal-disk');
+  renameSync(join(cluster.pgdata, 'pg_wal'), walDisk);
+  symlinkSync(walDisk, join(cluster.pgdata, 'pg_wal'));
+  await cluster.start();
+
+  const site = new Site(sandbox, cluster, join(cluster.pgdata, 'backups', 'here'));
+  await site.start(['init']).succeeded();
+  await site.sql(createTable('t', 10));
+  const first = await site.backUp('full');
+  const second = await site.backUp('full');
+  expect(second.clusterBytes - first.clusterBytes).toBeLessThan(first.storedBytes / 2);
+
+  await site.sql(insertRows('t', 11, 12));
+  mkdirSync(join(cluster.pgdata, 'stray'));
+  await site.restoreInPlace();
+  expect(await cluster.value(COUNT)).toBe('12');
+  expect(existsSync(join(cluster.pgdata, 'stray'))).toBe(false);
+  expect(readlinkSync(join(cluster.pgdata, 'pg_wal'))).toBe(walDisk);
+  expect((await site.json('validate', '--recheck')).map(({ status }) => status)).toEqual([
+    'OK',
+    'OK',
+  ]);
+});
+
+it('treats quotes, spaces, percent signs and shell syntax in paths as text', async () => {
+  const site = await Site.create({ name: `it's "a" 100%f $(touch pwned) \`x\` \\ é` });
+  writeFileSync(join(site.cluster.pgdata, 'odd\nname ü'), 'content', { mode: 0o640 });
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.sql(insertRows('t', 11, 20));
+  await site.archiveWal();
+
+  await site.cluster.stop('immediate');
+  rmSync(site.cluster.pgdata, { recursive: true });
+  await site.restoreInPlace();
+  expect(await site.cluster.value(COUNT)).toBe('20');
+  expect(statSync(join(site.cluster.pgdata, 'odd\nname ü')).mode & 0o777).toBe(0o640);
+  expect(Object.keys(snapshot(site.sandbox.root)).filter((path) => path.endsWith('pwned'))).toEqual(
+    [],
+  );
+});

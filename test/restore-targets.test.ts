@@ -1,0 +1,117 @@
+import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
+
+import { Sandbox } from '../sandbox/sandbox.js';
+import { Site } from './support/site.js';
+
+const STEPS = `SELECT string_agg(step, ' ' ORDER BY id) FROM steps`;
+
+describe('a history of FULL, INCR and ARCH backups, of which only the repository is left', () => {
+  let sandbox: Sandbox;
+  let site: Site;
+  const at: Record<string, string> = {};
+
+  const step = (name: string) =>
+    site.cluster.value(`INSERT INTO steps (step) VALUES ('${name}') RETURNING txid_current()`);
+  const stepsAt = async (...args: string[]) => {
+    const copy = await site.restoreCopy(...args);
+    const steps = await copy.value(STEPS);
+    await copy.stop('immediate');
+    return steps;
+  };
+
+  beforeAll(async () => {
+    sandbox = await Sandbox.create(inject('root'));
+    site = await Site.create({ sandbox });
+    await site.sql('CREATE TABLE steps (id serial, step text)', 'CREATE TABLE doomed ()');
+    at.beforeBackups = await site.cluster.now();
+    at.earlyXid = await step('a');
+    at.full = (await site.backUp('full')).id;
+
+    at.xid = await step('b');
+    at.time = await site.cluster.now();
+    await site.sql(`SELECT pg_create_restore_point('it''s \\ "here"')`);
+    await step('c');
+    at.lsn = await site.cluster.value('SELECT pg_current_wal_insert_lsn()');
+
+    // Its id is older than the next backup and its commit is newer.
+    at.preparedXid = await site.cluster.value([
+      'BEGIN',
+      `SAVEPOINT s`,
+      'DROP TABLE doomed',
+      `INSERT INTO steps (step) VALUES ('p')`,
+      `PREPARE TRANSACTION 'p'`,
+      `SELECT transaction FROM pg_prepared_xacts`,
+    ]);
+    await step('d');
+    at.incremental = (await site.backUp('incremental')).id;
+
+    await site.sql(`COMMIT PREPARED 'p'`);
+    await step('e');
+    at.lastTime = await site.cluster.now();
+    await site.backUp('archive');
+    await site.destroy();
+  });
+  afterAll(() => sandbox[Symbol.asyncDispose]());
+
+  it('recovers to the end of WAL', async () => {
+    expect(await stepsAt()).toBe('a b c p d e');
+  });
+
+  it('recovers to a time, from a backup that precedes it', async () => {
+    expect(await stepsAt('--recovery-target-time', at.time)).toBe('a b');
+  });
+
+  it('recovers to an idle moment before the last archive backup', async () => {
+    expect(await stepsAt('--recovery-target-time', at.lastTime)).toBe('a b c p d e');
+  });
+
+  it('recovers to a transaction, with it or without it', async () => {
+    expect(await stepsAt('--recovery-target-xid', at.xid)).toBe('a b');
+    expect(
+      await stepsAt('--recovery-target-xid', at.xid, '--recovery-target-inclusive=false'),
+    ).toBe('a');
+  });
+
+  it('finds the commit of a prepared transaction', async () => {
+    const plan = await site.json('restore', '--check', '--recovery-target-xid', at.preparedXid);
+    expect(plan.chain.map(({ id }) => id)).toEqual([at.full, at.incremental]);
+    expect(await stepsAt('--recovery-target-xid', at.preparedXid)).toBe('a b c p d');
+  });
+
+  it('recovers to an LSN', async () => {
+    expect(await stepsAt('--recovery-target-lsn', at.lsn)).toBe('a b c');
+  });
+
+  it('recovers to a named point that lies before the newest backup', async () => {
+    expect(await stepsAt('--recovery-target-name', `it's \\ "here"`)).toBe('a b');
+  });
+
+  it('recovers to the end of a chosen backup', async () => {
+    expect(await stepsAt('--from-backup', at.full, '--recovery-target=immediate')).toBe('a');
+  });
+
+  it('pauses at the target unless told otherwise', async () => {
+    const copy = await site.restoreFiles('--recovery-target-time', at.time);
+    await site.start(['restore', '-D', copy.pgdata, '--recovery-target-time', at.time]).succeeded();
+    await copy.start();
+    await copy.waitUntil('pg_is_wal_replay_paused()');
+    expect(await copy.value(STEPS)).toBe('a b');
+  });
+
+  it('refuses a target that recovery would not reach, and says what can be reached', async () => {
+    const refused = (flag: string, value: string, code: string) =>
+      site.refuses(['restore', flag, value], code, 21);
+
+    expect(await refused('--recovery-target-time', at.beforeBackups, 'NO_USABLE_BACKUP')).toMatch(
+      /earliest point/,
+    );
+    expect(await refused('--recovery-target-time', '2999-01-01', 'TARGET_UNREACHABLE')).toMatch(
+      /lastCommit: 2\d{3}-/,
+    );
+    await refused('--recovery-target-xid', at.earlyXid, 'TARGET_UNREACHABLE');
+    await refused('--recovery-target-name', 'no such point', 'TARGET_UNREACHABLE');
+    await refused('--recovery-target-lsn', 'FF/0', 'TARGET_UNREACHABLE');
+    await refused('--recovery-target-timeline', '7', 'TIMELINE_NOT_FOUND');
+    await refused('--from-backup', '2001-01-01 00:00:00', 'NO_USABLE_BACKUP');
+  });
+});

@@ -1,0 +1,33 @@
+import { inject } from 'vitest';
+
+import type { WorkflowDto } from '#api/workflows/workflow.dto';
+
+import { Fleet, clusterEntry } from '../../sandbox/fleet.js';
+import type { Sandbox } from '../../sandbox/sandbox.js';
+import { startRedis } from './redis.js';
+import type { Site } from './site.js';
+
+export type Backend = 'PostgreSQL' | 'Redis';
+
+export function lacks(backend: Backend) {
+  return backend === 'Redis' && !inject('parts').redis;
+}
+
+export async function startFleet(sandbox: Sandbox, backend: Backend) {
+  return Fleet.start(
+    sandbox,
+    backend === 'Redis' ? { PGMUSTER_QUEUE_URL: (await startRedis(sandbox)).url } : {},
+  );
+}
+
+/** An agent file for one site, whose cluster is called `name`. */
+export function agentFile(site: Site, name: string, settings: object = {}) {
+  return {
+    restoreRoots: [site.sandbox.path('restores')],
+    clusters: { [name]: { ...clusterEntry(site.cluster, site.repository), ...settings } },
+  };
+}
+
+export function stepStates({ steps }: WorkflowDto) {
+  return steps.map(({ name, state }) => `${name}: ${state}`);
+}

@@ -1,0 +1,15 @@
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  ssr: { resolve: { conditions: ['pgmuster-source', 'node'] } },
+  test: {
+    include: ['{apps,libs,test}/**/*.test.ts'],
+    globalSetup: ['test/support/global-setup.ts'],
+    env: { TZ: 'UTC' },
+    // Most of a test's time goes to waiting for servers and for the disk.
+    maxWorkers: 3,
+    // Tests wait for conditions. These limits only keep a failing one from hanging.
+    testTimeout: 300_000,
+    hookTimeout: 300_000,
+  },
+});
