@@ -9,7 +9,7 @@ export default defineConfig({
     // Most of a test's time goes to waiting for servers and for the disk.
     maxWorkers: 3,
     // Tests wait for conditions. These limits only keep a failing one from hanging.
-    testTimeout: 300_000,
+    testTimeout: 180_000,
     hookTimeout: 300_000,
   },
 });

@@ -12,10 +12,31 @@ import { waitFor } from './wait.js';
 
 export interface ClusterOptions {
   readonly initdb?: readonly string[];
+  /** A data directory to copy, which is quicker than initdb. */
+  readonly template?: string;
   readonly settings?: Readonly<Record<string, string>>;
 }
 
 export type Row = Record<string, unknown>;
+
+export async function initdb(
+  sandbox: Sandbox,
+  pgBin: string,
+  pgdata: string,
+  extra: readonly string[] = [],
+): Promise<void> {
+  const args = [
+    '-D',
+    pgdata,
+    '-U',
+    'postgres',
+    '--auth=trust',
+    '--no-sync',
+    '--locale=C',
+    '--encoding=UTF8',
+  ];
+  await runProgram(join(pgBin, 'initdb'), [...args, ...extra], sandbox);
+}
 
 /** A real PostgreSQL server on a free loopback port. */
 export class Cluster {
@@ -44,17 +65,10 @@ export class Cluster {
       arclogPath,
     );
 
-    const args = [
-      '-D',
-      cluster.pgdata,
-      '-U',
-      'postgres',
-      '--auth=trust',
-      '--no-sync',
-      '--locale=C',
-      '--encoding=UTF8',
-    ];
-    await runProgram(join(pgBin, 'initdb'), [...args, ...(options.initdb ?? [])], sandbox);
+    if (options.template === undefined)
+      await initdb(sandbox, pgBin, cluster.pgdata, options.initdb);
+    else await runProgram('cp', ['-a', options.template, cluster.pgdata], sandbox);
+
     await cluster.configure({
       listen_addresses: '127.0.0.1',
       unix_socket_directories: '',

@@ -50,7 +50,7 @@ it("shows backups in pg_rman's layouts, newest first", async () => {
       `^${TIME}  ${TIME}  ARCH    ----  \\d{4}kB    ----  .{6}        true       1          0  DONE$`,
     ),
     expect.stringMatching(
-      `^${TIME}  ${TIME}  FULL    \\d\\dMB  \\d{4}kB    ----  \\d{4}kB        true       1          0  OK$`,
+      `^${TIME}  ${TIME}  FULL  \\d{4}kB  \\d{4}kB    ----  \\d{4}kB        true       1          0  OK$`,
     ),
   ]);
 

@@ -96,7 +96,7 @@ it('leaves a killed restore unable to start, and the next one finishes with ever
     ['clearDirectory', 1],
     ['clearDirectory', 2],
     ['writeSlices', 1],
-    ['writeSlices', 4],
+    ['writeSlices', 2],
     ['rename .*pg_control$', 1],
   ] as const) {
     const { stderr } = await site.start(['restore'], tripwire('SIGKILL', step, nth)).ended;

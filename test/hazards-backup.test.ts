@@ -103,9 +103,9 @@ it('lets one backup run at a time', async () => {
 });
 
 it.each(['full', 'incremental'])(
-  'copes with files that vanish, shrink and grow during a %s backup',
+  'copes with files that vanish, shrink and grow during a backup (%s)',
   async (mode) => {
-    const site = await Site.create();
+    const site = await Site.create({ initdb: [] });
     await site.sql(
       'CREATE DATABASE doomed',
       ...['dropped', 'shrunk', 'grown', 'rewritten'].map((name) => createTable(name, 20_000)),
@@ -187,7 +187,7 @@ it("refuses a stale clone of the cluster, and another cluster's server", async (
   expect(await site.refuses(['backup', '-b', 'full', '-D', clone], 'WRONG_CLUSTER', 10)).toMatch(
     /does not run on/,
   );
-  const other = await Site.create({ name: 'other' });
+  const other = await Site.create({ name: 'other', initdb: [] });
   await site.refuses(
     ['backup', '-b', 'full', '-p', String(other.cluster.port)],
     'WRONG_CLUSTER',

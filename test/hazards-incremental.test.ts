@@ -92,7 +92,7 @@ it('keeps the page hole, where the visibility map lives', async () => {
 });
 
 it('sees a database that was made again by file copy, with the same OID and file names', async () => {
-  const site = await Site.create();
+  const site = await Site.create({ initdb: [] });
   await site.sql('CREATE DATABASE model');
   await site.cluster.sql(createTable('t', 2000), 'model');
   const create = 'CREATE DATABASE d TEMPLATE model STRATEGY FILE_COPY OID 50000';
@@ -110,7 +110,7 @@ it('sees a database that was made again by file copy, with the same OID and file
 });
 
 it('follows a database to another tablespace and back', async () => {
-  const site = await Site.create();
+  const site = await Site.create({ initdb: [] });
   const location = await site.sandbox.directory('ts');
   await site.sql(`CREATE TABLESPACE ts LOCATION '${location}'`, 'CREATE DATABASE d OID 50000');
   await site.cluster.sql(createTable('t', 2000), 'd');

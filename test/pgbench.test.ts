@@ -19,7 +19,9 @@ it.skipIf(lacks('Redis') || !debianBin)(
     });
     const { cluster, sandbox } = site;
     const pgbench = (...args: string[]) =>
-      sandbox.use(new Child(join(debianBin!, 'pgbench'), [...cluster.connectionArgs, ...args]));
+      sandbox.use(
+        new Child(join(debianBin!, 'pgbench'), [...cluster.connectionArgs, ...args, 'postgres']),
+      );
     await pgbench('-i', '-s', '5').succeeded();
 
     const fleet = await startFleet(sandbox, 'Redis');

@@ -172,7 +172,7 @@ describe('a restore that must not go ahead', () => {
   });
 
   it("refuses a directory that holds another cluster, somebody's files, or the repository", async () => {
-    const other = await Site.create({ name: 'other' });
+    const other = await Site.create({ name: 'other', initdb: [] });
     await other.cluster.stop();
     const before = snapshot(other.cluster.pgdata);
     await site.refuses(['restore', '-D', other.cluster.pgdata], 'WRONG_CLUSTER', 10);

@@ -208,11 +208,11 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
       expect((await backups()).filter(({ status }) => status === 'OK')).toHaveLength(1);
     });
 
-    it('restores in place to just before a drop, and pauses there when asked', async () => {
+    it('restores in place to just before a transaction, and pauses there when asked', async () => {
       const expected = await rowsOf(site.cluster, 't');
       const xid = await site.cluster.value([
         'BEGIN',
-        'DROP TABLE t',
+        'DELETE FROM t',
         'CREATE TABLE mark AS SELECT txid_current()',
         'COMMIT',
         'TABLE mark',

@@ -5,7 +5,9 @@ import { delimiter, join } from 'node:path';
 import type { TestProject } from 'vitest/node';
 
 import { embeddedBinaries } from '#postgres/embedded';
+import { runProgram } from '#postgres/pg-ctl';
 
+import { initdb } from '../../sandbox/cluster.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 
 /** Each is the path of a program or a folder of programs, or undefined when it is not here. */
@@ -20,6 +22,7 @@ declare module 'vitest' {
   interface ProvidedContext {
     root: string;
     pgBin: string;
+    template: string;
     parts: OptionalParts;
   }
 }
@@ -55,6 +58,20 @@ async function canMount(sandbox: Sandbox) {
   }
 }
 
+/** Without its template databases a cluster has a third of the files to back up and restore. */
+async function smallCluster(sandbox: Sandbox, pgBin: string) {
+  const pgdata = await sandbox.directory('template');
+  await initdb(sandbox, pgBin, pgdata, ['--wal-segsize=1']);
+
+  const input =
+    'UPDATE pg_database SET datistemplate = false\nDROP DATABASE template0\nDROP DATABASE template1\n';
+  await runProgram(join(pgBin, 'postgres'), ['--single', '-F', '-D', pgdata, 'postgres'], {
+    owner: sandbox.owner,
+    input,
+  });
+  return pgdata;
+}
+
 export default async function setUp(project: TestProject) {
   const sandbox = await Sandbox.create();
   const parts: OptionalParts = {
@@ -72,7 +89,9 @@ export default async function setUp(project: TestProject) {
   }
 
   project.provide('root', sandbox.root);
-  project.provide('pgBin', await embeddedBinaries(sandbox.owner, sandbox.root));
+  const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
+  project.provide('pgBin', pgBin);
+  project.provide('template', await smallCluster(sandbox, pgBin));
   project.provide('parts', parts);
   return () => sandbox[Symbol.asyncDispose]();
 }

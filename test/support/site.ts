@@ -10,6 +10,7 @@ import { Child } from '../../sandbox/child.js';
 import { Cluster, type ClusterOptions } from '../../sandbox/cluster.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 
+/** Unless `initdb` or `pgBin` is set, clusters share one system identifier and have one database. */
 export interface SiteOptions extends ClusterOptions {
   pgBin?: string;
   name?: string;
@@ -48,11 +49,14 @@ export class Site {
     const name = options.name ?? 'main';
     const cluster = await Cluster.create(sandbox, options.pgBin ?? inject('pgBin'), name, {
       initdb: ['--wal-segsize=1', ...(options.initdb ?? [])],
+      template: (options.initdb ?? options.pgBin) ? undefined : inject('template'),
       settings: { ...QUIET, ...options.settings },
     });
 
     const site = new Site(sandbox, cluster, options.repository ?? sandbox.path(name, 'repository'));
-    await site.start(['init']).succeeded();
+    await site
+      .start(['init', ...(options.settings?.archive_command ? ['-A', cluster.arclogPath] : [])])
+      .succeeded();
     return site;
   }
 

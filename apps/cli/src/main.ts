@@ -1,3 +1,5 @@
 import { runCommandLine } from './run.js';
 
-process.exitCode = await runCommandLine(process.argv.slice(2));
+// Should the event loop run dry with the command unfinished, that must not look like success.
+process.exitCode = 126;
+void runCommandLine(process.argv.slice(2)).then((exitCode) => (process.exitCode = exitCode));

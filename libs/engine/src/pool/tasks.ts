@@ -6,7 +6,7 @@ import { clearDirectory, measureDirectories } from '../restore/directories.task.
 import { writeSlices } from '../restore/write-slices.task.js';
 import { verifyGroups } from '../validate/verify-groups.task.js';
 import { scanSegments } from '../wal/scan-segments.task.js';
-import { placeWalFile, storeWalFile } from '../wal/transfer.task.js';
+import { archiveSavedFile, placeWalFile, storeWalFile } from '../wal/transfer.task.js';
 import type { Workbench } from './workbench.js';
 
 /** Everything that a worker thread can be asked to do. */
@@ -17,6 +17,7 @@ export const TASKS = {
   verifyGroups,
   storeWalFile,
   placeWalFile,
+  archiveSavedFile,
   scanSegments,
   measureDirectories,
   clearDirectory,

@@ -9,7 +9,7 @@ import type { RepositoryHandle } from '#repository/repository';
 
 import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
 
-const WORKER_SCRIPT = join(PACKAGE_ROOT, 'dist/libs/engine/src/pool/worker.js');
+const WORKER_SCRIPT = join(PACKAGE_ROOT, 'dist/bundle/worker.cjs');
 
 /** One thread, which does one task at a time. */
 class Thread {

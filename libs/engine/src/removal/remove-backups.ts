@@ -9,7 +9,7 @@ import {
 } from '#catalog/dependency-tracker';
 import { PgmusterError, hasCode } from '#common/errors';
 import { timelineOfName, walFileKind } from '#postgres/wal-name';
-import { backupPrefix } from '#repository/layout';
+import { BACKUPS_PREFIX, backupPrefix } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases';
 import type { Repository } from '#repository/repository';
 
@@ -86,9 +86,14 @@ export async function finishDeletions(op: Operation): Promise<Map<string, Backup
     const settled = await records.revise(backup, { status, statusBeforeDeletion: null });
     if (settled?.status !== 'DELETED') continue;
 
-    await store.deletePrefix(backupPrefix(backup.id));
     deleted.set(backup.id, settled);
+    await store.deletePrefix(backupPrefix(backup.id));
     op.log('info', `deleted ${nameOf(backup)}`);
+  }
+
+  // An earlier run may have been killed between the record and the data.
+  for (const id of await store.children(BACKUPS_PREFIX)) {
+    if (catalog.get(id)?.status === 'DELETED') await store.deletePrefix(backupPrefix(id));
   }
   return deleted;
 }
@@ -105,7 +110,6 @@ export async function purgeBackups(op: Operation, dryRun: boolean): Promise<Back
     const backups = purgeable(await repository.records.load());
     for (const backup of backups) {
       op.signal.throwIfAborted();
-      await repository.store.deletePrefix(backupPrefix(backup.id));
       await repository.records.erase(backup);
     }
     return backups;

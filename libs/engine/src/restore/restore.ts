@@ -14,7 +14,7 @@ import { planRestore, type RestorePlan } from './plan.js';
 import { Rebuild } from './rebuild.js';
 import { writeRecoverySettings } from './recovery-settings.js';
 import type { RestoreRequest } from './restore-request.js';
-import { saveUnarchivedWal, supplyWal } from './supply-wal.js';
+import { archiveReplayedWal, saveUnarchivedWal, supplyWal } from './supply-wal.js';
 import { verifyChain } from './verify-chain.js';
 
 /**
@@ -43,6 +43,7 @@ export async function restore(
   const image = await loadChainImage(op.repository.store, plan.chain);
   await assertRoom(op, plan, image);
   await saveUnarchivedWal(op, plan);
+  await archiveReplayedWal(op, plan);
   await assertStopped(pgdata);
   op.signal.throwIfAborted();
 

@@ -34,6 +34,21 @@ export async function saveUnarchivedWal(op: Operation, { inventory }: RestorePla
     op.log('info', `saved ${files.length} unarchived WAL file(s) in the repository`);
 }
 
+/**
+ * The WAL that a restore replays is the cluster's history from then on. The restored server cannot
+ * be left to archive it: its first checkpoint recycles those segments, ready or not.
+ */
+export async function archiveReplayedWal(op: Operation, plan: RestorePlan): Promise<void> {
+  const { history, inventory, journey, request } = plan;
+  if (request.copyPort !== undefined) return;
+
+  const histories = [...history.ancestors, history].flatMap(
+    ({ timeline }) => inventory.files.get(historyFileName(timeline)) ?? [],
+  );
+  const unarchived = [...histories, ...journey.segments].filter((source) => !isArchived(source));
+  await op.pool.map(unarchived, op.signal, ({ name }) => op.pool.run('archiveSavedFile', name));
+}
+
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
   op: Operation,
@@ -90,21 +105,19 @@ async function canFetch(archiveGet: readonly string[], owner: Owner): Promise<bo
 
 async function placeInPgWal(
   op: Operation,
-  { destination: { pgdata } }: RestorePlan,
+  plan: RestorePlan,
   sources: readonly WalSource[],
   access: FileAccess,
 ): Promise<void> {
+  const { pgdata } = plan.destination;
   await op.pool.map(sources, op.signal, async (found) => {
     const { name } = found;
     const source = found.origin === 'destination' ? ({ name, origin: 'saved' } as const) : found;
-    const { finished } = await op.pool.run('placeWalFile', {
-      source,
-      path: join(pgdata, 'pg_wal', name),
-      ...access,
-    });
+    await op.pool.run('placeWalFile', { source, path: join(pgdata, 'pg_wal', name), ...access });
 
-    // The restored server archives what the old one could not, and nothing a second time.
-    const status = isArchived(source) ? 'done' : 'ready';
-    if (finished) await replaceFile(join(pgdata, ARCHIVE_STATUS, `${name}.${status}`), '', access);
+    // The restored server must not archive these a second time.
+    if (isArchived(source) || found !== plan.journey.segments.at(-1)) {
+      await replaceFile(join(pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
+    }
   });
 }

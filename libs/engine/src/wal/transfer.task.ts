@@ -4,7 +4,7 @@ import { extentOf } from '#postgres/wal-reader';
 import type { WalShelf } from '#repository/wal-store';
 
 import type { Workbench } from '../pool/workbench.js';
-import { isArchived, readLooseWal, readWalSource, type WalSource } from './wal-source.js';
+import { readLooseWal, readWalSource, type WalSource } from './wal-source.js';
 
 interface StoreRequest {
   readonly name: string;
@@ -35,15 +35,19 @@ interface PlaceRequest {
   readonly owner: Owner | undefined;
 }
 
-/** Writes a WAL file to a directory, and says whether the server had finished writing it. */
-export async function placeWalFile(
-  bench: Workbench,
-  request: PlaceRequest,
-): Promise<{ finished: boolean }> {
-  const { source } = request;
-  const { bytes } = await readWalSource(bench.repository, source, bench.segmentBuffer);
+/** Writes a WAL file to a directory. */
+export async function placeWalFile(bench: Workbench, request: PlaceRequest): Promise<void> {
+  const { bytes } = await readWalSource(bench.repository, request.source, bench.segmentBuffer);
   await replaceFile(request.path, bytes, request);
+}
 
-  const mayBeOpen = !isArchived(source) && walFileKind(source.name) === 'segment';
-  return { finished: !mayBeOpen || extentOf(bytes).finished };
+/** Archives a saved file, unless it is a segment that the server was still writing. */
+export async function archiveSavedFile(bench: Workbench, name: string): Promise<void> {
+  const file = await readWalSource(
+    bench.repository,
+    { name, origin: 'saved' },
+    bench.segmentBuffer,
+  );
+  if (walFileKind(name) === 'segment' && !extentOf(file.bytes).finished) return;
+  await bench.repository.wal.archive(file, true);
 }

@@ -1,0 +1,21 @@
+import { defineConfig } from 'rolldown';
+
+/**
+ * Joins the compiler's output into a few files. Node takes longer to find and link a hundred
+ * modules than `show` or `archive-get` takes to do its work, and each worker thread pays again.
+ */
+export default defineConfig({
+  input: { main: 'dist/apps/cli/src/main.js', worker: 'dist/libs/engine/src/pool/worker.js' },
+  platform: 'node',
+  // Of the packages only valibot is taken in, since little of it is used.
+  external: (id) => /^[\w@]/.test(id) && !id.startsWith('dist/') && id !== 'valibot',
+  output: {
+    dir: 'dist/bundle',
+    cleanDir: true,
+    // Importing one of Node's own modules as ESM loads everything that it could export.
+    format: 'cjs',
+    strict: true,
+    entryFileNames: '[name].cjs',
+    chunkFileNames: '[name]-[hash].cjs',
+  },
+});
