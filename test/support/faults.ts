@@ -71,7 +71,7 @@ export async function smallDisk(sandbox: Sandbox, name: string, megabytes: numbe
     path,
   ]).succeeded();
   sandbox.use({
-    [Symbol.asyncDispose]: async () => void (await new Child('umount', ['-l', path]).ended),
+    [Symbol.asyncDispose]: () => new Child('umount', ['-l', path]).ended.then(() => {}),
   });
 
   const filler = join(path, 'filler');

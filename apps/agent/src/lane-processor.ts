@@ -34,6 +34,11 @@ export function laneProcessor(agent: string, lane: Lane): Type<WorkerHost> {
       return this.runner.run(job, token, signal ?? new AbortController().signal);
     }
 
+    /** Nest would close the worker last, after the report queue that its steps still need. */
+    onModuleDestroy(): Promise<void> {
+      return this.worker.close();
+    }
+
     @OnWorkerEvent('active')
     onActive(job: Job): void {
       this.reporter.reportJob(job.id);

@@ -15,7 +15,7 @@ export interface IniEntry {
   readonly line: number;
 }
 
-const ENTRY = /^\s*([\w-]+)\s*=\s*(?:'((?:[^'\\]|''|\\.)*)'|([^\s#'][^\s#]*))?\s*(?:#.*)?$/;
+const ENTRY = /^\s*([\w-]+)\s*=(?:\s*(?:'((?:[^'\\]|''|\\.)*)'|([^\s#'][^\s#]*)))?\s*(?:#.*)?$/;
 
 /** Parses pg_rman's `key = value` lines. Like pg_rman, it warns of a malformed one and goes on. */
 export function parseIni(text: string, path: string, log: Log): IniEntry[] {

@@ -35,7 +35,7 @@ it('makes any text one word for the shell, after the server has replaced its esc
 });
 
 it('reads the forms that PostgreSQL allows', () => {
-  const lines = ['Port=5433', '\tport 5433 # comment', "port = '54\\0633'", '#port = 1', ''];
+  const lines = ['Port=5433', '\tport 5433 # comment', "port = '54\\0633'", '#port = 1', 'port ='];
   expect(lines.map((line) => parseConfLine(line)?.value)).toEqual([
     '5433',
     '5433',

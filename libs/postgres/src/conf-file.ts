@@ -38,7 +38,7 @@ export interface ConfSetting {
 }
 
 const SETTING =
-  /^\s*([\w.$]+)(?:\s*=\s*|\s+|(?='))(?:'((?:[^'\\]|''|\\.)*)'|([^\s#']+))\s*(?:#.*)?$/s;
+  /^\s*([\w.$]+)(?:\s*=\s*|\s+|(?='))(?:'((?:[^'\\]|''|\\.)*)'|([^\s#'=]+))\s*(?:#.*)?$/s;
 
 /** The setting on a line of postgresql.conf; undefined for comments, blanks and syntax errors. */
 export function parseConfLine(line: string): ConfSetting | undefined {

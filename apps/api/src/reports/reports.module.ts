@@ -43,6 +43,11 @@ class ReportProcessor extends WorkerHost {
     }
   }
 
+  /** Nest would close the worker last, after the queues that a report still needs. */
+  onModuleDestroy(): Promise<void> {
+    return this.worker.close();
+  }
+
   @OnWorkerEvent('failed')
   onFailed(job: Job | undefined, error: Error): void {
     this.foundation.log('warning', `cannot record a ${job?.name} report: ${messageOf(error)}`);
