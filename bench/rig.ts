@@ -28,8 +28,9 @@ export class Rig {
     const missing = [join(PG_BIN, 'pgbench'), '/usr/bin/pgbackrest', '/usr/bin/time'].find(
       (path) => !existsSync(path),
     );
-    if (missing)
+    if (missing) {
       throw new Error(`${missing} is missing: apt-get install postgresql-15 pgbackrest time zstd`);
+    }
 
     const cluster = await Cluster.create(sandbox, PG_BIN, 'cluster', {
       initdb: ['--data-checksums'],

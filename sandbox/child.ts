@@ -57,8 +57,9 @@ export class Child implements AsyncDisposable {
   printed(pattern: RegExp): Promise<RegExpExecArray> {
     return waitFor(String(pattern), () => {
       const match = pattern.exec(this.stdout) ?? pattern.exec(this.stderr);
-      if (!match && this.over)
+      if (!match && this.over) {
         throw new Error(`ended without printing ${pattern}:\n${this.stderr}`);
+      }
       return match;
     });
   }
@@ -66,8 +67,9 @@ export class Child implements AsyncDisposable {
   /** Its standard output, once it has exited with 0. */
   async succeeded(): Promise<string> {
     const { code, stdout, stderr } = await this.ended;
-    if (code !== 0)
+    if (code !== 0) {
       throw new Error(`${this.process.spawnargs.join(' ')} exited with ${code}:\n${stderr}`);
+    }
     return stdout;
   }
 
@@ -84,6 +86,6 @@ export class Child implements AsyncDisposable {
 
 /** Without the variables that could point a child at somebody's real cluster or repository. */
 export function cleanEnvironment(): NodeJS.ProcessEnv {
-  const { PATH, TZ, TMPDIR } = process.env;
-  return { PATH, TZ, TMPDIR, LC_ALL: 'C', HOME: '/nonexistent' };
+  const { PATH, TZ, TMPDIR, NODE_COMPILE_CACHE } = process.env;
+  return { PATH, TZ, TMPDIR, NODE_COMPILE_CACHE, LC_ALL: 'C', HOME: '/nonexistent' };
 }

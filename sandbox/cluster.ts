@@ -65,9 +65,9 @@ export class Cluster {
       arclogPath,
     );
 
-    if (options.template === undefined)
+    if (options.template === undefined) {
       await initdb(sandbox, pgBin, cluster.pgdata, options.initdb);
-    else await runProgram('cp', ['-a', options.template, cluster.pgdata], sandbox);
+    } else await runProgram('cp', ['-a', options.template, cluster.pgdata], sandbox);
 
     await cluster.configure({
       listen_addresses: '127.0.0.1',

@@ -123,14 +123,16 @@ export class Fleet {
   /** Runs a workflow to its end, and throws unless it succeeds. */
   async run(path: string, body: object = {}): Promise<WorkflowDto> {
     const workflow = await this.finished(await this.post(path, body));
-    if (workflow.state !== 'succeeded')
+    if (workflow.state !== 'succeeded') {
       throw new Error(`${path} failed: ${JSON.stringify(workflow.error)}`);
+    }
     return workflow;
   }
 }
 
 async function bodyOf<T>(response: Response): Promise<T> {
-  if (!response.ok)
+  if (!response.ok) {
     throw new Error(`${response.url} answered ${response.status}: ${await response.text()}`);
+  }
   return (await response.json()) as T;
 }

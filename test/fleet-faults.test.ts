@@ -32,6 +32,31 @@ it('hands its step back when an agent is stopped, with the database and queue on
   expect(await site.statuses()).toEqual(['ERROR', 'OK']);
 });
 
+it('finishes a restore that its agent left half done, and will not choose between two hosts', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 1000));
+  await site.backUp('full');
+  await site.sql(insertRows('t', 1001, 1010));
+  const expected = await rowsOf(site.cluster, 't');
+
+  const fleet = await startFleet(site.sandbox, 'PostgreSQL');
+  const agent = await fleet.startAgent(
+    'db-1',
+    agentFile(site, 'shop'),
+    tripwire('SIGTERM', 'writeSlices'),
+  );
+  const started = await fleet.post('shop/restores', { confirm: 'shop', start: true });
+  await agent.ended;
+  await expect(site.cluster.start()).rejects.toThrow(/did not start/);
+
+  await fleet.startAgent('db-1', agentFile(site, 'shop'));
+  expect(await fleet.finished(started)).toMatchObject({ state: 'succeeded' });
+  expect(await rowsOf(site.cluster, 't')).toBe(expected);
+
+  await fleet.startAgent('db-2', agentFile(site, 'shop'));
+  await expect(fleet.post('shop/restores', { confirm: 'shop' })).rejects.toThrow(/AGENT_AMBIGUOUS/);
+});
+
 describe.skipIf(lacks('Redis'))('on Redis', () => {
   it('lets a second agent redo the copy of one that froze past its lock, which then commits nothing', async () => {
     const site = await Site.create();

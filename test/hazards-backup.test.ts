@@ -178,8 +178,7 @@ it('restores a table of more than one 1 GB segment, written to during the backup
 it("refuses a stale clone of the cluster, and another cluster's server", async () => {
   const site = await Site.create();
   await site.cluster.stop();
-  const clone = site.sandbox.path('clone');
-  execFileSync('cp', ['-a', site.cluster.pgdata, clone]);
+  const clone = (await site.clone()).pgdata;
   await site.cluster.start();
   await site.sql(createTable('t', 10));
 
@@ -224,8 +223,9 @@ it('leaves out what PostgreSQL leaves out, and nothing else', async () => {
   const temporary = (await session.query(`SELECT pg_relation_filepath('scratch') AS path`)).rows[0]
     .path;
 
-  for (const folder of ['base/pgsql_tmp', 'log', 'my_stuff/pg_wal'])
+  for (const folder of ['base/pgsql_tmp', 'log', 'my_stuff/pg_wal']) {
     mkdirSync(inData(folder), { recursive: true });
+  }
   const left = [
     'base/pgsql_tmp/pgsql_tmp1.0',
     'pg_stat_tmp/x',

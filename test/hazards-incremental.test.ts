@@ -166,8 +166,9 @@ it('restores each step of a truncation and a refill', async () => {
   await site.sql(insertRows('t', 20_001, 25_000));
   await backUp('incremental');
 
-  for (const [backup, rows] of points)
+  for (const [backup, rows] of points) {
     expect(await rowsOf(await site.restoreBackup(backup), 't')).toBe(rows);
+  }
   await amcheck(await restoreChecking(site, 't'));
 });
 

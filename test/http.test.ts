@@ -174,8 +174,9 @@ it('starts one workflow for one Idempotency-Key', async () => {
   await expectProblem(post('b/backups', { mode: 'archive' }, key), 422, 'IDEMPOTENCY_KEY_REUSED');
 
   const { items } = await fleet.get<{ items }>('/v1/workflows?cluster=b');
-  for (const response of responses)
+  for (const response of responses) {
     expect([await response.json()]).toMatchObject(items.map(({ id }) => ({ id })));
+  }
   expect((await fleet.finished(items[0])).error).toMatchObject({ code: 'REPOSITORY_NOT_FOUND' });
 });
 

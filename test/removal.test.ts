@@ -77,3 +77,17 @@ it('keeps generations of validated full backups, and does not sweep expired WAL 
   await site.destroy();
   expect(await (await site.restoreCopy()).value(COUNT)).toBe('10');
 });
+
+it('keeps the base of a new timeline that no backup has seen yet', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.sql(`SELECT pg_create_restore_point('fork')`, 'DROP TABLE t');
+  await site.backUp('full');
+
+  await site.restoreInPlace('--recovery-target-name=fork');
+  await site.sql(insertRows('t', 11, 12));
+  await site.json('delete', '2999');
+  await site.restoreInPlace();
+  expect(await site.cluster.value(COUNT)).toBe('12');
+});

@@ -12,10 +12,10 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 
-import { expect, it } from 'vitest';
+import { expect, inject, it } from 'vitest';
 
-import { snapshot } from './support/faults.js';
-import { Site, createTable, insertRows, recover, rowsOf } from './support/site.js';
+import { filesUnder, smallDisk, snapshot, tripwire } from './support/faults.js';
+import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from './support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
 
@@ -79,20 +79,75 @@ it('reaches a time after the last commit when it has the last WAL that the clust
   expect(await site.cluster.value(COUNT)).toBe('10');
 });
 
-it('does not mistake the timeline of a promoted copy for that of the cluster', async () => {
+it('does not take a clone or a rehearsal for the cluster, unless told to', async () => {
   const site = await Site.create();
   await site.sql(createTable('t', 10));
   await site.backUp('full');
-  const copy = await site.restoreCopy();
-  await copy.sql(['DELETE FROM t', 'CHECKPOINT']);
-  await copy.stop();
 
-  await site.sql(insertRows('t', 11, 15));
-  await site.backUp('archive');
-  await site.start(['restore', '-D', copy.pgdata]).succeeded();
-  await copy.configure({ archive_mode: 'off' });
-  expect(await (await recover(copy)).value(COUNT)).toBe('15');
+  // The clone stays on timeline 1, so its segments have the names of the cluster's next ones.
+  await site.cluster.stop();
+  const clone = await site.clone();
+  await site.cluster.start();
+  await clone.start();
+  await clone.sql([insertRows('t', 11, 99), 'SELECT pg_switch_wal()', insertRows('t', 100, 100)]);
+  await clone.stop();
+
+  const rehearsal = await site.restoreCopy();
+  await rehearsal.sql(['DELETE FROM t', 'CHECKPOINT']);
+  await rehearsal.stop();
+
+  const stored = filesUnder(site.repository);
+  for (const copy of [clone, rehearsal]) {
+    expect((await site.run('restore', '-D', copy.pgdata)).stderr).toMatch(
+      /WARNING: .*--trust-destination/,
+    );
+  }
+  expect(filesUnder(site.repository)).toEqual(stored);
+  await rehearsal.configure({ archive_mode: 'off' });
+  expect(await (await recover(rehearsal)).value(COUNT)).toBe('10');
+
+  // Had it been the real one, its WAL would still be there.
+  await site.start(['restore', '-D', clone.pgdata, '--trust-destination']).succeeded();
+  await clone.configure({ archive_mode: 'off' });
+  expect(await (await recover(clone)).value(COUNT)).toBe('100');
 });
+
+it('refuses to guess when a time lies in what an earlier restore abandoned', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  const times = [];
+  for (const id of [2, 3, 4]) {
+    times.push(await site.cluster.now());
+    await site.sql(insertRows('t', id, id));
+  }
+
+  await site.restoreInPlace('--recovery-target-time', times[0]);
+  await site.sql(insertRows('t', 50, 59));
+  await site.cluster.stop();
+  await site.refuses(['restore', '--recovery-target-time', times[2]], 'TIMELINE_AMBIGUOUS', 21);
+
+  await site.restoreInPlace('--recovery-target-time', times[2], '--recovery-target-timeline=1');
+  expect(await site.cluster.value(COUNT)).toBe('3');
+});
+
+it.skipIf(!inject('parts').mount)(
+  'keeps unarchived commits when the repository is full',
+  async () => {
+    const sandbox = await testSandbox();
+    const disk = await smallDisk(sandbox, 'disk', 10);
+    const site = await Site.create({ sandbox, repository: join(disk.path, 'repository') });
+    await site.sql(createTable('t', 10));
+    await site.json('backup', '-b', 'full');
+    await site.sql(insertRows('t', 11, 20));
+    await disk.fill();
+
+    await site.cluster.stop('immediate');
+    await site.start(['restore'], tripwire('SIGKILL', 'writeSlices')).ended;
+    expect((await site.restoreInPlace()).stderr).toMatch(/WARNING: the unarchived WAL stays in/);
+    expect(await site.cluster.value(COUNT)).toBe('20');
+  },
+);
 
 it('restores tablespaces in place and elsewhere, and never into those of the running original', async () => {
   const site = await Site.create();
@@ -160,13 +215,16 @@ it('replays CREATE TABLESPACE on a bare host, and refuses to beside the original
   expect(await site.cluster.value(COUNT)).toBe('100');
 });
 
-it('spares a repository inside the data directory, and keeps a link for pg_wal', async () => {
+it('spares a repository inside the data directory, and links that no backup has', async () => {
   const outside = await Site.create();
   const { cluster, sandbox } = outside;
   await cluster.stop();
   const walDisk = sandbox.path('main', 'wal-disk');
   renameSync(join(cluster.pgdata, 'pg_wal'), walDisk);
   symlinkSync(walDisk, join(cluster.pgdata, 'pg_wal'));
+  renameSync(join(cluster.pgdata, 'pg_hba.conf'), sandbox.path('main', 'hba'));
+  symlinkSync(sandbox.path('main', 'hba'), join(cluster.pgdata, 'pg_hba.conf'));
+  symlinkSync(sandbox.path('main', 'hba'), join(cluster.pgdata, 'server.key'));
   await cluster.start();
 
   const site = new Site(sandbox, cluster, join(cluster.pgdata, 'backups', 'here'));
@@ -176,12 +234,18 @@ it('spares a repository inside the data directory, and keeps a link for pg_wal',
   const second = await site.backUp('full');
   expect(second.clusterBytes - first.clusterBytes).toBeLessThan(first.storedBytes / 2);
 
+  const clone = await site.clone();
+  expect(await site.refuses(['restore', '-D', clone.pgdata], 'DESTINATION_REFUSED', 10)).toContain(
+    walDisk,
+  );
+
   await site.sql(insertRows('t', 11, 12));
   mkdirSync(join(cluster.pgdata, 'stray'));
   await site.restoreInPlace();
   expect(await cluster.value(COUNT)).toBe('12');
   expect(existsSync(join(cluster.pgdata, 'stray'))).toBe(false);
   expect(readlinkSync(join(cluster.pgdata, 'pg_wal'))).toBe(walDisk);
+  expect(existsSync(join(cluster.pgdata, 'server.key'))).toBe(true);
   expect((await site.json('validate', '--recheck')).map(({ status }) => status)).toEqual([
     'OK',
     'OK',

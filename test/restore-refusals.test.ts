@@ -1,4 +1,5 @@
 import {
+  chmodSync,
   cpSync,
   existsSync,
   mkdirSync,
@@ -57,8 +58,9 @@ describe('a restore that must not go ahead', () => {
     const before = new Set(filesUnder(site.repository));
     onTestFinished(() => {
       for (const path of filesUnder(site.repository)) if (!before.has(path)) rmSync(path);
-      for (const path of before)
+      for (const path of before) {
         writeFileSync(path, readFileSync(path.replace(site.repository, sandbox.path('pristine'))));
+      }
     });
   }
 
@@ -110,8 +112,9 @@ describe('a restore that must not go ahead', () => {
 
   it('refuses an INCR whose FULL has been removed', async () => {
     damaging();
-    for (const path of filesUnder(site.repository).filter((file) => file.includes(full.id)))
+    for (const path of filesUnder(site.repository).filter((file) => file.includes(full.id))) {
       rmSync(path);
+    }
     expect(await refused('CHAIN_BROKEN', 22)).toContain(`${full.id} is missing`);
   });
 
@@ -143,6 +146,21 @@ describe('a restore that must not go ahead', () => {
     await refused('WAL_GAP', 22);
   });
 
+  it("uses the archive directory's copy of a rotten segment, and validation stores it again", async () => {
+    damaging();
+    const loose = join(site.cluster.arclogPath, segments[1]);
+    onTestFinished(() => rmSync(loose));
+    await site.start(['archive-get', segments[1], loose]).succeeded();
+    chmodSync(loose, 0o644);
+    flipByte(site.storedSegment(segments[1]));
+
+    expect(await rowsOf(await site.restoreCopy(), 't')).toBe(expected);
+    expect(await site.run('validate', '--recheck')).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/stored again/),
+    });
+  });
+
   it('checks the records of WAL that is only in the archive directory', async () => {
     damaging();
     const loose = join(site.cluster.arclogPath, segments[1]);
@@ -164,10 +182,11 @@ describe('a restore that must not go ahead', () => {
     await copy.start().catch(() => {});
     // When the server's user cannot run pgmuster, the WAL was copied and nothing can vanish.
     if (copied) await copy.waitUntil('(SELECT max(id) = 6003 FROM t)');
-    else
+    else {
       await expect
         .poll(() => readFileSync(copy.logFile, 'utf8'), { timeout: 60_000 })
         .toMatch(/WAL_GAP[^]*FATAL: {2}could not restore file/);
+    }
     expect(existsSync(join(copy.pgdata, 'recovery.signal')) || copied).toBe(true);
   });
 
@@ -184,6 +203,10 @@ describe('a restore that must not go ahead', () => {
     await site.refuses(['restore', '-D', home], 'DESTINATION_REFUSED', 10);
     await site.refuses(['restore', '-D', join(home, 'thesis.tex')], 'DESTINATION_REFUSED', 10);
     await site.refuses(['restore', '-D', join(site.repository, 'data')], 'DESTINATION_REFUSED', 10);
+    mkdirSync(join(home, 'pg_wal'));
+    for (const pgdata of [home, sandbox.path('main'), join(site.cluster.pgdata, 'base', '5')]) {
+      await site.refuses(['restore', '-D', pgdata], 'DESTINATION_REFUSED', 10);
+    }
     expect(filesUnder(home)).toEqual([join(home, 'thesis.tex')]);
   });
 

@@ -1,5 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
+import { readFile, statfs } from 'node:fs/promises';
+import { freemem } from 'node:os';
 import { delimiter, join } from 'node:path';
 
 import type { TestProject } from 'vitest/node';
@@ -58,6 +60,16 @@ async function canMount(sandbox: Sandbox) {
   }
 }
 
+/** Tests kill processes, never the machine, so what they sync to need not be a disk. */
+async function roomyMemoryDisk() {
+  const space = await statfs('/dev/shm').catch(() => undefined);
+  const runsPrograms =
+    space && !/ \/dev\/shm .*noexec/.test(await readFile('/proc/mounts', 'utf8'));
+  return runsPrograms && Math.min(space.bavail * space.bsize, freemem()) > 10e9
+    ? '/dev/shm'
+    : undefined;
+}
+
 /** Without its template databases a cluster has a third of the files to back up and restore. */
 async function smallCluster(sandbox: Sandbox, pgBin: string) {
   const pgdata = await sandbox.directory('template');
@@ -73,7 +85,7 @@ async function smallCluster(sandbox: Sandbox, pgBin: string) {
 }
 
 export default async function setUp(project: TestProject) {
-  const sandbox = await Sandbox.create();
+  const sandbox = await Sandbox.create(await roomyMemoryDisk());
   const parts: OptionalParts = {
     redis: onPath('redis-server'),
     browser: onPath('chromium', 'chromium-browser', 'google-chrome'),
@@ -88,6 +100,7 @@ export default async function setUp(project: TestProject) {
     );
   }
 
+  process.env.NODE_COMPILE_CACHE = sandbox.path('compile-cache');
   project.provide('root', sandbox.root);
   const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
   project.provide('pgBin', pgBin);

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { readFileSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -130,19 +131,31 @@ export class Site {
     return name;
   }
 
-  /** Restores beside the original, without starting the copy. */
-  async restoreFiles(...args: string[]) {
-    const name = `copy-${++this.copies}`;
+  /** A place for another server, beside the original. */
+  async beside() {
     const { pgBin, arclogPath } = this.cluster;
-    const home = await this.sandbox.directory(name);
-    const copy = new Cluster(
+    const home = await this.sandbox.directory(`copy-${++this.copies}`);
+    return new Cluster(
       pgBin,
       join(home, 'data'),
       await freePort(),
       join(home, 'server.log'),
       arclogPath,
     );
+  }
 
+  /** Copies the data directory by other means than a backup, with archiving off. */
+  async clone() {
+    const clone = await this.beside();
+    execFileSync('cp', ['-a', this.cluster.pgdata, clone.pgdata]);
+    rmSync(join(clone.pgdata, 'postmaster.pid'), { force: true });
+    await clone.configure({ archive_mode: 'off' });
+    return clone;
+  }
+
+  /** Restores beside the original, without starting the copy. */
+  async restoreFiles(...args: string[]) {
+    const copy = await this.beside();
     await this.start([
       'restore',
       '-D',
@@ -179,8 +192,9 @@ export class Site {
   }
 
   emptyArchive() {
-    for (const name of readdirSync(this.cluster.arclogPath))
+    for (const name of readdirSync(this.cluster.arclogPath)) {
       rmSync(join(this.cluster.arclogPath, name));
+    }
   }
 
   /** Expects a backup, before any replay, to hold every byte of a quiet table's forks. */

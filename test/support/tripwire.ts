@@ -26,9 +26,11 @@ function before(owner: object, method: string, describe: (...args: never[]) => s
 if (isMainThread && signal) {
   delete process.env.TRIPWIRE;
   before(Worker.prototype, 'postMessage', (message: { task: string }) => message.task);
-  for (const name of ['link', 'rename'])
+  for (const name of ['link', 'rename']) {
     before(fs.promises, name, (_: string, to: string) => `${name} ${to}`);
-  for (const name of ['unlink', 'rm'])
+  }
+  for (const name of ['unlink', 'rm']) {
     before(fs.promises, name, (path: string) => `${name} ${path}`);
+  }
   syncBuiltinESMExports();
 }

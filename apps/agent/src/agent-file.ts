@@ -90,8 +90,9 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
 }
 
 function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
-  if (!NAME_PATTERN.test(clusterName))
+  if (!NAME_PATTERN.test(clusterName)) {
     throw entry.invalid(`cannot name a cluster: use ${NAME_RULE}`);
+  }
   const fields = entry.fields(CLUSTER_KEYS);
   const text = (key: string): string | undefined => fields.get(key)?.as(value.text);
 

@@ -18,6 +18,7 @@ import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
 import { Repository } from '#repository/repository';
 import { openStore } from '#storage/open-store';
+import { workflowOfJob } from '#workflows/flow';
 import { REPORT_QUEUE } from '#workflows/names';
 import { HEARTBEAT_INTERVAL, sendReport, type Report } from '#workflows/reports';
 
@@ -77,9 +78,10 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   reportJob(jobId: string | undefined): void {
-    const workflowId = jobId?.split('.')[0];
-    if (workflowId)
+    const workflowId = workflowOfJob(jobId);
+    if (workflowId) {
       this.send({ kind: 'workflow', workflowId }).catch((error: unknown) => this.warn(error));
+    }
   }
 
   private async sendCatalog({ name, settings }: ClusterEntry): Promise<void> {
@@ -89,8 +91,9 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       .then(async ({ records }) => (await records.load()).backups.map(summarize))
       .catch((thrown: unknown) => {
         const error = explain(thrown);
-        if (!this.problems.has(name))
+        if (!this.problems.has(name)) {
           this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
+        }
         this.problems.set(name, error.toReport());
       });
     if (!backups) return;

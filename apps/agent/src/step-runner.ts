@@ -6,8 +6,10 @@ import type { Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
 import { openOperation, type Surroundings } from '#engine/operation';
+import { restoreLeaseName } from '#engine/restore/restore';
 import { readIniSettings } from '#pg-rman/ini';
 import { decodeFailure, encodeFailure, mayPass } from '#workflows/failure';
+import { workflowOfJob } from '#workflows/flow';
 import type { JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
 
@@ -54,8 +56,8 @@ export class StepRunner {
     } catch (thrown) {
       const error = explain(thrown);
 
-      // Neither a restart nor waiting one's turn counts as an attempt. Restores take no turns.
-      if (this.shutdown.aborted || (error.code === 'LOCKED' && job.name !== 'restore.restore')) {
+      // Neither a restart nor waiting one's turn counts as an attempt.
+      if (this.shutdown.aborted || mustWaitItsTurn(job, error)) {
         await job.moveToDelayed(Date.now() + SECOND, token);
         throw new DelayedError();
       }
@@ -106,6 +108,14 @@ export class StepRunner {
       await this.reporter.reportCatalog(cluster);
     }
   }
+}
+
+/** A restore waits only for its own earlier attempt, and never to overwrite another restore. */
+function mustWaitItsTurn(job: Job, { code, facts }: PgmusterError): boolean {
+  if (code !== 'LOCKED') return false;
+  return (
+    job.name !== 'restore.restore' || facts.operation === restoreLeaseName(workflowOfJob(job.id))
+  );
 }
 
 function progressOf(job: Job): (progress: Progress) => void {

@@ -83,8 +83,9 @@ export class YamlValue {
 
     for (const [typed, value] of this.entries()) {
       const key = keys.find((candidate) => fold(candidate) === fold(typed));
-      if (key === undefined)
+      if (key === undefined) {
         throw value.invalid(`is not a key of ${this.name}; its keys are ${keys.join(', ')}`);
+      }
       if (found.has(key)) throw value.invalid('is given twice');
       found.set(key, value);
     }

@@ -51,8 +51,9 @@ export function parseArguments(given: readonly string[]): { words: string[]; opt
     const option = resolve(token.name, token.rawName);
     const where = `--${option.long}`;
     if (option.flag && token.value !== undefined) throw usageError(`${where} takes no value`);
-    if (!option.flag && token.value === undefined)
+    if (!option.flag && token.value === undefined) {
       throw usageError(`${where} needs a value: ${option.type.expected}`);
+    }
 
     const earlier = options[option.name];
     if (earlier !== undefined && !option.repeatable) throw usageError(`${where} is given twice`);

@@ -51,6 +51,7 @@ Restore options:
       --recovery-target-action=pause|promote|shutdown
       --from-backup=DATE|ID          start from this backup
       --tablespace-mapping=OLD=NEW   put a tablespace elsewhere (repeatable)
+      --trust-destination            replay its unarchived WAL, though it was never backed up
 
 Other options:
   -a, --show-all                     show: list deleted backups too

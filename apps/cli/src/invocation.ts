@@ -18,8 +18,9 @@ export class Invocation {
 
   /** As in pg_rman, the command line goes before pg_rman.ini, and that before the environment. */
   static async resolve(given: Options, terminal: Terminal): Promise<Invocation> {
-    if (given.compress === 'none' && given.compressData)
+    if (given.compress === 'none' && given.compressData) {
       throw usageError('-Z and --compress=none contradict each other');
+    }
     const typed = { ...given, ...(given.compress && { compressData: given.compress !== 'none' }) };
 
     const named = withEnvironment(typed, { BACKUP_PATH: process.env.BACKUP_PATH });
@@ -37,7 +38,7 @@ export class Invocation {
   }
 
   open(): Promise<Operation & AsyncDisposable> {
-    const settings = { backupPath: this.backupPath, jobs: this.options.jobs };
+    const settings = { ...this.options, backupPath: this.backupPath };
     return openOperation(settings, { log: this.terminal.log, signal: shutdownSignal() });
   }
 }

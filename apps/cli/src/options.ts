@@ -45,6 +45,7 @@ export const OPTIONS = {
   recoveryTargetLsn: { type: value.text, ours: true },
   recoveryTargetName: { type: value.text, ours: true },
   tablespaceMapping: { type: tablespaceMapping, repeatable: true, ours: true },
+  trustDestination: { ...flag, ours: true },
   expect: { type: value.text, ours: true },
   config: { type: value.text, ours: true },
 } as const satisfies Record<string, Option<unknown>>;

@@ -67,8 +67,9 @@ async function dispatch(
   options: Options,
   terminal: Terminal,
 ): Promise<number | void> {
-  if (options.version)
+  if (options.version) {
     return terminal.result({ version: productVersion() }, () => `pgmuster ${productVersion()}`);
+  }
   if (options.help) return void process.stdout.write((await import('./help.js')).HELP);
 
   const [name, ...operands] = words;

@@ -24,8 +24,9 @@ export class Terminal {
     const facts = Object.entries(error.facts).filter(
       ([, value]) => value !== undefined && value !== null,
     );
-    if (facts.length > 0)
+    if (facts.length > 0) {
       this.say('DETAIL', facts.map(([name, value]) => `${name}: ${value}`).join(', '));
+    }
     this.say('HINT', error.hint);
     if (this.options.debug) process.stderr.write(`${inspect(error)}\n`);
   }

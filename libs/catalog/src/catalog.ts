@@ -84,3 +84,11 @@ export function isValidated({ status }: BackupRecord): boolean {
 export function isOnPath(backup: BackupRecord, history: History): boolean {
   return hasWalRange(backup) && passesThrough(history, backup.wal.timeline, backup.wal.stop);
 }
+
+/** The data directories on a host that have been backed up, the latest first. */
+export function sourcesOn({ backups }: Catalog, host: string): string[] {
+  const sources = backups.flatMap(({ content }) =>
+    content?.source.host === host ? [content.source.pgdata] : [],
+  );
+  return [...new Set(sources)];
+}

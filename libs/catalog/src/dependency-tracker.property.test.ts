@@ -112,8 +112,9 @@ function remove(world: World, request: RemovalRequest, plan: Plan) {
     new Map(timelines.map(({ history }) => [history.timeline, history])),
     SEGMENT,
   );
-  for (const moment of world.moments)
+  for (const moment of world.moments) {
     moment.walStored &&= isNeeded({ timeline: moment.timeline, number: moment.depth });
+  }
 }
 
 /** The time from which a request promises that every restorable moment stays so. */

@@ -71,8 +71,9 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
   const recent = new Map<string, Ruling>();
   for (const backup of catalog.backups) {
     const window = windows.find((candidate) => candidate.covers(backup));
-    if (window)
+    if (window) {
       recent.set(backup.id, { verdict: 'recent', reason: `it began after ${window.label}` });
+    }
   }
   if (!force) for (const [id, { reason }] of recent) kept.add(catalog.get(id)!, 'recent', reason);
   kept.addDependencies();

@@ -36,8 +36,9 @@ export function parseTarget(
   const { time, xid, lsn, name, inclusive } = fields;
   const points: RecoveryPoint[] = [];
 
-  if (time !== undefined)
+  if (time !== undefined) {
     points.push({ kind: 'time', time: parseTimeSpan(time, options).startMicros, inclusive });
+  }
   if (xid !== undefined) points.push({ kind: 'xid', xid: parseXid(xid), inclusive });
   if (lsn !== undefined) points.push({ kind: 'lsn', lsn: parseLsn(lsn), inclusive });
   if (name !== undefined) points.push({ kind: 'name', name: checkName(name) });

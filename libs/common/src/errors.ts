@@ -98,3 +98,18 @@ function internalError(cause: unknown): PgmusterError {
     cause,
   });
 }
+
+/** The result of a read, or undefined when what it reads is damaged. */
+export async function unlessCorrupt<T>(read: Promise<T>): Promise<T | undefined> {
+  try {
+    return await read;
+  } catch (error) {
+    if (hasCode(error, 'CORRUPT_DATA')) return undefined;
+    throw error;
+  }
+}
+
+/** Whether a write failed because its storage is full or read-only. */
+export function isUnwritable(error: unknown): boolean {
+  return hasCode(explain(error), 'DISK_FULL', 'PERMISSION_DENIED');
+}

@@ -16,11 +16,14 @@ export interface Surroundings {
 /** What every operation on a repository works with. */
 export interface Operation extends Surroundings {
   readonly repository: Repository;
+  /** Where archive_command copies WAL to, until a backup sweeps it into the repository. */
+  readonly arclogPath: string | undefined;
   readonly pool: WorkerPool;
 }
 
 export interface RepositorySettings {
   readonly backupPath: string;
+  readonly arclogPath?: string;
   /** The number of worker threads. */
   readonly jobs?: number;
 }
@@ -37,7 +40,14 @@ export async function openOperation(
   );
   const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
   const pool = new WorkerPool(repository.handle, jobs);
-  return { ...surroundings, repository, pool, [Symbol.asyncDispose]: () => pool.stop() };
+  const { arclogPath } = settings;
+  return {
+    ...surroundings,
+    repository,
+    arclogPath,
+    pool,
+    [Symbol.asyncDispose]: () => pool.stop(),
+  };
 }
 
 /** The same operation, which also ends when one of `signals` aborts. */

@@ -27,9 +27,10 @@ export function backupSettingsOf(
   settings: Settings,
   connection: ConnectionSettings,
 ): BackupSettings {
+  const pgdata = required(settings, 'pgdata');
+  required(settings, 'arclogPath');
   return {
-    pgdata: required(settings, 'pgdata'),
-    arclogPath: required(settings, 'arclogPath'),
+    pgdata,
     connection,
     compress: settings.compressData ?? true,
     smoothCheckpoint: settings.smoothCheckpoint,

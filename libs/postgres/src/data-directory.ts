@@ -165,7 +165,9 @@ class ClusterWalk {
   }
 
   private statOf(path: string): Stats | undefined {
-    const stats = unlessVanished(() => lstatSync(join(this.request.pgdata, path)));
+    // No server starts without its settings, so links to those are backed up as files.
+    const look = /^[^/]+\.conf$/.test(path) ? statSync : lstatSync;
+    const stats = unlessVanished(() => look(join(this.request.pgdata, path)));
     if (!stats && path.includes('\uFFFD')) {
       this.listing.warnings.push(`"${path}" has a name that is not UTF-8 and is not backed up`);
     }

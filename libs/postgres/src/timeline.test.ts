@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 
 import { formatLsn, parseLsn } from './lsn.js';
-import { parseHistory, passesThrough, segmentsBetween } from './timeline.js';
+import { divergence, parseHistory, passesThrough, segmentsBetween } from './timeline.js';
 import { historyFileName, parseSegmentName, segmentName } from './wal-name.js';
 
 const SIZE = 16 << 20;
@@ -47,4 +47,12 @@ it('does not pass through WAL beyond a later, lower switch point', () => {
 
 it.each(['x 0/1', '1 nonsense', '2 0/1\n1 0/2', '5 0/1'])('refuses the history %j', (text) => {
   expect(() => parseHistory(5, text)).toThrow(/00000005.history is malformed/);
+});
+
+it('finds where two histories part', () => {
+  const of = (timeline: number, text: string) => parseHistory(timeline, text);
+  expect(divergence(of(1, ''), of(2, '1 0/5 x'))).toBe(5n);
+  expect(divergence(of(2, '1 0/5 x'), of(3, '1 0/3 x'))).toBe(3n);
+  expect(divergence(of(2, '1 0/5 x'), of(3, '1 0/5 x'))).toBe(5n);
+  expect(divergence(of(2, '1 0/5 x'), of(3, '1 0/5 x\n2 0/9 x'))).toBe(9n);
 });

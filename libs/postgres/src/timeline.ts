@@ -73,3 +73,19 @@ export function segmentsBetween(
   }
   return names;
 }
+
+/** The LSN from which two histories have different WAL. */
+export function divergence(a: History, b: History): Lsn {
+  for (let i = 0; ; i++) {
+    const [left, right] = [a, b].map(
+      ({ ancestors, timeline }) => ancestors[i] ?? { timeline, until: undefined },
+    );
+    if (left!.timeline !== right!.timeline) return a.ancestors[i - 1]?.until ?? 0n;
+    if (left!.until === undefined || right!.until === undefined) {
+      return left!.until ?? right!.until ?? 0n;
+    }
+    if (left!.until !== right!.until) {
+      return left!.until < right!.until ? left!.until : right!.until;
+    }
+  }
+}

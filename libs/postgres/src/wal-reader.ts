@@ -2,7 +2,7 @@ import { crc32c } from '@node-rs/crc32';
 
 import type { Lsn } from './lsn.js';
 import { segmentNumberOf, segmentStart } from './wal-name.js';
-import { WAL_PAGE_SIZE, readWalPageHeader } from './wal-page.js';
+import { LONG_HEADER_SIZE, WAL_PAGE_SIZE, readWalPageHeader } from './wal-page.js';
 import { RECORD_HEADER_SIZE, isSegmentSwitch, type WalRecord } from './wal-record.js';
 
 /** PostgreSQL refuses to write a longer record. */
@@ -37,6 +37,8 @@ export class WalReader {
     for (let page = 0; page < this.segmentSize && !this.ended; page += WAL_PAGE_SIZE) {
       const pageEnd = page + WAL_PAGE_SIZE;
       let at = this.enterPage(segment, page, start);
+
+      if (page === 0 && !this.begun && endsSwitch(segment, at)) return;
 
       while (at < pageEnd && !this.ended) {
         const record = this.cut ?? this.beginRecord(segment, at, start);
@@ -104,6 +106,15 @@ export class WalReader {
   }
 }
 
+/** A switch record can spill into the next segment, which then holds nothing else. */
+function endsSwitch(segment: Buffer, at: number): boolean {
+  return (
+    at > LONG_HEADER_SIZE &&
+    at < LONG_HEADER_SIZE + RECORD_HEADER_SIZE &&
+    segment.readUInt32LE(at) === 0
+  );
+}
+
 export interface SegmentExtent {
   /** Where the last whole record that begins in the segment ends; 0 when there is none. */
   readonly end: Lsn;
@@ -118,5 +129,5 @@ export function extentOf(segment: Buffer): SegmentExtent {
 
   let end = 0n;
   for (const record of reader.read(segment, number)) end = record.end;
-  return { end, finished: !reader.ended };
+  return { end, finished: !reader.ended && end > 0n };
 }

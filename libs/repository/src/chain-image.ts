@@ -99,6 +99,7 @@ export async function* newestPages<S extends SliceSources>(
   }
 
   const incomplete = states.find(({ missing }) => missing > 0);
-  if (incomplete)
+  if (incomplete) {
     throw corruptData(`no backup of the chain holds all of "${incomplete.slice.path}"`);
+  }
 }

@@ -105,7 +105,7 @@ function isLive(claim: Claim): boolean {
 
 function locked({ operation, holder, expiresAt }: Claim): PgmusterError {
   return new PgmusterError('LOCKED', `another ${operation} is running`, {
-    facts: { host: holder.host, pid: holder.pid, leaseEnds: formatIsoTime(expiresAt) },
+    facts: { operation, host: holder.host, pid: holder.pid, leaseEnds: formatIsoTime(expiresAt) },
     hint: 'Wait for it to end. If it has died, its lease ends by itself; nothing needs unlocking.',
   });
 }

@@ -36,8 +36,9 @@ export function encodeWalObject({ name, bytes, writtenAt }: WalFile, compress: b
   });
 
   const parts: Buffer[] = [Buffer.from(header)];
-  for (let at = 0; at < bytes.length; at += CHUNK_SIZE)
+  for (let at = 0; at < bytes.length; at += CHUNK_SIZE) {
     parts.push(bytes.subarray(at, at + CHUNK_SIZE));
+  }
 
   const buffer = (scratch ??= chunkBuffer());
   return Buffer.concat(parts.map((part) => Buffer.from(encodeChunk(part, buffer, compress))));
@@ -69,8 +70,9 @@ export function decodeWalObject(
   const room = header.size + CHUNK_CAPACITY - CHUNK_SIZE;
   const buffer = reuse && reuse.length >= room ? reuse : Buffer.allocUnsafe(room);
   let size = 0;
-  for (const placed of rest)
+  for (const placed of rest) {
     size += decodeChunk(placed.chunk, buffer.subarray(size), placed).length;
+  }
 
   const bytes = buffer.subarray(0, size);
   if (formatChecksum(checksum(bytes)) !== header.checksum) throw damaged();

@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 
-import { PgmusterError, hasCode } from '#common/errors';
+import { PgmusterError, unlessCorrupt } from '#common/errors';
 import { parseHistory, type History } from '#postgres/timeline';
 import { parseSegmentName, segmentStart, timelineOfName, walFileKind } from '#postgres/wal-name';
 import { readSegmentHeader } from '#postgres/wal-page';
@@ -129,14 +129,8 @@ export class WalStore {
     }
   }
 
-  /** Like `read`, but a damaged file counts as absent. */
-  async readIfWhole(shelf: WalShelf, name: string): Promise<WalFile | undefined> {
-    try {
-      return await this.read(shelf, name);
-    } catch (error) {
-      if (hasCode(error, 'CORRUPT_DATA')) return undefined;
-      throw error;
-    }
+  private readIfWhole(shelf: WalShelf, name: string): Promise<WalFile | undefined> {
+    return unlessCorrupt(this.read(shelf, name));
   }
 }
 

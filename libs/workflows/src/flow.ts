@@ -26,6 +26,10 @@ export function jobIdOfStep(workflowId: string, { name }: Step): string {
   return `${workflowId}.${name}`;
 }
 
+export function workflowOfJob(jobId: string | undefined): string | undefined {
+  return jobId?.split('.')[0];
+}
+
 /** Every job has a fixed id, so adding the flow a second time adds nothing. */
 export function buildFlow(workflow: WorkflowAddress, graph: Graph, key: KeyObject): FlowJob {
   const { id: workflowId, agent, cluster } = workflow;

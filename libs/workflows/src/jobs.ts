@@ -2,6 +2,10 @@ import * as v from 'valibot';
 
 import { BACKUP_ID_PATTERN, BACKUP_MODES } from '#catalog/backup-record';
 import { TargetFieldsSchema } from '#catalog/target-fields';
+import { MINUTE } from '#common/units';
+
+/** An agent that comes back after a day must not then overwrite a cluster. */
+export const RESTORE_PATIENCE = 15 * MINUTE;
 
 const Positive = v.pipe(v.number(), v.integer(), v.minValue(1));
 const BackupId = v.pipe(v.string(), v.regex(BACKUP_ID_PATTERN));
@@ -27,6 +31,7 @@ const Restore = v.object({
   backupId: v.optional(BackupId),
   pgdata: v.optional(AbsolutePath),
   tablespaceMapping: v.optional(v.array(v.object({ from: AbsolutePath, to: AbsolutePath }))),
+  trustDestination: v.optional(v.boolean()),
   /** The caller has typed the cluster's name, and so allows overwriting. */
   confirmed: v.boolean(),
   stop: v.boolean(),

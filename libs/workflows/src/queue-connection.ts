@@ -113,8 +113,9 @@ async function openRedis(url: string): Promise<QueueConnection> {
 function sentinelOptions(url: string): RedisOptions {
   const [, tls, username, password, hosts, name] =
     /^redis(s)?\+sentinel:\/\/(?:([^:@]*):(.*)@)?([^/@]+)\/([^/]+)$/.exec(url) ?? [];
-  if (!hosts || !name)
+  if (!hosts || !name) {
     throw new Error('a Sentinel URL is redis+sentinel://HOST:PORT,HOST:PORT/MASTER');
+  }
 
   return {
     name,

@@ -2,7 +2,7 @@ import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
 import { isWithin, resolveLinks } from '#common/files';
 import { freePort } from '#common/ports';
-import { refuseDestination } from '#engine/restore/destination';
+import { refuseDestination } from '#engine/restore/destination-guards';
 import type { RestorePlan } from '#engine/restore/plan';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import type { RestoreParams } from '#workflows/jobs';
@@ -17,15 +17,16 @@ export async function restoreRequestOf(
   const own = await resolveLinks(context.cluster.settings.pgdata);
   const pgdata = params.pgdata === undefined ? own : await resolveLinks(params.pgdata);
   if (pgdata !== own) await assertAllowed(context, pgdata);
-  for (const { to } of params.tablespaceMapping ?? [])
+  for (const { to } of params.tablespaceMapping ?? []) {
     await assertAllowed(context, await resolveLinks(to));
+  }
 
   return {
     pgdata,
     // Nobody is at the console to end a pause, unless they ask for one.
     target: parseTarget({ action: 'promote', ...params.target }, { needsOffset: true }),
     backupId: params.backupId,
-    arclogPath: context.settings.arclogPath,
+    trustDestination: params.trustDestination,
     tablespaceMappings: params.tablespaceMapping,
     copyPort: pgdata === own ? undefined : await freePort(),
     requestId: context.workflowId,

@@ -1,14 +1,16 @@
 import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
+import { formatIsoTime } from '#common/time';
 import { startAndRecover } from '#engine/restore/await-recovery';
-import { assertStopped } from '#engine/restore/destination';
+import { assertStopped } from '#engine/restore/destination-guards';
 import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
-import { readMarker } from '#engine/restore/restore-marker';
+import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
 import { verifyChain } from '#engine/restore/verify-chain';
 import { pgCtlVersion, stopServer } from '#postgres/pg-ctl';
+import { RESTORE_PATIENCE } from '#workflows/jobs';
 
 import { assertConfirmed, restoreRequestOf } from './restore-request.js';
 import type { StepContext, StepHandlers } from './step.js';
@@ -17,17 +19,7 @@ const Planned = v.object({ plan: v.object({ chain: v.array(v.object({ id: v.stri
 
 export const restoreSteps: StepHandlers<'restore.'> = {
   async 'restore.plan'(context, params) {
-    if (Date.now() > params.deadline) {
-      throw new PgmusterError(
-        'JOB_REFUSED',
-        'the restore was not begun in time, so it is not run',
-        {
-          facts: { deadline: new Date(params.deadline).toISOString() },
-          hint: 'The agent was away, or its clock is wrong. Ask again if the restore is still wanted.',
-        },
-      );
-    }
-
+    assertInTime(params.deadline);
     const request = await restoreRequestOf(context, params);
     const plan = await planRestore(context.op, request);
     if (!params.dryRun) {
@@ -35,26 +27,33 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       if (!params.stop) await assertStopped(request.pgdata);
       if (params.stop || params.start) await assertCanControl(context, request.pgdata);
     }
-    return { plan: summarizePlan(plan) };
+    return { plan: summarizePlan(plan), ...(!params.dryRun && nextDeadline()) };
   },
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
-  async 'restore.verify'({ op, earlier }) {
+  async 'restore.verify'(context) {
+    const { op, earlier } = context;
+    await assertFollowsInTime(context);
     const { chain } = v.parse(Planned, (await earlier()).results[0]).plan;
     await verifyChain(op, chain.at(-1)!.id);
-    return {};
+    return nextDeadline();
   },
 
   async 'restore.stop'(context, params) {
     const { pgdata } = await restoreRequestOf(context, params);
-    if (!(await isRestored(context, pgdata)))
-      await stopServer({ pgBin: context.cluster.pgBin, pgdata });
-    return {};
+    if (isRestoredFor(await readMarker(pgdata), context.workflowId)) return {};
+
+    await assertFollowsInTime(context);
+    await stopServer({ pgBin: context.cluster.pgBin, pgdata });
+    return nextDeadline();
   },
 
   async 'restore.restore'(context, params) {
     const request = await restoreRequestOf(context, params);
-    if (await isRestored(context, request.pgdata)) return {};
+    const marker = await readMarker(request.pgdata);
+    if (isRestoredFor(marker, context.workflowId)) return {};
+    // Once the old cluster is gone, there is nothing to spare by stopping.
+    if (marker?.requestId !== context.workflowId) await assertFollowsInTime(context);
 
     const plan = await restore(context.op, request, (planned) =>
       assertConfirmed(context, params, planned),
@@ -76,10 +75,23 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   },
 };
 
-/** A repeated job must not replace a cluster that may have been in use since. */
-async function isRestored({ workflowId }: StepContext, pgdata: string): Promise<boolean> {
-  const marker = await readMarker(pgdata);
-  return marker?.requestId === workflowId && marker.finished;
+function nextDeadline(): { continueBy: string } {
+  return { continueBy: formatIsoTime(Date.now() + RESTORE_PATIENCE) };
+}
+
+/** Each step must follow the one before it promptly, however long that one took. */
+async function assertFollowsInTime({ earlier }: StepContext): Promise<void> {
+  const [result] = (await earlier()).results;
+  assertInTime(Date.parse(v.parse(v.object({ continueBy: v.string() }), result).continueBy));
+}
+
+function assertInTime(deadline: number): void {
+  if (Date.now() <= deadline) return;
+
+  throw new PgmusterError('JOB_REFUSED', 'the restore has waited too long, so it is not run', {
+    facts: { deadline: formatIsoTime(deadline) },
+    hint: 'The agent was away, or its clock is wrong. Ask again if the restore is still wanted.',
+  });
 }
 
 /** Finds out before the cluster is gone that it could not be started again. */

@@ -18,8 +18,8 @@ export const validateSteps: StepHandlers<'validate.'> = {
     return { valid: judged.map(({ id }) => id) };
   },
 
-  'validate.wal': async ({ op, settings }) => ({
-    walSegments: await checkContinuity(op, settings.arclogPath),
+  'validate.wal': async ({ op }) => ({
+    walSegments: await checkContinuity(op),
   }),
 
   async 'validate.report'({ op, earlier }, { everything }) {

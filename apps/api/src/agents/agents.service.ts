@@ -7,8 +7,13 @@ import { Database } from '../database/database.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
 import type { AgentDto } from './agent.dto.js';
 
+/** An agent is online if it has been heard from since this time. */
+export function onlineSince(): Date {
+  return new Date(Date.now() - 6 * HEARTBEAT_INTERVAL);
+}
+
 export function isOnline(lastSeenAt: Date): boolean {
-  return Date.now() - lastSeenAt.getTime() < 6 * HEARTBEAT_INTERVAL;
+  return lastSeenAt > onlineSince();
 }
 
 @Injectable()

@@ -50,8 +50,9 @@ export class BackupsService {
 
     await this.database.transaction().execute(async (transaction) => {
       await transaction.deleteFrom('backups').where('cluster', '=', cluster).execute();
-      for (const run of inRuns(rows, 1000))
+      for (const run of inRuns(rows, 1000)) {
         await transaction.insertInto('backups').values(run).execute();
+      }
     });
   }
 }

@@ -4,7 +4,7 @@ import { sql } from 'kysely';
 import { PgmusterError } from '#common/errors';
 import { NAME_PATTERN } from '#workflows/names';
 
-import { isOnline } from '../agents/agents.service.js';
+import { isOnline, onlineSince } from '../agents/agents.service.js';
 import { Database } from '../database/database.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
 import type { ClusterDto } from './cluster.dto.js';
@@ -23,7 +23,7 @@ export class ClustersService {
     );
   }
 
-  /** The cluster as `agent` serves it, or else as the agent that was heard from last does. */
+  /** The cluster as `agent` serves it, or else as the first by name of its online agents does. */
   async get(name: string, agent?: string): Promise<ClusterDto> {
     const [cluster] = NAME_PATTERN.test(name) ? await this.find({ name, agent, limit: 1 }) : [];
     if (cluster) return cluster;
@@ -42,6 +42,23 @@ export class ClustersService {
     throw new PgmusterError('CLUSTER_NOT_FOUND', `there is no cluster "${name}"`, {
       facts: { cluster: name },
       hint: 'GET /v1/clusters lists them. A cluster appears when an agent that has it in its file starts.',
+    });
+  }
+
+  /** A restore must not land on whichever of several hosts happens to be chosen. */
+  async onlyAgent(name: string): Promise<string> {
+    const { agent } = await this.get(name);
+    const rows = await this.database
+      .selectFrom('clusters')
+      .select('agent')
+      .where('name', '=', name)
+      .orderBy('agent')
+      .execute();
+    if (rows.length <= 1) return agent;
+
+    throw new PgmusterError('AGENT_AMBIGUOUS', `several agents serve the cluster "${name}"`, {
+      facts: { cluster: name, agents: rows.map((row) => row.agent).join(', ') },
+      hint: 'Set "agent" to the one on whose host the restore is to run.',
     });
   }
 
@@ -73,7 +90,8 @@ export class ClustersService {
         select.where('clusters.agent', '=', filter.agent!),
       )
       .orderBy('clusters.name')
-      .orderBy('agents.lastSeenAt', 'desc')
+      .orderBy(sql`agents.last_seen_at > ${onlineSince()}`, 'desc')
+      .orderBy('clusters.agent')
       .limit(filter.limit)
       .execute();
 

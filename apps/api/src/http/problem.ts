@@ -46,6 +46,7 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
   INVALID_ARGUMENT: 400,
   INVALID_REQUEST: 400,
   CONFIRMATION_REQUIRED: 400,
+  AGENT_AMBIGUOUS: 400,
   UNAUTHORIZED: 401,
   NOT_FOUND: 404,
   CLUSTER_NOT_FOUND: 404,
@@ -100,8 +101,9 @@ export class ProblemFilter implements ExceptionFilter {
         hint: 'A body holds at most 1 MB.',
       });
     }
-    if (status >= 400 && status < 500)
+    if (status >= 400 && status < 500) {
       return invalidRequest(`cannot read the request: ${messageOf(thrown)}`);
+    }
 
     this.log.with({ stack: (thrown as Error).stack })(
       'warning',

@@ -29,8 +29,9 @@ class ReportProcessor extends WorkerHost {
 
   process(job: Job): Promise<void> {
     const parsed = v.safeParse(ReportSchema, job.data);
-    if (!parsed.success)
+    if (!parsed.success) {
       throw new UnrecoverableError(`it is malformed at "${v.getDotPath(parsed.issues[0])}"`);
+    }
 
     const report = parsed.output;
     switch (report.kind) {

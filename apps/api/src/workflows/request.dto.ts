@@ -190,6 +190,9 @@ export class RestoreRequestDto {
   @Flag('Stop a server that runs on the destination. The default is the value of `start`.')
   stop?: boolean;
 
+  @Flag("Replay the destination's unarchived WAL, although no backup was taken from it.")
+  trustDestination?: boolean;
+
   @Flag('Only return the plan.')
   dryRun?: boolean;
 

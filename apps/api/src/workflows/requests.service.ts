@@ -2,8 +2,8 @@ import { Injectable } from '@nestjs/common';
 
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
-import { MINUTE } from '#common/units';
 import { backupGraph, restoreGraph, retentionGraph, validateGraph } from '#workflows/graphs';
+import { RESTORE_PATIENCE } from '#workflows/jobs';
 
 import { BackupsService } from '../clusters/backups.service.js';
 import { ClustersService } from '../clusters/clusters.service.js';
@@ -15,9 +15,6 @@ import type {
 } from './request.dto.js';
 import type { WorkflowDto } from './workflow.dto.js';
 import { WorkflowsService } from './workflows.service.js';
-
-/** An agent that comes back after a day must not then overwrite a cluster. */
-const RESTORE_DEADLINE = 15 * MINUTE;
 
 type Key = string | undefined;
 
@@ -85,17 +82,12 @@ export class RequestsService {
     request: RestoreRequestDto,
     idempotencyKey: Key,
   ): Promise<WorkflowDto> {
-    const cluster = await this.clusters.get(name, request.agent);
-    const {
-      target,
-      backupId,
-      pgdata,
-      tablespaceMapping,
-      confirm,
-      dryRun = false,
-      start = false,
-      stop = start,
-    } = request;
+    const cluster = await this.clusters.get(
+      name,
+      request.agent ?? (await this.clusters.onlyAgent(name)),
+    );
+    const { agent: _, confirm, dryRun = false, start = false, stop = start, ...rest } = request;
+    const { target, pgdata } = rest;
     parseTarget(target ?? {}, { needsOffset: true });
 
     // The agent checks again, since only it can see links and what a directory holds.
@@ -112,18 +104,8 @@ export class RequestsService {
       });
     }
 
-    const deadline = Date.now() + RESTORE_DEADLINE;
-    const graph = restoreGraph({
-      target,
-      backupId,
-      pgdata,
-      tablespaceMapping,
-      confirmed,
-      stop,
-      start,
-      dryRun,
-      deadline,
-    });
+    const deadline = Date.now() + RESTORE_PATIENCE;
+    const graph = restoreGraph({ ...rest, confirmed, stop, start, dryRun, deadline });
     return this.workflows.start({ kind: 'restore', cluster, request, graph, idempotencyKey });
   }
 }

@@ -76,8 +76,9 @@ export class WorkflowTracker implements OnApplicationBootstrap, OnModuleDestroy 
     }
 
     const { state, steps } = settle(workflow.graph, read);
-    if (isOver(state) && !closing)
+    if (isOver(state) && !closing) {
       return sendReport(this.reports, { kind: 'workflow', workflowId: id, closing: true });
+    }
 
     await this.database
       .updateTable('workflows')
@@ -101,7 +102,8 @@ export class WorkflowTracker implements OnApplicationBootstrap, OnModuleDestroy 
       .where('checkedAt', '<', sql<Date>`now() - ${SWEEP_INTERVAL} * interval '1 millisecond'`)
       .returning('id')
       .execute();
-    for (const { id } of quiet)
+    for (const { id } of quiet) {
       await sendReport(this.reports, { kind: 'workflow', workflowId: id });
+    }
   }
 }

@@ -83,8 +83,9 @@ export class WorkflowsService {
 
   async list(query: WorkflowQuery): Promise<Page<WorkflowDto>> {
     const { cluster, kind, state, cursor } = query;
-    if (cursor !== undefined && !/^\d{1,18}$/.test(cursor))
+    if (cursor !== undefined && !/^\d{1,18}$/.test(cursor)) {
       throw invalidRequest('cursor must be the nextCursor of an earlier page');
+    }
 
     let select = this.database.selectFrom('workflows').selectAll();
     if (cluster !== undefined) select = select.where('cluster', '=', cluster);

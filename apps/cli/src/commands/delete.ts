@@ -13,11 +13,12 @@ export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
   const selection = parseSelection(call.operands);
-  if (!selection)
+  if (!selection) {
     throw usageError(
       'delete needs a DATE',
       'Backups that started at or before that date are considered.',
     );
+  }
 
   const request = { kind: 'delete', upTo: selection.start, force: options.force ?? false } as const;
   await using op = await invocation.open();
@@ -36,8 +37,9 @@ export async function run(call: CommandCall): Promise<void> {
   if (concerned.length === 0) terminal.log('notice', 'no backup started at or before that date');
   for (const { backup, keep, verdict, reason } of concerned) {
     if (keep) terminal.log('warning', `keeping ${nameOf(backup)}: ${reason}`);
-    if (verdict === 'orphaned')
+    if (verdict === 'orphaned') {
       terminal.log('warning', `${nameOf(backup)} was deleted too: ${reason}`);
+    }
   }
 }
 

@@ -24,7 +24,7 @@ export async function run(call: CommandCall): Promise<void> {
   const request = {
     pgdata,
     target,
-    arclogPath: options.arclogPath,
+    trustDestination: options.trustDestination,
     tablespaceMappings: options.tablespaceMapping,
     backupId:
       options.fromBackup === undefined ? undefined : await findBackup(op, options.fromBackup),

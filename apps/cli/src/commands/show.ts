@@ -13,8 +13,9 @@ export async function run(call: CommandCall): Promise<void> {
   await using op = await invocation.open();
 
   const catalog = await op.repository.records.load();
-  for (const id of catalog.unreadable)
+  for (const id of catalog.unreadable) {
     terminal.log('warning', `the record of backup ${id} cannot be read`);
+  }
 
   const backups = catalog.backups
     .filter((backup) => selection?.includes(backup) ?? true)

@@ -82,8 +82,9 @@ export class World {
       backup.mode === 'archive' ||
       !isWhole(backup, ['OK', 'DONE']) ||
       !precedes(backup.stop, moment)
-    )
+    ) {
       return false;
+    }
 
     for (let step = moment; step.walStored; step = step.parent!) {
       if (step === backup.start) return true;

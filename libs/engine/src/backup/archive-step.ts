@@ -39,7 +39,7 @@ export async function storeBackupWal(
 
   const stored = new Set(await op.repository.wal.list('archived'));
   const missing = needed.find((name) => !stored.has(name));
-  if (missing) throw lostSegment(missing, settings);
+  if (missing) throw lostSegment(missing, op);
 
   // A cluster that was set back by other means reuses the names of segments that are stored.
   if (last) {
@@ -71,27 +71,21 @@ async function awaitArchiver(op: Operation, settings: BackupSettings, name: stri
   for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
     const ready = await readyFiles(settings.pgdata);
     const waiting = ready.includes(name);
-    if (!waiting && (await hasArrived(op, settings, name))) return;
+    if (!waiting && (await hasArrived(op, name))) return;
 
     if (waiting && ready[0] !== oldest) [oldest, deadline] = [ready[0], Date.now() + timeout];
     if (Date.now() > deadline) {
-      throw waiting
-        ? await stuckArchiver(op, settings, name, ready.length)
-        : lostSegment(name, settings);
+      throw waiting ? await stuckArchiver(op, settings, name, ready.length) : lostSegment(name, op);
     }
     await sleep(pause, undefined, { signal: op.signal });
   }
 }
 
-async function hasArrived(
-  op: Operation,
-  { arclogPath }: BackupSettings,
-  name: string,
-): Promise<boolean> {
+async function hasArrived({ repository, arclogPath }: Operation, name: string): Promise<boolean> {
   const copied =
     arclogPath === undefined ? undefined : await ifExists(stat(join(arclogPath, name)));
-  if (copied?.size === op.repository.cluster.walSegmentSize) return true;
-  return (await op.repository.wal.storedSize(name)) !== undefined;
+  if (copied?.size === repository.cluster.walSegmentSize) return true;
+  return (await repository.wal.storedSize(name)) !== undefined;
 }
 
 async function stuckArchiver(
@@ -125,7 +119,7 @@ async function archiverState(
   }
 }
 
-function lostSegment(segment: string, { arclogPath }: BackupSettings): PgmusterError {
+function lostSegment(segment: string, { arclogPath }: Operation): PgmusterError {
   return new PgmusterError(
     'WAL_NOT_ARCHIVED',
     `${segment} is not in the archive, or is not whole`,

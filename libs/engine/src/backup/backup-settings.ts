@@ -4,8 +4,6 @@ import type { ConnectionSettings } from '#postgres/connection';
 /** How to back one cluster up. */
 export interface BackupSettings {
   readonly pgdata: string;
-  /** Where archive_command copies WAL to, unless it stores WAL in the repository itself. */
-  readonly arclogPath?: string;
   readonly connection: ConnectionSettings;
   readonly compress: boolean;
   readonly smoothCheckpoint?: boolean;

@@ -63,8 +63,9 @@ async function expectRestores(op: Operation, chain: DataBackup[], expected: File
   });
 
   expect(readdirSync(into, { recursive: true }).length).toBe(expected.size + 1);
-  for (const [path, bytes] of expected)
+  for (const [path, bytes] of expected) {
     expect(readFileSync(join(into, path)).equals(bytes), path).toBe(true);
+  }
   rmSync(into, { recursive: true });
 }
 
@@ -100,11 +101,12 @@ it('restores every backup of a chain byte for byte, whatever happens to the file
           const before = files.get(path) ?? Buffer.alloc(0);
           if (kind === 'remove') files.delete(path);
           if (kind === 'resize') files.set(path, resized(before, at));
-          if (kind === 'write')
+          if (kind === 'write') {
             files.set(
               path,
               resized(before, Math.max(before.length, at + length)).fill(fill, at, at + length),
             );
+          }
         }
         chain = await backUp(op, files, chain);
         await expectRestores(op, chain, files);
@@ -117,8 +119,9 @@ it('restores every backup of a chain byte for byte, whatever happens to the file
 it('stores only the changed pages of files that span slices, at any length', async () => {
   await using op = await operation();
   const numbered = Buffer.alloc(2 * SLICE_SIZE + 100);
-  for (let at = 0; at < numbered.length - 4; at += 64)
+  for (let at = 0; at < numbered.length - 4; at += 64) {
     numbered.writeUInt32LE(Math.imul(at, 2_654_435_761) >>> 0, at);
+  }
 
   let chain: DataBackup[] = [];
   for (const size of [numbered.length, SLICE_SIZE + 1, SLICE_SIZE, SLICE_SIZE - 1]) {

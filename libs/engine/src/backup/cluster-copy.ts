@@ -46,9 +46,7 @@ export class ClusterCopy {
     const listed = op.pool.run('listCluster', {
       pgdata: settings.pgdata,
       tablespaceFolder: tablespaceFolder(repository.cluster),
-      emptied: [repository.store.location.path, settings.arclogPath].filter(
-        (path) => path !== undefined,
-      ),
+      emptied: [repository.store.location.path, op.arclogPath].filter((path) => path !== undefined),
       excluded: [RESTORE_MARKER, RESTORE_LOG],
     });
     const loaded = loadChainImage(repository.store, chain);

@@ -23,8 +23,9 @@ export async function initRepository(backupPath: string, pgdata: string): Promis
 
   if (owner && (await stat(backupPath)).uid === 0) {
     for (const name of ['', ...(await repository.store.children(''))]) {
-      if (!/^(\.|lost\+found$)/.test(name))
+      if (!/^(\.|lost\+found$)/.test(name)) {
         await chown(`${backupPath}/${name}`, owner.uid, owner.gid);
+      }
     }
   }
   return repository;

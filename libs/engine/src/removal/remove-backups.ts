@@ -5,23 +5,19 @@ import {
   stillNeeded,
   type Decision,
   type RemovalRequest,
-  type TimelineActivity,
 } from '#catalog/dependency-tracker';
-import { PgmusterError, hasCode } from '#common/errors';
-import { timelineOfName, walFileKind } from '#postgres/wal-name';
+import { PgmusterError } from '#common/errors';
 import { BACKUPS_PREFIX, backupPrefix } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases';
-import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
+import { timelineActivity } from './timeline-activity.js';
 
 export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', lock: 'removal' };
 
 /** What the dependency tracker would remove now, and why it would keep the rest. */
-export async function previewRemoval(
-  { repository }: Operation,
-  request: RemovalRequest,
-): Promise<Decision[]> {
+export async function previewRemoval(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+  const { repository } = op;
   const catalog = await repository.records.load();
   if (catalog.unreadable.length > 0) {
     throw new PgmusterError(
@@ -35,7 +31,7 @@ export async function previewRemoval(
   }
 
   const held = await repository.leases.heldBackups();
-  const timelines = await timelineActivity(repository);
+  const timelines = await timelineActivity(op, catalog);
   return planRemoval({ catalog, held, timelines, now: Date.now() }, request);
 }
 
@@ -114,27 +110,4 @@ export async function purgeBackups(op: Operation, dryRun: boolean): Promise<Back
     }
     return backups;
   });
-}
-
-async function timelineActivity({ wal }: Repository): Promise<TimelineActivity[]> {
-  const segments = (await wal.list('archived')).filter((name) => walFileKind(name) === 'segment');
-  const newest = new Map(segments.map((name) => [timelineOfName(name), name]));
-  const activity: TimelineActivity[] = [];
-
-  for (const history of (await wal.histories()).values()) {
-    const name = newest.get(history.timeline);
-    const lastWalAt = name === undefined ? null : await writtenAtOrNow(wal.writtenAt(name));
-    activity.push({ history, lastWalAt });
-  }
-  return activity;
-}
-
-/** A timeline whose last segment cannot be read counts as in use. */
-async function writtenAtOrNow(writtenAt: Promise<number | undefined>): Promise<number> {
-  try {
-    return (await writtenAt) ?? Date.now();
-  } catch (error) {
-    if (hasCode(error, 'CORRUPT_DATA')) return Date.now();
-    throw error;
-  }
 }

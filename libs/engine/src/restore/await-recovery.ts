@@ -55,8 +55,9 @@ export async function startAndRecover(
     const { state } = await readControlFile(pgdata);
 
     if (!postmaster) {
-      if (action === 'shutdown' && state === 'shut down in recovery')
+      if (action === 'shutdown' && state === 'shut down in recovery') {
         return { state: 'shut down', port: undefined, logFile };
+      }
       throw new PgmusterError(
         'RECOVERY_FAILED',
         'the restored server stopped before it reached the target',
@@ -71,8 +72,9 @@ export async function startAndRecover(
     if (status === 'ready') {
       const recovering = await ifExists(stat(join(pgdata, 'recovery.signal')));
       const mode = await modeOf({ ...connection, port }, surroundings, action);
-      if (state === 'in production' && !recovering && mode !== 'recovering')
+      if (state === 'in production' && !recovering && mode !== 'recovering') {
         return { state: 'promoted', port, logFile };
+      }
       if (mode === 'paused') return { state: 'paused', port, logFile };
     }
     await sleep(pause, undefined, { signal });

@@ -1,5 +1,3 @@
-import { hostname } from 'node:os';
-
 import { hasContent, holdsData, nameOf, type DataBackup } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
 import {
@@ -24,8 +22,6 @@ export interface RouteQuestion {
   readonly history: History;
   readonly point: RecoveryPoint;
   readonly backupId: string | undefined;
-  /** The destination, in case it is the backed-up cluster's own directory. */
-  readonly pgdata: string;
 }
 
 /** A chain, and WAL that is proven to lead from it to the target. */
@@ -120,15 +116,10 @@ function unreachable({ point, history }: RouteQuestion, journey: WalJourney): Pg
  * The cluster's own pg_wal is the last WAL that there is. When no commit in it follows a time that
  * has passed, the state at that time is the state at its end.
  */
-function endsBeforeTime({ point, pgdata }: RouteQuestion, { chain, journey }: Route): boolean {
-  const { source } = chain[0]!.content;
+function endsBeforeTime({ point }: RouteQuestion, { journey }: Route): boolean {
+  const hasPassed = point.kind === 'time' && toMilliseconds(point.time) <= Date.now();
   return (
-    point.kind === 'time' &&
-    toMilliseconds(point.time) <= Date.now() &&
-    source.pgdata === pgdata &&
-    source.host === hostname() &&
-    journey.outcome === 'invalid' &&
-    journey.segments.at(-1)?.origin === 'destination'
+    hasPassed && journey.outcome === 'invalid' && journey.segments.at(-1)?.origin === 'destination'
   );
 }
 

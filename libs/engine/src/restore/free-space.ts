@@ -5,7 +5,7 @@ import { formatSize, sum } from '#common/units';
 import type { ChainImage } from '#repository/chain-image';
 
 import type { Operation } from '../operation.js';
-import { nearestExisting } from './destination.js';
+import { nearestExisting } from './destination-guards.js';
 import type { RestorePlan } from './plan.js';
 
 /** Refuses a restore whose files cannot fit, counting the space that emptying will free. */

@@ -20,7 +20,7 @@ export function summarizePlan(plan: RestorePlan): RestoreSummary {
       last: journey.segments.at(-1)!.name,
       segments: journey.segments.length,
       stopLsn: formatLsn(journey.last!.lsn),
-      lastCommit: journey.lastCommit === null ? null : formatTimestamp(journey.lastCommit),
+      lastCommit: journey.lastCommit === null ? null : formatTimestamp(journey.lastCommit.time),
     },
     tablespaces: plan.tablespaces.map(({ oid, location }) => ({ oid, location })),
     warnings: plan.warnings,

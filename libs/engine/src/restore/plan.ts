@@ -1,60 +1,57 @@
-import type { Catalog } from '#catalog/catalog';
-import { timelineOfBackups } from '#catalog/restore-candidates';
 import { PgmusterError, hasCode } from '#common/errors';
 import { tablespaceFolder } from '#postgres/control-file';
-import { formatLsn } from '#postgres/lsn';
 import type { History } from '#postgres/timeline';
 
 import type { Operation } from '../operation.js';
-import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
+import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
+import type { LooseWal } from '../wal/wal-source.js';
 import { inspectDestination, type Destination } from './destination.js';
 import { findRoute, type Route } from './find-route.js';
 import type { RestoreRequest } from './restore-request.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
-import { addUnarchivedWal } from './unarchived-wal.js';
+import { assertTimeIsOnTimeline, chooseTimeline, laterTimelineWarning } from './timeline-choice.js';
+import { FOREIGN_WAL, addUnarchivedWal } from './unarchived-wal.js';
 
 export interface RestorePlan extends Route {
   readonly request: RestoreRequest;
   readonly destination: Destination;
-  /** The destination's timeline, unless that was a copy's own. */
-  readonly formerTimeline: number | undefined;
   readonly history: History;
   readonly inventory: WalInventory;
+  /** The files in the destination's pg_wal that are nowhere else. */
+  readonly unarchived: readonly LooseWal[];
   readonly tablespaces: readonly PlannedTablespace[];
 }
 
 /** Works out a restore, and proves its WAL and its destination. Changes nothing. */
 export async function planRestore(op: Operation, request: RestoreRequest): Promise<RestorePlan> {
   const { repository } = op;
-  const destination = await inspectDestination(op, request);
-  op.pool.warmUp();
+  const { backupId, target } = request;
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
   const catalog = await repository.records.load();
-  const inventory = await storedWal(repository);
-  if (request.arclogPath !== undefined) await inventory.addArchiveDirectory(request.arclogPath);
-  const isolated = await addUnarchivedWal(repository, inventory, destination.pgdata);
-
-  const formerTimeline = isolated.has(destination.timeline ?? 0) ? undefined : destination.timeline;
-  const history = chooseTimeline(request, catalog, inventory, formerTimeline);
-  const later = laterTimelines(inventory, history);
-
-  const { backupId, target } = request;
-  const question = {
-    catalog,
+  const destination = await inspectDestination(op, request, catalog);
+  op.pool.warmUp();
+  const inventory = await availableWal(op);
+  const unarchived = await addUnarchivedWal(
+    repository,
     inventory,
-    history,
-    point: target.point,
-    backupId,
-    pgdata: destination.pgdata,
-  };
+    destination.pgdata,
+    destination.trusted,
+  );
+
+  const history = chooseTimeline(request, catalog, inventory, destination.timeline);
+  const later = laterTimelineWarning(inventory, history);
+  const question = { catalog, inventory, history, point: target.point, backupId };
   const route = await findRoute(op, question).catch((error: unknown) => {
-    if (later.length === 0 || !hasCode(error, 'TARGET_UNREACHABLE')) throw error;
+    if (later === undefined || !hasCode(error, 'TARGET_UNREACHABLE')) throw error;
     throw new PgmusterError(error.code, error.message, {
       facts: error.facts,
-      hint: `${later.join(' ')} ${error.hint}`,
+      hint: `${later} ${error.hint}`,
     });
   });
+  if (target.timeline === undefined) {
+    await assertTimeIsOnTimeline(op, inventory, history, target.point, route);
+  }
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,
@@ -65,54 +62,22 @@ export async function planRestore(op: Operation, request: RestoreRequest): Promi
     folderName: tablespaceFolder(repository.cluster),
   });
 
-  const unreadable = catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`);
-  const warnings = [...unreadable, ...later, ...route.warnings];
-  return {
-    ...route,
-    warnings,
-    request,
-    destination,
-    formerTimeline,
-    history,
-    inventory,
-    tablespaces,
-  };
+  const warnings = [
+    ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
+    later,
+    foreignWalWarning(destination, unarchived),
+    ...route.warnings,
+  ].filter((warning) => warning !== undefined);
+  return { ...route, warnings, request, destination, history, inventory, unarchived, tablespaces };
 }
 
-/** Never "latest" by default: a promoted test copy could take the restore to its own data. */
-function chooseTimeline(
-  { target, backupId }: RestoreRequest,
-  catalog: Catalog,
-  { histories }: WalInventory,
-  formerTimeline: number | undefined,
-): History {
-  const ofNamedBackup =
-    target.point.kind === 'immediate' ? catalog.get(backupId ?? null)?.wal?.timeline : undefined;
-  const current = ofNamedBackup ?? formerTimeline ?? timelineOfBackups(catalog, target.point) ?? 1;
-  const timeline =
-    target.timeline === 'latest'
-      ? Math.max(current, ...histories.keys())
-      : (target.timeline ?? current);
-
-  const history = histories.get(timeline);
-  if (history) return history;
-  if (catalog.backups.some(({ wal }) => wal?.timeline === timeline))
-    return { timeline, ancestors: [] };
-
-  const known = [...histories.keys()].sort((a, b) => a - b).join(', ');
-  throw new PgmusterError('TIMELINE_NOT_FOUND', `there is no history of timeline ${timeline}`, {
-    facts: { timeline, known },
-    hint: `Choose a known timeline as the recovery target: ${known}.`,
-  });
-}
-
-function laterTimelines({ histories }: WalInventory, chosen: History): string[] {
-  const newest = histories.get(Math.max(...histories.keys()))!;
-  const fork = newest.ancestors.at(-1);
-  if (newest.timeline <= chosen.timeline || !fork) return [];
-
-  return [
-    `A LATER TIMELINE EXISTS: this restore follows timeline ${chosen.timeline}, but timeline ${newest.timeline} ` +
-      `forked from ${fork.timeline} at ${formatLsn(fork.until)}. If the cluster went on there, give it, or "latest", as the target timeline.`,
-  ];
+function foreignWalWarning(
+  { trusted, marker }: Destination,
+  unarchived: readonly LooseWal[],
+): string | undefined {
+  if (trusted || marker?.copy || unarchived.length === 0) return undefined;
+  return (
+    `the destination is not a directory that was backed up, so its unarchived WAL is moved to ${FOREIGN_WAL} and not replayed. ` +
+    'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'
+  );
 }

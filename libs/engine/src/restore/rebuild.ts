@@ -3,13 +3,14 @@ import {
   chown,
   lchown,
   mkdir,
+  readdir,
   rename,
   rmdir,
   stat,
   symlink,
   unlink,
 } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 
 import { mapConcurrently } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
@@ -22,8 +23,10 @@ import type { StoredFile } from '#repository/manifest';
 
 import { trackProgress, type Operation } from '../operation.js';
 import { batchSlices, type Slice } from '../pool/batches.js';
+import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
 import { RESTORE_MARKER, writeMarker } from './restore-marker.js';
+import { FOREIGN_WAL, KEPT_WAL } from './unarchived-wal.js';
 import type { SliceToWrite } from './write-slices.task.js';
 
 /** The owner and mode of the files that a restore adds to the cluster. */
@@ -55,7 +58,12 @@ export class Rebuild {
   }
 
   /** Empties the destination and lays out its directories. */
-  static async begin(op: Operation, plan: RestorePlan, image: ChainImage): Promise<Rebuild> {
+  static async begin(
+    op: Operation,
+    plan: RestorePlan,
+    image: ChainImage,
+    keeper: WalKeeper,
+  ): Promise<Rebuild> {
     const { source } = plan.chain[0]!.content;
     // On a new host the postgres user has another number, which the directories there tell.
     const owner =
@@ -66,6 +74,7 @@ export class Rebuild {
     const rebuild = new Rebuild(op, plan, image, { owner, mode: source.mode & 0o640 });
     await rebuild.ownDirectory(rebuild.pgdata, source.mode);
     await rebuild.disable();
+    await keeper.setAside(owner);
     await rebuild.empty();
     await rebuild.layOut();
     return rebuild;
@@ -124,7 +133,8 @@ export class Rebuild {
     const ours = plan.tablespaces.filter(({ hasStrays }) => !hasStrays).map(({ folder }) => folder);
     const marker = {
       finished,
-      formerTimeline: plan.formerTimeline ?? null,
+      formerTimeline: plan.destination.timeline ?? null,
+      copy: plan.request.copyPort !== undefined,
       tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
       requestId: plan.request.requestId ?? null,
     };
@@ -134,9 +144,14 @@ export class Rebuild {
   private async empty(): Promise<void> {
     const { pgdata, op } = this;
     const { walLink, tablespaceFolders } = this.plan.destination;
-    const keptLink =
-      walLink === undefined ? [] : [join(pgdata, 'pg_wal'), walLink, join(walLink, 'lost+found')];
-    const spared = [...this.plan.destination.spared, ...keptLink, join(pgdata, RESTORE_MARKER)];
+    const wal = walLink ?? join(pgdata, 'pg_wal');
+    const spared = [
+      ...this.plan.destination.spared,
+      ...[KEPT_WAL, FOREIGN_WAL, 'lost+found'].map((folder) => join(wal, basename(folder))),
+      ...(walLink === undefined ? [] : [join(pgdata, 'pg_wal'), walLink]),
+      ...(await this.linksNotBackedUp()),
+      join(pgdata, RESTORE_MARKER),
+    ];
 
     for (const directory of [
       ...tablespaceFolders,
@@ -158,6 +173,15 @@ export class Rebuild {
     }
   }
 
+  /** A link to a certificate, say, is in no backup, and the server may not start without it. */
+  private async linksNotBackedUp(): Promise<string[]> {
+    const { files, directories } = this.image;
+    return (await readdir(this.pgdata, { withFileTypes: true }))
+      .filter((entry) => entry.isSymbolicLink())
+      .filter(({ name }) => !files.has(name) && !directories.some(({ path }) => path === name))
+      .map(({ name }) => join(this.pgdata, name));
+  }
+
   private async layOut(): Promise<void> {
     const { pgdata } = this;
     const { mode } = this.plan.chain[0]!.content.source;
@@ -165,8 +189,9 @@ export class Rebuild {
     const inTablespace = ({ path }: { path: string }): boolean => path.startsWith('pg_tblspc/');
 
     const directories = [...this.image.directories, { path: ARCHIVE_STATUS, mode }];
-    for (const entry of directories.filter((entry) => !inTablespace(entry)))
+    for (const entry of directories.filter((entry) => !inTablespace(entry))) {
       await this.addDirectory(entry);
+    }
 
     for (const { oid, location } of this.plan.tablespaces) {
       await this.ownDirectory(location, mode);

@@ -104,12 +104,14 @@ function pointSetting(point: RecoveryPoint): string[] {
   }
 }
 
-/** A copy must not write to the original's archive, nor wait for the original's standbys. */
+/** A copy must not touch the original's archive or logs, wait for its standbys or drain its slots. */
 function copySettings(port: number): string[] {
   return [
     confLine('archive_mode', 'off'),
     confLine('port', String(port)),
     confLine('synchronous_standby_names', ''),
+    confLine('max_logical_replication_workers', '0'),
+    confLine('log_directory', 'log'),
   ];
 }
 

@@ -17,6 +17,8 @@ const MarkerSchema = v.object({
   formerTimeline: v.nullable(v.number()),
   /** The tablespace folders that belong to this directory, whether linked yet or not. */
   tablespaceFolders: v.array(v.string()),
+  /** The directory was made as a copy, whose own WAL nobody needs. */
+  copy: v.boolean(),
   requestId: v.nullable(v.string()),
 });
 
@@ -34,4 +36,12 @@ export function writeMarker(
   owner: Owner | undefined,
 ): Promise<void> {
   return replaceFile(join(pgdata, RESTORE_MARKER), `${JSON.stringify(marker)}\n`, { owner });
+}
+
+/** A repeated job must not replace a cluster that may have been in use since. */
+export function isRestoredFor(
+  marker: RestoreMarker | undefined,
+  requestId: string | undefined,
+): boolean {
+  return marker !== undefined && marker.finished && marker.requestId === requestId;
 }

@@ -11,7 +11,8 @@ export interface RestoreRequest {
   readonly target: RecoveryTarget;
   /** Start from this FULL or INCR, and not from the best one. */
   readonly backupId?: string;
-  readonly arclogPath?: string;
+  /** The destination is the real cluster, even if no backup was taken from it. */
+  readonly trustDestination?: boolean;
   readonly tablespaceMappings?: readonly TablespaceMapping[];
   /**
    * The result runs beside the original. It listens on this port, archives nothing, and has the

@@ -1,20 +1,22 @@
 import { hostname } from 'node:os';
 
 import { nameOf } from '#catalog/backup-record';
-import { explain } from '#common/errors';
+import { isUnwritable, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { describePoint } from '#postgres/recovery-target';
 import { loadChainImage } from '#repository/chain-image';
 import type { Lease, LeaseRequest } from '#repository/leases';
 
 import type { Operation } from '../operation.js';
-import { assertStopped } from './destination.js';
+import { assertStopped } from './destination-guards.js';
 import { assertRoom } from './free-space.js';
+import { WalKeeper } from './keep-wal.js';
 import { planRestore, type RestorePlan } from './plan.js';
 import { Rebuild } from './rebuild.js';
 import { writeRecoverySettings } from './recovery-settings.js';
+import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
-import { archiveReplayedWal, saveUnarchivedWal, supplyWal } from './supply-wal.js';
+import { supplyWal } from './supply-wal.js';
 import { verifyChain } from './verify-chain.js';
 
 /**
@@ -31,29 +33,35 @@ export async function restore(
 
   // A frozen restore would go on writing when it thaws, so its lock lasts as long as it lives.
   const lock = `restore ${hostname()}:${pgdata}`;
-  await using _lock = await leaseIfWritable(op, { operation: 'restore', lock, whileAlive: true });
+  const operation = restoreLeaseName(request.requestId);
+  await using _lock = await leaseIfWritable(op, { operation, lock, whileAlive: true });
 
   const plan = await planRestore(op, request);
+  if (isRestoredFor(plan.destination.marker, request.requestId)) return plan;
   approve?.(plan);
   const holds = plan.chain.map(({ id }) => id);
-  await using _hold = await leaseIfWritable(op, { operation: 'restore', holds, whileAlive: true });
+  await using _hold = await leaseIfWritable(op, { operation, holds, whileAlive: true });
   announce(op, plan);
 
   await verifyChain(op, holds[0]!);
   const image = await loadChainImage(op.repository.store, plan.chain);
   await assertRoom(op, plan, image);
-  await saveUnarchivedWal(op, plan);
-  await archiveReplayedWal(op, plan);
+  const keeper = await WalKeeper.save(op, plan);
   await assertStopped(pgdata);
   op.signal.throwIfAborted();
 
   // Everything is proven. From here until the last step, the directory cannot be started.
-  const rebuild = await Rebuild.begin(op, plan, image);
+  const rebuild = await Rebuild.begin(op, plan, image, keeper);
   await rebuild.writeFiles();
-  const restoreCommand = await supplyWal(op, plan, rebuild.access);
+  const restoreCommand = await supplyWal(op, plan, keeper, rebuild.access);
   await writeRecoverySettings(op, plan, restoreCommand, rebuild.access);
   await rebuild.finish();
   return plan;
+}
+
+/** A LOCKED error has this as its `operation` fact, which tells a job's twin from a rival. */
+export function restoreLeaseName(requestId: string | undefined): string {
+  return requestId === undefined ? 'restore' : `restore (workflow ${requestId})`;
 }
 
 /** A read-only or full repository must not stop a restore. */
@@ -61,10 +69,10 @@ async function leaseIfWritable(op: Operation, request: LeaseRequest): Promise<Le
   try {
     return await op.repository.leases.acquire(request);
   } catch (error) {
-    const { code, message } = explain(error);
-    if (code !== 'PERMISSION_DENIED' && code !== 'DISK_FULL') throw error;
-    if (request.holds)
-      op.log('warning', `cannot protect the backups from deletion meanwhile: ${message}`);
+    if (!isUnwritable(error)) throw error;
+    if (request.holds) {
+      op.log('warning', `cannot protect the backups from deletion meanwhile: ${messageOf(error)}`);
+    }
     return undefined;
   }
 }

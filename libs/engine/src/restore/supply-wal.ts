@@ -2,66 +2,35 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 
-import { walNeeds } from '#catalog/wal-needs';
 import { replaceFile, type Owner } from '#common/files';
 import { EXECUTABLE } from '#common/installation';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { quoteCommandWord } from '#postgres/conf-file';
-import { historyFileName, parseSegmentName, walFileKind } from '#postgres/wal-name';
+import { historyFileName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { describeExpected } from '../wal/expected-segments.js';
 import { isArchived, type WalSource } from '../wal/wal-source.js';
+import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
 import type { FileAccess } from './rebuild.js';
-
-/** Keeps the destination's unarchived WAL, needed now or not: the next restore may aim later. */
-export async function saveUnarchivedWal(op: Operation, { inventory }: RestorePlan): Promise<void> {
-  const { records, cluster } = op.repository;
-  const isNeeded = walNeeds(await records.load(), inventory.histories, cluster.walSegmentSize);
-  const files = [...inventory.files.values()]
-    .filter((source) => 'path' in source)
-    .filter(({ origin }) => origin === 'destination')
-    .filter(
-      ({ name }) =>
-        walFileKind(name) === 'history' || isNeeded(parseSegmentName(name, cluster.walSegmentSize)),
-    );
-
-  await op.pool.map(files, op.signal, ({ name, path }) =>
-    op.pool.run('storeWalFile', { name, path, shelf: 'saved', compress: true }),
-  );
-  if (files.length > 0)
-    op.log('info', `saved ${files.length} unarchived WAL file(s) in the repository`);
-}
-
-/**
- * The WAL that a restore replays is the cluster's history from then on. The restored server cannot
- * be left to archive it: its first checkpoint recycles those segments, ready or not.
- */
-export async function archiveReplayedWal(op: Operation, plan: RestorePlan): Promise<void> {
-  const { history, inventory, journey, request } = plan;
-  if (request.copyPort !== undefined) return;
-
-  const histories = [...history.ancestors, history].flatMap(
-    ({ timeline }) => inventory.files.get(historyFileName(timeline)) ?? [],
-  );
-  const unarchived = [...histories, ...journey.segments].filter((source) => !isArchived(source));
-  await op.pool.map(unarchived, op.signal, ({ name }) => op.pool.run('archiveSavedFile', name));
-}
 
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
   op: Operation,
   plan: RestorePlan,
+  keeper: WalKeeper,
   access: FileAccess,
 ): Promise<string> {
-  const { arclogPath } = plan.request;
+  const { arclogPath } = op;
   const archiveGet = [
     'archive-get',
     `--backup-path=${op.repository.store.location.path}`,
     ...(arclogPath === undefined ? [] : [`--arclog-path=${arclogPath}`]),
   ];
-  const sources = [...plan.inventory.historyFiles(), ...plan.journey.segments];
+  const sources = [...plan.inventory.historyFiles(), ...plan.journey.segments].map((source) =>
+    keeper.locate(source),
+  );
 
   if (access.owner && !(await canFetch(archiveGet, access.owner))) {
     op.log(
@@ -110,13 +79,12 @@ async function placeInPgWal(
   access: FileAccess,
 ): Promise<void> {
   const { pgdata } = plan.destination;
-  await op.pool.map(sources, op.signal, async (found) => {
-    const { name } = found;
-    const source = found.origin === 'destination' ? ({ name, origin: 'saved' } as const) : found;
+  await op.pool.map(sources, op.signal, async (source) => {
+    const { name } = source;
     await op.pool.run('placeWalFile', { source, path: join(pgdata, 'pg_wal', name), ...access });
 
     // The restored server must not archive these a second time.
-    if (isArchived(source) || found !== plan.journey.segments.at(-1)) {
+    if (isArchived(source) || name !== plan.journey.segments.at(-1)!.name) {
       await replaceFile(join(pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
     }
   });

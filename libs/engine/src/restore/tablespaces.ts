@@ -1,18 +1,12 @@
 import { readdir } from 'node:fs/promises';
-import { hostname } from 'node:os';
 import { join, resolve } from 'node:path';
 
 import type { DataBackup } from '#catalog/backup-record';
 import { PgmusterError } from '#common/errors';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
 
-import {
-  assertOutside,
-  assertWritable,
-  linkedTablespaceFolders,
-  refuseDestination,
-  type Destination,
-} from './destination.js';
+import { assertOutside, assertWritable, refuseDestination } from './destination-guards.js';
+import type { Destination } from './destination.js';
 import type { TablespaceMapping } from './restore-request.js';
 
 const GATHERED = 'pgmuster_tablespaces';
@@ -48,10 +42,6 @@ export async function planTablespaces(input: TablespaceInput): Promise<PlannedTa
   );
 
   const inPlace = source.pgdata === destination.pgdata;
-  const sourceIsHere = !inPlace && source.host === hostname();
-  const sourceFolders = sourceIsHere
-    ? await linkedTablespaceFolders(source.pgdata, folderName).catch(() => [])
-    : [];
 
   const planned: PlannedTablespace[] = [];
   for (const { oid, location } of [
@@ -70,21 +60,13 @@ export async function planTablespaces(input: TablespaceInput): Promise<PlannedTa
     const ours =
       destination.tablespaceFolders.includes(folder) || isWithin(destination.pgdata, folder);
     const hasStrays = !ours && ((await ifExists(readdir(folder))) ?? []).length > 0;
-    if (sourceFolders.includes(folder) || (hasStrays && !inPlace)) throw inUse(location, oid);
+    if ((!ours && destination.usedByOthers.includes(folder)) || (hasStrays && !inPlace)) {
+      throw inUse(location, oid);
+    }
 
     const twin = planned.find((other) => other.folder === folder);
     if (twin && oid !== null) throw inUse(location, oid);
     if (!twin) planned.push({ oid, location, folder, hasStrays });
-  }
-
-  // A copy made with cp has links to the original's tablespaces, and emptying it would follow them.
-  const shared = destination.tablespaceFolders.find((folder) => sourceFolders.includes(folder));
-  if (shared !== undefined) {
-    throw refuseDestination(
-      `"${destination.pgdata}" links to "${shared}", a tablespace of "${source.pgdata}"`,
-      { tablespace: shared },
-      "Remove that link from the destination's pg_tblspc, or choose an empty directory.",
-    );
   }
   return planned;
 }

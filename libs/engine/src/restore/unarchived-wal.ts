@@ -1,108 +1,89 @@
-import { open, readdir, stat } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { open, readdir } from 'node:fs/promises';
+import { join } from 'node:path';
 
+import { unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
-import { readyFiles } from '#postgres/archive-status';
-import {
-  historyFileName,
-  parseSegmentName,
-  segmentStart,
-  timelineOfName,
-  walFileKind,
-} from '#postgres/wal-name';
+import { parseSegmentName, segmentStart, walFileKind } from '#postgres/wal-name';
 import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal-page';
 import { extentOf } from '#postgres/wal-reader';
 import type { Repository } from '#repository/repository';
 
 import type { WalInventory } from '../wal/wal-inventory.js';
-import { readLooseWal, readWalSource, type WalSource } from '../wal/wal-source.js';
+import { readWalSource, type LooseWal, type WalSource } from '../wal/wal-source.js';
+
+/** Where the cluster's unarchived WAL stays when the repository cannot take it. */
+export const KEPT_WAL = 'pg_wal/pgmuster_kept';
+
+/** Where unarchived WAL goes that may be a clone's, and so is not replayed. */
+export const FOREIGN_WAL = 'pg_wal/pgmuster_foreign';
 
 /**
- * Adds the WAL that was never archived: what the destination's pg_wal holds, and what earlier
- * restores saved from it. Returns the timelines of the destination that nothing else knows.
+ * Adds what earlier restores saved to the inventory, and what the destination holds if it is
+ * `trusted`. Returns the files in the destination's pg_wal that are nowhere else.
  */
 export async function addUnarchivedWal(
   repository: Repository,
   inventory: WalInventory,
   pgdata: string,
-): Promise<Set<number>> {
-  const saved = await repository.wal.list('saved');
-  for (const name of saved.filter((entry) => walFileKind(entry) === 'history')) {
-    await inventory.add({ name, origin: 'saved' });
-  }
+  trusted: 'own' | 'by request' | false,
+): Promise<LooseWal[]> {
+  const unknown = async (folder: string): Promise<LooseWal[]> => {
+    const names = ((await ifExists(readdir(join(pgdata, folder)))) ?? []).filter(
+      (name) => !inventory.files.has(name),
+    );
+    const files: LooseWal[] = [];
+    for (const name of names) {
+      const file = { name, origin: 'destination', path: join(pgdata, folder, name) } as const;
+      if (await isWritten(repository, file)) files.push(file);
+    }
+    return files;
+  };
 
-  const names = (await ifExists(readdir(join(pgdata, 'pg_wal')))) ?? [];
-  const sourceOf = (name: string): WalSource & { path: string } => ({
-    name,
-    origin: 'destination',
-    path: join(pgdata, 'pg_wal', name),
-  });
-  const ready = await readyFiles(pgdata);
-  const isolated = new Set<number>();
+  const current = await unknown('pg_wal');
+  const saved = (await repository.wal.list('saved')).map(
+    (name) => ({ name, origin: 'saved' }) as const,
+  );
+  const versions = Map.groupBy<string, WalSource>(
+    [
+      ...(trusted ? [...current, ...(await unknown(KEPT_WAL))] : []),
+      ...(trusted === 'by request' ? await unknown(FOREIGN_WAL) : []),
+      ...saved,
+    ],
+    ({ name }) => name,
+  );
 
-  for (const timeline of new Set(names.filter((name) => walFileKind(name)).map(timelineOfName))) {
-    const history = sourceOf(historyFileName(timeline));
-    if (await isIsolated(repository, inventory, history, ready)) isolated.add(timeline);
-    else if (names.includes(history.name)) await inventory.add(history);
-  }
-
-  for (const name of names.filter((entry) => walFileKind(entry) === 'segment')) {
-    const source = sourceOf(name);
-    if (inventory.files.has(name) || isolated.has(timelineOfName(name))) continue;
-    if (!(await isWritten(repository, source))) continue;
-    if (!saved.includes(name) || (await isNoShorterThanSaved(repository, source)))
-      await inventory.add(source);
-  }
-
-  for (const name of saved) await inventory.add({ name, origin: 'saved' });
-  return isolated;
-}
-
-/**
- * A copy that was promoted with archiving off has a timeline of its own, whose number the real
- * cluster may use too. Its WAL must be neither replayed nor kept.
- */
-async function isIsolated(
-  repository: Repository,
-  inventory: WalInventory,
-  history: WalSource & { path: string },
-  ready: readonly string[],
-): Promise<boolean> {
-  const own = await readLooseWal(history.name, history.path);
-  if (!own) return false;
-
-  const known = inventory.files.get(history.name);
-  if (!known) return !ready.includes(history.name) && !(await wasArchived(history.path));
-  return !(await readWalSource(repository, known)).bytes.equals(own.bytes);
-}
-
-async function wasArchived(path: string): Promise<boolean> {
-  return (
-    (await ifExists(stat(join(path, '../archive_status', `${basename(path)}.done`)))) !== undefined
+  for (const sources of versions.values()) await inventory.add(await longest(repository, sources));
+  return current.filter((file) =>
+    trusted ? inventory.files.get(file.name) === file : !versions.has(file.name),
   );
 }
 
 /** The server renames old segments for future use; those still have their old header. */
-async function isWritten(
-  { cluster }: Repository,
-  { name, path }: { name: string; path: string },
-): Promise<boolean> {
+async function isWritten({ cluster }: Repository, { name, path }: LooseWal): Promise<boolean> {
+  const kind = walFileKind(name);
+  if (kind !== 'segment') return kind === 'history';
+
   await using handle = await ifExists(open(path, 'r'));
   if (!handle || (await handle.stat()).size !== cluster.walSegmentSize) return false;
 
   const { buffer } = await handle.read({ buffer: Buffer.alloc(LONG_HEADER_SIZE), position: 0 });
   const header = readSegmentHeader(buffer);
-  const { number } = parseSegmentName(name, cluster.walSegmentSize);
-  return (
-    header?.systemIdentifier === cluster.systemIdentifier &&
-    header.address === segmentStart(number, cluster.walSegmentSize)
+  const address = segmentStart(
+    parseSegmentName(name, cluster.walSegmentSize).number,
+    cluster.walSegmentSize,
   );
+  return header?.systemIdentifier === cluster.systemIdentifier && header.address === address;
 }
 
-async function isNoShorterThanSaved(repository: Repository, source: WalSource): Promise<boolean> {
-  const saved = await repository.wal.readIfWhole('saved', source.name);
-  return (
-    !saved ||
-    extentOf((await readWalSource(repository, source)).bytes).end >= extentOf(saved.bytes).end
-  );
+/** Of several copies of a segment that was still being written, the first that goes furthest. */
+async function longest(repository: Repository, sources: readonly WalSource[]): Promise<WalSource> {
+  let best = { source: sources[0]!, end: -1n };
+  if (sources.length === 1 || walFileKind(best.source.name) !== 'segment') return best.source;
+
+  for (const source of sources) {
+    const file = await unlessCorrupt(readWalSource(repository, source));
+    const end = file ? extentOf(file.bytes).end : -1n;
+    if (end > best.end) best = { source, end };
+  }
+  return best.source;
 }

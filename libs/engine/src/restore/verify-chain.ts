@@ -14,7 +14,11 @@ export async function verifyChain(op: Operation, tipId: string): Promise<void> {
   for (const backup of (await currentChain(op, tipId)).toReversed()) {
     const [judged] =
       backup.status === 'DONE'
-        ? await validateBackups(op, { select: ({ id }) => id === backup.id, recheck: true })
+        ? await validateBackups(op, {
+            select: ({ id }) => id === backup.id,
+            recheck: true,
+            mayGoUnrecorded: true,
+          })
         : [await judge(op, backup, () => verifyContent(op, backup))];
 
     if (!judged || !isUsable(judged)) {

@@ -42,8 +42,9 @@ export async function writeSlices(
   }
 
   await using reader = bench.packReader;
-  for await (const run of newestPages(reader, chain, slices))
+  for await (const run of newestPages(reader, chain, slices)) {
     await writeRun(reader, run, files.get(run.slice)!);
+  }
 }
 
 async function writeRun(

@@ -1,13 +1,17 @@
+import { join } from 'node:path';
+
 import {
   hasContent,
   hasWalRange,
   isUsable,
   nameOf,
   type BackupRecord,
+  type FinishedBackup,
 } from '#catalog/backup-record';
-import { PgmusterError, corruptData, hasCode } from '#common/errors';
+import { PgmusterError, corruptData, hasCode, isUnwritable } from '#common/errors';
 
 import type { Operation } from '../operation.js';
+import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
 import { verifyContent, verifyOwnWal } from './verify.js';
 
@@ -16,6 +20,8 @@ export interface ValidationRequest {
   readonly select: (backup: BackupRecord) => boolean;
   /** Also read those that have been judged before. */
   readonly recheck: boolean;
+  /** Go on when the repository is too full, or read-only, to note that a backup is valid. */
+  readonly mayGoUnrecorded?: boolean;
 }
 
 export function awaitsValidation({ status }: BackupRecord, recheck: boolean): boolean {
@@ -38,7 +44,12 @@ export async function validateBackups(
   const judged: BackupRecord[] = [];
 
   for (const backup of chosen.toReversed()) {
-    const result = await judge(op, backup, () => verifyBackup(op, backup, inventory));
+    const result = await judge(
+      op,
+      backup,
+      () => verifyBackup(op, backup, inventory),
+      request.mayGoUnrecorded,
+    );
     if (result?.status === 'OK') op.log('info', `${nameOf(backup)} is valid`);
     if (result) judged.push(result);
   }
@@ -53,6 +64,7 @@ export async function judge(
   op: Operation,
   backup: BackupRecord,
   check: () => Promise<void>,
+  mayGoUnrecorded = false,
 ): Promise<BackupRecord | undefined> {
   const { records } = op.repository;
   try {
@@ -63,7 +75,12 @@ export async function judge(
   }
 
   if (backup.status === 'OK') return backup;
-  return records.transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null });
+  return records
+    .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
+    .catch((error: unknown) => {
+      if (!mayGoUnrecorded || !isUnwritable(error)) throw error;
+      return backup;
+    });
 }
 
 export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError {
@@ -98,7 +115,42 @@ async function verifyBackup(
     }
     await verifyContent(op, backup);
   }
-  await verifyOwnWal(op, backup, inventory);
+  await verifyOwnWal(op, backup, inventory).catch(async (error: unknown) => {
+    if (!hasCode(error, 'CORRUPT_DATA') || !(await repairWal(op, backup, inventory))) throw error;
+    await verifyOwnWal(op, backup, await storedWal(op.repository));
+  });
+}
+
+/** Stores again what the archive directory still has of a backup's WAL. Says whether any was. */
+async function repairWal(
+  op: Operation,
+  backup: FinishedBackup,
+  { histories }: WalInventory,
+): Promise<boolean> {
+  const { arclogPath, repository } = op;
+  if (arclogPath === undefined) return false;
+
+  const repaired = await op.pool.map(
+    segmentsOfBackup(backup, histories, repository.cluster),
+    op.signal,
+    async (name) => {
+      const request = {
+        name,
+        path: join(arclogPath, name),
+        shelf: 'archived',
+        compress: backup.compressed,
+      } as const;
+      const result = await op.pool.run('storeWalFile', request).catch(() => undefined);
+      if (result?.stored) {
+        op.log(
+          'warning',
+          `${name} was damaged or missing, and has been stored again from "${arclogPath}"`,
+        );
+      }
+      return Boolean(result?.stored);
+    },
+  );
+  return repaired.includes(true);
 }
 
 /** An INCR that builds on a corrupt backup cannot be restored, so it must not look valid. */

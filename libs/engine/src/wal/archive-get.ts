@@ -3,16 +3,15 @@ import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { walFileKind } from '#postgres/wal-name';
-import type { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal-object';
 
+import type { Operation } from '../operation.js';
 import { isExpected } from './expected-segments.js';
-import { readLooseWal } from './wal-source.js';
+import { readLooseWal, readWalSource } from './wal-source.js';
 
 export interface FetchRequest {
   readonly name: string;
   readonly path: string;
-  readonly arclogPath?: string;
   /** The segments that the restore saw, as `describeExpected` writes them. */
   readonly expected?: string;
 }
@@ -21,11 +20,8 @@ export interface FetchRequest {
  * Writes an archived WAL file to `path`. Returns false only when it is certain that there is no
  * such file, since a recovery takes that for the end of WAL.
  */
-export async function fetchWalFile(
-  repository: Repository,
-  request: FetchRequest,
-): Promise<boolean> {
-  const { name, arclogPath } = request;
+export async function fetchWalFile(op: Operation, request: FetchRequest): Promise<boolean> {
+  const { name } = request;
   if (walFileKind(name) === undefined) {
     throw new PgmusterError('INVALID_ARGUMENT', `"${name}" is not the name of a WAL file`, {
       facts: { name },
@@ -33,9 +29,7 @@ export async function fetchWalFile(
     });
   }
 
-  const file =
-    (await repository.wal.read('archived', name)) ??
-    (await fromArchive(repository, name, arclogPath));
+  const file = await findFile(op, name);
   if (file) {
     await writeFile(request.path, file.bytes, { mode: 0o600 });
     return true;
@@ -50,13 +44,16 @@ export async function fetchWalFile(
   return false;
 }
 
-async function fromArchive(
-  repository: Repository,
+async function findFile(
+  { repository, arclogPath }: Operation,
   name: string,
-  arclogPath: string | undefined,
 ): Promise<WalFile | undefined> {
-  const file =
-    arclogPath === undefined ? undefined : await readLooseWal(name, join(arclogPath, name));
+  const path = arclogPath === undefined ? undefined : join(arclogPath, name);
+  if ((await repository.wal.storedSize(name)) !== undefined) {
+    return readWalSource(repository, { name, origin: 'archived', spare: path });
+  }
+
+  const file = path === undefined ? undefined : await readLooseWal(name, path);
   // A file that the archiver is still copying is not archived yet.
   const size = walFileKind(name) === 'segment' ? repository.cluster.walSegmentSize : 1;
   if (!file || file.bytes.length < size) return undefined;

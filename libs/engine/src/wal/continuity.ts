@@ -10,7 +10,7 @@ import { segmentStart } from '#postgres/wal-name';
 import type { Operation } from '../operation.js';
 import { historyOfBackup } from './backup-segments.js';
 import { followWal, type WalJourney } from './follow-wal.js';
-import { storedWal, type WalInventory } from './wal-inventory.js';
+import { availableWal, type WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
 
 interface WalPath {
@@ -50,7 +50,7 @@ export function gapAfter(
 export function reachOf({ last, lastCommit }: WalJourney): Facts {
   return {
     lastReachableLsn: last ? formatLsn(last.lsn) : undefined,
-    lastCommit: lastCommit === null ? undefined : formatTimestamp(lastCommit),
+    lastCommit: lastCommit === null ? undefined : formatTimestamp(lastCommit.time),
   };
 }
 
@@ -58,13 +58,9 @@ export function reachOf({ last, lastCommit }: WalJourney): Facts {
  * On each timeline that has a backup, reads all WAL from the oldest backup on, and throws at the
  * first gap. Returns the number of segments read.
  */
-export async function checkContinuity(
-  op: Operation,
-  arclogPath: string | undefined,
-): Promise<number> {
+export async function checkContinuity(op: Operation): Promise<number> {
   const catalog = await op.repository.records.load();
-  const inventory = await storedWal(op.repository);
-  if (arclogPath !== undefined) await inventory.addArchiveDirectory(arclogPath);
+  const inventory = await availableWal(op);
 
   const usable = catalog.backups.filter(isUsable).filter(hasWalRange);
   const histories = new Map(

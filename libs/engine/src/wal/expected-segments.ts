@@ -14,9 +14,9 @@ export function describeExpected(names: readonly string[], segmentSize: number):
     const [next, last] = [name, range?.[1] ?? name].map((text) =>
       parseSegmentName(text, segmentSize),
     );
-    if (range && next!.timeline === last!.timeline && next!.number === last!.number + 1)
+    if (range && next!.timeline === last!.timeline && next!.number === last!.number + 1) {
       range[1] = name;
-    else ranges.push([name, name]);
+    } else ranges.push([name, name]);
   }
   return ranges.map((range) => range.join('-')).join(',');
 }

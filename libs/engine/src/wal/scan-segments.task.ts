@@ -30,8 +30,8 @@ export interface ScanResult {
   segmentNumber: number;
   /** The last valid record; with "target", the one at which recovery stops. */
   last: { readonly lsn: Lsn; readonly end: Lsn } | null;
-  /** The time of the last commit or abort that was read, the target's own left out. */
-  lastCommit: Timestamp | null;
+  /** The last commit or abort that was read, the target's own left out. */
+  lastCommit: { readonly lsn: Lsn; readonly time: Timestamp } | null;
   /** The directories in which replay creates tablespaces. */
   readonly tablespaces: string[];
 }
@@ -61,9 +61,11 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
       if (location) result.tablespaces.push(location);
 
       if (stopsAt(record, request.point, majorVersion)) return { ...result, outcome: 'target' };
-      result.lastCommit = transactionEndTime(record) ?? result.lastCommit;
-      if (request.until !== null && record.end >= request.until)
+      const time = transactionEndTime(record);
+      if (time !== undefined) result.lastCommit = { lsn: record.lsn, time };
+      if (request.until !== null && record.end >= request.until) {
         return { ...result, outcome: 'until' };
+      }
     }
 
     if (reader.ended) return { ...result, outcome: 'invalid' };

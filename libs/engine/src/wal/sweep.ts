@@ -10,15 +10,15 @@ import { trackProgress, type Operation } from '../operation.js';
 
 interface SweepSettings {
   readonly pgdata: string;
-  readonly arclogPath?: string;
   readonly compress: boolean;
 }
 
 /** Stores the files of the archive directory that some backup needs and the repository lacks. */
 export async function sweepArchive(
   op: Operation,
-  { pgdata, arclogPath, compress }: SweepSettings,
+  { pgdata, compress }: SweepSettings,
 ): Promise<{ read: number; stored: number }> {
+  const { arclogPath } = op;
   const totals = { read: 0, stored: 0 };
   if (arclogPath === undefined) return totals;
 

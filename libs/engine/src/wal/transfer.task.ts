@@ -22,8 +22,9 @@ export async function storeWalFile(
   const file = await readLooseWal(name, path, bench.segmentBuffer);
   if (!file) return { read: 0, stored: 0 };
 
-  if (shelf === 'archived')
+  if (shelf === 'archived') {
     return { read: file.bytes.length, stored: await wal.archive(file, compress) };
+  }
   await wal.save(file);
   return { read: file.bytes.length, stored: 0 };
 }

@@ -7,6 +7,7 @@ import { parseHistory, segmentOnPath, type History } from '#postgres/timeline';
 import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
 import type { Repository } from '#repository/repository';
 
+import type { Operation } from '../operation.js';
 import { readWalSource, type WalSource } from './wal-source.js';
 
 /** The segments and history files at hand, each from its most trustworthy source. */
@@ -37,8 +38,12 @@ export class WalInventory {
   /** Adds what the server has archived to a directory and no backup has swept up yet. */
   async addArchiveDirectory(directory: string): Promise<void> {
     for (const name of (await ifExists(readdir(directory))) ?? []) {
-      const kind = this.files.has(name) ? undefined : walFileKind(name);
       const path = join(directory, name);
+      if (this.files.get(name)?.origin === 'archived') {
+        this.files.set(name, { name, origin: 'archived', spare: path });
+      }
+
+      const kind = this.files.has(name) ? undefined : walFileKind(name);
       const size = kind && (await ifExists(stat(path)))?.size;
 
       const whole =
@@ -70,5 +75,12 @@ export async function storedWal(repository: Repository): Promise<WalInventory> {
   for (const name of [...(await wal.historyNames()), ...(await wal.list('archived'))]) {
     await inventory.add({ name, origin: 'archived' });
   }
+  return inventory;
+}
+
+/** That, and what waits in the archive directory. */
+export async function availableWal({ repository, arclogPath }: Operation): Promise<WalInventory> {
+  const inventory = await storedWal(repository);
+  if (arclogPath !== undefined) await inventory.addArchiveDirectory(arclogPath);
   return inventory;
 }

@@ -1,14 +1,26 @@
 import { open } from 'node:fs/promises';
 
-import { corruptData } from '#common/errors';
+import { corruptData, hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
 import type { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal-object';
+import type { WalShelf } from '#repository/wal-store';
+
+export interface LooseWal {
+  readonly name: string;
+  readonly origin: 'arclog' | 'destination';
+  readonly path: string;
+}
+
+interface StoredWal {
+  readonly name: string;
+  readonly origin: WalShelf;
+  /** A path at which there may be a second copy, in case the stored one has rotted. */
+  readonly spare?: string;
+}
 
 /** Where a restore finds a WAL file. */
-export type WalSource =
-  | { readonly name: string; readonly origin: 'archived' | 'saved' }
-  | { readonly name: string; readonly origin: 'arclog' | 'destination'; readonly path: string };
+export type WalSource = StoredWal | LooseWal;
 
 /** Whether the server's archiver has handed the file over, which it does only with whole ones. */
 export function isArchived({ origin }: WalSource): boolean {
@@ -47,9 +59,26 @@ export async function readWalSource(
     'path' in source
       ? ((await readLooseWal(name, source.path, reuse)) ??
         (await repository.wal.read('archived', name, reuse)))
-      : await repository.wal.read(source.origin, name, reuse);
+      : await readStored(repository, source, reuse);
   if (!file) throw corruptData(`${name} has gone missing`, { file: name });
 
   repository.wal.assertOwn(file);
   return file;
+}
+
+async function readStored(
+  repository: Repository,
+  { name, origin, spare }: StoredWal,
+  reuse?: Buffer,
+): Promise<WalFile | undefined> {
+  try {
+    return await repository.wal.read(origin, name, reuse);
+  } catch (error) {
+    const file =
+      spare !== undefined &&
+      hasCode(error, 'CORRUPT_DATA') &&
+      (await readLooseWal(name, spare, reuse));
+    if (!file) throw error;
+    return file;
+  }
 }

@@ -1,0 +1,62 @@
+import { stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import { join } from 'node:path';
+
+import { sourcesOn, type Catalog } from '#catalog/catalog';
+import type { TimelineActivity } from '#catalog/dependency-tracker';
+import { unlessCorrupt } from '#common/errors';
+import { ifExists } from '#common/files';
+import { currentTimeline, readControlFile } from '#postgres/control-file';
+import { historyFileName, timelineOfName, walFileKind } from '#postgres/wal-name';
+
+import type { Operation } from '../operation.js';
+import { availableWal } from '../wal/wal-inventory.js';
+import type { WalSource } from '../wal/wal-source.js';
+
+/**
+ * When each timeline was last written to. After a restore, the live one may not have reached the
+ * repository yet, so the archive directory and the cluster itself are asked too.
+ */
+export async function timelineActivity(
+  op: Operation,
+  catalog: Catalog,
+): Promise<TimelineActivity[]> {
+  const inventory = await availableWal(op);
+  const live = new Set<number>();
+
+  for (const pgdata of sourcesOn(catalog, hostname()).slice(0, 1)) {
+    const control = await readControlFile(pgdata).catch(() => undefined);
+    if (control?.systemIdentifier !== op.repository.cluster.systemIdentifier) continue;
+
+    const name = historyFileName(currentTimeline(control));
+    await inventory.add({ name, origin: 'destination', path: join(pgdata, 'pg_wal', name) });
+    live.add(currentTimeline(control));
+  }
+
+  const segments = [...inventory.files.values()].filter(
+    ({ name }) => walFileKind(name) === 'segment',
+  );
+  segments.sort((a, b) => (a.name < b.name ? -1 : 1));
+  const newest = new Map(segments.map((source) => [timelineOfName(source.name), source]));
+
+  const activity: TimelineActivity[] = [];
+  for (const history of inventory.histories.values()) {
+    const source = newest.get(history.timeline);
+    const lastWalAt = live.has(history.timeline)
+      ? Infinity
+      : source
+        ? await writtenAt(op, source)
+        : null;
+    activity.push({ history, lastWalAt });
+  }
+  return activity;
+}
+
+/** A timeline whose last segment cannot be read counts as in use. */
+async function writtenAt({ repository }: Operation, source: WalSource): Promise<number> {
+  const time =
+    'path' in source
+      ? (await ifExists(stat(source.path)))?.mtimeMs
+      : await unlessCorrupt(repository.wal.writtenAt(source.name));
+  return time ?? Date.now();
+}
