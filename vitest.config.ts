@@ -1,9 +1,13 @@
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
+export default defineConfig(({ mode }) => ({
   ssr: { resolve: { conditions: ['pgmuster-source', 'node'] } },
   test: {
-    include: ['{apps,libs,test}/**/*.test.ts'],
+    // The other majors of PostgreSQL are large, and are installed only by "npm run test:versions".
+    include:
+      mode === 'versions'
+        ? ['test/versions/*.test.ts']
+        : ['{apps,libs}/**/*.test.ts', 'test/*.test.ts'],
     globalSetup: ['test/support/global-setup.ts'],
     env: { TZ: 'UTC' },
     // Most of a test's time goes to waiting for servers and for the disk.
@@ -12,4 +16,4 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 300_000,
   },
-});
+}));

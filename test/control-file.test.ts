@@ -1,11 +1,12 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { expect, it } from 'vitest';
+import { expect, inject, it } from 'vitest';
 
 import { readControlFile } from '#postgres/control-file';
 import { parseLsn } from '#postgres/lsn';
 
+import { Child } from '../sandbox/child.js';
 import { flipByte } from './support/faults.js';
 import { Site } from './support/site.js';
 
@@ -35,3 +36,32 @@ it('reads pg_control during checkpoints, and again while it is torn', async () =
   setTimeout(() => writeFileSync(path, whole), 5);
   expect(await reading).toEqual(expected);
 });
+
+it.skipIf(!inject('parts').debianBin)(
+  "prints every line of Debian's pg_controldata, and when the cluster was made",
+  async () => {
+    const before = Math.floor(Date.now() / 1000) * 1000;
+    const site = await Site.create({
+      pgBin: inject('parts').debianBin,
+      settings: { track_commit_timestamp: 'on' },
+    });
+    await site.backUp('full');
+    const standby = await site.standby();
+    await standby.stop();
+    const env = { TZ: 'Asia/Kolkata' };
+
+    for (const { pgdata } of [site.cluster, standby]) {
+      const theirs = await new Child(join(site.cluster.pgBin, 'pg_controldata'), [pgdata], {
+        env,
+      }).succeeded();
+      const ours = await Child.pgmuster(['controldata', pgdata], env).succeeded();
+      expect(ours.replace(/^Database cluster created:.*\n/m, '')).toBe(theirs);
+    }
+
+    const created = Date.parse((await site.json('controldata'))['Database cluster created']);
+    expect([created >= before, created <= Date.now()]).toEqual([true, true]);
+
+    flipByte(join(standby.pgdata, 'global', 'pg_control'), 100);
+    await site.refuses(['controldata', '-D', standby.pgdata], 'CORRUPT_DATA', 22);
+  },
+);

@@ -112,6 +112,7 @@ it.each(['full', 'incremental'])(
     );
     if (mode === 'incremental') await site.backUp('full');
 
+    await site.sql(`ALTER SYSTEM SET work_mem = '5MB'`);
     const backup = await pausedBackup(site, mode);
     const longValue = 'x'.repeat(20_000);
     await site.sql(
@@ -223,7 +224,7 @@ it('leaves out what PostgreSQL leaves out, and nothing else', async () => {
   const temporary = (await session.query(`SELECT pg_relation_filepath('scratch') AS path`)).rows[0]
     .path;
 
-  for (const folder of ['base/pgsql_tmp', 'log', 'my_stuff/pg_wal']) {
+  for (const folder of ['base/pgsql_tmp', 'notes', 'my_stuff/pg_wal']) {
     mkdirSync(inData(folder), { recursive: true });
   }
   const left = [
@@ -235,7 +236,7 @@ it('leaves out what PostgreSQL leaves out, and nothing else', async () => {
     'tablespace_map',
     '.DS_Store',
   ];
-  const kept = ['log/server.log', 'my_stuff/pg_wal/x', 'my_stuff/t1_2', 'empty'];
+  const kept = ['notes/server.log', 'my_stuff/pg_wal/x', 'my_stuff/t1_2', 'empty'];
   for (const path of [...left, ...kept]) writeFileSync(inData(path), path === 'empty' ? '' : 'x');
   symlinkSync('/etc/hostname', inData('link'));
   execFileSync('mkfifo', [inData('fifo')]);

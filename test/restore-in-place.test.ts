@@ -90,7 +90,7 @@ it('does not take a clone or a rehearsal for the cluster, unless told to', async
   await site.cluster.start();
   await clone.start();
   await clone.sql([insertRows('t', 11, 99), 'SELECT pg_switch_wal()', insertRows('t', 100, 100)]);
-  await clone.stop();
+  await clone.stop('immediate');
 
   const rehearsal = await site.restoreCopy();
   await rehearsal.sql(['DELETE FROM t', 'CHECKPOINT']);

@@ -13,7 +13,7 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
   const step = (name: string) =>
     site.cluster.value(`INSERT INTO steps (step) VALUES ('${name}') RETURNING txid_current()`);
   const stepsAt = async (...args: string[]) => {
-    const copy = await site.restoreCopy(...args);
+    const copy = await site.restoreCopy('--jobs=3', ...args);
     const steps = await copy.value(STEPS);
     await copy.stop('immediate');
     return steps;

@@ -69,6 +69,8 @@ export class Site {
       PGHOST: '127.0.0.1',
       PGPORT: String(port),
       PGUSER: 'postgres',
+      // A second thread costs a small cluster more than it gives. Agents and --jobs use more.
+      PGMUSTER_JOBS: '1',
     };
   }
 
@@ -174,6 +176,22 @@ export class Site {
   /** Restores a copy to the end of one backup. */
   restoreBackup({ id }: { id: string }, ...args: string[]) {
     return this.restoreCopy('--from-backup', id, '--recovery-target=immediate', ...args);
+  }
+
+  /** Makes a streaming standby from the newest backup. */
+  async standby() {
+    const standby = await this.beside();
+    const conninfo = `host=127.0.0.1 port=${this.cluster.port} user=postgres`;
+    await this.start([
+      'restore',
+      '-D',
+      standby.pgdata,
+      '--standby',
+      '--primary-conninfo',
+      conninfo,
+    ]).succeeded();
+    await standby.start();
+    return standby;
   }
 
   async restoreInPlace(...args: string[]) {

@@ -108,7 +108,7 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
     },
     connection: {
       host: text('host'),
-      port: fields.get('port')?.as(value.integer(1, 65_535)),
+      port: fields.get('port')?.as(value.port),
       username: text('username'),
       dbname: text('dbname'),
       password: text('password'),

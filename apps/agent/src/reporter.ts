@@ -10,12 +10,13 @@ import {
 } from '@nestjs/common';
 import { Queue } from 'bullmq';
 
-import { summarize } from '#catalog/backup-summary';
+import { summarize, type BackupSummary } from '#catalog/backup-summary';
 import { Repeater, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
+import { refuseOldCatalog } from '#pg-rman/catalog-files';
 import { Repository } from '#repository/repository';
 import { openStore } from '#storage/open-store';
 import { workflowOfJob } from '#workflows/flow';
@@ -85,17 +86,13 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   private async sendCatalog({ name, settings }: ClusterEntry): Promise<void> {
-    const backups = await Repository.open(
-      openStore({ kind: 'directory', path: settings.backupPath }),
-    )
-      .then(async ({ records }) => (await records.load()).backups.map(summarize))
-      .catch((thrown: unknown) => {
-        const error = explain(thrown);
-        if (!this.problems.has(name)) {
-          this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
-        }
-        this.problems.set(name, error.toReport());
-      });
+    const backups = await readCatalog(settings.backupPath).catch((thrown: unknown) => {
+      const error = explain(thrown);
+      if (!this.problems.has(name)) {
+        this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
+      }
+      this.problems.set(name, error.toReport());
+    });
     if (!backups) return;
     this.problems.delete(name);
 
@@ -130,4 +127,10 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   private warn(error: unknown): void {
     this.log('warning', `cannot report to the API: ${messageOf(error)}`);
   }
+}
+
+async function readCatalog(path: string): Promise<BackupSummary[]> {
+  await refuseOldCatalog(path);
+  const { records } = await Repository.open(openStore({ kind: 'directory', path }));
+  return (await records.load()).backups.map(summarize);
 }

@@ -7,6 +7,7 @@ import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/restore';
+import { refuseOldCatalog } from '#pg-rman/catalog-files';
 import { readIniSettings } from '#pg-rman/ini';
 import { decodeFailure, encodeFailure, mayPass } from '#workflows/failure';
 import { workflowOfJob } from '#workflows/flow';
@@ -84,6 +85,7 @@ export class StepRunner {
     }
 
     try {
+      await refuseOldCatalog(cluster.settings.backupPath);
       const settings = {
         ...(await readIniSettings(cluster.settings.backupPath, surroundings.log)),
         ...cluster.settings,

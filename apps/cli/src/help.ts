@@ -8,6 +8,9 @@ Usage:
   pgmuster restore                   rebuild the data directory, ready to recover
   pgmuster delete DATE               delete what no recovery after DATE needs
   pgmuster purge                     forget deleted backups
+  pgmuster import OLD_CATALOG        convert a pg_rman catalog into the repository
+  pgmuster extract-logs DIR [DATE]   write stored server logs into a directory
+  pgmuster controldata [PGDATA]      print a cluster's control file
   pgmuster archive-get NAME PATH     fetch a WAL file, as restore_command
   pgmuster server                    run the API
   pgmuster agent --config FILE       run an agent on a database host
@@ -17,9 +20,11 @@ Common options:
   -D, --pgdata=PATH                  the data directory
   -A, --arclog-path=PATH             where archive_command copies WAL to
   -S, --srvlog-path=PATH             the server's log directory
+  -G, --pgconf-path=PATH             the directory of postgresql.conf
   -j, --jobs=N                       worker threads (default: the cores, at most 4)
   -c, --check                        print the plan and change nothing
       --json                         print the result as JSON
+  -P, --progress                     show progress, rate and time left
   -v, --verbose                      say more
   -q, --quiet                        only warnings and errors
   -!, --debug                        add details for a bug report
@@ -28,9 +33,12 @@ Common options:
 
 Connection options (libpq's PG* variables apply too):
   -h, --host=HOST   -p, --port=PORT   -U, --username=NAME   -d, --dbname=NAME
+  -w, --no-password                  never ask for a password
+  -W, --password                     ask for a password at once
 
 Backup options:
   -b, --backup-mode=MODE             full, incremental or archive
+  -s, --with-serverlog               store the server logs too
   -C, --smooth-checkpoint            spread the starting checkpoint out
   -F, --full-backup-on-error         take a full backup when there is no parent
   -Z, --compress-data                compress (the default)
@@ -39,6 +47,13 @@ Backup options:
       --archive-timeout=SECONDS      wait for a stuck archiver (default: 10)
       --keep-data-generations=N      keep N validated full backups and all after them
       --keep-data-days=N             keep the last N days restorable
+      --keep-arclog-files=N          prune the archive directory to N segments
+      --keep-arclog-days=N           ... or to N days
+      --keep-srvlog-files=N          with -s, prune the log directory to N files
+      --keep-srvlog-days=N           ... or to N days
+      --standby-host=HOST            the standby that runs on the data directory
+      --standby-port=PORT
+      --standby-timeout=SECONDS      wait for a stalled standby (default: 300)
 
 Restore options:
       --recovery-target-time=TIME    such as "2026-03-04 15:30:00+01"
@@ -51,12 +66,16 @@ Restore options:
       --recovery-target-action=pause|promote|shutdown
       --from-backup=DATE|ID          start from this backup
       --tablespace-mapping=OLD=NEW   put a tablespace elsewhere (repeatable)
+      --hard-copy                    copy the WAL into the archive directory, and use cp
+      --standby                      make a standby
+      --primary-conninfo=CONNINFO    ... that streams from this primary
       --trust-destination            replay its unarchived WAL, though it was never backed up
 
 Other options:
   -a, --show-all                     show: list deleted backups too
       --recheck                      validate: read OK and CORRUPT backups again
   -f, --force                        delete: even the latest full backup needed
+      --scratch=PATH                 import: room for one copy of the cluster
 
 The manual is in the docs folder of the package; start with cli.md.
 `;

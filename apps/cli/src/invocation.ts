@@ -1,5 +1,6 @@
 import { shutdownSignal } from '#common/shutdown';
 import { openOperation, type Operation } from '#engine/operation';
+import { refuseOldCatalog } from '#pg-rman/catalog-files';
 import { required } from '#pg-rman/engine-settings';
 import { readIniSettings } from '#pg-rman/ini';
 import { withEnvironment } from '#pg-rman/settings';
@@ -25,20 +26,37 @@ export class Invocation {
 
     const named = withEnvironment(typed, { BACKUP_PATH: process.env.BACKUP_PATH });
     const ini = await readIniSettings(required(named, 'backupPath'), terminal.log);
-    return new Invocation(withEnvironment({ ...ini, ...typed }, process.env), terminal);
+    const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, process.env), terminal);
+    await refuseOldCatalog(invocation.backupPath);
+    return invocation;
   }
 
   get backupPath(): string {
     return required(this.options, 'backupPath');
   }
 
-  get connection(): ConnectionSettings {
-    const { host, port, username, dbname } = this.options;
-    return { host, port, username, dbname };
+  /** -W asks for a password at once, -w never does, and otherwise the server's wish decides. */
+  async connection(): Promise<ConnectionSettings> {
+    const { host, port, username, dbname, password, noPassword } = this.options;
+    if (password && noPassword) throw usageError('-w and -W contradict each other');
+
+    const settings = { host, port, username, dbname };
+    if (password) return { ...settings, password: await askPassword() };
+
+    let typed: Promise<string> | undefined;
+    return {
+      ...settings,
+      askPassword: noPassword || !process.stdin.isTTY ? undefined : () => (typed ??= askPassword()),
+    };
   }
 
   open(): Promise<Operation & AsyncDisposable> {
+    const { log, progress } = this.terminal;
     const settings = { ...this.options, backupPath: this.backupPath };
-    return openOperation(settings, { log: this.terminal.log, signal: shutdownSignal() });
+    return openOperation(settings, { log, signal: shutdownSignal(), progress: progress?.show });
   }
+}
+
+async function askPassword(): Promise<string> {
+  return (await import('./password-prompt.js')).promptForPassword();
 }

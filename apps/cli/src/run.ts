@@ -26,6 +26,9 @@ const COMMANDS = new Map<string, Command>([
   ['restore', { maxOperands: 0, load: () => import('./commands/restore.js') }],
   ['delete', { maxOperands: 2, load: () => import('./commands/delete.js') }],
   ['purge', { maxOperands: 0, load: () => import('./commands/purge.js') }],
+  ['import', { maxOperands: 1, load: () => import('./commands/import.js') }],
+  ['controldata', { maxOperands: 1, load: () => import('./commands/controldata.js') }],
+  ['extract-logs', { maxOperands: 3, load: () => import('./commands/extract-logs.js') }],
   ['archive-get', { maxOperands: 2, load: () => import('./commands/archive-get.js') }],
   ['server', { maxOperands: 0, load: () => import('./commands/server.js') }],
   ['agent', { maxOperands: 0, load: () => import('./commands/agent.js') }],
@@ -56,9 +59,12 @@ export async function runCommandLine(args: readonly string[]): Promise<number> {
   try {
     const { words, options } = parseArguments(args);
     terminal = new Terminal(options);
+    if (options.progress) terminal.progress = new (await import('./progress.js')).ProgressDisplay();
     return (await dispatch(words, options, terminal)) ?? 0;
   } catch (error) {
     return fail(error);
+  } finally {
+    terminal.progress?.end();
   }
 }
 

@@ -1,4 +1,5 @@
 import { MODE_LABELS, type BackupRecord } from '#catalog/backup-record';
+import { describeDamage } from '#catalog/page-damage';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 import { PAGE_SIZE } from '#postgres/data-directory';
@@ -49,7 +50,7 @@ export function detailTable(
         ...firstCells(backup),
         size(backup.content ? backup.sizes.readData : undefined),
         size(backup.sizes.readWal),
-        size(undefined),
+        size(backup.logs?.readBytes),
         size(backup.sizes.stored),
         String(backup.compressed).padStart(10),
         String(timeline).padStart(6),
@@ -70,8 +71,8 @@ export function backupIni(backup: BackupRecord): string {
   const lines = [
     '# configuration',
     `BACKUP_MODE=${backup.mode.toUpperCase()}`,
-    'FULL_BACKUP_ON_ERROR=false',
-    'WITH_SERVERLOG=false',
+    `FULL_BACKUP_ON_ERROR=${backup.fullOnError}`,
+    `WITH_SERVERLOG=${backup.logs !== null}`,
     `COMPRESS_DATA=${backup.compressed}`,
     '# result',
     `TIMELINEID=${wal?.timeline ?? 0}`,
@@ -84,6 +85,7 @@ export function backupIni(backup: BackupRecord): string {
     content && `TOTAL_DATA_BYTES=${sizes.cluster}`,
     content && `READ_DATA_BYTES=${sizes.readData}`,
     `READ_ARCLOG_BYTES=${sizes.readWal}`,
+    backup.logs && `READ_SRVLOG_BYTES=${backup.logs.readBytes}`,
     `WRITE_BYTES=${sizes.stored}`,
     `BLOCK_SIZE=${PAGE_SIZE}`,
     `XLOG_BLOCK_SIZE=${WAL_PAGE_SIZE}`,
@@ -91,6 +93,7 @@ export function backupIni(backup: BackupRecord): string {
     `# id: ${backup.id}`,
     backup.parentId !== null && `# parent: ${backup.parentId}`,
     backup.problem !== null && `# problem: ${backup.problem.replaceAll('\n', ' ')}`,
+    ...describeDamage(content?.damage).map((line) => `# ${line}`),
   ];
   return lines.filter(Boolean).join('\n');
 }

@@ -4,9 +4,13 @@ import type { PgmusterError } from '#common/errors';
 import type { Log, LogLevel } from '#common/log';
 
 import type { Options } from './options.js';
+import type { ProgressDisplay } from './progress.js';
 
 /** Data goes to standard output; messages go to standard error, as "LEVEL: text". */
 export class Terminal {
+  /** Set by --progress. */
+  progress: ProgressDisplay | undefined;
+
   constructor(private readonly options: Pick<Options, 'json' | 'quiet' | 'debug'>) {}
 
   readonly log: Log = (level, message) => {
@@ -16,7 +20,9 @@ export class Terminal {
   /** Prints `data` with --json, and else the text, if there is any. */
   result(data: unknown, text?: () => string): void {
     const output = this.options.json ? JSON.stringify(data, null, 2) : text?.();
-    if (output) process.stdout.write(`${output}\n`);
+    if (!output) return;
+    this.progress?.end();
+    process.stdout.write(`${output}\n`);
   }
 
   error(error: PgmusterError): void {
@@ -39,6 +45,7 @@ export class Terminal {
   /** A file's name must not be able to forge a line, or steer the terminal. */
   private say(label: string, message: string): void {
     const safe = message.replaceAll('\n', '\n\t').replace(/[^\P{Cc}\n\t]/gu, '?');
+    this.progress?.end();
     process.stderr.write(`${label}: ${safe}\n`);
   }
 }

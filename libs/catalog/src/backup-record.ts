@@ -1,5 +1,7 @@
 import type { Lsn } from '#postgres/lsn';
 
+import type { PageDamage } from './page-damage.js';
+
 export const BACKUP_MODES = ['full', 'incremental', 'archive'] as const;
 export type BackupMode = (typeof BACKUP_MODES)[number];
 
@@ -36,10 +38,15 @@ export interface BackupSizes {
 
 /** What a FULL or INCR knows of the files that it copied. */
 export interface BackupContent {
-  readonly manifest: { readonly size: number; readonly checksum: string };
+  readonly manifest: {
+    readonly name: 'manifest' | 'logs';
+    readonly size: number;
+    readonly checksum: string;
+  };
   /** By the server's clock, a time after every commit that precedes the backup's WAL. */
   readonly checkpointAt: number;
   readonly dataChecksums: boolean;
+  /** For an imported backup, `pgdata` is empty unless it was given. */
   readonly source: {
     readonly host: string;
     readonly pgdata: string;
@@ -48,6 +55,10 @@ export interface BackupContent {
     readonly mode: number;
   };
   readonly tablespaces: ReadonlyArray<{ readonly oid: number; readonly location: string }>;
+  /** Where postgresql.conf was, if not in the data directory. */
+  readonly configFile: string | null;
+  /** The pages that failed PostgreSQL's checksum. They are stored as they were found. */
+  readonly damage: PageDamage | null;
 }
 
 /** Times are milliseconds since 1970. */
@@ -66,7 +77,13 @@ export interface BackupRecord {
   readonly content: BackupContent | null;
   /** A transaction that committed as the backup ended, and the server's time then. */
   readonly recovery: { readonly xid: number; readonly at: number } | null;
+  /** The server logs that no earlier backup had. */
+  readonly logs: {
+    readonly manifest: BackupContent['manifest'];
+    readonly readBytes: number;
+  } | null;
   readonly compressed: boolean;
+  readonly fullOnError: boolean;
   readonly sizes: BackupSizes;
   /** Why the status is ERROR or CORRUPT. */
   readonly problem: string | null;

@@ -10,6 +10,7 @@ import {
   type BackupRecord,
 } from './backup-record.js';
 import type { Decision } from './dependency-tracker.js';
+import { PageDamageSchema } from './page-damage.js';
 
 const time = v.pipe(v.string(), v.isoTimestamp());
 
@@ -29,7 +30,10 @@ export const BackupSummarySchema = v.object({
   readWalBytes: v.number(),
   storedBytes: v.number(),
   compressed: v.boolean(),
+  /** Null when server logs were not asked for. */
+  readLogBytes: v.nullable(v.number()),
   problem: v.nullable(v.string()),
+  damage: v.nullable(PageDamageSchema),
 });
 
 export type BackupSummary = v.InferOutput<typeof BackupSummarySchema>;
@@ -51,7 +55,9 @@ export function summarize(record: BackupRecord): BackupSummary {
     readWalBytes: sizes.readWal,
     storedBytes: sizes.stored,
     compressed: record.compressed,
+    readLogBytes: record.logs?.readBytes ?? null,
     problem: record.problem,
+    damage: record.content?.damage ?? null,
   };
 }
 

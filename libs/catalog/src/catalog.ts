@@ -90,5 +90,5 @@ export function sourcesOn({ backups }: Catalog, host: string): string[] {
   const sources = backups.flatMap(({ content }) =>
     content?.source.host === host ? [content.source.pgdata] : [],
   );
-  return [...new Set(sources)];
+  return [...new Set(sources)].filter((pgdata) => pgdata !== '');
 }

@@ -127,3 +127,21 @@ it('takes a deletion back when a backup has begun to build on its chain', () => 
   });
   expect(needed.map(({ id }) => id)).toEqual(['b', 'a']);
 });
+
+it('never lets backups with damaged pages push the last clean chain out', () => {
+  const damaged = (id: string, at: number) => {
+    const clean = record(id, at);
+    return { ...clean, content: { ...clean.content!, damage: { count: 1, pages: [] } } };
+  };
+  expect(
+    verdicts(
+      [...FIVE.slice(0, 2), damaged('c', day(3)), damaged('e', day(5))],
+      keep({ generations: 1 }),
+    ),
+  ).toEqual({
+    a: 'dependency',
+    b: 'last-clean-chain',
+    c: 'expired',
+    e: 'latest-full',
+  });
+});

@@ -29,6 +29,7 @@ export type Verdict =
   | 'latest-full'
   | 'after-latest-full'
   | 'last-chain'
+  | 'last-clean-chain'
   | 'pinned'
   | 'in-use'
   | 'dependency'
@@ -65,6 +66,9 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
     for (const window of windows) keepAnchors(input, window, kept);
     const [lastTip] = catalog.newestValidChain() ?? [];
     if (lastTip) kept.add(lastTip, 'last-chain', 'it ends the last chain that can be restored');
+    const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
+    if (cleanTip)
+      kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
   }
   keepUntouchable(input, kept);
 

@@ -7,6 +7,8 @@ export interface RestoreSummary {
   readonly overwrites: boolean;
   readonly target: string;
   readonly timeline: number;
+  /** The postgresql.conf of the restored cluster. */
+  readonly configFile: string;
   /** The FULL first. */
   readonly chain: readonly BackupSummary[];
   readonly bytes: number;

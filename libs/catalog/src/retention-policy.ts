@@ -16,3 +16,22 @@ export function hasLimit(policy: RetentionPolicy): boolean {
 export function dayCutoff(now: number, days: number): number {
   return new Date(Math.max(0, now - days * DAY)).setHours(0, 0, 0, 0);
 }
+
+/** Limits for the archive or the log directory. With both set, a file must exceed both. */
+export interface FileLimits {
+  readonly files?: number;
+  readonly days?: number;
+}
+
+/** The files beyond the newest `files` that are older than `days`. With no limit, none. */
+export function filesBeyond<F extends { path: string; mtime: number }>(
+  all: readonly F[],
+  { files, days }: FileLimits,
+  now: number,
+): F[] {
+  if (files === undefined && days === undefined) return [];
+
+  const cutoff = days === undefined ? Infinity : dayCutoff(now, days);
+  const newestFirst = all.toSorted((a, b) => b.mtime - a.mtime || (a.path < b.path ? 1 : -1));
+  return newestFirst.slice(files ?? 0).filter(({ mtime }) => mtime < cutoff);
+}

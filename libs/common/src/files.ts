@@ -75,7 +75,7 @@ export async function replaceFile(
   await syncPath(dirname(path));
 }
 
-/** A file for blocking, positioned I/O. For worker threads only. */
+/** A file for blocking, positioned I/O. Not for the thread that holds a job's lock. */
 export class BlockingFile implements Disposable {
   private readonly fd: number;
 

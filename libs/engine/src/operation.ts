@@ -18,12 +18,15 @@ export interface Operation extends Surroundings {
   readonly repository: Repository;
   /** Where archive_command copies WAL to, until a backup sweeps it into the repository. */
   readonly arclogPath: string | undefined;
+  /** The server's log directory. */
+  readonly srvlogPath: string | undefined;
   readonly pool: WorkerPool;
 }
 
 export interface RepositorySettings {
   readonly backupPath: string;
   readonly arclogPath?: string;
+  readonly srvlogPath?: string;
   /** The number of worker threads. */
   readonly jobs?: number;
 }
@@ -40,11 +43,12 @@ export async function openOperation(
   );
   const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
   const pool = new WorkerPool(repository.handle, jobs);
-  const { arclogPath } = settings;
+  const { arclogPath, srvlogPath } = settings;
   return {
     ...surroundings,
     repository,
     arclogPath,
+    srvlogPath,
     pool,
     [Symbol.asyncDispose]: () => pool.stop(),
   };

@@ -1,7 +1,9 @@
-import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { dirname, isAbsolute, resolve } from 'node:path';
 
 import type { Log } from '#common/log';
-import { lastSetting, readConfTree } from '#postgres/conf-tree';
+import { assertDecoded } from '#common/settings-text';
+import { lastSetting } from '#postgres/conf-tree';
+import { readConfiguration } from '#postgres/configuration';
 
 export interface DiscoveredPaths {
   readonly arclogPath: string | undefined;
@@ -9,13 +11,22 @@ export interface DiscoveredPaths {
 }
 
 /** Where the cluster's own settings say that its WAL is archived and its logs are written. */
-export async function discoverPaths(pgdata: string, log: Log): Promise<DiscoveredPaths> {
-  const tree = await readConfTree(
-    join(pgdata, 'postgresql.conf'),
-    join(pgdata, 'postgresql.auto.conf'),
-  );
-  const command = lastSetting(tree, 'archive_command')?.value ?? '';
-  const srvlogPath = resolve(pgdata, lastSetting(tree, 'log_directory')?.value ?? 'log');
+export async function discoverPaths(
+  pgdata: string,
+  pgconfPath: string | undefined,
+  log: Log,
+): Promise<DiscoveredPaths> {
+  const tree = await readConfiguration(pgdata, pgconfPath);
+  for (const { file, line } of tree.malformed)
+    log('warning', `${file}, line ${line}: this is not "name = value"`);
+
+  const setting = (name: string): string | undefined => {
+    const found = lastSetting(tree, name);
+    if (found) assertDecoded(found.value, found.file, found.line);
+    return found?.value;
+  };
+  const command = setting('archive_command') ?? '';
+  const srvlogPath = resolve(pgdata, setting('log_directory') ?? 'log');
 
   const target = shellWords(command).find((word) => word.includes('%f'));
   if (target === undefined) return { arclogPath: undefined, srvlogPath };

@@ -1,8 +1,15 @@
+import { lstat } from 'node:fs/promises';
+import { join } from 'node:path';
+
 import type { RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
+import { ifExists } from '#common/files';
 import type { BackupSettings } from '#engine/backup/backup-settings';
+import type { KeepRequest } from '#engine/prune/keep-limits';
+import type { RestoreRequest } from '#engine/restore/restore-request';
 import type { ConnectionSettings } from '#postgres/connection';
 
+import { SNAPSHOT_SCRIPT, readBlackList } from './catalog-files.js';
 import { SETTINGS, keyName, longName, type Setting, type Settings } from './settings.js';
 
 export function required<Name extends keyof Settings>(
@@ -23,21 +30,60 @@ export function required<Name extends keyof Settings>(
   );
 }
 
-export function backupSettingsOf(
+/** Also reads the two files beside pg_rman.ini that steer a backup. */
+export async function backupSettingsOf(
   settings: Settings,
   connection: ConnectionSettings,
-): BackupSettings {
+): Promise<BackupSettings> {
   const pgdata = required(settings, 'pgdata');
   required(settings, 'arclogPath');
+  if (settings.withServerlog) required(settings, 'srvlogPath');
+
+  const backupPath = required(settings, 'backupPath');
+  const script = join(backupPath, SNAPSHOT_SCRIPT);
   return {
     pgdata,
+    pgconfPath: settings.pgconfPath,
     connection,
+    standby: { host: settings.standbyHost, port: settings.standbyPort },
+    standbyTimeout: settings.standbyTimeout,
+    excluded: await readBlackList(backupPath),
+    snapshotScript: (await ifExists(lstat(script))) && script,
+    withServerLogs: settings.withServerlog,
     compress: settings.compressData ?? true,
     smoothCheckpoint: settings.smoothCheckpoint,
     fullOnError: settings.fullBackupOnError,
     rescan: settings.rescan,
     archiveTimeout: settings.archiveTimeout,
   };
+}
+
+/** As in pg_rman, logs are pruned only by a backup that stores them. */
+export function keepLimitsOf(settings: Settings): KeepRequest {
+  const srvlog = {
+    files: limitOf(settings, 'keepSrvlogFiles'),
+    days: limitOf(settings, 'keepSrvlogDays'),
+  };
+  return {
+    pgdata: required(settings, 'pgdata'),
+    compress: settings.compressData ?? true,
+    data: retentionOf(settings),
+    arclog: {
+      files: limitOf(settings, 'keepArclogFiles'),
+      days: limitOf(settings, 'keepArclogDays'),
+    },
+    srvlog: settings.withServerlog ? srvlog : {},
+  };
+}
+
+/** The part of a restore request that settings can give. */
+export function restoreSettingsOf(
+  settings: Settings,
+  asStandby: boolean | undefined,
+): Pick<RestoreRequest, 'pgconfPath' | 'hardCopy' | 'standby'> {
+  const { pgconfPath, hardCopy, primaryConninfo } = settings;
+  if (hardCopy) required(settings, 'arclogPath');
+  return { pgconfPath, hardCopy, standby: asStandby ? { primaryConninfo } : undefined };
 }
 
 export function retentionOf(settings: Settings): RetentionPolicy {

@@ -23,22 +23,33 @@ export const SETTINGS = {
   pgdata: { type: value.path, short: 'D' },
   arclogPath: { type: value.path, short: 'A' },
   srvlogPath: { type: value.path, short: 'S' },
+  pgconfPath: { type: value.path, short: 'G' },
 
   backupMode: { type: value.backupMode, short: 'b' },
+  withServerlog: { ...flag, short: 's' },
   compressData: { ...flag, short: 'Z' },
   smoothCheckpoint: { ...flag, short: 'C' },
   fullBackupOnError: { ...flag, short: 'F' },
   keepDataGenerations: { type: value.limit },
   keepDataDays: { type: value.limit },
+  keepArclogFiles: { type: value.limit },
+  keepArclogDays: { type: value.limit },
+  keepSrvlogFiles: { type: value.limit },
+  keepSrvlogDays: { type: value.limit },
+  standbyHost: { type: value.text },
+  standbyPort: { type: value.port },
 
   recoveryTargetTime: { type: value.text },
   recoveryTargetXid: { type: value.text },
   recoveryTargetInclusive: { type: value.boolean },
   recoveryTargetTimeline: { type: value.timeline },
   recoveryTargetAction: { type: value.oneOf(RECOVERY_ACTIONS) },
+  hardCopy: flag,
 
   jobs: { type: value.integer(1, 64), short: 'j', ours: true },
   archiveTimeout: { type: value.integer(1, 86_400), ours: true },
+  standbyTimeout: { type: value.integer(1, 86_400), ours: true },
+  primaryConninfo: { type: value.text, ours: true },
   rescan: { ...flag, ours: true },
 } as const satisfies Record<string, Setting<unknown>>;
 

@@ -67,6 +67,11 @@ export function integer(min: number, max: number): ValueType<number> {
   };
 }
 
+export const port: ValueType<number> = {
+  expected: 'a port from 1 to 65535',
+  parse: (value) => integer(1, 65_535).parse(value.replace(/^0+(?=\d)/, '')),
+};
+
 /** Zero and less are refused where a limit is used, so that they cannot stand in a restore's way. */
 export const limit: ValueType<number> = {
   expected: 'a whole number or INFINITE',

@@ -62,6 +62,19 @@ export async function stopBackup(session: Session, majorVersion: number): Promis
   return { lsn: parseLsn(row.lsn), label: row.labelfile, timeline: Number(timeline) };
 }
 
+export interface Checkpoint {
+  readonly lsn: Lsn;
+  readonly timeline: number;
+}
+
+/** On a standby, its latest restart point. */
+export async function latestCheckpoint(session: Session): Promise<Checkpoint> {
+  const row = await session.one<{ lsn: string; timeline: number }>(
+    'SELECT checkpoint_lsn::text AS lsn, timeline_id AS timeline FROM pg_control_checkpoint()',
+  );
+  return { lsn: parseLsn(row.lsn), timeline: row.timeline };
+}
+
 export interface CommitMark {
   readonly xid: number;
   readonly serverTime: number;

@@ -7,7 +7,7 @@ import { decodeSettings, invalidSetting, readSettingsBytes } from '#common/setti
 import { parseConfLine, type ConfSetting } from './conf-file.js';
 
 /** PostgreSQL's own limit. */
-const MAX_INCLUDE_DEPTH = 10;
+export const MAX_INCLUDE_DEPTH = 10;
 
 export interface PlacedSetting extends ConfSetting {
   readonly file: string;
@@ -19,11 +19,13 @@ export interface ConfTree {
   readonly files: string[];
   /** In the server's order too, so the last of a name wins. Include directives are among them. */
   readonly settings: PlacedSetting[];
+  /** The lines that the server would refuse. */
+  readonly malformed: Array<{ readonly file: string; readonly line: number }>;
 }
 
 /** Reads configuration files with all that they include. Missing files are passed over. */
 export async function readConfTree(...paths: string[]): Promise<ConfTree> {
-  const tree: ConfTree = { files: [], settings: [] };
+  const tree: ConfTree = { files: [], settings: [], malformed: [] };
   for (const path of paths) await readInto(tree, path, 0);
   return tree;
 }
@@ -39,6 +41,7 @@ async function readInto(tree: ConfTree, file: string, depth: number): Promise<vo
 
   for (const [index, text] of decodeSettings(bytes, file).split('\n').entries()) {
     const setting = parseConfLine(text);
+    if (!setting && !/^\s*(#|$)/.test(text)) tree.malformed.push({ file, line: index + 1 });
     if (!setting) continue;
     tree.settings.push({ ...setting, file, line: index + 1 });
 
@@ -51,7 +54,8 @@ async function readInto(tree: ConfTree, file: string, depth: number): Promise<vo
   }
 }
 
-async function includedBy({ name, value }: ConfSetting, file: string): Promise<string[]> {
+/** The files that a setting in `file` includes, if it is a directive. */
+export async function includedBy({ name, value }: ConfSetting, file: string): Promise<string[]> {
   const path = resolve(dirname(file), value);
   if (name === 'include' || name === 'include_if_exists') return [path];
   if (name !== 'include_dir') return [];

@@ -8,6 +8,7 @@ import { PgmusterError, hasCode, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 import { SECOND } from '#common/units';
 
+import { expandSettings } from './conninfo.js';
 import { lookUpPassword } from './password-file.js';
 import { tlsAttempts } from './sslmode.js';
 
@@ -48,7 +49,8 @@ export function resolveEndpoint(settings: ConnectionSettings, env = process.env)
   return { host, port, user, database: settings.dbname || env.PGDATABASE || user };
 }
 
-export async function connect(settings: ConnectionSettings, log: Log): Promise<pg.Client> {
+export async function connect(given: ConnectionSettings, log: Log): Promise<pg.Client> {
+  const settings = await expandSettings(given);
   const endpoint = resolveEndpoint(settings);
   let known: Promise<string> | undefined;
   const password = (): Promise<string> => (known ??= findPassword(settings, endpoint, log));

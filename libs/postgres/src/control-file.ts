@@ -21,6 +21,27 @@ const STATES = [
   'in production',
 ] as const;
 
+/** A recovery stops or pauses when one of these is lower than it was on the original server. */
+export const LIMIT_NAMES = [
+  'max_connections',
+  'max_worker_processes',
+  'max_wal_senders',
+  'max_prepared_transactions',
+  'max_locks_per_transaction',
+] as const;
+
+/** The values of `LIMIT_NAMES`. */
+export type ServerLimits = readonly number[];
+
+/** pg_control and the WAL record of a change hold them in the same order. */
+export function readLimits(bytes: Buffer, offset: number): ServerLimits {
+  return LIMIT_NAMES.map((_, i) => bytes.readInt32LE(offset + 4 * i));
+}
+
+export function higherLimits(a: ServerLimits, b: ServerLimits): ServerLimits {
+  return LIMIT_NAMES.map((_, i) => Math.max(a[i] ?? 0, b[i] ?? 0));
+}
+
 export interface ControlFile {
   readonly systemIdentifier: bigint;
   readonly majorVersion: number;
@@ -35,6 +56,7 @@ export interface ControlFile {
   readonly walBlockSize: number;
   readonly walSegmentSize: number;
   readonly dataChecksums: boolean;
+  readonly limits: ServerLimits;
 }
 
 const MAJOR_OF_CATALOG_VERSION = new Map([
@@ -89,6 +111,7 @@ export function parseControlFile(bytes: Buffer, path: string): ControlFile {
     walBlockSize: bytes.readUInt32LE(224),
     walSegmentSize: bytes.readUInt32LE(228),
     dataChecksums: bytes.readUInt32LE(252) !== 0,
+    limits: readLimits(bytes, 180),
   };
 }
 

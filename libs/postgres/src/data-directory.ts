@@ -34,16 +34,21 @@ export interface Tablespace {
 export interface Listing {
   readonly directories: ClusterDirectory[];
   readonly files: ClusterFile[];
-  readonly tablespaces: Tablespace[];
   readonly warnings: string[];
 }
 
-export interface ListingRequest {
-  readonly pgdata: string;
+/** Where the parts of a cluster are read from: their own places, or those of a snapshot. */
+export interface ClusterRoots {
+  /** Undefined when only tablespaces are wanted. */
+  readonly pgdata: string | undefined;
+  readonly tablespaces: readonly Tablespace[];
+}
+
+export interface ListingRequest extends ClusterRoots {
   readonly tablespaceFolder: string;
-  /** Absolute paths of directories to keep empty, such as a repository inside the cluster. */
+  /** Directories to keep empty, such as a repository inside the cluster. */
   readonly emptied: readonly string[];
-  /** Paths to leave out, relative to the data directory. */
+  /** Paths to leave out. Like those, they are relative to the data directory. */
   readonly excluded: readonly string[];
 }
 
@@ -81,47 +86,58 @@ export function isRelationFile(path: string): boolean {
   return RELATION_DIRECTORY.test(path.slice(0, slash)) && RELATION_NAME.test(path.slice(slash + 1));
 }
 
+/** Whether a cluster cannot do without what is at this path. */
+export function isEssential(path: string): boolean {
+  return /^(base|global|pg_xact|pg_multixact|pg_twophase|pg_commit_ts|pg_tblspc)(\/|$)/.test(path);
+}
+
+/** The tablespaces that a data directory links to. */
+export function readTablespaces(pgdata: string): Tablespace[] {
+  const links = join(pgdata, 'pg_tblspc');
+  return readdirSync(links)
+    .filter((name) => /^\d+$/.test(name))
+    .flatMap((name) => {
+      const target = unlessVanished(() => readlinkSync(join(links, name)), 'EINVAL');
+      return target === undefined ? [] : [{ oid: Number(name), location: resolve(links, target) }];
+    });
+}
+
+/** The absolute path from which a listed path is read. */
+export function locate({ pgdata, tablespaces }: ClusterRoots, path: string): string {
+  const [, oid, rest] = /^pg_tblspc\/(\d+)(\/.*)$/s.exec(path) ?? [];
+  const tablespace =
+    oid === undefined ? undefined : tablespaces.find((entry) => entry.oid === Number(oid));
+  return tablespace ? tablespace.location + rest : `${pgdata}/${path}`;
+}
+
 /** Lists what a backup of a running cluster must copy, in a stable order. Blocks the thread. */
 export function listCluster(request: ListingRequest): Listing {
   return new ClusterWalk(request).run();
 }
 
 class ClusterWalk {
-  private readonly listing: Listing = { directories: [], files: [], tablespaces: [], warnings: [] };
+  private readonly listing: Listing = { directories: [], files: [], warnings: [] };
   private readonly excluded: ReadonlySet<string>;
-  private readonly emptiedInodes: ReadonlySet<string>;
-  private tablespaceInodes: ReadonlySet<string> = new Set();
 
   constructor(private readonly request: ListingRequest) {
     this.excluded = new Set([...EXCLUDED, ...request.excluded]);
-    this.emptiedInodes = identitiesOf(request.emptied);
   }
 
   run(): Listing {
-    const { pgdata, tablespaceFolder } = this.request;
+    const { pgdata, tablespaces, tablespaceFolder } = this.request;
+    if (pgdata !== undefined) this.walk('');
 
-    for (const name of this.namesIn('pg_tblspc').filter((entry) => /^\d+$/.test(entry))) {
-      const link = join(pgdata, 'pg_tblspc', name);
-      const target = unlessVanished(() => readlinkSync(link), 'EINVAL');
-      if (target === undefined) continue;
-      this.listing.tablespaces.push({ oid: Number(name), location: resolve(link, '..', target) });
+    for (const { oid } of tablespaces) {
+      const path = `pg_tblspc/${oid}/${tablespaceFolder}`;
+      const stats = this.statOf(path);
+      this.listing.directories.push({ path, mode: stats ? modeOf(stats) : 0o700 });
+      this.walk(path);
     }
-
-    // A tablespace may lie inside the data directory, where it must not be copied a second time.
-    this.tablespaceInodes = identitiesOf(
-      this.listing.tablespaces.map(({ location }) => join(location, tablespaceFolder)),
-    );
-
-    this.walk('');
     return this.listing;
   }
 
-  private namesIn(directory: string): string[] {
-    return unlessVanished(() => readdirSync(join(this.request.pgdata, directory)))?.sort() ?? [];
-  }
-
   private walk(directory: string): void {
-    const all = this.namesIn(directory);
+    const all = unlessVanished(() => readdirSync(locate(this.request, directory)))?.sort() ?? [];
     const names = RELATION_DIRECTORY.test(directory) ? withoutTransientRelations(all) : all;
 
     for (const name of names) {
@@ -132,32 +148,22 @@ class ClusterWalk {
       if (!stats) continue;
 
       if (stats.isFile()) {
-        this.listing.files.push({ path, ...fileFields(stats) });
-      } else if (EMPTIED.has(path)) {
+        this.listing.files.push(describeFile(path, stats));
+      } else if (EMPTIED.has(path) || this.request.emptied.includes(path)) {
         this.listing.directories.push({ path, mode: stats.isDirectory() ? modeOf(stats) : 0o700 });
       } else if (stats.isDirectory()) {
-        if (this.tablespaceInodes.has(identityOf(stats))) continue;
         this.listing.directories.push({ path, mode: modeOf(stats) });
-        if (!this.emptiedInodes.has(identityOf(stats))) this.walk(path);
-      } else if (this.listing.tablespaces.some(({ oid }) => path === `pg_tblspc/${oid}`)) {
-        this.walkTablespace(path);
-      } else if (stats.isSymbolicLink()) {
+        this.walk(path);
+      } else if (stats.isSymbolicLink() && !/^pg_tblspc\/\d+$/.test(path)) {
         this.skipLink(path);
       }
     }
   }
 
-  private walkTablespace(link: string): void {
-    const path = `${link}/${this.request.tablespaceFolder}`;
-    const stats = this.statOf(path);
-    this.listing.directories.push({ path, mode: stats ? modeOf(stats) : 0o700 });
-    this.walk(path);
-  }
-
   private skipLink(path: string): void {
-    if (/^(base|global|pg_xact|pg_multixact|pg_twophase|pg_commit_ts|pg_tblspc)(\/|$)/.test(path)) {
+    if (isEssential(path)) {
       throw new PgmusterError('UNSUPPORTED_CLUSTER', `"${path}" is a symbolic link`, {
-        facts: { path: join(this.request.pgdata, path) },
+        facts: { path: locate(this.request, path) },
         hint: 'A backup without it could not be restored. Move the data back, or use a tablespace.',
       });
     }
@@ -167,7 +173,7 @@ class ClusterWalk {
   private statOf(path: string): Stats | undefined {
     // No server starts without its settings, so links to those are backed up as files.
     const look = /^[^/]+\.conf$/.test(path) ? statSync : lstatSync;
-    const stats = unlessVanished(() => look(join(this.request.pgdata, path)));
+    const stats = unlessVanished(() => look(locate(this.request, path)));
     if (!stats && path.includes('\uFFFD')) {
       this.listing.warnings.push(`"${path}" has a name that is not UTF-8 and is not backed up`);
     }
@@ -185,22 +191,13 @@ function withoutTransientRelations(names: readonly string[]): string[] {
   });
 }
 
-function fileFields(stats: Stats): Omit<ClusterFile, 'path'> {
+export function describeFile(path: string, stats: Stats): ClusterFile {
   const [mtime, ctime] = [Math.floor(stats.mtimeMs), Math.floor(stats.ctimeMs)];
-  return { size: stats.size, mode: modeOf(stats), inode: stats.ino, mtime, ctime };
+  return { path, size: stats.size, mode: modeOf(stats), inode: stats.ino, mtime, ctime };
 }
 
 function modeOf(stats: Stats): number {
   return stats.mode & 0o777;
-}
-
-function identityOf(stats: Stats): string {
-  return `${stats.dev}:${stats.ino}`;
-}
-
-function identitiesOf(paths: readonly string[]): Set<string> {
-  const found = paths.map((path) => statSync(path, { throwIfNoEntry: false }));
-  return new Set(found.filter((stats) => stats !== undefined).map(identityOf));
 }
 
 /** Files come and go under a running server; replaying the backup's WAL settles them. */

@@ -1,6 +1,6 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { open, stat } from 'node:fs/promises';
+import { open, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -16,6 +16,12 @@ export interface ServerLocation {
   /** The folder with pg_ctl; PATH is searched when unset. */
   readonly pgBin: string | undefined;
   readonly pgdata: string;
+}
+
+export async function postgresUser(): Promise<Owner | undefined> {
+  const users = (await ifExists(readFile('/etc/passwd', 'utf8'))) ?? '';
+  const [, uid, gid] = /^postgres:[^:]*:(\d+):(\d+):/m.exec(users) ?? [];
+  return uid === undefined ? undefined : { uid: Number(uid), gid: Number(gid) };
 }
 
 /** Runs one of PostgreSQL's programs. They refuse root, which runs them as `owner`. */

@@ -1,3 +1,4 @@
+import { readLimits, type ServerLimits } from './control-file.js';
 import type { Lsn } from './lsn.js';
 import type { RecoveryPoint } from './recovery-target.js';
 import { fromPostgresEpoch, type Timestamp } from './timestamp.js';
@@ -17,6 +18,7 @@ const MANAGER_OFFSET = 17;
 
 const XLOG_MANAGER = 0;
 const XLOG_SWITCH = 0x40;
+const XLOG_PARAMETER_CHANGE = 0x60;
 const XLOG_RESTORE_POINT = 0x70;
 
 const XACT_MANAGER = 1;
@@ -86,6 +88,10 @@ function restorePointName(record: WalRecord): string | undefined {
   if (!isXlog(record, XLOG_RESTORE_POINT)) return undefined;
   const name = mainData(record).subarray(8);
   return name.toString('utf8', 0, name.indexOf(0));
+}
+
+export function changedLimits(record: WalRecord): ServerLimits | undefined {
+  return isXlog(record, XLOG_PARAMETER_CHANGE) ? readLimits(mainData(record), 0) : undefined;
 }
 
 /** The directory in which replaying this record creates a tablespace, if it does. */

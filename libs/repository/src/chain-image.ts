@@ -3,7 +3,7 @@ import { corruptData } from '#common/errors';
 import type { ClusterDirectory } from '#postgres/data-directory';
 import type { ObjectStore } from '#storage/object-store';
 
-import { readManifest, type StoredFile } from './manifest.js';
+import { readManifest, type ManifestRef, type StoredFile } from './manifest.js';
 import type { PackReader } from './pack-reader.js';
 import { pagesIn, type GroupIndex, type Piece } from './page-group.js';
 
@@ -38,6 +38,17 @@ export async function loadChainImage(
     );
   }
   return { directories, files };
+}
+
+/** The files of one manifest that builds on no other. */
+export async function loadFiles(
+  store: ObjectStore,
+  backupId: string,
+  manifest: ManifestRef,
+): Promise<StoredFile[]> {
+  const files: StoredFile[] = [];
+  await readManifest(store, backupId, manifest, { file: (file) => files.push(file) });
+  return files;
 }
 
 /** One slice of a file in a chain. */

@@ -18,8 +18,8 @@ export function backupPrefix(id: string): string {
   return `${BACKUPS_PREFIX}${id}/`;
 }
 
-export function manifestKey(id: string): string {
-  return `${backupPrefix(id)}manifest`;
+export function manifestKey(id: string, name: string): string {
+  return backupPrefix(id) + name;
 }
 
 export function packKey(id: string, pack: string): string {

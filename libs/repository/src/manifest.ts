@@ -83,9 +83,10 @@ function* textsOf(manifest: Manifest): Generator<Buffer> {
 export async function writeManifest(
   store: ObjectStore,
   backupId: string,
+  name: ManifestRef['name'],
   manifest: Manifest,
 ): Promise<ManifestRef> {
-  await using writer = await store.openWriter(manifestKey(backupId));
+  await using writer = await store.openWriter(manifestKey(backupId, name));
   const buffer = chunkBuffer();
   const whole = new RunningChecksum();
   let size = 0;
@@ -98,7 +99,7 @@ export async function writeManifest(
   }
 
   await writer.commit();
-  return { size, checksum: whole.toString() };
+  return { name, size, checksum: whole.toString() };
 }
 
 export interface ManifestVisitor {
@@ -113,7 +114,7 @@ export async function readManifest(
   expected: ManifestRef,
   visitor: ManifestVisitor = {},
 ): Promise<GroupRef[]> {
-  const key = manifestKey(backupId);
+  const key = manifestKey(backupId, expected.name);
   const buffer = chunkBuffer();
   const whole = new RunningChecksum();
   const groups: GroupRef[] = [];

@@ -6,6 +6,7 @@ import {
   BACKUP_STATUSES,
   type BackupRecord,
 } from '#catalog/backup-record';
+import { PageDamageSchema } from '#catalog/page-damage';
 import { formatIsoTime } from '#common/time';
 import { LSN_PATTERN, formatLsn, parseLsn } from '#postgres/lsn';
 
@@ -16,6 +17,12 @@ const Time = v.pipe(v.string(), v.transform(Date.parse), v.finite());
 const StoredLsn = v.pipe(v.string(), v.regex(LSN_PATTERN), v.transform(parseLsn));
 const Status = v.picklist(BACKUP_STATUSES);
 const AbsolutePath = v.pipe(v.string(), v.startsWith('/'));
+
+const Manifest = v.object({
+  name: v.picklist(['manifest', 'logs']),
+  size: Count,
+  checksum: Checksum,
+});
 
 const RecordSchema: v.GenericSchema<unknown, BackupRecord> = v.object({
   id: Id,
@@ -28,7 +35,7 @@ const RecordSchema: v.GenericSchema<unknown, BackupRecord> = v.object({
   wal: v.nullable(v.object({ timeline: Count, start: StoredLsn, stop: v.nullable(StoredLsn) })),
   content: v.nullable(
     v.object({
-      manifest: v.object({ size: Count, checksum: Checksum }),
+      manifest: Manifest,
       checkpointAt: Time,
       dataChecksums: v.boolean(),
       source: v.object({
@@ -39,10 +46,14 @@ const RecordSchema: v.GenericSchema<unknown, BackupRecord> = v.object({
         mode: Count,
       }),
       tablespaces: v.array(v.object({ oid: Count, location: AbsolutePath })),
+      configFile: v.nullable(AbsolutePath),
+      damage: v.nullable(PageDamageSchema),
     }),
   ),
   recovery: v.nullable(v.object({ xid: Count, at: Time })),
+  logs: v.nullable(v.object({ manifest: Manifest, readBytes: Count })),
   compressed: v.boolean(),
+  fullOnError: v.boolean(),
   sizes: v.object({ cluster: Count, readData: Count, readWal: Count, stored: Count }),
   problem: v.nullable(v.string()),
   pin: v.nullable(v.object({ note: v.string(), until: v.nullable(Time) })),

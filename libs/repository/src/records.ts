@@ -50,6 +50,8 @@ export class Records {
       wal: null,
       content: null,
       recovery: null,
+      logs: null,
+      fullOnError: false,
       sizes: { cluster: 0, readData: 0, readWal: 0, stored: 0 },
       problem: null,
       pin: null,

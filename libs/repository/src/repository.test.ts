@@ -110,7 +110,11 @@ describe('manifests', () => {
   it('stream any number of files', async () => {
     const { store } = await scratchRepository();
     const files = Array.from({ length: 40_000 }, (_, i) => file(`base/1/"${i}\n€`));
-    const ref = await writeManifest(store, 'id', { directories: [], groups: [], files });
+    const ref = await writeManifest(store, 'id', 'manifest', {
+      directories: [],
+      groups: [],
+      files,
+    });
 
     const read: object[] = [];
     await readManifest(store, 'id', ref, { file: (entry) => read.push(entry) });
@@ -121,7 +125,7 @@ describe('manifests', () => {
     'refuse the path %j',
     async (path) => {
       const { store } = await scratchRepository();
-      const ref = await writeManifest(store, 'id', {
+      const ref = await writeManifest(store, 'id', 'manifest', {
         directories: [],
         groups: [],
         files: [file(path)],

@@ -32,9 +32,9 @@ export function backupGraph(params: BackupParams): Graph {
   return sequence(
     { job: 'backup.preflight', params },
     { job: 'backup.backup', params },
-    { job: 'backup.archive', params: {} },
+    { job: 'backup.archive', params },
     { job: 'backup.validate', params: {} },
-    { job: 'backup.retention', params: {} },
+    { job: 'backup.retention', params },
   );
 }
 

@@ -18,6 +18,8 @@ const Backup = v.object({
   fullBackupOnError: v.optional(v.boolean()),
   smoothCheckpoint: v.optional(v.boolean()),
   rescan: v.optional(v.boolean()),
+  withServerlog: v.optional(v.boolean()),
+  compressData: v.optional(v.boolean()),
 });
 
 const Retention = v.object({
@@ -31,6 +33,8 @@ const Restore = v.object({
   backupId: v.optional(BackupId),
   pgdata: v.optional(AbsolutePath),
   tablespaceMapping: v.optional(v.array(v.object({ from: AbsolutePath, to: AbsolutePath }))),
+  hardCopy: v.optional(v.boolean()),
+  standby: v.optional(v.boolean()),
   trustDestination: v.optional(v.boolean()),
   /** The caller has typed the cluster's name, and so allows overwriting. */
   confirmed: v.boolean(),
@@ -45,9 +49,9 @@ const Restore = v.object({
 export const JOBS = {
   'backup.preflight': Backup,
   'backup.backup': Backup,
-  'backup.archive': Nothing,
+  'backup.archive': Backup,
   'backup.validate': Nothing,
-  'backup.retention': Nothing,
+  'backup.retention': Backup,
 
   'validate.backup': v.object({ backupId: BackupId }),
   'validate.wal': Nothing,

@@ -1,5 +1,4 @@
 import { summarize } from '#catalog/backup-summary';
-import { hasLimit } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
 import {
   backupOfRequest,
@@ -8,37 +7,39 @@ import {
   preflightBackup,
 } from '#engine/backup/backup';
 import type { BackupSettings } from '#engine/backup/backup-settings';
-import { expireWal } from '#engine/removal/expire-wal';
+import { applyKeepLimits } from '#engine/prune/keep-limits';
 import { corruptBackups, validateBackups } from '#engine/validate/validate';
-import { backupSettingsOf, retentionOf } from '#pg-rman/engine-settings';
+import { backupSettingsOf, keepLimitsOf } from '#pg-rman/engine-settings';
 import type { BackupParams } from '#workflows/jobs';
 
-import { applyPolicy } from './retention.js';
+import { deletedIds } from './retention.js';
 import type { StepContext, StepHandlers } from './step.js';
 
 function settingsFor(
   { settings, cluster }: StepContext,
-  params: Partial<BackupParams> = {},
-): BackupSettings {
+  params: BackupParams,
+): Promise<BackupSettings> {
   return backupSettingsOf({ ...settings, ...params }, cluster.connection);
 }
 
 export const backupSteps: StepHandlers<'backup.'> = {
   async 'backup.preflight'(context, params) {
-    retentionOf(context.settings);
-    return { mode: await preflightBackup(context.op, settingsFor(context, params), params.mode) };
+    keepLimitsOf(context.settings);
+    return preflightBackup(context.op, await settingsFor(context, params), params.mode);
   },
 
   async 'backup.backup'(context, params) {
     const request = { mode: params.mode, requestId: context.workflowId };
-    const { id, mode } = await copyBackup(context.op, settingsFor(context, params), request);
+    const { id, mode } = await copyBackup(context.op, await settingsFor(context, params), request);
     return { backupId: id, mode };
   },
 
-  async 'backup.archive'(context) {
+  async 'backup.archive'(context, params) {
     const { op, workflowId, isFinal } = context;
     return {
-      backup: summarize(await completeBackup(op, settingsFor(context), workflowId, isFinal)),
+      backup: summarize(
+        await completeBackup(op, await settingsFor(context, params), workflowId, isFinal),
+      ),
     };
   },
 
@@ -57,12 +58,11 @@ export const backupSteps: StepHandlers<'backup.'> = {
     });
   },
 
-  async 'backup.retention'({ op, settings }) {
-    const policy = retentionOf(settings);
-    if (!hasLimit(policy)) return { deleted: [], expiredWalFiles: 0 };
-    return {
-      deleted: (await applyPolicy(op, policy)).deleted,
-      expiredWalFiles: await expireWal(op),
-    };
+  async 'backup.retention'({ op, settings }, params) {
+    const { decisions, pruned, expiredWalFiles } = await applyKeepLimits(
+      op,
+      keepLimitsOf({ ...settings, ...params }),
+    );
+    return { deleted: deletedIds(decisions), prunedFiles: pruned.length, expiredWalFiles };
   },
 };

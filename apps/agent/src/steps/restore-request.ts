@@ -5,6 +5,7 @@ import { freePort } from '#common/ports';
 import { refuseDestination } from '#engine/restore/destination-guards';
 import type { RestorePlan } from '#engine/restore/plan';
 import type { RestoreRequest } from '#engine/restore/restore-request';
+import { restoreSettingsOf } from '#pg-rman/engine-settings';
 import type { RestoreParams } from '#workflows/jobs';
 
 import type { StepContext } from './step.js';
@@ -26,6 +27,12 @@ export async function restoreRequestOf(
     // Nobody is at the console to end a pause, unless they ask for one.
     target: parseTarget({ action: 'promote', ...params.target }, { needsOffset: true }),
     backupId: params.backupId,
+    ...restoreSettingsOf(
+      { ...context.settings, ...(params.hardCopy !== undefined && { hardCopy: params.hardCopy }) },
+      params.standby,
+    ),
+    // The cluster's settings directory is not a copy's.
+    ...(pgdata !== own && { pgconfPath: undefined }),
     trustDestination: params.trustDestination,
     tablespaceMappings: params.tablespaceMapping,
     copyPort: pgdata === own ? undefined : await freePort(),

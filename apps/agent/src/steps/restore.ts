@@ -63,13 +63,14 @@ export const restoreSteps: StepHandlers<'restore.'> = {
 
   async 'restore.start'(context, params) {
     const { op, cluster } = context;
-    const { pgdata, target, copyPort } = await restoreRequestOf(context, params);
+    const { pgdata, target, copyPort, standby } = await restoreRequestOf(context, params);
+    const atEnd = standby ? 'follow' : 'promote';
     const server = await startAndRecover(op, {
       server: { pgBin: cluster.pgBin, pgdata },
       // A copy has its own port in its settings.
       connection:
         copyPort === undefined ? cluster.connection : { ...cluster.connection, port: undefined },
-      action: target.point.kind === 'end' ? 'promote' : (target.action ?? 'pause'),
+      action: target.point.kind === 'end' ? atEnd : (target.action ?? 'pause'),
     });
     return { server };
   },

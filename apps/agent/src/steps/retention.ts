@@ -1,19 +1,13 @@
-import { summarizeDecision, type DecisionSummary } from '#catalog/backup-summary';
-import type { RetentionPolicy } from '#catalog/retention-policy';
-import type { Operation } from '#engine/operation';
+import { summarizeDecision } from '#catalog/backup-summary';
+import type { Decision } from '#catalog/dependency-tracker';
 import { expireWal } from '#engine/removal/expire-wal';
 import { previewRemoval, removeBackups } from '#engine/removal/remove-backups';
 import { retentionOf } from '#pg-rman/engine-settings';
 
 import type { StepHandlers } from './step.js';
 
-export async function applyPolicy(
-  op: Operation,
-  policy: RetentionPolicy,
-): Promise<{ decisions: DecisionSummary[]; deleted: string[] }> {
-  const decisions = await removeBackups(op, { kind: 'retention', policy });
-  const deleted = decisions.filter(({ keep }) => !keep).map(({ backup }) => backup.id);
-  return { decisions: decisions.map(summarizeDecision), deleted };
+export function deletedIds(decisions: readonly Decision[]): string[] {
+  return decisions.filter(({ keep }) => !keep).map(({ backup }) => backup.id);
 }
 
 export const retentionSteps: StepHandlers<'retention.'> = {
@@ -24,8 +18,11 @@ export const retentionSteps: StepHandlers<'retention.'> = {
   },
 
   // It decides again, under the lease: the plan may be old by now.
-  'retention.delete': ({ op, settings }, params) =>
-    applyPolicy(op, retentionOf({ ...settings, ...params })),
+  async 'retention.delete'({ op, settings }, params) {
+    const policy = retentionOf({ ...settings, ...params });
+    const decisions = await removeBackups(op, { kind: 'retention', policy });
+    return { decisions: decisions.map(summarizeDecision), deleted: deletedIds(decisions) };
+  },
 
   'retention.expire-wal': async ({ op }) => ({ expiredWalFiles: await expireWal(op) }),
 };

@@ -11,6 +11,22 @@ import type { BackupSummary } from '#catalog/backup-summary';
 import { PageOf } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
 
+export class DamagedPageDto {
+  @ApiProperty({ example: 'base/5/16384' })
+  file!: string;
+
+  @ApiProperty({ description: 'Counted through all files of the relation.' })
+  block!: number;
+}
+
+export class DamageDto {
+  @ApiProperty()
+  count!: number;
+
+  @ApiProperty({ type: [DamagedPageDto], description: 'At most the first 100.' })
+  pages!: DamagedPageDto[];
+}
+
 export class BackupDto implements BackupSummary {
   @ApiProperty({ example: '20260304T153000Z-3f9a1c' })
   id!: string;
@@ -60,6 +76,16 @@ export class BackupDto implements BackupSummary {
 
   @ApiProperty({ type: String, nullable: true, description: 'Why the status is ERROR or CORRUPT.' })
   problem!: string | null;
+
+  @ApiProperty({ type: Number, nullable: true, description: 'Null without server logs.' })
+  readLogBytes!: number | null;
+
+  @ApiProperty({
+    type: DamageDto,
+    nullable: true,
+    description: "Pages that failed PostgreSQL's checksum.",
+  })
+  damage!: DamageDto | null;
 }
 
 export class ClusterDto {

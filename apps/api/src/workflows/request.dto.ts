@@ -86,6 +86,12 @@ export class BackupRequestDto {
 
   @Flag('Read files that look unchanged too.')
   rescan?: boolean;
+
+  @Flag('Store the server logs too, and prune them if the cluster has limits for that.')
+  withServerlog?: boolean;
+
+  @Flag('Compress with zstd.')
+  compressData?: boolean;
 }
 
 export class ValidationRequestDto {
@@ -192,6 +198,12 @@ export class RestoreRequestDto {
 
   @Flag("Replay the destination's unarchived WAL, although no backup was taken from it.")
   trustDestination?: boolean;
+
+  @Flag('Copy the WAL into the archive directory, and have the server fetch it with cp.')
+  hardCopy?: boolean;
+
+  @Flag("Make a standby, which streams from the agent file's `primaryConninfo` if that is set.")
+  standby?: boolean;
 
   @Flag('Only return the plan.')
   dryRun?: boolean;

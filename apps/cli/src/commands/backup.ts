@@ -1,44 +1,62 @@
-import { summarize } from '#catalog/backup-summary';
-import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
+import { nameOf } from '#catalog/backup-record';
+import { summarize, summarizeDecision } from '#catalog/backup-summary';
 import { hasCode } from '#common/errors';
 import { preflightBackup, takeBackup } from '#engine/backup/backup';
-import type { Operation } from '#engine/operation';
-import { expireWal } from '#engine/removal/expire-wal';
-import { removeBackups } from '#engine/removal/remove-backups';
-import { backupSettingsOf, required, retentionOf } from '#pg-rman/engine-settings';
+import type { BackupSettings } from '#engine/backup/backup-settings';
+import type { BackupIntent } from '#engine/backup/preflight';
+import { applyKeepLimits, type KeepResult } from '#engine/prune/keep-limits';
+import { backupSettingsOf, keepLimitsOf, required } from '#pg-rman/engine-settings';
 
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
+import { backupIni } from '../show-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
+  const limits = keepLimitsOf(options);
   const mode = required(options, 'backupMode');
-  const settings = backupSettingsOf(options, invocation.connection);
-  const policy = retentionOf(options);
+  const settings = await backupSettingsOf(options, await invocation.connection());
   await using op = await invocation.open();
 
   if (options.check) {
-    const planned = await preflightBackup(op, settings, mode);
-    terminal.result(
-      { mode: planned },
-      () => `would take a backup of "${settings.pgdata}" in ${planned} mode`,
-    );
+    const intent = await preflightBackup(op, settings, mode);
+    const kept = await applyKeepLimits(op, { ...limits, dryRun: true });
+    const plan = {
+      ...intent,
+      decisions: kept.decisions.map(summarizeDecision),
+      pruned: kept.pruned,
+    };
+    terminal.result(plan, () => describePlan(settings, intent, kept));
     return;
   }
 
   const backup = await takeBackup(op, settings, { mode });
-  terminal.result(summarize(backup));
-  if (hasLimit(policy)) await applyRetention(op, policy);
+  terminal.result(summarize(backup), () => (options.verbose ? backupIni(backup) : ''));
+
+  await applyKeepLimits(op, limits).catch((error: unknown) => {
+    if (!hasCode(error, 'LOCKED')) throw error;
+    op.log('warning', `retention is left to the next backup: ${error.message}`);
+  });
   terminal.log('info', 'run "pgmuster validate" now: only a validated backup is built on');
 }
 
-async function applyRetention(op: Operation, policy: RetentionPolicy): Promise<void> {
-  try {
-    await removeBackups(op, { kind: 'retention', policy });
-    await expireWal(op);
-  } catch (error) {
-    if (!hasCode(error, 'LOCKED')) throw error;
-    op.log('warning', `retention is left to the next backup: ${error.message}`);
-  }
+function describePlan(
+  settings: BackupSettings,
+  { mode, parentId }: BackupIntent,
+  { decisions, pruned }: KeepResult,
+): string {
+  const { pgdata, snapshotScript, excluded = [], withServerLogs } = settings;
+  const copies = mode !== 'archive';
+
+  return [
+    `would take a backup of "${pgdata}" in ${mode} mode${parentId === null ? '' : `, building on ${parentId}`}`,
+    ...(copies && snapshotScript !== undefined ? [`would call "${snapshotScript}"`] : []),
+    ...(copies ? excluded.map((path) => `would leave out "${path}"`) : []),
+    ...(withServerLogs ? ['would store the server logs'] : []),
+    ...decisions
+      .filter(({ keep }) => !keep)
+      .map(({ backup, reason }) => `would delete ${nameOf(backup)}: ${reason}`),
+    ...pruned.map((path) => `would prune "${path}"`),
+  ].join('\n');
 }

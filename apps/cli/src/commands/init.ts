@@ -12,7 +12,7 @@ export async function run(call: CommandCall): Promise<void> {
   const pgdata = required(options, 'pgdata');
   const { systemIdentifier } = await readControlFile(pgdata);
 
-  const discovered = await discoverPaths(pgdata, terminal.log);
+  const discovered = await discoverPaths(pgdata, options.pgconfPath, terminal.log);
   const paths = {
     arclogPath: options.arclogPath ?? discovered.arclogPath,
     srvlogPath: options.srvlogPath ?? discovered.srvlogPath,

@@ -6,7 +6,7 @@ import type { Operation } from '#engine/operation';
 import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
-import { required } from '#pg-rman/engine-settings';
+import { required, restoreSettingsOf } from '#pg-rman/engine-settings';
 import type { RecoveryTarget } from '#postgres/recovery-target';
 
 import { Invocation } from '../invocation.js';
@@ -24,6 +24,7 @@ export async function run(call: CommandCall): Promise<void> {
   const request = {
     pgdata,
     target,
+    ...restoreSettingsOf(options, options.standby),
     trustDestination: options.trustDestination,
     tablespaceMappings: options.tablespaceMapping,
     backupId:
@@ -83,6 +84,7 @@ function describePlan(plan: RestoreSummary): string {
     ['target', `${plan.target}, on timeline ${plan.timeline}`],
     ...plan.chain.map(({ id, mode }) => ['backup', `${id} (${mode})`]),
     ...plan.tablespaces.map(({ location }) => ['tablespace', location]),
+    ['settings', plan.configFile],
     ['data', formatSize(plan.bytes)],
     ['WAL', `${wal.first} to ${wal.last}, stopping at ${wal.stopLsn}`],
     ['last commit', wal.lastCommit ?? 'before the backup'],

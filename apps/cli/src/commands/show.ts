@@ -1,4 +1,6 @@
+import { holdsData, nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
+import { describeDamage } from '#catalog/page-damage';
 
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
@@ -21,6 +23,10 @@ export async function run(call: CommandCall): Promise<void> {
     .filter((backup) => selection?.includes(backup) ?? true)
     .filter(({ status }) => status !== 'DELETED' || options.showAll || selection?.single);
   const data = backups.map(summarize);
+  for (const backup of backups.filter(holdsData)) {
+    for (const line of describeDamage(backup.content?.damage))
+      terminal.log('warning', `${nameOf(backup)}: ${line}`);
+  }
 
   if (selection?.single) {
     if (backups.length === 0) terminal.log('notice', 'no backup started at that time');

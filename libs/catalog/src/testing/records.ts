@@ -21,14 +21,18 @@ export function record(id: string, at: number, fields: Partial<BackupRecord> = {
       fields.mode === 'archive'
         ? null
         : {
-            manifest: { size: 0, checksum: '0'.repeat(16) },
+            manifest: { name: 'manifest', size: 0, checksum: '0'.repeat(16) },
             checkpointAt: at,
             dataChecksums: false,
             source: { host: 'h', pgdata: '/d', uid: 0, gid: 0, mode: 0o700 },
             tablespaces: [],
+            configFile: null,
+            damage: null,
           },
     recovery: null,
+    logs: null,
     compressed: true,
+    fullOnError: false,
     sizes: { cluster: 0, readData: 0, readWal: 0, stored: 0 },
     problem: null,
     pin: null,

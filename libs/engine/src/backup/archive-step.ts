@@ -16,6 +16,7 @@ import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { sweepArchive } from '../wal/sweep.js';
 import type { BackupSettings } from './backup-settings.js';
 import type { RunningBackup } from './running-backup.js';
+import { isStandby } from './servers.js';
 
 const DEFAULT_TIMEOUT_SECONDS = 10;
 
@@ -42,7 +43,7 @@ export async function storeBackupWal(
   if (missing) throw lostSegment(missing, op);
 
   // A cluster that was set back by other means reuses the names of segments that are stored.
-  if (last) {
+  if (last && !(await isStandby(settings.pgdata))) {
     const path = join(settings.pgdata, 'pg_wal', last);
     await op.pool.run('storeWalFile', {
       name: last,
@@ -65,17 +66,26 @@ export async function storeBackupWal(
 /** The time limit starts anew whenever the archiver gets on with its backlog. */
 async function awaitArchiver(op: Operation, settings: BackupSettings, name: string): Promise<void> {
   const timeout = (settings.archiveTimeout ?? DEFAULT_TIMEOUT_SECONDS) * SECOND;
-  let oldest: string | undefined;
+  const onStandby = await isStandby(settings.pgdata);
+  let position: string | null | undefined;
   let deadline = Date.now() + timeout;
 
   for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
-    const ready = await readyFiles(settings.pgdata);
+    const ready = onStandby ? [] : await readyFiles(settings.pgdata);
     const waiting = ready.includes(name);
     if (!waiting && (await hasArrived(op, name))) return;
 
-    if (waiting && ready[0] !== oldest) [oldest, deadline] = [ready[0], Date.now() + timeout];
+    if (waiting && ready[0] !== position) [position, deadline] = [ready[0], Date.now() + timeout];
     if (Date.now() > deadline) {
-      throw waiting ? await stuckArchiver(op, settings, name, ready.length) : lostSegment(name, op);
+      // The primary's backlog cannot be seen from a standby's files, so the primary is asked.
+      const state = await archiverState(op, settings);
+      const behind = onStandby && state !== undefined && (state.lastArchived ?? '') < name;
+      if (!behind || state.lastArchived === position) {
+        throw waiting || behind
+          ? stuckArchiver(name, state, waiting ? ready.length : undefined)
+          : lostSegment(name, op);
+      }
+      [position, deadline] = [state.lastArchived, Date.now() + timeout];
     }
     await sleep(pause, undefined, { signal: op.signal });
   }
@@ -88,13 +98,11 @@ async function hasArrived({ repository, arclogPath }: Operation, name: string): 
   return (await repository.wal.storedSize(name)) !== undefined;
 }
 
-async function stuckArchiver(
-  op: Operation,
-  settings: BackupSettings,
+function stuckArchiver(
   segment: string,
-  backlog: number,
-): Promise<PgmusterError> {
-  const state = await archiverState(op, settings);
+  state: ArchiverState | undefined,
+  backlog: number | undefined,
+): PgmusterError {
   return new PgmusterError('WAL_NOT_ARCHIVED', `the server has not archived ${segment}`, {
     facts: {
       segment,

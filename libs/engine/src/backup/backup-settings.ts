@@ -4,7 +4,19 @@ import type { ConnectionSettings } from '#postgres/connection';
 /** How to back one cluster up. */
 export interface BackupSettings {
   readonly pgdata: string;
+  /** The directory of postgresql.conf. Without it, the server's last command line says. */
+  readonly pgconfPath?: string;
+  /** Of the primary, also when `pgdata` is a standby's. */
   readonly connection: ConnectionSettings;
+  /** Of the server on `pgdata`, needed when that is a standby. */
+  readonly standby?: { readonly host?: string; readonly port?: number };
+  /** How long to wait, in seconds, for a standby whose replay makes no progress. */
+  readonly standbyTimeout?: number;
+  /** Paths to leave out, relative to the data directory. */
+  readonly excluded?: readonly string[];
+  /** A program that takes and mounts snapshots, by pg_rman's protocol. */
+  readonly snapshotScript?: string;
+  readonly withServerLogs?: boolean;
   readonly compress: boolean;
   readonly smoothCheckpoint?: boolean;
   /** Take a FULL when an INCR or ARCH has no parent. */

@@ -7,15 +7,16 @@ import {
 } from '#catalog/backup-record';
 import { PgmusterError, hasCode } from '#common/errors';
 import { HOUR } from '#common/units';
-import { Session } from '#postgres/session';
 
+import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
 import { BACKUP_LEASE, clearLeftovers } from '../removal/leftovers.js';
 import { storeBackupWal } from './archive-step.js';
 import type { BackupRequest, BackupSettings } from './backup-settings.js';
 import { captureArchive, captureData } from './capture.js';
-import { checkDirectories, checkServer, settleMode } from './preflight.js';
+import { checkDirectories, settleMode, type BackupIntent } from './preflight.js';
 import { RunningBackup } from './running-backup.js';
+import { Servers } from './servers.js';
 
 /** How long a copied backup waits for its workflow's archive step before it counts as abandoned. */
 const RESERVATION = 6 * HOUR;
@@ -39,15 +40,14 @@ export async function takeBackup(
   }
 }
 
-/** Finds what would stop a backup, without starting one. Returns the mode that it would have. */
+/** Finds what would stop a backup, without starting one, and says what it would be. */
 export async function preflightBackup(
   op: Operation,
   settings: BackupSettings,
   mode: BackupMode,
-): Promise<BackupMode> {
+): Promise<BackupIntent> {
   await checkDirectories(op, settings);
-  await using session = await Session.open(settings.connection, op);
-  await checkServer(op, session, settings.pgdata);
+  await using _servers = await Servers.connect(op, settings);
   return await settleMode(op, settings, mode);
 }
 
@@ -111,26 +111,33 @@ async function copy(
   await checkDirectories(op, settings);
   op.pool.warmUp();
   await clearLeftovers(op);
-  await using session = await Session.open(settings.connection, op);
-  const server = await checkServer(op, session, settings.pgdata);
+  await using servers = await Servers.connect(op, settings);
 
   const backup = await RunningBackup.begin(op, {
     mode: request.mode,
     compressed: settings.compress,
+    fullOnError: settings.fullOnError ?? false,
     requestId: request.requestId ?? null,
   });
   try {
-    const mode = await settleMode(op, settings, request.mode);
+    const { mode } = await settleMode(op, settings, request.mode);
     op.log('info', `starting ${nameOf({ ...backup.record, mode })}`);
 
-    const source = { session, settings, majorVersion: server.majorVersion };
     const result =
       mode === 'archive'
-        ? await captureArchive(op, source, backup)
-        : await captureData(endingWith(op, session.lost), source, backup, mode);
+        ? await captureArchive(op, settings, servers, backup)
+        : await captureData(op, settings, servers, backup, mode);
+
+    const logs = settings.withServerLogs
+      ? await storeServerLogs(op, backup.record, result.sizes)
+      : {};
 
     op.signal.throwIfAborted();
-    await backup.update({ ...result, reservedUntil: reservation && Date.now() + reservation });
+    await backup.update({
+      ...result,
+      ...logs,
+      reservedUntil: reservation && Date.now() + reservation,
+    });
     return backup;
   } catch (error) {
     await backup.fail(error);

@@ -1,90 +1,111 @@
 import { realpath, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 
-import type { DataBackup } from '#catalog/backup-record';
+import type { BackupRecord, BackupSizes, DataBackup } from '#catalog/backup-record';
 import { isValidated } from '#catalog/catalog';
+import { describeDamage } from '#catalog/page-damage';
 import { archiveStart, chooseParent, type ServerPosition } from '#catalog/parent-choice';
 import { hasCode } from '#common/errors';
 import { formatLocalTime } from '#common/time';
-import { markCommit, startBackup, stopBackup, switchWal } from '#postgres/backup-protocol';
-import { CONTROL_FILE, readControlBytes } from '#postgres/control-file';
-import type { Session } from '#postgres/session';
+import { markCommit, switchWal } from '#postgres/backup-protocol';
 import type { RecordChange } from '#repository/records';
 
-import type { Operation } from '../operation.js';
+import { endingWith, type Operation } from '../operation.js';
 import { corruptBackups, validateBackups } from '../validate/validate.js';
 import type { BackupSettings } from './backup-settings.js';
-import { ClusterCopy } from './cluster-copy.js';
-import { readMatchingControl } from './preflight.js';
+import { copyCluster } from './copy-cluster.js';
+import { FileCopy, type CopyResult } from './file-copy.js';
+import { damageOf } from './page-check.js';
 import type { RunningBackup } from './running-backup.js';
 import { storeServerHistory } from './server-history.js';
+import type { Servers } from './servers.js';
 
-interface Source {
-  readonly session: Session;
-  readonly settings: BackupSettings;
-  readonly majorVersion: number;
-}
+type Captured = RecordChange & Pick<BackupRecord, 'sizes'>;
 
 /** Copies the cluster between the server's backup start and stop, and says what was stored. */
 export async function captureData(
-  op: Operation,
-  { session, settings, majorVersion }: Source,
+  outer: Operation,
+  settings: BackupSettings,
+  servers: Servers,
   backup: RunningBackup,
   mode: 'full' | 'incremental',
-): Promise<RecordChange> {
-  const { pgdata } = settings;
-  const label = `${formatLocalTime(backup.record.startedAt)} with pgmuster`;
-  const start = await startBackup(session, majorVersion, {
-    label,
-    fast: !settings.smoothCheckpoint,
-  });
+): Promise<Captured> {
+  const { pgdata, compress } = settings;
+  const op = endingWith(outer, servers.lost);
+  const start = await servers.startBackup(
+    `${formatLocalTime(backup.record.startedAt)} with pgmuster`,
+  );
 
-  const control = await readMatchingControl(session, pgdata);
-  const history = await storeServerHistory(op, pgdata, control.checkpointTimeline);
+  const history = await storeServerHistory(op, pgdata, start.timeline);
   await backup.update({ mode, wal: { timeline: history.timeline, start: start.lsn, stop: null } });
   const chain =
     mode === 'full' ? [] : await adoptParent(op, backup, mode, { history, lsn: start.lsn });
 
-  const copy = await blamingChain(op, chain, async () => {
-    const prepared = await ClusterCopy.prepare(op, settings, backup.record.id, chain);
-    await prepared.copyFiles();
-    return prepared;
+  return blamingChain(op, chain, async () => {
+    // Damage is found by reading, so the files of a damaged parent are not passed over.
+    const rescan = settings.rescan || Boolean(chain[0]?.content.damage);
+    const { dataChecksums } = start.control;
+    const copy = await FileCopy.begin(op, {
+      backupId: backup.record.id,
+      compress,
+      chain,
+      rescan,
+      checkPages: dataChecksums,
+    });
+    const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, copy);
+    const result = await copy.commit('manifest');
+
+    const damage = damageOf(copy.suspects, start.lsn, stop.lsn);
+    for (const warning of describeDamage(damage)) op.log('warning', warning);
+
+    const { uid, gid, mode: access } = await stat(pgdata);
+    const source = {
+      host: hostname(),
+      pgdata: await realpath(pgdata),
+      uid,
+      gid,
+      mode: access & 0o777,
+    };
+    return {
+      wal: { timeline: stop.timeline, start: start.lsn, stop: stop.lsn },
+      recovery: { xid: stop.xid, at: stop.serverTime },
+      sizes: sizesOf(result),
+      content: {
+        manifest: result.manifest,
+        checkpointAt: start.serverTime,
+        dataChecksums,
+        source,
+        configFile,
+        tablespaces,
+        damage,
+      },
+    };
   });
-  await copy.addFile(CONTROL_FILE, await readControlBytes(pgdata));
+}
 
-  const stop = await stopBackup(session, majorVersion);
-  const mark = await markCommit(session);
-  await copy.addFile('backup_label', Buffer.from(stop.label));
-  const { manifest, sizes } = await copy.commit();
-
-  const { uid, gid, mode: access } = await stat(pgdata);
-  return {
-    wal: { timeline: stop.timeline, start: start.lsn, stop: stop.lsn },
-    recovery: { xid: mark.xid, at: mark.serverTime },
-    sizes,
-    content: {
-      manifest,
-      checkpointAt: start.serverTime,
-      dataChecksums: control.dataChecksums,
-      source: { host: hostname(), pgdata: await realpath(pgdata), uid, gid, mode: access & 0o777 },
-      tablespaces: copy.tablespaces,
-    },
-  };
+export function sizesOf({ totalBytes, readBytes, storedBytes }: CopyResult): BackupSizes {
+  return { cluster: totalBytes, readData: readBytes, readWal: 0, stored: storedBytes };
 }
 
 /** Closes the current segment, and says which WAL the backup vouches for. */
 export async function captureArchive(
   op: Operation,
-  { session, settings }: Source,
+  settings: BackupSettings,
+  { primary }: Servers,
   backup: RunningBackup,
-): Promise<RecordChange> {
-  const mark = await markCommit(session);
-  const { lsn, timeline } = await switchWal(session);
+): Promise<Captured> {
+  const mark = await markCommit(primary);
+  const { lsn, timeline } = await switchWal(primary);
 
   const history = await storeServerHistory(op, settings.pgdata, timeline);
   const [parent] = await adoptParent(op, backup, 'archive', { history, lsn });
   const start = archiveStart(await op.repository.records.load(), parent!, history);
-  return { wal: { timeline, start, stop: lsn }, recovery: { xid: mark.xid, at: mark.serverTime } };
+  const { sizes } = backup.record;
+  return {
+    wal: { timeline, start, stop: lsn },
+    recovery: { xid: mark.xid, at: mark.serverTime },
+    sizes,
+  };
 }
 
 /**

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import type { BackupMode, BackupRecord } from '#catalog/backup-record';
+import { hasWalRange, type BackupMode, type BackupRecord } from '#catalog/backup-record';
 import { PgmusterError, explain } from '#common/errors';
 import { wholeSecond } from '#common/time';
 import { SECOND } from '#common/units';
@@ -18,7 +18,12 @@ export class RunningBackup {
 
   static async begin(
     op: Operation,
-    fields: { mode: BackupMode; compressed: boolean; requestId: string | null },
+    fields: {
+      mode: BackupMode;
+      compressed: boolean;
+      fullOnError: boolean;
+      requestId: string | null;
+    },
   ): Promise<RunningBackup> {
     // People name a backup by the second in which it started, so no two may share one.
     const { backups } = await op.repository.records.load();
@@ -49,10 +54,10 @@ export class RunningBackup {
 
     try {
       await pool.stop();
-      // Until its record names the content, nobody else can complete the backup. Removing the
+      // Until its record has the whole WAL range, nobody else can complete the backup. Removing the
       // data first then makes room for the record on a full disk.
       const stored = (await repository.records.load()).get(id);
-      if (!stored?.content) await repository.store.deletePrefix(backupPrefix(id));
+      if (!stored || !hasWalRange(stored)) await repository.store.deletePrefix(backupPrefix(id));
 
       const change = { status: 'ERROR', problem, endedAt: Date.now() } as const;
       const failed =

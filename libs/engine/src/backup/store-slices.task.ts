@@ -1,5 +1,3 @@
-import { join } from 'node:path';
-
 import { hasErrno } from '#common/errors';
 import { BlockingFile } from '#common/files';
 import { PAGE_SIZE } from '#postgres/data-directory';
@@ -10,26 +8,27 @@ import { PackWriter } from '#repository/pack-writer';
 import { SLICE_SIZE, pagesIn, type GroupRef } from '#repository/page-group';
 
 import type { Workbench } from '../pool/workbench.js';
+import { PageCheck, type SuspectPage } from './page-check.js';
 
 /** An INCR drops most pages, and must not creep up on the end of a chunk in tiny reads. */
 const MIN_READ = CHUNK_SIZE / 2;
 
 export interface SliceJob {
   readonly path: string;
+  /** The file to read, or the bytes themselves. */
+  readonly source: string | Uint8Array;
   readonly number: number;
   /** As listed. A relation is cut or padded with zeros to this length; replay sets it right. */
   readonly length: number;
   /** Read to the real end instead: nothing would repair a settings file that was cut. */
   readonly toEnd: boolean;
   readonly parent: SliceSources;
-  /** The bytes to store, when they are not to be read from the cluster. */
-  readonly content?: Uint8Array;
+  readonly checkPages: boolean;
 }
 
 interface StoreRequest {
   readonly backupId: string;
   readonly compress: boolean;
-  readonly pgdata: string;
   /** The parent's chain, newest first. */
   readonly chain: readonly string[];
   readonly slices: readonly SliceJob[];
@@ -42,21 +41,22 @@ type Readable = Pick<BlockingFile, 'read'> & Disposable;
 export async function storeSlices(
   bench: Workbench,
   request: StoreRequest,
-): Promise<{ group: GroupRef | undefined; results: SliceResult[] }> {
+): Promise<{ group: GroupRef | undefined; results: SliceResult[]; suspects: SuspectPage[] }> {
   const parentHashes = await loadParentHashes(bench, request);
   bench.packs ??= new PackWriter(bench.repository.store, request.backupId, request.compress);
-  const group = new GroupBuilder(bench.packs, bench.pageBuffer);
+  const check = new PageCheck(bench.pageBuffer);
+  const group = new GroupBuilder(bench.packs, bench.pageBuffer.bytes, check);
   const results: SliceResult[] = [];
 
   for (const slice of request.slices) {
-    using source = openSource(request.pgdata, slice);
+    using source = openSource(slice);
     const firstSlot = group.slots;
     const length = source && (await group.add(source, slice, parentHashes.get(slice.parent)!));
     results.push(
       length === undefined ? 'vanished' : { length, firstSlot, count: group.slots - firstSlot },
     );
   }
-  return { group: await group.finish(), results };
+  return { group: await group.finish(), results, suspects: await check.confirm() };
 }
 
 /** Returns the bytes that this thread has stored. */
@@ -86,16 +86,16 @@ async function loadParentHashes(
   return hashes;
 }
 
-function openSource(pgdata: string, { path, content }: SliceJob): Readable | undefined {
-  if (content) {
+function openSource({ source }: SliceJob): Readable | undefined {
+  if (typeof source !== 'string') {
     return {
-      read: (into, position) => Buffer.from(content.subarray(position)).copy(into),
+      read: (into, position) => Buffer.from(source.subarray(position)).copy(into),
       [Symbol.dispose]: () => {},
     };
   }
 
   try {
-    return new BlockingFile(join(pgdata, path), 'r');
+    return new BlockingFile(source, 'r');
   } catch (error) {
     if (hasErrno(error, 'ENOENT')) return undefined;
     throw error;
@@ -111,6 +111,7 @@ class GroupBuilder {
   constructor(
     private readonly packs: PackWriter,
     private readonly buffer: Buffer,
+    private readonly check: PageCheck,
   ) {}
 
   get slots(): number {
@@ -124,13 +125,12 @@ class GroupBuilder {
     for (let done = 0; done < limit;) {
       const at = this.filled;
       const wanted = Math.min(limit - done, Math.max(CHUNK_SIZE - at, MIN_READ));
-      const got = source.read(
-        this.buffer.subarray(at, at + wanted),
-        slice.number * SLICE_SIZE + done,
-      );
+      const position = slice.number * SLICE_SIZE + done;
+      const got = source.read(this.buffer.subarray(at, at + wanted), position);
       const length = slice.toEnd ? got : wanted;
 
       this.buffer.fill(0, at + got, at + pagesIn(length) * PAGE_SIZE);
+      if (slice.checkPages) this.check.inspect(slice, position, at, got);
       this.keepChanged(done / PAGE_SIZE, pagesIn(length), parentHashes);
       if (this.filled >= CHUNK_SIZE) await this.flush(CHUNK_SIZE);
 

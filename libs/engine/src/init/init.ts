@@ -1,7 +1,7 @@
 import { chown, stat } from 'node:fs/promises';
 
 import { PgmusterError } from '#common/errors';
-import { handOverTo, makeDirectory } from '#common/files';
+import { handOverTo, makeDirectory, type Owner } from '#common/files';
 import { readControlFile, type ControlFile } from '#postgres/control-file';
 import { PAGE_SIZE } from '#postgres/data-directory';
 import { WAL_PAGE_SIZE } from '#postgres/wal-page';
@@ -10,11 +10,17 @@ import { openStore } from '#storage/open-store';
 
 /** Makes a repository for the cluster in `pgdata`, which need not be running. */
 export async function initRepository(backupPath: string, pgdata: string): Promise<Repository> {
-  const control = await readControlFile(pgdata);
-  assertStandardPages(control);
+  return createRepository(backupPath, await readControlFile(pgdata), await stat(pgdata));
+}
 
-  // The server's own user reads and writes WAL here, so root makes the repository that user's.
-  const owner = handOverTo(await stat(pgdata));
+/** The server's own user reads and writes WAL here, so root makes the repository that user's. */
+export async function createRepository(
+  backupPath: string,
+  control: ControlFile,
+  user: Owner,
+): Promise<Repository> {
+  assertStandardPages(control);
+  const owner = handOverTo(user);
   await makeDirectory(backupPath, 0o700, owner);
   const repository = await Repository.create(
     openStore({ kind: 'directory', path: backupPath }),

@@ -1,3 +1,5 @@
+import type { SliceSources } from '#repository/chain-image';
+import type { StoredFile } from '#repository/manifest';
 import { SLICE_SIZE } from '#repository/page-group';
 
 /** Few enough that a worker can keep every file of a batch open. */
@@ -33,4 +35,20 @@ export function batchSlices<F extends { readonly size: number }>(
     }
   }
   return batches;
+}
+
+/** A slice of a stored file with the pieces that hold its pages, and the file that it stands for. */
+export interface StoredSlice extends SliceSources {
+  /** An absolute path. */
+  readonly target: string;
+  readonly mode: number;
+  readonly number: number;
+}
+
+export function withSources(
+  { file, number, length }: Slice<StoredFile>,
+  target: string,
+): StoredSlice {
+  const pieces = file.pieces.filter(({ slice }) => slice === number);
+  return { path: file.path, target, mode: file.mode, number, length, pieces };
 }

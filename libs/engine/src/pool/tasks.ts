@@ -2,11 +2,17 @@ import type { ErrorReport } from '#common/errors';
 import { listCluster, type Listing, type ListingRequest } from '#postgres/data-directory';
 
 import { commitPacks, storeSlices } from '../backup/store-slices.task.js';
+import { compareSlices } from '../logs/compare-slices.task.js';
 import { clearDirectory, measureDirectories } from '../restore/directories.task.js';
 import { writeSlices } from '../restore/write-slices.task.js';
 import { verifyGroups } from '../validate/verify-groups.task.js';
 import { scanSegments } from '../wal/scan-segments.task.js';
-import { archiveSavedFile, placeWalFile, storeWalFile } from '../wal/transfer.task.js';
+import {
+  archiveSavedFile,
+  confirmWalFile,
+  placeWalFile,
+  storeWalFile,
+} from '../wal/transfer.task.js';
 import type { Workbench } from './workbench.js';
 
 /** Everything that a worker thread can be asked to do. */
@@ -18,6 +24,8 @@ export const TASKS = {
   storeWalFile,
   placeWalFile,
   archiveSavedFile,
+  confirmWalFile,
+  compareSlices,
   scanSegments,
   measureDirectories,
   clearDirectory,

@@ -1,3 +1,4 @@
+import { PageBuffer } from '#postgres/page-checksum';
 import { CHUNK_SIZE } from '#repository/chunk';
 import type { PackWriter } from '#repository/pack-writer';
 import { Repository, type RepositoryHandle } from '#repository/repository';
@@ -11,7 +12,7 @@ export class Workbench {
   /** The packs that this thread is filling. */
   packs: PackWriter | undefined;
 
-  private pages: Buffer | undefined;
+  private pages: PageBuffer | undefined;
   private segment: Buffer | undefined;
   private reader: PackReader | undefined;
 
@@ -20,8 +21,8 @@ export class Workbench {
   }
 
   /** Room for two chunks of pages. */
-  get pageBuffer(): Buffer {
-    return (this.pages ??= Buffer.allocUnsafeSlow(2 * CHUNK_SIZE));
+  get pageBuffer(): PageBuffer {
+    return (this.pages ??= new PageBuffer(2 * CHUNK_SIZE));
   }
 
   get segmentBuffer(): Buffer {

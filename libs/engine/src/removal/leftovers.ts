@@ -40,7 +40,7 @@ export async function clearLeftovers(op: Operation): Promise<void> {
   for (const id of directories.filter((name) => !catalog.unreadable.includes(name))) {
     const record = catalog.get(id);
     // Complete data without a record means that the record was lost; that is not ours to finish.
-    const isWaste = record ? !holdsData(record) : !(await store.stat(manifestKey(id)));
+    const isWaste = record ? !holdsData(record) : !(await store.stat(manifestKey(id, 'manifest')));
     if (isWaste) await store.deletePrefix(backupPrefix(id));
   }
 

@@ -15,7 +15,7 @@ import type { Surroundings } from '../operation.js';
 import { RESTORE_LOG } from './restore-marker.js';
 
 export interface RecoveryOutcome {
-  readonly state: 'promoted' | 'paused' | 'shut down';
+  readonly state: 'promoted' | 'paused' | 'shut down' | 'standby';
   readonly port: number | undefined;
   readonly logFile: string;
 }
@@ -24,8 +24,8 @@ interface StartRequest {
   readonly server: ServerLocation;
   /** Its port, if set, is the one to start on. */
   readonly connection: ConnectionSettings;
-  /** What the server does when its recovery ends. */
-  readonly action: RecoveryAction;
+  /** What the server does when its recovery ends; a standby's does not. */
+  readonly action: RecoveryAction | 'follow';
 }
 
 /** Starts a restored cluster, unless it runs already, and waits for its recovery to end. */
@@ -69,7 +69,9 @@ export async function startAndRecover(
     }
 
     const { port, status } = postmaster;
-    if (status === 'ready') {
+    if (action === 'follow') {
+      if (status === 'ready' || status === 'standby') return { state: 'standby', port, logFile };
+    } else if (status === 'ready') {
       const recovering = await ifExists(stat(join(pgdata, 'recovery.signal')));
       const mode = await modeOf({ ...connection, port }, surroundings, action);
       if (state === 'in production' && !recovering && mode !== 'recovering') {

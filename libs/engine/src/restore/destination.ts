@@ -1,17 +1,18 @@
 import type { Stats } from 'node:fs';
 import { lstat, readdir, realpath, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import { PgmusterError, hasCode } from '#common/errors';
-import { ifExists, resolveLinks } from '#common/files';
+import { ifExists, isWithin, resolveLinks } from '#common/files';
 import {
   currentTimeline,
   readControlFile,
   tablespaceFolder,
   type ControlFile,
 } from '#postgres/control-file';
+import { isEssential } from '#postgres/data-directory';
 
 import type { Operation } from '../operation.js';
 import {
@@ -69,12 +70,20 @@ export async function inspectDestination(
   const spared = [...(await Promise.all(backups.map(resolveLinks))), join(pgdata, 'lost+found')];
   assertOutside(pgdata, spared);
   await assertWritable(pgdata);
+
+  // The logs may say why the cluster died.
+  const logs = op.srvlogPath === undefined ? pgdata : await resolveLinks(op.srvlogPath);
+  if (logs !== pgdata && isWithin(pgdata, logs) && !isEssential(relative(pgdata, logs)))
+    spared.push(logs);
+
   const occupied = await holdsCluster(pgdata, spared);
   const control = await readOwnControl(op, pgdata);
 
   const sources = sourcesOn(catalog, hostname());
-  const own = sources.includes(pgdata) && request.copyPort === undefined;
-  const trusted = request.trustDestination ? 'by request' : own && 'own';
+  // Imported backups need not know their directory; pg_rman trusted whichever it was given.
+  const allImported = catalog.backups.every(({ content }) => !content?.source.pgdata);
+  const own = (sources.includes(pgdata) || allImported) && request.copyPort === undefined;
+  const trusted = !request.standby && (request.trustDestination ? 'by request' : own && 'own');
 
   // Until a restored cluster is promoted, its control file is the backup's and says nothing new.
   const marker = await readMarker(pgdata);

@@ -13,6 +13,7 @@ export function summarizePlan(plan: RestorePlan): RestoreSummary {
     overwrites: destination.occupied,
     target: describePoint(plan.request.target.point),
     timeline: plan.history.timeline,
+    configFile: plan.config.mainFile,
     chain: chain.toReversed().map(summarize),
     bytes: chain[0]!.sizes.cluster,
     wal: {

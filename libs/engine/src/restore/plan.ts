@@ -1,3 +1,4 @@
+import { describeDamage } from '#catalog/page-damage';
 import { PgmusterError, hasCode } from '#common/errors';
 import { tablespaceFolder } from '#postgres/control-file';
 import type { History } from '#postgres/timeline';
@@ -5,6 +6,7 @@ import type { History } from '#postgres/timeline';
 import type { Operation } from '../operation.js';
 import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
 import type { LooseWal } from '../wal/wal-source.js';
+import { planConfigHome, type ConfigHome } from './config-home.js';
 import { inspectDestination, type Destination } from './destination.js';
 import { findRoute, type Route } from './find-route.js';
 import type { RestoreRequest } from './restore-request.js';
@@ -20,6 +22,7 @@ export interface RestorePlan extends Route {
   /** The files in the destination's pg_wal that are nowhere else. */
   readonly unarchived: readonly LooseWal[];
   readonly tablespaces: readonly PlannedTablespace[];
+  readonly config: ConfigHome;
 }
 
 /** Works out a restore, and proves its WAL and its destination. Changes nothing. */
@@ -35,8 +38,8 @@ export async function planRestore(op: Operation, request: RestoreRequest): Promi
   const unarchived = await addUnarchivedWal(
     repository,
     inventory,
-    destination.pgdata,
-    destination.trusted,
+    destination,
+    request.standby !== undefined,
   );
 
   const history = chooseTimeline(request, catalog, inventory, destination.timeline);
@@ -62,20 +65,38 @@ export async function planRestore(op: Operation, request: RestoreRequest): Promi
     folderName: tablespaceFolder(repository.cluster),
   });
 
+  const { content } = route.chain[0]!;
+  const config = await planConfigHome(content, destination.pgdata, request.pgconfPath);
+
   const warnings = [
     ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
     later,
-    foreignWalWarning(destination, unarchived),
+    foreignWalWarning(request, destination, unarchived),
     ...route.warnings,
+    config.warning,
+    ...describeDamage(content.damage).map((line) => `the backup has an ${line}`),
   ].filter((warning) => warning !== undefined);
-  return { ...route, warnings, request, destination, history, inventory, unarchived, tablespaces };
+  return {
+    ...route,
+    warnings,
+    request,
+    destination,
+    history,
+    inventory,
+    unarchived,
+    tablespaces,
+    config,
+  };
 }
 
 function foreignWalWarning(
+  { standby }: RestoreRequest,
   { trusted, marker }: Destination,
   unarchived: readonly LooseWal[],
 ): string | undefined {
   if (trusted || marker?.copy || unarchived.length === 0) return undefined;
+  if (standby)
+    return `the destination's unarchived WAL is moved to ${FOREIGN_WAL}; a standby gets WAL from its primary`;
   return (
     `the destination is not a directory that was backed up, so its unarchived WAL is moved to ${FOREIGN_WAL} and not replayed. ` +
     'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'

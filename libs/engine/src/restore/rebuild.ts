@@ -18,16 +18,17 @@ import { handOverTo, ifExists, isWithin, makeDirectory, syncPath, type Owner } f
 import { sum } from '#common/units';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { CONTROL_FILE } from '#postgres/control-file';
+import { postgresUser } from '#postgres/pg-ctl';
 import type { ChainImage } from '#repository/chain-image';
 import type { StoredFile } from '#repository/manifest';
 
+import { EXTERNAL_FILES } from '../backup/external-configuration.js';
 import { trackProgress, type Operation } from '../operation.js';
-import { batchSlices, type Slice } from '../pool/batches.js';
+import { batchSlices, withSources } from '../pool/batches.js';
 import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
 import { RESTORE_MARKER, writeMarker } from './restore-marker.js';
 import { FOREIGN_WAL, KEPT_WAL } from './unarchived-wal.js';
-import type { SliceToWrite } from './write-slices.task.js';
 
 /** The owner and mode of the files that a restore adds to the cluster. */
 export interface FileAccess {
@@ -35,8 +36,21 @@ export interface FileAccess {
   readonly mode: number;
 }
 
-const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
+export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 const PARALLEL_SYNCS = 32;
+
+/** Whom root gives the restored files to. On a new host the postgres user has another number. */
+export async function ownerFor(
+  { repository }: Operation,
+  { destination, chain }: RestorePlan,
+): Promise<Owner | undefined> {
+  return (
+    handOverTo(destination.stats) ??
+    handOverTo(await stat(repository.store.location.path)) ??
+    handOverTo(chain[0]!.content.source) ??
+    handOverTo(await postgresUser())
+  );
+}
 
 /** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
 export class Rebuild {
@@ -65,12 +79,7 @@ export class Rebuild {
     keeper: WalKeeper,
   ): Promise<Rebuild> {
     const { source } = plan.chain[0]!.content;
-    // On a new host the postgres user has another number, which the directories there tell.
-    const owner =
-      handOverTo(plan.destination.stats) ??
-      handOverTo(await stat(op.repository.store.location.path)) ??
-      handOverTo(source);
-
+    const owner = await ownerFor(op, plan);
     const rebuild = new Rebuild(op, plan, image, { owner, mode: source.mode & 0o640 });
     await rebuild.ownDirectory(rebuild.pgdata, source.mode);
     await rebuild.disable();
@@ -90,7 +99,7 @@ export class Rebuild {
     );
 
     await op.pool.map(batchSlices(files), op.signal, async (batch) => {
-      const slices = batch.map((slice) => this.toWrite(slice));
+      const slices = batch.map((slice) => withSources(slice, this.targetOf(slice.file)));
       await op.pool.run('writeSlices', { chain, owner: this.access.owner, slices });
       advance(sum(batch, ({ length }) => length));
     });
@@ -99,13 +108,15 @@ export class Rebuild {
   /** Syncs everything, and then puts pg_control in its place. */
   async finish(): Promise<void> {
     const { pgdata, plan } = this;
+    // The external settings files have been moved to their places.
+    const stays = ({ path }: { path: string }): boolean => path.split('/')[0] !== EXTERNAL_FILES;
     const directories = [
-      ...[...this.image.directories.map(({ path }) => path), ARCHIVE_STATUS, ''].map((path) =>
-        join(pgdata, path),
+      ...[...this.image.directories.filter(stays).map(({ path }) => path), ARCHIVE_STATUS, ''].map(
+        (path) => join(pgdata, path),
       ),
       ...plan.tablespaces.map(({ location }) => location),
     ];
-    const paths = [...this.files.map((file) => this.targetOf(file)), ...directories];
+    const paths = [...this.files.filter(stays).map((file) => this.targetOf(file)), ...directories];
     await mapConcurrently(paths, PARALLEL_SYNCS, syncPath);
 
     this.op.signal.throwIfAborted();
@@ -226,17 +237,5 @@ export class Rebuild {
 
   private targetOf({ path }: StoredFile): string {
     return join(this.pgdata, path === CONTROL_FILE ? HELD_BACK_CONTROL_FILE : path);
-  }
-
-  private toWrite({ file, number, length }: Slice<StoredFile>): SliceToWrite {
-    const pieces = file.pieces.filter(({ slice }) => slice === number);
-    return {
-      path: file.path,
-      target: this.targetOf(file),
-      mode: file.mode,
-      number,
-      length,
-      pieces,
-    };
   }
 }

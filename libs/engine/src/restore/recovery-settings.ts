@@ -1,29 +1,25 @@
 import { readFile, stat, unlink } from 'node:fs/promises';
 import { hostname } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 
-import { ifExists, isWithin, replaceFile } from '#common/files';
+import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
-import { confLine, parseConfLine, type ConfSetting } from '#postgres/conf-file';
-import { readConfTree } from '#postgres/conf-tree';
+import { editConf } from '#postgres/conf-edit';
+import { confLine } from '#postgres/conf-file';
+import { lastSetting, readConfTree } from '#postgres/conf-tree';
+import { LIMIT_NAMES, higherLimits, parseControlFile } from '#postgres/control-file';
 import { formatLsn } from '#postgres/lsn';
 import type { RecoveryPoint } from '#postgres/recovery-target';
 import { formatTimestamp } from '#postgres/timestamp';
 import { historyFileName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
+import { ConfigFiles, RECOVERY_CONF } from './config-files.js';
 import type { RestorePlan } from './plan.js';
-import type { FileAccess } from './rebuild.js';
+import { HELD_BACK_CONTROL_FILE, type FileAccess } from './rebuild.js';
 
-/** pg_rman's name, which its users' scripts know. */
-const RECOVERY_CONF = 'pg_rman_recovery.conf';
-
-/** Left over from an earlier recovery or a standby, these would steer or stall this one. */
-const INHERITED =
-  /^(recovery_target.*|restore_command|recovery_end_command|archive_cleanup_command|recovery_min_apply_delay)$/;
-
-/** These would send a restored copy to the original's files. */
-const ORIGINAL_PATHS = /^(data_directory|external_pid_file)$/;
+/** PostgreSQL's built-in values of `LIMIT_NAMES`. */
+const DEFAULT_LIMITS = [100, 8, 10, 0, 64];
 
 /** Sets the restored cluster up to recover to the plan's target, and to nothing else. */
 export async function writeRecoverySettings(
@@ -33,44 +29,81 @@ export async function writeRecoverySettings(
   access: FileAccess,
 ): Promise<void> {
   const { pgdata } = plan.destination;
-  const { source } = plan.chain[0]!.content;
-  const [main, auto] = [join(pgdata, 'postgresql.conf'), join(pgdata, 'postgresql.auto.conf')];
+  const { copyPort, standby } = plan.request;
+  const { mainFile, takesInclude } = plan.config;
+  const auto = join(pgdata, 'postgresql.auto.conf');
   const signature = `# added by pgmuster ${productVersion()}`;
+  await new ConfigFiles(op, plan, access).settle();
 
-  const moved = source.pgdata !== pgdata;
-  const isStale = ({ name }: ConfSetting): boolean =>
-    INHERITED.test(name) || (moved && ORIGINAL_PATHS.test(name));
-  const { files } = await readConfTree(main, auto);
-  for (const file of files.filter((path) => isWithin(pgdata, path))) {
-    await editConf(file, access, (lines) => lines.flatMap((line) => withoutStale(line, isStale)));
-  }
-
-  const settings = [confLine('restore_command', restoreCommand), ...targetSettings(plan)];
-  if (files.includes(main)) {
-    await replaceFile(join(pgdata, RECOVERY_CONF), [signature, ...settings, ''].join('\n'), access);
-    await append(main, access, [`${confLine('include', RECOVERY_CONF)} ${signature}`]);
-  } else {
-    await append(auto, access, [signature, ...settings]);
-  }
-
-  const { copyPort } = plan.request;
-  if (copyPort !== undefined) {
-    await append(auto, access, [signature, ...copySettings(copyPort)]);
-  } else if (moved && source.host === hostname() && (await ifExists(stat(source.pgdata)))) {
-    op.log(
-      'warning',
-      `if this is a copy, start it with archive_mode off and on another port, or it will archive beside "${source.pgdata}"`,
+  const recovery = [
+    signature,
+    confLine('restore_command', restoreCommand),
+    ...targetSettings(plan),
+  ];
+  if (takesInclude) {
+    await replaceFile(join(dirname(mainFile), RECOVERY_CONF), [...recovery, ''].join('\n'), access);
+    await editConf(
+      mainFile,
+      { append: [`${confLine('include', RECOVERY_CONF)} ${signature}`] },
+      access,
     );
   }
 
-  await ifExists(unlink(join(pgdata, 'standby.signal')));
-  await replaceFile(join(pgdata, 'recovery.signal'), `${signature}\n`, access);
+  // postgresql.auto.conf is read last, so these hold whatever the other files say.
+  const overrides = [
+    ...(await raisedLimits(op, plan, auto)),
+    ...(standby?.primaryConninfo === undefined
+      ? []
+      : [confLine('primary_conninfo', standby.primaryConninfo)]),
+    ...(copyPort === undefined ? [] : copySettings(copyPort)),
+  ];
+  const added = takesInclude
+    ? overrides.length > 0 && [signature, ...overrides]
+    : [...recovery, ...overrides];
+  if (added) await editConf(auto, { append: added }, access);
+
+  const [wanted, other] = standby
+    ? ['standby.signal', 'recovery.signal']
+    : ['recovery.signal', 'standby.signal'];
+  await ifExists(unlink(join(pgdata, other)));
+  await replaceFile(join(pgdata, wanted), `${signature}\n`, access);
+  if (copyPort === undefined && !standby) await warnOfOriginal(op, plan);
 }
 
-function withoutStale(line: string, isStale: (setting: ConfSetting) => boolean): string[] {
-  const setting = parseConfLine(line);
-  if (setting?.name.startsWith('include') && setting.value.endsWith(RECOVERY_CONF)) return [];
-  return setting && isStale(setting) ? [`# disabled by pgmuster: ${line}`] : [line];
+async function warnOfOriginal(
+  { log }: Operation,
+  { chain, destination }: RestorePlan,
+): Promise<void> {
+  const { host, pgdata } = chain[0]!.content.source;
+  if (pgdata === destination.pgdata || host !== hostname() || !(await ifExists(stat(pgdata))))
+    return;
+  log(
+    'warning',
+    `if this is a copy, start it with archive_mode off and on another port, or it will archive beside "${pgdata}"`,
+  );
+}
+
+/** The original may have had its limits from a command line, or from files that are gone. */
+async function raisedLimits(
+  { log }: Operation,
+  plan: RestorePlan,
+  auto: string,
+): Promise<string[]> {
+  const path = join(plan.destination.pgdata, HELD_BACK_CONTROL_FILE);
+  const needed = higherLimits(
+    parseControlFile(await readFile(path), path).limits,
+    plan.journey.limits,
+  );
+  const tree = await readConfTree(plan.config.mainFile, auto);
+
+  return LIMIT_NAMES.flatMap((name, i) => {
+    if (Number(lastSetting(tree, name)?.value ?? DEFAULT_LIMITS[i]) >= needed[i]!) return [];
+    log(
+      'notice',
+      `raising ${name} to ${needed[i]} in postgresql.auto.conf, since the recovery needs the original's value`,
+    );
+    return [confLine(name, String(needed[i]))];
+  });
 }
 
 function targetSettings({ point, history, inventory, request }: RestorePlan): string[] {
@@ -78,11 +111,13 @@ function targetSettings({ point, history, inventory, request }: RestorePlan): st
   const inclusive = 'inclusive' in point ? point.inclusive : undefined;
   // The server refuses a timeline number whose history it cannot read.
   const known = history.timeline === 1 || inventory.files.has(historyFileName(history.timeline));
+  const followsPrimary = request.standby && typeof request.target.timeline !== 'number';
+  const timeline = followsPrimary ? 'latest' : known ? String(history.timeline) : 'current';
 
   return [
     ...pointSetting(point),
     ...(inclusive === undefined ? [] : [confLine('recovery_target_inclusive', String(inclusive))]),
-    confLine('recovery_target_timeline', known ? String(history.timeline) : 'current'),
+    confLine('recovery_target_timeline', timeline),
     ...(action === undefined ? [] : [confLine('recovery_target_action', action)]),
   ];
 }
@@ -113,28 +148,4 @@ function copySettings(port: number): string[] {
     confLine('max_logical_replication_workers', '0'),
     confLine('log_directory', 'log'),
   ];
-}
-
-function append(path: string, access: FileAccess, added: readonly string[]): Promise<void> {
-  return editConf(path, access, (lines) => [
-    ...lines,
-    ...added.map((line) => Buffer.from(line).toString('latin1')),
-  ]);
-}
-
-/** Lines are read as Latin-1, so that the bytes of those left alone stay as they are. */
-async function editConf(
-  path: string,
-  access: FileAccess,
-  edit: (lines: string[]) => string[],
-): Promise<void> {
-  const before = (await ifExists(readFile(path, 'latin1'))) ?? '';
-  const lines = before === '' ? [] : before.replace(/\n$/, '').split('\n');
-  const after = edit(lines)
-    .map((line) => `${line}\n`)
-    .join('');
-  if (after === before) return;
-
-  const mode = (await ifExists(stat(path)))?.mode ?? access.mode;
-  await replaceFile(path, Buffer.from(after, 'latin1'), { ...access, mode: mode & 0o777 });
 }

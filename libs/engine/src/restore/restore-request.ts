@@ -13,6 +13,12 @@ export interface RestoreRequest {
   readonly backupId?: string;
   /** The destination is the real cluster, even if no backup was taken from it. */
   readonly trustDestination?: boolean;
+  /** The directory of postgresql.conf, if it is not the data directory. */
+  readonly pgconfPath?: string;
+  /** Put the WAL into the archive directory, and have the server fetch it from there with cp. */
+  readonly hardCopy?: boolean;
+  /** The result stays in recovery and follows a primary. */
+  readonly standby?: { readonly primaryConninfo?: string };
   readonly tablespaceMappings?: readonly TablespaceMapping[];
   /**
    * The result runs beside the original. It listens on this port, archives nothing, and has the

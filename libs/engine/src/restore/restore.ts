@@ -12,11 +12,11 @@ import { assertStopped } from './destination-guards.js';
 import { assertRoom } from './free-space.js';
 import { WalKeeper } from './keep-wal.js';
 import { planRestore, type RestorePlan } from './plan.js';
-import { Rebuild } from './rebuild.js';
+import { Rebuild, ownerFor } from './rebuild.js';
 import { writeRecoverySettings } from './recovery-settings.js';
 import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
-import { supplyWal } from './supply-wal.js';
+import { copyWalToArchive, supplyWal } from './supply-wal.js';
 import { verifyChain } from './verify-chain.js';
 
 /**
@@ -47,6 +47,7 @@ export async function restore(
   const image = await loadChainImage(op.repository.store, plan.chain);
   await assertRoom(op, plan, image);
   const keeper = await WalKeeper.save(op, plan);
+  if (request.hardCopy) await copyWalToArchive(op, plan, await ownerFor(op, plan));
   await assertStopped(pgdata);
   op.signal.throwIfAborted();
 

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 
-import { replaceFile, type Owner } from '#common/files';
+import { makeDirectory, replaceFile, type Owner } from '#common/files';
 import { EXECUTABLE } from '#common/installation';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { quoteCommandWord } from '#postgres/conf-file';
@@ -14,6 +14,23 @@ import { isArchived, type WalSource } from '../wal/wal-source.js';
 import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
 import type { FileAccess } from './rebuild.js';
+
+/** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
+export async function copyWalToArchive(
+  op: Operation,
+  { inventory, journey }: RestorePlan,
+  owner: Owner | undefined,
+): Promise<void> {
+  const directory = op.arclogPath!;
+  await makeDirectory(directory, 0o700, owner);
+
+  const stored = [...inventory.historyFiles(), ...journey.segments].filter(
+    ({ origin }) => origin === 'archived',
+  );
+  await op.pool.map(stored, op.signal, (source) =>
+    op.pool.run('placeWalFile', { source, path: join(directory, source.name), mode: 0o600, owner }),
+  );
+}
 
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
@@ -32,6 +49,12 @@ export async function supplyWal(
     keeper.locate(source),
   );
 
+  const unarchived = sources.filter((source) => !isArchived(source));
+  if (plan.request.hardCopy) {
+    await placeInPgWal(op, plan, unarchived, access);
+    return `cp ${quoteCommandWord(arclogPath!)}/%f %p`;
+  }
+
   if (access.owner && !(await canFetch(archiveGet, access.owner))) {
     op.log(
       'notice',
@@ -41,12 +64,7 @@ export async function supplyWal(
     return 'exit 1';
   }
 
-  await placeInPgWal(
-    op,
-    plan,
-    sources.filter((source) => !isArchived(source)),
-    access,
-  );
+  await placeInPgWal(op, plan, unarchived, access);
   const relied = plan.journey.segments.filter(isArchived).map(({ name }) => name);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [EXECUTABLE, ...archiveGet, ...(expected ? [`--expect=${expected}`] : [])];

@@ -14,7 +14,7 @@ import type { RestoreRequest } from './restore-request.js';
 
 /** Never "latest" by default: a promoted test copy could take the restore to its own data. */
 export function chooseTimeline(
-  { target, backupId }: RestoreRequest,
+  { target, backupId, standby }: RestoreRequest,
   catalog: Catalog,
   { histories }: WalInventory,
   ofDestination: number | undefined,
@@ -22,10 +22,8 @@ export function chooseTimeline(
   const ofNamedBackup =
     target.point.kind === 'immediate' ? catalog.get(backupId ?? null)?.wal?.timeline : undefined;
   const current = ofNamedBackup ?? ofDestination ?? timelineOfBackups(catalog, target.point) ?? 1;
-  const timeline =
-    target.timeline === 'latest'
-      ? Math.max(current, ...histories.keys())
-      : (target.timeline ?? current);
+  const wanted = target.timeline ?? (standby ? 'latest' : current);
+  const timeline = wanted === 'latest' ? Math.max(current, ...histories.keys()) : wanted;
 
   const history = histories.get(timeline);
   if (history) return history;

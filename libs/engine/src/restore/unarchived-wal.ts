@@ -10,6 +10,7 @@ import type { Repository } from '#repository/repository';
 
 import type { WalInventory } from '../wal/wal-inventory.js';
 import { readWalSource, type LooseWal, type WalSource } from '../wal/wal-source.js';
+import type { Destination } from './destination.js';
 
 /** Where the cluster's unarchived WAL stays when the repository cannot take it. */
 export const KEPT_WAL = 'pg_wal/pgmuster_kept';
@@ -24,8 +25,8 @@ export const FOREIGN_WAL = 'pg_wal/pgmuster_foreign';
 export async function addUnarchivedWal(
   repository: Repository,
   inventory: WalInventory,
-  pgdata: string,
-  trusted: 'own' | 'by request' | false,
+  { pgdata, trusted }: Destination,
+  forStandby: boolean,
 ): Promise<LooseWal[]> {
   const unknown = async (folder: string): Promise<LooseWal[]> => {
     const names = ((await ifExists(readdir(join(pgdata, folder)))) ?? []).filter(
@@ -40,6 +41,9 @@ export async function addUnarchivedWal(
   };
 
   const current = await unknown('pg_wal');
+  // Its primary may have gone another way than WAL that was never archived.
+  if (forStandby) return current;
+
   const saved = (await repository.wal.list('saved')).map(
     (name) => ({ name, origin: 'saved' }) as const,
   );

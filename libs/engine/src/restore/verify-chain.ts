@@ -4,7 +4,7 @@ import { PgmusterError } from '#common/errors';
 
 import type { Operation } from '../operation.js';
 import { judge, validateBackups } from '../validate/validate.js';
-import { verifyContent } from '../validate/verify.js';
+import { verifyManifest } from '../validate/verify.js';
 
 /**
  * Reads every stored byte of the chain that ends in `tipId`, since storage rots after validation
@@ -19,7 +19,7 @@ export async function verifyChain(op: Operation, tipId: string): Promise<void> {
             recheck: true,
             mayGoUnrecorded: true,
           })
-        : [await judge(op, backup, () => verifyContent(op, backup))];
+        : [await judge(op, backup, () => verifyManifest(op, backup, backup.content.manifest))];
 
     if (!judged || !isUsable(judged)) {
       const problem = judged?.problem ?? 'it has been deleted';

@@ -3,25 +3,19 @@ import { constants } from 'node:fs';
 import { corruptData } from '#common/errors';
 import { BlockingFile, type Owner } from '#common/files';
 import { PAGE_SIZE } from '#postgres/data-directory';
-import { newestPages, type PageRun, type SliceSources } from '#repository/chain-image';
+import { newestPages, type PageRun } from '#repository/chain-image';
 import { checksum } from '#repository/checksum';
 import type { PackReader } from '#repository/pack-reader';
 import { SLICE_SIZE } from '#repository/page-group';
 
+import type { StoredSlice } from '../pool/batches.js';
 import type { Workbench } from '../pool/workbench.js';
-
-export interface SliceToWrite extends SliceSources {
-  /** The file to write, as an absolute path. */
-  readonly target: string;
-  readonly mode: number;
-  readonly number: number;
-}
 
 interface WriteRequest {
   /** Newest first. */
   readonly chain: readonly string[];
   readonly owner: Owner | undefined;
-  readonly slices: readonly SliceToWrite[];
+  readonly slices: readonly StoredSlice[];
 }
 
 /** Other threads write other slices of the same file, so it is neither truncated nor exclusive. */
@@ -33,7 +27,7 @@ export async function writeSlices(
   { chain, owner, slices }: WriteRequest,
 ): Promise<void> {
   using opened = new DisposableStack();
-  const files = new Map<SliceToWrite, BlockingFile>();
+  const files = new Map<StoredSlice, BlockingFile>();
 
   for (const slice of slices) {
     const file = opened.use(new BlockingFile(slice.target, FLAGS, 0o600));
@@ -49,7 +43,7 @@ export async function writeSlices(
 
 async function writeRun(
   reader: PackReader,
-  run: PageRun<SliceToWrite>,
+  run: PageRun<StoredSlice>,
   file: BlockingFile,
 ): Promise<void> {
   const { slice, index, piece } = run;

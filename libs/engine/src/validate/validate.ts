@@ -9,11 +9,12 @@ import {
   type FinishedBackup,
 } from '#catalog/backup-record';
 import { PgmusterError, corruptData, hasCode, isUnwritable } from '#common/errors';
+import type { ManifestRef } from '#repository/manifest';
 
 import type { Operation } from '../operation.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
-import { verifyContent, verifyOwnWal } from './verify.js';
+import { verifyManifest, verifyOwnWal } from './verify.js';
 
 export interface ValidationRequest {
   /** Which backups are of interest. */
@@ -113,11 +114,24 @@ async function verifyBackup(
         `its chain is broken: ${catalog.explainBreak({ ...backup, status: 'DONE' })}`,
       );
     }
-    await verifyContent(op, backup);
+    await verifyManifest(op, backup, backup.content.manifest);
   }
+  if (backup.logs) await verifyLogs(op, backup, backup.logs.manifest);
   await verifyOwnWal(op, backup, inventory).catch(async (error: unknown) => {
     if (!hasCode(error, 'CORRUPT_DATA') || !(await repairWal(op, backup, inventory))) throw error;
     await verifyOwnWal(op, backup, await storedWal(op.repository));
+  });
+}
+
+/** Rotten logs must not keep a sound cluster from being restored. */
+async function verifyLogs(
+  op: Operation,
+  backup: BackupRecord,
+  manifest: ManifestRef,
+): Promise<void> {
+  await verifyManifest(op, backup, manifest).catch((error: unknown) => {
+    if (!hasCode(error, 'CORRUPT_DATA')) throw error;
+    op.log('warning', `the server logs of ${nameOf(backup)} are corrupt: ${error.message}`);
   });
 }
 

@@ -1,9 +1,9 @@
-import type { DataBackup, FinishedBackup } from '#catalog/backup-record';
+import type { BackupRecord, FinishedBackup } from '#catalog/backup-record';
 import { inRuns } from '#common/concurrency';
 import { corruptData } from '#common/errors';
 import { formatLsn } from '#postgres/lsn';
 import { segmentOnPath } from '#postgres/timeline';
-import { readManifest } from '#repository/manifest';
+import { readManifest, type ManifestRef } from '#repository/manifest';
 
 import { trackProgress, type Operation } from '../operation.js';
 import { historyOfBackup } from '../wal/backup-segments.js';
@@ -11,8 +11,12 @@ import { followWal } from '../wal/follow-wal.js';
 import type { WalInventory } from '../wal/wal-inventory.js';
 
 /** Throws CORRUPT_DATA unless the manifest and every chunk that it leads to are as written. */
-export async function verifyContent(op: Operation, backup: DataBackup): Promise<void> {
-  const groups = await readManifest(op.repository.store, backup.id, backup.content.manifest);
+export async function verifyManifest(
+  op: Operation,
+  backup: BackupRecord,
+  manifest: ManifestRef,
+): Promise<void> {
+  const groups = await readManifest(op.repository.store, backup.id, manifest);
   const advance = trackProgress(op, 'verify', groups.length === 0 ? 0 : backup.sizes.stored);
 
   let verified = 0;

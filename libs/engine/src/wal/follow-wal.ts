@@ -1,4 +1,5 @@
 import { MIB } from '#common/units';
+import { higherLimits } from '#postgres/control-file';
 import type { Lsn } from '#postgres/lsn';
 import type { RecoveryPoint } from '#postgres/recovery-target';
 import { segmentOnPath, type History } from '#postgres/timeline';
@@ -87,5 +88,6 @@ function join(earlier: ScanResult | undefined, later: ScanResult): ScanResult {
     last: later.last ?? earlier?.last ?? null,
     lastCommit: later.lastCommit ?? earlier?.lastCommit ?? null,
     tablespaces: [...(earlier?.tablespaces ?? []), ...later.tablespaces],
+    limits: higherLimits(earlier?.limits ?? [], later.limits),
   };
 }

@@ -1,9 +1,15 @@
+import { higherLimits, type ServerLimits } from '#postgres/control-file';
 import type { Lsn } from '#postgres/lsn';
 import type { RecoveryPoint } from '#postgres/recovery-target';
 import type { Timestamp } from '#postgres/timestamp';
 import { segmentStart } from '#postgres/wal-name';
 import { WalReader } from '#postgres/wal-reader';
-import { createdTablespace, stopsAt, transactionEndTime } from '#postgres/wal-record';
+import {
+  changedLimits,
+  createdTablespace,
+  stopsAt,
+  transactionEndTime,
+} from '#postgres/wal-record';
 
 import type { Workbench } from '../pool/workbench.js';
 import { readWalSource, type WalSource } from './wal-source.js';
@@ -34,6 +40,8 @@ export interface ScanResult {
   lastCommit: { readonly lsn: Lsn; readonly time: Timestamp } | null;
   /** The directories in which replay creates tablespaces. */
   readonly tablespaces: string[];
+  /** The highest limits that the server was restarted with. */
+  limits: ServerLimits;
 }
 
 /** Reads every record of a run of segments as a recovery would. */
@@ -47,6 +55,7 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
     last: null,
     lastCommit: null,
     tablespaces: [],
+    limits: [],
   };
 
   for (const source of request.sources) {
@@ -59,6 +68,8 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
       result.last = { lsn: record.lsn, end: record.end };
       const location = createdTablespace(record);
       if (location) result.tablespaces.push(location);
+      const limits = changedLimits(record);
+      if (limits) result.limits = higherLimits(result.limits, limits);
 
       if (stopsAt(record, request.point, majorVersion)) return { ...result, outcome: 'target' };
       const time = transactionEndTime(record);

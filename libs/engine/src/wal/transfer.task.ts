@@ -1,3 +1,4 @@
+import { unlessCorrupt } from '#common/errors';
 import { replaceFile, type Owner } from '#common/files';
 import { walFileKind } from '#postgres/wal-name';
 import { extentOf } from '#postgres/wal-reader';
@@ -51,4 +52,18 @@ export async function archiveSavedFile(bench: Workbench, name: string): Promise<
   );
   if (walFileKind(name) === 'segment' && !extentOf(file.bytes).finished) return;
   await bench.repository.wal.archive(file, true);
+}
+
+/** Stores a file if need be, reads the stored copy back, and says whether the two are equal. */
+export async function confirmWalFile(
+  bench: Workbench,
+  request: Omit<StoreRequest, 'shelf'>,
+): Promise<boolean> {
+  const { wal } = bench.repository;
+  const file = await readLooseWal(request.name, request.path, bench.segmentBuffer);
+  if (!file) return false;
+
+  const stored = await unlessCorrupt(wal.read('archived', file.name));
+  if (!stored) await wal.archive(file, request.compress);
+  return (stored ?? (await wal.read('archived', file.name)))?.bytes.equals(file.bytes) ?? false;
 }

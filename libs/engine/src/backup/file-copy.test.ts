@@ -6,13 +6,14 @@ import { expect, it } from 'vitest';
 
 import type { DataBackup } from '#catalog/backup-record';
 import { record } from '#catalog/testing/records';
+import { listCluster } from '#postgres/data-directory';
 import { loadChainImage } from '#repository/chain-image';
 import { SLICE_SIZE } from '#repository/page-group';
 import { scratchDirectory, scratchRepository } from '#repository/testing/scratch';
 
 import { openOperation, type Operation } from '../operation.js';
-import { batchSlices } from '../pool/batches.js';
-import { ClusterCopy } from './cluster-copy.js';
+import { batchSlices, withSources } from '../pool/batches.js';
+import { FileCopy } from './file-copy.js';
 
 const PAGE = 8192;
 type Files = Map<string, Buffer>;
@@ -33,14 +34,17 @@ async function backUp(op: Operation, files: Files, parents: DataBackup[]) {
   for (const [path, bytes] of files) writeFileSync(join(pgdata, path), bytes);
 
   const backup = record(`backup-${++backups}`, 0) as DataBackup;
-  const copy = await ClusterCopy.prepare(
-    op,
-    { pgdata, connection: {}, compress: true },
-    backup.id,
-    parents,
-  );
-  await copy.copyFiles();
-  const { manifest, sizes } = await copy.commit();
+  const copy = await FileCopy.begin(op, { backupId: backup.id, compress: true, chain: parents });
+  const listing = listCluster({
+    pgdata,
+    tablespaces: [],
+    tablespaceFolder: '',
+    emptied: [],
+    excluded: [],
+  });
+  await copy.addFiles({ ...listing, locate: (path) => join(pgdata, path) });
+  const { manifest, storedBytes } = await copy.commit('manifest');
+  const sizes = { ...backup.sizes, stored: storedBytes };
   rmSync(pgdata, { recursive: true });
   return [{ ...backup, sizes, content: { ...backup.content, manifest } }, ...parents];
 }
@@ -51,10 +55,7 @@ async function expectRestores(op: Operation, chain: DataBackup[], expected: File
   const image = await loadChainImage(op.repository.store, chain);
 
   await op.pool.map(batchSlices(image.files.values()), op.signal, (batch) => {
-    const slices = batch.map(({ file, number, length }) => {
-      const pieces = file.pieces.filter(({ slice }) => slice === number);
-      return { ...file, target: join(into, file.path), number, length, pieces };
-    });
+    const slices = batch.map((slice) => withSources(slice, join(into, slice.file.path)));
     return op.pool.run('writeSlices', {
       chain: chain.map(({ id }) => id),
       owner: undefined,

@@ -1,0 +1,159 @@
+import type { DataBackup } from '#catalog/backup-record';
+import { SECOND, sum } from '#common/units';
+import { isRelationFile, type ClusterDirectory, type ClusterFile } from '#postgres/data-directory';
+import { loadChainImage } from '#repository/chain-image';
+import { writeManifest, type ManifestRef, type StoredFile } from '#repository/manifest';
+import { SLICE_SIZE, type GroupRef } from '#repository/page-group';
+
+import { trackProgress, type Operation } from '../operation.js';
+import { batchSlices, sliceLength, type Slice } from '../pool/batches.js';
+import type { SuspectPage } from './page-check.js';
+import type { SliceJob } from './store-slices.task.js';
+
+/** File times are coarse. A write this close to the parent's start may have left no trace. */
+const STAMP_MARGIN = 3 * SECOND;
+
+export interface CopyOptions {
+  readonly backupId: string;
+  readonly compress: boolean;
+  /** The parent's chain, newest first; empty for a FULL. */
+  readonly chain: readonly DataBackup[];
+  readonly rescan?: boolean;
+  /** Verify PostgreSQL's checksums in the pages of relations. */
+  readonly checkPages?: boolean;
+}
+
+/** Files to copy, under the paths that they have in the backup. */
+export interface FileSet {
+  readonly directories: readonly ClusterDirectory[];
+  readonly files: readonly ClusterFile[];
+  /** The absolute path from which one of them is read. */
+  readonly locate: (path: string) => string;
+}
+
+export interface CopyResult {
+  readonly manifest: ManifestRef;
+  readonly totalBytes: number;
+  readonly readBytes: number;
+  readonly storedBytes: number;
+}
+
+/** Copies files into one backup's packs, leaving out the pages that the parent has. */
+export class FileCopy {
+  /** Pages that failed their checksum twice running. */
+  readonly suspects: SuspectPage[] = [];
+
+  private readonly directories: ClusterDirectory[] = [];
+  private readonly groups: GroupRef[] = [];
+  private readonly files = new Map<string, StoredFile>();
+  private readBytes = 0;
+
+  private constructor(
+    private readonly op: Operation,
+    private readonly options: CopyOptions,
+    private readonly parentFiles: ReadonlyMap<string, StoredFile>,
+  ) {}
+
+  static async begin(op: Operation, options: CopyOptions): Promise<FileCopy> {
+    return new FileCopy(
+      op,
+      options,
+      (await loadChainImage(op.repository.store, options.chain)).files,
+    );
+  }
+
+  async addFiles({ directories, files, locate }: FileSet): Promise<void> {
+    for (const directory of directories) this.directories.push(directory);
+    for (const file of files) this.files.set(file.path, { ...file, pieces: [] });
+
+    const toRead = files.filter((file) => !this.isUnchanged(file));
+    if (toRead.length === 0) return;
+    const advance = trackProgress(
+      this.op,
+      'copy',
+      sum(toRead, ({ size }) => size),
+    );
+
+    await this.op.pool.map(batchSlices(toRead), this.op.signal, async (batch) => {
+      await this.store(batch.map((slice) => this.jobFor(slice, locate(slice.file.path))));
+      advance(sum(batch, ({ length }) => length));
+    });
+  }
+
+  /** Adds a small file whose content does not come from the listing. */
+  async addFile(path: string, content: Buffer): Promise<void> {
+    const mode = this.files.get('PG_VERSION')?.mode ?? 0o600;
+    const file = { path, mode, size: content.length, inode: 0, mtime: 0, ctime: 0 };
+    this.files.set(path, { ...file, pieces: [] });
+    await this.store([this.jobFor({ file, number: 0, length: content.length }, content)]);
+  }
+
+  /** Makes the packs durable, then the manifest. */
+  async commit(name: ManifestRef['name']): Promise<CopyResult> {
+    const { op, directories, groups, readBytes } = this;
+    const packBytes = await op.pool.runOnEach('commitPacks', undefined);
+    const files = [...this.files.values()];
+    const manifest = await writeManifest(op.repository.store, this.options.backupId, name, {
+      directories,
+      groups,
+      files,
+    });
+
+    const storedBytes = sum(packBytes, (bytes) => bytes) + manifest.size;
+    return { manifest, totalBytes: sum(files, ({ size }) => size), readBytes, storedBytes };
+  }
+
+  private isUnchanged(file: ClusterFile): boolean {
+    const before = this.parentFiles.get(file.path);
+    return (
+      before !== undefined &&
+      !this.options.rescan &&
+      before.size === file.size &&
+      before.inode === file.inode &&
+      before.mtime === file.mtime &&
+      before.ctime === file.ctime &&
+      file.ctime < this.options.chain[0]!.startedAt - STAMP_MARGIN
+    );
+  }
+
+  private jobFor(
+    { file, number, length }: Slice<ClusterFile>,
+    source: SliceJob['source'],
+  ): SliceJob {
+    const before = this.parentFiles.get(file.path);
+    const isLast = (number + 1) * SLICE_SIZE >= file.size;
+    const isRelation = isRelationFile(file.path);
+    return {
+      path: file.path,
+      source,
+      number,
+      length,
+      toEnd: isLast && !isRelation,
+      checkPages: isRelation && this.options.checkPages === true,
+      parent: {
+        path: file.path,
+        length: sliceLength(before?.size ?? 0, number),
+        pieces: before?.pieces.filter(({ slice }) => slice === number) ?? [],
+      },
+    };
+  }
+
+  private async store(slices: readonly SliceJob[]): Promise<void> {
+    const { backupId, compress, chain } = this.options;
+    const request = { backupId, compress, chain: chain.map(({ id }) => id), slices };
+    const { group, results, suspects } = await this.op.pool.run('storeSlices', request);
+    for (const suspect of suspects) this.suspects.push(suspect);
+    if (group) this.groups.push(group);
+
+    for (const [i, { path, number, toEnd }] of slices.entries()) {
+      const [file, result] = [this.files.get(path), results[i]!];
+      if (result === 'vanished') this.files.delete(path);
+      if (result === 'vanished' || !file) continue;
+
+      const { length, firstSlot, count } = result;
+      this.readBytes += length;
+      if (count > 0) file.pieces.push({ slice: number, group: group!, firstSlot, count });
+      if (toEnd) this.files.set(path, { ...file, size: number * SLICE_SIZE + length });
+    }
+  }
+}
