@@ -95,8 +95,9 @@ it('takes the settings directory from -G, and includes from anywhere', async () 
   const { cluster, sandbox } = site;
   const [etc, shared] = [await sandbox.directory('etc'), await sandbox.directory('shared')];
   await cluster.stop();
-  for (const name of ['postgresql.conf', 'pg_hba.conf', 'pg_ident.conf'])
+  for (const name of ['postgresql.conf', 'pg_hba.conf', 'pg_ident.conf']) {
     renameSync(join(cluster.pgdata, name), join(etc, name));
+  }
   writeFileSync(join(shared, 'tuning.conf'), `work_mem = '9MB'\n`);
   appendFileSync(
     join(etc, 'postgresql.conf'),
@@ -152,7 +153,7 @@ it.skipIf(!debianBin)(
     const settings = {
       archive_mode: 'on',
       archive_command: `cp %p ${archive}/%f`,
-      listen_addresses: '127.0.0.1',
+      listen_addresses: 'localhost',
       fsync: 'off',
       ssl: 'off',
       external_pid_file: join(home, 'external.pid'),
@@ -160,21 +161,26 @@ it.skipIf(!debianBin)(
     const user = sandbox.owner ? String(sandbox.owner.uid) : userInfo().username;
     await debian(
       'pg_createcluster',
-      ...[
-        '-u',
-        user,
-        '-d',
-        cluster.pgdata,
-        '-p',
-        String(cluster.port),
-        '-s',
-        home,
-        '-l',
-        cluster.logFile,
-        '--start-conf=manual',
-      ],
+      '-u',
+      user,
+      '-d',
+      cluster.pgdata,
+      '-p',
+      String(cluster.port),
+      '-s',
+      home,
+      '-l',
+      cluster.logFile,
+      '--start-conf=manual',
       ...Object.entries(settings).flatMap(([name, value]) => ['-o', `${name}=${value}`]),
-      ...[version, 'main', '--', '-U', 'postgres', '--auth=trust', '--no-sync', '--wal-segsize=1'],
+      version,
+      'main',
+      '--',
+      '-U',
+      'postgres',
+      '--auth=trust',
+      '--no-sync',
+      '--wal-segsize=1',
     );
     writeFileSync(join(etc, 'conf.d', 'more.conf'), 'max_connections = 150\n');
     const control = (action: string) =>

@@ -60,8 +60,9 @@ it('raises no alarm for pages that are being written, nor for one that is torn d
   const load = (async () => {
     while (writing) await site.sql(`UPDATE t SET note = md5(note) WHERE id % 50 = 7`);
   })();
-  for (const mode of ['full', 'incremental'])
+  for (const mode of ['full', 'incremental']) {
     expect((await site.backUp(mode, '--jobs=2')).damage).toBe(null);
+  }
   writing = false;
   await load;
 

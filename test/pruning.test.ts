@@ -83,7 +83,7 @@ it('stores each server log once, prunes the old ones that it has read back, and 
       .readLogBytes,
   ).toBe(8 * 5000 + 5);
   expect(readdirSync(logs)).toEqual(['b.log', 'c.log', 'x.log.1']);
-  expect(await site.start(['show', 'detail']).succeeded()).toMatch(/ARCH {4}---- .{8}  40kB/);
+  expect(await site.start(['show', 'detail']).succeeded()).toMatch(/ARCH {4}---- +\d+kB {4}40kB/);
 
   const extracted = site.sandbox.path('extracted');
   expect(await site.json('extract-logs', extracted)).toEqual(names.toSorted());

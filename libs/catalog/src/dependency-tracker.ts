@@ -67,8 +67,9 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
     const [lastTip] = catalog.newestValidChain() ?? [];
     if (lastTip) kept.add(lastTip, 'last-chain', 'it ends the last chain that can be restored');
     const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
-    if (cleanTip)
+    if (cleanTip) {
       kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
+    }
   }
   keepUntouchable(input, kept);
 

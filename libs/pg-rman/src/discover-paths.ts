@@ -17,8 +17,9 @@ export async function discoverPaths(
   log: Log,
 ): Promise<DiscoveredPaths> {
   const tree = await readConfiguration(pgdata, pgconfPath);
-  for (const { file, line } of tree.malformed)
+  for (const { file, line } of tree.malformed) {
     log('warning', `${file}, line ${line}: this is not "name = value"`);
+  }
 
   const setting = (name: string): string | undefined => {
     const found = lastSetting(tree, name);

@@ -51,8 +51,9 @@ function parsePairs(text: string): Keywords {
   const pairs = [
     ...text.matchAll(/\s*(\w+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?:[^\s'\\]|\\.)*))\s*/gsy),
   ];
-  if (pairs.map(([whole]) => whole).join('') !== text)
+  if (pairs.map(([whole]) => whole).join('') !== text) {
     throw unusable('the connection string is malformed');
+  }
   return Object.fromEntries(
     pairs.map(([, name, quoted, bare]) => [name!, (quoted ?? bare!).replace(/\\(.)/gs, '$1')]),
   );

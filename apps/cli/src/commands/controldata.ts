@@ -11,11 +11,12 @@ const LABEL_WIDTH = 38;
 
 export async function run({ operands, options, terminal }: CommandCall): Promise<void> {
   const given = operands[0] ?? options.pgdata ?? process.env.PGDATA;
-  if (!given)
+  if (!given) {
     throw usageError(
       'controldata needs a data directory',
       'Give it as an argument, with -D, or in PGDATA.',
     );
+  }
 
   const pgdata = resolve(given);
   const fields = describeControlFile(await readControlBytes(pgdata), join(pgdata, CONTROL_FILE));

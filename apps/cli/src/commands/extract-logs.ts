@@ -10,11 +10,12 @@ import { parseSelection } from '../selection.js';
 export async function run(call: CommandCall): Promise<void> {
   const [directory, ...date] = call.operands;
   if (directory === undefined) throw usageError('extract-logs needs a directory to write into');
-  if (call.options.check)
+  if (call.options.check) {
     throw usageError(
       'extract-logs has no dry run',
       'It writes only into a new or empty directory.',
     );
+  }
 
   const invocation = await Invocation.resolve(call.options, call.terminal);
   await using op = await invocation.open();
@@ -24,7 +25,8 @@ export async function run(call: CommandCall): Promise<void> {
     parseSelection(date)?.includes ?? (() => true),
     resolve(directory),
   );
-  if (names.length === 0)
+  if (names.length === 0) {
     call.terminal.log('notice', 'those backups hold no server logs; "backup -s" stores them');
+  }
   call.terminal.result(names, () => names.join('\n'));
 }

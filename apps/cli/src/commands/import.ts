@@ -19,8 +19,9 @@ import type { CommandCall } from '../run.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const { terminal } = call;
-  if (call.operands[0] === undefined)
+  if (call.operands[0] === undefined) {
     throw usageError('import needs the path of a pg_rman catalog');
+  }
   const backupPath = required(
     withEnvironment(call.options, { BACKUP_PATH: process.env.BACKUP_PATH }),
     'backupPath',
@@ -34,8 +35,9 @@ export async function run(call: CommandCall): Promise<void> {
   const unreadable = catalog.backups.filter((backup) => 'problem' in backup);
   for (const backup of catalog.backups) {
     if ('problem' in backup) terminal.log('warning', `${backup.name}: ${backup.problem}`);
-    else if (!isFinished(backup))
+    else if (!isFinished(backup)) {
       terminal.log('notice', `passing over ${backup.name}, which is ${backup.status}`);
+    }
   }
 
   if (call.options.check) {
@@ -54,8 +56,9 @@ export async function run(call: CommandCall): Promise<void> {
   await using op = await invocation.open();
 
   const outcomes = await importCatalog(op, catalog, steps, { compress, pgdata, scratch });
-  for (const { name, problems } of outcomes)
+  for (const { name, problems } of outcomes) {
     for (const problem of problems) terminal.log('warning', `${name}: ${problem}`);
+  }
   terminal.result(
     outcomes.map(({ backup, ...rest }) => ({ ...rest, backup: backup ? summarize(backup) : null })),
   );

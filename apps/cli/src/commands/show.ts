@@ -24,8 +24,9 @@ export async function run(call: CommandCall): Promise<void> {
     .filter(({ status }) => status !== 'DELETED' || options.showAll || selection?.single);
   const data = backups.map(summarize);
   for (const backup of backups.filter(holdsData)) {
-    for (const line of describeDamage(backup.content?.damage))
+    for (const line of describeDamage(backup.content?.damage)) {
       terminal.log('warning', `${nameOf(backup)}: ${line}`);
+    }
   }
 
   if (selection?.single) {

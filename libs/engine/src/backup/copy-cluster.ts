@@ -41,8 +41,9 @@ export async function copyCluster(
   const omissions = await omissionsOf(op, settings, tablespaces);
   const copyParts = async (roots: ClusterRoots): Promise<void> => {
     await copy.addFiles(await listParts(op, roots, omissions));
-    if (roots.pgdata !== undefined)
+    if (roots.pgdata !== undefined) {
       await copy.addFile(CONTROL_FILE, await readControlBytes(roots.pgdata));
+    }
   };
 
   await using script =
@@ -112,8 +113,9 @@ async function omissionsOf(
   };
 
   const listed = settings.excluded ?? [];
-  for (const path of listed.filter(isEssential))
+  for (const path of listed.filter(isEssential)) {
     op.log('warning', `black_list leaves out "${path}", which is part of the database`);
+  }
 
   const folders = tablespaces.map(({ location }) =>
     join(location, tablespaceFolder(op.repository.cluster)),
@@ -145,7 +147,8 @@ async function assertMounted(
   ];
 
   for (const path of expected) {
-    if (!(await ifExists(stat(path))))
+    if (!(await ifExists(stat(path)))) {
       throw script.failed('mount', `gave a directory that lacks "${path}"`);
+    }
   }
 }

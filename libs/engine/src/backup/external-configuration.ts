@@ -35,13 +35,15 @@ export async function externalConfiguration({
     const stats = (await isOutside(path)) ? await ifExists(stat(path)) : undefined;
     if (!stats?.isFile()) continue;
     files.push(describeFile(EXTERNAL_FILES + path, stats));
-    if (basename(path) === 'postgresql.conf')
+    if (basename(path) === 'postgresql.conf') {
       for (const other of await companionsOf(path)) wanted.add(other);
+    }
   }
 
   const needed = files.map(({ path }) => dirname(path));
-  for (const folder of folders)
+  for (const folder of folders) {
     if (await isOutside(join(folder, 'file'))) needed.push(EXTERNAL_FILES + folder);
+  }
 
   const hasMain = files.some(({ path }) => path === EXTERNAL_FILES + configuration.mainFile);
   return {

@@ -47,8 +47,9 @@ export async function settleMode(
   const history = await readServerHistory(op, settings.pgdata, currentTimeline(control));
   try {
     const [parent] = chooseParent(await op.repository.records.load(), mode, { history, lsn: null });
-    if (mode === 'archive' || parent!.content.dataChecksums === control.dataChecksums)
+    if (mode === 'archive' || parent!.content.dataChecksums === control.dataChecksums) {
       return { mode, parentId: parent!.id };
+    }
 
     op.log('notice', 'taking a full backup, because data checksums were turned on or off');
   } catch (error) {

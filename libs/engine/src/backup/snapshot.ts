@@ -30,11 +30,12 @@ export class SnapshotScript implements AsyncDisposable {
     await this.undo('unfreeze');
 
     const unknown = names.find((name) => !known.includes(name));
-    if (unknown !== undefined)
+    if (unknown !== undefined) {
       throw this.failed(
         'split',
         `named "${unknown}", which is neither a tablespace nor ${DATA_PART}`,
       );
+    }
     return names;
   }
 
@@ -44,17 +45,19 @@ export class SnapshotScript implements AsyncDisposable {
 
     for (const line of await this.perform('mount', 'umount')) {
       const [, name = '', directory = ''] = /^(.*?)=(.*)$/s.exec(line) ?? [];
-      if (!names.includes(name))
+      if (!names.includes(name)) {
         throw this.failed(
           'mount',
           `printed "${line}", which is not NAME=DIRECTORY for a name from split`,
         );
+      }
 
       const found = isAbsolute(directory)
         ? await stat(directory).catch(() => undefined)
         : undefined;
-      if (!found?.isDirectory())
+      if (!found?.isDirectory()) {
         throw this.failed('mount', `named "${directory}", which is not a directory`);
+      }
       directories.set(name, directory);
     }
 
@@ -121,8 +124,9 @@ export class SnapshotScript implements AsyncDisposable {
     signal?.throwIfAborted();
 
     const lines = output.replace(/\n$/, '').split('\n');
-    if (lines.pop() !== 'SUCCESS')
+    if (lines.pop() !== 'SUCCESS') {
       throw this.failed(args.join(' '), 'did not print SUCCESS as its last line');
+    }
     return lines;
   }
 }

@@ -44,8 +44,9 @@ export async function awaitRestartPoint(
       if (restartPoint.lsn >= checkpoint.lsn) return assertSameTimeline(restartPoint, checkpoint);
     }
 
-    if (seen === -1n && replayed <= checkpoint.lsn)
+    if (seen === -1n && replayed <= checkpoint.lsn) {
       op.log('info', `waiting for the standby to replay ${formatLsn(checkpoint.lsn)}`);
+    }
     if (replayed !== seen) [seen, deadline] = [replayed, Date.now() + timeoutSeconds * SECOND];
     if (Date.now() > deadline) {
       throw standbyNotReady(

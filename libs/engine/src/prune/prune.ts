@@ -27,8 +27,9 @@ export interface PruneRequest {
  */
 export async function pruneDirectories(op: Operation, request: PruneRequest): Promise<string[]> {
   const pruned = [...(await pruneArchive(op, request)), ...(await pruneLogs(op, request))];
-  if (pruned.length > 0 && !request.dryRun)
+  if (pruned.length > 0 && !request.dryRun) {
     op.log('info', `pruned ${pruned.length} archived or log file(s)`);
+  }
   return pruned;
 }
 
@@ -46,8 +47,9 @@ async function pruneArchive(
     (entry) => walFileKind(entry) === 'segment' && !unfinished.has(entry),
   )) {
     const stats = await ifExists(stat(join(arclogPath, name)));
-    if (stats?.size === op.repository.cluster.walSegmentSize)
+    if (stats?.size === op.repository.cluster.walSegmentSize) {
       segments.push(describeFile(name, stats));
+    }
   }
 
   // A segment's .backup and .partial files go with it.
@@ -94,8 +96,11 @@ async function equalsStored(
 
   for (const batch of batchSlices([stored])) {
     const slices = batch.map((slice) => withSources(slice, path));
-    if (!(await unlessCorrupt(op.pool.run('compareSlices', { chain: [stored.backupId], slices }))))
+    if (
+      !(await unlessCorrupt(op.pool.run('compareSlices', { chain: [stored.backupId], slices })))
+    ) {
       return false;
+    }
   }
   return (await stat(path)).size === stored.size;
 }

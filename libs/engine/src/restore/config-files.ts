@@ -116,10 +116,12 @@ export class ConfigFiles {
       if (
         INHERITED.test(name) ||
         (this.moved && ORIGINALS_OWN.test(name) && !this.plan.config.survives)
-      )
+      ) {
         return disabled(line);
-      if (name === 'data_directory' && !this.plan.config.survives)
+      }
+      if (name === 'data_directory' && !this.plan.config.survives) {
         return this.dataDirectoryLine(line);
+      }
       if (!NAMES_A_FILE.test(name)) return undefined;
 
       const was = resolve(dirname(original), value);
@@ -137,8 +139,9 @@ export class ConfigFiles {
           path.startsWith(was) &&
           !this.plan.config.survives &&
           !isWithin(this.pgdata, path)
-        )
+        ) {
           continue;
+        }
         await this.adjust(path, join(was, relative(setting.value, path)), depth + 1);
       }
     }
@@ -153,8 +156,9 @@ export class ConfigFiles {
   }
 
   private dataDirectoryLine(line: string): string | undefined {
-    if (dirname(this.plan.config.mainFile) === this.pgdata)
+    if (dirname(this.plan.config.mainFile) === this.pgdata) {
       return this.moved ? disabled(line) : undefined;
+    }
     return this.moved ? confLine('data_directory', this.pgdata) : undefined;
   }
 
@@ -184,8 +188,9 @@ export class ConfigFiles {
       'the backup has no postgresql.conf, so the cluster gets default settings; give -G to use your own',
     );
     await editConf(inside, { append: ['# added by pgmuster: the backup had no settings'] }, access);
-    if (!(await ifExists(stat(beside('pg_hba.conf')))))
+    if (!(await ifExists(stat(beside('pg_hba.conf'))))) {
       await replaceFile(beside('pg_hba.conf'), 'local all all peer\n', access);
+    }
   }
 }
 

@@ -50,8 +50,9 @@ export async function planConfigHome(
 
   if (configFile === null || source.pgdata !== pgdata) return inside;
   const survives = (await ifExists(stat(configFile))) !== undefined;
-  if (survives || (await canWrite(dirname(configFile))))
+  if (survives || (await canWrite(dirname(configFile)))) {
     return { mainFile: configFile, survives, takesInclude: false };
+  }
   return {
     ...inside,
     warning: `cannot write "${configFile}"; the settings go into the data directory`,

@@ -73,8 +73,9 @@ export async function inspectDestination(
 
   // The logs may say why the cluster died.
   const logs = op.srvlogPath === undefined ? pgdata : await resolveLinks(op.srvlogPath);
-  if (logs !== pgdata && isWithin(pgdata, logs) && !isEssential(relative(pgdata, logs)))
+  if (logs !== pgdata && isWithin(pgdata, logs) && !isEssential(relative(pgdata, logs))) {
     spared.push(logs);
+  }
 
   const occupied = await holdsCluster(pgdata, spared);
   const control = await readOwnControl(op, pgdata);

@@ -95,8 +95,9 @@ function foreignWalWarning(
   unarchived: readonly LooseWal[],
 ): string | undefined {
   if (trusted || marker?.copy || unarchived.length === 0) return undefined;
-  if (standby)
+  if (standby) {
     return `the destination's unarchived WAL is moved to ${FOREIGN_WAL}; a standby gets WAL from its primary`;
+  }
   return (
     `the destination is not a directory that was backed up, so its unarchived WAL is moved to ${FOREIGN_WAL} and not replayed. ` +
     'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'

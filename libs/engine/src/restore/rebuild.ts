@@ -37,6 +37,8 @@ export interface FileAccess {
 }
 
 export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
+/** The restore decides which of these there is, whatever the backed-up server was. */
+const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
 const PARALLEL_SYNCS = 32;
 
 /** Whom root gives the restored files to. On a new host the postgres user has another number. */
@@ -67,7 +69,9 @@ export class Rebuild {
     const inside = spared.filter((path) => isWithin(pgdata, path));
     this.pgdata = pgdata;
     this.files = [...image.files.values()].filter(
-      ({ path }) => !inside.some((directory) => isWithin(directory, join(pgdata, path))),
+      ({ path }) =>
+        !SIGNAL_FILES.includes(path) &&
+        !inside.some((directory) => isWithin(directory, join(pgdata, path))),
     );
   }
 

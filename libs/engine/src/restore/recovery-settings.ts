@@ -1,4 +1,4 @@
-import { readFile, stat, unlink } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 
@@ -62,11 +62,11 @@ export async function writeRecoverySettings(
     : [...recovery, ...overrides];
   if (added) await editConf(auto, { append: added }, access);
 
-  const [wanted, other] = standby
-    ? ['standby.signal', 'recovery.signal']
-    : ['recovery.signal', 'standby.signal'];
-  await ifExists(unlink(join(pgdata, other)));
-  await replaceFile(join(pgdata, wanted), `${signature}\n`, access);
+  await replaceFile(
+    join(pgdata, standby ? 'standby.signal' : 'recovery.signal'),
+    `${signature}\n`,
+    access,
+  );
   if (copyPort === undefined && !standby) await warnOfOriginal(op, plan);
 }
 
@@ -75,8 +75,9 @@ async function warnOfOriginal(
   { chain, destination }: RestorePlan,
 ): Promise<void> {
   const { host, pgdata } = chain[0]!.content.source;
-  if (pgdata === destination.pgdata || host !== hostname() || !(await ifExists(stat(pgdata))))
+  if (pgdata === destination.pgdata || host !== hostname() || !(await ifExists(stat(pgdata)))) {
     return;
+  }
   log(
     'warning',
     `if this is a copy, start it with archive_mode off and on another port, or it will archive beside "${pgdata}"`,

@@ -68,7 +68,8 @@ export async function supplyWal(
   const relied = plan.journey.segments.filter(isArchived).map(({ name }) => name);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [EXECUTABLE, ...archiveGet, ...(expected ? [`--expect=${expected}`] : [])];
-  return `${words.map(quoteCommandWord).join(' ')} %f %p`;
+  // A standby takes a failure for "not yet" and asks again, so an outage need not stop it.
+  return `${words.map(quoteCommandWord).join(' ')} %f %p${plan.request.standby ? ' || exit 1' : ''}`;
 }
 
 /** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */

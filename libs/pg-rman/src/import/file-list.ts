@@ -35,11 +35,12 @@ export function parseFileList(text: string, listPath: string): ListedFile[] {
     if (line === '') return [];
 
     const [, path = '', type, size, crc, mode, day, time] = LINE.exec(line) ?? [];
-    if (!isSafePath(path))
+    if (!isSafePath(path)) {
       throw corruptData(`line ${index + 1} of "${listPath}" is malformed`, {
         path: listPath,
         line: index + 1,
       });
+    }
 
     const stored = size === NOT_STORED ? undefined : { size: Number(size), crc: Number(crc) };
     return [
@@ -61,8 +62,9 @@ export async function readFileList(
 ): Promise<ListedFile[]> {
   const path = join(directory, `file_${payload}.txt`);
   const text = await ifExists(readFile(path, 'utf8'));
-  if (text === undefined && payload !== 'srvlog')
+  if (text === undefined && payload !== 'srvlog') {
     throw corruptData(`"${path}" is missing`, { path });
+  }
   return parseFileList(text ?? '', path);
 }
 
@@ -85,8 +87,9 @@ export async function* readStoredFile(
       isDeflated ? pipeline(raw, createInflate({ chunkSize: MIB / 4 }), () => {}) : raw
     ) as AsyncIterable<Buffer>;
   } catch (error) {
-    if (!hasErrno(error, 'ENOENT', 'EISDIR', 'Z_DATA_ERROR', 'Z_BUF_ERROR', 'Z_NEED_DICT'))
+    if (!hasErrno(error, 'ENOENT', 'EISDIR', 'Z_DATA_ERROR', 'Z_BUF_ERROR', 'Z_NEED_DICT')) {
       throw error;
+    }
     throw corruptData(`"${path}" is missing or damaged: ${messageOf(error)}`, { path });
   }
 
@@ -106,8 +109,9 @@ export async function readWholeFile(
   let size = 0;
   for await (const part of readStoredFile(backup, payload, file)) {
     size += part.length;
-    if (size > limit)
+    if (size > limit) {
       throw corruptData(`"${file.path}" of ${backup.name} is too large for what it is`);
+    }
     parts.push(part);
   }
   return Buffer.concat(parts);

@@ -134,8 +134,9 @@ class Importer {
     // An earlier try has the same start, which is how people name a backup.
     const { records } = op.repository;
     for (const record of (await records.load()).backups) {
-      if (record.requestId === requestIdOf(step.backup) && record.status === 'ERROR')
+      if (record.requestId === requestIdOf(step.backup) && record.status === 'ERROR') {
         await records.erase(record);
+      }
     }
     return convertBackup(op, {
       old: step.backup,

@@ -36,13 +36,15 @@ export async function planImport(catalog: OldCatalog, segmentSize: number): Prom
     const inherited = wal
       .filter(({ stored, path }) => !stored && walFileKind(path) === 'segment')
       .map(({ path }) => path);
-    if (backup.status !== 'DELETED')
+    if (backup.status !== 'DELETED') {
       for (const { path, stored } of wal) if (stored) storedWal.add(path);
+    }
 
     if (!isFinished(backup)) {
       // An ERROR or RUNNING backup was never OK, and validation marks only DONE ones CORRUPT.
-      if (backup.mode !== 'archive' && backup.status.startsWith('DELET'))
+      if (backup.mode !== 'archive' && backup.status.startsWith('DELET')) {
         doubt ??= `${backup.name} before it has been deleted`;
+      }
       continue;
     }
 

@@ -100,8 +100,9 @@ async function readBackup(catalog: string, name: string, log: Log): Promise<OldB
   );
   const field = <T>(key: string, type: value.ValueType<T>, fallback?: T): T => {
     const parsed = entries.has(key) ? type.parse(entries.get(key)!) : fallback;
-    if (parsed === undefined)
+    if (parsed === undefined) {
       throw corruptData(`${key} in "${path}" is not ${type.expected}`, { path });
+    }
     return parsed;
   };
 

@@ -31,8 +31,9 @@ export async function* readPageRecords(
         pending.readUInt16LE(4),
         pending.readUInt16LE(6),
       ];
-      if (pending[8] !== 0 || block >= SEGMENT_BLOCKS || holeOffset + holeLength > PAGE_SIZE)
+      if (pending[8] !== 0 || block >= SEGMENT_BLOCKS || holeOffset + holeLength > PAGE_SIZE) {
         throw malformed();
+      }
 
       const end = RECORD_HEADER_SIZE + PAGE_SIZE - holeLength;
       if (pending.length - reserved < end) break;

@@ -73,8 +73,9 @@ async function applyPlain(backup: OldBackup, file: ListedFile, target: string): 
     /^(base|global|pg_tblspc)\//.test(file.path) && /^\d/.test(basename(file.path));
   const mayHaveMarker =
     backup.mode === 'incremental' && isRelation && size < PAGE_SIZE + RECORD_HEADER_SIZE;
-  if (mayHaveMarker && endsWithStrayMarker(await readFile(target)))
+  if (mayHaveMarker && endsWithStrayMarker(await readFile(target))) {
     await truncate(target, size - RECORD_HEADER_SIZE);
+  }
 }
 
 /** Writes a stored file out whole, and returns its size. */
