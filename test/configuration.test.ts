@@ -98,7 +98,7 @@ it('takes the settings directory from -G, and includes from anywhere', async () 
   for (const name of ['postgresql.conf', 'pg_hba.conf', 'pg_ident.conf']) {
     renameSync(join(cluster.pgdata, name), join(etc, name));
   }
-  writeFileSync(join(shared, 'tuning.conf'), `work_mem = '9MB'\n`);
+  writeFileSync(join(shared, 'tuning.conf'), `work_mem = '9MB'\nrecovery_target_name = 'stale'\n`);
   appendFileSync(
     join(etc, 'postgresql.conf'),
     `data_directory = '${cluster.pgdata}'\ninclude '../shared/tuning.conf'\n`,
@@ -116,7 +116,9 @@ it('takes the settings directory from -G, and includes from anywhere', async () 
   await site.sql(insertRows('t', 11, 12));
 
   await cluster.stop();
+  const common = snapshot(shared);
   await site.start(['restore', '-G', etc]).succeeded();
+  expect(snapshot(shared)).toEqual(common);
   expect(readFileSync(join(etc, 'pg_rman_recovery.conf'), 'utf8')).toMatch(/^restore_command/m);
   await start();
   await cluster.waitUntil('NOT pg_is_in_recovery()');
@@ -126,6 +128,17 @@ it('takes the settings directory from -G, and includes from anywhere', async () 
   const before = [snapshot(etc), snapshot(shared)];
   const copy = await site.restoreFiles('-G', etc);
   expect([snapshot(etc), snapshot(shared)]).toEqual(before);
+  // The first restore left a stand-in in the data directory, which names the original's settings.
+  await site.backUp('full', '-G', etc);
+  const own = await site.restoreFiles('-G', sandbox.path('etc-of-copy'));
+  expect(
+    await runProgram(
+      join(cluster.pgBin, 'postgres'),
+      ['-D', own.pgdata, '-C', 'data_directory'],
+      sandbox,
+    ),
+  ).toBe(`${own.pgdata}\n`);
+
   rmSync(shared, { recursive: true });
   expect(await (await recover(copy)).value('SHOW work_mem')).toBe('9MB');
 });
@@ -207,6 +220,8 @@ it.skipIf(!debianBin)(
       await control('stop');
       for (const path of lost) execFileSync('rm', ['-r', path]);
       await site.start(['restore', '--recovery-target-timeline=latest']).succeeded();
+      // The link to the log is no setting, and without it the log would leave the sandbox.
+      execFileSync('ln', ['-sf', cluster.logFile, join(etc, 'log')]);
       expect(snapshot(etc)).toEqual(original);
 
       await control('start');
@@ -225,3 +240,19 @@ it.skipIf(!debianBin)(
     expect(existsSync(join(cluster.pgdata, 'pgmuster_external'))).toBe(false);
   },
 );
+
+it('recovers when the server is started with a relative path, whatever else is wrong in the settings', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  const copy = await site.restoreFiles();
+  appendFileSync(join(site.repository, 'pg_rman.ini'), 'KEEP_DATA_DAYS=soon\nTYPO=1\n');
+
+  const args = ['start', '-w', '-D', 'data', '-l', copy.logFile, '-o', `-p ${copy.port}`];
+  await new Child(join(copy.pgBin, 'pg_ctl'), args, {
+    ...site.sandbox.owner,
+    cwd: join(copy.pgdata, '..'),
+  }).succeeded();
+  await copy.waitUntil('NOT pg_is_in_recovery()');
+  expect(await copy.value('SELECT count(*) FROM t')).toBe('10');
+});

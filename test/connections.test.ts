@@ -171,7 +171,12 @@ it('takes a connection string, a URI or a service', async () => {
       elsewhere,
     ),
   ).toBe(0);
-  expect(await exitCode(['-d', `port=${port} password=${SECRET} sslrootcert=x`])).toBe(12);
+  expect(await exitCode(['-d', `port=${port} password=${SECRET} require_auth=md5`])).toBe(12);
+  const named = `host=localhost hostaddr=127.0.0.1 user=tls sslmode=verify-full sslrootcert=${elsewhere.PGSSLROOTCERT} connect_timeout=9`;
+  expect([
+    await exitCode(['-d', named]),
+    await exitCode([], { PGCHANNELBINDING: 'require' }),
+  ]).toEqual([0, 15]);
 
   writeFileSync(sandbox.path('services'), `[other]\nport=2\n[main]\nport=${port}\nuser=plain\n`);
   expect(

@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import {
   appendFileSync,
   existsSync,
+  mkdirSync,
   readFileSync,
   rmSync,
   symlinkSync,
@@ -156,13 +157,25 @@ it('imports nothing that rests on a bad CRC, and the rest once the file is mende
   ]);
 });
 
-it('does not apply an INCR across one that has been deleted or removed, nor a path that leaves', async () => {
-  const { site, catalog, old } = await sample();
+it('does not apply an INCR across one that is corrupt, deleted or removed, nor a path that leaves', async () => {
+  const { site, catalog, outcomes, old } = await sample();
   const problems = async () =>
     (await site.json('import', catalog, '--check')).map(({ problem }) => problem);
 
+  // One that failed, and was deleted later, was never a parent.
+  mkdirSync(old('055939'));
+  const failed = "START_TIME='2026-12-20 05:59:39'\nSTOP_LSN=0/00000000\nSTATUS=DELETED\n";
+  writeFileSync(
+    old('055939', 'backup.ini'),
+    readFileSync(old('055940', 'backup.ini'), 'utf8') + failed,
+  );
+  expect(await problems()).toEqual([null, null, null, null]);
+
+  appendFileSync(old('055940', 'backup.ini'), 'STATUS=CORRUPT\n');
+  expect(await outcomes()).toEqual([22, 'imported', 'only its WAL', 'failed', 'imported']);
   appendFileSync(old('055940', 'backup.ini'), 'STATUS=DELETED\n');
-  expect(await problems()).toEqual([null, expect.stringMatching(/has been deleted/), null]);
+  expect(await problems()).toEqual([null, expect.stringMatching(/is DELETED/), null]);
+  rmSync(site.repository, { recursive: true });
   rmSync(old('055940'), { recursive: true });
   expect(await problems()).toEqual([null, expect.stringMatching(/has been removed/), null]);
 

@@ -17,7 +17,7 @@ import type { BackupSummary } from '#catalog/backup-summary';
 
 import { Sandbox } from '../sandbox/sandbox.js';
 import { filesUnder, flipByte, smallDisk, snapshot } from './support/faults.js';
-import { Site, createTable, insertRows, rowsOf } from './support/site.js';
+import { Site, createTable, insertRows, recover, rowsOf } from './support/site.js';
 
 describe('a restore that must not go ahead', () => {
   let sandbox: Sandbox;
@@ -93,11 +93,16 @@ describe('a restore that must not go ahead', () => {
     await refused('CHAIN_BROKEN', 22);
   });
 
-  it('refuses a rotten INCR, and the next time reaches the same rows from the FULL', async () => {
+  it('refuses a rotten INCR by name, and otherwise reaches the same rows from the FULL and says so', async () => {
     damaging();
     const mend = flipByte(site.filesOf(incremental)[0][0]);
-    expect(await refused('BACKUP_CORRUPT', 22)).toContain(incremental.id);
-    expect(await rowsOf(await site.restoreCopy(), 't')).toBe(expected);
+    const copy = await site.beside();
+    expect((await site.run('restore', '-D', copy.pgdata)).stderr).toMatch(
+      `WARNING: passing over INCR backup ${incremental.id}`,
+    );
+    await copy.configure({ archive_mode: 'off' });
+    expect(await rowsOf(await recover(copy), 't')).toBe(expected);
+    await refused('CHAIN_BROKEN', 22, '--from-backup', incremental.id);
 
     mend();
     await site.json('validate', '--recheck');
@@ -106,7 +111,7 @@ describe('a restore that must not go ahead', () => {
 
   it("refuses another backup's manifest in place of its own", async () => {
     damaging();
-    cpSync(site.filesOf(full)[1], site.filesOf(incremental)[1]);
+    cpSync(site.filesOf(incremental)[1], site.filesOf(full)[1]);
     await refused('BACKUP_CORRUPT', 22);
   });
 

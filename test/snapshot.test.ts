@@ -99,6 +99,17 @@ it.each([
   expect(takeCalls()).toEqual(calls);
 });
 
+it('refuses a snapshot from before the backup', async () => {
+  const stale = await site.clone();
+  await site.refuses(
+    ['backup', '-b', 'full'],
+    'SNAPSHOT_FAILED',
+    10,
+    env({ PARTS: 'PG-DATA', MOUNT: `PG-DATA=${stale.pgdata}` }),
+  );
+  expect(takeCalls()).toEqual(UP_TO_MOUNT);
+});
+
 it('undoes them on SIGTERM too, in a verb or in the copy', async () => {
   const backup = site.start(['backup', '-b', 'full'], env({ HANG: 'split' }));
   await backup.printed(/hanging/);

@@ -1,4 +1,4 @@
-import { rmSync, symlinkSync } from 'node:fs';
+import { existsSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
@@ -6,6 +6,7 @@ import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
 import { Cluster } from '../sandbox/cluster.js';
 import type { Fleet } from '../sandbox/fleet.js';
 import { Sandbox } from '../sandbox/sandbox.js';
+import { waitFor } from '../sandbox/wait.js';
 import { flipByte } from './support/faults.js';
 import { agentFile, lacks, startFleet, stepStates } from './support/fleet.js';
 import { Site, createTable, insertRows, rowsOf } from './support/site.js';
@@ -92,7 +93,10 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
       const started = await fleet.post('shop/backups', { mode: 'incremental' });
       const late = await fleet.watch(started, ({ steps }) => steps[2].error !== null);
       expect(late).toMatchObject({ state: 'running', error: null });
-      expect(late.steps[2].error).toMatchObject({ code: 'WAL_NOT_ARCHIVED' });
+      expect(late.steps[2].error).toMatchObject({
+        code: 'WAL_NOT_ARCHIVED',
+        message: expect.stringContaining('exit code 1'),
+      });
 
       await archiveWith(`cp %p ${site.cluster.arclogPath}/%f`);
       await site.archiveWal();
@@ -175,10 +179,16 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
     it('reports a gap in the WAL between backups', async () => {
       const lost = await site.archiveWal();
       await site.archiveWal();
-      rmSync(join(site.cluster.arclogPath, lost));
+      // The agent sweeps the archive by itself.
+      await waitFor('the sweep', () => existsSync(site.storedSegment(lost)));
+      for (const path of [join(site.cluster.arclogPath, lost), site.storedSegment(lost)])
+        rmSync(path);
       expect((await ending('validations')).error).toMatchObject({
         code: 'WAL_GAP',
         facts: { segment: lost },
+      });
+      expect(await fleet.get('/v1/clusters/shop')).toMatchObject({
+        timelines: [{ timeline: 1, gaps: [{ firstSegment: lost }] }],
       });
     });
 

@@ -1,11 +1,12 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
-import { readFile, statfs } from 'node:fs/promises';
+import { cp, readFile, statfs } from 'node:fs/promises';
 import { freemem } from 'node:os';
-import { delimiter, join } from 'node:path';
+import { delimiter, join, relative } from 'node:path';
 
 import type { TestProject } from 'vitest/node';
 
+import { EXECUTABLE, PACKAGE_ROOT } from '#common/installation';
 import { embeddedBinaries } from '#postgres/embedded';
 import { runProgram } from '#postgres/pg-ctl';
 
@@ -25,6 +26,7 @@ declare module 'vitest' {
     root: string;
     pgBin: string;
     template: string;
+    executable: string;
     parts: OptionalParts;
   }
 }
@@ -70,6 +72,27 @@ async function roomyMemoryDisk() {
     : undefined;
 }
 
+/** archive_command runs as the server's user, who cannot enter a checkout under a 0700 folder. */
+async function executableFor(sandbox: Sandbox) {
+  if (await runProgram(EXECUTABLE, ['--version'], sandbox).catch(() => false)) return EXECUTABLE;
+
+  const copy = sandbox.path('pgmuster');
+  const node = relative(PACKAGE_ROOT, process.execPath);
+  for (const path of [
+    'bin',
+    'dist/bundle',
+    'dist/pages.wasm',
+    'package.json',
+    'node_modules/@node-rs',
+    node,
+  ]) {
+    if (!path.startsWith('..'))
+      await cp(join(PACKAGE_ROOT, path), join(copy, path), { recursive: true });
+  }
+  execFileSync('chmod', ['-R', 'a+rX', copy]);
+  return join(copy, 'bin', 'pgmuster');
+}
+
 /** Without its template databases a cluster has a third of the files to back up and restore. */
 async function smallCluster(sandbox: Sandbox, pgBin: string) {
   const pgdata = await sandbox.directory('template');
@@ -105,6 +128,7 @@ export default async function setUp(project: TestProject) {
   const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
   project.provide('pgBin', pgBin);
   project.provide('template', await smallCluster(sandbox, pgBin));
+  project.provide('executable', await executableFor(sandbox));
   project.provide('parts', parts);
   return () => sandbox[Symbol.asyncDispose]();
 }

@@ -56,9 +56,22 @@ export class Site {
 
     const site = new Site(sandbox, cluster, options.repository ?? sandbox.path(name, 'repository'));
     await site
-      .start(['init', ...(options.settings?.archive_command ? ['-A', cluster.arclogPath] : [])])
+      .start([
+        'init',
+        ...(/^(true|false)$/.test(options.settings?.archive_command ?? '')
+          ? ['-A', cluster.arclogPath]
+          : []),
+      ])
       .succeeded();
     return site;
+  }
+
+  /** A site whose server archives with archive-push, and that has no archive directory. */
+  static async pushing(options: SiteOptions = {}) {
+    const sandbox = options.sandbox ?? (await testSandbox());
+    const repository = sandbox.path('main', 'repository');
+    const archive_command = `${inject('executable')} archive-push -B ${repository} %p`;
+    return Site.create({ ...options, sandbox, settings: { ...options.settings, archive_command } });
   }
 
   get env() {
@@ -200,6 +213,15 @@ export class Site {
     expect(outcome, outcome.stderr).toMatchObject({ code: 0 });
     await recover(this.cluster);
     return outcome;
+  }
+
+  /** Has a restored cluster fetch its WAL with archive-get, wherever this checkout lies. */
+  async fetchWithArchiveGet(copy: Cluster) {
+    const placed = readdirSync(join(copy.pgdata, 'pg_wal')).filter((name) => name.length === 24);
+    for (const name of placed) rmSync(join(copy.pgdata, 'pg_wal', name));
+    await copy.configure({
+      restore_command: `${inject('executable')} archive-get -B ${this.repository} %f %p`,
+    });
   }
 
   /** Loses the server, its data directory and its archive directory. */

@@ -6,6 +6,7 @@ import { LANES, REPORT_QUEUE } from '#workflows/names';
 import type { QueueConnection } from '#workflows/queue-connection';
 
 import type { AgentFile } from './agent-file.js';
+import { ArchiveWatcher } from './archive-watcher.js';
 import { laneProcessor } from './lane-processor.js';
 import { Reporter } from './reporter.js';
 import { StepRunner } from './step-runner.js';
@@ -29,6 +30,7 @@ export class AgentModule {
         { provide: AGENT_FILE, useValue: file },
         { provide: LOG, useValue: log },
         { provide: SHUTDOWN, useValue: shutdown },
+        ArchiveWatcher,
         Reporter,
         StepRunner,
         ...LANES.map((lane) => laneProcessor(file.name, lane)),

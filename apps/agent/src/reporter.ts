@@ -11,12 +11,14 @@ import {
 import { Queue } from 'bullmq';
 
 import { summarize, type BackupSummary } from '#catalog/backup-summary';
+import type { TimelineSummary } from '#catalog/windows';
 import { Repeater, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
+import type { Log } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
-import { refuseOldCatalog } from '#pg-rman/catalog-files';
+import { recoverableWindows } from '#engine/wal/coverage';
 import { Repository } from '#repository/repository';
 import { openStore } from '#storage/open-store';
 import { workflowOfJob } from '#workflows/flow';
@@ -24,6 +26,8 @@ import { REPORT_QUEUE } from '#workflows/names';
 import { HEARTBEAT_INTERVAL, sendReport, type Report } from '#workflows/reports';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
+import { ArchiveWatcher } from './archive-watcher.js';
+import { settingsOf } from './cluster-settings.js';
 import { AGENT_FILE, LOG } from './tokens.js';
 
 /** The command line changes repositories too. */
@@ -44,6 +48,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     @Inject(AGENT_FILE) private readonly agent: AgentFile,
     @Inject(LOG) private readonly log: ServiceLog,
     @InjectQueue(REPORT_QUEUE) private readonly queue: Queue,
+    private readonly archives: ArchiveWatcher,
   ) {
     queue.on('error', (error) => this.warn(error));
   }
@@ -85,22 +90,23 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     }
   }
 
-  private async sendCatalog({ name, settings }: ClusterEntry): Promise<void> {
-    const backups = await readCatalog(settings.backupPath).catch((thrown: unknown) => {
+  private async sendCatalog(cluster: ClusterEntry): Promise<void> {
+    const { name } = cluster;
+    const catalog = await readCatalog(cluster, () => {}).catch((thrown: unknown) => {
       const error = explain(thrown);
       if (!this.problems.has(name)) {
         this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
       }
       this.problems.set(name, error.toReport());
     });
-    if (!backups) return;
+    if (!catalog) return;
     this.problems.delete(name);
 
-    const digest = hash('sha256', JSON.stringify(backups));
+    const digest = hash('sha256', JSON.stringify(catalog));
     const last = this.sent.get(name);
     if (last?.digest === digest && Date.now() - last.at < CATALOG_RESEND_INTERVAL) return;
 
-    await this.send({ kind: 'catalog', agent: this.agent.name, cluster: name, backups });
+    await this.send({ kind: 'catalog', agent: this.agent.name, cluster: name, ...catalog });
     this.sent.set(name, { digest, at: Date.now() });
   }
 
@@ -110,6 +116,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       pgdata: settings.pgdata,
       labels,
       problem: this.problems.get(name) ?? null,
+      archiver: this.archives.statusOf(name),
     }));
     return this.send({
       kind: 'heartbeat',
@@ -129,8 +136,15 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   }
 }
 
-async function readCatalog(path: string): Promise<BackupSummary[]> {
-  await refuseOldCatalog(path);
-  const { records } = await Repository.open(openStore({ kind: 'directory', path }));
-  return (await records.load()).backups.map(summarize);
+async function readCatalog(
+  cluster: ClusterEntry,
+  log: Log,
+): Promise<{ backups: BackupSummary[]; timelines: TimelineSummary[] }> {
+  const { backupPath, arclogPath } = await settingsOf(cluster, log);
+  const repository = await Repository.open(openStore({ kind: 'directory', path: backupPath }));
+  const { backups } = await repository.records.load();
+  return {
+    backups: backups.map(summarize),
+    timelines: await recoverableWindows({ repository, arclogPath }),
+  };
 }

@@ -7,14 +7,13 @@ import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/restore';
-import { refuseOldCatalog } from '#pg-rman/catalog-files';
-import { readIniSettings } from '#pg-rman/ini';
 import { decodeFailure, encodeFailure, mayPass } from '#workflows/failure';
 import { workflowOfJob } from '#workflows/flow';
 import type { JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
 
 import type { AgentFile } from './agent-file.js';
+import { settingsOf } from './cluster-settings.js';
 import { Reporter } from './reporter.js';
 import { backupSteps } from './steps/backup.js';
 import { restoreSteps } from './steps/restore.js';
@@ -85,11 +84,7 @@ export class StepRunner {
     }
 
     try {
-      await refuseOldCatalog(cluster.settings.backupPath);
-      const settings = {
-        ...(await readIniSettings(cluster.settings.backupPath, surroundings.log)),
-        ...cluster.settings,
-      };
+      const settings = await settingsOf(cluster, surroundings.log);
       await using op = await openOperation(settings, surroundings);
       const context: StepContext = {
         op,

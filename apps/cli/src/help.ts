@@ -5,12 +5,15 @@ Usage:
   pgmuster backup -b MODE            take a full, incremental or archive backup
   pgmuster validate [DATE]           read new backups back and mark them OK or CORRUPT
   pgmuster show [detail] [DATE]      list backups; a DATE to the second shows one
+  pgmuster show windows              list what can be restored on each timeline
   pgmuster restore                   rebuild the data directory, ready to recover
   pgmuster delete DATE               delete what no recovery after DATE needs
   pgmuster purge                     forget deleted backups
   pgmuster import OLD_CATALOG        convert a pg_rman catalog into the repository
   pgmuster extract-logs DIR [DATE]   write stored server logs into a directory
   pgmuster controldata [PGDATA]      print a cluster's control file
+  pgmuster check                     try the set-up, and say how to mend it
+  pgmuster archive-push PATH         store a WAL file, as archive_command
   pgmuster archive-get NAME PATH     fetch a WAL file, as restore_command
   pgmuster server                    run the API
   pgmuster agent --config FILE       run an agent on a database host
@@ -66,6 +69,7 @@ Restore options:
       --recovery-target-action=pause|promote|shutdown
       --from-backup=DATE|ID          start from this backup
       --tablespace-mapping=OLD=NEW   put a tablespace elsewhere (repeatable)
+      --delta                        write only the pages that differ
       --hard-copy                    copy the WAL into the archive directory, and use cp
       --standby                      make a standby
       --primary-conninfo=CONNINFO    ... that streams from this primary

@@ -10,6 +10,9 @@ import { usageError } from './arguments.js';
 import type { Options } from './options.js';
 import type { Terminal } from './terminal.js';
 
+/** The server runs the WAL commands, and no other setting's mistake may stop it. */
+export const WAL_KEYS = ['BACKUP_PATH', 'ARCLOG_PATH', 'COMPRESS_DATA', 'JOBS', 'PGMUSTER_JOBS'];
+
 /** One run of a command that works on a repository. */
 export class Invocation {
   private constructor(
@@ -18,15 +21,20 @@ export class Invocation {
   ) {}
 
   /** As in pg_rman, the command line goes before pg_rman.ini, and that before the environment. */
-  static async resolve(given: Options, terminal: Terminal): Promise<Invocation> {
+  static async resolve(
+    given: Options,
+    terminal: Terminal,
+    only?: readonly string[],
+  ): Promise<Invocation> {
     if (given.compress === 'none' && given.compressData) {
       throw usageError('-Z and --compress=none contradict each other');
     }
     const typed = { ...given, ...(given.compress && { compressData: given.compress !== 'none' }) };
 
     const named = withEnvironment(typed, { BACKUP_PATH: process.env.BACKUP_PATH });
-    const ini = await readIniSettings(required(named, 'backupPath'), terminal.log);
-    const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, process.env), terminal);
+    const ini = await readIniSettings(required(named, 'backupPath'), terminal.log, only);
+    const env = only ? Object.fromEntries(only.map((key) => [key, process.env[key]])) : process.env;
+    const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, env), terminal);
     await refuseOldCatalog(invocation.backupPath);
     return invocation;
   }
@@ -59,4 +67,9 @@ export class Invocation {
 
 async function askPassword(): Promise<string> {
   return (await import('./password-prompt.js')).promptForPassword();
+}
+
+/** This call as `bin/pgmuster` sees it, which is what a note in the spool is valid for. */
+export function commandLine(): string {
+  return [process.env.BACKUP_PATH ?? '', ...process.argv.slice(2)].join(' ');
 }

@@ -48,6 +48,7 @@ export const OPTIONS = {
   recoveryTargetLsn: { type: value.text, ours: true },
   recoveryTargetName: { type: value.text, ours: true },
   tablespaceMapping: { type: tablespaceMapping, repeatable: true, ours: true },
+  delta: { ...flag, ours: true },
   standby: { ...flag, ours: true },
   scratch: { type: value.path, ours: true },
   trustDestination: { ...flag, ours: true },

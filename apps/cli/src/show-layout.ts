@@ -1,5 +1,6 @@
 import { MODE_LABELS, type BackupRecord } from '#catalog/backup-record';
 import { describeDamage } from '#catalog/page-damage';
+import { describeGap, type TimelineSummary } from '#catalog/windows';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 import { PAGE_SIZE } from '#postgres/data-directory';
@@ -96,4 +97,16 @@ export function backupIni(backup: BackupRecord): string {
     ...describeDamage(content?.damage).map((line) => `# ${line}`),
   ];
   return lines.filter(Boolean).join('\n');
+}
+
+/** For each timeline, its windows and then its gaps. */
+export function windowsTable(timelines: readonly TimelineSummary[]): string {
+  const point = ({ time, lsn }: { time: string; lsn: string }): string =>
+    `${formatLocalTime(Date.parse(time))} (${lsn})`;
+  const lines = timelines.flatMap(({ timeline, parent, windows, gaps }) => [
+    `timeline ${timeline}${parent ? `, forked from ${parent.timeline} at ${parent.lsn}` : ''}`,
+    ...windows.map(({ from, to }) => `  window  ${point(from)} to ${point(to)}`),
+    ...gaps.map((gap) => `  gap     ${describeGap(gap)}`),
+  ]);
+  return lines.join('\n') || 'nothing can be restored';
 }

@@ -76,15 +76,30 @@ export function brokenChain(catalog: Catalog, tip: BackupRecord): PgmusterError 
   });
 }
 
+/** The first point that a backup which starts at or after `lsn` makes restorable. */
+export function earliestPointAfter(
+  catalog: Catalog,
+  history: History,
+  lsn: Lsn,
+): { time: string; lsn: string } | undefined {
+  const base = finishedBackups(catalog).findLast(
+    (backup) => backup.wal.start >= lsn && isOnPath(backup, history) && catalog.chainOf(backup),
+  );
+  return (
+    base && {
+      time: formatIsoTime(base.recovery?.at ?? base.startedAt),
+      lsn: formatLsn(base.wal.stop),
+    }
+  );
+}
+
 /** Explains why no candidate reaches `point`. */
 export function noBackupFor(
   catalog: Catalog,
   history: History,
   point: RecoveryPoint,
 ): PgmusterError {
-  const oldest = finishedBackups(catalog).findLast(
-    (backup) => isOnPath(backup, history) && catalog.chainOf(backup),
-  );
+  const oldest = earliestPointAfter(catalog, history, 0n);
   if (!oldest) {
     return new PgmusterError(
       'NO_USABLE_BACKUP',
@@ -96,8 +111,7 @@ export function noBackupFor(
     );
   }
 
-  const earliestTime = formatIsoTime(oldest.recovery?.at ?? oldest.endedAt ?? oldest.startedAt);
-  const earliestLsn = formatLsn(oldest.wal.stop);
+  const { time: earliestTime, lsn: earliestLsn } = oldest;
   return new PgmusterError(
     'NO_USABLE_BACKUP',
     `no usable backup ends before ${describePoint(point)}`,

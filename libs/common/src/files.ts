@@ -1,4 +1,13 @@
-import { closeSync, fchmodSync, fchownSync, openSync, readSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  fchmodSync,
+  fchownSync,
+  fstatSync,
+  ftruncateSync,
+  openSync,
+  readSync,
+  writeSync,
+} from 'node:fs';
 import { chown, mkdir, open, realpath, rename } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
 
@@ -110,6 +119,11 @@ export class BlockingFile implements Disposable {
     } catch (error) {
       throw withPath(error, this.path);
     }
+  }
+
+  /** Shortens the file if it is longer. */
+  cutTo(size: number): void {
+    if (fstatSync(this.fd).size > size) ftruncateSync(this.fd, size);
   }
 
   setAccess(mode: number, owner: Owner | undefined): void {

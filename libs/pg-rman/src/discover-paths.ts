@@ -48,3 +48,10 @@ function shellWords(command: string): string[] {
     ),
   );
 }
+
+/** Whether archive_command may be `archive-push`, perhaps in a script, and so needs no directory. */
+export async function mayPush(pgdata: string, pgconfPath: string | undefined): Promise<boolean> {
+  const command =
+    lastSetting(await readConfiguration(pgdata, pgconfPath), 'archive_command')?.value ?? '';
+  return command.includes('archive-push') || (command !== '' && !command.includes('%f'));
+}

@@ -10,6 +10,7 @@ import type { RestoreRequest } from '#engine/restore/restore-request';
 import type { ConnectionSettings } from '#postgres/connection';
 
 import { SNAPSHOT_SCRIPT, readBlackList } from './catalog-files.js';
+import { mayPush } from './discover-paths.js';
 import { SETTINGS, keyName, longName, type Setting, type Settings } from './settings.js';
 
 export function required<Name extends keyof Settings>(
@@ -36,7 +37,6 @@ export async function backupSettingsOf(
   connection: ConnectionSettings,
 ): Promise<BackupSettings> {
   const pgdata = required(settings, 'pgdata');
-  required(settings, 'arclogPath');
   if (settings.withServerlog) required(settings, 'srvlogPath');
 
   const backupPath = required(settings, 'backupPath');
@@ -56,6 +56,16 @@ export async function backupSettingsOf(
     rescan: settings.rescan,
     archiveTimeout: settings.archiveTimeout,
   };
+}
+
+/** ARCLOG_PATH is needed unless the server pushes its WAL into the repository. */
+export async function requireWalRoute(settings: Settings): Promise<void> {
+  if (
+    settings.arclogPath !== undefined ||
+    (await mayPush(required(settings, 'pgdata'), settings.pgconfPath))
+  )
+    return;
+  required(settings, 'arclogPath');
 }
 
 /** As in pg_rman, logs are pruned only by a backup that stores them. */
@@ -96,11 +106,12 @@ export function retentionOf(settings: Settings): RetentionPolicy {
 function limitOf(settings: Settings, name: keyof Settings & `keep${string}`): number | undefined {
   const value = settings[name];
   if (value === undefined || value === Infinity) return undefined;
-  if (value > 0) return value;
+  // Files are pruned only once they are stored, so "since midnight" is a safe limit for them.
+  if (value > 0 || (value === 0 && name.endsWith('logDays'))) return value;
 
   throw new PgmusterError(
     'INVALID_ARGUMENT',
-    `${keyName(name)} is ${value}, which would keep nothing`,
+    `${keyName(name)} is ${value}, which keeps too little`,
     {
       facts: { setting: keyName(name), value },
       hint: 'Give 1 or more, or INFINITE.',

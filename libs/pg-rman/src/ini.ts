@@ -38,8 +38,12 @@ export function parseIni(text: string, path: string, log: Log): IniEntry[] {
   });
 }
 
-/** The settings in a repository's pg_rman.ini. There need not be one. */
-export async function readIniSettings(backupPath: string, log: Log): Promise<Settings> {
+/** The settings in a repository's pg_rman.ini. There need not be one. `only` limits the keys that are looked at. */
+export async function readIniSettings(
+  backupPath: string,
+  log: Log,
+  only?: readonly string[],
+): Promise<Settings> {
   const path = join(backupPath, INI_NAME);
   const known = new Map(
     Object.entries<Setting<unknown>>(SETTINGS).map((entry) => [keyName(entry[0]), entry]),
@@ -47,6 +51,7 @@ export async function readIniSettings(backupPath: string, log: Log): Promise<Set
   const settings: Record<string, unknown> = {};
 
   for (const { key, value, line } of parseIni((await readSettingsText(path)) ?? '', path, log)) {
+    if (only && !only.includes(key)) continue;
     if (key === 'FORCE') {
       log('warning', `${path}, line ${line}: ignoring FORCE, which only the command line can set`);
       continue;

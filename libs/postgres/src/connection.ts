@@ -20,6 +20,8 @@ export interface ConnectionSettings {
   readonly dbname?: string;
   readonly sslmode?: string;
   readonly password?: string;
+  /** Values that go before those of libpq's variables. */
+  readonly variables?: Readonly<Record<string, string>>;
   /** Called when the server wants a password and no other source has one. */
   readonly askPassword?: () => Promise<string>;
 }
@@ -34,31 +36,33 @@ export interface Endpoint {
 /** Debian and Red Hat build PostgreSQL with the first, everyone else with the second. */
 export const SOCKET_DIRECTORIES = ['/var/run/postgresql', '/tmp'];
 
-export function resolveEndpoint(settings: ConnectionSettings, env = process.env): Endpoint {
+function resolveEndpoint(settings: ConnectionSettings, env: NodeJS.ProcessEnv): Endpoint {
   const port = settings.port ?? Number(env.PGPORT || 5432);
   if (!Number.isInteger(port) || port < 1 || port > 65535) {
-    throw new PgmusterError('INVALID_ARGUMENT', `PGPORT is "${env.PGPORT}", which is no port`, {
+    throw new PgmusterError('INVALID_ARGUMENT', `"${settings.port ?? env.PGPORT}" is no port`, {
       facts: { PGPORT: env.PGPORT },
       hint: 'A port is a number from 1 to 65535.',
     });
   }
 
   const socket = SOCKET_DIRECTORIES.find((folder) => existsSync(`${folder}/.s.PGSQL.${port}`));
-  const host = settings.host || env.PGHOSTADDR || env.PGHOST || socket || 'localhost';
+  const host = settings.host || env.PGHOST || env.PGHOSTADDR || socket || 'localhost';
   const user = settings.username || env.PGUSER || userInfo().username;
   return { host, port, user, database: settings.dbname || env.PGDATABASE || user };
 }
 
 export async function connect(given: ConnectionSettings, log: Log): Promise<pg.Client> {
   const settings = await expandSettings(given);
-  const endpoint = resolveEndpoint(settings);
+  const env = { ...process.env, ...settings.variables };
+  assertSupported(env);
+  const endpoint = resolveEndpoint(settings, env);
   let known: Promise<string> | undefined;
-  const password = (): Promise<string> => (known ??= findPassword(settings, endpoint, log));
+  const password = (): Promise<string> => (known ??= findPassword(settings, endpoint, env, log));
 
   const failures: unknown[] = [];
-  for (const ssl of await tlsAttempts(settings.sslmode, endpoint.host)) {
+  for (const ssl of await tlsAttempts(settings.sslmode, endpoint.host, env)) {
     try {
-      return await attempt(endpoint, ssl, password);
+      return await attempt(endpoint, env, ssl, password);
     } catch (error) {
       if (hasCode(error, 'CONNECTION_FAILED', 'INTERRUPTED')) throw error;
       failures.push(error);
@@ -74,18 +78,36 @@ export async function connect(given: ConnectionSettings, log: Log): Promise<pg.C
   });
 }
 
+/** Connecting anyway would drop a protection that was asked for. */
+function assertSupported(env: NodeJS.ProcessEnv): void {
+  const demanded =
+    ['PGCHANNELBINDING', 'PGGSSENCMODE', 'PGSSLCERTMODE'].find((name) => env[name] === 'require') ??
+    ['PGREQUIREAUTH', 'PGREQUIREPEER'].find((name) => env[name]);
+  if (demanded === undefined) return;
+
+  throw new PgmusterError('CONNECTION_FAILED', `pgmuster cannot do what ${demanded} demands`, {
+    facts: { [demanded]: env[demanded] },
+    hint: 'Unset it for pgmuster, and use a Unix socket or sslmode verify-full.',
+  });
+}
+
 async function attempt(
   endpoint: Endpoint,
+  env: NodeJS.ProcessEnv,
   ssl: ConnectionOptions | false,
   password: () => Promise<string>,
 ): Promise<pg.Client> {
   const client = new pg.Client({
     ...endpoint,
+    // The name is still the one that the certificate and the password file must have.
+    host: env.PGHOSTADDR || endpoint.host,
+    application_name: env.PGAPPNAME,
+    options: env.PGOPTIONS,
     ssl,
     password,
     keepAlive: true,
     fallback_application_name: 'pgmuster',
-    connectionTimeoutMillis: Number(process.env.PGCONNECT_TIMEOUT || 60) * SECOND,
+    connectionTimeoutMillis: Number(env.PGCONNECT_TIMEOUT || 60) * SECOND,
   });
   // A lost connection fails the next query; without a listener it would end the process.
   client.on('error', () => {});
@@ -102,13 +124,18 @@ async function attempt(
 async function findPassword(
   settings: ConnectionSettings,
   endpoint: Endpoint,
+  env: NodeJS.ProcessEnv,
   log: Log,
 ): Promise<string> {
   const local = SOCKET_DIRECTORIES.includes(endpoint.host);
   const password =
     settings.password ||
-    process.env.PGPASSWORD ||
-    (await lookUpPassword({ ...endpoint, host: local ? 'localhost' : endpoint.host }, log)) ||
+    env.PGPASSWORD ||
+    (await lookUpPassword(
+      { ...endpoint, host: local ? 'localhost' : endpoint.host },
+      env.PGPASSFILE,
+      log,
+    )) ||
     (await settings.askPassword?.());
   if (password) return password;
 

@@ -8,7 +8,33 @@ import type { ConnectionSettings } from './connection.js';
 
 type Keywords = Readonly<Record<string, string | undefined>>;
 
-const KEYWORDS = ['host', 'hostaddr', 'port', 'user', 'dbname', 'password', 'sslmode', 'service'];
+/** libpq's keywords that stand for a variable. */
+const VARIABLES: Readonly<Record<string, string>> = {
+  hostaddr: 'PGHOSTADDR',
+  passfile: 'PGPASSFILE',
+  connect_timeout: 'PGCONNECT_TIMEOUT',
+  application_name: 'PGAPPNAME',
+  options: 'PGOPTIONS',
+  sslcert: 'PGSSLCERT',
+  sslkey: 'PGSSLKEY',
+  sslrootcert: 'PGSSLROOTCERT',
+  sslcrl: 'PGSSLCRL',
+  channel_binding: 'PGCHANNELBINDING',
+  gssencmode: 'PGGSSENCMODE',
+};
+
+const KEYWORDS = [
+  'host',
+  'port',
+  'user',
+  'dbname',
+  'password',
+  'sslmode',
+  'service',
+  ...Object.keys(VARIABLES),
+];
+const WITHOUT_EFFECT =
+  /^(keepalives\w*|client_encoding|fallback_application_name|target_session_attrs)$/;
 
 /**
  * As in libpq, the database name can be a whole connection string, which goes before the other
@@ -25,22 +51,37 @@ export async function expandSettings(settings: ConnectionSettings): Promise<Conn
 
   const given = { ...settings, ...(typed && { dbname: undefined, ...settingsOf(typed) }) };
   const defined = Object.entries(given).filter(([, value]) => value !== undefined);
-  return { ...(service && settingsOf(await readService(service))), ...Object.fromEntries(defined) };
+  const defaults = service ? settingsOf(await readService(service)) : {};
+  return {
+    ...defaults,
+    ...Object.fromEntries(defined),
+    variables: { ...defaults.variables, ...given.variables },
+  };
 }
 
-/** Silently ignoring a keyword such as sslrootcert could weaken a connection. */
+/** Silently ignoring a keyword such as require_auth could weaken a connection. */
 function settingsOf(keywords: Keywords): ConnectionSettings {
-  const unknown = Object.keys(keywords).find((name) => !KEYWORDS.includes(name));
+  const unknown = Object.keys(keywords).find(
+    (name) => !KEYWORDS.includes(name) && !WITHOUT_EFFECT.test(name),
+  );
   if (unknown !== undefined) throw unusable(`the connection keyword "${unknown}" is not supported`);
 
-  const { host, hostaddr, port, user, dbname, password, sslmode } = keywords;
+  const { host, port, user, dbname, password, sslmode } = keywords;
+  if (port && !/^\d{1,5}$/.test(port)) throw unusable(`the port "${port}" is not one number`);
+
+  const variables = Object.fromEntries(
+    Object.entries(VARIABLES).flatMap(([name, variable]) =>
+      keywords[name] ? [[variable, keywords[name]]] : [],
+    ),
+  );
   const all = {
-    host: hostaddr || host,
+    host,
     port: port && Number(port),
     username: user,
     dbname,
     password,
     sslmode,
+    variables,
   };
   return Object.fromEntries(
     Object.entries(all).filter(([, value]) => value !== undefined && value !== ''),
@@ -101,6 +142,6 @@ async function readService(name: string): Promise<Keywords> {
 /** The text itself is left out, since it may hold a password. */
 function unusable(message: string): PgmusterError {
   return new PgmusterError('INVALID_ARGUMENT', message, {
-    hint: `A connection string or service may set ${KEYWORDS.join(', ')}. Use libpq's PG* variables for the rest.`,
+    hint: `A connection string or service may set ${KEYWORDS.join(', ')}.`,
   });
 }

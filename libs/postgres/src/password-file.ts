@@ -10,8 +10,12 @@ const FIELD = String.raw`((?:[^:\\]|\\.)*)`;
 const LINE = new RegExp(`^${Array(5).fill(FIELD).join(':')}`);
 
 /** The first matching password of ~/.pgpass, which libpq ignores when others can read it. */
-export async function lookUpPassword(endpoint: Endpoint, log: Log): Promise<string | undefined> {
-  const path = process.env.PGPASSFILE || join(homedir(), '.pgpass');
+export async function lookUpPassword(
+  endpoint: Endpoint,
+  file: string | undefined,
+  log: Log,
+): Promise<string | undefined> {
+  const path = file || join(homedir(), '.pgpass');
   const stats = await stat(path).catch(() => undefined);
   if (!stats) return undefined;
   if (!stats.isFile() || stats.mode & 0o077) {

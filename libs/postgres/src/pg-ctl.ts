@@ -100,11 +100,11 @@ export async function stopServer(
 }
 
 /** The last lines of a server's log. */
-export async function logTail(path: string): Promise<string> {
+export async function logTail(path: string, lines = 8): Promise<string> {
   await using handle = await ifExists(open(path, 'r'));
   if (!handle) return '';
 
-  const position = Math.max(0, (await handle.stat()).size - 4 * KIB);
-  const { buffer, bytesRead } = await handle.read({ buffer: Buffer.alloc(4 * KIB), position });
-  return buffer.toString('utf8', 0, bytesRead).trimEnd().split('\n').slice(-8).join('\n');
+  const position = Math.max(0, (await handle.stat()).size - 16 * KIB);
+  const { buffer, bytesRead } = await handle.read({ buffer: Buffer.alloc(16 * KIB), position });
+  return buffer.toString('utf8', 0, bytesRead).trimEnd().split('\n').slice(-lines).join('\n');
 }

@@ -1,5 +1,5 @@
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { readFile, readlink } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
@@ -29,4 +29,15 @@ export async function runningPostmaster(pgdata: string): Promise<Postmaster | un
 
   if (!isProcessAlive(pid)) return undefined;
   return { pid, port: Number(lines[3]) || undefined, status: lines[7]?.trim() };
+}
+
+/** The files that the server is logging to: the collector's, or else its standard error. */
+export async function currentLogFiles(pgdata: string): Promise<string[]> {
+  const listed = (await ifExists(readFile(join(pgdata, 'current_logfiles'), 'utf8'))) ?? '';
+  const collected = [...listed.matchAll(/^\w+ (.+)$/gm)].map(([, path]) => resolve(pgdata, path!));
+
+  const pid = (await runningPostmaster(pgdata))?.pid;
+  const stderr =
+    pid === undefined ? undefined : await readlink(`/proc/${pid}/fd/2`).catch(() => undefined);
+  return stderr?.startsWith('/') ? [...collected, stderr] : collected;
 }

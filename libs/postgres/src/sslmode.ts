@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import type { ConnectionOptions } from 'node:tls';
+import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 
 import { PgmusterError } from '#common/errors';
 
@@ -11,8 +11,8 @@ const SSL_MODES = ['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify
 export async function tlsAttempts(
   sslmode: string | undefined,
   host: string,
+  env: NodeJS.ProcessEnv,
 ): Promise<Array<ConnectionOptions | false>> {
-  const { env } = process;
   const systemRoots = env.PGSSLROOTCERT === 'system';
   const mode = sslmode || env.PGSSLMODE || (systemRoots ? 'verify-full' : 'prefer');
   if (!SSL_MODES.includes(mode)) {
@@ -21,7 +21,7 @@ export async function tlsAttempts(
       hint: `Use one of ${SSL_MODES.join(', ')}.`,
     });
   }
-  if (mode === 'disable' || host.startsWith('/')) return [false];
+  if (mode === 'disable' || (host.startsWith('/') && !env.PGHOSTADDR)) return [false];
 
   const ca = systemRoots ? undefined : await readPem(env.PGSSLROOTCERT, 'root.crt');
   if (mode.startsWith('verify') && !ca && !systemRoots) {
@@ -38,7 +38,8 @@ export async function tlsAttempts(
     key: await readPem(env.PGSSLKEY, 'postgresql.key'),
     // libpq checks the chain whenever it has a root certificate, and the name only on request.
     rejectUnauthorized: ca !== undefined || systemRoots,
-    ...(mode !== 'verify-full' && { checkServerIdentity: () => undefined }),
+    checkServerIdentity: (_, certificate) =>
+      mode === 'verify-full' ? checkServerIdentity(host, certificate) : undefined,
   };
 
   if (mode === 'allow') return [false, tls];

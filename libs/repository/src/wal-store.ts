@@ -45,6 +45,11 @@ export class WalStore {
     return object.length;
   }
 
+  /** Stores what `encodeWalObject` has made of a checked file. False when the name is taken. */
+  archiveEncoded(name: string, object: Uint8Array): Promise<boolean> {
+    return this.store.create(keyOf('archived', name), object);
+  }
+
   /** Keeps a file that was never archived, unless a longer segment of its name is already kept. */
   async save(file: WalFile): Promise<void> {
     this.assertOwn(file);

@@ -33,6 +33,7 @@ const Restore = v.object({
   backupId: v.optional(BackupId),
   pgdata: v.optional(AbsolutePath),
   tablespaceMapping: v.optional(v.array(v.object({ from: AbsolutePath, to: AbsolutePath }))),
+  delta: v.optional(v.boolean()),
   hardCopy: v.optional(v.boolean()),
   standby: v.optional(v.boolean()),
   trustDestination: v.optional(v.boolean()),

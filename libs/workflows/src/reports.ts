@@ -1,7 +1,9 @@
 import type { JobsOptions, Queue } from 'bullmq';
 import * as v from 'valibot';
 
+import { ArchiverStatusSchema } from '#catalog/archiver-status';
 import { BackupSummarySchema } from '#catalog/backup-summary';
+import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
 
 import { ErrorReportSchema } from './failure.js';
@@ -25,6 +27,7 @@ export const ReportSchema = v.variant('kind', [
         labels: v.record(v.string(), v.string()),
         /** Why the agent cannot read the cluster's repository. */
         problem: v.nullable(ErrorReportSchema),
+        archiver: v.nullable(ArchiverStatusSchema),
       }),
     ),
   }),
@@ -33,6 +36,7 @@ export const ReportSchema = v.variant('kind', [
     agent: Name,
     cluster: Name,
     backups: v.array(BackupSummarySchema),
+    timelines: v.array(TimelineSummarySchema),
   }),
   /** Something in a workflow has changed; the API reads what from the jobs themselves. */
   v.object({

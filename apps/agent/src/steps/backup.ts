@@ -9,7 +9,7 @@ import {
 import type { BackupSettings } from '#engine/backup/backup-settings';
 import { applyKeepLimits } from '#engine/prune/keep-limits';
 import { corruptBackups, validateBackups } from '#engine/validate/validate';
-import { backupSettingsOf, keepLimitsOf } from '#pg-rman/engine-settings';
+import { backupSettingsOf, keepLimitsOf, requireWalRoute } from '#pg-rman/engine-settings';
 import type { BackupParams } from '#workflows/jobs';
 
 import { deletedIds } from './retention.js';
@@ -25,6 +25,7 @@ function settingsFor(
 export const backupSteps: StepHandlers<'backup.'> = {
   async 'backup.preflight'(context, params) {
     keepLimitsOf(context.settings);
+    await requireWalRoute(context.settings);
     return preflightBackup(context.op, await settingsFor(context, params), params.mode);
   },
 

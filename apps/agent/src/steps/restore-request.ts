@@ -33,6 +33,7 @@ export async function restoreRequestOf(
     ),
     // The cluster's settings directory is not a copy's.
     ...(pgdata !== own && { pgconfPath: undefined }),
+    delta: params.delta,
     trustDestination: params.trustDestination,
     tablespaceMappings: params.tablespaceMapping,
     copyPort: pgdata === own ? undefined : await freePort(),

@@ -8,14 +8,12 @@ import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
 import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
-import { verifyChain } from '#engine/restore/verify-chain';
+import { provePlan } from '#engine/restore/verify-chain';
 import { pgCtlVersion, stopServer } from '#postgres/pg-ctl';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
 
 import { assertConfirmed, restoreRequestOf } from './restore-request.js';
 import type { StepContext, StepHandlers } from './step.js';
-
-const Planned = v.object({ plan: v.object({ chain: v.array(v.object({ id: v.string() })) }) });
 
 export const restoreSteps: StepHandlers<'restore.'> = {
   async 'restore.plan'(context, params) {
@@ -31,11 +29,12 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   },
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
-  async 'restore.verify'(context) {
-    const { op, earlier } = context;
+  async 'restore.verify'(context, params) {
     await assertFollowsInTime(context);
-    const { chain } = v.parse(Planned, (await earlier()).results[0]).plan;
-    await verifyChain(op, chain.at(-1)!.id);
+    await provePlan(
+      context.op,
+      await planRestore(context.op, await restoreRequestOf(context, params)),
+    );
     return nextDeadline();
   },
 

@@ -2,7 +2,7 @@ import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
 import { corruptBackups, validateBackups } from '#engine/validate/validate';
-import { checkContinuity } from '#engine/wal/continuity';
+import { validateWal } from '#engine/validate/validate-wal';
 
 import type { StepHandlers } from './step.js';
 
@@ -19,7 +19,7 @@ export const validateSteps: StepHandlers<'validate.'> = {
   },
 
   'validate.wal': async ({ op }) => ({
-    walSegments: await checkContinuity(op),
+    timelines: await validateWal(op, true),
   }),
 
   async 'validate.report'({ op, earlier }, { everything }) {

@@ -56,12 +56,13 @@ export class AgentsService {
     clusters,
   }: Extract<Report, { kind: 'heartbeat' }>): Promise<void> {
     const seen = { host, version, lastSeenAt: new Date() };
-    const rows = clusters.map(({ name, pgdata, labels, problem }) => ({
+    const rows = clusters.map(({ name, pgdata, labels, problem, archiver }) => ({
       name,
       agent,
       pgdata,
       labels: JSON.stringify(labels),
       problem: JSON.stringify(problem),
+      archiver: JSON.stringify(archiver),
     }));
 
     await this.database.transaction().execute(async (transaction) => {

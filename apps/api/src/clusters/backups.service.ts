@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
 
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { TimelineSummary } from '#catalog/windows';
 import { inRuns } from '#common/concurrency';
 
 import { Database } from '../database/database.js';
@@ -41,7 +42,12 @@ export class BackupsService {
     return rows.map(({ id }) => id);
   }
 
-  async replace(cluster: string, backups: readonly BackupSummary[]): Promise<void> {
+  async replace(
+    cluster: string,
+    backups: readonly BackupSummary[],
+    windows: readonly TimelineSummary[],
+  ): Promise<void> {
+    const timelines = JSON.stringify(windows);
     const rows = backups.map((backup) => ({
       cluster,
       id: backup.id,
@@ -49,6 +55,11 @@ export class BackupsService {
     }));
 
     await this.database.transaction().execute(async (transaction) => {
+      await transaction
+        .insertInto('windows')
+        .values({ cluster, timelines })
+        .onConflict((conflict) => conflict.column('cluster').doUpdateSet({ timelines }))
+        .execute();
       await transaction.deleteFrom('backups').where('cluster', '=', cluster).execute();
       for (const run of inRuns(rows, 1000)) {
         await transaction.insertInto('backups').values(run).execute();

@@ -10,6 +10,7 @@ import type { BackupSummary } from '#catalog/backup-summary';
 
 import { PageOf } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
+import { ArchiverDto, TimelineDto } from './wal.dto.js';
 
 export class DamagedPageDto {
   @ApiProperty({ example: 'base/5/16384' })
@@ -113,6 +114,12 @@ export class ClusterDto {
 
   @ApiProperty({ type: BackupDto, nullable: true, description: 'The newest backup that is OK.' })
   lastBackup!: BackupDto | null;
+
+  @ApiProperty({ type: [TimelineDto], description: 'What can be restored.' })
+  timelines!: TimelineDto[];
+
+  @ApiProperty({ type: ArchiverDto, nullable: true })
+  archiver!: ArchiverDto | null;
 }
 
 export class BackupPageDto extends PageOf(BackupDto) {}

@@ -71,9 +71,10 @@ export class ClustersService {
     const rows = await this.database
       .selectFrom('clusters')
       .innerJoin('agents', 'agents.name', 'clusters.agent')
+      .leftJoin('windows', 'windows.cluster', 'clusters.name')
       .distinctOn('clusters.name')
       .selectAll('clusters')
-      .select('agents.lastSeenAt')
+      .select(['agents.lastSeenAt', 'windows.timelines'])
       .select((outer) =>
         outer
           .selectFrom('backups')
@@ -95,6 +96,10 @@ export class ClustersService {
       .limit(filter.limit)
       .execute();
 
-    return rows.map(({ lastSeenAt, ...cluster }) => ({ ...cluster, online: isOnline(lastSeenAt) }));
+    return rows.map(({ lastSeenAt, timelines, ...cluster }) => ({
+      ...cluster,
+      timelines: timelines ?? [],
+      online: isOnline(lastSeenAt),
+    }));
   }
 }

@@ -60,4 +60,9 @@ export const MIGRATIONS: Record<string, Migration> = {
     CREATE INDEX ON pgmuster.workflows (cluster, sequence);
     CREATE INDEX ON pgmuster.workflows (checked_at) WHERE finished_at IS NULL;
   `),
+
+  '0002-archiver-and-windows': migration(`
+    ALTER TABLE pgmuster.clusters ADD archiver json NOT NULL DEFAULT 'null';
+    CREATE TABLE pgmuster.windows (cluster text COLLATE "C" PRIMARY KEY, timelines json NOT NULL);
+  `),
 };

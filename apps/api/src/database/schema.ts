@@ -1,6 +1,8 @@
 import type { ColumnType, Generated } from 'kysely';
 
+import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Graph, WorkflowKind } from '#workflows/graphs';
 
@@ -19,7 +21,9 @@ export interface Tables {
     pgdata: string;
     labels: Json<Record<string, string>>;
     problem: Json<ErrorReport | null>;
+    archiver: Json<ArchiverStatus | null>;
   };
+  windows: { cluster: string; timelines: Json<TimelineSummary[]> };
   backups: { cluster: string; id: string; summary: Json<BackupSummary> };
   workflows: {
     id: string;

@@ -38,7 +38,7 @@ class ReportProcessor extends WorkerHost {
       case 'heartbeat':
         return this.agents.recordHeartbeat(report);
       case 'catalog':
-        return this.backups.replace(report.cluster, report.backups);
+        return this.backups.replace(report.cluster, report.backups, report.timelines);
       case 'workflow':
         return this.tracker.refresh(report.workflowId, report.closing ?? false);
     }

@@ -202,6 +202,9 @@ export class RestoreRequestDto {
   @Flag('Copy the WAL into the archive directory, and have the server fetch it with cp.')
   hardCopy?: boolean;
 
+  @Flag('Write only the pages that differ from those in the destination.')
+  delta?: boolean;
+
   @Flag("Make a standby, which streams from the agent file's `primaryConninfo` if that is set.")
   standby?: boolean;
 

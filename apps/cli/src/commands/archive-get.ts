@@ -1,17 +1,48 @@
+import { spawn } from 'node:child_process';
+
+import type { Operation } from '#engine/operation';
 import { fetchWalFile } from '#engine/wal/archive-get';
+import { needsPrefetcher, notePrefetcher, prefetch } from '#engine/wal/prefetch';
+import { Spool } from '#engine/wal/spool';
 
 import { usageError } from '../arguments.js';
-import { Invocation } from '../invocation.js';
+import { Invocation, WAL_KEYS, commandLine } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 
 export async function run(call: CommandCall): Promise<number> {
   const [name, path] = call.operands;
-  if (name === undefined || path === undefined) {
+  if (name === undefined || path === undefined)
     throw usageError('archive-get needs a WAL file name and a path');
+  if (call.options.check) throw usageError('archive-get has no dry run');
+
+  const invocation = await Invocation.resolve(call.options, call.terminal, WAL_KEYS);
+  await using op = await invocation.open();
+  const spool = Spool.beside(path);
+
+  if (process.env.PGMUSTER_PREFETCHING && spool) {
+    await prefetch(op, spool, name, commandLine());
+    return 0;
   }
 
-  const invocation = await Invocation.resolve(call.options, call.terminal);
-  await using op = await invocation.open();
+  // The launcher turns this code into 1, and every other failure into 126.
+  if (!(await fetchWalFile(op, { name, path, expected: call.options.expect })))
+    return Number(process.env.PGMUSTER_ABSENT ?? 1);
 
-  return (await fetchWalFile(op, { name, path, expected: call.options.expect })) ? 0 : 1;
+  // The file is delivered, whatever becomes of working ahead.
+  if (spool) await startPrefetcher(op, spool, name).catch(() => {});
+  return 0;
+}
+
+/** It is this same command once more, in the background. */
+async function startPrefetcher(op: Operation, spool: Spool, name: string): Promise<void> {
+  if (!(await needsPrefetcher(op, spool, name))) return;
+
+  const env = { ...process.env, PGMUSTER_PREFETCHING: '1' };
+  const child = spawn(process.execPath, process.argv.slice(1), {
+    env,
+    detached: true,
+    stdio: 'ignore',
+  });
+  child.on('error', () => {}).unref();
+  if (child.pid) await notePrefetcher(spool, child.pid);
 }

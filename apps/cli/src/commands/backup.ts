@@ -5,7 +5,12 @@ import { preflightBackup, takeBackup } from '#engine/backup/backup';
 import type { BackupSettings } from '#engine/backup/backup-settings';
 import type { BackupIntent } from '#engine/backup/preflight';
 import { applyKeepLimits, type KeepResult } from '#engine/prune/keep-limits';
-import { backupSettingsOf, keepLimitsOf, required } from '#pg-rman/engine-settings';
+import {
+  backupSettingsOf,
+  keepLimitsOf,
+  requireWalRoute,
+  required,
+} from '#pg-rman/engine-settings';
 
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
@@ -16,6 +21,7 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal } = invocation;
   const limits = keepLimitsOf(options);
   const mode = required(options, 'backupMode');
+  await requireWalRoute(options);
   const settings = await backupSettingsOf(options, await invocation.connection());
   await using op = await invocation.open();
 

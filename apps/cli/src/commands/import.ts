@@ -65,10 +65,7 @@ export async function run(call: CommandCall): Promise<void> {
 
   const failed = [...unreadable, ...outcomes.filter(({ outcome }) => outcome === 'failed')];
   if (failed.length > 0) throw incomplete(failed.map(({ name }) => name));
-  terminal.log(
-    'info',
-    `all ${outcomes.length} finished backup(s) of the catalog are in the repository`,
-  );
+  terminal.log('info', 'every OK and DONE backup of the catalog is in the repository');
 }
 
 function describeStep({ backup, problem }: ImportStep): string {

@@ -1,7 +1,9 @@
+import { EXECUTABLE } from '#common/installation';
 import { initRepository } from '#engine/init/init';
 import { discoverPaths } from '#pg-rman/discover-paths';
 import { required } from '#pg-rman/engine-settings';
 import { INI_NAME, formatIni } from '#pg-rman/ini';
+import { confLine, quoteCommandWord } from '#postgres/conf-file';
 import { readControlFile } from '#postgres/control-file';
 
 import { Invocation } from '../invocation.js';
@@ -26,14 +28,23 @@ export async function run(call: CommandCall): Promise<void> {
     terminal.log('info', `made a repository in "${backupPath}"`);
   }
 
-  if (paths.arclogPath === undefined) {
-    terminal.log(
-      'warning',
-      `ARCLOG_PATH is not set, since archive_command names no directory; set it in ${INI_NAME}`,
-    );
-  } else {
+  if (paths.arclogPath !== undefined)
     terminal.log('info', `ARCLOG_PATH is set to "${paths.arclogPath}"`);
-  }
   terminal.log('info', `SRVLOG_PATH is set to "${paths.srvlogPath}"`);
-  terminal.result({ backupPath, systemIdentifier: String(systemIdentifier), ...paths });
+
+  const push = [EXECUTABLE, 'archive-push', '-B', backupPath].map(quoteCommandWord).join(' ');
+  const settings = ['archive_mode = on', confLine('archive_command', `${push} %p`)];
+  const advice =
+    paths.arclogPath === undefined
+      ? 'ARCLOG_PATH is not set, so the server must push its WAL'
+      : 'to have the server push its WAL instead';
+  terminal.log(
+    paths.arclogPath === undefined ? 'warning' : 'info',
+    `${advice}: put these lines in postgresql.conf, restart it, and run "pgmuster check"`,
+  );
+
+  const result = { backupPath, systemIdentifier: String(systemIdentifier), ...paths, settings };
+  terminal.result(result, () =>
+    options.quiet && paths.arclogPath !== undefined ? '' : settings.join('\n'),
+  );
 }

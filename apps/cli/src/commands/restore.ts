@@ -25,6 +25,7 @@ export async function run(call: CommandCall): Promise<void> {
     pgdata,
     target,
     ...restoreSettingsOf(options, options.standby),
+    delta: options.delta,
     trustDestination: options.trustDestination,
     tablespaceMappings: options.tablespaceMapping,
     backupId:

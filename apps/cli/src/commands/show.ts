@@ -1,15 +1,20 @@
 import { holdsData, nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { describeDamage } from '#catalog/page-damage';
+import { describeGap } from '#catalog/windows';
+import { recoverableWindows } from '#engine/wal/coverage';
 
+import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 import { parseSelection } from '../selection.js';
-import { backupIni, briefTable, detailTable } from '../show-layout.js';
+import { backupIni, briefTable, detailTable, windowsTable } from '../show-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
+  if (/^windows$/i.test(call.operands[0] ?? '')) return showWindows(invocation, call.operands);
+
   const detail = /^(detail|timeline)$/i.test(call.operands[0] ?? '');
   const selection = parseSelection(call.operands.slice(detail ? 1 : 0));
   await using op = await invocation.open();
@@ -29,6 +34,14 @@ export async function run(call: CommandCall): Promise<void> {
     }
   }
 
+  for (const { timeline, gaps } of selection ? [] : await recoverableWindows(op)) {
+    for (const gap of gaps)
+      terminal.log(
+        'warning',
+        `timeline ${timeline} has a gap at ${describeGap(gap)}; see "show windows"`,
+      );
+  }
+
   if (selection?.single) {
     if (backups.length === 0) terminal.log('notice', 'no backup started at that time');
     terminal.result(data, () => backups.map(backupIni).join('\n'));
@@ -38,4 +51,12 @@ export async function run(call: CommandCall): Promise<void> {
   } else {
     terminal.result(data, () => briefTable(backups));
   }
+}
+
+async function showWindows(invocation: Invocation, operands: readonly string[]): Promise<void> {
+  if (operands.length > 1) throw usageError('show windows takes no DATE');
+  await using op = await invocation.open();
+
+  const timelines = await recoverableWindows(op);
+  invocation.terminal.result(timelines, () => windowsTable(timelines));
 }

@@ -2,6 +2,7 @@ import { nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { settleInterrupted } from '#engine/removal/leftovers';
 import { awaitsValidation, corruptBackups, validateBackups } from '#engine/validate/validate';
+import { validateWal } from '#engine/validate/validate-wal';
 
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
@@ -36,5 +37,8 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   const corrupt = judged.filter(({ status }) => status === 'CORRUPT');
+  // With a DATE only those backups are asked about.
+  const [wal] = await Promise.allSettled([call.operands.length === 0 && validateWal(op, recheck)]);
   if (corrupt.length > 0) throw corruptBackups(corrupt);
+  if (wal.status === 'rejected') throw wal.reason;
 }

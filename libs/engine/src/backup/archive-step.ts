@@ -2,16 +2,17 @@ import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
+import type { ArchiverStatus } from '#catalog/archiver-status';
 import { hasWalRange, nameOf } from '#catalog/backup-record';
 import { PgmusterError, corruptData } from '#common/errors';
 import { ifExists } from '#common/files';
-import { formatIsoTime } from '#common/time';
 import { SECOND, formatSize } from '#common/units';
 import { readyFiles } from '#postgres/archive-status';
 import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
 import { Session } from '#postgres/session';
 
 import type { Operation } from '../operation.js';
+import { archiverStatus } from '../wal/archiver-status.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { sweepArchive } from '../wal/sweep.js';
 import type { BackupSettings } from './backup-settings.js';
@@ -64,7 +65,11 @@ export async function storeBackupWal(
 }
 
 /** The time limit starts anew whenever the archiver gets on with its backlog. */
-async function awaitArchiver(op: Operation, settings: BackupSettings, name: string): Promise<void> {
+export async function awaitArchiver(
+  op: Operation,
+  settings: BackupSettings,
+  name: string,
+): Promise<void> {
   const timeout = (settings.archiveTimeout ?? DEFAULT_TIMEOUT_SECONDS) * SECOND;
   const onStandby = await isStandby(settings.pgdata);
   let position: string | null | undefined;
@@ -82,7 +87,7 @@ async function awaitArchiver(op: Operation, settings: BackupSettings, name: stri
       const behind = onStandby && state !== undefined && (state.lastArchived ?? '') < name;
       if (!behind || state.lastArchived === position) {
         throw waiting || behind
-          ? stuckArchiver(name, state, waiting ? ready.length : undefined)
+          ? stuckArchiver(name, await archiverStatus(settings.pgdata, state))
           : lostSegment(name, op);
       }
       [position, deadline] = [state.lastArchived, Date.now() + timeout];
@@ -100,19 +105,16 @@ async function hasArrived({ repository, arclogPath }: Operation, name: string): 
 
 function stuckArchiver(
   segment: string,
-  state: ArchiverState | undefined,
-  backlog: number | undefined,
+  { backlog, lastArchived, lastFailed, lastFailedAt, error }: ArchiverStatus,
 ): PgmusterError {
-  return new PgmusterError('WAL_NOT_ARCHIVED', `the server has not archived ${segment}`, {
-    facts: {
-      segment,
-      backlog,
-      lastArchived: state?.lastArchived,
-      lastFailed: state?.lastFailed,
-      lastFailedAt: state?.lastFailedAt ? formatIsoTime(state.lastFailedAt) : undefined,
+  return new PgmusterError(
+    'WAL_NOT_ARCHIVED',
+    `the server has not archived ${segment}${error === null ? '' : `: ${error}`}`,
+    {
+      facts: { segment, backlog, lastArchived, lastFailed, lastFailedAt },
+      hint: 'Mend archive_command; the server log has its output. If it is only slow, raise --archive-timeout.',
     },
-    hint: 'The server log says why archive_command fails. If it is only slow, raise --archive-timeout.',
-  });
+  );
 }
 
 async function archiverState(
@@ -133,7 +135,7 @@ function lostSegment(segment: string, { arclogPath }: Operation): PgmusterError 
     `${segment} is not in the archive, or is not whole`,
     {
       facts: { segment, arclogPath: arclogPath ?? null },
-      hint: 'archive_command must copy WAL, as it is, into ARCLOG_PATH. If WAL was lost, take a full backup.',
+      hint: 'archive_command must call archive-push for this repository, or copy WAL as it is into ARCLOG_PATH. If WAL was lost, take a full backup.',
     },
   );
 }

@@ -52,7 +52,7 @@ export async function captureData(
       rescan,
       checkPages: dataChecksums,
     });
-    const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, copy);
+    const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, start, copy);
     const result = await copy.commit('manifest');
 
     const damage = damageOf(copy.suspects, start.lsn, stop.lsn);

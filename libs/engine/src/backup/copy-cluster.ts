@@ -2,8 +2,13 @@ import { stat } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 
 import { ifExists, isWithin, resolveLinks } from '#common/files';
-import type { BackupStop, CommitMark } from '#postgres/backup-protocol';
-import { CONTROL_FILE, readControlBytes, tablespaceFolder } from '#postgres/control-file';
+import type { BackupStart, BackupStop, CommitMark } from '#postgres/backup-protocol';
+import {
+  CONTROL_FILE,
+  readControlBytes,
+  readControlFile,
+  tablespaceFolder,
+} from '#postgres/control-file';
 import {
   isEssential,
   locate,
@@ -11,6 +16,7 @@ import {
   type ClusterRoots,
   type Tablespace,
 } from '#postgres/data-directory';
+import type { Lsn } from '#postgres/lsn';
 
 import type { Operation } from '../operation.js';
 import { RESTORE_LOG, RESTORE_MARKER } from '../restore/restore-marker.js';
@@ -34,6 +40,7 @@ export async function copyCluster(
   op: Operation,
   settings: BackupSettings,
   servers: Servers,
+  start: BackupStart,
   copy: FileCopy,
 ): Promise<CopiedCluster> {
   const { pgdata, snapshotScript } = settings;
@@ -66,6 +73,7 @@ export async function copyCluster(
       .filter(isTaken)
       .map(({ oid }) => ({ oid, location: mounted.get(names.get(oid)!)! }));
     await assertMounted(op, script, mounted.get(DATA_PART), moved);
+    await assertFresh(op, script, mounted.get(DATA_PART), start.lsn, stop.lsn);
     await copyParts({ pgdata: mounted.get(DATA_PART), tablespaces: moved });
     await script.release();
   }
@@ -151,4 +159,20 @@ async function assertMounted(
       throw script.failed('mount', `gave a directory that lacks "${path}"`);
     }
   }
+}
+
+/** A mount that is left over from an earlier snapshot would give a valid backup of old rows. */
+async function assertFresh(
+  op: Operation,
+  script: SnapshotScript,
+  pgdata: string | undefined,
+  start: Lsn,
+  stop: Lsn,
+): Promise<void> {
+  if (pgdata === undefined) return;
+
+  const { systemIdentifier, redo } = await readControlFile(pgdata);
+  if (systemIdentifier === op.repository.cluster.systemIdentifier && redo >= start && redo <= stop)
+    return;
+  throw script.failed('mount', `gave "${pgdata}", which is not a snapshot from during this backup`);
 }

@@ -41,6 +41,7 @@ export function batchSlices<F extends { readonly size: number }>(
 export interface StoredSlice extends SliceSources {
   /** An absolute path. */
   readonly target: string;
+  readonly fileSize: number;
   readonly mode: number;
   readonly number: number;
 }
@@ -50,5 +51,5 @@ export function withSources(
   target: string,
 ): StoredSlice {
   const pieces = file.pieces.filter(({ slice }) => slice === number);
-  return { path: file.path, target, mode: file.mode, number, length, pieces };
+  return { path: file.path, target, fileSize: file.size, mode: file.mode, number, length, pieces };
 }

@@ -10,6 +10,7 @@ import { scanSegments } from '../wal/scan-segments.task.js';
 import {
   archiveSavedFile,
   confirmWalFile,
+  encodeWalFile,
   placeWalFile,
   storeWalFile,
 } from '../wal/transfer.task.js';
@@ -25,6 +26,7 @@ export const TASKS = {
   placeWalFile,
   archiveSavedFile,
   confirmWalFile,
+  encodeWalFile,
   compareSlices,
   scanSegments,
   measureDirectories,

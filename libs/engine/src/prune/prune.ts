@@ -1,4 +1,4 @@
-import { readFile, readdir, stat, unlink } from 'node:fs/promises';
+import { readdir, stat, unlink } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 
 import { filesBeyond, type FileLimits } from '#catalog/retention-policy';
@@ -6,6 +6,7 @@ import { hasCode, unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
 import { readyFiles } from '#postgres/archive-status';
 import { describeFile, type ClusterFile } from '#postgres/data-directory';
+import { currentLogFiles } from '#postgres/postmaster';
 import { walFileKind } from '#postgres/wal-name';
 
 import { findStoredLogs, listServerLogs, type StoredLog } from '../logs/store-logs.js';
@@ -71,9 +72,7 @@ async function pruneLogs(
   const { srvlogPath } = op;
   if (srvlogPath === undefined || (srvlog.files ?? srvlog.days) === undefined) return [];
 
-  const current = ((await ifExists(readFile(join(pgdata, 'current_logfiles'), 'utf8'))) ?? '')
-    .split('\n')
-    .map((line) => basename(line.replace(/^\S+ /, '')));
+  const current = (await currentLogFiles(pgdata)).map((path) => basename(path));
   const doomed = filesBeyond(await listServerLogs(op), srvlog, Date.now()).filter(
     ({ path }) => !current.includes(basename(path)),
   );

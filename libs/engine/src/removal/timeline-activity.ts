@@ -1,17 +1,14 @@
-import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import type { TimelineActivity } from '#catalog/dependency-tracker';
-import { unlessCorrupt } from '#common/errors';
-import { ifExists } from '#common/files';
 import { currentTimeline, readControlFile } from '#postgres/control-file';
 import { historyFileName, timelineOfName, walFileKind } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { availableWal } from '../wal/wal-inventory.js';
-import type { WalSource } from '../wal/wal-source.js';
+import { writtenAt } from '../wal/wal-source.js';
 
 /**
  * When each timeline was last written to. After a restore, the live one may not have reached the
@@ -42,21 +39,13 @@ export async function timelineActivity(
   const activity: TimelineActivity[] = [];
   for (const history of inventory.histories.values()) {
     const source = newest.get(history.timeline);
+    // A timeline whose last segment cannot be read counts as in use.
     const lastWalAt = live.has(history.timeline)
       ? Infinity
       : source
-        ? await writtenAt(op, source)
+        ? ((await writtenAt(op.repository, source)) ?? Date.now())
         : null;
     activity.push({ history, lastWalAt });
   }
   return activity;
-}
-
-/** A timeline whose last segment cannot be read counts as in use. */
-async function writtenAt({ repository }: Operation, source: WalSource): Promise<number> {
-  const time =
-    'path' in source
-      ? (await ifExists(stat(source.path)))?.mtimeMs
-      : await unlessCorrupt(repository.wal.writtenAt(source.name));
-  return time ?? Date.now();
 }

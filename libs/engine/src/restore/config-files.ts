@@ -18,8 +18,10 @@ export const RECOVERY_CONF = 'pg_rman_recovery.conf';
 /** In the data directory: included files that could not go back to where they were. */
 const MOVED_FILES = 'pgmuster_config';
 
+const STAND_IN = '# added by pgmuster: the settings of this cluster are elsewhere';
+
 /** Left over from an earlier recovery or a standby, these would steer or stall this one. */
-const INHERITED =
+export const INHERITED =
   /^(recovery_target.*|restore_command|recovery_end_command|archive_cleanup_command|recovery_min_apply_delay)$/;
 
 /** A cluster that is restored elsewhere would share these with the original. */
@@ -32,6 +34,7 @@ export class ConfigFiles {
   private readonly moved: boolean;
   /** Where each file and folder from outside the data directory is now. */
   private readonly places = new Map<string, string>();
+  private readonly installed = new Set<string>();
 
   constructor(
     private readonly op: Operation,
@@ -51,11 +54,10 @@ export class ConfigFiles {
     await rm(join(pgdata, EXTERNAL_FILES), { recursive: true, force: true });
 
     const original = source.pgdata || pgdata;
-    await this.adjust(
-      mainFile,
-      survives ? mainFile : (configFile ?? join(original, 'postgresql.conf')),
-      0,
-    );
+    const inside = join(pgdata, 'postgresql.conf');
+    if (mainFile !== inside) await this.dropOrAdjust(inside, join(original, 'postgresql.conf'));
+    if (plan.config.takesInclude || !survives)
+      await this.adjust(mainFile, configFile ?? join(original, 'postgresql.conf'), 0);
     await this.adjust(
       join(pgdata, 'postgresql.auto.conf'),
       join(original, 'postgresql.auto.conf'),
@@ -89,6 +91,7 @@ export class ConfigFiles {
         owner,
         mode: (await stat(stored)).mode & 0o777,
       });
+      this.installed.add(path);
       if (!isInside) this.op.log('info', `put "${path}" back`);
     }
   }
@@ -113,15 +116,10 @@ export class ConfigFiles {
     const replace = (setting: ConfSetting, line: string): string | null | undefined => {
       const { name, value } = setting;
       if (name.startsWith('include') && value.endsWith(RECOVERY_CONF)) return null;
-      if (
-        INHERITED.test(name) ||
-        (this.moved && ORIGINALS_OWN.test(name) && !this.plan.config.survives)
-      ) {
-        return disabled(line);
-      }
-      if (name === 'data_directory' && !this.plan.config.survives) {
-        return this.dataDirectoryLine(line);
-      }
+      if (INHERITED.test(name)) return disabled(line);
+      if (!this.isRestored(file)) return undefined;
+      if (this.moved && ORIGINALS_OWN.test(name)) return disabled(line);
+      if (name === 'data_directory') return this.dataDirectoryLine(file, line);
       if (!NAMES_A_FILE.test(name)) return undefined;
 
       const was = resolve(dirname(original), value);
@@ -133,18 +131,15 @@ export class ConfigFiles {
 
     for (const { setting, was } of depth < MAX_INCLUDE_DEPTH ? includes : []) {
       for (const path of await includedBy(setting, file)) {
-        // What a restore elsewhere did not bring along is the original's, and not ours to edit.
-        if (
-          this.moved &&
-          path.startsWith(was) &&
-          !this.plan.config.survives &&
-          !isWithin(this.pgdata, path)
-        ) {
-          continue;
-        }
+        if (!this.isRestored(path)) continue;
         await this.adjust(path, join(was, relative(setting.value, path)), depth + 1);
       }
     }
+  }
+
+  /** Other files may be shared with other clusters, or be root's, and are not ours to edit. */
+  private isRestored(path: string): boolean {
+    return isWithin(this.pgdata, path) || this.installed.has(path);
   }
 
   private placeOf(original: string): string {
@@ -155,11 +150,15 @@ export class ConfigFiles {
       : (this.places.get(original) ?? original);
   }
 
-  private dataDirectoryLine(line: string): string | undefined {
-    if (dirname(this.plan.config.mainFile) === this.pgdata) {
-      return this.moved ? disabled(line) : undefined;
-    }
-    return this.moved ? confLine('data_directory', this.pgdata) : undefined;
+  private dataDirectoryLine(file: string, line: string): string | undefined {
+    if (!this.moved) return undefined;
+    return isWithin(this.pgdata, file) ? disabled(line) : confLine('data_directory', this.pgdata);
+  }
+
+  /** The stand-in that an earlier restore wrote leads to that cluster's settings. */
+  private async dropOrAdjust(file: string, original: string): Promise<void> {
+    if ((await ifExists(readFile(file, 'latin1')))?.startsWith(STAND_IN)) await rm(file);
+    else await this.adjust(file, original, 0);
   }
 
   /** Lets "pg_ctl -D" start the cluster wherever its settings are, and when the backup had none. */
@@ -176,11 +175,7 @@ export class ConfigFiles {
         confLine('ident_file', beside('pg_ident.conf')),
         confLine('include', mainFile),
       ];
-      return editConf(
-        inside,
-        { append: ['# added by pgmuster: the settings of this cluster are elsewhere', ...lines] },
-        access,
-      );
+      return editConf(inside, { append: [STAND_IN, ...lines] }, access);
     }
 
     this.op.log(

@@ -30,7 +30,9 @@ export async function planConfigHome(
     const mainFile = join(pgconfPath, 'postgresql.conf');
     const tree = await readConfTree(mainFile);
     const survives = tree.files.length > 0;
-    const served = lastSetting(tree, 'data_directory')?.value;
+    const isOriginals = survives && mainFile === configFile && source.pgdata !== '';
+    const served =
+      lastSetting(tree, 'data_directory')?.value ?? (isOriginals ? source.pgdata : undefined);
 
     if (served !== undefined && (await resolveLinks(resolve(pgconfPath, served))) !== pgdata) {
       return {

@@ -21,15 +21,17 @@ function* entriesUnder(directory: Buffer, spared: ReadonlySet<string>): Generato
   }
 }
 
-/** Empties a directory, but for the `spared` paths. Follows no link. */
+/** Empties a directory, but for the `spared` paths and the `reusable` files. Follows no link. */
 export function clearDirectory(
   _: Workbench,
-  request: { directory: string; spared: readonly string[] },
+  request: { directory: string; spared: readonly string[]; reusable: readonly string[] },
 ): void {
+  const reusable = new Set(request.reusable);
   for (const { path, isDirectory } of entriesUnder(
     Buffer.from(request.directory),
     new Set(request.spared),
   )) {
+    if (reusable.has(path.toString()) && isOwnFile(path)) continue;
     try {
       if (isDirectory) rmdirSync(path);
       else unlinkSync(path);
@@ -38,6 +40,12 @@ export function clearDirectory(
       if (!isDirectory || !hasErrno(error, 'ENOTEMPTY', 'EBUSY')) throw error;
     }
   }
+}
+
+/** Writing into a file that has a second name would change another cluster too. */
+function isOwnFile(path: Buffer): boolean {
+  const stats = lstatSync(path);
+  return stats.isFile() && stats.nlink === 1;
 }
 
 /** The bytes that emptying some directories would free on one device. */

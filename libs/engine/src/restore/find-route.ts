@@ -44,7 +44,9 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   for (const { tip, chain } of candidatesFor(question)) {
     if (!chain) {
       firstBroken ??= tip;
-      warnings.push(`passing over ${nameOf(tip)}: ${catalog.explainBreak(tip)}`);
+      warnings.push(
+        `passing over ${nameOf(tip)} for an older backup and more WAL: ${catalog.explainBreak(tip)}`,
+      );
       continue;
     }
 

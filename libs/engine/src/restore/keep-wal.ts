@@ -95,6 +95,8 @@ async function archiveReplayed(
   const histories = [...history.ancestors, history].flatMap(
     ({ timeline }) => inventory.files.get(historyFileName(timeline)) ?? [],
   );
-  const unarchived = [...histories, ...journey.segments].filter((source) => !isArchived(source));
+  const unarchived = [...histories, ...journey.segments].filter(
+    (source) => !isArchived(source) && !source.partial,
+  );
   await op.pool.map(unarchived, op.signal, ({ name }) => op.pool.run('archiveSavedFile', name));
 }

@@ -15,7 +15,7 @@ import { basename, dirname, join } from 'node:path';
 import { mapConcurrently } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
 import { handOverTo, ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
-import { sum } from '#common/units';
+import { formatSize, sum } from '#common/units';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { CONTROL_FILE } from '#postgres/control-file';
 import { postgresUser } from '#postgres/pg-ctl';
@@ -102,11 +102,24 @@ export class Rebuild {
       sum(files, ({ size }) => size),
     );
 
+    const { delta } = plan.request;
+    let written = 0;
     await op.pool.map(batchSlices(files), op.signal, async (batch) => {
       const slices = batch.map((slice) => withSources(slice, this.targetOf(slice.file)));
-      await op.pool.run('writeSlices', { chain, owner: this.access.owner, slices });
+      const bytes = await op.pool.run('writeSlices', {
+        chain,
+        owner: this.access.owner,
+        slices,
+        delta,
+      });
+      written += bytes;
       advance(sum(batch, ({ length }) => length));
     });
+    if (delta)
+      op.log(
+        'info',
+        `wrote ${formatSize(written)} of ${formatSize(plan.chain[0]!.sizes.cluster)}; the rest was right already`,
+      );
   }
 
   /** Syncs everything, and then puts pg_control in its place. */
@@ -168,12 +181,13 @@ export class Rebuild {
       join(pgdata, RESTORE_MARKER),
     ];
 
+    const reusable = this.plan.request.delta ? this.files.map((file) => this.realPathOf(file)) : [];
     for (const directory of [
       ...tablespaceFolders,
       ...(walLink === undefined ? [] : [walLink]),
       pgdata,
     ]) {
-      await op.pool.run('clearDirectory', { directory, spared });
+      await op.pool.run('clearDirectory', { directory, spared, reusable });
     }
     // Replaying CREATE TABLESPACE expects to make the folder itself.
     for (const folder of tablespaceFolders) await rmdir(folder).catch(() => {});
@@ -237,6 +251,12 @@ export class Rebuild {
     const { owner } = this.access;
     if (owner) await chown(path, owner.uid, owner.gid);
     await chmod(path, mode);
+  }
+
+  private realPathOf(file: StoredFile): string {
+    const [, oid, rest] = /^pg_tblspc\/(\d+)\/[^/]+(\/.*)$/s.exec(file.path) ?? [];
+    const tablespace = this.plan.tablespaces.find((entry) => String(entry.oid) === oid);
+    return tablespace ? tablespace.folder + rest : this.targetOf(file);
   }
 
   private targetOf({ path }: StoredFile): string {

@@ -6,7 +6,7 @@ import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
 import { editConf } from '#postgres/conf-edit';
 import { confLine } from '#postgres/conf-file';
-import { lastSetting, readConfTree } from '#postgres/conf-tree';
+import { lastSetting, readConfTree, type ConfTree } from '#postgres/conf-tree';
 import { LIMIT_NAMES, higherLimits, parseControlFile } from '#postgres/control-file';
 import { formatLsn } from '#postgres/lsn';
 import type { RecoveryPoint } from '#postgres/recovery-target';
@@ -14,7 +14,7 @@ import { formatTimestamp } from '#postgres/timestamp';
 import { historyFileName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
-import { ConfigFiles, RECOVERY_CONF } from './config-files.js';
+import { ConfigFiles, INHERITED, RECOVERY_CONF } from './config-files.js';
 import type { RestorePlan } from './plan.js';
 import { HELD_BACK_CONTROL_FILE, type FileAccess } from './rebuild.js';
 
@@ -35,8 +35,10 @@ export async function writeRecoverySettings(
   const signature = `# added by pgmuster ${productVersion()}`;
   await new ConfigFiles(op, plan, access).settle();
 
+  const tree = await readConfTree(mainFile, auto);
   const recovery = [
     signature,
+    ...resets(tree),
     confLine('restore_command', restoreCommand),
     ...targetSettings(plan),
   ];
@@ -51,7 +53,7 @@ export async function writeRecoverySettings(
 
   // postgresql.auto.conf is read last, so these hold whatever the other files say.
   const overrides = [
-    ...(await raisedLimits(op, plan, auto)),
+    ...(await raisedLimits(op, plan, tree)),
     ...(standby?.primaryConninfo === undefined
       ? []
       : [confLine('primary_conninfo', standby.primaryConninfo)]),
@@ -68,6 +70,19 @@ export async function writeRecoverySettings(
     access,
   );
   if (copyPort === undefined && !standby) await warnOfOriginal(op, plan);
+}
+
+/** Undoes the recovery settings of files that are not ours to edit. A later line wins. */
+function resets({ settings }: ConfTree): string[] {
+  const defaults: Readonly<Record<string, string>> = {
+    recovery_target_inclusive: 'on',
+    recovery_target_action: 'pause',
+    recovery_min_apply_delay: '0',
+  };
+  const names = new Set(settings.map(({ name }) => name).filter((name) => INHERITED.test(name)));
+  names.delete('restore_command');
+  names.delete('recovery_target_timeline');
+  return [...names].map((name) => confLine(name, defaults[name] ?? ''));
 }
 
 async function warnOfOriginal(
@@ -88,14 +103,13 @@ async function warnOfOriginal(
 async function raisedLimits(
   { log }: Operation,
   plan: RestorePlan,
-  auto: string,
+  tree: ConfTree,
 ): Promise<string[]> {
   const path = join(plan.destination.pgdata, HELD_BACK_CONTROL_FILE);
   const needed = higherLimits(
     parseControlFile(await readFile(path), path).limits,
     plan.journey.limits,
   );
-  const tree = await readConfTree(plan.config.mainFile, auto);
 
   return LIMIT_NAMES.flatMap((name, i) => {
     if (Number(lastSetting(tree, name)?.value ?? DEFAULT_LIMITS[i]) >= needed[i]!) return [];

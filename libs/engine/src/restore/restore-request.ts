@@ -15,6 +15,8 @@ export interface RestoreRequest {
   readonly trustDestination?: boolean;
   /** The directory of postgresql.conf, if it is not the data directory. */
   readonly pgconfPath?: string;
+  /** Keep the destination's pages that are right already. */
+  readonly delta?: boolean;
   /** Put the WAL into the archive directory, and have the server fetch it from there with cp. */
   readonly hardCopy?: boolean;
   /** The result stays in recovery and follows a primary. */

@@ -17,7 +17,7 @@ import { writeRecoverySettings } from './recovery-settings.js';
 import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
 import { copyWalToArchive, supplyWal } from './supply-wal.js';
-import { verifyChain } from './verify-chain.js';
+import { provePlan } from './verify-chain.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
@@ -36,14 +36,18 @@ export async function restore(
   const operation = restoreLeaseName(request.requestId);
   await using _lock = await leaseIfWritable(op, { operation, lock, whileAlive: true });
 
-  const plan = await planRestore(op, request);
-  if (isRestoredFor(plan.destination.marker, request.requestId)) return plan;
-  approve?.(plan);
-  const holds = plan.chain.map(({ id }) => id);
-  await using _hold = await leaseIfWritable(op, { operation, holds, whileAlive: true });
+  const first = await planRestore(op, request);
+  if (isRestoredFor(first.destination.marker, request.requestId)) return first;
+  approve?.(first);
+
+  await using held = new AsyncDisposableStack();
+  const plan = await provePlan(op, first, async ({ chain }) => {
+    held.use(
+      await leaseIfWritable(op, { operation, holds: chain.map(({ id }) => id), whileAlive: true }),
+    );
+  });
   announce(op, plan);
 
-  await verifyChain(op, holds[0]!);
   const image = await loadChainImage(op.repository.store, plan.chain);
   await assertRoom(op, plan, image);
   const keeper = await WalKeeper.save(op, plan);

@@ -25,7 +25,7 @@ export async function copyWalToArchive(
   await makeDirectory(directory, 0o700, owner);
 
   const stored = [...inventory.historyFiles(), ...journey.segments].filter(
-    ({ origin }) => origin === 'archived',
+    (source) => source.origin === 'archived' && isArchived(source),
   );
   await op.pool.map(stored, op.signal, (source) =>
     op.pool.run('placeWalFile', { source, path: join(directory, source.name), mode: 0o600, owner }),

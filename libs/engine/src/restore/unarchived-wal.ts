@@ -19,7 +19,7 @@ export const KEPT_WAL = 'pg_wal/pgmuster_kept';
 export const FOREIGN_WAL = 'pg_wal/pgmuster_foreign';
 
 /**
- * Adds what earlier restores saved to the inventory, and what the destination holds if it is
+ * Adds partial segments and what earlier restores saved to the inventory, and what the destination holds if it is
  * `trusted`. Returns the files in the destination's pg_wal that are nowhere else.
  */
 export async function addUnarchivedWal(
@@ -52,6 +52,7 @@ export async function addUnarchivedWal(
       ...(trusted ? [...current, ...(await unknown(KEPT_WAL))] : []),
       ...(trusted === 'by request' ? await unknown(FOREIGN_WAL) : []),
       ...saved,
+      ...inventory.partials.filter(({ name }) => !inventory.files.has(name)),
     ],
     ({ name }) => name,
   );

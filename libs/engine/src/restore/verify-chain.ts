@@ -1,16 +1,47 @@
 import { isUsable, nameOf, type DataBackup } from '#catalog/backup-record';
 import { brokenChain } from '#catalog/restore-candidates';
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, hasCode } from '#common/errors';
 
 import type { Operation } from '../operation.js';
 import { judge, validateBackups } from '../validate/validate.js';
 import { verifyManifest } from '../validate/verify.js';
+import { planRestore, type RestorePlan } from './plan.js';
+
+/**
+ * Verifies a plan's chain. When that has rotted and an older chain reaches the same target with more
+ * WAL, returns the plan for that one. `hold` is called before each chain is read.
+ */
+export async function provePlan(
+  op: Operation,
+  plan: RestorePlan,
+  hold?: (plan: RestorePlan) => Promise<void>,
+): Promise<RestorePlan> {
+  try {
+    await hold?.(plan);
+    await verifyChain(op, plan.chain[0]!.id);
+    return plan;
+  } catch (error) {
+    // The end of an older backup is not the same target.
+    const { backupId, target } = plan.request;
+    if (
+      !hasCode(error, 'BACKUP_CORRUPT') ||
+      backupId !== undefined ||
+      target.point.kind === 'immediate'
+    )
+      throw error;
+
+    const request = { ...plan.request, target: { ...target, timeline: plan.history.timeline } };
+    const older = await planRestore(op, request).catch(() => undefined);
+    if (!older || older.chain[0]!.id === plan.chain[0]!.id) throw error;
+    return provePlan(op, { ...older, request: plan.request }, hold);
+  }
+}
 
 /**
  * Reads every stored byte of the chain that ends in `tipId`, since storage rots after validation
  * too, and validates the members that are only DONE.
  */
-export async function verifyChain(op: Operation, tipId: string): Promise<void> {
+async function verifyChain(op: Operation, tipId: string): Promise<void> {
   for (const backup of (await currentChain(op, tipId)).toReversed()) {
     const [judged] =
       backup.status === 'DONE'
@@ -28,7 +59,7 @@ export async function verifyChain(op: Operation, tipId: string): Promise<void> {
         `${nameOf(backup)} cannot be restored: ${problem}`,
         {
           facts: { backup: backup.id },
-          hint: 'The destination is untouched. Run the restore again: it now uses an older backup and more WAL, if there is one.',
+          hint: 'The destination is untouched. If the storage can be repaired, run "pgmuster validate --recheck" and try again.',
         },
       );
     }

@@ -6,7 +6,7 @@ import { PAGE_SIZE } from '#postgres/data-directory';
 import { newestPages, type PageRun } from '#repository/chain-image';
 import { checksum } from '#repository/checksum';
 import type { PackReader } from '#repository/pack-reader';
-import { SLICE_SIZE } from '#repository/page-group';
+import { SLICE_SIZE, pagesIn } from '#repository/page-group';
 
 import type { StoredSlice } from '../pool/batches.js';
 import type { Workbench } from '../pool/workbench.js';
@@ -16,28 +16,80 @@ interface WriteRequest {
   readonly chain: readonly string[];
   readonly owner: Owner | undefined;
   readonly slices: readonly StoredSlice[];
+  /** The files may exist, and only their pages with another hash are written. */
+  readonly delta?: boolean;
 }
 
 /** Other threads write other slices of the same file, so it is neither truncated nor exclusive. */
-const FLAGS = constants.O_WRONLY | constants.O_CREAT | constants.O_NOFOLLOW;
+const FLAGS = constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW;
 
-/** Writes each page of some slices once, from the newest backup that has it. Does not sync. */
+/**
+ * Writes each page of some slices once, from the newest backup that has it, and returns how many
+ * bytes that was. Does not sync.
+ */
 export async function writeSlices(
   bench: Workbench,
-  { chain, owner, slices }: WriteRequest,
-): Promise<void> {
+  { chain, owner, slices, delta }: WriteRequest,
+): Promise<number> {
   using opened = new DisposableStack();
-  const files = new Map<StoredSlice, BlockingFile>();
+  const targets = new Map<StoredSlice, { file: BlockingFile; present: readonly bigint[] }>();
 
   for (const slice of slices) {
     const file = opened.use(new BlockingFile(slice.target, FLAGS, 0o600));
-    if (slice.number === 0 && (owner || slice.mode !== 0o600)) file.setAccess(slice.mode, owner);
-    files.set(slice, file);
+    if (slice.number === 0 && (owner || delta || slice.mode !== 0o600))
+      file.setAccess(slice.mode, owner);
+    if (slice.number === 0 && delta) file.cutTo(slice.fileSize);
+    targets.set(slice, {
+      file,
+      present: delta ? hashPages(file, slice, bench.pageBuffer.bytes) : [],
+    });
   }
 
   await using reader = bench.packReader;
+  let written = 0;
   for await (const run of newestPages(reader, chain, slices)) {
-    await writeRun(reader, run, files.get(run.slice)!);
+    const { file, present } = targets.get(run.slice)!;
+    for (const part of delta ? differing(run, present) : [run])
+      written += await writeRun(reader, part, file);
+  }
+  return written;
+}
+
+/** The hashes of the pages that the file has, as far as it has them whole. */
+function hashPages(file: BlockingFile, slice: StoredSlice, buffer: Buffer): bigint[] {
+  const hashes: bigint[] = [];
+  for (let done = 0; done < slice.length; done += buffer.length) {
+    const wanted = Math.min(buffer.length, slice.length - done);
+    const got = file.read(buffer.subarray(0, wanted), slice.number * SLICE_SIZE + done);
+    const pages = got === wanted ? pagesIn(got) : Math.floor(got / PAGE_SIZE);
+
+    buffer.fill(0, got, pagesIn(got) * PAGE_SIZE);
+    for (let page = 0; page < pages; page++)
+      hashes.push(checksum(buffer.subarray(page * PAGE_SIZE, (page + 1) * PAGE_SIZE)));
+    if (got < wanted) break;
+  }
+  return hashes;
+}
+
+/** The stretches of a run that the file does not have yet. */
+function* differing(
+  run: PageRun<StoredSlice>,
+  present: readonly bigint[],
+): Generator<PageRun<StoredSlice>> {
+  const differs = (i: number): boolean =>
+    present[run.firstPage + i] !== run.index.hashes[run.firstSlot + i];
+
+  for (let start = 0; start < run.count; start++) {
+    let end = start;
+    while (end < run.count && differs(end)) end++;
+    if (end > start)
+      yield {
+        ...run,
+        firstPage: run.firstPage + start,
+        firstSlot: run.firstSlot + start,
+        count: end - start,
+      };
+    start = end;
   }
 }
 
@@ -45,8 +97,9 @@ async function writeRun(
   reader: PackReader,
   run: PageRun<StoredSlice>,
   file: BlockingFile,
-): Promise<void> {
+): Promise<number> {
   const { slice, index, piece } = run;
+  let written = 0;
 
   for (let done = 0; done < run.count;) {
     const slot = run.firstSlot + done;
@@ -66,5 +119,7 @@ async function writeRun(
     const length = Math.min(count * PAGE_SIZE, slice.length - offset);
     file.write(pages.subarray(0, length), slice.number * SLICE_SIZE + offset);
     done += count;
+    written += length;
   }
+  return written;
 }

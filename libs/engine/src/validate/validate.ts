@@ -1,5 +1,3 @@
-import { join } from 'node:path';
-
 import {
   hasContent,
   hasWalRange,
@@ -14,6 +12,7 @@ import type { ManifestRef } from '#repository/manifest';
 import type { Operation } from '../operation.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
+import { storeAgain } from './validate-wal.js';
 import { verifyManifest, verifyOwnWal } from './verify.js';
 
 export interface ValidationRequest {
@@ -141,28 +140,9 @@ async function repairWal(
   backup: FinishedBackup,
   { histories }: WalInventory,
 ): Promise<boolean> {
-  const { arclogPath, repository } = op;
-  if (arclogPath === undefined) return false;
-
-  const repaired = await op.pool.map(
-    segmentsOfBackup(backup, histories, repository.cluster),
-    op.signal,
-    async (name) => {
-      const request = {
-        name,
-        path: join(arclogPath, name),
-        shelf: 'archived',
-        compress: backup.compressed,
-      } as const;
-      const result = await op.pool.run('storeWalFile', request).catch(() => undefined);
-      if (result?.stored) {
-        op.log(
-          'warning',
-          `${name} was damaged or missing, and has been stored again from "${arclogPath}"`,
-        );
-      }
-      return Boolean(result?.stored);
-    },
+  const names = segmentsOfBackup(backup, histories, op.repository.cluster);
+  const repaired = await op.pool.map(names, op.signal, (name) =>
+    storeAgain(op, { name, origin: 'archived' }),
   );
   return repaired.includes(true);
 }

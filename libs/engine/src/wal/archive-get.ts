@@ -3,6 +3,7 @@ import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { walFileKind } from '#postgres/wal-name';
+import { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal-object';
 
 import type { Operation } from '../operation.js';
@@ -29,12 +30,14 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
     });
   }
 
-  const file = await findFile(op, name);
+  const file = await findWalFile(op, name);
   if (file) {
     await writeFile(request.path, file.bytes, { mode: 0o600 });
     return true;
   }
 
+  // A mount that has gone since the start leaves an empty directory, in which all seems absent.
+  await Repository.open(op.repository.store);
   if (isExpected(request.expected, name)) {
     throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {
       facts: { segment: name },
@@ -44,16 +47,17 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
   return false;
 }
 
-async function findFile(
+export async function findWalFile(
   { repository, arclogPath }: Operation,
   name: string,
+  reuse?: Buffer,
 ): Promise<WalFile | undefined> {
   const path = arclogPath === undefined ? undefined : join(arclogPath, name);
   if ((await repository.wal.storedSize(name)) !== undefined) {
-    return readWalSource(repository, { name, origin: 'archived', spare: path });
+    return readWalSource(repository, { name, origin: 'archived', spare: path }, reuse);
   }
 
-  const file = path === undefined ? undefined : await readLooseWal(name, path);
+  const file = path === undefined ? undefined : await readLooseWal(name, path, reuse);
   // A file that the archiver is still copying is not archived yet.
   const size = walFileKind(name) === 'segment' ? repository.cluster.walSegmentSize : 1;
   if (!file || file.bytes.length < size) return undefined;

@@ -1,6 +1,5 @@
-import { hasContent, hasWalRange, isUsable } from '#catalog/backup-record';
-import { isOnPath, type Catalog } from '#catalog/catalog';
-import { vouchedEnd } from '#catalog/restore-candidates';
+import type { Catalog } from '#catalog/catalog';
+import { earliestPointAfter, vouchedEnd } from '#catalog/restore-candidates';
 import { PgmusterError, type Facts } from '#common/errors';
 import { formatLsn } from '#postgres/lsn';
 import { segmentOnPath, type History } from '#postgres/timeline';
@@ -8,9 +7,8 @@ import { formatTimestamp } from '#postgres/timestamp';
 import { segmentStart } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
-import { historyOfBackup } from './backup-segments.js';
-import { followWal, type WalJourney } from './follow-wal.js';
-import { availableWal, type WalInventory } from './wal-inventory.js';
+import type { WalJourney } from './follow-wal.js';
+import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
 
 interface WalPath {
@@ -40,10 +38,21 @@ export function gapAfter(
   if (whole) return undefined;
 
   const segment = segmentOnPath(history, journey.segmentNumber, walSegmentSize);
+  const next = earliestPointAfter(
+    catalog,
+    history,
+    segmentStart(journey.segmentNumber + 1, walSegmentSize),
+  );
   const message = `the WAL segment ${segment} is ${missing ? 'missing' : 'damaged'}, and recovery cannot get past it`;
   return new PgmusterError('WAL_GAP', message, {
-    facts: { segment, continuesAt, ...reachOf(journey) },
-    hint: 'Put the segment into ARCLOG_PATH if you have it. Without it, a restore reaches only the last reachable LSN, or starts from a later backup.',
+    facts: {
+      segment,
+      continuesAt,
+      ...reachOf(journey),
+      nextReachableTime: next?.time,
+      nextReachableLsn: next?.lsn,
+    },
+    hint: 'Put the segment into ARCLOG_PATH if you have it. Without it, choose a target up to the last reachable LSN, or from the next reachable point on.',
   });
 }
 
@@ -52,31 +61,4 @@ export function reachOf({ last, lastCommit }: WalJourney): Facts {
     lastReachableLsn: last ? formatLsn(last.lsn) : undefined,
     lastCommit: lastCommit === null ? undefined : formatTimestamp(lastCommit.time),
   };
-}
-
-/**
- * On each timeline that has a backup, reads all WAL from the oldest backup on, and throws at the
- * first gap. Returns the number of segments read.
- */
-export async function checkContinuity(op: Operation): Promise<number> {
-  const catalog = await op.repository.records.load();
-  const inventory = await availableWal(op);
-
-  const usable = catalog.backups.filter(isUsable).filter(hasWalRange);
-  const histories = new Map(
-    usable.map((backup) => [backup.wal.timeline, historyOfBackup(backup, inventory.histories)]),
-  );
-  const read = new Set<string>();
-
-  for (const history of histories.values()) {
-    const oldest = usable.filter(hasContent).findLast((backup) => isOnPath(backup, history));
-    if (!oldest) continue;
-
-    const route = { files: inventory.files, history, from: oldest.wal.start, until: null };
-    const journey = await followWal(op, { ...route, point: { kind: 'end' } });
-    const gap = gapAfter(op, { catalog, inventory, history }, journey);
-    if (gap) throw gap;
-    for (const { name } of journey.segments) read.add(name);
-  }
-  return read.size;
 }

@@ -1,3 +1,4 @@
+import { PgmusterError, explain } from '#common/errors';
 import { higherLimits, type ServerLimits } from '#postgres/control-file';
 import type { Lsn } from '#postgres/lsn';
 import type { RecoveryPoint } from '#postgres/recovery-target';
@@ -59,7 +60,15 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
   };
 
   for (const source of request.sources) {
-    const { bytes } = await readWalSource(bench.repository, source, bench.segmentBuffer);
+    const { bytes } = await readWalSource(bench.repository, source, bench.segmentBuffer).catch(
+      (thrown: unknown) => {
+        const error = explain(thrown);
+        throw new PgmusterError(error.code, error.message, {
+          facts: { ...error.facts, segment: source.name },
+          hint: error.hint,
+        });
+      },
+    );
 
     for (const record of reader.read(bytes, result.segmentNumber)) {
       if (record.lsn >= runEnd) return { ...result, outcome: 'continues' };

@@ -2,6 +2,7 @@ import { unlessCorrupt } from '#common/errors';
 import { replaceFile, type Owner } from '#common/files';
 import { walFileKind } from '#postgres/wal-name';
 import { extentOf } from '#postgres/wal-reader';
+import { encodeWalObject } from '#repository/wal-object';
 import type { WalShelf } from '#repository/wal-store';
 
 import type { Workbench } from '../pool/workbench.js';
@@ -66,4 +67,14 @@ export async function confirmWalFile(
   const stored = await unlessCorrupt(wal.read('archived', file.name));
   if (!stored) await wal.archive(file, request.compress);
   return (stored ?? (await wal.read('archived', file.name)))?.bytes.equals(file.bytes) ?? false;
+}
+
+/** The object to store for a file, or undefined when the file has gone. */
+export async function encodeWalFile(
+  bench: Workbench,
+  { name, path, compress }: Omit<StoreRequest, 'shelf'>,
+): Promise<Uint8Array | undefined> {
+  const file = await readLooseWal(name, path, bench.segmentBuffer);
+  if (file) bench.repository.wal.assertOwn(file);
+  return file && encodeWalObject(file, compress);
 }

@@ -13,6 +13,8 @@ import { readWalSource, type WalSource } from './wal-source.js';
 /** The segments and history files at hand, each from its most trustworthy source. */
 export class WalInventory {
   readonly files = new Map<string, WalSource>();
+  /** The unfinished segments, each under the name of the segment. */
+  readonly partials: WalSource[] = [];
   readonly histories = new Map<number, History>([[1, { timeline: 1, ancestors: [] }]]);
 
   constructor(private readonly repository: Repository) {}
@@ -20,6 +22,8 @@ export class WalInventory {
   /** A name that is already there keeps its source. A damaged history file is left out. */
   async add(source: WalSource): Promise<void> {
     const kind = walFileKind(source.name);
+    if (kind === 'partial')
+      this.partials.push({ ...source, name: source.name.slice(0, 24), partial: true });
     if (this.files.has(source.name) || (kind !== 'segment' && kind !== 'history')) return;
 
     if (kind === 'history') {
@@ -47,7 +51,7 @@ export class WalInventory {
       const size = kind && (await ifExists(stat(path)))?.size;
 
       const whole =
-        kind === 'segment' ? size === this.repository.cluster.walSegmentSize : Boolean(size);
+        kind === 'history' ? Boolean(size) : size === this.repository.cluster.walSegmentSize;
       if (whole) await this.add({ name, origin: 'arclog', path });
     }
   }
@@ -79,7 +83,10 @@ export async function storedWal(repository: Repository): Promise<WalInventory> {
 }
 
 /** That, and what waits in the archive directory. */
-export async function availableWal({ repository, arclogPath }: Operation): Promise<WalInventory> {
+export async function availableWal({
+  repository,
+  arclogPath,
+}: Pick<Operation, 'repository' | 'arclogPath'>): Promise<WalInventory> {
   const inventory = await storedWal(repository);
   if (arclogPath !== undefined) await inventory.addArchiveDirectory(arclogPath);
   return inventory;

@@ -1,6 +1,6 @@
-import { open } from 'node:fs/promises';
+import { open, stat } from 'node:fs/promises';
 
-import { corruptData, hasCode } from '#common/errors';
+import { corruptData, hasCode, unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
 import type { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal-object';
@@ -10,6 +10,7 @@ export interface LooseWal {
   readonly name: string;
   readonly origin: 'arclog' | 'destination';
   readonly path: string;
+  readonly partial?: boolean;
 }
 
 interface StoredWal {
@@ -17,14 +18,16 @@ interface StoredWal {
   readonly origin: WalShelf;
   /** A path at which there may be a second copy, in case the stored one has rotted. */
   readonly spare?: string;
+  /** The file is the segment's `.partial`: a server or pg_receivewal stopped in the middle of it. */
+  readonly partial?: boolean;
 }
 
 /** Where a restore finds a WAL file. */
 export type WalSource = StoredWal | LooseWal;
 
 /** Whether the server's archiver has handed the file over, which it does only with whole ones. */
-export function isArchived({ origin }: WalSource): boolean {
-  return origin === 'archived' || origin === 'arclog';
+export function isArchived({ origin, partial }: WalSource): boolean {
+  return !partial && (origin === 'archived' || origin === 'arclog');
 }
 
 /** Reads a WAL file from a directory into `reuse` if it fits. Undefined when there is none. */
@@ -63,16 +66,16 @@ export async function readWalSource(
   if (!file) throw corruptData(`${name} has gone missing`, { file: name });
 
   repository.wal.assertOwn(file);
-  return file;
+  return { ...file, name };
 }
 
 async function readStored(
   repository: Repository,
-  { name, origin, spare }: StoredWal,
+  { name, origin, spare, partial }: StoredWal,
   reuse?: Buffer,
 ): Promise<WalFile | undefined> {
   try {
-    return await repository.wal.read(origin, name, reuse);
+    return await repository.wal.read(origin, partial ? `${name}.partial` : name, reuse);
   } catch (error) {
     const file =
       spare !== undefined &&
@@ -81,4 +84,13 @@ async function readStored(
     if (!file) throw error;
     return file;
   }
+}
+
+/** When the server last wrote to the file, if that can be told. */
+export async function writtenAt(
+  repository: Repository,
+  source: WalSource,
+): Promise<number | undefined> {
+  if ('path' in source) return (await ifExists(stat(source.path)))?.mtimeMs;
+  return unlessCorrupt(repository.wal.writtenAt(source.name));
 }

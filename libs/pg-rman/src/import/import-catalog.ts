@@ -17,7 +17,7 @@ import { validateBackups } from '#engine/validate/validate';
 import { readControlFile } from '#postgres/control-file';
 
 import { convertBackup, requestIdOf } from './import-backup.js';
-import type { ImportStep } from './import-plan.js';
+import { isFinished, type ImportStep } from './import-plan.js';
 import { importHistories, importWal } from './import-wal.js';
 import type { OldCatalog } from './old-catalog.js';
 import { ScratchCluster } from './scratch-cluster.js';
@@ -33,7 +33,7 @@ export interface ImportOptions {
 export interface ImportOutcome {
   /** Of the backup in the old catalog. */
   readonly name: string;
-  readonly outcome: 'imported' | 'already imported' | 'failed';
+  readonly outcome: 'imported' | 'already imported' | 'only its WAL' | 'failed';
   readonly backup: BackupRecord | undefined;
   readonly problems: readonly string[];
 }
@@ -109,6 +109,9 @@ class Importer {
     }
 
     const { storedBytes, problems } = await importWal(op, step.backup, this.compress);
+    if (!isFinished(step.backup))
+      return { name, outcome: 'only its WAL', backup: undefined, problems };
+
     try {
       const { id } = earlier ?? (await this.convert(step, storedBytes));
       const [backup] = await validateBackups(op, {

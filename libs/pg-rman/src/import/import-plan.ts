@@ -1,4 +1,4 @@
-import { parseSegmentName, segmentNumberOf, walFileKind } from '#postgres/wal-name';
+import { parseSegmentName, segmentName, segmentNumberOf, walFileKind } from '#postgres/wal-name';
 
 import { readFileList } from './file-list.js';
 import type { OldBackup, OldCatalog } from './old-catalog.js';
@@ -23,48 +23,73 @@ export async function planImport(catalog: OldCatalog, segmentSize: number): Prom
   const steps: ImportStep[] = [];
   const storedWal = new Set<string>();
   let tip: ImportStep | undefined;
-  let doubt: string | undefined;
+  let doubts: Doubt[] = [];
 
   for (const backup of catalog.backups) {
     if ('problem' in backup) {
-      doubt ??= `${backup.name} before it cannot be read`;
+      doubts.push({ reason: `${backup.name} before it cannot be read` });
       continue;
     }
 
     // A list that cannot be read is reported when the backup's WAL is imported.
-    const wal = await readFileList(backup, 'arclog').catch(() => []);
-    const inherited = wal
-      .filter(({ stored, path }) => !stored && walFileKind(path) === 'segment')
-      .map(({ path }) => path);
-    if (backup.status !== 'DELETED') {
-      for (const { path, stored } of wal) if (stored) storedWal.add(path);
-    }
+    const hasWal = isFinished(backup) || backup.status === 'CORRUPT';
+    const wal = hasWal ? await readFileList(backup, 'arclog').catch(() => []) : [];
+    const stored = wal.filter((file) => file.stored).map(({ path }) => path);
+    for (const name of stored) storedWal.add(name);
 
     if (!isFinished(backup)) {
-      // An ERROR or RUNNING backup was never OK, and validation marks only DONE ones CORRUPT.
-      if (backup.mode !== 'archive' && backup.status.startsWith('DELET')) {
-        doubt ??= `${backup.name} before it has been deleted`;
-      }
+      if (hasWal) steps.push({ backup, parent: undefined, problem: 'pg_rman found it corrupt' });
+      doubts.push(...doubtsAbout(backup, segmentSize));
       continue;
     }
 
-    // WAL that a backup passed over, and that no backup holds, was stored by one that is gone.
+    // pg_rman passes over the WAL of the newest OK backup. So a backup whose WAL is stored again
+    // was not OK, and WAL that was passed over and that no backup holds was in one that is gone.
+    doubts = doubts.filter(
+      ({ lastSegment }) => lastSegment === undefined || !stored.includes(lastSegment),
+    );
     const since = tip ? segmentNumberOf(tip.backup.stop, segmentSize) : Infinity;
-    const isOrphaned = (name: string): boolean => {
-      const { timeline, number } = parseSegmentName(name, segmentSize);
-      return timeline === backup.timeline && number > since && !storedWal.has(name);
+    const isOrphaned = ({ path }: { path: string }): boolean => {
+      const { timeline, number } = parseSegmentName(path, segmentSize);
+      return (
+        walFileKind(path) === 'segment' &&
+        timeline === backup.timeline &&
+        number > since &&
+        !storedWal.has(path)
+      );
     };
-    if (inherited.some(isOrphaned)) doubt ??= 'a backup before it has been removed';
+    if (wal.some(isOrphaned)) doubts.push({ reason: 'a backup before it has been removed' });
 
-    const step =
-      backup.mode === 'full'
-        ? { backup, parent: undefined, problem: undefined }
-        : { backup, parent: tip, problem: problemOf(backup, tip, doubt) };
+    const isFull = backup.mode === 'full';
+    const step = {
+      backup,
+      parent: isFull ? undefined : tip,
+      problem: isFull ? undefined : problemOf(backup, tip, doubts[0]?.reason),
+    };
     steps.push(step);
-    if (backup.mode === 'full') doubt = undefined;
+    if (isFull) doubts = [];
     if (backup.mode !== 'archive') tip = step;
   }
   return steps;
+}
+
+/** A reason to think that the next INCR was taken after a backup that is not imported. */
+interface Doubt {
+  readonly reason: string;
+  readonly lastSegment?: string;
+}
+
+/** A backup that is deleted or corrupt now may have been OK once, unless it never finished. */
+function doubtsAbout(
+  { name, mode, status, timeline, stop }: OldBackup,
+  segmentSize: number,
+): Doubt[] {
+  if (mode === 'archive' || stop === 0n || status === 'RUNNING' || status === 'ERROR') return [];
+  const lastSegment = segmentName(
+    { timeline, number: segmentNumberOf(stop - 1n, segmentSize) },
+    segmentSize,
+  );
+  return [{ reason: `${name} before it is ${status}`, lastSegment }];
 }
 
 function problemOf(

@@ -1,0 +1,220 @@
+import { randomUUID } from 'node:crypto';
+import { stat, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { describeGap } from '#catalog/windows';
+import type { ErrorCode } from '#common/error-codes';
+import { PgmusterError, explain, type Facts } from '#common/errors';
+import { formatLocalTime } from '#common/time';
+import { formatSize } from '#common/units';
+import { markCommit, switchWal } from '#postgres/backup-protocol';
+import type { Session } from '#postgres/session';
+import { segmentName, segmentNumberOf } from '#postgres/wal-name';
+
+import { awaitArchiver } from '../backup/archive-step.js';
+import type { BackupSettings } from '../backup/backup-settings.js';
+import { checkDirectories } from '../backup/preflight.js';
+import { Servers } from '../backup/servers.js';
+import type { Operation } from '../operation.js';
+import { recoverableWindows } from '../wal/coverage.js';
+import { availableWal } from '../wal/wal-inventory.js';
+import { readWalSource } from '../wal/wal-source.js';
+
+export interface Finding {
+  readonly name: string;
+  readonly status: 'ok' | 'warning' | 'failed' | 'skipped';
+  readonly message: string;
+  readonly fix?: string;
+  readonly code?: ErrorCode;
+  readonly facts?: Facts;
+}
+
+/** A check returns its good news or its warning, and throws its failure. */
+type Outcome = string | { readonly message: string; readonly fix: string };
+
+/** Tries everything that backups rest on. A failure skips only the checks that need it. */
+export async function checkSetUp(op: Operation, settings: BackupSettings): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  const check = async (
+    name: string,
+    isPossible: boolean,
+    work: () => Promise<Outcome>,
+  ): Promise<boolean> => {
+    findings.push(
+      isPossible
+        ? await attempt(op, name, work)
+        : { name, status: 'skipped', message: 'it needs a check that failed' },
+    );
+    return ['ok', 'warning'].includes(findings.at(-1)!.status);
+  };
+
+  await using connections = new AsyncDisposableStack();
+  let primary: Session | undefined;
+
+  await check('repository', true, () => checkRepository(op));
+  const hasCluster = await check('data directory', true, async () => {
+    await checkDirectories(op, settings);
+    return `"${settings.pgdata}" is the repository's cluster`;
+  });
+  const isConnected = await check('server', hasCluster, async () => {
+    ({ primary } = connections.use(await Servers.connect(op, settings)));
+    return 'it runs on the data directory, with archive_mode on';
+  });
+
+  await check('settings', isConnected, () => checkSettings(primary!));
+  const mayBackUp = await check('grants', isConnected, () => checkGrants(op, primary!));
+  await check('free space', hasCluster, () => checkSpace(op, settings.pgdata));
+  await check('archiving', mayBackUp, () => checkArchiving(op, settings, primary!));
+  await check('backups', true, () => checkBackups(op));
+  return findings;
+}
+
+async function attempt(
+  op: Operation,
+  name: string,
+  work: () => Promise<Outcome>,
+): Promise<Finding> {
+  try {
+    const outcome = await work();
+    return typeof outcome === 'string'
+      ? { name, status: 'ok', message: outcome }
+      : { name, status: 'warning', ...outcome };
+  } catch (thrown) {
+    op.signal.throwIfAborted();
+    const { message, hint, code, facts } = explain(thrown);
+    return { name, status: 'failed', message, fix: hint, code, facts };
+  }
+}
+
+async function checkRepository({ repository: { store } }: Operation): Promise<Outcome> {
+  const [key, content] = [`check-${randomUUID()}`, Buffer.from(randomUUID())];
+  try {
+    const isExclusive =
+      (await store.create(key, content)) && !(await store.create(key, Buffer.alloc(1)));
+    if (isExclusive && (await store.get(key))?.equals(content))
+      return `"${store.location.path}" can be written and read`;
+  } finally {
+    await store.delete([key]);
+  }
+  throw new PgmusterError('IO_ERROR', 'the storage does not keep what is written to it', {
+    hint: 'Use a file system that has hard links and does not overwrite an existing name.',
+  });
+}
+
+async function checkSettings(session: Session): Promise<Outcome> {
+  const found = await session.one<{ fsync: string; checksums: string; timeout: string }>(
+    `SELECT current_setting('fsync') AS fsync, current_setting('data_checksums') AS checksums,
+            current_setting('archive_timeout') AS timeout`,
+  );
+  const concerns = [
+    found.fsync === 'off' && ['fsync is off', 'Turn fsync on, or a crash can corrupt the cluster.'],
+    found.checksums === 'off' && [
+      'data checksums are off',
+      'Run pg_checksums --enable, so that backups notice damaged pages.',
+    ],
+    found.timeout === '0' && [
+      'archive_timeout is 0',
+      'Set archive_timeout to the seconds of commits that you can afford to lose with the host.',
+    ],
+  ].filter((concern) => concern !== false);
+
+  if (concerns.length === 0) return 'fsync, data checksums and archive_timeout are on';
+  return {
+    message: concerns.map(([message]) => message).join('; '),
+    fix: concerns.map(([, fix]) => fix).join(' '),
+  };
+}
+
+async function checkGrants({ repository }: Operation, session: Session): Promise<Outcome> {
+  const functions =
+    repository.cluster.majorVersion >= 15
+      ? ['pg_backup_start(text, boolean)', 'pg_backup_stop(boolean)', 'pg_switch_wal()']
+      : [
+          'pg_start_backup(text, boolean, boolean)',
+          'pg_stop_backup(boolean, boolean)',
+          'pg_switch_wal()',
+        ];
+  const { role, missing } = await session.one<{ role: string; missing: string[] }>(
+    `SELECT quote_ident(current_user) AS role,
+            ARRAY(SELECT f FROM unnest($1::text[]) AS f WHERE NOT has_function_privilege(f, 'EXECUTE')) AS missing`,
+    [functions],
+  );
+
+  if (missing.length === 0) return `the role ${role} may take backups`;
+  throw new PgmusterError('QUERY_FAILED', `the role ${role} may not take backups`, {
+    hint: `GRANT EXECUTE ON FUNCTION ${missing.join(', ')} TO ${role};`,
+  });
+}
+
+async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
+  const { store, records, cluster } = op.repository;
+  const freeAt = async (path: string): Promise<number> =>
+    statfs(path).then(({ bavail, bsize }) => bavail * bsize);
+  const [free, freeForWal] = [
+    await freeAt(store.location.path),
+    await freeAt(join(pgdata, 'pg_wal')),
+  ];
+
+  // Before the first backup, a third of the cluster's size is a fair guess at what zstd leaves.
+  const lastFull = (await records.load()).backups.find(
+    ({ mode, content }) => mode === 'full' && content,
+  );
+  const measure = {
+    directories: [pgdata],
+    spared: [join(pgdata, 'pg_wal'), store.location.path],
+    device: (await stat(pgdata)).dev,
+  };
+  const needed =
+    lastFull?.sizes.stored ?? Math.round((await op.pool.run('measureDirectories', measure)) / 3);
+
+  const summary = `${formatSize(free)} in the repository, where a full backup needs about ${formatSize(needed)}; ${formatSize(freeForWal)} in pg_wal`;
+  if (free < needed) {
+    throw new PgmusterError('DISK_FULL', summary, {
+      hint: 'Make room, or delete old backups with "pgmuster delete DATE".',
+    });
+  }
+  if (free < 2 * needed)
+    return { message: summary, fix: 'Make room in the repository, or keep fewer backups.' };
+  if (freeForWal < 16 * cluster.walSegmentSize)
+    return { message: summary, fix: 'Make room for pg_wal: the server stops when that is full.' };
+  return summary;
+}
+
+async function checkArchiving(
+  op: Operation,
+  settings: BackupSettings,
+  primary: Session,
+): Promise<Outcome> {
+  const { walSegmentSize } = op.repository.cluster;
+  await markCommit(primary);
+  const { lsn, timeline } = await switchWal(primary);
+  const name = segmentName(
+    { timeline, number: segmentNumberOf(lsn - 1n, walSegmentSize) },
+    walSegmentSize,
+  );
+
+  const startedAt = Date.now();
+  await awaitArchiver(op, settings, name);
+  const source = (await availableWal(op)).files.get(name)!;
+  await readWalSource(op.repository, source);
+  return `${name} reached ${source.origin === 'arclog' ? `"${op.arclogPath}"` : 'the repository'} in ${Date.now() - startedAt} ms`;
+}
+
+async function checkBackups(op: Operation): Promise<Outcome> {
+  const newest = (await recoverableWindows(op)).at(-1);
+  const [window, gap] = [newest?.windows.at(-1), newest?.gaps.at(-1)];
+  if (!window)
+    return {
+      message: 'nothing can be restored yet',
+      fix: 'Run "pgmuster backup -b full", then "pgmuster validate".',
+    };
+
+  const span = [window.from, window.to]
+    .map(({ time }) => formatLocalTime(Date.parse(time)))
+    .join(' to ');
+  if (!gap) return `every moment from ${span} can be restored`;
+  return {
+    message: `the WAL has a gap, ${describeGap(gap)}; the latest window is ${span}`,
+    fix: 'Put that WAL into ARCLOG_PATH, or take a full backup.',
+  };
+}

@@ -1,0 +1,158 @@
+import { join } from 'node:path';
+
+import {
+  describeGap,
+  type TimelineCoverage,
+  type TimelineSummary,
+  type Window,
+} from '#catalog/windows';
+import { PgmusterError, hasCode } from '#common/errors';
+import { segmentOnPath, type History } from '#postgres/timeline';
+import { segmentStart } from '#postgres/wal-name';
+import { readWalFindings, writeWalFindings } from '#repository/wal-findings';
+
+import type { Operation } from '../operation.js';
+import { loadCoverage, summarizeTimelines } from '../wal/coverage.js';
+import { followWal } from '../wal/follow-wal.js';
+import type { WalSource } from '../wal/wal-source.js';
+
+/**
+ * Reads the WAL along each timeline's history, record by record, and returns the windows. Without
+ * `recheck` it reads only what is new, and a gap that a later backup has bridged is only a warning.
+ */
+export async function validateWal(op: Operation, recheck: boolean): Promise<TimelineSummary[]> {
+  const { store } = op.repository;
+  const before = await readWalFindings(store);
+  const { inventory, timelines } = await loadCoverage(op, []);
+
+  // Without their spare copies, so that rot in the repository is seen.
+  const files = new Map(
+    [...inventory.files].map(([name, source]): [string, WalSource] => [
+      name,
+      source.origin === 'archived' ? { name, origin: 'archived' } : source,
+    ]),
+  );
+  const checkedThrough = recheck ? {} : { ...before.checkedThrough };
+  const damaged = new Set(recheck ? [] : before.damaged.filter((name) => files.has(name)));
+
+  for (const { history, windows } of timelines) {
+    for (const window of windows) {
+      const first = firstUnread(op, history, window, checkedThrough);
+      for (const name of await findDamage(op, files, history, { ...window, first }))
+        damaged.add(name);
+    }
+    checkedThrough[history.timeline] = windows.at(-1)?.last ?? 0;
+  }
+
+  const findings = { checkedThrough, damaged: [...damaged].sort() };
+  if (JSON.stringify(findings) !== JSON.stringify(before)) await writeWalFindings(store, findings);
+
+  const after = await loadCoverage(op, findings.damaged);
+  const summaries = await summarizeTimelines(op, after);
+  reportGaps(op, after.timelines, summaries, recheck);
+  return summaries;
+}
+
+/** The last segment that was read is read again, for the record that continues beyond it. */
+function firstUnread(
+  op: Operation,
+  history: History,
+  window: Window,
+  checkedThrough: Readonly<Record<string, number>>,
+): number {
+  const size = BigInt(op.repository.cluster.walSegmentSize);
+  const inherited = history.ancestors.map(({ timeline, until }) =>
+    Math.min(checkedThrough[timeline] ?? 0, Number(until / size) - 1),
+  );
+  const read = Math.max(checkedThrough[history.timeline] ?? 0, ...inherited);
+  return read >= window.last ? window.last + 1 : Math.max(window.first, read);
+}
+
+/** The segments of a window in which a recovery would stop. */
+async function findDamage(
+  op: Operation,
+  files: ReadonlyMap<string, WalSource>,
+  history: History,
+  window: Window,
+): Promise<string[]> {
+  const { walSegmentSize } = op.repository.cluster;
+  const nameOf = (number: number): string => segmentOnPath(history, number, walSegmentSize);
+  const usable = new Map(files);
+  const damaged: string[] = [];
+
+  for (let at = window.first; at <= window.last;) {
+    const route = {
+      files: usable,
+      history,
+      from: segmentStart(at, walSegmentSize),
+      point: { kind: 'end' },
+      until: null,
+    } as const;
+    try {
+      const { outcome, segmentNumber } = await followWal(op, route);
+      if (outcome === 'invalid') damaged.push(nameOf(segmentNumber));
+      at = segmentNumber + 1;
+    } catch (error) {
+      // The scan is repeated, with the segment mended or left out.
+      const name = hasCode(error, 'CORRUPT_DATA', 'WRONG_CLUSTER') && String(error.facts.segment);
+      if (!name || !usable.has(name)) throw error;
+      if (await storeAgain(op, usable.get(name)!)) continue;
+      damaged.push(name);
+      usable.delete(name);
+    }
+  }
+  return damaged;
+}
+
+/** Replaces a rotten or missing stored segment by the archive directory's copy, if there is one. */
+export async function storeAgain(
+  op: Operation,
+  { name, origin }: Pick<WalSource, 'name' | 'origin'>,
+): Promise<boolean> {
+  const { arclogPath } = op;
+  if (arclogPath === undefined || origin !== 'archived') return false;
+
+  const request = {
+    name,
+    path: join(arclogPath, name),
+    shelf: 'archived',
+    compress: true,
+  } as const;
+  const stored = Boolean(
+    (await op.pool.run('storeWalFile', request).catch(() => undefined))?.stored,
+  );
+  if (stored)
+    op.log(
+      'warning',
+      `${name} was damaged or missing, and has been stored again from "${arclogPath}"`,
+    );
+  return stored;
+}
+
+function reportGaps(
+  { log }: Operation,
+  timelines: readonly TimelineCoverage[],
+  summaries: readonly TimelineSummary[],
+  strict: boolean,
+): void {
+  for (const { timeline, gaps } of summaries) {
+    for (const gap of gaps)
+      log('warning', `timeline ${timeline} has a gap: ${describeGap(gap)} is missing or damaged`);
+  }
+
+  const broken = summaries.findLast(
+    ({ gaps }, i) =>
+      gaps.length > 0 && (strict || (timelines[i]!.endsBroken && i === summaries.length - 1)),
+  );
+  if (!broken) return;
+
+  const gap = broken.gaps.at(-1)!;
+  throw new PgmusterError(
+    'WAL_GAP',
+    `the WAL of timeline ${broken.timeline} has a gap: ${describeGap(gap)}`,
+    {
+      facts: { timeline: broken.timeline, segment: gap.firstSegment },
+      hint: 'Put the WAL into ARCLOG_PATH if you have it, or else take a full backup now. "pgmuster show windows" says what can be restored.',
+    },
+  );
+}

@@ -1,0 +1,30 @@
+import { readyFiles } from '#postgres/archive-status';
+
+import type { Operation } from '../operation.js';
+import { pushInOrder } from './archive-push.js';
+import { sweepArchive } from './sweep.js';
+
+/**
+ * Brings into the repository the WAL that is on this host only: what the archiver has copied to a
+ * directory, and with `backlog` what it has not got to. The server's own call then finds each file stored.
+ */
+export async function drainWal(
+  op: Operation,
+  settings: { pgdata: string; compress: boolean; backlog: boolean },
+): Promise<void> {
+  const { pgdata, compress } = settings;
+  const sweeping = await Promise.allSettled([sweepArchive(op, settings)]);
+
+  // A lost archive directory is the very case in which the backlog matters.
+  if (settings.backlog) {
+    const { wal } = op.repository;
+    const stored = new Set([...(await wal.list('archived')), ...(await wal.historyNames())]);
+    await pushInOrder(
+      op,
+      pgdata,
+      (await readyFiles(pgdata)).filter((name) => !stored.has(name)),
+      compress,
+    );
+  }
+  if (sweeping[0].status === 'rejected') throw sweeping[0].reason;
+}

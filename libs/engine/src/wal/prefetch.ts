@@ -1,0 +1,112 @@
+import { readFile, rename, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { ifExists } from '#common/files';
+import { isProcessAlive } from '#common/processes';
+import { MIB, MINUTE } from '#common/units';
+import { runningPostmaster } from '#postgres/postmaster';
+import { parseSegmentName, segmentName, walFileKind } from '#postgres/wal-name';
+import { segmentBuffer } from '#repository/wal-object';
+
+import type { Operation } from '../operation.js';
+import { findWalFile } from './archive-get.js';
+import type { Spool } from './spool.js';
+
+const AHEAD_BYTES = 128 * MIB;
+const MAX_AHEAD = 32;
+const IDLE_LIMIT = 10 * MINUTE;
+
+const WANTED = 'wanted';
+const PID = 'prefetch.pid';
+
+async function isRecovering({ pgdata }: Spool): Promise<boolean> {
+  const signals = await Promise.all(
+    ['recovery.signal', 'standby.signal'].map((name) => ifExists(stat(join(pgdata, name)))),
+  );
+  return signals.some(Boolean) && (await runningPostmaster(pgdata)) !== undefined;
+}
+
+function following({ repository }: Operation, name: string): string {
+  const { walSegmentSize } = repository.cluster;
+  const { timeline, number } = parseSegmentName(name, walSegmentSize);
+  return segmentName({ timeline, number: number + 1 }, walSegmentSize);
+}
+
+/** Tells the prefetcher that the recovery has reached `name`. Says whether one must be started. */
+export async function needsPrefetcher(op: Operation, spool: Spool, name: string): Promise<boolean> {
+  if (walFileKind(name) !== 'segment' || !(await isRecovering(spool))) return false;
+
+  const pid = Number(await ifExists(readFile(join(spool.path, PID), 'utf8')));
+  const runs = pid > 0 && isProcessAlive(pid);
+  const next = following(op, name);
+  const inArchive =
+    op.arclogPath !== undefined && (await ifExists(stat(join(op.arclogPath, next))));
+  if (!runs && !inArchive && (await op.repository.wal.storedSize(next)) === undefined) return false;
+
+  await spool.create();
+  await writeFile(join(spool.path, WANTED), name);
+  return !runs;
+}
+
+export function notePrefetcher(spool: Spool, pid: number): Promise<void> {
+  return writeFile(join(spool.path, PID), String(pid));
+}
+
+/**
+ * Keeps the segments after `name` ready in the spool while the server replays, in a process of its
+ * own. It ends with the recovery or the WAL. After any failure the server's own call finds the cause.
+ */
+export async function prefetch(
+  op: Operation,
+  spool: Spool,
+  name: string,
+  call: string,
+): Promise<void> {
+  const { walSegmentSize } = op.repository.cluster;
+  const ahead = Math.max(2, Math.min(MAX_AHEAD, AHEAD_BYTES / walSegmentSize));
+  const buffer = segmentBuffer(walSegmentSize);
+  let [last, exhausted, busyAt] = [name, false, Date.now()];
+
+  try {
+    while (!op.signal.aborted && Date.now() - busyAt < IDLE_LIMIT && (await isRecovering(spool))) {
+      // The server has overtaken us, or gone on to another timeline.
+      const wanted = await readFile(join(spool.path, WANTED), 'utf8');
+      if (walFileKind(wanted) && wanted > last) [last, exhausted] = [wanted, false];
+
+      const waiting = await tidy(spool, wanted);
+      if (exhausted && waiting === 0) return;
+      if (exhausted || waiting >= ahead) {
+        await sleep(Math.min(200, 5 + (Date.now() - busyAt) / 10));
+        continue;
+      }
+
+      for (let room = ahead - waiting; room > 0 && !exhausted; room--) {
+        const file = await findWalFile(op, following(op, last), buffer).catch(() => undefined);
+        exhausted = !file;
+        if (!file) break;
+
+        await writeFile(join(spool.path, 'incoming'), file.bytes, { mode: 0o600 });
+        await spool.note(file.name, 'fetched', call, name);
+        await rename(join(spool.path, 'incoming'), join(spool.path, file.name));
+        [last, busyAt] = [file.name, Date.now()];
+      }
+    }
+  } finally {
+    const ours = (await spool.names()).filter(
+      (entry) => !entry.endsWith('.pushed') && entry !== 'last-error',
+    );
+    await spool.remove(ours);
+  }
+}
+
+/** Removes what the server has passed, and returns how many segments wait. */
+async function tidy(spool: Spool, wanted: string): Promise<number> {
+  const names = await spool.names();
+  const waiting = names.filter((entry) => walFileKind(entry) === 'segment' && entry > wanted);
+  const isSpent = (entry: string): boolean =>
+    /^[0-9A-F]{24}(\.fetched)?$/.test(entry) && !waiting.includes(entry.slice(0, 24));
+
+  await spool.remove(names.filter(isSpent));
+  return waiting.length;
+}
