@@ -8,7 +8,11 @@ export interface Contender {
   incremental(): Promise<Measurement>;
   /** Reads the FULL, the INCR and their WAL back. */
   validate(): Promise<Measurement>;
-  restore(pgdata: string): Promise<Measurement>;
+  restore(pgdata: string, ...options: Array<'--delta'>): Promise<Measurement>;
+  /** The `archive_command` that works ahead of the server. */
+  readonly pushCommand: string;
+  /** The `restore_command` that works ahead of the server whose data is in `pgdata`. */
+  getCommand(pgdata: string): string;
 }
 
 export interface Tool {
@@ -36,7 +40,9 @@ export function pgmuster(rig: Rig): Tool {
         full: () => backUp('full'),
         incremental: () => backUp('incremental'),
         validate: () => rig.measure(EXECUTABLE, ['validate', '--recheck', ...common]),
-        restore: (pgdata) => rig.measure(EXECUTABLE, ['restore', ...common, '-D', pgdata]),
+        restore: (pgdata, ...options) => rig.measure(EXECUTABLE, ['restore', ...common, '-D', pgdata, ...options]),
+pushCommand: `${EXECUTABLE} archive-push -B ${repository} --jobs=2 %p`,
+getCommand: () => `${EXECUTABLE} archive-get -B ${repository} %f %p`,
       };
     },
   };
@@ -72,6 +78,9 @@ export async function pgBackRest(rig: Rig): Promise<Tool> {
         '--beta',
       ];
 
+const spool = await rig.sandbox.directory('work', 'spool');
+const ahead = ['pgbackrest', ...locked, '--archive-async', `--spool-path=${spool}`, '--process-max=2'];
+
       await rig.run('pgbackrest', [...locked, ...source, 'stanza-create']);
       await rig.archiveWith(
         ['pgbackrest', ...locked, source[0], ...compress, 'archive-push', '%p'].join(' '),
@@ -83,13 +92,10 @@ export async function pgBackRest(rig: Rig): Promise<Tool> {
         full: () => backUp('full'),
         incremental: () => backUp('incr'),
         validate: () => rig.measure('pgbackrest', [...base, '--process-max=2', 'verify']),
-        restore: (pgdata) =>
-          rig.measure('pgbackrest', [
-            ...locked,
-            '--process-max=2',
-            `--pg1-path=${pgdata}`,
-            'restore',
-          ]),
+        restore: (pgdata, ...options) =>
+          rig.measure('pgbackrest', [...locked, '--process-max=2', `--pg1-path=${pgdata}`, ...options, 'restore']),
+pushCommand: [...ahead, source[0], ...compress, 'archive-push', '%p'].join(' '),
+getCommand: (pgdata) => [...ahead, `--pg1-path=${pgdata}`, 'archive-get', '%f', '%p'].join(' '),
       };
     },
   };

@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
-import { readFile, readdir, stat } from 'node:fs/promises';
+import { appendFile, readFile, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { PACKAGE_ROOT } from '#common/installation';
-import { quoteConfValue } from '#postgres/conf-file';
+import { freePort } from '#common/ports';
+import { confLine, quoteConfValue } from '#postgres/conf-file';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
@@ -37,7 +38,7 @@ export class Rig {
       settings: {
         archive_command: 'true',
         autovacuum: 'off',
-        max_wal_size: '4GB',
+        max_wal_size: '8GB',
         unix_socket_directories: sandbox.path('cluster'),
       },
     });
@@ -53,11 +54,23 @@ export class Rig {
       '-s',
       String(Math.ceil(40 * scale)),
     ]);
-    await this.script('workload.sql', ['-v', `rows=${Math.ceil(2_000_000 * scale)}`]);
+    await this.script(this.cluster, 'workload.sql', ['-v', `rows=${Math.ceil(2_000_000 * scale)}`]);
   }
 
-  churn(): Promise<void> {
-    return this.script('churn.sql');
+  churn(cluster = this.cluster): Promise<void> {
+    return this.script(cluster, 'churn.sql');
+  }
+
+  /** Starts a restored cluster, and waits for the end of its recovery. */
+  async recover(pgdata: string, settings: Readonly<Record<string, string>> = {}): Promise<Cluster> {
+    const log = this.sandbox.path('work', 'server.log');
+    const copy = new Cluster(this.cluster.pgBin, pgdata, await freePort(), log, '');
+    const lines = Object.entries({ ...settings, archive_mode: 'off' }).map(([name, value]) => `${confLine(name, value)}\n`);
+    await appendFile(join(pgdata, 'postgresql.auto.conf'), lines.join(''));
+
+    await copy.start();
+    await copy.waitUntil('NOT pg_is_in_recovery()');
+    return copy;
   }
 
   /** Lets the archiver finish with the old command, so that each tool starts with no backlog. */
@@ -67,6 +80,11 @@ export class Rig {
     await cluster.waitUntil(
       `NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')`,
     );
+await this.setArchiveCommand(command);
+}
+
+async setArchiveCommand(command: string): Promise<void> {
+const { cluster } = this;
     await cluster.sql([
       `ALTER SYSTEM SET archive_command = E${quoteConfValue(command)}`,
       'SELECT pg_reload_conf()',
@@ -78,21 +96,24 @@ export class Rig {
     return new Child(program, args, { ...this.sandbox.owner, env: cleanEnvironment() }).succeeded();
   }
 
-  /** Times a whole process, after flushing what earlier ones left in the page cache. */
-  async measure(program: string, args: readonly string[]): Promise<Measurement> {
-    const report = this.sandbox.path('cluster', 'peak-memory');
-    await this.run('sync', []);
+  /** Times `work`, after flushing what earlier work left in the page cache. */
+async time<T>(work: () => Promise<T>): Promise<{ seconds: number; result: T }> {
+await this.run('sync', []);
+const start = performance.now();
+const result = await work();
+return { seconds: (performance.now() - start) / 1000, result };
+}
 
-    const start = performance.now();
-    await this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]);
-    const seconds = (performance.now() - start) / 1000;
+/** Times a whole process. */
+async measure(program: string, args: readonly string[]): Promise<Measurement> {
+const report = this.sandbox.path('cluster', 'peak-memory');
+const { seconds } = await this.time(() => this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]));
     return { seconds, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
   }
 
-  private async script(name: string, args: readonly string[] = []): Promise<void> {
+  private async script(cluster: Cluster, name: string, args: readonly string[] = []): Promise<void> {
     const file = join(PACKAGE_ROOT, 'bench', name);
-    const psql = [
-      ...this.cluster.connectionArgs,
+    const psql = [...cluster.connectionArgs,
       '-X',
       '-q',
       '-v',

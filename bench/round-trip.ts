@@ -1,8 +1,5 @@
 import { rm } from 'node:fs/promises';
 
-import { freePort } from '#common/ports';
-
-import { Cluster } from '../sandbox/cluster.js';
 import type { Tool } from './contenders.js';
 import type { Figures } from './report.js';
 import { sizeOf, type Rig } from './rig.js';
@@ -13,7 +10,7 @@ const ROWS = `SELECT (SELECT count(*) || ':' || sum(abalance::bigint * aid) FROM
 
 const MEGABYTE = 1e6;
 
-/** FULL, churn, INCR, validate, restore; then starts the restored cluster and checks its rows. */
+/** FULL, churn, INCR, validate, restore, churn in the copy, delta restore. Each restore is started and checked. */
 export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
   const repository = await rig.sandbox.directory('work', 'repository');
   const contender = await tool.setUp(repository);
@@ -31,8 +28,11 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
 
   const pgdata = await rig.sandbox.directory('work', 'restored');
   const restore = await contender.restore(pgdata);
-  const found = await rowsOf(rig, pgdata);
-  if (found !== expected) throw new Error(`${tool.name} restored ${found}, and not ${expected}`);
+  await expectRows(rig, tool, pgdata, expected);
+
+  await changeCopy(rig, pgdata);
+  const delta = await contender.restore(pgdata, '--delta');
+  await expectRows(rig, tool, pgdata, expected);
 
   await rig.archiveWith('true');
   await rm(rig.sandbox.path('work'), { recursive: true });
@@ -41,6 +41,7 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
     'incremental backup, s': incremental.seconds,
     'validate, s': validate.seconds,
     'restore, s': restore.seconds,
+'delta restore, s': delta.seconds,
     'full backup, stored MB': (afterFull - empty) / MEGABYTE,
     'incremental, stored MB': (afterIncremental - afterFull) / MEGABYTE,
     'full backup, peak MB': full.peakBytes / MEGABYTE,
@@ -48,19 +49,15 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
   };
 }
 
-async function rowsOf({ cluster, sandbox }: Rig, pgdata: string): Promise<string> {
-  const restored = new Cluster(
-    cluster.pgBin,
-    pgdata,
-    await freePort(),
-    sandbox.path('work', 'server.log'),
-    '',
-  );
-  await restored.configure({ archive_mode: 'off' });
-  await restored.start();
-  await restored.waitUntil('NOT pg_is_in_recovery()');
+async function expectRows(rig: Rig, tool: Tool, pgdata: string, expected: string): Promise<void> {
+  const restored = await rig.recover(pgdata);
+  const found = await restored.value(ROWS);
+  await restored.stop();
+  if (found !== expected) throw new Error(`${tool.name} restored ${found}, and not ${expected}`);
+}
 
-  const rows = await restored.value(ROWS);
-  await restored.stop('immediate');
-  return rows;
+async function changeCopy(rig: Rig, pgdata: string): Promise<void> {
+  const copy = await rig.recover(pgdata);
+  await rig.churn(copy);
+  await copy.stop();
 }

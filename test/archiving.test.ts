@@ -204,7 +204,7 @@ it('prefetches in a recovery, does not promote when the repository goes, and goe
     );
 
   // The delay holds the replay at its first commit, while the prefetcher fills the spool.
-  await copy.configure({ recovery_min_apply_delay: '1h' });
+  await copy.configure({ recovery_min_apply_delay: '1h', recovery_prefetch: 'off' });
   await copy.start();
   await waitFor('the prefetcher', () => spooled().length >= 30);
 
