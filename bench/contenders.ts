@@ -40,9 +40,10 @@ export function pgmuster(rig: Rig): Tool {
         full: () => backUp('full'),
         incremental: () => backUp('incremental'),
         validate: () => rig.measure(EXECUTABLE, ['validate', '--recheck', ...common]),
-        restore: (pgdata, ...options) => rig.measure(EXECUTABLE, ['restore', ...common, '-D', pgdata, ...options]),
-pushCommand: `${EXECUTABLE} archive-push -B ${repository} --jobs=2 %p`,
-getCommand: () => `${EXECUTABLE} archive-get -B ${repository} %f %p`,
+        restore: (pgdata, ...options) =>
+          rig.measure(EXECUTABLE, ['restore', ...common, '-D', pgdata, ...options]),
+        pushCommand: `${EXECUTABLE} archive-push -B ${repository} --jobs=2 %p`,
+        getCommand: () => `${EXECUTABLE} archive-get -B ${repository} --jobs=2 %f %p`,
       };
     },
   };
@@ -78,8 +79,14 @@ export async function pgBackRest(rig: Rig): Promise<Tool> {
         '--beta',
       ];
 
-const spool = await rig.sandbox.directory('work', 'spool');
-const ahead = ['pgbackrest', ...locked, '--archive-async', `--spool-path=${spool}`, '--process-max=2'];
+      const spool = await rig.sandbox.directory('work', 'spool');
+      const ahead = [
+        'pgbackrest',
+        ...locked,
+        '--archive-async',
+        `--spool-path=${spool}`,
+        '--process-max=2',
+      ];
 
       await rig.run('pgbackrest', [...locked, ...source, 'stanza-create']);
       await rig.archiveWith(
@@ -93,9 +100,16 @@ const ahead = ['pgbackrest', ...locked, '--archive-async', `--spool-path=${spool
         incremental: () => backUp('incr'),
         validate: () => rig.measure('pgbackrest', [...base, '--process-max=2', 'verify']),
         restore: (pgdata, ...options) =>
-          rig.measure('pgbackrest', [...locked, '--process-max=2', `--pg1-path=${pgdata}`, ...options, 'restore']),
-pushCommand: [...ahead, source[0], ...compress, 'archive-push', '%p'].join(' '),
-getCommand: (pgdata) => [...ahead, `--pg1-path=${pgdata}`, 'archive-get', '%f', '%p'].join(' '),
+          rig.measure('pgbackrest', [
+            ...locked,
+            '--process-max=2',
+            `--pg1-path=${pgdata}`,
+            ...options,
+            'restore',
+          ]),
+        pushCommand: [...ahead, source[0], ...compress, 'archive-push', '%p'].join(' '),
+        getCommand: (pgdata) =>
+          [...ahead, `--pg1-path=${pgdata}`, 'archive-get', '%f', '%p'].join(' '),
       };
     },
   };

@@ -42,7 +42,9 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
   const parts = Object.entries(PARTS).filter(([name]) => name === (values.only ?? name));
   if (parts.length === 0) throw new Error(`--only takes ${Object.keys(PARTS).join(' or ')}`);
 
-  console.log(`${availableParallelism()} cores of ${cpus()[0]?.model}. Medians of ${rounds} round(s).`);
+  console.log(
+    `${availableParallelism()} cores of ${cpus()[0]?.model}. Medians of ${rounds} round(s).`,
+  );
   for (const [part, prepare] of parts) {
     await using sandbox = await Sandbox.create();
     const rig = await Rig.create(sandbox);

@@ -65,7 +65,9 @@ export class Rig {
   async recover(pgdata: string, settings: Readonly<Record<string, string>> = {}): Promise<Cluster> {
     const log = this.sandbox.path('work', 'server.log');
     const copy = new Cluster(this.cluster.pgBin, pgdata, await freePort(), log, '');
-    const lines = Object.entries({ ...settings, archive_mode: 'off' }).map(([name, value]) => `${confLine(name, value)}\n`);
+    const lines = Object.entries({ ...settings, archive_mode: 'off' }).map(
+      ([name, value]) => `${confLine(name, value)}\n`,
+    );
     await appendFile(join(pgdata, 'postgresql.auto.conf'), lines.join(''));
 
     await copy.start();
@@ -80,11 +82,11 @@ export class Rig {
     await cluster.waitUntil(
       `NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')`,
     );
-await this.setArchiveCommand(command);
-}
+    await this.setArchiveCommand(command);
+  }
 
-async setArchiveCommand(command: string): Promise<void> {
-const { cluster } = this;
+  async setArchiveCommand(command: string): Promise<void> {
+    const { cluster } = this;
     await cluster.sql([
       `ALTER SYSTEM SET archive_command = E${quoteConfValue(command)}`,
       'SELECT pg_reload_conf()',
@@ -97,23 +99,30 @@ const { cluster } = this;
   }
 
   /** Times `work`, after flushing what earlier work left in the page cache. */
-async time<T>(work: () => Promise<T>): Promise<{ seconds: number; result: T }> {
-await this.run('sync', []);
-const start = performance.now();
-const result = await work();
-return { seconds: (performance.now() - start) / 1000, result };
-}
+  async time<T>(work: () => Promise<T>): Promise<{ seconds: number; result: T }> {
+    await this.run('sync', []);
+    const start = performance.now();
+    const result = await work();
+    return { seconds: (performance.now() - start) / 1000, result };
+  }
 
-/** Times a whole process. */
-async measure(program: string, args: readonly string[]): Promise<Measurement> {
-const report = this.sandbox.path('cluster', 'peak-memory');
-const { seconds } = await this.time(() => this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]));
+  /** Times a whole process. */
+  async measure(program: string, args: readonly string[]): Promise<Measurement> {
+    const report = this.sandbox.path('cluster', 'peak-memory');
+    const { seconds } = await this.time(() =>
+      this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]),
+    );
     return { seconds, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
   }
 
-  private async script(cluster: Cluster, name: string, args: readonly string[] = []): Promise<void> {
+  private async script(
+    cluster: Cluster,
+    name: string,
+    args: readonly string[] = [],
+  ): Promise<void> {
     const file = join(PACKAGE_ROOT, 'bench', name);
-    const psql = [...cluster.connectionArgs,
+    const psql = [
+      ...cluster.connectionArgs,
       '-X',
       '-q',
       '-v',

@@ -41,7 +41,7 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
     'incremental backup, s': incremental.seconds,
     'validate, s': validate.seconds,
     'restore, s': restore.seconds,
-'delta restore, s': delta.seconds,
+    'delta restore, s': delta.seconds,
     'full backup, stored MB': (afterFull - empty) / MEGABYTE,
     'incremental, stored MB': (afterIncremental - afterFull) / MEGABYTE,
     'full backup, peak MB': full.peakBytes / MEGABYTE,

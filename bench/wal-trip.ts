@@ -55,7 +55,9 @@ export async function walTrip(
   );
   const found = await fetch.result.value('SELECT max(id) FROM marks');
   await fetch.result.stop('immediate');
-  if (found !== expected) throw new Error(`${tool.name} recovered to ${found}, and not ${expected}`);
+  if (found !== expected) {
+    throw new Error(`${tool.name} recovered to ${found}, and not ${expected}`);
+  }
 
   await rig.archiveWith('true');
   await rm(rig.sandbox.path('work'), { recursive: true, maxRetries: 5 });
@@ -71,10 +73,10 @@ export async function walTrip(
  */
 async function fill({ cluster }: Rig, sample: Buffer, segments: number): Promise<string> {
   await using client = await cluster.connect();
-  await client.query(`SELECT pg_logical_emit_message(false, 'bench', $1::bytea) FROM generate_series(1, $2)`, [
-    sample.subarray(0, 0.995 * SEGMENT_BYTES),
-    segments,
-  ]);
+  await client.query(
+    `SELECT pg_logical_emit_message(false, 'bench', $1::bytea) FROM generate_series(1, $2)`,
+    [sample.subarray(0, 0.995 * SEGMENT_BYTES), segments],
+  );
 
   const id = await cluster.value('INSERT INTO marks DEFAULT VALUES RETURNING id');
   await cluster.sql(['SELECT pg_switch_wal()', 'CHECKPOINT']);

@@ -101,10 +101,11 @@ it('pushes a backlog in one call, so that the next ones need no Node, but only f
 
   expect(await asServer(site, ['archive-push', `pg_wal/${ready[0]}`])).toMatchObject({ code: 0 });
   expect(ready.filter((name) => !existsSync(site.storedSegment(name)))).toEqual([]);
-  for (const name of ready.slice(1))
+  for (const name of ready.slice(1)) {
     expect(await asServer(site, ['archive-push', `pg_wal/${name}`], withoutNode)).toMatchObject({
       code: 0,
     });
+  }
 
   const second = site.sandbox.path('second');
   await site.start(['init', '-B', second]).succeeded();

@@ -181,8 +181,9 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
       await site.archiveWal();
       // The agent sweeps the archive by itself.
       await waitFor('the sweep', () => existsSync(site.storedSegment(lost)));
-      for (const path of [join(site.cluster.arclogPath, lost), site.storedSegment(lost)])
+      for (const path of [join(site.cluster.arclogPath, lost), site.storedSegment(lost)]) {
         rmSync(path);
+      }
       expect((await ending('validations')).error).toMatchObject({
         code: 'WAL_GAP',
         facts: { segment: lost },

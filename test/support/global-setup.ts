@@ -86,8 +86,9 @@ async function executableFor(sandbox: Sandbox) {
     'node_modules/@node-rs',
     node,
   ]) {
-    if (!path.startsWith('..'))
+    if (!path.startsWith('..')) {
       await cp(join(PACKAGE_ROOT, path), join(copy, path), { recursive: true });
+    }
   }
   execFileSync('chmod', ['-R', 'a+rX', copy]);
   return join(copy, 'bin', 'pgmuster');

@@ -88,11 +88,12 @@ class ClusterWatch {
     // A directory without its server may be in the middle of a restore.
     const runs = (await runningPostmaster(pgdata)) !== undefined;
     const status = await archiverStatus(pgdata, runs ? await this.askServer() : undefined);
-    if (status.failing && !this.seen?.failing)
+    if (status.failing && !this.seen?.failing) {
       this.surroundings.log(
         'warning',
         `the archiver is failing: ${status.error ?? status.lastFailed}`,
       );
+    }
     this.seen = status;
 
     const isStuck = status.backlog > 0 && (status.failing || status.lagSeconds >= STUCK_SECONDS);

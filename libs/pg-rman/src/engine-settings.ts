@@ -63,8 +63,9 @@ export async function requireWalRoute(settings: Settings): Promise<void> {
   if (
     settings.arclogPath !== undefined ||
     (await mayPush(required(settings, 'pgdata'), settings.pgconfPath))
-  )
+  ) {
     return;
+  }
   required(settings, 'arclogPath');
 }
 

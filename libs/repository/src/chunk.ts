@@ -10,8 +10,8 @@ export const CHUNK_SIZE = MIB;
 /** Checksum (8), magic (4), codec (1), zeros (3), payload length (4), plain length (4). */
 export const CHUNK_HEADER_SIZE = 24;
 
-/** Room for any chunk, stored or plain. */
-export const CHUNK_CAPACITY = CHUNK_SIZE + 128;
+/** Room for any chunk, and for zstd's worst case: with less, it compresses through a copy. */
+export const CHUNK_CAPACITY = CHUNK_SIZE + 8192;
 
 const MAGIC = 0x43_4d_47_50;
 const CODEC_NONE = 0;
@@ -29,8 +29,9 @@ export function chunkBuffer(): Buffer {
 
 /** Builds a chunk at the start of `into`. What zstd cannot shrink is stored as it is. */
 export function encodeChunk(plain: Uint8Array, into: Buffer, compress: boolean): Buffer {
-  const room = into.subarray(CHUNK_HEADER_SIZE, CHUNK_HEADER_SIZE + plain.length);
-  const packed = compress && plain.length > 64 ? zstd().compress(plain, room) : undefined;
+  const room = into.subarray(CHUNK_HEADER_SIZE);
+  const length = compress && plain.length > 64 ? zstd().compress(plain, room) : undefined;
+  const packed = length !== undefined && length < plain.length ? length : undefined;
   if (packed === undefined) room.set(plain);
 
   const chunk = into.subarray(0, CHUNK_HEADER_SIZE + (packed ?? plain.length));

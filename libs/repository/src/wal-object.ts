@@ -27,7 +27,11 @@ export interface WalFile {
 let scratch: Buffer | undefined;
 
 /** A chunk with a JSON header, then the file's bytes in chunks. */
-export function encodeWalObject({ name, bytes, writtenAt }: WalFile, compress: boolean): Buffer {
+export function encodeWalObject(
+  { name, bytes, writtenAt }: WalFile,
+  compress: boolean,
+  reuse?: Buffer,
+): Buffer {
   const header = JSON.stringify({
     name,
     size: bytes.length,
@@ -40,8 +44,16 @@ export function encodeWalObject({ name, bytes, writtenAt }: WalFile, compress: b
     parts.push(bytes.subarray(at, at + CHUNK_SIZE));
   }
 
-  const buffer = (scratch ??= chunkBuffer());
-  return Buffer.concat(parts.map((part) => Buffer.from(encodeChunk(part, buffer, compress))));
+  const room = walObjectCapacity(bytes.length);
+  const buffer = reuse && reuse.length >= room ? reuse : Buffer.allocUnsafe(room);
+  let size = 0;
+  for (const part of parts) size += encodeChunk(part, buffer.subarray(size), compress).length;
+  return buffer.subarray(0, size);
+}
+
+/** The size of a buffer that `encodeWalObject` can reuse for files of up to `size` bytes. */
+export function walObjectCapacity(size: number): number {
+  return (Math.ceil(size / CHUNK_SIZE) + 1) * CHUNK_CAPACITY;
 }
 
 export function decodeWalHeader(

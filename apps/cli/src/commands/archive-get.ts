@@ -11,8 +11,9 @@ import type { CommandCall } from '../run.js';
 
 export async function run(call: CommandCall): Promise<number> {
   const [name, path] = call.operands;
-  if (name === undefined || path === undefined)
+  if (name === undefined || path === undefined) {
     throw usageError('archive-get needs a WAL file name and a path');
+  }
   if (call.options.check) throw usageError('archive-get has no dry run');
 
   const invocation = await Invocation.resolve(call.options, call.terminal, WAL_KEYS);
@@ -25,8 +26,9 @@ export async function run(call: CommandCall): Promise<number> {
   }
 
   // The launcher turns this code into 1, and every other failure into 126.
-  if (!(await fetchWalFile(op, { name, path, expected: call.options.expect })))
+  if (!(await fetchWalFile(op, { name, path, expected: call.options.expect }))) {
     return Number(process.env.PGMUSTER_ABSENT ?? 1);
+  }
 
   // The file is delivered, whatever becomes of working ahead.
   if (spool) await startPrefetcher(op, spool, name).catch(() => {});

@@ -9,8 +9,9 @@ import type { CommandCall } from '../run.js';
 export async function run(call: CommandCall): Promise<void> {
   const [path] = call.operands;
   if (path === undefined) throw usageError('archive-push needs the path of a WAL file');
-  if (call.options.check)
+  if (call.options.check) {
     throw usageError('archive-push has no dry run', 'Exit code 0 lets the server remove the file.');
+  }
 
   const noteError = (message?: string): Promise<void> | undefined =>
     Spool.beside(path)

@@ -7,11 +7,12 @@ import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  if (call.options.check)
+  if (call.options.check) {
     throw usageError(
       'check has no dry run',
       'It switches one WAL segment, and changes nothing else.',
     );
+  }
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
   keepLimitsOf(options);
@@ -23,11 +24,12 @@ export async function run(call: CommandCall): Promise<void> {
   terminal.result(findings, () => findings.map(describe).join('\n'));
 
   const failed = findings.find(({ status }) => status === 'failed');
-  if (failed)
+  if (failed) {
     throw new PgmusterError(failed.code!, `${failed.name}: ${failed.message}`, {
       facts: failed.facts,
       hint: failed.fix!,
     });
+  }
 }
 
 function describe({ status, name, message, fix }: Finding): string {

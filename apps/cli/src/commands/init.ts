@@ -28,8 +28,9 @@ export async function run(call: CommandCall): Promise<void> {
     terminal.log('info', `made a repository in "${backupPath}"`);
   }
 
-  if (paths.arclogPath !== undefined)
+  if (paths.arclogPath !== undefined) {
     terminal.log('info', `ARCLOG_PATH is set to "${paths.arclogPath}"`);
+  }
   terminal.log('info', `SRVLOG_PATH is set to "${paths.srvlogPath}"`);
 
   const push = [EXECUTABLE, 'archive-push', '-B', backupPath].map(quoteCommandWord).join(' ');

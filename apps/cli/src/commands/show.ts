@@ -35,11 +35,12 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   for (const { timeline, gaps } of selection ? [] : await recoverableWindows(op)) {
-    for (const gap of gaps)
+    for (const gap of gaps) {
       terminal.log(
         'warning',
         `timeline ${timeline} has a gap at ${describeGap(gap)}; see "show windows"`,
       );
+    }
   }
 
   if (selection?.single) {

@@ -172,7 +172,12 @@ async function assertFresh(
   if (pgdata === undefined) return;
 
   const { systemIdentifier, redo } = await readControlFile(pgdata);
-  if (systemIdentifier === op.repository.cluster.systemIdentifier && redo >= start && redo <= stop)
+  if (
+    systemIdentifier === op.repository.cluster.systemIdentifier &&
+    redo >= start &&
+    redo <= stop
+  ) {
     return;
+  }
   throw script.failed('mount', `gave "${pgdata}", which is not a snapshot from during this backup`);
 }

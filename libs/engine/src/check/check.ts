@@ -91,8 +91,9 @@ async function checkRepository({ repository: { store } }: Operation): Promise<Ou
   try {
     const isExclusive =
       (await store.create(key, content)) && !(await store.create(key, Buffer.alloc(1)));
-    if (isExclusive && (await store.get(key))?.equals(content))
+    if (isExclusive && (await store.get(key))?.equals(content)) {
       return `"${store.location.path}" can be written and read`;
+    }
   } finally {
     await store.delete([key]);
   }
@@ -173,10 +174,12 @@ async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
       hint: 'Make room, or delete old backups with "pgmuster delete DATE".',
     });
   }
-  if (free < 2 * needed)
+  if (free < 2 * needed) {
     return { message: summary, fix: 'Make room in the repository, or keep fewer backups.' };
-  if (freeForWal < 16 * cluster.walSegmentSize)
+  }
+  if (freeForWal < 16 * cluster.walSegmentSize) {
     return { message: summary, fix: 'Make room for pg_wal: the server stops when that is full.' };
+  }
   return summary;
 }
 
@@ -203,11 +206,12 @@ async function checkArchiving(
 async function checkBackups(op: Operation): Promise<Outcome> {
   const newest = (await recoverableWindows(op)).at(-1);
   const [window, gap] = [newest?.windows.at(-1), newest?.gaps.at(-1)];
-  if (!window)
+  if (!window) {
     return {
       message: 'nothing can be restored yet',
       fix: 'Run "pgmuster backup -b full", then "pgmuster validate".',
     };
+  }
 
   const span = [window.from, window.to]
     .map(({ time }) => formatLocalTime(Date.parse(time)))

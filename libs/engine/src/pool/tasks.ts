@@ -12,6 +12,7 @@ import {
   confirmWalFile,
   encodeWalFile,
   placeWalFile,
+  spoolWalFile,
   storeWalFile,
 } from '../wal/transfer.task.js';
 import type { Workbench } from './workbench.js';
@@ -24,6 +25,7 @@ export const TASKS = {
   verifyGroups,
   storeWalFile,
   placeWalFile,
+  spoolWalFile,
   archiveSavedFile,
   confirmWalFile,
   encodeWalFile,

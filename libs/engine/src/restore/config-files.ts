@@ -56,8 +56,9 @@ export class ConfigFiles {
     const original = source.pgdata || pgdata;
     const inside = join(pgdata, 'postgresql.conf');
     if (mainFile !== inside) await this.dropOrAdjust(inside, join(original, 'postgresql.conf'));
-    if (plan.config.takesInclude || !survives)
+    if (plan.config.takesInclude || !survives) {
       await this.adjust(mainFile, configFile ?? join(original, 'postgresql.conf'), 0);
+    }
     await this.adjust(
       join(pgdata, 'postgresql.auto.conf'),
       join(original, 'postgresql.auto.conf'),

@@ -115,11 +115,12 @@ export class Rebuild {
       written += bytes;
       advance(sum(batch, ({ length }) => length));
     });
-    if (delta)
+    if (delta) {
       op.log(
         'info',
         `wrote ${formatSize(written)} of ${formatSize(plan.chain[0]!.sizes.cluster)}; the rest was right already`,
       );
+    }
   }
 
   /** Syncs everything, and then puts pg_control in its place. */

@@ -27,8 +27,9 @@ export async function provePlan(
       !hasCode(error, 'BACKUP_CORRUPT') ||
       backupId !== undefined ||
       target.point.kind === 'immediate'
-    )
+    ) {
       throw error;
+    }
 
     const request = { ...plan.request, target: { ...target, timeline: plan.history.timeline } };
     const older = await planRestore(op, request).catch(() => undefined);

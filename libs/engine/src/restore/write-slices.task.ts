@@ -36,8 +36,9 @@ export async function writeSlices(
 
   for (const slice of slices) {
     const file = opened.use(new BlockingFile(slice.target, FLAGS, 0o600));
-    if (slice.number === 0 && (owner || delta || slice.mode !== 0o600))
+    if (slice.number === 0 && (owner || delta || slice.mode !== 0o600)) {
       file.setAccess(slice.mode, owner);
+    }
     if (slice.number === 0 && delta) file.cutTo(slice.fileSize);
     targets.set(slice, {
       file,
@@ -49,8 +50,9 @@ export async function writeSlices(
   let written = 0;
   for await (const run of newestPages(reader, chain, slices)) {
     const { file, present } = targets.get(run.slice)!;
-    for (const part of delta ? differing(run, present) : [run])
+    for (const part of delta ? differing(run, present) : [run]) {
       written += await writeRun(reader, part, file);
+    }
   }
   return written;
 }
@@ -64,8 +66,9 @@ function hashPages(file: BlockingFile, slice: StoredSlice, buffer: Buffer): bigi
     const pages = got === wanted ? pagesIn(got) : Math.floor(got / PAGE_SIZE);
 
     buffer.fill(0, got, pagesIn(got) * PAGE_SIZE);
-    for (let page = 0; page < pages; page++)
+    for (let page = 0; page < pages; page++) {
       hashes.push(checksum(buffer.subarray(page * PAGE_SIZE, (page + 1) * PAGE_SIZE)));
+    }
     if (got < wanted) break;
   }
   return hashes;
@@ -82,13 +85,14 @@ function* differing(
   for (let start = 0; start < run.count; start++) {
     let end = start;
     while (end < run.count && differs(end)) end++;
-    if (end > start)
+    if (end > start) {
       yield {
         ...run,
         firstPage: run.firstPage + start,
         firstSlot: run.firstSlot + start,
         count: end - start,
       };
+    }
     start = end;
   }
 }

@@ -38,8 +38,9 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
   for (const { history, windows } of timelines) {
     for (const window of windows) {
       const first = firstUnread(op, history, window, checkedThrough);
-      for (const name of await findDamage(op, files, history, { ...window, first }))
+      for (const name of await findDamage(op, files, history, { ...window, first })) {
         damaged.add(name);
+      }
     }
     checkedThrough[history.timeline] = windows.at(-1)?.last ?? 0;
   }
@@ -121,11 +122,12 @@ export async function storeAgain(
   const stored = Boolean(
     (await op.pool.run('storeWalFile', request).catch(() => undefined))?.stored,
   );
-  if (stored)
+  if (stored) {
     op.log(
       'warning',
       `${name} was damaged or missing, and has been stored again from "${arclogPath}"`,
     );
+  }
   return stored;
 }
 
@@ -136,8 +138,9 @@ function reportGaps(
   strict: boolean,
 ): void {
   for (const { timeline, gaps } of summaries) {
-    for (const gap of gaps)
+    for (const gap of gaps) {
       log('warning', `timeline ${timeline} has a gap: ${describeGap(gap)} is missing or damaged`);
+    }
   }
 
   const broken = summaries.findLast(

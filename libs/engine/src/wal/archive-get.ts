@@ -48,7 +48,7 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
 }
 
 export async function findWalFile(
-  { repository, arclogPath }: Operation,
+  { repository, arclogPath }: Pick<Operation, 'repository' | 'arclogPath'>,
   name: string,
   reuse?: Buffer,
 ): Promise<WalFile | undefined> {

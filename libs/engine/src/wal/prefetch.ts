@@ -2,15 +2,13 @@ import { readFile, rename, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { ifExists } from '#common/files';
+import { ifExists, syncPath } from '#common/files';
 import { isProcessAlive } from '#common/processes';
 import { MIB, MINUTE } from '#common/units';
 import { runningPostmaster } from '#postgres/postmaster';
-import { parseSegmentName, segmentName, walFileKind } from '#postgres/wal-name';
-import { segmentBuffer } from '#repository/wal-object';
+import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
-import { findWalFile } from './archive-get.js';
 import type { Spool } from './spool.js';
 
 const AHEAD_BYTES = 128 * MIB;
@@ -50,7 +48,7 @@ export async function needsPrefetcher(op: Operation, spool: Spool, name: string)
 }
 
 export function notePrefetcher(spool: Spool, pid: number): Promise<void> {
-  return writeFile(join(spool.path, PID), String(pid));
+  return writeFile(join(spool.path, PID), `${pid}\n`);
 }
 
 /**
@@ -65,8 +63,19 @@ export async function prefetch(
 ): Promise<void> {
   const { walSegmentSize } = op.repository.cluster;
   const ahead = Math.max(2, Math.min(MAX_AHEAD, AHEAD_BYTES / walSegmentSize));
-  const buffer = segmentBuffer(walSegmentSize);
+  const underWay = new Map<string, Promise<void>>();
   let [last, exhausted, busyAt] = [name, false, Date.now()];
+
+  // The note comes first: it tells the launcher to wait for the file, and not to fetch it again.
+  const begin = async (next: string): Promise<void> => {
+    await spool.note(next, 'fetched', call, name);
+    const fetching = fetchInto(op, spool, next).then((found) => {
+      underWay.delete(next);
+      if (found) busyAt = Date.now();
+      else if (timelineOfName(next) === timelineOfName(last)) exhausted = true;
+    });
+    underWay.set(next, fetching);
+  };
 
   try {
     while (!op.signal.aborted && Date.now() - busyAt < IDLE_LIMIT && (await isRecovering(spool))) {
@@ -74,25 +83,17 @@ export async function prefetch(
       const wanted = await readFile(join(spool.path, WANTED), 'utf8');
       if (walFileKind(wanted) && wanted > last) [last, exhausted] = [wanted, false];
 
-      const waiting = await tidy(spool, wanted);
-      if (exhausted && waiting === 0) return;
-      if (exhausted || waiting >= ahead) {
-        await sleep(Math.min(200, 5 + (Date.now() - busyAt) / 10));
-        continue;
-      }
+      const taken = await tidy(spool, wanted, [...underWay.keys()]);
+      if (exhausted && taken === 0) return;
 
-      for (let room = ahead - waiting; room > 0 && !exhausted; room--) {
-        const file = await findWalFile(op, following(op, last), buffer).catch(() => undefined);
-        exhausted = !file;
-        if (!file) break;
-
-        await writeFile(join(spool.path, 'incoming'), file.bytes, { mode: 0o600 });
-        await spool.note(file.name, 'fetched', call, name);
-        await rename(join(spool.path, 'incoming'), join(spool.path, file.name));
-        [last, busyAt] = [file.name, Date.now()];
+      for (let room = ahead - taken; room > 0 && !exhausted; room--) {
+        last = following(op, last);
+        await begin(last);
       }
+      await sleep(Math.min(200, 20 + (Date.now() - busyAt) / 10));
     }
   } finally {
+    await Promise.all(underWay.values());
     const ours = (await spool.names()).filter(
       (entry) => !entry.endsWith('.pushed') && entry !== 'last-error',
     );
@@ -100,13 +101,35 @@ export async function prefetch(
   }
 }
 
-/** Removes what the server has passed, and returns how many segments wait. */
-async function tidy(spool: Spool, wanted: string): Promise<number> {
+/** Says whether the segment is now in the spool. Otherwise its note is taken back. */
+async function fetchInto(
+  { pool, arclogPath }: Operation,
+  spool: Spool,
+  name: string,
+): Promise<boolean> {
+  const path = join(spool.path, `${name}.incoming`);
+  try {
+    if (await pool.run('spoolWalFile', { name, path, arclogPath })) {
+      // The server syncs each file before it replays it, and finds this done.
+      await syncPath(path);
+      await rename(path, join(spool.path, name));
+      return true;
+    }
+  } catch {
+    // The server's own call reports it.
+  }
+  await spool.remove([`${name}.fetched`, `${name}.incoming`]).catch(() => {});
+  return false;
+}
+
+/** Removes what the server has passed, and returns how many segments wait or are under way. */
+async function tidy(spool: Spool, wanted: string, underWay: readonly string[]): Promise<number> {
   const names = await spool.names();
   const waiting = names.filter((entry) => walFileKind(entry) === 'segment' && entry > wanted);
+  const taken = new Set([...waiting, ...underWay]);
   const isSpent = (entry: string): boolean =>
-    /^[0-9A-F]{24}(\.fetched)?$/.test(entry) && !waiting.includes(entry.slice(0, 24));
+    /^[0-9A-F]{24}(\.fetched)?$/.test(entry) && !taken.has(entry.slice(0, 24));
 
   await spool.remove(names.filter(isSpent));
-  return waiting.length;
+  return taken.size;
 }

@@ -1,11 +1,14 @@
-import { unlessCorrupt } from '#common/errors';
+import { writeFileSync } from 'node:fs';
+
+import { corruptData, unlessCorrupt } from '#common/errors';
 import { replaceFile, type Owner } from '#common/files';
 import { walFileKind } from '#postgres/wal-name';
 import { extentOf } from '#postgres/wal-reader';
-import { encodeWalObject } from '#repository/wal-object';
+import { encodeWalObject, walObjectCapacity } from '#repository/wal-object';
 import type { WalShelf } from '#repository/wal-store';
 
 import type { Workbench } from '../pool/workbench.js';
+import { findWalFile } from './archive-get.js';
 import { readLooseWal, readWalSource, type WalSource } from './wal-source.js';
 
 interface StoreRequest {
@@ -69,12 +72,32 @@ export async function confirmWalFile(
   return (stored ?? (await wal.read('archived', file.name)))?.bytes.equals(file.bytes) ?? false;
 }
 
-/** The object to store for a file, or undefined when the file has gone. */
+/** Builds the object to store in `into`, and returns its length. Undefined when the file has gone. */
 export async function encodeWalFile(
   bench: Workbench,
-  { name, path, compress }: Omit<StoreRequest, 'shelf'>,
-): Promise<Uint8Array | undefined> {
+  {
+    name,
+    path,
+    compress,
+    into,
+  }: Omit<StoreRequest, 'shelf'> & { readonly into: SharedArrayBuffer },
+): Promise<number | undefined> {
   const file = await readLooseWal(name, path, bench.segmentBuffer);
-  if (file) bench.repository.wal.assertOwn(file);
-  return file && encodeWalObject(file, compress);
+  if (!file) return undefined;
+
+  bench.repository.wal.assertOwn(file);
+  if (walObjectCapacity(file.bytes.length) > into.byteLength) {
+    throw corruptData(`"${path}" is larger than a WAL segment`, { path });
+  }
+  return encodeWalObject(file, compress, Buffer.from(into)).length;
+}
+
+/** Writes an archived file to `path`, and says whether there is one. */
+export async function spoolWalFile(
+  { repository, segmentBuffer }: Workbench,
+  { name, path, arclogPath }: { name: string; path: string; arclogPath: string | undefined },
+): Promise<boolean> {
+  const file = await findWalFile({ repository, arclogPath }, name, segmentBuffer);
+  if (file) writeFileSync(path, file.bytes, { mode: 0o600 });
+  return file !== undefined;
 }

@@ -22,8 +22,9 @@ export class WalInventory {
   /** A name that is already there keeps its source. A damaged history file is left out. */
   async add(source: WalSource): Promise<void> {
     const kind = walFileKind(source.name);
-    if (kind === 'partial')
+    if (kind === 'partial') {
       this.partials.push({ ...source, name: source.name.slice(0, 24), partial: true });
+    }
     if (this.files.has(source.name) || (kind !== 'segment' && kind !== 'history')) return;
 
     if (kind === 'history') {

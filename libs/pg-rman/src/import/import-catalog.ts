@@ -109,8 +109,9 @@ class Importer {
     }
 
     const { storedBytes, problems } = await importWal(op, step.backup, this.compress);
-    if (!isFinished(step.backup))
+    if (!isFinished(step.backup)) {
       return { name, outcome: 'only its WAL', backup: undefined, problems };
+    }
 
     try {
       const { id } = earlier ?? (await this.convert(step, storedBytes));
