@@ -103,7 +103,7 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
     settings: {
       ...Object.fromEntries(given.map(([key, { type }]) => [key, fields.need(key).as(type)])),
       ...(compress && { compressData: compress !== 'none' }),
-      backupPath: fields.need('backupPath').as(value.path),
+      backupPath: fields.need('backupPath').as(value.repository),
       pgdata: fields.need('pgdata').as(value.path),
     },
     connection: {

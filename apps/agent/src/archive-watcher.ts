@@ -16,7 +16,7 @@ import { archiverStatus } from '#engine/wal/archiver-status';
 import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
 import { runningPostmaster } from '#postgres/postmaster';
 import { Session } from '#postgres/session';
-import { backoff } from '#storage/retrying-store';
+import { backoff } from '#storage/retry';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { settingsOf } from './cluster-settings.js';

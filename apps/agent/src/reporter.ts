@@ -15,16 +15,15 @@ import type { TimelineSummary } from '#catalog/windows';
 import { Repeater, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
-import type { Log } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
 import { recoverableWindows } from '#engine/wal/coverage';
-import { Repository } from '#repository/repository';
-import { openStore } from '#storage/open-store';
+import type { Repository } from '#repository/repository';
 import { workflowOfJob } from '#workflows/flow';
 import { REPORT_QUEUE } from '#workflows/names';
 import { HEARTBEAT_INTERVAL, sendReport, type Report } from '#workflows/reports';
 
+import { openRepository } from '#engine/operation';
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { settingsOf } from './cluster-settings.js';
@@ -36,11 +35,15 @@ const CATALOG_POLL_INTERVAL = 15 * SECOND;
 /** An API that has lost its database has the catalog again after this long. */
 const CATALOG_RESEND_INTERVAL = 2 * MINUTE;
 
+/** An open repository remembers its records, which spares a bucket a request for each. */
+const REOPEN_INTERVAL = 15 * MINUTE;
+
 /** Tells the API that the agent lives, what its repositories hold, and when a job has moved. */
 @Injectable()
 export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   private readonly sent = new Map<string, { digest: string; at: number }>();
   private readonly problems = new Map<string, ErrorReport>();
+  private readonly repositories = new Map<string, { repository: Repository; openedAt: number }>();
   private readonly turns = new Map<string, Promise<void>>();
   private readonly repeaters: Repeater[] = [];
 
@@ -92,7 +95,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
 
   private async sendCatalog(cluster: ClusterEntry): Promise<void> {
     const { name } = cluster;
-    const catalog = await readCatalog(cluster, () => {}).catch((thrown: unknown) => {
+    const catalog = await this.readCatalog(cluster).catch((thrown: unknown) => {
       const error = explain(thrown);
       if (!this.problems.has(name)) {
         this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
@@ -108,6 +111,24 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
 
     await this.send({ kind: 'catalog', agent: this.agent.name, cluster: name, ...catalog });
     this.sent.set(name, { digest, at: Date.now() });
+  }
+
+  private async readCatalog(
+    cluster: ClusterEntry,
+  ): Promise<{ backups: BackupSummary[]; timelines: TimelineSummary[] }> {
+    const settings = await settingsOf(cluster, () => {});
+    let open = this.repositories.get(cluster.name);
+    if (!open || this.problems.has(cluster.name) || Date.now() - open.openedAt > REOPEN_INTERVAL) {
+      open = { repository: await openRepository(settings), openedAt: Date.now() };
+      this.repositories.set(cluster.name, open);
+    }
+
+    const { repository } = open;
+    const { backups } = await repository.records.load();
+    const timelines = await recoverableWindows({ repository, arclogPath: settings.arclogPath });
+    // The bare mount point of a repository that has gone looks like one without backups.
+    await repository.assertPresent();
+    return { backups: backups.map(summarize), timelines };
   }
 
   private heartbeat(): Promise<void> {
@@ -134,17 +155,4 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   private warn(error: unknown): void {
     this.log('warning', `cannot report to the API: ${messageOf(error)}`);
   }
-}
-
-async function readCatalog(
-  cluster: ClusterEntry,
-  log: Log,
-): Promise<{ backups: BackupSummary[]; timelines: TimelineSummary[] }> {
-  const { backupPath, arclogPath } = await settingsOf(cluster, log);
-  const repository = await Repository.open(openStore({ kind: 'directory', path: backupPath }));
-  const { backups } = await repository.records.load();
-  return {
-    backups: backups.map(summarize),
-    timelines: await recoverableWindows({ repository, arclogPath }),
-  };
 }

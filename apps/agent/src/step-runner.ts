@@ -85,7 +85,8 @@ export class StepRunner {
 
     try {
       const settings = await settingsOf(cluster, surroundings.log);
-      await using op = await openOperation(settings, surroundings);
+      const maxRate = order.job.startsWith('restore.') ? undefined : settings.maxRate;
+      await using op = await openOperation({ ...settings, maxRate }, surroundings);
       const context: StepContext = {
         op,
         agent: this.agent,

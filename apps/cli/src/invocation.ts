@@ -1,5 +1,5 @@
 import { shutdownSignal } from '#common/shutdown';
-import { openOperation, type Operation } from '#engine/operation';
+import { openOperation, type Operation, type RepositorySettings } from '#engine/operation';
 import { refuseOldCatalog } from '#pg-rman/catalog-files';
 import { required } from '#pg-rman/engine-settings';
 import { readIniSettings } from '#pg-rman/ini';
@@ -11,7 +11,15 @@ import type { Options } from './options.js';
 import type { Terminal } from './terminal.js';
 
 /** The server runs the WAL commands, and no other setting's mistake may stop it. */
-export const WAL_KEYS = ['BACKUP_PATH', 'ARCLOG_PATH', 'COMPRESS_DATA', 'JOBS', 'PGMUSTER_JOBS'];
+export const WAL_KEYS = [
+  'BACKUP_PATH',
+  'ARCLOG_PATH',
+  'COMPRESS_DATA',
+  'JOBS',
+  'PGMUSTER_JOBS',
+  'PASSPHRASE_FILE',
+  'PGMUSTER_PASSPHRASE_FILE',
+];
 
 /** One run of a command that works on a repository. */
 export class Invocation {
@@ -58,9 +66,9 @@ export class Invocation {
     };
   }
 
-  open(): Promise<Operation & AsyncDisposable> {
+  open(overrides: Partial<RepositorySettings> = {}): Promise<Operation & AsyncDisposable> {
     const { log, progress } = this.terminal;
-    const settings = { ...this.options, backupPath: this.backupPath };
+    const settings = { ...this.options, backupPath: this.backupPath, ...overrides };
     return openOperation(settings, { log, signal: shutdownSignal(), progress: progress?.show });
   }
 }

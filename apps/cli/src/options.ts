@@ -42,6 +42,8 @@ export const OPTIONS = {
 
   json: { ...flag, ours: true },
   compress: { type: value.oneOf(['zstd', 'none']), ours: true },
+  encrypt: { ...flag, ours: true },
+  newPassphraseFile: { type: value.path, ours: true },
   recheck: { ...flag, ours: true },
   fromBackup: { type: value.text, ours: true },
   recoveryTarget: { type: value.oneOf(['immediate']), ours: true },

@@ -29,6 +29,7 @@ const COMMANDS = new Map<string, Command>([
   ['import', { maxOperands: 1, load: () => import('./commands/import.js') }],
   ['controldata', { maxOperands: 1, load: () => import('./commands/controldata.js') }],
   ['extract-logs', { maxOperands: 3, load: () => import('./commands/extract-logs.js') }],
+  ['passphrase', { maxOperands: 0, load: () => import('./commands/passphrase.js') }],
   ['check', { maxOperands: 0, load: () => import('./commands/check.js') }],
   ['archive-push', { maxOperands: 1, load: () => import('./commands/archive-push.js') }],
   ['archive-get', { maxOperands: 2, load: () => import('./commands/archive-get.js') }],

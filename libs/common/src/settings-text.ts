@@ -24,13 +24,17 @@ export async function readSettingsBytes(path: string): Promise<Buffer | undefine
   }
 
   const bytes = Buffer.concat(parts);
-  if (bytes.length > MAX_SETTINGS_BYTES) {
-    throw new PgmusterError('INVALID_SETTINGS', `"${path}" is too large for a settings file`, {
-      facts: { path, limitBytes: MAX_SETTINGS_BYTES },
-      hint: 'Check that this is the file you meant. A settings file holds at most 1 MB.',
-    });
-  }
+  assertSettingsSize(bytes, path);
   return bytes;
+}
+
+export function assertSettingsSize(bytes: Buffer, path: string): void {
+  if (bytes.length <= MAX_SETTINGS_BYTES) return;
+
+  throw new PgmusterError('INVALID_SETTINGS', `"${path}" is too large for a settings file`, {
+    facts: { path, limitBytes: MAX_SETTINGS_BYTES },
+    hint: 'Check that this is the file you meant. A settings file holds at most 1 MB.',
+  });
 }
 
 /** Bytes that the encoding does not allow become U+FFFD, for the parser to refuse by line. */

@@ -1,8 +1,10 @@
 import { availableParallelism } from 'node:os';
 
+import { addAbortListener } from 'node:events';
 import type { Log, Progress } from '#common/log';
 import { Repository } from '#repository/repository';
-import { openStore } from '#storage/open-store';
+import { locationAt, openStore } from '#storage/open-store';
+import { RateLimit, shareRate } from '#storage/rate-limit';
 
 import { WorkerPool } from './pool/worker-pool.js';
 
@@ -20,6 +22,8 @@ export interface Operation extends Surroundings {
   readonly arclogPath: string | undefined;
   /** The server's log directory. */
   readonly srvlogPath: string | undefined;
+  /** Where the passphrase came from, if not from the environment. */
+  readonly passphraseFile: string | undefined;
   readonly pool: WorkerPool;
 }
 
@@ -29,6 +33,9 @@ export interface RepositorySettings {
   readonly srvlogPath?: string;
   /** The number of worker threads. */
   readonly jobs?: number;
+  readonly passphraseFile?: string;
+  /** In bytes a second, for all threads together. */
+  readonly maxRate?: number;
 }
 
 /** More threads than this take more from the database than they give to the backup. */
@@ -38,20 +45,35 @@ export async function openOperation(
   settings: RepositorySettings,
   surroundings: Surroundings,
 ): Promise<Operation & AsyncDisposable> {
-  const repository = await Repository.open(
-    openStore({ kind: 'directory', path: settings.backupPath }),
-  );
+  const { arclogPath, srvlogPath, passphraseFile, maxRate } = settings;
+  const limit = maxRate === undefined ? undefined : new RateLimit(shareRate(maxRate));
+  const repository = await openRepository(settings, limit);
   const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
-  const pool = new WorkerPool(repository.handle, jobs);
-  const { arclogPath, srvlogPath } = settings;
+  const pool = new WorkerPool({ repository: repository.handle, rate: limit?.shared }, jobs);
+
+  const stopWaiting = addAbortListener(surroundings.signal, () => limit?.stop());
   return {
     ...surroundings,
     repository,
     arclogPath,
     srvlogPath,
+    passphraseFile,
     pool,
-    [Symbol.asyncDispose]: () => pool.stop(),
+    [Symbol.asyncDispose]: () => {
+      stopWaiting[Symbol.dispose]();
+      return pool.stop();
+    },
   };
+}
+
+export function openRepository(
+  settings: RepositorySettings,
+  limit?: RateLimit,
+): Promise<Repository> {
+  return Repository.open(
+    openStore(locationAt(settings.backupPath), limit),
+    settings.passphraseFile,
+  );
 }
 
 /** The same operation, which also ends when one of `signals` aborts. */

@@ -1,21 +1,48 @@
 import { stat } from 'node:fs/promises';
-import { join, normalize } from 'node:path';
+import { isAbsolute, join, normalize } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
-import { assertDecoded, invalidSetting, readSettingsText } from '#common/settings-text';
+import {
+  MAX_SETTINGS_BYTES,
+  assertDecoded,
+  assertSettingsSize,
+  decodeSettings,
+  invalidSetting,
+  readSettingsText,
+} from '#common/settings-text';
 import { DESCRIPTION_KEYS } from '#repository/layout';
 import { isSafePath } from '#repository/manifest';
+import { locationAt, openStore } from '#storage/open-store';
 
 export const BLACK_LIST = 'black_list';
 export const SNAPSHOT_SCRIPT = 'snapshot_script';
 export const SYSTEM_IDENTIFIER = 'system_identifier';
 
+/** A settings file at the top of a repository, which is never encrypted. Empty when there is none. */
+export async function readRepositoryText(
+  backupPath: string,
+  name: string,
+): Promise<{ path: string; text: string }> {
+  const location = locationAt(backupPath);
+  if (location.kind === 'directory') {
+    const path = join(location.path, name);
+    return { path, text: (await readSettingsText(path)) ?? '' };
+  }
+
+  const path = `s3://${location.bucket}/${location.prefix}${name}`;
+  await using reader = await openStore(location).openReader(name);
+  const room = Buffer.allocUnsafe(MAX_SETTINGS_BYTES + 1);
+  const bytes = room.subarray(0, await reader.read(0, room));
+  assertSettingsSize(bytes, path);
+  return { path, text: decodeSettings(bytes, path) };
+}
+
 /** One path on each line, relative to the data directory. */
 export async function readBlackList(backupPath: string): Promise<string[]> {
-  const path = join(backupPath, BLACK_LIST);
+  const { path, text: all } = await readRepositoryText(backupPath, BLACK_LIST);
 
-  return ((await readSettingsText(path)) ?? '').split('\n').flatMap((text, index) => {
+  return all.split('\n').flatMap((text, index) => {
     if (/^\s*(#|$)/.test(text)) return [];
     assertDecoded(text, path, index + 1);
 
@@ -33,7 +60,7 @@ export async function readBlackList(backupPath: string): Promise<string[]> {
 export async function isOldCatalog(path: string): Promise<boolean> {
   const has = async (name: string): Promise<boolean> =>
     (await ifExists(stat(join(path, name)))) !== undefined;
-  return (await has(SYSTEM_IDENTIFIER)) && !(await has(DESCRIPTION_KEYS[0]));
+  return isAbsolute(path) && (await has(SYSTEM_IDENTIFIER)) && !(await has(DESCRIPTION_KEYS[0]));
 }
 
 export async function refuseOldCatalog(path: string): Promise<void> {

@@ -1,5 +1,5 @@
 import { lstat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { isAbsolute, join } from 'node:path';
 
 import type { RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
@@ -48,7 +48,7 @@ export async function backupSettingsOf(
     standby: { host: settings.standbyHost, port: settings.standbyPort },
     standbyTimeout: settings.standbyTimeout,
     excluded: await readBlackList(backupPath),
-    snapshotScript: (await ifExists(lstat(script))) && script,
+    snapshotScript: isAbsolute(backupPath) ? (await ifExists(lstat(script))) && script : undefined,
     withServerLogs: settings.withServerlog,
     compress: settings.compressData ?? true,
     smoothCheckpoint: settings.smoothCheckpoint,

@@ -1,9 +1,8 @@
-import { join } from 'node:path';
-
 import type { Log } from '#common/log';
-import { assertDecoded, invalidSetting, readSettingsText } from '#common/settings-text';
+import { assertDecoded, invalidSetting } from '#common/settings-text';
 import { quoteConfValue, unquoteConfValue } from '#postgres/conf-file';
 
+import { readRepositoryText } from './catalog-files.js';
 import { SETTINGS, keyName, parseSetting, type Setting, type Settings } from './settings.js';
 
 export const INI_NAME = 'pg_rman.ini';
@@ -44,13 +43,13 @@ export async function readIniSettings(
   log: Log,
   only?: readonly string[],
 ): Promise<Settings> {
-  const path = join(backupPath, INI_NAME);
+  const { path, text } = await readRepositoryText(backupPath, INI_NAME);
   const known = new Map(
     Object.entries<Setting<unknown>>(SETTINGS).map((entry) => [keyName(entry[0]), entry]),
   );
   const settings: Record<string, unknown> = {};
 
-  for (const { key, value, line } of parseIni((await readSettingsText(path)) ?? '', path, log)) {
+  for (const { key, value, line } of parseIni(text, path, log)) {
     if (only && !only.includes(key)) continue;
     if (key === 'FORCE') {
       log('warning', `${path}, line ${line}: ignoring FORCE, which only the command line can set`);

@@ -19,7 +19,7 @@ const flag = { type: value.boolean, flag: true };
  * `--keep-data-days` in the first and `KEEP_DATA_DAYS` in the others.
  */
 export const SETTINGS = {
-  backupPath: { type: value.path, short: 'B' },
+  backupPath: { type: value.repository, short: 'B' },
   pgdata: { type: value.path, short: 'D' },
   arclogPath: { type: value.path, short: 'A' },
   srvlogPath: { type: value.path, short: 'S' },
@@ -47,6 +47,8 @@ export const SETTINGS = {
   hardCopy: flag,
 
   jobs: { type: value.integer(1, 64), short: 'j', ours: true },
+  maxRate: { type: value.rate, ours: true },
+  passphraseFile: { type: value.path, ours: true },
   archiveTimeout: { type: value.integer(1, 86_400), ours: true },
   standbyTimeout: { type: value.integer(1, 86_400), ours: true },
   primaryConninfo: { type: value.text, ours: true },
@@ -73,14 +75,17 @@ export function parseSetting<T>({ type }: Setting<T>, text: string, where: strin
   const parsed = type.parse(text);
   if (parsed !== undefined) return parsed;
 
-  throw new PgmusterError(
-    'INVALID_ARGUMENT',
-    `${where} must be ${type.expected}, not "${text.slice(0, 200)}"`,
-    {
-      facts: { setting: where },
-      hint: 'See "pgmuster --help".',
-    },
-  );
+  // An address may have been given with credentials in it.
+  const shown = /^\w+:\/\//.test(text)
+    ? text
+        .replace(/\/\/.*@/s, '//…@')
+        .replace(/\?.*/s, '?…')
+        .slice(0, 200)
+    : text.slice(0, 200);
+  throw new PgmusterError('INVALID_ARGUMENT', `${where} must be ${type.expected}, not "${shown}"`, {
+    facts: { setting: where },
+    hint: 'See "pgmuster --help".',
+  });
 }
 
 /** Reads the variables of those settings that nothing of higher rank has set. */

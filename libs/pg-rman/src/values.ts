@@ -1,6 +1,8 @@
 import { isAbsolute, normalize } from 'node:path';
 
 import { BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
+import { KIB } from '#common/units';
+import { formatLocation, parseLocation } from '#storage/location';
 
 /** How one kind of value is written. `parse` returns undefined for text that is not such a value. */
 export interface ValueType<T> {
@@ -19,6 +21,26 @@ export const path: ValueType<string> = {
     isAbsolute(value) && !value.includes('\0')
       ? normalize(value).replace(/(.)\/$/, '$1')
       : undefined,
+};
+
+export const repository: ValueType<string> = {
+  expected:
+    'an absolute path, or s3://BUCKET/PREFIX with the options endpoint, region and addressing',
+  parse(value) {
+    const location = parseLocation(value);
+    return location && formatLocation(location);
+  },
+};
+
+/** In bytes a second. As in pg_basebackup, a bare number is kilobytes of 1,024 bytes. */
+export const rate: ValueType<number> = {
+  expected: 'a rate a second from 32k up, such as 500k, 50M or 1G',
+  parse(value) {
+    const [, number, unit] =
+      /^(\d{1,9}(?:\.\d+)?) ?(?:([kmg])(?:i?b)?(?:\/s)?)?$/i.exec(value) ?? [];
+    const bytes = Number(number) * KIB ** (1 + 'kmg'.indexOf(unit?.toLowerCase() ?? 'k'));
+    return bytes >= 32 * KIB ? bytes : undefined;
+  },
 };
 
 /** Any prefix that only one of `words` has, in any letter case. */

@@ -1,9 +1,9 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { corruptData } from '#common/errors';
 import type { ClusterDirectory } from '#postgres/data-directory';
-import type { ObjectStore } from '#storage/object-store';
 
 import { readManifest, type ManifestRef, type StoredFile } from './manifest.js';
+import type { Objects } from './objects.js';
 import type { PackReader } from './pack-reader.js';
 import { pagesIn, type GroupIndex, type Piece } from './page-group.js';
 
@@ -18,7 +18,7 @@ export interface ChainImage {
  * that holds a page is always the right one, across truncations and reused names.
  */
 export async function loadChainImage(
-  store: ObjectStore,
+  objects: Objects,
   chain: readonly DataBackup[],
 ): Promise<ChainImage> {
   const directories: ClusterDirectory[] = [];
@@ -26,7 +26,7 @@ export async function loadChainImage(
 
   for (const backup of chain) {
     await readManifest(
-      store,
+      objects,
       backup.id,
       backup.content.manifest,
       backup === chain[0]
@@ -42,12 +42,12 @@ export async function loadChainImage(
 
 /** The files of one manifest that builds on no other. */
 export async function loadFiles(
-  store: ObjectStore,
+  objects: Objects,
   backupId: string,
   manifest: ManifestRef,
 ): Promise<StoredFile[]> {
   const files: StoredFile[] = [];
-  await readManifest(store, backupId, manifest, { file: (file) => files.push(file) });
+  await readManifest(objects, backupId, manifest, { file: (file) => files.push(file) });
   return files;
 }
 

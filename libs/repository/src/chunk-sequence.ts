@@ -1,5 +1,3 @@
-import type { ObjectStore } from '#storage/object-store';
-
 import {
   CHUNK_HEADER_SIZE,
   chunkBuffer,
@@ -7,15 +5,19 @@ import {
   verifyChunk,
   type ChunkPlace,
 } from './chunk.js';
+import type { Objects } from './objects.js';
 
 export interface PlacedChunk extends ChunkPlace {
   readonly chunk: Buffer;
 }
 
 /** The verified chunks of an object that is in memory. */
-export function* splitChunks(object: Buffer, key: string): Generator<PlacedChunk> {
+export function* splitChunks(
+  object: Buffer,
+  { key, cipher }: Omit<ChunkPlace, 'offset'>,
+): Generator<PlacedChunk> {
   for (let offset = 0; offset < object.length;) {
-    const place = { key, offset };
+    const place = { key, offset, cipher };
     const chunk = object.subarray(offset, offset + chunkLength(object.subarray(offset), place));
     verifyChunk(chunk, place);
     yield { ...place, chunk };
@@ -23,18 +25,25 @@ export function* splitChunks(object: Buffer, key: string): Generator<PlacedChunk
   }
 }
 
-/** The verified chunks of a stored object. Each one's bytes last until the next is asked for. */
-export async function* streamChunks(store: ObjectStore, key: string): AsyncGenerator<PlacedChunk> {
+/**
+ * The verified chunks of a stored object, which the caller expects to read as far as `until`. Each
+ * one's bytes last until the next is asked for.
+ */
+export async function* streamChunks(
+  { store, cipher }: Objects,
+  key: string,
+  until = Infinity,
+): AsyncGenerator<PlacedChunk> {
   await using reader = await store.openReader(key);
   const buffer = chunkBuffer();
 
   for (let offset = 0; ;) {
-    const place = { key, offset };
-    const got = await reader.read(offset, buffer.subarray(0, CHUNK_HEADER_SIZE));
+    const place = { key, offset, cipher };
+    const got = await reader.read(offset, buffer.subarray(0, CHUNK_HEADER_SIZE), until);
     if (got === 0) return;
 
     const length = chunkLength(buffer.subarray(0, got), place);
-    const rest = await reader.read(offset + got, buffer.subarray(got, length));
+    const rest = await reader.read(offset + got, buffer.subarray(got, length), until);
     const chunk = buffer.subarray(0, got + rest);
     verifyChunk(chunk, place);
     yield { ...place, chunk };

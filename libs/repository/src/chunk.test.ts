@@ -19,7 +19,7 @@ const content = fc
 it('gives back any content, compressed or not', () => {
   fc.assert(
     fc.property(content, fc.boolean(), (bytes, compress) => {
-      const chunk = encodeChunk(bytes, stored, compress);
+      const chunk = encodeChunk(bytes, stored, compress, place);
       verifyChunk(chunk, place);
       expect(chunk.length).toBeLessThanOrEqual(bytes.length + 24);
       expect(decodeChunk(chunk, plain, place).equals(bytes)).toBe(true);
@@ -29,7 +29,7 @@ it('gives back any content, compressed or not', () => {
 });
 
 it('notices any flipped bit and any cut', () => {
-  const chunk = encodeChunk(Buffer.alloc(8192, 'page'), stored, true);
+  const chunk = encodeChunk(Buffer.alloc(8192, 'page'), stored, true, place);
   for (let at = 0; at < chunk.length; at++) {
     expect(() => verifyChunk(chunk.subarray(0, at), place)).toThrow(/chunk at byte 0/);
     for (let bit = 0; bit < 8; bit++) {

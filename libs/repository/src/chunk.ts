@@ -2,12 +2,13 @@ import { PgmusterError, corruptData } from '#common/errors';
 import { MIB } from '#common/units';
 
 import { checksum } from './checksum.js';
+import { SEAL_SIZE, type Cipher } from './cipher.js';
 import { zstd } from './zstd.js';
 
 /** The most plain bytes that one chunk holds. */
 export const CHUNK_SIZE = MIB;
 
-/** Checksum (8), magic (4), codec (1), zeros (3), payload length (4), plain length (4). */
+/** Checksum (8), magic (4), codec (1), cipher (1), zeros (2), payload length (4), plain length (4). */
 export const CHUNK_HEADER_SIZE = 24;
 
 /** Room for any chunk, and for zstd's worst case: with less, it compresses through a copy. */
@@ -16,11 +17,15 @@ export const CHUNK_CAPACITY = CHUNK_SIZE + 8192;
 const MAGIC = 0x43_4d_47_50;
 const CODEC_NONE = 0;
 const CODEC_ZSTD = 1;
+const CIPHER_NONE = 0;
+const CIPHER_AES_GCM = 1;
 
-/** Where a chunk lies, for error messages. */
+/** Where a chunk lies. An encrypted one opens nowhere else. */
 export interface ChunkPlace {
   readonly key: string;
   readonly offset: number;
+  /** The repository's, if it is encrypted. */
+  readonly cipher: Cipher | undefined;
 }
 
 export function chunkBuffer(): Buffer {
@@ -28,17 +33,28 @@ export function chunkBuffer(): Buffer {
 }
 
 /** Builds a chunk at the start of `into`. What zstd cannot shrink is stored as it is. */
-export function encodeChunk(plain: Uint8Array, into: Buffer, compress: boolean): Buffer {
+export function encodeChunk(
+  plain: Uint8Array,
+  into: Buffer,
+  compress: boolean,
+  place: ChunkPlace,
+): Buffer {
   const room = into.subarray(CHUNK_HEADER_SIZE);
   const length = compress && plain.length > 64 ? zstd().compress(plain, room) : undefined;
   const packed = length !== undefined && length < plain.length ? length : undefined;
   if (packed === undefined) room.set(plain);
 
-  const chunk = into.subarray(0, CHUNK_HEADER_SIZE + (packed ?? plain.length));
+  const { cipher } = place;
+  const payloadLength = (packed ?? plain.length) + (cipher ? SEAL_SIZE : 0);
+  const chunk = into.subarray(0, CHUNK_HEADER_SIZE + payloadLength);
   chunk.writeUInt32LE(MAGIC, 8);
   chunk.writeUInt32LE(packed === undefined ? CODEC_NONE : CODEC_ZSTD, 12);
-  chunk.writeUInt32LE(packed ?? plain.length, 16);
+  chunk.writeUInt8(cipher ? CIPHER_AES_GCM : CIPHER_NONE, 13);
+  chunk.writeUInt32LE(payloadLength, 16);
   chunk.writeUInt32LE(plain.length, 20);
+  cipher?.seal(chunk.subarray(CHUNK_HEADER_SIZE), place.key, contextOf(chunk, place));
+
+  // Over the encrypted bytes, so that it says nothing of the plain ones.
   chunk.writeBigUInt64LE(checksum(chunk.subarray(8)), 0);
   return chunk;
 }
@@ -64,8 +80,8 @@ export function verifyChunk(chunk: Buffer, place: ChunkPlace): void {
 
 /** The plain bytes of a verified chunk, at the start of `into`. */
 export function decodeChunk(chunk: Buffer, into: Buffer, place: ChunkPlace): Buffer {
-  const payload = chunk.subarray(CHUNK_HEADER_SIZE);
-  const codec = chunk.readUInt32LE(12);
+  const payload = payloadOf(chunk, place);
+  const codec = chunk.readUInt8(12);
   if (codec !== CODEC_NONE && codec !== CODEC_ZSTD) {
     throw new PgmusterError('FORMAT_TOO_NEW', `"${place.key}" uses the unknown codec ${codec}`, {
       facts: { object: place.key, codec },
@@ -78,6 +94,28 @@ export function decodeChunk(chunk: Buffer, into: Buffer, place: ChunkPlace): Buf
     codec === CODEC_ZSTD ? zstd().decompress(payload, into, expected) : payload.copy(into);
   if (length !== expected) throw damagedChunk(place, 'does not decompress');
   return into.subarray(0, length);
+}
+
+/** A verified chunk's payload, decrypted and proven to be the repository's if it is encrypted. */
+export function payloadOf(chunk: Buffer, place: ChunkPlace): Buffer {
+  const { cipher, key } = place;
+  const stored = chunk.subarray(CHUNK_HEADER_SIZE);
+  if (chunk.readUInt8(13) !== (cipher ? CIPHER_AES_GCM : CIPHER_NONE)) {
+    throw damagedChunk(
+      place,
+      cipher ? 'is not encrypted' : 'is encrypted, and the repository is not',
+    );
+  }
+
+  const payload = cipher ? cipher.open(stored, key, contextOf(chunk, place)) : stored;
+  if (!payload) throw damagedChunk(place, 'was changed, or belongs elsewhere');
+  return payload;
+}
+
+function contextOf(chunk: Buffer, { offset }: ChunkPlace): Buffer {
+  const context = Buffer.concat([chunk.subarray(8, CHUNK_HEADER_SIZE)], 24);
+  context.writeBigUInt64LE(BigInt(offset), 16);
+  return context;
 }
 
 export function damagedChunk({ key, offset }: ChunkPlace, problem: string): PgmusterError {

@@ -5,6 +5,7 @@ import type { ObjectStore } from '#storage/object-store';
 
 import { Count, decodeDocument, encodeDocument } from './document.js';
 import { DESCRIPTION_KEYS } from './layout.js';
+import { WrappedKeySchema, type WrappedKey } from './wrapped-key.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -16,7 +17,12 @@ export interface ClusterIdentity {
   readonly walSegmentSize: number;
 }
 
-const IdentitySchema = v.object({
+export interface Description {
+  readonly cluster: ClusterIdentity;
+  readonly encryption: WrappedKey | null;
+}
+
+const DescriptionSchema = v.object({
   systemIdentifier: v.pipe(
     v.string(),
     v.digits(),
@@ -25,20 +31,26 @@ const IdentitySchema = v.object({
   majorVersion: Count,
   catalogVersion: Count,
   walSegmentSize: v.picklist(Array.from({ length: 11 }, (_, i) => 2 ** (20 + i))),
+  encryption: v.optional(v.nullable(WrappedKeySchema), null),
 });
 
-/** Returns false when the store already has a description. */
-export async function writeDescription(
-  store: ObjectStore,
-  cluster: ClusterIdentity,
-): Promise<boolean> {
-  const document = encodeDocument({
+function encodeDescription({ cluster, encryption }: Description): Buffer {
+  return encodeDocument({
     format: FORMAT_VERSION,
     systemIdentifier: String(cluster.systemIdentifier),
     majorVersion: cluster.majorVersion,
     catalogVersion: cluster.catalogVersion,
     walSegmentSize: cluster.walSegmentSize,
+    encryption,
   });
+}
+
+/** Returns false when the store already has a description. */
+export async function writeDescription(
+  store: ObjectStore,
+  description: Description,
+): Promise<boolean> {
+  const document = encodeDescription(description);
 
   // Nothing can be read without it, so it is the one object that is kept twice.
   const [first, second] = DESCRIPTION_KEYS;
@@ -47,7 +59,17 @@ export async function writeDescription(
   return true;
 }
 
-export async function readDescription(store: ObjectStore): Promise<ClusterIdentity | undefined> {
+/** The copy goes first, so that an interrupted change has not happened. */
+export async function replaceDescription(
+  store: ObjectStore,
+  description: Description,
+): Promise<void> {
+  for (const key of DESCRIPTION_KEYS.toReversed()) {
+    await store.put(key, encodeDescription(description));
+  }
+}
+
+export async function readDescription(store: ObjectStore): Promise<Description | undefined> {
   let damage: PgmusterError | undefined;
 
   for (const key of DESCRIPTION_KEYS) {
@@ -55,7 +77,8 @@ export async function readDescription(store: ObjectStore): Promise<ClusterIdenti
     if (!bytes) continue;
     try {
       assertKnownFormat(decodeDocument(bytes, v.object({ format: Count }), key).format);
-      return decodeDocument(bytes, IdentitySchema, key);
+      const { encryption, ...cluster } = decodeDocument(bytes, DescriptionSchema, key);
+      return { cluster, encryption };
     } catch (error) {
       if (!hasCode(error, 'CORRUPT_DATA')) throw error;
       damage ??= error;

@@ -3,6 +3,7 @@ import * as v from 'valibot';
 import { corruptData } from '#common/errors';
 
 import { checksum, formatChecksum } from './checksum.js';
+import type { Cipher } from './cipher.js';
 
 const ENVELOPE = /^\{"checksum":"([0-9a-f]{16})","body":(.*)\}\n$/s;
 
@@ -24,6 +25,24 @@ export function decodeDocument<S extends v.GenericSchema>(
     throw corruptData(`"${key}" fails its checksum`, { object: key });
   }
   return parseStored(text, schema, key);
+}
+
+const SealedSchema = v.object({ sealed: v.string() });
+const NO_CONTEXT = Buffer.alloc(0);
+
+/** In an encrypted repository, a document whose body is another document, sealed. */
+export function sealDocument(document: Buffer, key: string, cipher: Cipher | undefined): Buffer {
+  if (!cipher) return document;
+  return encodeDocument({ sealed: cipher.sealCopy(document, key, NO_CONTEXT).toString('base64') });
+}
+
+export function openDocument(stored: Buffer, key: string, cipher: Cipher | undefined): Buffer {
+  if (!cipher) return stored;
+
+  const { sealed } = decodeDocument(stored, SealedSchema, key);
+  const document = cipher.open(Buffer.from(sealed, 'base64'), key, NO_CONTEXT);
+  if (!document) throw corruptData(`"${key}" was changed, or belongs elsewhere`, { object: key });
+  return document;
 }
 
 export function parseStored<S extends v.GenericSchema>(

@@ -68,6 +68,10 @@ export class Leases {
     }
   }
 
+  async isLocked(name: string): Promise<boolean> {
+    return (await this.live()).some(({ lock }) => lock === name);
+  }
+
   async heldBackups(): Promise<Set<string>> {
     return new Set((await this.live()).flatMap(({ holds }) => holds));
   }
@@ -151,7 +155,9 @@ export class Lease implements AsyncDisposable {
     const expiresAt = Date.now() + this.duration;
     const { operation, lock = null, holds = [], whileAlive = false } = this.request;
     const claim: Claim = { operation, lock, holds, whileAlive, holder: thisProcess(), expiresAt };
-    await this.store.put(this.key, encodeDocument(claim), { durable: false });
+    const [document, options] = [encodeDocument(claim), { durable: false }];
+    if (this.timer) await this.store.put(this.key, document, options);
+    else if (!(await this.store.create(this.key, document, options))) this.lose();
 
     // A write that lands after the old expiry may follow a rival's takeover.
     this.checkExpiry();

@@ -3,13 +3,13 @@ import * as v from 'valibot';
 import type { BackupContent } from '#catalog/backup-record';
 import { corruptData } from '#common/errors';
 import type { ClusterDirectory, ClusterFile } from '#postgres/data-directory';
-import type { ObjectStore } from '#storage/object-store';
 
 import { RunningChecksum, formatChecksum } from './checksum.js';
 import { CHUNK_SIZE, chunkBuffer, decodeChunk, encodeChunk } from './chunk.js';
 import { streamChunks } from './chunk-sequence.js';
 import { Checksum, Count, parseStored } from './document.js';
 import { manifestKey } from './layout.js';
+import type { Objects } from './objects.js';
 import type { GroupRef, Piece } from './page-group.js';
 
 export interface StoredFile extends ClusterFile {
@@ -81,18 +81,19 @@ function* textsOf(manifest: Manifest): Generator<Buffer> {
 }
 
 export async function writeManifest(
-  store: ObjectStore,
+  { store, cipher }: Objects,
   backupId: string,
   name: ManifestRef['name'],
   manifest: Manifest,
 ): Promise<ManifestRef> {
-  await using writer = await store.openWriter(manifestKey(backupId, name));
+  const key = manifestKey(backupId, name);
+  await using writer = await store.openWriter(key);
   const buffer = chunkBuffer();
   const whole = new RunningChecksum();
   let size = 0;
 
   for (const text of textsOf(manifest)) {
-    const chunk = encodeChunk(text, buffer, true);
+    const chunk = encodeChunk(text, buffer, true, { key, offset: size, cipher });
     whole.add(chunk);
     size += chunk.length;
     await writer.append(chunk);
@@ -109,7 +110,7 @@ export interface ManifestVisitor {
 
 /** Streams a manifest to `visitor`, and returns its groups. Trust what it saw only on success. */
 export async function readManifest(
-  store: ObjectStore,
+  objects: Objects,
   backupId: string,
   expected: ManifestRef,
   visitor: ManifestVisitor = {},
@@ -119,7 +120,7 @@ export async function readManifest(
   const whole = new RunningChecksum();
   const groups: GroupRef[] = [];
 
-  for await (const placed of streamChunks(store, key)) {
+  for await (const placed of streamChunks(objects, key)) {
     whole.add(placed.chunk);
     const text = decodeChunk(placed.chunk, buffer, placed).toString();
 

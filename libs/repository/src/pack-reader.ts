@@ -1,16 +1,18 @@
 import { corruptData } from '#common/errors';
 import { PAGE_SIZE } from '#postgres/data-directory';
-import type { ObjectReader, ObjectStore } from '#storage/object-store';
+import type { ObjectReader } from '#storage/object-store';
 
 import {
   checksumOfChunk,
   chunkBuffer,
   damagedChunk,
   decodeChunk,
+  payloadOf,
   verifyChunk,
   type ChunkPlace,
 } from './chunk.js';
 import { packKey } from './layout.js';
+import type { Objects } from './objects.js';
 import {
   SLOTS_PER_CHUNK,
   decodeIndex,
@@ -31,12 +33,12 @@ export class PackReader implements AsyncDisposable {
   private index: { checksum: bigint; value: GroupIndex } | undefined;
   private data: { checksum: bigint; pages: Buffer } | undefined;
 
-  constructor(private readonly store: ObjectStore) {}
+  constructor(private readonly objects: Objects) {}
 
   async indexOf(group: GroupRef): Promise<GroupIndex> {
     if (this.index?.checksum !== group.checksum) {
       this.data = undefined;
-      const value = decodeIndex(await this.decode(group, group), placeOf(group, group));
+      const value = decodeIndex(await this.decode(group, group), this.placeOf(group, group));
       this.index = { checksum: group.checksum, value };
     }
     return this.index.value;
@@ -46,7 +48,7 @@ export class PackReader implements AsyncDisposable {
   async indexFor({ group, firstSlot, count }: Piece): Promise<GroupIndex> {
     const index = await this.indexOf(group);
     if (firstSlot + count > index.pages.length) {
-      throw damagedChunk(placeOf(group, group), 'lacks pages that the manifest names');
+      throw damagedChunk(this.placeOf(group, group), 'lacks pages that the manifest names');
     }
     return index;
   }
@@ -66,24 +68,26 @@ export class PackReader implements AsyncDisposable {
     this.index = undefined;
     let bytes = group.length;
     for (const ref of (await this.indexOf(group)).chunks) {
-      bytes += (await this.fetch(group, ref)).length;
+      payloadOf(await this.fetch(group, ref), this.placeOf(group, ref));
+      bytes += ref.length;
     }
     return bytes;
   }
 
   private async decode(group: GroupRef, ref: ChunkRef): Promise<Buffer> {
-    return decodeChunk(await this.fetch(group, ref), this.plain, placeOf(group, ref));
+    return decodeChunk(await this.fetch(group, ref), this.plain, this.placeOf(group, ref));
   }
 
   private async fetch(group: GroupRef, ref: ChunkRef): Promise<Buffer> {
-    const place = placeOf(group, ref);
+    const place = this.placeOf(group, ref);
     if (this.pack?.key !== place.key) {
       await this[Symbol.asyncDispose]();
-      this.pack = { key: place.key, reader: await this.store.openReader(place.key) };
+      this.pack = { key: place.key, reader: await this.objects.store.openReader(place.key) };
     }
 
     const chunk = this.stored.subarray(0, ref.length);
-    if ((await this.pack.reader.read(ref.offset, chunk)) < ref.length) {
+    // The group's data chunks run up to its index.
+    if ((await this.pack.reader.read(ref.offset, chunk, group.offset)) < ref.length) {
       throw corruptData(`"${place.key}" is missing or cut short`, { object: place.key });
     }
     verifyChunk(chunk, place);
@@ -95,8 +99,8 @@ export class PackReader implements AsyncDisposable {
     await using _reader = this.pack?.reader;
     this.pack = undefined;
   }
-}
 
-function placeOf(group: GroupRef, ref: ChunkRef): ChunkPlace {
-  return { key: packKey(group.backupId, group.pack), offset: ref.offset };
+  private placeOf(group: GroupRef, { offset }: ChunkRef): ChunkPlace {
+    return { key: packKey(group.backupId, group.pack), offset, cipher: this.objects.cipher };
+  }
 }

@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 
 import { MIB } from '#common/units';
-import type { ObjectStore, ObjectWriter } from '#storage/object-store';
+import type { ObjectWriter } from '#storage/object-store';
 
 import { checksumOfChunk, chunkBuffer, encodeChunk } from './chunk.js';
 import { packKey } from './layout.js';
+import type { Objects } from './objects.js';
 import { encodeIndex, type ChunkRef, type GroupRef } from './page-group.js';
 
 /** A pack is closed after the group that takes it past this size. */
@@ -25,7 +26,7 @@ export class PackWriter {
   private written = 0;
 
   constructor(
-    private readonly store: ObjectStore,
+    private readonly objects: Objects,
     private readonly backupId: string,
     private readonly compress: boolean,
   ) {}
@@ -56,7 +57,12 @@ export class PackWriter {
 
   private async append(plain: Uint8Array): Promise<ChunkRef> {
     const pack = (this.pack ??= await this.openPack());
-    const chunk = encodeChunk(plain, this.buffers.reverse()[0]!, this.compress);
+    const place = {
+      key: packKey(this.backupId, pack.name),
+      offset: pack.size,
+      cipher: this.objects.cipher,
+    };
+    const chunk = encodeChunk(plain, this.buffers.reverse()[0]!, this.compress, place);
     const ref = { offset: pack.size, length: chunk.length, checksum: checksumOfChunk(chunk) };
     pack.size += chunk.length;
     this.written += chunk.length;
@@ -70,6 +76,10 @@ export class PackWriter {
 
   private async openPack(): Promise<OpenPack> {
     const name = randomBytes(8).toString('hex');
-    return { name, writer: await this.store.openWriter(packKey(this.backupId, name)), size: 0 };
+    return {
+      name,
+      writer: await this.objects.store.openWriter(packKey(this.backupId, name)),
+      size: 0,
+    };
   }
 }

@@ -7,7 +7,9 @@ import { hasCode } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import type { ObjectStore } from '#storage/object-store';
 
+import { openDocument, sealDocument } from './document.js';
 import { CATALOG_PREFIX, recordKey } from './layout.js';
+import type { Objects } from './objects.js';
 import { decodeRecord, encodeRecord } from './record-format.js';
 
 export type RecordChange = Partial<Omit<BackupRecord, 'id' | 'revision'>>;
@@ -19,7 +21,14 @@ const RECORD_NAME = /^(\d{8}T\d{6}Z-[0-9a-f]{6})\.(\d+)\.json$/;
  * was frozen, and has lost its lease meanwhile, cannot overwrite what its successor decided.
  */
 export class Records {
-  constructor(private readonly store: ObjectStore) {}
+  private readonly store: ObjectStore;
+
+  /** A revision never changes, and in a bucket each costs a request. */
+  private readonly known = new Map<string, BackupRecord>();
+
+  constructor(private readonly objects: Objects) {
+    this.store = objects.store;
+  }
 
   async load(): Promise<Catalog> {
     const latest = new Map<string, number>();
@@ -61,19 +70,17 @@ export class Records {
       ...fields,
     };
 
-    const created = await this.store.create(recordKey(record.id, 1), encodeRecord(record));
-    return created ? record : this.begin(fields);
+    return (await this.create(record)) ? record : this.begin(fields);
   }
 
   /** Applies `change` if `record` is still the latest revision. */
   async revise(record: BackupRecord, change: RecordChange): Promise<BackupRecord | undefined> {
     const next = { ...record, ...change, revision: record.revision + 1 };
-    const key = recordKey(next.id, next.revision);
-    if (!(await this.store.create(key, encodeRecord(next)))) return undefined;
+    if (!(await this.create(next))) return undefined;
 
     // The number is also free when the backup has been purged.
     if (await this.store.stat(recordKey(record.id, record.revision))) return next;
-    await this.store.delete([key]);
+    await this.store.delete([recordKey(next.id, next.revision)]);
     return undefined;
   }
 
@@ -99,17 +106,28 @@ export class Records {
     }
   }
 
+  private create(record: BackupRecord): Promise<boolean> {
+    const key = recordKey(record.id, record.revision);
+    return this.store.create(key, sealDocument(encodeRecord(record), key, this.objects.cipher));
+  }
+
   /** When the latest revision is damaged, an earlier one stands in for it as CORRUPT. */
   private async read(id: string, latest: number): Promise<BackupRecord | 'unreadable' | undefined> {
+    const known = this.known.get(id);
+    if (known?.revision === latest) return known;
+
     for (let revision = latest; revision >= 1; revision--) {
       const key = recordKey(id, revision);
       const bytes = await this.store.get(key);
       if (!bytes) return revision === latest ? undefined : 'unreadable';
 
       try {
-        const record = decodeRecord(bytes, key);
+        const record = decodeRecord(openDocument(bytes, key, this.objects.cipher), key);
         if (record.id !== id || record.revision !== revision) continue;
-        if (revision === latest) return record;
+        if (revision === latest) {
+          this.known.set(id, record);
+          return record;
+        }
 
         const problem = `"${recordKey(id, latest)}" is damaged`;
         return { ...record, revision: latest, status: 'CORRUPT', problem };

@@ -110,14 +110,16 @@ describe('manifests', () => {
   it('stream any number of files', async () => {
     const { store } = await scratchRepository();
     const files = Array.from({ length: 40_000 }, (_, i) => file(`base/1/"${i}\n€`));
-    const ref = await writeManifest(store, 'id', 'manifest', {
+    const ref = await writeManifest({ store, cipher: undefined }, 'id', 'manifest', {
       directories: [],
       groups: [],
       files,
     });
 
     const read: object[] = [];
-    await readManifest(store, 'id', ref, { file: (entry) => read.push(entry) });
+    await readManifest({ store, cipher: undefined }, 'id', ref, {
+      file: (entry) => read.push(entry),
+    });
     expect(JSON.stringify(read)).toBe(JSON.stringify(files));
   });
 
@@ -125,12 +127,14 @@ describe('manifests', () => {
     'refuse the path %j',
     async (path) => {
       const { store } = await scratchRepository();
-      const ref = await writeManifest(store, 'id', 'manifest', {
+      const ref = await writeManifest({ store, cipher: undefined }, 'id', 'manifest', {
         directories: [],
         groups: [],
         files: [file(path)],
       });
-      await expect(readManifest(store, 'id', ref)).rejects.toMatchObject({ code: 'CORRUPT_DATA' });
+      await expect(readManifest({ store, cipher: undefined }, 'id', ref)).rejects.toMatchObject({
+        code: 'CORRUPT_DATA',
+      });
     },
   );
 });

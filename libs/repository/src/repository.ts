@@ -1,21 +1,35 @@
 import { PgmusterError, explain } from '#common/errors';
 import { MIB } from '#common/units';
-import type { ObjectStore, StoreLocation } from '#storage/object-store';
+import { assertExclusiveCreate } from '#storage/exclusive-create';
+import { directoryOf, formatLocation, type StoreLocation } from '#storage/location';
+import type { ObjectStore } from '#storage/object-store';
 import { openStore } from '#storage/open-store';
+import type { RateLimit } from '#storage/rate-limit';
 
-import { readDescription, writeDescription, type ClusterIdentity } from './description.js';
+import { Cipher } from './cipher.js';
+import {
+  readDescription,
+  replaceDescription,
+  writeDescription,
+  type ClusterIdentity,
+  type Description,
+} from './description.js';
 import { RESERVE_KEY } from './layout.js';
 import { Leases } from './leases.js';
+import type { Objects } from './objects.js';
+import { currentPassphrase, readPassphrase } from './passphrase.js';
 import { Records } from './records.js';
 import { WalStore } from './wal-store.js';
+import { newCipher, unwrapKey, wrapKey } from './wrapped-key.js';
 
 /** An open repository as plain data, for a worker thread. */
 export interface RepositoryHandle {
   readonly location: StoreLocation;
   readonly cluster: ClusterIdentity;
+  readonly key: Uint8Array | undefined;
 }
 
-export class Repository {
+export class Repository implements Objects {
   readonly records: Records;
   readonly leases: Leases;
   readonly wal: WalStore;
@@ -23,43 +37,90 @@ export class Repository {
   constructor(
     readonly store: ObjectStore,
     readonly cluster: ClusterIdentity,
+    readonly cipher: Cipher | undefined,
   ) {
-    this.records = new Records(store);
+    this.records = new Records(this);
     this.leases = new Leases(store);
-    this.wal = new WalStore(store, cluster);
+    this.wal = new WalStore(this, cluster);
   }
 
-  static async create(store: ObjectStore, cluster: ClusterIdentity): Promise<Repository> {
+  /** With a passphrase it is encrypted. */
+  static async create(
+    store: ObjectStore,
+    cluster: ClusterIdentity,
+    passphrase?: string,
+  ): Promise<Repository> {
     const found = (await store.children('')).find((name) => !/^(\.|lost\+found$)/.test(name));
-    if (found !== undefined || !(await writeDescription(store, cluster))) {
-      throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${store.location.path}" is not empty`, {
-        facts: { path: store.location.path, found },
-        hint: 'Choose a new or empty directory. An existing repository needs no second init.',
+    if (found === undefined) await assertExclusiveCreate(store);
+
+    const repository = new Repository(
+      store,
+      cluster,
+      passphrase === undefined ? undefined : newCipher(),
+    );
+    if (
+      found !== undefined ||
+      !(await writeDescription(store, await repository.describe(passphrase)))
+    ) {
+      throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${repository.address}" is not empty`, {
+        facts: { path: repository.address, found },
+        hint: 'Choose a new or empty place. An existing repository needs no second init.',
       });
     }
 
-    const repository = new Repository(store, cluster);
     await repository.keepReserve();
     return repository;
   }
 
-  static async open(store: ObjectStore): Promise<Repository> {
-    const cluster = await readDescription(store);
-    if (cluster) return new Repository(store, cluster);
+  /** An encrypted one takes its passphrase from the file, or else from the environment. */
+  static async open(store: ObjectStore, passphraseFile?: string): Promise<Repository> {
+    const { cluster, encryption } = await requireDescription(store);
+    const path = formatLocation(store.location);
 
-    const { path } = store.location;
-    throw new PgmusterError('REPOSITORY_NOT_FOUND', `there is no repository in "${path}"`, {
-      facts: { path },
-      hint: 'Check the path and its mount. "pgmuster init" makes a new repository.',
+    // Whoever can write to the storage could otherwise have the next backup stored in the clear.
+    if (!encryption && passphraseFile !== undefined) throw notEncrypted(path);
+    if (!encryption) return new Repository(store, cluster, undefined);
+
+    const passphrase = await readPassphrase(currentPassphrase(passphraseFile));
+    const cipher = await unwrapKey(encryption, passphrase, keyContext(cluster));
+    if (cipher) return new Repository(store, cluster, cipher);
+
+    throw new PgmusterError('WRONG_PASSPHRASE', `the passphrase does not open "${path}"`, {
+      facts: { path, passphraseFile },
+      hint: 'Nothing was changed. Check the passphrase file, or PGMUSTER_PASSPHRASE.',
     });
   }
 
-  static fromHandle({ location, cluster }: RepositoryHandle): Repository {
-    return new Repository(openStore(location), cluster);
+  static fromHandle({ location, cluster, key }: RepositoryHandle, limit?: RateLimit): Repository {
+    return new Repository(openStore(location, limit), cluster, key && new Cipher(key));
   }
 
   get handle(): RepositoryHandle {
-    return { location: this.store.location, cluster: this.cluster };
+    return { location: this.store.location, cluster: this.cluster, key: this.cipher?.key };
+  }
+
+  get address(): string {
+    return formatLocation(this.store.location);
+  }
+
+  /** Undefined for a bucket. */
+  get directory(): string | undefined {
+    return directoryOf(this.store.location);
+  }
+
+  async assertPresent(): Promise<void> {
+    await requireDescription(this.store);
+  }
+
+  /** Wraps the same key anew, so that no data is rewritten. */
+  async changePassphrase(passphrase: string): Promise<void> {
+    if (!this.cipher) throw notEncrypted(this.address);
+
+    await using _lease = await this.leases.acquire({
+      operation: 'change of passphrase',
+      lock: 'passphrase',
+    });
+    await replaceDescription(this.store, await this.describe(passphrase));
   }
 
   assertCluster(systemIdentifier: bigint, what: string): void {
@@ -90,8 +151,43 @@ export class Repository {
     }
   }
 
+  private async describe(passphrase: string | undefined): Promise<Description> {
+    const { cluster, cipher } = this;
+    return {
+      cluster,
+      encryption: cipher ? await wrapKey(cipher, passphrase!, keyContext(cluster)) : null,
+    };
+  }
+
   private async keepReserve(): Promise<void> {
-    if (await this.store.stat(RESERVE_KEY)) return;
+    if (this.directory === undefined || (await this.store.stat(RESERVE_KEY))) return;
     await this.store.put(RESERVE_KEY, Buffer.alloc(MIB), { durable: false });
   }
+}
+
+async function requireDescription(store: ObjectStore): Promise<Description> {
+  const description = await readDescription(store);
+  if (description) return description;
+
+  const path = formatLocation(store.location);
+  throw new PgmusterError('REPOSITORY_NOT_FOUND', `there is no repository in "${path}"`, {
+    facts: { path },
+    hint: 'Check the address, and the mount if it has one. "pgmuster init" makes a new repository.',
+  });
+}
+
+function keyContext(cluster: ClusterIdentity): string {
+  return [
+    cluster.systemIdentifier,
+    cluster.majorVersion,
+    cluster.catalogVersion,
+    cluster.walSegmentSize,
+  ].join(' ');
+}
+
+function notEncrypted(path: string): PgmusterError {
+  return new PgmusterError('INVALID_SETTINGS', `"${path}" is not encrypted`, {
+    facts: { path },
+    hint: 'It takes no passphrase. Only "pgmuster init --encrypt" makes an encrypted repository; if this was one, it has been replaced.',
+  });
 }

@@ -4,7 +4,14 @@ import { corruptData } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 
 import { checksum, formatChecksum } from './checksum.js';
-import { CHUNK_CAPACITY, CHUNK_SIZE, chunkBuffer, decodeChunk, encodeChunk } from './chunk.js';
+import {
+  CHUNK_CAPACITY,
+  CHUNK_SIZE,
+  chunkBuffer,
+  decodeChunk,
+  encodeChunk,
+  type ChunkPlace,
+} from './chunk.js';
 import { splitChunks, type PlacedChunk } from './chunk-sequence.js';
 import { Checksum, Count, parseStored } from './document.js';
 
@@ -24,11 +31,14 @@ export interface WalFile {
   readonly writtenAt: number;
 }
 
+type ObjectPlace = Omit<ChunkPlace, 'offset'>;
+
 let scratch: Buffer | undefined;
 
 /** A chunk with a JSON header, then the file's bytes in chunks. */
 export function encodeWalObject(
   { name, bytes, writtenAt }: WalFile,
+  place: ObjectPlace,
   compress: boolean,
   reuse?: Buffer,
 ): Buffer {
@@ -47,7 +57,9 @@ export function encodeWalObject(
   const room = walObjectCapacity(bytes.length);
   const buffer = reuse && reuse.length >= room ? reuse : Buffer.allocUnsafe(room);
   let size = 0;
-  for (const part of parts) size += encodeChunk(part, buffer.subarray(size), compress).length;
+  for (const part of parts) {
+    size += encodeChunk(part, buffer.subarray(size), compress, { ...place, offset: size }).length;
+  }
   return buffer.subarray(0, size);
 }
 
@@ -71,10 +83,11 @@ export function decodeWalHeader(
 export function decodeWalObject(
   object: Buffer,
   name: string,
-  key: string,
+  place: ObjectPlace,
   reuse?: Buffer,
 ): WalFile {
-  const [first, ...rest] = splitChunks(object, key);
+  const { key } = place;
+  const [first, ...rest] = splitChunks(object, place);
   const header = decodeWalHeader(first, name, key);
   const damaged = (): Error => corruptData(`"${key}" is incomplete or damaged`, { object: key });
   if (rest.length !== Math.ceil(header.size / CHUNK_SIZE)) throw damaged();

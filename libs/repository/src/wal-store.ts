@@ -10,6 +10,7 @@ import type { ObjectStore } from '#storage/object-store';
 import { streamChunks } from './chunk-sequence.js';
 import type { ClusterIdentity } from './description.js';
 import { HISTORY_PREFIX, SAVED_WAL_PREFIX, WAL_PREFIX } from './layout.js';
+import type { Objects } from './objects.js';
 import { decodeWalHeader, decodeWalObject, encodeWalObject, type WalFile } from './wal-object.js';
 
 /**
@@ -18,18 +19,25 @@ import { decodeWalHeader, decodeWalObject, encodeWalObject, type WalFile } from 
  */
 export type WalShelf = 'archived' | 'saved';
 
+/** More than the first chunk of a WAL object takes. */
+const HEADER_ROOM = 512;
+
 /** Each WAL file of the cluster, once. */
 export class WalStore {
+  private readonly store: ObjectStore;
+
   constructor(
-    private readonly store: ObjectStore,
+    private readonly objects: Objects,
     private readonly cluster: ClusterIdentity,
-  ) {}
+  ) {
+    this.store = objects.store;
+  }
 
   /** Stores a file durably, and returns the bytes that this added. The same file again adds 0. */
   async archive(file: WalFile, compress: boolean): Promise<number> {
     this.assertOwn(file);
     const key = keyOf('archived', file.name);
-    const object = encodeWalObject(file, compress);
+    const object = this.encode('archived', file, compress);
     if (await this.store.create(key, object)) return object.length;
 
     const stored = await this.readIfWhole('archived', file.name);
@@ -45,7 +53,13 @@ export class WalStore {
     return object.length;
   }
 
-  /** Stores what `encodeWalObject` has made of a checked file. False when the name is taken. */
+  /** The object that stands for a file on a shelf, in `reuse` if that is large enough. */
+  encode(shelf: WalShelf, file: WalFile, compress: boolean, reuse?: Buffer): Buffer {
+    const place = { key: keyOf(shelf, file.name), cipher: this.objects.cipher };
+    return encodeWalObject(file, place, compress, reuse);
+  }
+
+  /** Stores what `encode` has made of a checked file. False when the name is taken. */
   archiveEncoded(name: string, object: Uint8Array): Promise<boolean> {
     return this.store.create(keyOf('archived', name), object);
   }
@@ -56,14 +70,14 @@ export class WalStore {
     const earlier = await this.readIfWhole('saved', file.name);
     const isSegment = walFileKind(file.name) === 'segment';
     if (earlier && isSegment && extentOf(earlier.bytes).end >= extentOf(file.bytes).end) return;
-    await this.store.put(keyOf('saved', file.name), encodeWalObject(file, true));
+    await this.store.put(keyOf('saved', file.name), this.encode('saved', file, true));
   }
 
   /** The verified file, or undefined when it is certainly absent. */
   async read(shelf: WalShelf, name: string, reuse?: Buffer): Promise<WalFile | undefined> {
     const key = keyOf(shelf, name);
     const object = await this.store.get(key);
-    return object && decodeWalObject(object, name, key, reuse);
+    return object && decodeWalObject(object, name, { key, cipher: this.objects.cipher }, reuse);
   }
 
   /** The size of the stored object, or undefined when there is none. */
@@ -73,7 +87,7 @@ export class WalStore {
 
   async writtenAt(name: string): Promise<number | undefined> {
     const key = keyOf('archived', name);
-    for await (const first of streamChunks(this.store, key)) {
+    for await (const first of streamChunks(this.objects, key, HEADER_ROOM)) {
       return decodeWalHeader(first, name, key).writtenAt;
     }
     return undefined;

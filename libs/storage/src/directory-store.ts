@@ -7,19 +7,20 @@ import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasErrno } from '#common/errors';
 import { handOverTo, ifExists, syncPath, withPath } from '#common/files';
 
+import type { DirectoryLocation } from './location.js';
 import type {
   ObjectInfo,
   ObjectReader,
   ObjectStore,
   ObjectWriter,
-  StoreLocation,
+  WriteOptions,
 } from './object-store.js';
 
 const UNFINISHED = '.unfinished';
 
 /** Objects as files. New ones get the owner and the group access of the top directory. */
 export class DirectoryStore implements ObjectStore {
-  readonly location: StoreLocation;
+  readonly location: DirectoryLocation;
 
   constructor(private readonly root: string) {
     this.location = { kind: 'directory', path: root };
@@ -49,18 +50,18 @@ export class DirectoryStore implements ObjectStore {
     };
   }
 
-  async put(key: string, data: Uint8Array, options?: { durable?: boolean }): Promise<void> {
+  async put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void> {
     await using file = await this.begin(key);
     await file.append(data);
     await file.publish(fs.rename, options?.durable ?? true);
   }
 
-  async create(key: string, data: Uint8Array): Promise<boolean> {
+  async create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean> {
     await using file = await this.begin(key);
     await file.append(data);
     try {
       // Unlike a rename, a link fails when the name is taken.
-      await file.publish(fs.link, true);
+      await file.publish(fs.link, options?.durable ?? true);
       return true;
     } catch (error) {
       if (!hasErrno(error, 'EEXIST')) throw error;

@@ -1,13 +1,14 @@
-/** Where a store is, as plain data: each worker thread opens its own. */
-export interface StoreLocation {
-  readonly kind: 'directory';
-  readonly path: string;
-}
+import type { StoreLocation } from './location.js';
 
 export interface ObjectInfo {
   readonly key: string;
   readonly size: number;
   readonly modifiedAt: number;
+}
+
+export interface WriteOptions {
+  /** With false, the object may be lost or torn by a power cut. */
+  readonly durable?: boolean;
 }
 
 /** An object being written in order. Nothing of it is visible before `commit`. */
@@ -19,8 +20,11 @@ export interface ObjectWriter extends AsyncDisposable {
 }
 
 export interface ObjectReader extends AsyncDisposable {
-  /** Fills `into` unless the object ends first. Resolves to the number of bytes read. */
-  read(offset: number, into: Uint8Array): Promise<number>;
+  /**
+   * Fills `into` unless the object ends first. Resolves to the number of bytes read. The caller
+   * expects to read on as far as `until`, which a remote store fetches in the same request.
+   */
+  read(offset: number, into: Uint8Array, until?: number): Promise<number>;
 }
 
 /**
@@ -37,11 +41,11 @@ export interface ObjectStore {
   /** Opens an object for ranged reads. An absent one reads as empty. */
   openReader(key: string): Promise<ObjectReader>;
 
-  /** Creates or replaces. With `durable: false` the object may be lost or torn by a power cut. */
-  put(key: string, data: Uint8Array, options?: { durable?: boolean }): Promise<void>;
+  /** Creates or replaces. */
+  put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void>;
 
   /** Creates the object unless it exists. Of racing calls for one key, exactly one gets true. */
-  create(key: string, data: Uint8Array): Promise<boolean>;
+  create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean>;
 
   openWriter(key: string): Promise<ObjectWriter>;
 

@@ -1,7 +1,26 @@
-import { DirectoryStore } from './directory-store.js';
-import type { ObjectStore, StoreLocation } from './object-store.js';
-import { RetryingStore } from './retrying-store.js';
+import { PgmusterError } from '#common/errors';
 
-export function openStore(location: StoreLocation): ObjectStore {
-  return new RetryingStore(new DirectoryStore(location.path));
+import { DirectoryStore } from './directory-store.js';
+import { parseLocation, withAwsVariables, type StoreLocation } from './location.js';
+import type { ObjectStore } from './object-store.js';
+import type { RateLimit } from './rate-limit.js';
+import { RetryingStore } from './retrying-store.js';
+import { S3Store } from './s3/s3-store.js';
+import { throttled } from './throttled-store.js';
+
+export function openStore(location: StoreLocation, limit?: RateLimit): ObjectStore {
+  const store = new RetryingStore(
+    location.kind === 's3' ? new S3Store(location) : new DirectoryStore(location.path),
+  );
+  return limit ? throttled(store, limit) : store;
+}
+
+/** Where an address such as BACKUP_PATH leads. */
+export function locationAt(address: string): StoreLocation {
+  const location = parseLocation(address);
+  if (location) return withAwsVariables(location, process.env);
+
+  throw new PgmusterError('INVALID_ARGUMENT', 'that is not the address of a repository', {
+    hint: 'Give an absolute path, or s3://BUCKET/PREFIX.',
+  });
 }

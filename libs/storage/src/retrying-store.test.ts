@@ -3,7 +3,8 @@ import { expect, it } from 'vitest';
 import { scratchDirectory } from '#repository/testing/scratch';
 
 import { DirectoryStore } from './directory-store.js';
-import { RetryingStore, backoff } from './retrying-store.js';
+import { backoff } from './retry.js';
+import { RetryingStore } from './retrying-store.js';
 
 /** A real store whose first calls of one method do their work and then fail. */
 function flaky(method: 'get' | 'create' | 'put', failures: number, code = 'EIO') {

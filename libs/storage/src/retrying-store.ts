@@ -1,46 +1,12 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-
-import { hasErrno } from '#common/errors';
-
+import type { StoreLocation } from './location.js';
 import type {
   ObjectInfo,
   ObjectReader,
   ObjectStore,
   ObjectWriter,
-  StoreLocation,
+  WriteOptions,
 } from './object-store.js';
-
-export interface RetryPolicy {
-  readonly attempts: number;
-  /** Before the second attempt, in milliseconds. It doubles each time. */
-  readonly firstPause: number;
-}
-
-/** About three seconds in all. Longer outages are for the archiver or the job to wait out. */
-const DEFAULT_POLICY: RetryPolicy = { attempts: 6, firstPause: 125 };
-
-/** What a network file system or a busy device gives now and then. */
-function mayPass(error: unknown): boolean {
-  return hasErrno(
-    error,
-    'EIO',
-    'ESTALE',
-    'EAGAIN',
-    'EBUSY',
-    'EINTR',
-    'ETIMEDOUT',
-    'ECONNRESET',
-    'ENOTCONN',
-    'EHOSTDOWN',
-    'EMFILE',
-    'ENFILE',
-  );
-}
-
-/** With jitter, so that the clients of a store that has come back do not all arrive at once. */
-export function backoff(attempt: number, firstPause: number, longest = Infinity): number {
-  return Math.min(longest, firstPause * 2 ** (attempt - 1)) * (0.5 + Math.random() / 2);
-}
+import { DEFAULT_POLICY, retrying, type RetryPolicy } from './retry.js';
 
 /** Tries each call of any store again after a passing error. */
 export class RetryingStore implements ObjectStore {
@@ -61,26 +27,26 @@ export class RetryingStore implements ObjectStore {
   async openReader(key: string): Promise<ObjectReader> {
     let reader = await this.retry(() => this.inner.openReader(key));
     return {
-      read: (offset, into) =>
+      read: (offset, into, until) =>
         this.retry(async (attempt) => {
           if (attempt > 1) {
             await Promise.allSettled([reader[Symbol.asyncDispose]()]);
             reader = await this.inner.openReader(key);
           }
-          return reader.read(offset, into);
+          return reader.read(offset, into, until);
         }),
       [Symbol.asyncDispose]: () => reader[Symbol.asyncDispose](),
     };
   }
 
-  put(key: string, data: Uint8Array, options?: { durable?: boolean }): Promise<void> {
+  put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void> {
     return this.retry(() => this.inner.put(key, data, options));
   }
 
   /** An attempt that seemed to fail may have created the object. Then it is ours. */
-  create(key: string, data: Uint8Array): Promise<boolean> {
+  create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean> {
     return this.retry(async (attempt) => {
-      if (await this.inner.create(key, data)) return true;
+      if (await this.inner.create(key, data, options)) return true;
       return attempt > 1 && ((await this.inner.get(key))?.equals(data) ?? false);
     });
   }
@@ -114,14 +80,7 @@ export class RetryingStore implements ObjectStore {
     return this.retry(() => this.inner.discardUnfinished(prefix, before));
   }
 
-  private async retry<T>(call: (attempt: number) => Promise<T>): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await call(attempt);
-      } catch (error) {
-        if (attempt === this.policy.attempts || !mayPass(error)) throw error;
-        await sleep(backoff(attempt, this.policy.firstPause));
-      }
-    }
+  private retry<T>(call: (attempt: number) => Promise<T>): Promise<T> {
+    return retrying(this.policy, call);
   }
 }

@@ -36,6 +36,7 @@ const PASSING: readonly ErrorCode[] = [
   'CONNECTION_FAILED',
   'SESSION_LOST',
   'IO_ERROR',
+  'STORAGE_UNAVAILABLE',
   'LEASE_LOST',
   'WAL_NOT_ARCHIVED',
 ];

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 
+import { tmpdir } from 'node:os';
 import { summarize } from '#catalog/backup-summary';
 import { PgmusterError } from '#common/errors';
 import { required } from '#pg-rman/engine-settings';
@@ -22,10 +23,9 @@ export async function run(call: CommandCall): Promise<void> {
   if (call.operands[0] === undefined) {
     throw usageError('import needs the path of a pg_rman catalog');
   }
-  const backupPath = required(
-    withEnvironment(call.options, { BACKUP_PATH: process.env.BACKUP_PATH }),
-    'backupPath',
-  );
+  const { BACKUP_PATH, PGMUSTER_PASSPHRASE_FILE } = process.env;
+  const named = withEnvironment(call.options, { BACKUP_PATH, PGMUSTER_PASSPHRASE_FILE });
+  const backupPath = required(named, 'backupPath');
 
   const catalog = await readOldCatalog(resolve(call.operands[0]), terminal.log);
   await assertApart(catalog.path, backupPath);
@@ -50,10 +50,17 @@ export async function run(call: CommandCall): Promise<void> {
     return;
   }
 
-  await prepareRepository(catalog, control, backupPath);
+  await prepareRepository(catalog, control, {
+    ...named,
+    backupPath,
+    encrypt: call.options.encrypt,
+  });
   const invocation = await Invocation.resolve(call.options, terminal);
-  const { compressData: compress = true, pgdata, scratch = backupPath } = invocation.options;
+  const { compressData: compress = true, pgdata } = invocation.options;
   await using op = await invocation.open();
+  // The scratch copy is not encrypted.
+  const { directory = tmpdir() } = op.repository.cipher ? {} : op.repository;
+  const { scratch = directory } = invocation.options;
 
   const outcomes = await importCatalog(op, catalog, steps, { compress, pgdata, scratch });
   for (const { name, problems } of outcomes) {

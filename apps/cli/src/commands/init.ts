@@ -1,11 +1,13 @@
-import { EXECUTABLE } from '#common/installation';
 import { initRepository } from '#engine/init/init';
 import { discoverPaths } from '#pg-rman/discover-paths';
 import { required } from '#pg-rman/engine-settings';
 import { INI_NAME, formatIni } from '#pg-rman/ini';
-import { confLine, quoteCommandWord } from '#postgres/conf-file';
+import { confLine } from '#postgres/conf-file';
 import { readControlFile } from '#postgres/control-file';
 
+import { quoteCommand, secretVariables, serverCommand } from '#engine/wal/server-command';
+import { passphraseForNew } from '#repository/passphrase';
+import { locationAt } from '#storage/open-store';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 
@@ -13,6 +15,7 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal, backupPath } = await Invocation.resolve(call.options, call.terminal);
   const pgdata = required(options, 'pgdata');
   const { systemIdentifier } = await readControlFile(pgdata);
+  const passphrase = await passphraseForNew(options);
 
   const discovered = await discoverPaths(pgdata, options.pgconfPath, terminal.log);
   const paths = {
@@ -23,9 +26,15 @@ export async function run(call: CommandCall): Promise<void> {
   if (options.check) {
     terminal.log('info', `would make a repository in "${backupPath}"`);
   } else {
-    const { store } = await initRepository(backupPath, pgdata);
+    const { store } = await initRepository(backupPath, pgdata, passphrase);
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));
     terminal.log('info', `made a repository in "${backupPath}"`);
+    if (passphrase !== undefined) {
+      terminal.log(
+        'notice',
+        'it is encrypted: keep the passphrase on another host too, since nothing can be restored without it',
+      );
+    }
   }
 
   if (paths.arclogPath !== undefined) {
@@ -33,7 +42,19 @@ export async function run(call: CommandCall): Promise<void> {
   }
   terminal.log('info', `SRVLOG_PATH is set to "${paths.srvlogPath}"`);
 
-  const push = [EXECUTABLE, 'archive-push', '-B', backupPath].map(quoteCommandWord).join(' ');
+  const access = {
+    location: locationAt(backupPath),
+    encrypted: passphrase !== undefined,
+    passphraseFile: options.passphraseFile,
+  };
+  for (const name of secretVariables(access)) {
+    terminal.log(
+      'warning',
+      `archive_command needs ${name} in the server's environment, unless that secret is moved to a file`,
+    );
+  }
+
+  const push = quoteCommand(serverCommand('archive-push', access));
   const settings = ['archive_mode = on', confLine('archive_command', `${push} %p`)];
   const advice =
     paths.arclogPath === undefined

@@ -19,7 +19,8 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal } = invocation;
   const pgdata = required(options, 'pgdata');
   const target = targetOf(options);
-  await using op = await invocation.open();
+  // A limit that was set for the nightly backup must not slow a restore down unasked.
+  await using op = await invocation.open({ maxRate: call.options.maxRate });
 
   const request = {
     pgdata,

@@ -129,7 +129,7 @@ async function omissionsOf(
     join(location, tablespaceFolder(op.repository.cluster)),
   );
   return {
-    emptied: await inside([op.repository.store.location.path, op.arclogPath, op.srvlogPath]),
+    emptied: await inside([op.repository.directory, op.arclogPath, op.srvlogPath]),
     excluded: [...listed, ...(await inside(folders))],
   };
 }

@@ -52,7 +52,7 @@ async function backUp(op: Operation, files: Files, parents: DataBackup[]) {
 async function expectRestores(op: Operation, chain: DataBackup[], expected: Files) {
   const into = scratchDirectory();
   mkdirSync(join(into, 'global'));
-  const image = await loadChainImage(op.repository.store, chain);
+  const image = await loadChainImage(op.repository, chain);
 
   await op.pool.map(batchSlices(image.files.values()), op.signal, (batch) => {
     const slices = batch.map((slice) => withSources(slice, join(into, slice.file.path)));

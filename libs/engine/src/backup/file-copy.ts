@@ -55,11 +55,7 @@ export class FileCopy {
   ) {}
 
   static async begin(op: Operation, options: CopyOptions): Promise<FileCopy> {
-    return new FileCopy(
-      op,
-      options,
-      (await loadChainImage(op.repository.store, options.chain)).files,
-    );
+    return new FileCopy(op, options, (await loadChainImage(op.repository, options.chain)).files);
   }
 
   async addFiles({ directories, files, locate }: FileSet): Promise<void> {
@@ -93,7 +89,7 @@ export class FileCopy {
     const { op, directories, groups, readBytes } = this;
     const packBytes = await op.pool.runOnEach('commitPacks', undefined);
     const files = [...this.files.values()];
-    const manifest = await writeManifest(op.repository.store, this.options.backupId, name, {
+    const manifest = await writeManifest(op.repository, this.options.backupId, name, {
       directories,
       groups,
       files,

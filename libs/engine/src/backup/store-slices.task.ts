@@ -43,7 +43,7 @@ export async function storeSlices(
   request: StoreRequest,
 ): Promise<{ group: GroupRef | undefined; results: SliceResult[]; suspects: SuspectPage[] }> {
   const parentHashes = await loadParentHashes(bench, request);
-  bench.packs ??= new PackWriter(bench.repository.store, request.backupId, request.compress);
+  bench.packs ??= new PackWriter(bench.repository, request.backupId, request.compress);
   const check = new PageCheck(bench.pageBuffer);
   const group = new GroupBuilder(bench.packs, bench.pageBuffer.bytes, check);
   const results: SliceResult[] = [];

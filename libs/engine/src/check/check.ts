@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 
@@ -11,6 +10,7 @@ import { markCommit, switchWal } from '#postgres/backup-protocol';
 import type { Session } from '#postgres/session';
 import { segmentName, segmentNumberOf } from '#postgres/wal-name';
 
+import { assertExclusiveCreate } from '#storage/exclusive-create';
 import { awaitArchiver } from '../backup/archive-step.js';
 import type { BackupSettings } from '../backup/backup-settings.js';
 import { checkDirectories } from '../backup/preflight.js';
@@ -86,20 +86,9 @@ async function attempt(
   }
 }
 
-async function checkRepository({ repository: { store } }: Operation): Promise<Outcome> {
-  const [key, content] = [`check-${randomUUID()}`, Buffer.from(randomUUID())];
-  try {
-    const isExclusive =
-      (await store.create(key, content)) && !(await store.create(key, Buffer.alloc(1)));
-    if (isExclusive && (await store.get(key))?.equals(content)) {
-      return `"${store.location.path}" can be written and read`;
-    }
-  } finally {
-    await store.delete([key]);
-  }
-  throw new PgmusterError('IO_ERROR', 'the storage does not keep what is written to it', {
-    hint: 'Use a file system that has hard links and does not overwrite an existing name.',
-  });
+async function checkRepository({ repository }: Operation): Promise<Outcome> {
+  await assertExclusiveCreate(repository.store);
+  return `"${repository.address}" can be written and read${repository.cipher ? ', and is encrypted' : ''}`;
 }
 
 async function checkSettings(session: Session): Promise<Outcome> {
@@ -148,13 +137,16 @@ async function checkGrants({ repository }: Operation, session: Session): Promise
 }
 
 async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
-  const { store, records, cluster } = op.repository;
+  const { directory, records, cluster } = op.repository;
   const freeAt = async (path: string): Promise<number> =>
     statfs(path).then(({ bavail, bsize }) => bavail * bsize);
-  const [free, freeForWal] = [
-    await freeAt(store.location.path),
-    await freeAt(join(pgdata, 'pg_wal')),
-  ];
+  const freeForWal = await freeAt(join(pgdata, 'pg_wal'));
+  const judgeWal = (message: string): Outcome =>
+    freeForWal < 16 * cluster.walSegmentSize
+      ? { message, fix: 'Make room for pg_wal: the server stops when that is full.' }
+      : message;
+  if (directory === undefined) return judgeWal(`${formatSize(freeForWal)} in pg_wal`);
+  const free = await freeAt(directory);
 
   // Before the first backup, a third of the cluster's size is a fair guess at what zstd leaves.
   const lastFull = (await records.load()).backups.find(
@@ -162,7 +154,7 @@ async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
   );
   const measure = {
     directories: [pgdata],
-    spared: [join(pgdata, 'pg_wal'), store.location.path],
+    spared: [join(pgdata, 'pg_wal'), directory],
     device: (await stat(pgdata)).dev,
   };
   const needed =
@@ -177,10 +169,7 @@ async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
   if (free < 2 * needed) {
     return { message: summary, fix: 'Make room in the repository, or keep fewer backups.' };
   }
-  if (freeForWal < 16 * cluster.walSegmentSize) {
-    return { message: summary, fix: 'Make room for pg_wal: the server stops when that is full.' };
-  }
-  return summary;
+  return judgeWal(summary);
 }
 
 async function checkArchiving(

@@ -6,11 +6,20 @@ import { readControlFile, type ControlFile } from '#postgres/control-file';
 import { PAGE_SIZE } from '#postgres/data-directory';
 import { WAL_PAGE_SIZE } from '#postgres/wal-page';
 import { Repository } from '#repository/repository';
-import { openStore } from '#storage/open-store';
+import { locationAt, openStore } from '#storage/open-store';
 
 /** Makes a repository for the cluster in `pgdata`, which need not be running. */
-export async function initRepository(backupPath: string, pgdata: string): Promise<Repository> {
-  return createRepository(backupPath, await readControlFile(pgdata), await stat(pgdata));
+export async function initRepository(
+  backupPath: string,
+  pgdata: string,
+  passphrase?: string,
+): Promise<Repository> {
+  return createRepository(
+    backupPath,
+    await readControlFile(pgdata),
+    await stat(pgdata),
+    passphrase,
+  );
 }
 
 /** The server's own user reads and writes WAL here, so root makes the repository that user's. */
@@ -18,14 +27,15 @@ export async function createRepository(
   backupPath: string,
   control: ControlFile,
   user: Owner,
+  passphrase: string | undefined,
 ): Promise<Repository> {
   assertStandardPages(control);
+  const store = openStore(locationAt(backupPath));
+  if (store.location.kind !== 'directory') return Repository.create(store, control, passphrase);
+
   const owner = handOverTo(user);
   await makeDirectory(backupPath, 0o700, owner);
-  const repository = await Repository.create(
-    openStore({ kind: 'directory', path: backupPath }),
-    control,
-  );
+  const repository = await Repository.create(store, control, passphrase);
 
   if (owner && (await stat(backupPath)).uid === 0) {
     for (const name of ['', ...(await repository.store.children(''))]) {

@@ -23,10 +23,10 @@ export async function extractServerLogs(
     );
   }
 
-  const { store, records } = op.repository;
+  const { records } = op.repository;
   const written = new Set<string>();
   for (const { id, logs } of (await records.load()).backups.filter(holdsData).filter(select)) {
-    const files = (logs ? await loadFiles(store, id, logs.manifest) : []).filter(
+    const files = (logs ? await loadFiles(op.repository, id, logs.manifest) : []).filter(
       ({ path }) => !written.has(path),
     );
     for (const { path } of files) {

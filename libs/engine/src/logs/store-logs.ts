@@ -27,8 +27,7 @@ export async function listServerLogs({
 
   // Whatever is in it may be pruned.
   const foreign = paths.find(
-    (path) =>
-      path.endsWith(`/${CONTROL_FILE}`) || path.startsWith(`${repository.store.location.path}/`),
+    (path) => path.endsWith(`/${CONTROL_FILE}`) || path.startsWith(`${repository.address}/`),
   );
   if (foreign !== undefined) {
     throw new PgmusterError(
@@ -65,8 +64,7 @@ export async function findStoredLogs(
   for (const { id, logs, endedAt } of (await repository.records.load()).backups.filter(isUsable)) {
     if (!logs || (endedAt ?? 0) < oldest || found.size === wanted.size) continue;
 
-    for (const stored of (await unlessCorrupt(loadFiles(repository.store, id, logs.manifest))) ??
-      []) {
+    for (const stored of (await unlessCorrupt(loadFiles(repository, id, logs.manifest))) ?? []) {
       const file = wanted.get(stored.path);
       const same = file?.size === stored.size && file.mtime === stored.mtime;
       if (same && !found.has(stored.path)) found.set(stored.path, { ...stored, backupId: id });

@@ -4,10 +4,18 @@ import type { PackWriter } from '#repository/pack-writer';
 import { Repository, type RepositoryHandle } from '#repository/repository';
 import { segmentBuffer } from '#repository/wal-object';
 import { PackReader } from '#repository/pack-reader';
+import { RateLimit, type SharedRate } from '#storage/rate-limit';
+
+/** What a worker thread starts with. */
+export interface WorkerSetUp {
+  readonly repository: RepositoryHandle;
+  readonly rate: SharedRate | undefined;
+}
 
 /** What a worker thread keeps from one task to the next, so that the hot path allocates nothing. */
 export class Workbench {
   readonly repository: Repository;
+  readonly limit: RateLimit | undefined;
 
   /** The packs that this thread is filling. */
   packs: PackWriter | undefined;
@@ -16,8 +24,9 @@ export class Workbench {
   private segment: Buffer | undefined;
   private reader: PackReader | undefined;
 
-  constructor(handle: RepositoryHandle) {
-    this.repository = Repository.fromHandle(handle);
+  constructor({ repository, rate }: WorkerSetUp) {
+    this.limit = rate && new RateLimit(rate);
+    this.repository = Repository.fromHandle(repository, this.limit);
   }
 
   /** Room for two chunks of pages. */
@@ -31,6 +40,6 @@ export class Workbench {
 
   /** Dispose of it after each task. That closes its pack and keeps its buffers. */
   get packReader(): PackReader {
-    return (this.reader ??= new PackReader(this.repository.store));
+    return (this.reader ??= new PackReader(this.repository));
   }
 }

@@ -5,9 +5,9 @@ import { Worker } from 'node:worker_threads';
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 import { PACKAGE_ROOT } from '#common/installation';
-import type { RepositoryHandle } from '#repository/repository';
 
 import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
+import type { WorkerSetUp } from './workbench.js';
 
 const WORKER_SCRIPT = join(PACKAGE_ROOT, 'dist/bundle/worker.cjs');
 
@@ -16,8 +16,8 @@ class Thread {
   private readonly worker: Worker;
   private readonly death = new AbortController();
 
-  constructor(repository: RepositoryHandle) {
-    this.worker = new Worker(WORKER_SCRIPT, { workerData: repository, execArgv: [] });
+  constructor(setUp: WorkerSetUp) {
+    this.worker = new Worker(WORKER_SCRIPT, { workerData: setUp, execArgv: [] });
     this.worker.on('error', (error) => this.death.abort(error));
     this.worker.on('exit', () => this.death.abort(new Error('a worker thread has ended')));
   }
@@ -48,7 +48,7 @@ export class WorkerPool {
   private readonly waiting: Array<(thread: Thread) => void> = [];
 
   constructor(
-    private readonly repository: RepositoryHandle,
+    private readonly setUp: WorkerSetUp,
     readonly size: number,
   ) {}
 
@@ -95,7 +95,7 @@ export class WorkerPool {
   }
 
   private spawn(): Thread {
-    const thread = new Thread(this.repository);
+    const thread = new Thread(this.setUp);
     this.threads.push(thread);
     return thread;
   }

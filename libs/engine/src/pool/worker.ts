@@ -1,12 +1,11 @@
 import { parentPort, workerData } from 'node:worker_threads';
 
 import { explain } from '#common/errors';
-import type { RepositoryHandle } from '#repository/repository';
 
 import { TASKS, type TaskReply, type TaskRequest } from './tasks.js';
-import { Workbench } from './workbench.js';
+import { Workbench, type WorkerSetUp } from './workbench.js';
 
-const workbench = new Workbench(workerData as RepositoryHandle);
+const workbench = new Workbench(workerData as WorkerSetUp);
 
 async function perform({ task, input }: TaskRequest): Promise<TaskReply> {
   try {

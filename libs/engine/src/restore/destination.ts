@@ -64,9 +64,7 @@ export async function inspectDestination(
     );
   }
 
-  const backups = [op.repository.store.location.path, op.arclogPath].filter(
-    (path) => path !== undefined,
-  );
+  const backups = [op.repository.directory, op.arclogPath].filter((path) => path !== undefined);
   const spared = [...(await Promise.all(backups.map(resolveLinks))), join(pgdata, 'lost+found')];
   assertOutside(pgdata, spared);
   await assertWritable(pgdata);

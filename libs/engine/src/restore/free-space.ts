@@ -13,6 +13,7 @@ export async function assertRoom(
   op: Operation,
   plan: RestorePlan,
   image: ChainImage,
+  copiedSegments: number,
 ): Promise<void> {
   const { destination, tablespaces } = plan;
   const folderOf = new Map(tablespaces.map(({ oid, folder }) => [String(oid), folder]));
@@ -21,13 +22,23 @@ export async function assertRoom(
     ({ path }) => folderOf.get(/^pg_tblspc\/(\d+)\//.exec(path)?.[1] ?? '') ?? destination.pgdata,
   );
 
+  const needs = [
+    ...byFolder
+      .entries()
+      .map(([folder, files]) => ({ folder, bytes: sum(files, ({ size }) => size) })),
+    {
+      folder: destination.walLink ?? destination.pgdata,
+      bytes: copiedSegments * op.repository.cluster.walSegmentSize,
+    },
+  ];
+
   const devices = new Map<number, { path: string; needed: number }>();
-  for (const [folder, files] of byFolder) {
+  for (const { folder, bytes } of needs) {
     const path = await nearestExisting(folder);
     const { dev } = await stat(path);
     devices.set(dev, {
       path,
-      needed: (devices.get(dev)?.needed ?? 0) + sum(files, ({ size }) => size),
+      needed: (devices.get(dev)?.needed ?? 0) + bytes,
     });
   }
 

@@ -48,7 +48,7 @@ export async function ownerFor(
 ): Promise<Owner | undefined> {
   return (
     handOverTo(destination.stats) ??
-    handOverTo(await stat(repository.store.location.path)) ??
+    handOverTo(repository.directory === undefined ? undefined : await stat(repository.directory)) ??
     handOverTo(chain[0]!.content.source) ??
     handOverTo(await postgresUser())
   );

@@ -16,7 +16,7 @@ import { Rebuild, ownerFor } from './rebuild.js';
 import { writeRecoverySettings } from './recovery-settings.js';
 import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
-import { copyWalToArchive, supplyWal } from './supply-wal.js';
+import { chooseWalSupply, copyWalToArchive, supplyWal } from './supply-wal.js';
 import { provePlan } from './verify-chain.js';
 
 /**
@@ -48,17 +48,19 @@ export async function restore(
   });
   announce(op, plan);
 
-  const image = await loadChainImage(op.repository.store, plan.chain);
-  await assertRoom(op, plan, image);
+  const image = await loadChainImage(op.repository, plan.chain);
+  const owner = await ownerFor(op, plan);
+  const supply = await chooseWalSupply(op, plan, owner);
+  await assertRoom(op, plan, image, supply.by === 'copies' ? plan.journey.segments.length : 0);
   const keeper = await WalKeeper.save(op, plan);
-  if (request.hardCopy) await copyWalToArchive(op, plan, await ownerFor(op, plan));
+  if (supply.by === 'cp') await copyWalToArchive(op, plan, owner);
   await assertStopped(pgdata);
   op.signal.throwIfAborted();
 
   // Everything is proven. From here until the last step, the directory cannot be started.
   const rebuild = await Rebuild.begin(op, plan, image, keeper);
   await rebuild.writeFiles();
-  const restoreCommand = await supplyWal(op, plan, keeper, rebuild.access);
+  const restoreCommand = await supplyWal(op, plan, supply, keeper, rebuild.access);
   await writeRecoverySettings(op, plan, restoreCommand, rebuild.access);
   await rebuild.finish();
   return plan;

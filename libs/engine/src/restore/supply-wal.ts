@@ -3,13 +3,13 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 
 import { makeDirectory, replaceFile, type Owner } from '#common/files';
-import { EXECUTABLE } from '#common/installation';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { quoteCommandWord } from '#postgres/conf-file';
 import { historyFileName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { describeExpected } from '../wal/expected-segments.js';
+import { quoteCommand, secretVariables, serverCommand } from '../wal/server-command.js';
 import { isArchived, type WalSource } from '../wal/wal-source.js';
 import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
@@ -32,52 +32,74 @@ export async function copyWalToArchive(
   );
 }
 
+/** How the recovery gets its archived WAL: by archive-get, by cp, or from copies in pg_wal. */
+export type WalSupply =
+  | { readonly by: 'archive-get'; readonly words: readonly string[] }
+  | { readonly by: 'cp' | 'copies' };
+
+export async function chooseWalSupply(
+  op: Operation,
+  plan: RestorePlan,
+  owner: Owner | undefined,
+): Promise<WalSupply> {
+  if (plan.request.hardCopy) return { by: 'cp' };
+
+  const { repository, arclogPath, passphraseFile } = op;
+  const access = {
+    location: repository.store.location,
+    encrypted: repository.cipher !== undefined,
+    passphraseFile,
+  };
+  const words = [
+    ...serverCommand('archive-get', access),
+    ...(arclogPath === undefined ? [] : [`--arclog-path=${arclogPath}`]),
+  ];
+
+  const [secret] = secretVariables(access);
+  if (secret === undefined && (!owner || (await canFetch(words, owner)))) {
+    return { by: 'archive-get', words };
+  }
+
+  const reason =
+    secret === undefined
+      ? "the server's user cannot run pgmuster or read the repository"
+      : `the server may not have ${secret}`;
+  op.log('notice', `${reason}, so the WAL is copied into pg_wal`);
+  return { by: 'copies' };
+}
+
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
   op: Operation,
   plan: RestorePlan,
+  supply: WalSupply,
   keeper: WalKeeper,
   access: FileAccess,
 ): Promise<string> {
-  const { arclogPath } = op;
-  const archiveGet = [
-    'archive-get',
-    `--backup-path=${op.repository.store.location.path}`,
-    ...(arclogPath === undefined ? [] : [`--arclog-path=${arclogPath}`]),
-  ];
   const sources = [...plan.inventory.historyFiles(), ...plan.journey.segments].map((source) =>
     keeper.locate(source),
   );
 
   const unarchived = sources.filter((source) => !isArchived(source));
-  if (plan.request.hardCopy) {
-    await placeInPgWal(op, plan, unarchived, access);
-    return `cp ${quoteCommandWord(arclogPath!)}/%f %p`;
+  await placeInPgWal(op, plan, supply.by === 'copies' ? sources : unarchived, access);
+  if (supply.by !== 'archive-get') {
+    return supply.by === 'cp' ? `cp ${quoteCommandWord(op.arclogPath!)}/%f %p` : 'exit 1';
   }
 
-  if (access.owner && !(await canFetch(archiveGet, access.owner))) {
-    op.log(
-      'notice',
-      "the server's user cannot run pgmuster or read the repository, so the WAL is copied into pg_wal",
-    );
-    await placeInPgWal(op, plan, sources, access);
-    return 'exit 1';
-  }
-
-  await placeInPgWal(op, plan, unarchived, access);
   const relied = plan.journey.segments.filter(isArchived).map(({ name }) => name);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
-  const words = [EXECUTABLE, ...archiveGet, ...(expected ? [`--expect=${expected}`] : [])];
+  const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];
   // A standby takes a failure for "not yet" and asks again, so an outage need not stop it.
-  return `${words.map(quoteCommandWord).join(' ')} %f %p${plan.request.standby ? ' || exit 1' : ''}`;
+  return `${quoteCommand(words)} %f %p${plan.request.standby ? ' || exit 1' : ''}`;
 }
 
 /** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */
-async function canFetch(archiveGet: readonly string[], owner: Owner): Promise<boolean> {
+async function canFetch([program, ...words]: readonly string[], owner: Owner): Promise<boolean> {
   try {
-    const args = [...archiveGet, historyFileName(1), '/dev/null'];
-    const child = spawn(EXECUTABLE, args, {
+    const child = spawn(program!, [...words, historyFileName(1), '/dev/null'], {
       ...owner,
+      // The server has its own home, and so not the credentials in this user's.
+      env: { ...process.env, HOME: undefined },
       cwd: '/',
       stdio: ['ignore', 'ignore', 'pipe'],
     });

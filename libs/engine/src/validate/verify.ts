@@ -16,7 +16,7 @@ export async function verifyManifest(
   backup: BackupRecord,
   manifest: ManifestRef,
 ): Promise<void> {
-  const groups = await readManifest(op.repository.store, backup.id, manifest);
+  const groups = await readManifest(op.repository, backup.id, manifest);
   const advance = trackProgress(op, 'verify', groups.length === 0 ? 0 : backup.sizes.stored);
 
   let verified = 0;

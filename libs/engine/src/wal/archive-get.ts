@@ -3,7 +3,6 @@ import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { walFileKind } from '#postgres/wal-name';
-import { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal-object';
 
 import type { Operation } from '../operation.js';
@@ -37,7 +36,7 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
   }
 
   // A mount that has gone since the start leaves an empty directory, in which all seems absent.
-  await Repository.open(op.repository.store);
+  await op.repository.assertPresent();
   if (isExpected(request.expected, name)) {
     throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {
       facts: { segment: name },

@@ -4,7 +4,7 @@ import { corruptData, unlessCorrupt } from '#common/errors';
 import { replaceFile, type Owner } from '#common/files';
 import { walFileKind } from '#postgres/wal-name';
 import { extentOf } from '#postgres/wal-reader';
-import { encodeWalObject, walObjectCapacity } from '#repository/wal-object';
+import { walObjectCapacity } from '#repository/wal-object';
 import type { WalShelf } from '#repository/wal-store';
 
 import type { Workbench } from '../pool/workbench.js';
@@ -89,7 +89,7 @@ export async function encodeWalFile(
   if (walObjectCapacity(file.bytes.length) > into.byteLength) {
     throw corruptData(`"${path}" is larger than a WAL segment`, { path });
   }
-  return encodeWalObject(file, compress, Buffer.from(into)).length;
+  return bench.repository.wal.encode('archived', file, compress, Buffer.from(into)).length;
 }
 
 /** Writes an archived file to `path`, and says whether there is one. */

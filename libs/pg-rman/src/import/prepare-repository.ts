@@ -1,5 +1,5 @@
 import { chmod, readFile, stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { isAbsolute, join } from 'node:path';
 
 import { PgmusterError, unlessCorrupt } from '#common/errors';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
@@ -9,8 +9,9 @@ import { createRepository } from '#engine/init/init';
 import { CONTROL_FILE, parseControlFile, type ControlFile } from '#postgres/control-file';
 import { readDescription } from '#repository/description';
 import { Repository } from '#repository/repository';
-import { openStore } from '#storage/open-store';
+import { locationAt, openStore } from '#storage/open-store';
 
+import { passphraseForNew } from '#repository/passphrase';
 import { BLACK_LIST, SNAPSHOT_SCRIPT, refuseOldCatalog } from '../catalog-files.js';
 import { INI_NAME } from '../ini.js';
 import { readFileList, readWholeFile } from './file-list.js';
@@ -19,6 +20,7 @@ import type { OldBackup, OldCatalog } from './old-catalog.js';
 
 /** The catalog is only read, so the repository can be neither in it nor around it. */
 export async function assertApart(catalog: string, backupPath: string): Promise<void> {
+  if (!isAbsolute(backupPath)) return;
   await refuseOldCatalog(backupPath);
   const [from, to] = [await resolveLinks(catalog), await resolveLinks(backupPath)];
   if (!isWithin(from, to) && !isWithin(to, from)) return;
@@ -59,13 +61,23 @@ export async function findControlFile({ path, backups }: OldCatalog): Promise<Co
 export async function prepareRepository(
   catalog: OldCatalog,
   control: ControlFile,
-  backupPath: string,
+  {
+    backupPath,
+    passphraseFile,
+    encrypt,
+  }: { backupPath: string; passphraseFile?: string; encrypt?: boolean },
 ): Promise<void> {
-  const store = openStore({ kind: 'directory', path: backupPath });
-  const exists = (await ifExists(stat(backupPath))) && (await readDescription(store));
+  const store = openStore(locationAt(backupPath));
+  const isLocal = store.location.kind === 'directory';
+  const exists = (!isLocal || (await ifExists(stat(backupPath)))) && (await readDescription(store));
   const repository = exists
-    ? await Repository.open(store)
-    : await createRepository(backupPath, control, await stat(catalog.path));
+    ? await Repository.open(store, passphraseFile)
+    : await createRepository(
+        backupPath,
+        control,
+        await stat(catalog.path),
+        await passphraseForNew({ encrypt, passphraseFile }),
+      );
   repository.assertCluster(catalog.systemIdentifier, `the catalog "${catalog.path}"`);
 
   // A BACKUP_PATH in it would lead every command back to the old catalog.
@@ -78,6 +90,6 @@ export async function prepareRepository(
   for (const name of [BLACK_LIST, SNAPSHOT_SCRIPT]) {
     const content = await ifExists(readFile(join(catalog.path, name)));
     const created = content && (await store.create(name, content));
-    if (created && name === SNAPSHOT_SCRIPT) await chmod(join(backupPath, name), 0o700);
+    if (created && isLocal && name === SNAPSHOT_SCRIPT) await chmod(join(backupPath, name), 0o700);
   }
 }
