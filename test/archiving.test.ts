@@ -12,6 +12,8 @@ import { join } from 'node:path';
 import { expect, inject, it } from 'vitest';
 
 import type { ClusterDto } from '#api/clusters/cluster.dto';
+import { openOperation } from '#engine/operation';
+import { drainWal } from '#engine/wal/archive-job';
 import { readyFiles } from '#postgres/archive-status';
 import { runningPostmaster } from '#postgres/postmaster';
 
@@ -83,11 +85,24 @@ it('accepts a file once it is durable, the same again, and no other under its na
     expect(readFileSync(outside('fetched')).equals(readFileSync(outside(file)))).toBe(true);
   }
 
+  // Each server that leaves a timeline archives as much of its last segment as it had.
+  const longer = readFileSync(outside(name));
+  writeFileSync(outside(`${name}.partial`), Buffer.from(longer).fill(0, 200));
+  expect(await push(outside(`${name}.partial`))).toMatchObject({ code: 0 });
+  await asServer(site, ['archive-get', `${name}.partial`, outside('fetched')]);
+  expect(readFileSync(outside('fetched')).equals(longer)).toBe(true);
+
   // Anything but certain absence is above 125, even a Node that does not start.
   const get = ['archive-get', name, outside('fetched')];
   expect((await asServer(site, get, { NODE_OPTIONS: '--no-such-option' })).code).toBe(126);
   expect((await asServer(site, [...get, '--nope'])).code).toBe(126);
   expect((await asServer(site, ['archive-get', name, '/no/such/folder'])).code).toBe(126);
+  const absent = ['archive-get', '00000009.history', outside('fetched')];
+  expect((await asServer(site, [...absent, '-A', outside('unmounted')])).code).toBe(126);
+  if (existsSync('/usr/bin/prlimit')) {
+    const command = ['--nproc=1', inject('executable'), ...absent, '-B', site.repository];
+    expect((await new Child('prlimit', command, site.sandbox.owner).ended).code).toBe(126);
+  }
   flipByte(site.storedSegment(name));
   expectError(await asServer(site, get), 'CORRUPT_DATA', 126);
 });
@@ -112,6 +127,23 @@ it('pushes a backlog in one call, so that the next ones need no Node, but only f
   expect(
     (await asServer(site, ['archive-push', `pg_wal/${ready[1]}`], withoutNode, second)).code,
   ).not.toBe(0);
+});
+
+it('drains nothing of a copy that has diverged on the same timeline', async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 1));
+  await site.cluster.stop();
+  const clone = await site.clone();
+  await clone.configure({ archive_mode: 'on', archive_command: 'false' });
+  await Promise.all([site.cluster.start(), clone.start()]);
+
+  await site.sql(insertRows('t', 2, 2));
+  await site.archiveWal();
+  const names = await fillSegments(new Site(site.sandbox, clone, site.repository), 4);
+
+  await using op = await openOperation({ backupPath: site.repository }, { log() {}, signal: new AbortController().signal });
+  await expect(drainWal(op, { pgdata: clone.pgdata, compress: true, backlog: true })).rejects.toMatchObject({ code: 'WAL_CONFLICT' });
+  expect(existsSync(site.storedSegment(names.at(-1)))).toBe(false);
 });
 
 it('drains the backlog by itself when the repository comes back, says why meanwhile, and restores every commit', async () => {

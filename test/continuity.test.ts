@@ -1,4 +1,4 @@
-import { readFileSync, rmSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect, it } from 'vitest';
@@ -27,7 +27,8 @@ it('shows the windows on both sides of a gap, and refuses a target inside it wit
   ]);
 
   // Plain validation reads only WAL that it has not read yet.
-  const mend = flipByte(site.storedSegment(steps[1].segment));
+  const original = readFileSync(site.storedSegment(steps[1].segment));
+  flipByte(site.storedSegment(steps[1].segment));
   await site.json('validate');
   expect(await site.refuses(['validate', '--recheck'], 'WAL_GAP', 22)).toContain(steps[1].segment);
   rmSync(site.storedSegment(steps[2].segment));
@@ -50,8 +51,11 @@ it('shows the windows on both sides of a gap, and refuses a target inside it wit
     stderr: expect.stringContaining('has a gap'),
   });
 
-  mend();
   const elsewhere = ['restore', '-D', site.sandbox.path('elsewhere'), '--recovery-target-time'];
+  expect(await site.refuses([...elsewhere, steps[2].time], 'CORRUPT_DATA', 22)).toMatch(
+    /lastReachableLsn: .*nextReachableLsn/,
+  );
+  writeFileSync(site.storedSegment(steps[1].segment), original);
   const stderr = await site.refuses([...elsewhere, steps[2].time], 'WAL_GAP', 22);
   expect(stderr).toMatch(new RegExp(`lastReachableLsn: .*nextReachableLsn: ${second.stopLsn}`));
   expect(await (await site.restoreCopy('--recovery-target-time', steps[0].time)).value(COUNT)).toBe(
@@ -157,4 +161,67 @@ it('is not led astray by a promoted clone that archives, and says that it exists
     warnings: [expect.stringMatching(/^A LATER TIMELINE EXISTS/)],
   });
   expect(await (await site.restoreCopy()).value(COUNT)).toBe('12');
+
+  // The clone's timeline is whole, and must not hide a gap in the cluster's own.
+  const lost = await site.archiveWal();
+  await site.archiveWal();
+  rmSync(join(site.cluster.arclogPath, lost));
+  await site.refuses(['validate'], 'WAL_GAP', 22);
+  expect((await site.run('check')).stdout).toContain(`the WAL has a gap, ${lost}`);
+});
+
+it('reads a segment that is put into a gap, and takes a good copy in place of a damaged one', async () => {
+  const site = await Site.create();
+  await site.backUp('full');
+  await site.sql(createTable('t', 1000));
+  const name = await site.archiveWal();
+  await site.archiveWal();
+  const path = join(site.cluster.arclogPath, name);
+  const away = site.sandbox.path('away');
+
+  renameSync(path, away);
+  await site.refuses(['validate'], 'WAL_GAP', 22);
+  renameSync(away, path);
+  const mend = flipByte(path, 10_000);
+  await site.refuses(['validate'], 'WAL_GAP', 22);
+  mend();
+  await site.backUp('archive');
+  await site.json('validate');
+
+  flipByte(site.storedSegment(name));
+  renameSync(path, away);
+  await site.refuses(['validate', '--recheck'], 'BACKUP_CORRUPT', 22);
+  renameSync(away, path);
+  await site.json('validate');
+  site.emptyArchive();
+  expect(await (await site.restoreCopy()).value(COUNT)).toBe('1000');
+});
+
+it('does not pass over a timeline whose history file is lost or rotten', async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  await site.restoreInPlace();
+  await site.sql(insertRows('t', 2, 50));
+  await site.archiveWal();
+  const history = join(site.repository, 'history', '00000002.history');
+  const restore = ['restore', '--check', '-D', site.sandbox.path('elsewhere')];
+
+  flipByte(history);
+  expect(await site.refuses(['validate'], 'WAL_GAP', 22)).toContain('00000002.history is damaged');
+  await site.refuses(restore, 'WAL_GAP', 22);
+
+  rmSync(history);
+  expect(await site.refuses(['validate'], 'WAL_GAP', 22)).toContain('00000002.history is missing');
+  await site.refuses([...restore, '--recovery-target-timeline=latest'], 'WAL_GAP', 22);
+  expect((await site.json(...restore)).warnings).toEqual([
+    expect.stringMatching(/^A LATER TIMELINE EXISTS/),
+  ]);
+
+  await site
+    .start(['archive-push', join(site.cluster.pgdata, 'pg_wal', '00000002.history')])
+    .succeeded();
+  expect(await (await site.restoreCopy('--recovery-target-timeline=latest')).value(COUNT)).toBe(
+    '50',
+  );
 });

@@ -47,6 +47,7 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
 
     await site.sql(`COMMIT PREPARED 'p'`);
     await step('e');
+    await site.sql('CREATE DATABASE dropped TEMPLATE postgres', `SELECT pg_create_restore_point('before the drop')`, 'DROP DATABASE dropped');
     at.lastTime = await site.cluster.now();
     await site.backUp('archive');
     await site.destroy();
@@ -84,6 +85,11 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
 
   it('recovers to a named point that lies before the newest backup', async () => {
     expect(await stepsAt('--recovery-target-name', `it's \\ "here"`)).toBe('a b');
+  });
+
+  it('recovers a database to just before it was dropped', async () => {
+    const copy = await site.restoreCopy('--recovery-target-name=before the drop');
+    expect(await copy.value(STEPS, 'dropped')).toBe('a b c p d e');
   });
 
   it('recovers to the end of a chosen backup', async () => {

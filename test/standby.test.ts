@@ -3,6 +3,8 @@ import { join } from 'node:path';
 
 import { expect, it } from 'vitest';
 
+import { runProgram } from '#postgres/pg-ctl';
+
 import { frozen, thaw, tripwire } from './support/faults.js';
 import { Site, amcheck, createTable, expectError, insertRows, rowsOf } from './support/site.js';
 
@@ -49,6 +51,7 @@ it('restores a standby that streams, backs it up, and restores that as a primary
       tripwire('SIGSTOP', 'storeSlices'),
     ),
   );
+  // This ruins a backup that was started on the standby. One started on the primary forces them on.
   await site.sql(
     'ALTER SYSTEM SET full_page_writes = off',
     'SELECT pg_reload_conf()',
@@ -89,4 +92,11 @@ it('waits for a lagging standby, but not for ever, and fails if it is promoted',
   ]);
   expectError(await thaw(doomed), 'STANDBY_NOT_READY', 10);
   expect(await site.statuses()).toEqual(['OK', 'ERROR', 'OK', 'ERROR']);
+
+  // Back in recovery, it is further on than the primary, but on a timeline of its own.
+  await standby.sql([insertRows('t', 6001, 60_000), `ALTER SYSTEM SET primary_conninfo = ''`]);
+  await standby.stop();
+  await runProgram('touch', [join(standby.pgdata, 'standby.signal')], site.sandbox);
+  await standby.start();
+  expect(await site.refuses(backUp, 'STANDBY_NOT_READY', 10)).toMatch(/another timeline/);
 });

@@ -97,7 +97,9 @@ class ClusterWatch {
     this.seen = status;
 
     const isStuck = status.backlog > 0 && (status.failing || status.lagSeconds >= STUCK_SECONDS);
-    const work = `${status.lastArchived} ${isStuck ? status.backlog : 0}`;
+    // When the server cannot be asked what it has archived, the directory is swept by the clock.
+    const position = this.queryError ? Math.floor(Date.now() / LONGEST_PAUSE) : status.lastArchived;
+    const work = `${position} ${isStuck ? status.backlog : 0}`;
     if (!runs || this.job || work === this.drained || Date.now() < this.nextJobAt) return;
     this.job = this.drain(work, isStuck).finally(() => (this.job = undefined));
   }

@@ -12,7 +12,7 @@ import {
 
 import { hasContent, type DataBackup } from './backup-record.js';
 import { isOnPath, type Catalog } from './catalog.js';
-import { vouchedEnd } from './restore-candidates.js';
+import { timelineOfBackups, vouchedEnd } from './restore-candidates.js';
 
 /** Consecutive segment numbers, both ends included. */
 export interface SegmentRun {
@@ -33,6 +33,8 @@ export interface TimelineCoverage {
   readonly gaps: SegmentRun[];
   /** Whether a gap keeps even the newest backup from reaching the end of the timeline. */
   readonly endsBroken: boolean;
+  /** The cluster may be on it: it is the newest backup's timeline, or the latest, which can be a clone's. */
+  readonly mayBeLive: boolean;
 }
 
 /** What can be restored on each timeline that has WAL of its own, given the segments at hand. */
@@ -50,6 +52,8 @@ export function coverageOf(
     ...segments.values().map(timelineOfName),
     ...bases.map(({ wal }) => wal.timeline),
   ]);
+
+  const live = [timelineOfBackups(catalog, { kind: 'end' }), Math.max(...timelines)];
 
   return [...timelines]
     .sort((a, b) => a - b)
@@ -76,7 +80,8 @@ export function coverageOf(
         .map((run, i) => ({ first: (runs[i - 1]?.last ?? first - 1) + 1, last: run.first - 1 }))
         .filter((gap) => gap.first <= gap.last);
       const newestStart = segmentNumberOf(onPath.at(-1)!.wal.start, segmentSize);
-      return [{ history, windows, gaps, endsBroken: gaps.some(({ last }) => last >= newestStart) }];
+      const endsBroken = gaps.some(({ last }) => last >= newestStart);
+      return [{ history, windows, gaps, endsBroken, mayBeLive: live.includes(timeline) }];
     });
 }
 

@@ -8,8 +8,8 @@ import { Count, decodeDocument, encodeDocument } from './document.js';
 const KEY = 'wal-findings.json';
 
 const FindingsSchema = v.object({
-  /** For each timeline, the number of the last segment that validation has read. */
-  checkedThrough: v.record(v.string(), Count),
+  /** For each timeline, the runs of segment numbers that validation has read. */
+  read: v.record(v.string(), v.array(v.object({ first: Count, last: Count }))),
   damaged: v.array(v.string()),
 });
 
@@ -21,7 +21,7 @@ export async function readWalFindings(store: ObjectStore): Promise<WalFindings> 
     const bytes = await store.get(KEY);
     return bytes && decodeDocument(bytes, FindingsSchema, KEY);
   };
-  return (await unlessCorrupt(read())) ?? { checkedThrough: {}, damaged: [] };
+  return (await unlessCorrupt(read())) ?? { read: {}, damaged: [] };
 }
 
 export function writeWalFindings(store: ObjectStore, findings: WalFindings): Promise<void> {

@@ -42,7 +42,10 @@ export class WalStore {
 
     const stored = await this.readIfWhole('archived', file.name);
     if (stored?.bytes.equals(file.bytes)) return 0;
-    if (stored) {
+    if (stored && walFileKind(file.name) === 'partial') {
+      // Each server that leaves a timeline archives the segment as far as it had it.
+      if (extentOf(stored.bytes).end >= extentOf(file.bytes).end) return 0;
+    } else if (stored) {
       throw new PgmusterError('WAL_CONFLICT', `${file.name} is already stored with other content`, {
         facts: { file: file.name },
         hint: 'Two servers archive the same timeline here. Turn archive_mode off on the copy.',

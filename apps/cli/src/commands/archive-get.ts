@@ -26,7 +26,8 @@ export async function run(call: CommandCall): Promise<number> {
   }
 
   // The launcher turns this code into 1, and every other failure into 126.
-  if (!(await fetchWalFile(op, { name, path, expected: call.options.expect }))) {
+  const { expect: expected, arclogPath } = call.options;
+  if (!(await fetchWalFile(op, { name, path, expected, needsArchive: arclogPath !== undefined }))) {
     return Number(process.env.PGMUSTER_ABSENT ?? 1);
   }
 

@@ -16,8 +16,8 @@ import type { BackupSettings } from '../backup/backup-settings.js';
 import { checkDirectories } from '../backup/preflight.js';
 import { Servers } from '../backup/servers.js';
 import type { Operation } from '../operation.js';
-import { recoverableWindows } from '../wal/coverage.js';
-import { availableWal } from '../wal/wal-inventory.js';
+import { knownCoverage, summarizeTimelines } from '../wal/coverage.js';
+import { availableWal, lostHistoryError } from '../wal/wal-inventory.js';
 import { readWalSource } from '../wal/wal-source.js';
 
 export interface Finding {
@@ -193,7 +193,13 @@ async function checkArchiving(
 }
 
 async function checkBackups(op: Operation): Promise<Outcome> {
-  const newest = (await recoverableWindows(op)).at(-1);
+  const coverage = await knownCoverage(op);
+  const [lost] = coverage.inventory.lostHistories(coverage.catalog);
+  if (lost) throw lostHistoryError(lost);
+
+  const timelines = coverage.timelines.filter(({ mayBeLive }) => mayBeLive);
+  const live = await summarizeTimelines(op, { ...coverage, timelines });
+  const newest = live.find(({ gaps }) => gaps.length > 0) ?? live.at(-1);
   const [window, gap] = [newest?.windows.at(-1), newest?.gaps.at(-1)];
   if (!window) {
     return {

@@ -2,6 +2,7 @@ import { lstatSync, readdirSync, rmdirSync, unlinkSync } from 'node:fs';
 
 import { hasErrno } from '#common/errors';
 
+import { runningAsRoot } from '#common/files';
 import type { Workbench } from '../pool/workbench.js';
 
 interface Entry {
@@ -42,10 +43,12 @@ export function clearDirectory(
   }
 }
 
-/** Writing into a file that has a second name would change another cluster too. */
+/** Whether we can write into it. If it has a second name, that would change another cluster too. */
 function isOwnFile(path: Buffer): boolean {
   const stats = lstatSync(path);
-  return stats.isFile() && stats.nlink === 1;
+  const isWritable =
+    runningAsRoot() || (stats.uid === process.geteuid?.() && (stats.mode & 0o600) === 0o600);
+  return stats.isFile() && stats.nlink === 1 && isWritable;
 }
 
 /** The bytes that emptying some directories would free on one device. */

@@ -12,7 +12,7 @@ import type { History } from '#postgres/timeline';
 import { toMilliseconds } from '#postgres/timestamp';
 
 import type { Operation } from '../operation.js';
-import { gapAfter, reachOf } from '../wal/continuity.js';
+import { gapAfter, reachOf, withNearestPoints } from '../wal/continuity.js';
 import { followWal, type WalJourney } from '../wal/follow-wal.js';
 import type { WalInventory } from '../wal/wal-inventory.js';
 
@@ -42,6 +42,8 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   let searchedFrom: DataBackup | undefined;
 
   for (const { tip, chain } of candidatesFor(question)) {
+    // The end of an older backup is not the same target.
+    if (!chain && point.kind === 'immediate') throw brokenChain(catalog, tip);
     if (!chain) {
       firstBroken ??= tip;
       warnings.push(
@@ -51,12 +53,9 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
     }
 
     const until = point.kind === 'immediate' ? tip.wal.stop : (searchedFrom?.wal.stop ?? null);
-    const journey = await followWal(op, {
-      files: inventory.files,
-      history,
-      from: tip.wal.start,
-      point,
-      until,
+    const way = { files: inventory.files, history, from: tip.wal.start, point, until };
+    const journey = await followWal(op, way).catch(async (error: unknown) => {
+      throw await withNearestPoints(op, question, way, error);
     });
     const route = { chain, journey, point, warnings };
 

@@ -1,10 +1,14 @@
+import { stat } from 'node:fs/promises';
+
+import { Catalog } from '#catalog/catalog';
 import { describeDamage } from '#catalog/page-damage';
 import { PgmusterError, hasCode } from '#common/errors';
 import { tablespaceFolder } from '#postgres/control-file';
 import type { History } from '#postgres/timeline';
 
+import { ifExists } from '#common/files';
 import type { Operation } from '../operation.js';
-import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
+import { availableWal, lostHistoryError, type WalInventory } from '../wal/wal-inventory.js';
 import type { LooseWal } from '../wal/wal-source.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
 import { inspectDestination, type Destination } from './destination.js';
@@ -25,13 +29,26 @@ export interface RestorePlan extends Route {
   readonly config: ConfigHome;
 }
 
-/** Works out a restore, and proves its WAL and its destination. Changes nothing. */
-export async function planRestore(op: Operation, request: RestoreRequest): Promise<RestorePlan> {
+/**
+ * Works out a restore, and proves its WAL and its destination. Changes nothing. The `rejected`
+ * backups count as CORRUPT, which a read-only repository cannot note.
+ */
+export async function planRestore(
+  op: Operation,
+  request: RestoreRequest,
+  rejected: readonly string[] = [],
+): Promise<RestorePlan> {
   const { repository } = op;
   const { backupId, target } = request;
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
-  const catalog = await repository.records.load();
+  const { backups, unreadable } = await repository.records.load();
+  const catalog = new Catalog(
+    backups.map((backup) =>
+      rejected.includes(backup.id) ? { ...backup, status: 'CORRUPT' } : backup,
+    ),
+    unreadable,
+  );
   const destination = await inspectDestination(op, request, catalog);
   op.pool.warmUp();
   const inventory = await availableWal(op);
@@ -71,6 +88,11 @@ export async function planRestore(op: Operation, request: RestoreRequest): Promi
   const warnings = [
     ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
     later,
+    ...inventory
+      .lostHistories(catalog)
+      .filter(({ timeline }) => timeline > history.timeline)
+      .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
+    await missingArchiveWarning(op),
     foreignWalWarning(request, destination, unarchived),
     ...route.warnings,
     config.warning,
@@ -87,6 +109,11 @@ export async function planRestore(op: Operation, request: RestoreRequest): Promi
     tablespaces,
     config,
   };
+}
+
+async function missingArchiveWarning({ arclogPath }: Operation): Promise<string | undefined> {
+  if (arclogPath === undefined || (await ifExists(stat(arclogPath)))) return undefined;
+  return `ARCLOG_PATH, "${arclogPath}", does not exist: WAL that was only there is not replayed`;
 }
 
 function foreignWalWarning(

@@ -1,8 +1,9 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { makeDirectory, replaceFile, type Owner } from '#common/files';
+import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { quoteCommandWord } from '#postgres/conf-file';
 import { historyFileName } from '#postgres/wal-name';
@@ -50,9 +51,10 @@ export async function chooseWalSupply(
     encrypted: repository.cipher !== undefined,
     passphraseFile,
   };
+  const hasArchive = arclogPath !== undefined && (await ifExists(stat(arclogPath)));
   const words = [
     ...serverCommand('archive-get', access),
-    ...(arclogPath === undefined ? [] : [`--arclog-path=${arclogPath}`]),
+    ...(hasArchive ? [`--arclog-path=${arclogPath}`] : []),
   ];
 
   const [secret] = secretVariables(access);
@@ -89,8 +91,7 @@ export async function supplyWal(
   const relied = plan.journey.segments.filter(isArchived).map(({ name }) => name);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];
-  // A standby takes a failure for "not yet" and asks again, so an outage need not stop it.
-  return `${quoteCommand(words)} %f %p${plan.request.standby ? ' || exit 1' : ''}`;
+  return `${quoteCommand(words)} %f %p`;
 }
 
 /** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */

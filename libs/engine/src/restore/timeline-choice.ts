@@ -8,7 +8,7 @@ import { formatTimestamp } from '#postgres/timestamp';
 
 import type { Operation } from '../operation.js';
 import { followWal } from '../wal/follow-wal.js';
-import type { WalInventory } from '../wal/wal-inventory.js';
+import { lostHistoryError, type WalInventory } from '../wal/wal-inventory.js';
 import type { Route } from './find-route.js';
 import type { RestoreRequest } from './restore-request.js';
 
@@ -16,14 +16,25 @@ import type { RestoreRequest } from './restore-request.js';
 export function chooseTimeline(
   { target, backupId, standby }: RestoreRequest,
   catalog: Catalog,
-  { histories }: WalInventory,
+  inventory: WalInventory,
   ofDestination: number | undefined,
 ): History {
+  const { histories } = inventory;
   const ofNamedBackup =
     target.point.kind === 'immediate' ? catalog.get(backupId ?? null)?.wal?.timeline : undefined;
   const current = ofNamedBackup ?? ofDestination ?? timelineOfBackups(catalog, target.point) ?? 1;
   const wanted = target.timeline ?? (standby ? 'latest' : current);
   const timeline = wanted === 'latest' ? Math.max(current, ...histories.keys()) : wanted;
+
+  // The server asks for each later history too, and stops at one that is damaged.
+  const lost = inventory
+    .lostHistories(catalog)
+    .find(
+      (entry) =>
+        entry.timeline === timeline ||
+        (entry.timeline > timeline && (entry.damaged || wanted === 'latest')),
+    );
+  if (lost) throw lostHistoryError(lost);
 
   const history = histories.get(timeline);
   if (history) return history;

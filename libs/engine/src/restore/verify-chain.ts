@@ -15,6 +15,7 @@ export async function provePlan(
   op: Operation,
   plan: RestorePlan,
   hold?: (plan: RestorePlan) => Promise<void>,
+  rejected: readonly string[] = [],
 ): Promise<RestorePlan> {
   try {
     await hold?.(plan);
@@ -32,9 +33,10 @@ export async function provePlan(
     }
 
     const request = { ...plan.request, target: { ...target, timeline: plan.history.timeline } };
-    const older = await planRestore(op, request).catch(() => undefined);
+    const rotten = [...rejected, String(error.facts.backup)];
+    const older = await planRestore(op, request, rotten).catch(() => undefined);
     if (!older || older.chain[0]!.id === plan.chain[0]!.id) throw error;
-    return provePlan(op, { ...older, request: plan.request }, hold);
+    return provePlan(op, { ...older, request: plan.request }, hold, rotten);
   }
 }
 
@@ -51,7 +53,14 @@ async function verifyChain(op: Operation, tipId: string): Promise<void> {
             recheck: true,
             mayGoUnrecorded: true,
           })
-        : [await judge(op, backup, () => verifyManifest(op, backup, backup.content.manifest))];
+        : [
+            await judge(
+              op,
+              backup,
+              () => verifyManifest(op, backup, backup.content.manifest),
+              true,
+            ),
+          ];
 
     if (!judged || !isUsable(judged)) {
       const problem = judged?.problem ?? 'it has been deleted';

@@ -37,7 +37,8 @@ export async function writeSlices(
   for (const slice of slices) {
     const file = opened.use(new BlockingFile(slice.target, FLAGS, 0o600));
     if (slice.number === 0 && (owner || delta || slice.mode !== 0o600)) {
-      file.setAccess(slice.mode, owner);
+      // The threads that write its other slices must still be able to open it.
+      file.setAccess(slice.fileSize > SLICE_SIZE ? slice.mode | 0o600 : slice.mode, owner);
     }
     if (slice.number === 0 && delta) file.cutTo(slice.fileSize);
     targets.set(slice, {

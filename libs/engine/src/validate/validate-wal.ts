@@ -8,12 +8,13 @@ import {
 } from '#catalog/windows';
 import { PgmusterError, hasCode } from '#common/errors';
 import { segmentOnPath, type History } from '#postgres/timeline';
-import { segmentStart } from '#postgres/wal-name';
-import { readWalFindings, writeWalFindings } from '#repository/wal-findings';
+import { segmentNumberOf, segmentStart } from '#postgres/wal-name';
+import { readWalFindings, writeWalFindings, type WalFindings } from '#repository/wal-findings';
 
 import type { Operation } from '../operation.js';
 import { loadCoverage, summarizeTimelines } from '../wal/coverage.js';
 import { followWal } from '../wal/follow-wal.js';
+import { lostHistoryError } from '../wal/wal-inventory.js';
 import type { WalSource } from '../wal/wal-source.js';
 
 /**
@@ -23,7 +24,7 @@ import type { WalSource } from '../wal/wal-source.js';
 export async function validateWal(op: Operation, recheck: boolean): Promise<TimelineSummary[]> {
   const { store } = op.repository;
   const before = await readWalFindings(store);
-  const { inventory, timelines } = await loadCoverage(op, []);
+  const { catalog, inventory, timelines } = await loadCoverage(op, []);
 
   // Without their spare copies, so that rot in the repository is seen.
   const files = new Map(
@@ -32,25 +33,33 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
       source.origin === 'archived' ? { name, origin: 'archived' } : source,
     ]),
   );
-  const checkedThrough = recheck ? {} : { ...before.checkedThrough };
-  const damaged = new Set(recheck ? [] : before.damaged.filter((name) => files.has(name)));
+  const read = recheck ? {} : { ...before.read };
+  const damaged = new Set<string>();
+  const doubted = new Set<string>();
+  for (const source of recheck ? [] : before.damaged.flatMap((name) => files.get(name) ?? [])) {
+    // A good copy may have been put into the archive directory since.
+    const isNew = source.origin !== 'archived' || (await storeAgain(op, source));
+    (isNew ? doubted : damaged).add(source.name);
+  }
 
   for (const { history, windows } of timelines) {
     for (const window of windows) {
-      const first = firstUnread(op, history, window, checkedThrough);
+      const first = firstUnread(op, history, window, read, doubted);
       for (const name of await findDamage(op, files, history, { ...window, first })) {
         damaged.add(name);
       }
     }
-    checkedThrough[history.timeline] = windows.at(-1)?.last ?? 0;
+    read[history.timeline] = windows.map(({ first, last }) => ({ first, last }));
   }
 
-  const findings = { checkedThrough, damaged: [...damaged].sort() };
+  const findings = { read, damaged: [...damaged].sort() };
   if (JSON.stringify(findings) !== JSON.stringify(before)) await writeWalFindings(store, findings);
 
   const after = await loadCoverage(op, findings.damaged);
   const summaries = await summarizeTimelines(op, after);
   reportGaps(op, after.timelines, summaries, recheck);
+  const [lost] = inventory.lostHistories(catalog);
+  if (lost) throw lostHistoryError(lost);
   return summaries;
 }
 
@@ -59,14 +68,28 @@ function firstUnread(
   op: Operation,
   history: History,
   window: Window,
-  checkedThrough: Readonly<Record<string, number>>,
+  read: WalFindings['read'],
+  doubted: ReadonlySet<string>,
 ): number {
-  const size = BigInt(op.repository.cluster.walSegmentSize);
-  const inherited = history.ancestors.map(({ timeline, until }) =>
-    Math.min(checkedThrough[timeline] ?? 0, Number(until / size) - 1),
+  const { walSegmentSize } = op.repository.cluster;
+  const inherited = history.ancestors.flatMap(({ timeline, until }) =>
+    (read[timeline] ?? []).map(({ first, last }) => ({
+      first,
+      last: Math.min(last, segmentNumberOf(until, walSegmentSize) - 1),
+    })),
   );
-  const read = Math.max(checkedThrough[history.timeline] ?? 0, ...inherited);
-  return read >= window.last ? window.last + 1 : Math.max(window.first, read);
+  const runs = [...(read[history.timeline] ?? []), ...inherited];
+
+  for (let number = window.first; number <= window.last; number++) {
+    const isRead = runs.some(({ first, last }) => first <= number && number <= last);
+    if (
+      !isRead ||
+      (doubted.size > 0 && doubted.has(segmentOnPath(history, number, walSegmentSize)))
+    ) {
+      return Math.max(window.first, number - 1);
+    }
+  }
+  return window.last + 1;
 }
 
 /** The segments of a window in which a recovery would stop. */
@@ -145,7 +168,7 @@ function reportGaps(
 
   const broken = summaries.findLast(
     ({ gaps }, i) =>
-      gaps.length > 0 && (strict || (timelines[i]!.endsBroken && i === summaries.length - 1)),
+      gaps.length > 0 && (strict || (timelines[i]!.endsBroken && timelines[i]!.mayBeLive)),
   );
   if (!broken) return;
 

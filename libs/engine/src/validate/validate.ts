@@ -20,7 +20,7 @@ export interface ValidationRequest {
   readonly select: (backup: BackupRecord) => boolean;
   /** Also read those that have been judged before. */
   readonly recheck: boolean;
-  /** Go on when the repository is too full, or read-only, to note that a backup is valid. */
+  /** Go on when the repository is too full, or read-only, to note the verdict. */
   readonly mayGoUnrecorded?: boolean;
 }
 
@@ -67,20 +67,27 @@ export async function judge(
   mayGoUnrecorded = false,
 ): Promise<BackupRecord | undefined> {
   const { records } = op.repository;
+  const unrecorded =
+    (verdict: BackupRecord) =>
+    (error: unknown): BackupRecord => {
+      if (!mayGoUnrecorded || !isUnwritable(error)) throw error;
+      return verdict;
+    };
+
   try {
     await check();
   } catch (error) {
     if (!hasCode(error, 'CORRUPT_DATA')) throw error;
-    return markCorrupt(op, backup, error.message);
+    const problem = error.message;
+    return markCorrupt(op, backup, problem).catch(
+      unrecorded({ ...backup, status: 'CORRUPT', problem }),
+    );
   }
 
   if (backup.status === 'OK') return backup;
   return records
     .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
-    .catch((error: unknown) => {
-      if (!mayGoUnrecorded || !isUnwritable(error)) throw error;
-      return backup;
-    });
+    .catch(unrecorded(backup));
 }
 
 export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError {

@@ -1,4 +1,4 @@
-import { writeFile } from 'node:fs/promises';
+import { stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
@@ -14,6 +14,8 @@ export interface FetchRequest {
   readonly path: string;
   /** The segments that the restore saw, as `describeExpected` writes them. */
   readonly expected?: string;
+  /** Without the archive directory nothing is certain. A bare host has only its name, in pg_rman.ini. */
+  readonly needsArchive?: boolean;
 }
 
 /**
@@ -37,6 +39,7 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
 
   // A mount that has gone since the start leaves an empty directory, in which all seems absent.
   await op.repository.assertPresent();
+  if (request.needsArchive) await stat(op.arclogPath!);
   if (isExpected(request.expected, name)) {
     throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {
       facts: { segment: name },

@@ -1,5 +1,6 @@
 import { readyFiles } from '#postgres/archive-status';
 
+import { walFileKind } from '#postgres/wal-name';
 import type { Operation } from '../operation.js';
 import { pushInOrder } from './archive-push.js';
 import { sweepArchive } from './sweep.js';
@@ -19,10 +20,13 @@ export async function drainWal(
   if (settings.backlog) {
     const { wal } = op.repository;
     const stored = new Set([...(await wal.list('archived')), ...(await wal.historyNames())]);
+    const ready = await readyFiles(pgdata);
+    // The last that is stored is compared, so that a copy which has diverged adds nothing after it.
+    const last = ready.findLast((name) => stored.has(name) && walFileKind(name) === 'segment');
     await pushInOrder(
       op,
       pgdata,
-      (await readyFiles(pgdata)).filter((name) => !stored.has(name)),
+      ready.filter((name) => !stored.has(name) || name === last),
       compress,
     );
   }

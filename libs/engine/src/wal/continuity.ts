@@ -1,13 +1,13 @@
 import type { Catalog } from '#catalog/catalog';
 import { earliestPointAfter, vouchedEnd } from '#catalog/restore-candidates';
-import { PgmusterError, type Facts } from '#common/errors';
+import { PgmusterError, hasCode, type Facts } from '#common/errors';
 import { formatLsn } from '#postgres/lsn';
 import { segmentOnPath, type History } from '#postgres/timeline';
 import { formatTimestamp } from '#postgres/timestamp';
 import { segmentStart } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
-import type { WalJourney } from './follow-wal.js';
+import { followWal, type WalJourney, type WalRoute } from './follow-wal.js';
 import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
 
@@ -54,6 +54,21 @@ export function gapAfter(
     },
     hint: 'Put the segment into ARCLOG_PATH if you have it. Without it, choose a target up to the last reachable LSN, or from the next reachable point on.',
   });
+}
+
+/** A segment that has rotted is a gap too, and its error should say what lies on either side. */
+export async function withNearestPoints(
+  op: Operation,
+  path: WalPath,
+  route: WalRoute,
+  error: unknown,
+): Promise<unknown> {
+  const files = new Map(route.files);
+  if (!hasCode(error, 'CORRUPT_DATA') || !files.delete(String(error.facts.segment))) return error;
+
+  const gap = gapAfter(op, path, await followWal(op, { ...route, files }));
+  const facts = { ...gap?.facts, ...error.facts };
+  return new PgmusterError(error.code, error.message, { facts, hint: gap?.hint ?? error.hint });
 }
 
 export function reachOf({ last, lastCommit }: WalJourney): Facts {

@@ -1,3 +1,4 @@
+import type { Catalog } from '#catalog/catalog';
 import {
   coverageOf,
   summarizeCoverage,
@@ -15,6 +16,7 @@ import { writtenAt } from './wal-source.js';
 type Reading = Pick<Operation, 'repository' | 'arclogPath'>;
 
 export interface Coverage {
+  readonly catalog: Catalog;
   readonly inventory: WalInventory;
   readonly timelines: TimelineCoverage[];
 }
@@ -28,6 +30,7 @@ export async function loadCoverage(op: Reading, damaged: readonly string[]): Pro
   );
   for (const name of damaged) segments.delete(name);
   return {
+    catalog,
     inventory,
     timelines: coverageOf(
       catalog,
@@ -40,10 +43,11 @@ export async function loadCoverage(op: Reading, damaged: readonly string[]): Pro
 
 /** The recoverable windows and the gaps of each timeline, with what validation has found damaged. */
 export async function recoverableWindows(op: Reading): Promise<TimelineSummary[]> {
-  return summarizeTimelines(
-    op,
-    await loadCoverage(op, (await readWalFindings(op.repository.store)).damaged),
-  );
+  return summarizeTimelines(op, await knownCoverage(op));
+}
+
+export async function knownCoverage(op: Reading): Promise<Coverage> {
+  return loadCoverage(op, (await readWalFindings(op.repository.store)).damaged);
 }
 
 export async function summarizeTimelines(

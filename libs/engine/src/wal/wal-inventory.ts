@@ -1,14 +1,33 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { hasCode } from '#common/errors';
+import { holdsData } from '#catalog/backup-record';
+import type { Catalog } from '#catalog/catalog';
+import { PgmusterError, hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
 import { parseHistory, segmentOnPath, type History } from '#postgres/timeline';
-import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
+import { historyFileName, parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
 import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
 import { readWalSource, type WalSource } from './wal-source.js';
+
+export interface LostHistory {
+  readonly timeline: number;
+  readonly damaged: boolean;
+}
+
+export function lostHistoryError({ timeline, damaged }: LostHistory): PgmusterError {
+  const file = historyFileName(timeline);
+  return new PgmusterError(
+    'WAL_GAP',
+    `${file} is ${damaged ? 'damaged' : 'missing'}, so no recovery can follow timeline ${timeline}`,
+    {
+      facts: { timeline, file },
+      hint: `Store it again from the pg_wal of any server on that timeline: pgmuster archive-push pg_wal/${file}`,
+    },
+  );
+}
 
 /** The segments and history files at hand, each from its most trustworthy source. */
 export class WalInventory {
@@ -16,6 +35,7 @@ export class WalInventory {
   /** The unfinished segments, each under the name of the segment. */
   readonly partials: WalSource[] = [];
   readonly histories = new Map<number, History>([[1, { timeline: 1, ancestors: [] }]]);
+  private readonly rotten = new Set<number>();
 
   constructor(private readonly repository: Repository) {}
 
@@ -33,8 +53,9 @@ export class WalInventory {
         const { bytes } = await readWalSource(this.repository, source);
         this.histories.set(timeline, parseHistory(timeline, bytes.toString()));
       } catch (error) {
-        if (hasCode(error, 'CORRUPT_DATA')) return;
-        throw error;
+        if (!hasCode(error, 'CORRUPT_DATA')) throw error;
+        this.rotten.add(timelineOfName(source.name));
+        return;
       }
     }
     this.files.set(source.name, source);
@@ -57,6 +78,23 @@ export class WalInventory {
     }
   }
 
+  /**
+   * The timelines whose history file is damaged, or is missing although their WAL is here and can
+   * be reached only through it. The latest is first.
+   */
+  lostHistories({ backups }: Catalog): LostHistory[] {
+    const backedUp = new Set(backups.filter(holdsData).flatMap(({ wal }) => wal?.timeline ?? []));
+    const withWal = new Set(this.files.keys().map(timelineOfName));
+    const unreachable = [...withWal].filter(
+      (timeline) => timeline > Math.min(...backedUp) && !backedUp.has(timeline),
+    );
+
+    return [...new Set([...this.rotten, ...unreachable])]
+      .filter((timeline) => !this.histories.has(timeline))
+      .sort((a, b) => b - a)
+      .map((timeline) => ({ timeline, damaged: this.rotten.has(timeline) }));
+  }
+
   historyFiles(): WalSource[] {
     return [...this.files.values()].filter(({ name }) => walFileKind(name) === 'history');
   }
@@ -77,7 +115,9 @@ export class WalInventory {
 export async function storedWal(repository: Repository): Promise<WalInventory> {
   const inventory = new WalInventory(repository);
   const { wal } = repository;
-  for (const name of [...(await wal.historyNames()), ...(await wal.list('archived'))]) {
+  // A timeline's history is archived before its segments, and so is listed after them.
+  const segments = await wal.list('archived');
+  for (const name of [...(await wal.historyNames()), ...segments]) {
     await inventory.add({ name, origin: 'archived' });
   }
   return inventory;
