@@ -141,8 +141,13 @@ it('drains nothing of a copy that has diverged on the same timeline', async () =
   await site.archiveWal();
   const names = await fillSegments(new Site(site.sandbox, clone, site.repository), 4);
 
-  await using op = await openOperation({ backupPath: site.repository }, { log() {}, signal: new AbortController().signal });
-  await expect(drainWal(op, { pgdata: clone.pgdata, compress: true, backlog: true })).rejects.toMatchObject({ code: 'WAL_CONFLICT' });
+  await using op = await openOperation(
+    { backupPath: site.repository },
+    { log() {}, signal: new AbortController().signal },
+  );
+  await expect(
+    drainWal(op, { pgdata: clone.pgdata, compress: true, backlog: true }),
+  ).rejects.toMatchObject({ code: 'WAL_CONFLICT' });
   expect(existsSync(site.storedSegment(names.at(-1)))).toBe(false);
 });
 

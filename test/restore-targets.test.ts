@@ -47,7 +47,11 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
 
     await site.sql(`COMMIT PREPARED 'p'`);
     await step('e');
-    await site.sql('CREATE DATABASE dropped TEMPLATE postgres', `SELECT pg_create_restore_point('before the drop')`, 'DROP DATABASE dropped');
+    await site.sql(
+      'CREATE DATABASE dropped TEMPLATE postgres',
+      `SELECT pg_create_restore_point('before the drop')`,
+      'DROP DATABASE dropped',
+    );
     at.lastTime = await site.cluster.now();
     await site.backUp('archive');
     await site.destroy();

@@ -21,10 +21,12 @@ import { retentionSteps } from './steps/retention.js';
 import type { StepContext, StepHandler, StepHandlers } from './steps/step.js';
 import { validateSteps } from './steps/validate.js';
 import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
+import { combineSteps } from './steps/combine.js';
 
 /** A job without a handler does not compile. */
 const HANDLERS: StepHandlers = {
   ...backupSteps,
+  ...combineSteps,
   ...validateSteps,
   ...retentionSteps,
   ...restoreSteps,

@@ -60,6 +60,7 @@ export function parseArguments(given: readonly string[]): { words: string[]; opt
     const parsed = parseSetting(option, token.value ?? 'true', where);
     options[option.name] = earlier === undefined ? parsed : [earlier, parsed].flat();
   }
+  if (options.dryRun) options.check = true;
   return { words, options };
 }
 

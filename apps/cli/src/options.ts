@@ -1,5 +1,6 @@
 import { SETTINGS, type Setting, type ValuesOf } from '#pg-rman/settings';
 import * as value from '#pg-rman/values';
+import { MANIFEST_CHECKSUMS } from '#postgres/manifest-checksums';
 
 export interface Option<T> extends Setting<T> {
   /** It may be given more than once, and its type makes a list of one. */
@@ -17,6 +18,11 @@ const tablespaceMapping: value.ValueType<Array<{ from: string; to: string }>> = 
     const [from, to] = parts;
     return parts.length === 2 && from && to ? [{ from, to }] : undefined;
   },
+};
+
+const note: value.ValueType<string> = {
+  expected: 'one line of at most 200 characters',
+  parse: (text) => (/^\P{Cc}{0,200}$/u.test(text) ? text : undefined),
 };
 
 /** Everything that the command line takes: the settings, and what only it can say. */
@@ -49,9 +55,17 @@ export const OPTIONS = {
   recoveryTarget: { type: value.oneOf(['immediate']), ours: true },
   recoveryTargetLsn: { type: value.text, ours: true },
   recoveryTargetName: { type: value.text, ours: true },
-  tablespaceMapping: { type: tablespaceMapping, repeatable: true, ours: true },
+  tablespaceMapping: { type: tablespaceMapping, short: 'T', repeatable: true, ours: true },
   delta: { ...flag, ours: true },
   standby: { ...flag, ours: true },
+  dryRun: { ...flag, short: 'n', ours: true },
+  output: { type: value.text, short: 'o', ours: true },
+  manifestChecksums: { type: value.oneOf(MANIFEST_CHECKSUMS), ours: true },
+  noManifest: { ...flag, ours: true },
+  noSync: { ...flag, short: 'N', ours: true },
+  note: { type: note, ours: true },
+  until: { type: value.text, ours: true },
+  individual: { ...flag, short: 'i', ours: true },
   scratch: { type: value.path, ours: true },
   trustDestination: { ...flag, ours: true },
   expect: { type: value.text, ours: true },

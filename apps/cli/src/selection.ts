@@ -1,5 +1,7 @@
-import { BACKUP_ID_PATTERN, type BackupRecord } from '#catalog/backup-record';
+import { BACKUP_ID_PATTERN, ownTimes, type BackupRecord } from '#catalog/backup-record';
 import { parseTimeSpan, wholeSecond } from '#common/time';
+import type { Catalog } from '#catalog/catalog';
+import { PgmusterError } from '#common/errors';
 
 /** The backups that a DATE argument names. A backup's id is accepted in its place. */
 export interface Selection {
@@ -27,6 +29,21 @@ export function parseSelection(words: readonly string[]): Selection | undefined 
   return {
     start,
     single: span.complete,
-    includes: ({ startedAt }) => startedAt >= start && startedAt < span.end,
+    includes: (backup) => {
+      const { startedAt } = ownTimes(backup);
+      return startedAt >= start && startedAt < span.end;
+    },
   };
+}
+
+/** The one backup that `words` name. */
+export function findBackup({ backups }: Catalog, words: readonly string[]): BackupRecord {
+  const matches = backups.filter(parseSelection(words)!.includes);
+  if (matches.length === 1) return matches[0]!;
+
+  const value = words.join(' ');
+  throw new PgmusterError('NO_USABLE_BACKUP', `"${value}" names ${matches.length} backups`, {
+    facts: { value },
+    hint: 'Give the start time of one backup to the second, as "pgmuster show" prints it.',
+  });
 }

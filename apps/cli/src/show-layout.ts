@@ -1,4 +1,4 @@
-import { MODE_LABELS, type BackupRecord } from '#catalog/backup-record';
+import { MODE_LABELS, ownTimes, type BackupRecord } from '#catalog/backup-record';
 import { describeDamage } from '#catalog/page-damage';
 import { describeGap, type TimelineSummary } from '#catalog/windows';
 import { formatLocalTime } from '#common/time';
@@ -7,6 +7,7 @@ import { PAGE_SIZE } from '#postgres/data-directory';
 import type { Lsn } from '#postgres/lsn';
 import type { History } from '#postgres/timeline';
 import { WAL_PAGE_SIZE } from '#postgres/wal-page';
+import { describePin } from '#catalog/pin';
 
 // Scripts parse these layouts, which are pg_rman's to the column.
 
@@ -19,8 +20,9 @@ function table(heading: string, rows: readonly string[][]): string {
   return [rule, heading, rule, ...rows.map((cells) => cells.join('  '))].join('\n');
 }
 
-function firstCells({ startedAt, endedAt, mode }: BackupRecord): string[] {
-  return [formatLocalTime(startedAt), formatLocalTime(endedAt ?? 0), MODE_LABELS[mode]];
+function firstCells(backup: BackupRecord): string[] {
+  const { startedAt, endedAt } = ownTimes(backup);
+  return [formatLocalTime(startedAt), formatLocalTime(endedAt ?? 0), MODE_LABELS[backup.mode]];
 }
 
 function size(bytes: number | undefined): string {
@@ -68,7 +70,8 @@ function lsn(value: Lsn): string {
 
 /** One backup as pg_rman's backup.ini, with what only pgmuster knows in comments. */
 export function backupIni(backup: BackupRecord): string {
-  const { wal, sizes, recovery, content, endedAt } = backup;
+  const { wal, sizes, recovery, content, combined, pin } = backup;
+  const { startedAt, endedAt } = ownTimes(backup);
   const lines = [
     '# configuration',
     `BACKUP_MODE=${backup.mode.toUpperCase()}`,
@@ -79,7 +82,7 @@ export function backupIni(backup: BackupRecord): string {
     `TIMELINEID=${wal?.timeline ?? 0}`,
     `START_LSN=${lsn(backup.mode === 'archive' ? 0n : (wal?.start ?? 0n))}`,
     `STOP_LSN=${lsn(wal?.stop ?? 0n)}`,
-    `START_TIME='${formatLocalTime(backup.startedAt)}'`,
+    `START_TIME='${formatLocalTime(startedAt)}'`,
     endedAt !== null && `END_TIME='${formatLocalTime(endedAt)}'`,
     `RECOVERY_XID=${recovery?.xid ?? 0}`,
     recovery && `RECOVERY_TIME='${formatLocalTime(recovery.at)}'`,
@@ -93,6 +96,8 @@ export function backupIni(backup: BackupRecord): string {
     `STATUS=${backup.status}`,
     `# id: ${backup.id}`,
     backup.parentId !== null && `# parent: ${backup.parentId}`,
+    combined && `# combined from: ${combined.sourceId}`,
+    pin && `# pinned${describePin(pin)}`,
     backup.problem !== null && `# problem: ${backup.problem.replaceAll('\n', ' ')}`,
     ...describeDamage(content?.damage).map((line) => `# ${line}`),
   ];

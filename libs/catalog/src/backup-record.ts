@@ -61,6 +61,11 @@ export interface BackupContent {
   readonly damage: PageDamage | null;
 }
 
+export interface RunTimes {
+  readonly startedAt: number;
+  readonly endedAt: number | null;
+}
+
 /** Times are milliseconds since 1970. */
 export interface BackupRecord {
   readonly id: string;
@@ -70,8 +75,11 @@ export interface BackupRecord {
   readonly status: BackupStatus;
   /** The FULL or INCR that an INCR builds on, or whose WAL an ARCH continues. */
   readonly parentId: string | null;
+  /** When the cluster was copied, which is what planning goes by. */
   readonly startedAt: number;
   readonly endedAt: number | null;
+  /** Of a synthetic FULL: the INCR whose state it holds, and when it was made from that. */
+  readonly combined: (RunTimes & { readonly sourceId: string }) | null;
   /** Null until the server has said where the backup starts. */
   readonly wal: WalRange | null;
   readonly content: BackupContent | null;
@@ -117,6 +125,12 @@ export function isUsable({ status }: BackupRecord): boolean {
   return status === 'OK' || status === 'DONE';
 }
 
+/** The times that people see. The first is the DATE by which they name the backup. */
+export function ownTimes(record: Pick<BackupRecord, 'combined' | keyof RunTimes>): RunTimes {
+  return record.combined ?? record;
+}
+
+/** By the state that they hold. A synthetic FULL has the later id, and so comes before its source. */
 export function newestFirst(a: BackupRecord, b: BackupRecord): number {
   return b.startedAt - a.startedAt || (a.id < b.id ? 1 : -1);
 }

@@ -7,6 +7,7 @@ import {
   BACKUP_ID_PATTERN,
   BACKUP_MODES,
   BACKUP_STATUSES,
+  ownTimes,
   type BackupRecord,
 } from './backup-record.js';
 import type { Decision } from './dependency-tracker.js';
@@ -22,6 +23,9 @@ export const BackupSummarySchema = v.object({
   parentId: v.nullable(v.string()),
   startedAt: time,
   endedAt: v.nullable(time),
+  /** Of a synthetic FULL: the INCR whose state it holds, and when that one began. */
+  combinedFrom: v.nullable(v.object({ id: v.string(), startedAt: time })),
+  pin: v.nullable(v.object({ note: v.string(), until: v.nullable(time) })),
   timeline: v.nullable(v.number()),
   startLsn: v.nullable(v.string()),
   stopLsn: v.nullable(v.string()),
@@ -39,14 +43,17 @@ export const BackupSummarySchema = v.object({
 export type BackupSummary = v.InferOutput<typeof BackupSummarySchema>;
 
 export function summarize(record: BackupRecord): BackupSummary {
-  const { wal, sizes } = record;
+  const { wal, sizes, combined, pin } = record;
+  const { startedAt, endedAt } = ownTimes(record);
   return {
     id: record.id,
     mode: record.mode,
     status: record.status,
     parentId: record.parentId,
-    startedAt: formatIsoTime(record.startedAt),
-    endedAt: record.endedAt === null ? null : formatIsoTime(record.endedAt),
+    startedAt: formatIsoTime(startedAt),
+    endedAt: endedAt === null ? null : formatIsoTime(endedAt),
+    combinedFrom: combined && { id: combined.sourceId, startedAt: formatIsoTime(record.startedAt) },
+    pin: pin && { note: pin.note, until: pin.until === null ? null : formatIsoTime(pin.until) },
     timeline: wal?.timeline ?? null,
     startLsn: wal && formatLsn(wal.start),
     stopLsn: wal?.stop ? formatLsn(wal.stop) : null,

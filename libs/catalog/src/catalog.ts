@@ -3,11 +3,17 @@ import { passesThrough, type History } from '#postgres/timeline';
 import {
   hasContent,
   hasWalRange,
+  holdsData,
   isUsable,
   newestFirst,
   type BackupRecord,
+  type BackupStatus,
   type DataBackup,
 } from './backup-record.js';
+import type { Lsn } from '#postgres/lsn';
+
+/** For each timeline, the LSN before which retention has given up all WAL but the backups' own. */
+export type WalHorizon = ReadonlyMap<number, Lsn>;
 
 /** The backups of one repository at one moment, and how they depend on each other. */
 export class Catalog {
@@ -15,18 +21,51 @@ export class Catalog {
   readonly backups: readonly BackupRecord[];
 
   private readonly byId: ReadonlyMap<string, BackupRecord>;
+  private readonly bySource: ReadonlyMap<string | undefined, readonly BackupRecord[]>;
 
   constructor(
     backups: readonly BackupRecord[],
     /** The ids of backups whose record cannot be read at all. */
     readonly unreadable: readonly string[] = [],
+    readonly horizon: WalHorizon = new Map(),
   ) {
     this.backups = backups.toSorted(newestFirst);
     this.byId = new Map(backups.map((backup) => [backup.id, backup]));
+    this.bySource = Map.groupBy(
+      this.backups.filter(({ combined }) => combined),
+      ({ combined }) => combined?.sourceId,
+    );
+  }
+
+  /** The catalog as it would be if some backups had another status. */
+  withStatus(ids: readonly string[], status: BackupStatus): Catalog {
+    const changed = new Set(ids);
+    return new Catalog(
+      this.backups.map((backup) => (changed.has(backup.id) ? { ...backup, status } : backup)),
+      this.unreadable,
+      this.horizon,
+    );
   }
 
   get(id: string | null): BackupRecord | undefined {
     return id === null ? undefined : this.byId.get(id);
+  }
+
+  /** The synthetic FULLs that were made from a backup, and so hold the same pages. Newest first. */
+  twinsOf(id: string | null): readonly BackupRecord[] {
+    return (id !== null && this.bySource.get(id)) || [];
+  }
+
+  /**
+   * What a backup builds on. A validated synthetic FULL stands in for the INCR that it was made
+   * from, so that the old chain can go even when backups went on during the combine.
+   */
+  parentOf({ parentId }: BackupRecord): BackupRecord | undefined {
+    const [named, twins] = [this.get(parentId), this.twinsOf(parentId)];
+    if (twins.length === 0) return named;
+    return (
+      twins.find(isValidated) ?? [named, ...twins].find((one) => one && holdsData(one)) ?? named
+    );
   }
 
   /** The backup, then its parent, and so on as far as the records go. */
@@ -34,7 +73,7 @@ export class Catalog {
     let next: BackupRecord | undefined = backup;
     for (let left = this.backups.length; next && left > 0; left--) {
       yield next;
-      next = this.get(next.parentId);
+      next = this.parentOf(next);
     }
   }
 
@@ -68,7 +107,7 @@ export class Catalog {
   explainBreak(tip: BackupRecord): string {
     for (const backup of this.lineage(tip)) {
       if (!isUsable(backup)) return `${backup.id} is ${backup.status}`;
-      if (backup.mode !== 'full' && !this.get(backup.parentId)) {
+      if (backup.mode !== 'full' && !this.parentOf(backup)) {
         return `${backup.parentId} is missing`;
       }
     }

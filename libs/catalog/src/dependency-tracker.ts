@@ -1,24 +1,16 @@
 import { wholeSecond } from '#common/time';
-import type { History } from '#postgres/timeline';
 
-import { holdsData, isUsable, type BackupRecord } from './backup-record.js';
+import { holdsData, isUsable, ownTimes, type BackupRecord } from './backup-record.js';
 import { isOnPath, isValidated, type Catalog } from './catalog.js';
-import { dayCutoff, type RetentionPolicy } from './retention-policy.js';
-
-export interface TimelineActivity {
-  readonly history: History;
-  /** When the timeline's newest stored segment was written. Null when it has none. */
-  readonly lastWalAt: number | null;
-}
-
-/** Everything that a decision rests on. */
-export interface TrackerInput {
-  readonly catalog: Catalog;
-  readonly timelines: readonly TimelineActivity[];
-  /** The backups that a running operation reads. */
-  readonly held: ReadonlySet<string>;
-  readonly now: number;
-}
+import {
+  PERIODS,
+  dayCutoff,
+  periodOf,
+  type Period,
+  type RetentionPolicy,
+} from './retention-policy.js';
+import { livingTimelines, type TrackerInput } from './tracker-input.js';
+import { describePin, isPinned } from './pin.js';
 
 export type RemovalRequest =
   | { readonly kind: 'delete'; readonly upTo: number; readonly force: boolean }
@@ -30,6 +22,7 @@ export type Verdict =
   | 'after-latest-full'
   | 'last-chain'
   | 'last-clean-chain'
+  | Period
   | 'pinned'
   | 'in-use'
   | 'dependency'
@@ -61,9 +54,13 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
   const windows = windowsOf(input, request);
   const force = request.kind === 'delete' && request.force;
   const kept = new Kept(catalog);
+  const walDays = request.kind === 'retention' ? request.policy.walDays : undefined;
+  const walCutoff = walDays === undefined ? -Infinity : dayCutoff(input.now, walDays);
+  const losesItsWal = ({ mode, endedAt }: BackupRecord): boolean =>
+    mode === 'archive' && endedAt !== null && endedAt < walCutoff;
 
   if (!force) {
-    for (const window of windows) keepAnchors(input, window, kept);
+    for (const window of windows) keepAnchors(input, window, losesItsWal, kept);
     const [lastTip] = catalog.newestValidChain() ?? [];
     if (lastTip) kept.add(lastTip, 'last-chain', 'it ends the last chain that can be restored');
     const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
@@ -71,12 +68,13 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
       kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
     }
   }
+  if (request.kind === 'retention') keepPeriodic(catalog, request.policy, kept);
   keepUntouchable(input, kept);
 
   const recent = new Map<string, Ruling>();
   for (const backup of catalog.backups) {
     const window = windows.find((candidate) => candidate.covers(backup));
-    if (window) {
+    if (window && !losesItsWal(backup)) {
       recent.set(backup.id, { verdict: 'recent', reason: `it began after ${window.label}` });
     }
   }
@@ -87,7 +85,9 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
   const decide = (backup: BackupRecord): Decision => {
     const ruling = recent.get(backup.id) ?? kept.get(backup);
     if (!ruling) {
-      const reason = `nothing after ${windows.map(({ label }) => label).join(' or ')} needs it`;
+      const reason = losesItsWal(backup)
+        ? `its WAL is from before the ${walDays}-day WAL window`
+        : `nothing after ${windows.map(({ label }) => label).join(' or ')} needs it`;
       return { backup, keep: false, verdict: 'expired', reason };
     }
 
@@ -120,10 +120,6 @@ export function purgeable(catalog: Catalog): BackupRecord[] {
   return catalog.backups.filter(({ status }) => status === 'DELETED');
 }
 
-export function isPinned({ pin }: BackupRecord, now: number): boolean {
-  return pin !== null && (pin.until === null || pin.until > now);
-}
-
 class Kept {
   private readonly rulings = new Map<string, Ruling>();
 
@@ -142,7 +138,7 @@ class Kept {
     // A map's iterator reaches the entries that are added under way.
     for (const id of this.rulings.keys()) {
       const child = this.catalog.get(id)!;
-      const parent = holdsData(child) ? this.catalog.get(child.parentId) : undefined;
+      const parent = holdsData(child) ? this.catalog.parentOf(child) : undefined;
       if (parent) this.add(parent, 'dependency', `${child.id} depends on it`);
     }
   }
@@ -150,16 +146,53 @@ class Kept {
 
 function keepUntouchable(input: Omit<TrackerInput, 'timelines'>, kept: Kept): void {
   for (const backup of input.catalog.backups.filter(holdsData)) {
-    if (isPinned(backup, input.now)) kept.add(backup, 'pinned', 'it is pinned');
-    if (backup.status === 'RUNNING') kept.add(backup, 'in-use', 'it is being written');
+    if (isPinned(backup, input.now)) {
+      kept.add(backup, 'pinned', `it is pinned${describePin(backup.pin!)}`);
+    }
+    if (backup.status === 'RUNNING') keepRunning(input.catalog, backup, kept);
     if (input.held.has(backup.id)) kept.add(backup, 'in-use', 'a running operation reads it');
   }
 }
 
+/** It may have begun to read its parent's chain before a synthetic FULL took that one's place. */
+function keepRunning(catalog: Catalog, backup: BackupRecord, kept: Kept): void {
+  kept.add(backup, 'in-use', 'it is being written');
+
+  const read = new Set([backup]);
+  for (const child of read) {
+    for (const parent of [catalog.get(child.parentId), catalog.parentOf(child)]) {
+      if (!parent || !holdsData(parent)) continue;
+      kept.add(parent, 'dependency', `${child.id} depends on it`);
+      read.add(parent);
+    }
+  }
+}
+
+function keepPeriodic(catalog: Catalog, policy: RetentionPolicy, kept: Kept): void {
+  const fulls = validatedFulls(catalog);
+
+  for (const period of PERIODS.filter((name) => policy[name] !== undefined)) {
+    const groups = Map.groupBy(fulls, ({ startedAt }) => periodOf(period, startedAt));
+    for (const [name, group] of [...groups].slice(0, policy[period])) {
+      const best = group.find(({ content }) => !content?.damage) ?? group[0]!;
+      kept.add(best, period, `it is the ${period} full backup of ${name}`);
+    }
+  }
+}
+
+function validatedFulls({ backups }: Catalog): BackupRecord[] {
+  return backups.filter((backup) => backup.mode === 'full' && isValidated(backup));
+}
+
 /** On each timeline that reaches into the window, keeps the FULL that serves its start. */
-function keepAnchors(input: TrackerInput, window: Window, kept: Kept): void {
+function keepAnchors(
+  input: TrackerInput,
+  window: Window,
+  passOver: (backup: BackupRecord) => boolean,
+  kept: Kept,
+): void {
   const earlier = input.catalog.backups.filter(
-    (backup) => isUsable(backup) && !window.covers(backup),
+    (backup) => isUsable(backup) && !window.covers(backup) && !passOver(backup),
   );
   const between: BackupRecord[] = [];
 
@@ -179,37 +212,22 @@ function keepAnchors(input: TrackerInput, window: Window, kept: Kept): void {
   }
 }
 
-/** The timelines that were written to since `from`; failing that, the last one written to. */
-function livingTimelines({ catalog, timelines }: TrackerInput, from: number): History[] {
-  const active = new Map(timelines.map((entry) => [entry.history.timeline, entry.lastWalAt]));
-  const histories = new Map(timelines.map(({ history }) => [history.timeline, history]));
-
-  for (const { wal, startedAt, endedAt } of catalog.backups.filter(holdsData)) {
-    if (!wal) continue;
-    active.set(wal.timeline, Math.max(active.get(wal.timeline) ?? 0, endedAt ?? startedAt));
-    if (!histories.has(wal.timeline)) {
-      histories.set(wal.timeline, { timeline: wal.timeline, ancestors: [] });
-    }
+function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Window[] {
+  if (request.kind === 'delete') {
+    // What a user deletes by date is named by its own DATE, whatever state it holds.
+    const covers = (backup: BackupRecord): boolean =>
+      wholeSecond(ownTimes(backup).startedAt) > request.upTo;
+    return [{ ...sinceBackupsUpTo(request.upTo, 'the given date'), covers }];
   }
 
-  const threshold = Math.min(from, Math.max(...[...active.values()].map((time) => time ?? 0)));
-  const newest = Math.max(...histories.keys());
-  return [...histories.values()].filter(({ timeline }) => {
-    const time = active.get(timeline) ?? null;
-    // A timeline that has only just begun has a history and no WAL yet.
-    return time === null ? timeline === newest : time >= threshold;
-  });
-}
-
-function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Window[] {
-  if (request.kind === 'delete') return [sinceBackupsUpTo(request.upTo, 'the given date')];
-
-  const { generations, days } = request.policy;
+  const { policy } = request;
+  const { days } = policy;
+  const onlyPeriods = days === undefined && PERIODS.some((period) => policy[period] !== undefined);
+  const generations = policy.generations ?? (onlyPeriods ? 1 : undefined);
   const windows: Window[] = [];
 
   if (generations !== undefined) {
-    const fulls = catalog.backups.filter((backup) => backup.mode === 'full' && isValidated(backup));
-    const oldestKept = fulls[generations - 1]?.startedAt ?? -Infinity;
+    const oldestKept = validatedFulls(catalog)[generations - 1]?.startedAt ?? -Infinity;
     const label = `the start of the last ${generations === 1 ? 'generation' : `${generations} generations`}`;
     windows.push(sinceBackupsUpTo(oldestKept, label));
   }

@@ -44,7 +44,7 @@ export function chooseParent(
 /** Where the range of a new ARCH begins: after what its parent and that one's ARCHs vouch for. */
 export function archiveStart(catalog: Catalog, parent: DataBackup, history: History): Lsn {
   return catalog.backups
-    .filter((backup) => backup.mode === 'archive' && backup.parentId === parent.id)
+    .filter((backup) => backup.mode === 'archive' && catalog.parentOf(backup)?.id === parent.id)
     .filter((backup) => isUsable(backup) && isOnPath(backup, history))
     .filter(hasWalRange)
     .reduce((start, { wal }) => (wal.stop > start ? wal.stop : start), parent.wal.stop);

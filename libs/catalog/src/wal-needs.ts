@@ -3,15 +3,17 @@ import { segmentNumberOf, type Segment } from '#postgres/wal-name';
 
 import { holdsData } from './backup-record.js';
 import type { Catalog } from './catalog.js';
+import { givenUp } from './wal-horizon.js';
 
 /**
  * The dependency tracker's view of WAL: a segment is needed while a recovery from some backup
- * could replay it. In doubt, every segment is needed.
+ * could replay it, unless retention has given it up. In doubt, every segment is needed.
  */
 export function walNeeds(
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
   segmentSize: number,
+  held?: ReadonlySet<string>,
 ): (segment: Segment) => boolean {
   const bases = catalog.backups.filter((backup) => backup.mode !== 'archive' && holdsData(backup));
   const ranges = bases.flatMap(({ wal }) => wal ?? []);
@@ -33,9 +35,10 @@ export function walNeeds(
       );
   };
 
+  const isGivenUp = givenUp(catalog, segmentSize, held);
   const known = new Map<number, number>();
   return ({ timeline, number }) => {
     if (!known.has(timeline)) known.set(timeline, firstNeededOn(timeline));
-    return number >= known.get(timeline)!;
+    return number >= known.get(timeline)! && !isGivenUp({ timeline, number });
   };
 }

@@ -13,6 +13,7 @@ import {
 import { hasContent, type DataBackup } from './backup-record.js';
 import { isOnPath, type Catalog } from './catalog.js';
 import { timelineOfBackups, vouchedEnd } from './restore-candidates.js';
+import { givenUp } from './wal-horizon.js';
 
 /** Consecutive segment numbers, both ends included. */
 export interface SegmentRun {
@@ -29,7 +30,7 @@ export interface TimelineCoverage {
   readonly history: History;
   /** Oldest first. */
   readonly windows: Window[];
-  /** The missing segments after the start of the oldest backup. */
+  /** The missing segments after the start of the oldest backup, but for what retention gave up. */
   readonly gaps: SegmentRun[];
   /** Whether a gap keeps even the newest backup from reaching the end of the timeline. */
   readonly endsBroken: boolean;
@@ -53,6 +54,7 @@ export function coverageOf(
     ...bases.map(({ wal }) => wal.timeline),
   ]);
 
+  const isGivenUp = givenUp(catalog, segmentSize);
   const live = [timelineOfBackups(catalog, { kind: 'end' }), Math.max(...timelines)];
 
   return [...timelines]
@@ -74,11 +76,14 @@ export function coverageOf(
           : [];
       });
 
+      const isMeant = (number: number): boolean =>
+        isGivenUp(parseSegmentName(segmentOnPath(history, number, segmentSize), segmentSize));
+
       // The catalog may vouch for WAL beyond the last that is there.
       const end = segmentNumberOf(vouchedEnd(catalog, history) - 1n, segmentSize);
       const gaps = [...runs, { first: end + 1 }]
         .map((run, i) => ({ first: (runs[i - 1]?.last ?? first - 1) + 1, last: run.first - 1 }))
-        .filter((gap) => gap.first <= gap.last);
+        .filter((gap) => gap.first <= gap.last && !(isMeant(gap.first) && isMeant(gap.last)));
       const newestStart = segmentNumberOf(onPath.at(-1)!.wal.start, segmentSize);
       const endsBroken = gaps.some(({ last }) => last >= newestStart);
       return [{ history, windows, gaps, endsBroken, mayBeLive: live.includes(timeline) }];

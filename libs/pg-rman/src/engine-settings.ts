@@ -98,9 +98,18 @@ export function restoreSettingsOf(
 }
 
 export function retentionOf(settings: Settings): RetentionPolicy {
+  // Unlike the other limits, one that is not set keeps nothing, so INFINITE must keep them all.
+  const periods = (name: keyof Settings & `keep${string}ly`): number | undefined =>
+    settings[name] === Infinity ? Number.MAX_SAFE_INTEGER : limitOf(settings, name);
+
   return {
     generations: limitOf(settings, 'keepDataGenerations'),
     days: limitOf(settings, 'keepDataDays'),
+    daily: periods('keepDaily'),
+    weekly: periods('keepWeekly'),
+    monthly: periods('keepMonthly'),
+    yearly: periods('keepYearly'),
+    walDays: limitOf(settings, 'keepWalDays'),
   };
 }
 

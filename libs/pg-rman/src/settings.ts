@@ -47,6 +47,11 @@ export const SETTINGS = {
   hardCopy: flag,
 
   jobs: { type: value.integer(1, 64), short: 'j', ours: true },
+  keepDaily: { type: value.limit, ours: true },
+  keepWeekly: { type: value.limit, ours: true },
+  keepMonthly: { type: value.limit, ours: true },
+  keepYearly: { type: value.limit, ours: true },
+  keepWalDays: { type: value.limit, ours: true },
   maxRate: { type: value.rate, ours: true },
   passphraseFile: { type: value.path, ours: true },
   archiveTimeout: { type: value.integer(1, 86_400), ours: true },

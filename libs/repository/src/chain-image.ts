@@ -1,11 +1,12 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { corruptData } from '#common/errors';
-import type { ClusterDirectory } from '#postgres/data-directory';
+import { PAGE_SIZE, type ClusterDirectory } from '#postgres/data-directory';
 
 import { readManifest, type ManifestRef, type StoredFile } from './manifest.js';
 import type { Objects } from './objects.js';
 import type { PackReader } from './pack-reader.js';
 import { pagesIn, type GroupIndex, type Piece } from './page-group.js';
+import { checksum } from './checksum.js';
 
 /** The cluster as the tip of a chain describes it. Each file lists its pieces newest first. */
 export interface ChainImage {
@@ -112,5 +113,34 @@ export async function* newestPages<S extends SliceSources>(
   const incomplete = states.find(({ missing }) => missing > 0);
   if (incomplete) {
     throw corruptData(`no backup of the chain holds all of "${incomplete.slice.path}"`);
+  }
+}
+
+/**
+ * The bytes of a run, a chunk's worth at a time, each valid until the next. `page` is the number of
+ * the first in its slice.
+ */
+export async function* readRun(
+  reader: PackReader,
+  run: PageRun<SliceSources>,
+): AsyncGenerator<{ page: number; bytes: Buffer }> {
+  const { slice, index, piece } = run;
+
+  for (let done = 0; done < run.count;) {
+    const slot = run.firstSlot + done;
+    const pages = await reader.pagesFrom(piece.group, slot);
+    const count = Math.max(1, Math.min(run.count - done, Math.floor(pages.length / PAGE_SIZE)));
+
+    // The chunk's checksum covers storage. This covers all else since the page was first read.
+    for (let i = 0; i < count; i++) {
+      if (checksum(pages.subarray(i * PAGE_SIZE, (i + 1) * PAGE_SIZE)) !== index.hashes[slot + i]) {
+        throw corruptData(`a page of "${slice.path}" fails its hash`, {
+          backup: piece.group.backupId,
+        });
+      }
+    }
+
+    yield { page: run.firstPage + done, bytes: pages.subarray(0, count * PAGE_SIZE) };
+    done += count;
   }
 }

@@ -32,6 +32,7 @@ const RecordSchema: v.GenericSchema<unknown, BackupRecord> = v.object({
   parentId: v.nullable(Id),
   startedAt: Time,
   endedAt: v.nullable(Time),
+  combined: v.nullable(v.object({ sourceId: Id, startedAt: Time, endedAt: v.nullable(Time) })),
   wal: v.nullable(v.object({ timeline: Count, start: StoredLsn, stop: v.nullable(StoredLsn) })),
   content: v.nullable(
     v.object({
@@ -67,7 +68,7 @@ export function decodeRecord(bytes: Buffer, key: string): BackupRecord {
 }
 
 export function encodeRecord(record: BackupRecord): Buffer {
-  const { wal, content, recovery, pin } = record;
+  const { combined, wal, content, recovery, pin } = record;
   const time = (value: number | null): string | null =>
     value === null ? null : formatIsoTime(value);
 
@@ -75,6 +76,11 @@ export function encodeRecord(record: BackupRecord): Buffer {
     ...record,
     startedAt: time(record.startedAt),
     endedAt: time(record.endedAt),
+    combined: combined && {
+      ...combined,
+      startedAt: time(combined.startedAt),
+      endedAt: time(combined.endedAt),
+    },
     wal: wal && {
       ...wal,
       start: formatLsn(wal.start),

@@ -11,6 +11,7 @@ import { openDocument, sealDocument } from './document.js';
 import { CATALOG_PREFIX, recordKey } from './layout.js';
 import type { Objects } from './objects.js';
 import { decodeRecord, encodeRecord } from './record-format.js';
+import { readHorizon } from './horizon-store.js';
 
 export type RecordChange = Partial<Omit<BackupRecord, 'id' | 'revision'>>;
 
@@ -32,7 +33,8 @@ export class Records {
 
   async load(): Promise<Catalog> {
     const latest = new Map<string, number>();
-    for (const name of await this.store.children(CATALOG_PREFIX)) {
+    const names = await this.store.children(CATALOG_PREFIX);
+    for (const name of names) {
       const [, id, revision] = RECORD_NAME.exec(name) ?? [];
       if (id) latest.set(id, Math.max(latest.get(id) ?? 0, Number(revision)));
     }
@@ -42,6 +44,7 @@ export class Records {
     return new Catalog(
       found.filter((record) => typeof record === 'object'),
       entries.filter((_, i) => found[i] === 'unreadable').map(([id]) => id),
+      await readHorizon(this.objects, names),
     );
   }
 
@@ -49,13 +52,14 @@ export class Records {
   async begin(
     fields: RecordChange & { mode: BackupMode; startedAt: number; compressed: boolean },
   ): Promise<BackupRecord> {
-    const second = formatIsoTime(fields.startedAt).replace(/[-:]|\.\d+/g, '');
+    const second = formatIsoTime((fields.combined ?? fields).startedAt).replace(/[-:]|\.\d+/g, '');
     const record: BackupRecord = {
       id: `${second}-${randomBytes(3).toString('hex')}`,
       revision: 1,
       status: 'RUNNING',
       parentId: null,
       endedAt: null,
+      combined: null,
       wal: null,
       content: null,
       recovery: null,

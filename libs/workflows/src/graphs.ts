@@ -1,6 +1,12 @@
-import type { BackupParams, JobCall, RestoreParams, RetentionParams } from './jobs.js';
+import type {
+  BackupParams,
+  CombineParams,
+  JobCall,
+  RestoreParams,
+  RetentionParams,
+} from './jobs.js';
 
-export const WORKFLOW_KINDS = ['backup', 'validate', 'retention', 'restore'] as const;
+export const WORKFLOW_KINDS = ['backup', 'validate', 'retention', 'restore', 'combine'] as const;
 export type WorkflowKind = (typeof WORKFLOW_KINDS)[number];
 
 export type Step = JobCall & {
@@ -35,6 +41,14 @@ export function backupGraph(params: BackupParams): Graph {
     { job: 'backup.archive', params },
     { job: 'backup.validate', params: {} },
     { job: 'backup.retention', params },
+  );
+}
+
+export function combineGraph(params: CombineParams): Graph {
+  return sequence(
+    { job: 'combine.combine', params },
+    { job: 'combine.validate', params: {} },
+    { job: 'combine.retention', params: {} },
   );
 }
 

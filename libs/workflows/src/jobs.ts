@@ -25,8 +25,15 @@ const Backup = v.object({
 const Retention = v.object({
   keepDataGenerations: v.optional(Positive),
   keepDataDays: v.optional(Positive),
+  keepDaily: v.optional(Positive),
+  keepWeekly: v.optional(Positive),
+  keepMonthly: v.optional(Positive),
+  keepYearly: v.optional(Positive),
+  keepWalDays: v.optional(Positive),
   dryRun: v.optional(v.boolean()),
 });
+
+const Combine = v.object({ backupId: v.optional(BackupId) });
 
 const Restore = v.object({
   target: v.optional(TargetFieldsSchema),
@@ -54,6 +61,10 @@ export const JOBS = {
   'backup.validate': Nothing,
   'backup.retention': Backup,
 
+  'combine.combine': Combine,
+  'combine.validate': Nothing,
+  'combine.retention': Nothing,
+
   'validate.backup': v.object({ backupId: BackupId }),
   'validate.wal': Nothing,
   'validate.report': v.object({ everything: v.boolean() }),
@@ -73,6 +84,7 @@ export type JobName = keyof typeof JOBS;
 export type JobParams<Name extends JobName> = v.InferOutput<(typeof JOBS)[Name]>;
 
 export type BackupParams = v.InferOutput<typeof Backup>;
+export type CombineParams = v.InferOutput<typeof Combine>;
 export type RetentionParams = v.InferOutput<typeof Retention>;
 export type RestoreParams = v.InferOutput<typeof Restore>;
 

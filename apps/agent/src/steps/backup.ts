@@ -1,5 +1,4 @@
 import { summarize } from '#catalog/backup-summary';
-import { PgmusterError } from '#common/errors';
 import {
   backupOfRequest,
   completeBackup,
@@ -8,7 +7,7 @@ import {
 } from '#engine/backup/backup';
 import type { BackupSettings } from '#engine/backup/backup-settings';
 import { applyKeepLimits } from '#engine/prune/keep-limits';
-import { corruptBackups, validateBackups } from '#engine/validate/validate';
+import { validateOne } from '#engine/validate/validate';
 import { backupSettingsOf, keepLimitsOf, requireWalRoute } from '#pg-rman/engine-settings';
 import type { BackupParams } from '#workflows/jobs';
 
@@ -45,18 +44,8 @@ export const backupSteps: StepHandlers<'backup.'> = {
   },
 
   async 'backup.validate'({ op, workflowId }) {
-    await validateBackups(op, {
-      select: ({ requestId }) => requestId === workflowId,
-      recheck: false,
-    });
-
     const backup = await backupOfRequest(op, workflowId);
-    if (backup?.status === 'OK') return { backup: summarize(backup) };
-    if (backup?.status === 'CORRUPT') throw corruptBackups([backup]);
-    throw new PgmusterError('NO_USABLE_BACKUP', 'the backup was deleted before it was validated', {
-      facts: { backup: backup?.id },
-      hint: 'Take a new backup.',
-    });
+    return { backup: summarize(await validateOne(op, backup?.id)) };
   },
 
   async 'backup.retention'({ op, settings }, params) {

@@ -71,7 +71,7 @@ async function assertAllowed({ agent }: StepContext, path: string): Promise<void
 
   for (const { name, settings } of agent.clusters.values()) {
     for (const used of [settings.pgdata, settings.backupPath, settings.arclogPath]) {
-      const real = used === undefined ? undefined : await resolveLinks(used);
+      const real = used?.startsWith('/') ? await resolveLinks(used) : undefined;
       if (real === undefined || !(isWithin(real, path) || isWithin(path, real))) continue;
       throw refuseDestination(
         `"${path}" overlaps "${real}" of the cluster ${name}`,

@@ -1,10 +1,11 @@
 import { summarizeDecision } from '#catalog/backup-summary';
 import type { Decision } from '#catalog/dependency-tracker';
 import { expireWal } from '#engine/removal/expire-wal';
-import { previewRemoval, removeBackups } from '#engine/removal/remove-backups';
+import { removeBackups } from '#engine/removal/remove-backups';
 import { retentionOf } from '#pg-rman/engine-settings';
 
 import type { StepHandlers } from './step.js';
+import { previewRetention } from '#engine/removal/retention';
 
 export function deletedIds(decisions: readonly Decision[]): string[] {
   return decisions.filter(({ keep }) => !keep).map(({ backup }) => backup.id);
@@ -13,8 +14,8 @@ export function deletedIds(decisions: readonly Decision[]): string[] {
 export const retentionSteps: StepHandlers<'retention.'> = {
   async 'retention.plan'({ op, settings }, params) {
     const policy = retentionOf({ ...settings, ...params });
-    const decisions = await previewRemoval(op, { kind: 'retention', policy });
-    return { policy, decisions: decisions.map(summarizeDecision) };
+    const { decisions, expiredWalFiles } = await previewRetention(op, policy);
+    return { policy, decisions: decisions.map(summarizeDecision), expiredWalFiles };
   },
 
   // It decides again, under the lease: the plan may be old by now.

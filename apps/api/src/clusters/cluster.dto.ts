@@ -28,6 +28,22 @@ export class DamageDto {
   pages!: DamagedPageDto[];
 }
 
+export class CombinedFromDto {
+  @ApiProperty()
+  id!: string;
+
+  @ApiProperty({ format: 'date-time' })
+  startedAt!: string;
+}
+
+export class PinDto {
+  @ApiProperty()
+  note!: string;
+
+  @ApiProperty({ type: String, format: 'date-time', nullable: true })
+  until!: string | null;
+}
+
 export class BackupDto implements BackupSummary {
   @ApiProperty({ example: '20260304T153000Z-3f9a1c' })
   id!: string;
@@ -50,6 +66,16 @@ export class BackupDto implements BackupSummary {
 
   @ApiProperty({ type: String, format: 'date-time', nullable: true })
   endedAt!: string | null;
+
+  @ApiProperty({
+    type: CombinedFromDto,
+    nullable: true,
+    description: 'Of a synthetic full backup: the incremental one whose state it holds.',
+  })
+  combinedFrom!: CombinedFromDto | null;
+
+  @ApiProperty({ type: PinDto, nullable: true })
+  pin!: PinDto | null;
 
   @ApiProperty({ type: Number, nullable: true })
   timeline!: number | null;

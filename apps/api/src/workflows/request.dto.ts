@@ -99,12 +99,32 @@ export class ValidationRequestDto {
   backupId?: string;
 }
 
+export class CombineRequestDto {
+  @BackupId('The last backup of the chain, if not the newest.')
+  backupId?: string;
+}
+
 export class RetentionRequestDto {
   @Limit("In place of the cluster's own setting.")
   keepDataGenerations?: number;
 
   @Limit("In place of the cluster's own setting.")
   keepDataDays?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepDaily?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepWeekly?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepMonthly?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepYearly?: number;
+
+  @Limit("In place of the cluster's own setting.")
+  keepWalDays?: number;
 
   @Flag('Only give each decision with its reason.')
   dryRun?: boolean;

@@ -14,6 +14,7 @@ import type { Request } from 'express';
 import { invalidRequest } from '../http/problem.js';
 import {
   BackupRequestDto,
+  CombineRequestDto,
   RestoreRequestDto,
   RetentionRequestDto,
   ValidationRequestDto,
@@ -53,6 +54,15 @@ export class RequestsController {
     @IdempotencyKey() key?: string,
   ): Promise<WorkflowDto> {
     return this.requests.backUp(name, body, key);
+  }
+
+  @StartsWorkflow('combines', 'Make a full backup from a chain, validate it, and apply retention')
+  combine(
+    @Param('name') name: string,
+    @Body() body: CombineRequestDto,
+    @IdempotencyKey() key?: string,
+  ): Promise<WorkflowDto> {
+    return this.requests.combine(name, body, key);
   }
 
   @StartsWorkflow('validations', 'Read the backups and their WAL back')

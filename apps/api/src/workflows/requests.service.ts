@@ -2,13 +2,20 @@ import { Injectable } from '@nestjs/common';
 
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
-import { backupGraph, restoreGraph, retentionGraph, validateGraph } from '#workflows/graphs';
+import {
+  backupGraph,
+  combineGraph,
+  restoreGraph,
+  retentionGraph,
+  validateGraph,
+} from '#workflows/graphs';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
 
 import { BackupsService } from '../clusters/backups.service.js';
 import { ClustersService } from '../clusters/clusters.service.js';
 import type {
   BackupRequestDto,
+  CombineRequestDto,
   RestoreRequestDto,
   RetentionRequestDto,
   ValidationRequestDto,
@@ -36,6 +43,16 @@ export class RequestsService {
       graph: backupGraph(request),
       idempotencyKey,
     });
+  }
+
+  async combine(
+    name: string,
+    request: CombineRequestDto,
+    idempotencyKey: Key,
+  ): Promise<WorkflowDto> {
+    const cluster = await this.clusters.get(name);
+    const graph = combineGraph(request);
+    return this.workflows.start({ kind: 'combine', cluster, request, graph, idempotencyKey });
   }
 
   async validate(

@@ -1,6 +1,5 @@
 import { nameOf } from '#catalog/backup-record';
 import { summarizeDecision } from '#catalog/backup-summary';
-import type { Decision } from '#catalog/dependency-tracker';
 import { expireWal } from '#engine/removal/expire-wal';
 import { previewRemoval, removeBackups } from '#engine/removal/remove-backups';
 
@@ -8,6 +7,7 @@ import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 import { parseSelection } from '../selection.js';
+import { describeDecision } from '../plan-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
@@ -25,7 +25,9 @@ export async function run(call: CommandCall): Promise<void> {
 
   if (options.check) {
     const decisions = await previewRemoval(op, request);
-    terminal.result(decisions.map(summarizeDecision), () => decisions.map(describe).join('\n'));
+    terminal.result(decisions.map(summarizeDecision), () =>
+      decisions.map(describeDecision).join('\n'),
+    );
     return;
   }
 
@@ -41,8 +43,4 @@ export async function run(call: CommandCall): Promise<void> {
       terminal.log('warning', `${nameOf(backup)} was deleted too: ${reason}`);
     }
   }
-}
-
-function describe({ backup, keep, reason }: Decision): string {
-  return `would ${keep ? 'keep' : 'delete'} ${nameOf(backup)}: ${reason}`;
 }

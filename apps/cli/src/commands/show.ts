@@ -1,4 +1,4 @@
-import { holdsData, nameOf } from '#catalog/backup-record';
+import { holdsData, nameOf, ownTimes } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { describeDamage } from '#catalog/page-damage';
 import { describeGap } from '#catalog/windows';
@@ -26,7 +26,8 @@ export async function run(call: CommandCall): Promise<void> {
 
   const backups = catalog.backups
     .filter((backup) => selection?.includes(backup) ?? true)
-    .filter(({ status }) => status !== 'DELETED' || options.showAll || selection?.single);
+    .filter(({ status }) => status !== 'DELETED' || options.showAll || selection?.single)
+    .sort((a, b) => ownTimes(b).startedAt - ownTimes(a).startedAt);
   const data = backups.map(summarize);
   for (const backup of backups.filter(holdsData)) {
     for (const line of describeDamage(backup.content?.damage)) {

@@ -16,6 +16,7 @@ export function record(id: string, at: number, fields: Partial<BackupRecord> = {
     parentId: null,
     startedAt: at,
     endedAt: at,
+    combined: null,
     wal: { timeline: 1, start: BigInt(at), stop: BigInt(at + 1) },
     content:
       fields.mode === 'archive'

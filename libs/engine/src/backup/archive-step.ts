@@ -6,7 +6,7 @@ import type { ArchiverStatus } from '#catalog/archiver-status';
 import { hasWalRange, nameOf } from '#catalog/backup-record';
 import { PgmusterError, corruptData } from '#common/errors';
 import { ifExists } from '#common/files';
-import { SECOND, formatSize } from '#common/units';
+import { formatSize } from '#common/units';
 import { readyFiles } from '#postgres/archive-status';
 import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
 import { Session } from '#postgres/session';
@@ -15,11 +15,9 @@ import type { Operation } from '../operation.js';
 import { archiverStatus } from '../wal/archiver-status.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { sweepArchive } from '../wal/sweep.js';
-import type { BackupSettings } from './backup-settings.js';
+import { patienceOf, type BackupSettings } from './backup-settings.js';
 import type { RunningBackup } from './running-backup.js';
 import { isStandby } from './servers.js';
-
-const DEFAULT_TIMEOUT_SECONDS = 10;
 
 /** Waits for the backup's WAL, stores it, and only then makes the backup DONE. */
 export async function storeBackupWal(
@@ -70,7 +68,7 @@ export async function awaitArchiver(
   settings: BackupSettings,
   name: string,
 ): Promise<void> {
-  const timeout = (settings.archiveTimeout ?? DEFAULT_TIMEOUT_SECONDS) * SECOND;
+  const timeout = patienceOf(settings);
   const onStandby = await isStandby(settings.pgdata);
   let position: string | null | undefined;
   let deadline = Date.now() + timeout;

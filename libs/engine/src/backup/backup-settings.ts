@@ -1,5 +1,6 @@
 import type { BackupMode } from '#catalog/backup-record';
 import type { ConnectionSettings } from '#postgres/connection';
+import { SECOND } from '#common/units';
 
 /** How to back one cluster up. */
 export interface BackupSettings {
@@ -23,8 +24,15 @@ export interface BackupSettings {
   readonly fullOnError?: boolean;
   /** Read every file, even those that look unchanged. */
   readonly rescan?: boolean;
-  /** How long to wait, in seconds, for an archiver that makes no progress. */
+  /** How long to wait, in seconds, for an archiver or a summarizer that makes no progress. */
   readonly archiveTimeout?: number;
+}
+
+const DEFAULT_ARCHIVE_TIMEOUT = 10;
+
+/** `archiveTimeout` in milliseconds. */
+export function patienceOf({ archiveTimeout = DEFAULT_ARCHIVE_TIMEOUT }: BackupSettings): number {
+  return archiveTimeout * SECOND;
 }
 
 export interface BackupRequest {

@@ -19,6 +19,7 @@ import { damageOf } from './page-check.js';
 import type { RunningBackup } from './running-backup.js';
 import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
+import { summarizedChanges } from './summaries.js';
 
 type Captured = RecordChange & Pick<BackupRecord, 'sizes'>;
 
@@ -44,12 +45,17 @@ export async function captureData(
   return blamingChain(op, chain, async () => {
     // Damage is found by reading, so the files of a damaged parent are not passed over.
     const rescan = settings.rescan || Boolean(chain[0]?.content.damage);
+    const changes =
+      chain[0] && !rescan && (await servers.summarizesWal())
+        ? await summarizedChanges(op, settings, chain[0], start.lsn)
+        : undefined;
     const { dataChecksums } = start.control;
     const copy = await FileCopy.begin(op, {
       backupId: backup.record.id,
       compress,
       chain,
       rescan,
+      changes,
       checkPages: dataChecksums,
     });
     const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, start, copy);

@@ -1,14 +1,20 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { SECOND, sum } from '#common/units';
-import { isRelationFile, type ClusterDirectory, type ClusterFile } from '#postgres/data-directory';
+import {
+  PAGE_SIZE,
+  isRelationFile,
+  type ClusterDirectory,
+  type ClusterFile,
+} from '#postgres/data-directory';
 import { loadChainImage } from '#repository/chain-image';
 import { writeManifest, type ManifestRef, type StoredFile } from '#repository/manifest';
-import { SLICE_SIZE, type GroupRef } from '#repository/page-group';
+import { SLICE_PAGES, SLICE_SIZE, type GroupRef } from '#repository/page-group';
 
 import { trackProgress, type Operation } from '../operation.js';
 import { batchSlices, sliceLength, type Slice } from '../pool/batches.js';
 import type { SuspectPage } from './page-check.js';
 import type { SliceJob } from './store-slices.task.js';
+import { changesIn, type BlockChanges, type ChangedBlocks } from '#postgres/block-changes';
 
 /** File times are coarse. A write this close to the parent's start may have left no trace. */
 const STAMP_MARGIN = 3 * SECOND;
@@ -19,6 +25,8 @@ export interface CopyOptions {
   /** The parent's chain, newest first; empty for a FULL. */
   readonly chain: readonly DataBackup[];
   readonly rescan?: boolean;
+  /** Since the parent's start. The other pages of the relations are then not read. */
+  readonly changes?: BlockChanges;
   /** Verify PostgreSQL's checksums in the pages of relations. */
   readonly checkPages?: boolean;
 }
@@ -71,7 +79,10 @@ export class FileCopy {
     );
 
     await this.op.pool.map(batchSlices(toRead), this.op.signal, async (batch) => {
-      await this.store(batch.map((slice) => this.jobFor(slice, locate(slice.file.path))));
+      const jobs = batch
+        .map((slice) => this.jobFor(slice, locate(slice.file.path)))
+        .filter(hasWork);
+      if (jobs.length > 0) await this.store(jobs);
       advance(sum(batch, ({ length }) => length));
     });
   }
@@ -119,19 +130,34 @@ export class FileCopy {
     const before = this.parentFiles.get(file.path);
     const isLast = (number + 1) * SLICE_SIZE >= file.size;
     const isRelation = isRelationFile(file.path);
+    const parentLength = sliceLength(before?.size ?? 0, number);
     return {
       path: file.path,
       source,
       number,
       length,
       toEnd: isLast && !isRelation,
+      only: this.pagesToRead(file, number, parentLength),
       checkPages: isRelation && this.options.checkPages === true,
       parent: {
         path: file.path,
-        length: sliceLength(before?.size ?? 0, number),
+        length: parentLength,
         pieces: before?.pieces.filter(({ slice }) => slice === number) ?? [],
       },
     };
+  }
+
+  private pagesToRead(
+    { path, size }: ClusterFile,
+    slice: number,
+    parentLength: number,
+  ): ChangedBlocks | undefined {
+    const { changes } = this.options;
+    if (!changes || size % PAGE_SIZE !== 0 || parentLength % PAGE_SIZE !== 0) return undefined;
+
+    // A relation grows by pages of zeros without a word in the WAL.
+    const changed = changesIn(changes, path, slice * SLICE_PAGES, SLICE_PAGES);
+    return changed && { ...changed, limit: Math.min(changed.limit, parentLength / PAGE_SIZE) };
   }
 
   private async store(slices: readonly SliceJob[]): Promise<void> {
@@ -146,10 +172,14 @@ export class FileCopy {
       if (result === 'vanished') this.files.delete(path);
       if (result === 'vanished' || !file) continue;
 
-      const { length, firstSlot, count } = result;
-      this.readBytes += length;
+      const { read, firstSlot, count } = result;
+      this.readBytes += read;
       if (count > 0) file.pieces.push({ slice: number, group: group!, firstSlot, count });
-      if (toEnd) this.files.set(path, { ...file, size: number * SLICE_SIZE + length });
+      if (toEnd) this.files.set(path, { ...file, size: number * SLICE_SIZE + read });
     }
   }
+}
+
+function hasWork({ only, length }: SliceJob): boolean {
+  return !only || only.limit * PAGE_SIZE < length || only.bitmap.some(Boolean);
 }

@@ -1,6 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { hasWalRange, type BackupMode, type BackupRecord } from '#catalog/backup-record';
+import {
+  hasWalRange,
+  ownTimes,
+  type BackupMode,
+  type BackupRecord,
+  type DataBackup,
+} from '#catalog/backup-record';
 import { PgmusterError, explain } from '#common/errors';
 import { wholeSecond } from '#common/time';
 import { SECOND } from '#common/units';
@@ -25,14 +31,25 @@ export class RunningBackup {
       requestId: string | null;
     },
   ): Promise<RunningBackup> {
-    // People name a backup by the second in which it started, so no two may share one.
-    const { backups } = await op.repository.records.load();
-    const taken = new Set(backups.map(({ startedAt }) => wholeSecond(startedAt)));
-    let startedAt = Date.now();
-    for (; taken.has(wholeSecond(startedAt)); startedAt = Date.now()) {
-      await sleep(SECOND - (startedAt % SECOND), undefined, { signal: op.signal });
-    }
+    const startedAt = await freeDate(op);
     return new RunningBackup(op, await op.repository.records.begin({ ...fields, startedAt }));
+  }
+
+  /** Begins a synthetic FULL, which has the times and the WAL of its source. */
+  static async beginFrom(
+    op: Operation,
+    { id: sourceId, startedAt, endedAt, wal }: DataBackup,
+    fields: { compressed: boolean; requestId: string | null },
+  ): Promise<RunningBackup> {
+    const record = await op.repository.records.begin({
+      ...fields,
+      mode: 'full',
+      startedAt,
+      endedAt,
+      wal: { ...wal, stop: null },
+      combined: { sourceId, startedAt: await freeDate(op), endedAt: null },
+    });
+    return new RunningBackup(op, record);
   }
 
   async update(change: RecordChange): Promise<void> {
@@ -59,7 +76,9 @@ export class RunningBackup {
       const stored = (await repository.records.load()).get(id);
       if (!stored || !hasWalRange(stored)) await repository.store.deletePrefix(backupPrefix(id));
 
-      const change = { status: 'ERROR', problem, endedAt: Date.now() } as const;
+      const [{ combined }, endedAt] = [this.record, Date.now()];
+      const times = combined ? { combined: { ...combined, endedAt } } : { endedAt };
+      const change = { ...times, status: 'ERROR', problem } as const;
       const failed =
         stored &&
         (await repository.usingReserve(() =>
@@ -70,4 +89,15 @@ export class RunningBackup {
       log('warning', `could not clear away backup ${id}: ${explain(error).message}`);
     }
   }
+}
+
+/** People name a backup by the second in which it started, so no two may share one. */
+async function freeDate({ repository, signal }: Operation): Promise<number> {
+  const { backups } = await repository.records.load();
+  const taken = new Set(backups.map((backup) => wholeSecond(ownTimes(backup).startedAt)));
+  let now = Date.now();
+  for (; taken.has(wholeSecond(now)); now = Date.now()) {
+    await sleep(SECOND - (now % SECOND), undefined, { signal });
+  }
+  return now;
 }

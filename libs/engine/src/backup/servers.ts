@@ -88,6 +88,14 @@ export class Servers implements AsyncDisposable {
     };
   }
 
+  /** Whether the server whose files are read writes WAL summaries. */
+  async summarizesWal(): Promise<boolean> {
+    const { setting } = await (this.standby ?? this.primary).one<{ setting: string | null }>(
+      `SELECT current_setting('summarize_wal', true) AS setting`,
+    );
+    return setting === 'on';
+  }
+
   async stopBackup(): Promise<BackupStop & CommitMark> {
     if (this.standby) await assertStillStandby(this.standby);
     const stop = await stopBackup(this.primary, this.op.repository.cluster.majorVersion);

@@ -9,6 +9,8 @@ import { SLICE_SIZE, pagesIn, type GroupRef } from '#repository/page-group';
 
 import type { Workbench } from '../pool/workbench.js';
 import { PageCheck, type SuspectPage } from './page-check.js';
+import { changedRuns, type ChangedBlocks } from '#postgres/block-changes';
+import type { RateLimit } from '#storage/rate-limit';
 
 /** An INCR drops most pages, and must not creep up on the end of a chunk in tiny reads. */
 const MIN_READ = CHUNK_SIZE / 2;
@@ -22,6 +24,8 @@ export interface SliceJob {
   readonly length: number;
   /** Read to the real end instead: nothing would repair a settings file that was cut. */
   readonly toEnd: boolean;
+  /** The pages to read, where the others are known to be the parent's. */
+  readonly only: ChangedBlocks | undefined;
   readonly parent: SliceSources;
   readonly checkPages: boolean;
 }
@@ -34,7 +38,7 @@ interface StoreRequest {
   readonly slices: readonly SliceJob[];
 }
 
-type SliceResult = { length: number; firstSlot: number; count: number } | 'vanished';
+type SliceResult = { read: number; firstSlot: number; count: number } | 'vanished';
 type Readable = Pick<BlockingFile, 'read'> & Disposable;
 
 /** Stores, as one group, the pages of some slices whose hash is not the parent's. */
@@ -45,15 +49,15 @@ export async function storeSlices(
   const parentHashes = await loadParentHashes(bench, request);
   bench.packs ??= new PackWriter(bench.repository, request.backupId, request.compress);
   const check = new PageCheck(bench.pageBuffer);
-  const group = new GroupBuilder(bench.packs, bench.pageBuffer.bytes, check);
+  const group = new GroupBuilder(bench.packs, bench.pageBuffer.bytes, check, bench.limit);
   const results: SliceResult[] = [];
 
   for (const slice of request.slices) {
     using source = openSource(slice);
     const firstSlot = group.slots;
-    const length = source && (await group.add(source, slice, parentHashes.get(slice.parent)!));
+    const read = source && (await group.add(source, slice, parentHashes.get(slice.parent)!));
     results.push(
-      length === undefined ? 'vanished' : { length, firstSlot, count: group.slots - firstSlot },
+      read === undefined ? 'vanished' : { read, firstSlot, count: group.slots - firstSlot },
     );
   }
   return { group: await group.finish(), results, suspects: await check.confirm() };
@@ -112,22 +116,46 @@ class GroupBuilder {
     private readonly packs: PackWriter,
     private readonly buffer: Buffer,
     private readonly check: PageCheck,
+    private readonly limit: RateLimit | undefined,
   ) {}
 
   get slots(): number {
     return this.pages.length;
   }
 
-  /** Returns the length that the slice has in this backup. */
+  /** Returns the number of bytes read. */
   async add(source: Readable, slice: SliceJob, parentHashes: BigUint64Array): Promise<number> {
-    const limit = slice.toEnd ? SLICE_SIZE : slice.length;
+    const { only, toEnd, length } = slice;
+    if (!only) return this.addRange(source, slice, parentHashes, 0, toEnd ? SLICE_SIZE : length);
 
-    for (let done = 0; done < limit;) {
+    let read = 0;
+    for (const [first, end] of changedRuns(only, pagesIn(length))) {
+      read += await this.addRange(source, slice, parentHashes, first * PAGE_SIZE, end * PAGE_SIZE);
+    }
+    return read;
+  }
+
+  async finish(): Promise<GroupRef | undefined> {
+    if (this.slots === 0) return undefined;
+    if (this.filled > 0) await this.flush(this.filled);
+    return this.packs.endGroup(Uint16Array.from(this.pages), BigUint64Array.from(this.hashes));
+  }
+
+  private async addRange(
+    source: Readable,
+    slice: SliceJob,
+    parentHashes: BigUint64Array,
+    from: number,
+    to: number,
+  ): Promise<number> {
+    let done = from;
+    while (done < to) {
       const at = this.filled;
-      const wanted = Math.min(limit - done, Math.max(CHUNK_SIZE - at, MIN_READ));
+      const wanted = Math.min(to - done, Math.max(CHUNK_SIZE - at, MIN_READ));
       const position = slice.number * SLICE_SIZE + done;
       const got = source.read(this.buffer.subarray(at, at + wanted), position);
       const length = slice.toEnd ? got : wanted;
+      if (this.limit) await this.limit.spend('cluster', got);
 
       this.buffer.fill(0, at + got, at + pagesIn(length) * PAGE_SIZE);
       if (slice.checkPages) this.check.inspect(slice, position, at, got);
@@ -135,15 +163,9 @@ class GroupBuilder {
       if (this.filled >= CHUNK_SIZE) await this.flush(CHUNK_SIZE);
 
       done += length;
-      if (length < wanted) return done;
+      if (length < wanted) break;
     }
-    return limit;
-  }
-
-  async finish(): Promise<GroupRef | undefined> {
-    if (this.slots === 0) return undefined;
-    if (this.filled > 0) await this.flush(this.filled);
-    return this.packs.endGroup(Uint16Array.from(this.pages), BigUint64Array.from(this.hashes));
+    return done - from;
   }
 
   private keepChanged(firstPage: number, count: number, parentHashes: BigUint64Array): void {

@@ -1,9 +1,13 @@
 import type { SliceSources } from '#repository/chain-image';
 import type { StoredFile } from '#repository/manifest';
 import { SLICE_SIZE } from '#repository/page-group';
+import { PAGE_SIZE } from '#postgres/data-directory';
 
 /** Few enough that a worker can keep every file of a batch open. */
 const MAX_SLICES_PER_BATCH = 192;
+
+/** With the last page of each slice padded. */
+export const MAX_BATCH_BYTES = SLICE_SIZE + MAX_SLICES_PER_BATCH * PAGE_SIZE;
 
 export interface Slice<F> {
   readonly file: F;

@@ -16,11 +16,17 @@ import {
   storeWalFile,
 } from '../wal/transfer.task.js';
 import type { Workbench } from './workbench.js';
+import { mergeSummaries } from '../backup/merge-summaries.task.js';
+import { describeFiles } from '../combine/describe-files.task.js';
+import { mergeSlices } from '../combine/merge-slices.task.js';
 
 /** Everything that a worker thread can be asked to do. */
 export const TASKS = {
   listCluster: (_: Workbench, request: ListingRequest): Listing => listCluster(request),
+  mergeSummaries,
   storeSlices,
+  mergeSlices,
+  describeFiles,
   commitPacks,
   verifyGroups,
   storeWalFile,

@@ -6,6 +6,8 @@ import { segmentBuffer } from '#repository/wal-object';
 import { PackReader } from '#repository/pack-reader';
 import { RateLimit, type SharedRate } from '#storage/rate-limit';
 
+import { MAX_BATCH_BYTES } from './batches.js';
+
 /** What a worker thread starts with. */
 export interface WorkerSetUp {
   readonly repository: RepositoryHandle;
@@ -21,6 +23,7 @@ export class Workbench {
   packs: PackWriter | undefined;
 
   private pages: PageBuffer | undefined;
+  private batch: Buffer | undefined;
   private segment: Buffer | undefined;
   private reader: PackReader | undefined;
 
@@ -32,6 +35,10 @@ export class Workbench {
   /** Room for two chunks of pages. */
   get pageBuffer(): PageBuffer {
     return (this.pages ??= new PageBuffer(2 * CHUNK_SIZE));
+  }
+
+  get batchBuffer(): Buffer {
+    return (this.batch ??= Buffer.allocUnsafeSlow(MAX_BATCH_BYTES));
   }
 
   get segmentBuffer(): Buffer {

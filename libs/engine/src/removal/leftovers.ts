@@ -17,6 +17,7 @@ import type { Operation } from '../operation.js';
 import { REMOVAL_LEASE, finishDeletions } from './remove-backups.js';
 
 export const BACKUP_LEASE: LeaseRequest = { operation: 'backup', lock: 'backup' };
+export const COMBINE_LEASE: LeaseRequest = { operation: 'combine', lock: 'combine' };
 
 function isUnreserved({ status, reservedUntil }: BackupRecord): boolean {
   return status === 'RUNNING' && (reservedUntil ?? 0) < Date.now();
@@ -27,14 +28,13 @@ function isUnreserved({ status, reservedUntil }: BackupRecord): boolean {
  * that no workflow has reserved has lost its writer.
  */
 export async function clearLeftovers(op: Operation): Promise<void> {
-  const { store, records } = op.repository;
+  const { store, records, leases, directory } = op.repository;
   const directories = await store.children(BACKUPS_PREFIX);
 
-  for (const backup of (await records.load()).backups.filter(isUnreserved)) {
-    const change = { status: 'ERROR', problem: 'it was interrupted' } as const;
-    const failed = await op.repository.usingReserve(() => records.revise(backup, change));
-    if (failed) op.log('notice', `${nameOf(backup)} was interrupted and is now marked ERROR`);
-  }
+  await failInterrupted(
+    op,
+    async ({ combined }) => !combined || !(await leases.isLocked('combine')),
+  );
 
   const catalog = await records.load();
   for (const id of directories.filter((name) => !catalog.unreadable.includes(name))) {
@@ -44,17 +44,30 @@ export async function clearLeftovers(op: Operation): Promise<void> {
     if (isWaste) await store.deletePrefix(backupPrefix(id));
   }
 
-  for (const prefix of [
-    CATALOG_PREFIX,
-    LEASES_PREFIX,
-    WAL_PREFIX,
-    HISTORY_PREFIX,
-    SAVED_WAL_PREFIX,
-  ]) {
-    await store.discardUnfinished(prefix, Date.now() - HOUR);
-  }
+  // In a bucket these are written whole, and leave nothing behind.
+  const prefixes =
+    directory === undefined
+      ? []
+      : [CATALOG_PREFIX, LEASES_PREFIX, WAL_PREFIX, HISTORY_PREFIX, SAVED_WAL_PREFIX];
+  for (const prefix of prefixes) await store.discardUnfinished(prefix, Date.now() - HOUR);
   if (catalog.backups.some(({ status }) => status === 'DELETING')) {
     await unlessLocked(op, REMOVAL_LEASE, () => finishDeletions(op));
+  }
+}
+
+/** Marks as ERROR the RUNNING backups whose writer is known to be gone, and frees their space. */
+export async function failInterrupted(
+  { repository, log }: Operation,
+  hasLostWriter: (backup: BackupRecord) => boolean | Promise<boolean>,
+): Promise<void> {
+  const { records, store } = repository;
+  for (const backup of (await records.load()).backups.filter(isUnreserved)) {
+    if (!(await hasLostWriter(backup))) continue;
+
+    const change = { status: 'ERROR', problem: 'it was interrupted' } as const;
+    if (!(await repository.usingReserve(() => records.revise(backup, change)))) continue;
+    log('notice', `${nameOf(backup)} was interrupted and is now marked ERROR`);
+    await store.deletePrefix(backupPrefix(backup.id));
   }
 }
 

@@ -12,11 +12,18 @@ import type { LeaseRequest } from '#repository/leases';
 
 import type { Operation } from '../operation.js';
 import { timelineActivity } from './timeline-activity.js';
+import type { TrackerInput } from '#catalog/tracker-input';
+import { planHorizon } from '#catalog/wal-horizon';
+import { writeHorizon } from '#repository/horizon-store';
 
 export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', lock: 'removal' };
 
 /** What the dependency tracker would remove now, and why it would keep the rest. */
 export async function previewRemoval(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+  return planRemoval(await trackerInput(op), request);
+}
+
+export async function trackerInput(op: Operation): Promise<TrackerInput> {
   const { repository } = op;
   const catalog = await repository.records.load();
   if (catalog.unreadable.length > 0) {
@@ -32,7 +39,7 @@ export async function previewRemoval(op: Operation, request: RemovalRequest): Pr
 
   const held = await repository.leases.heldBackups();
   const timelines = await timelineActivity(op, catalog);
-  return planRemoval({ catalog, held, timelines, now: Date.now() }, request);
+  return { catalog, held, timelines, now: Date.now() };
 }
 
 /** Removes what the dependency tracker allows, and returns the decisions as they were carried out. */
@@ -54,6 +61,14 @@ export function removeBackups(op: Operation, request: RemovalRequest): Promise<D
     }
 
     const deleted = await finishDeletions(op);
+    const walDays = request.kind === 'retention' ? request.policy.walDays : undefined;
+    if (walDays !== undefined) {
+      const input = await trackerInput(op);
+      const horizon = planHorizon(input, walDays);
+      await lease.assertHeld();
+      if (horizon !== input.catalog.horizon) await writeHorizon(repository, horizon);
+    }
+
     return decisions.map((decision) => {
       const backup = deleted.get(decision.backup.id);
       if (decision.keep || backup) return { ...decision, backup: backup ?? decision.backup };

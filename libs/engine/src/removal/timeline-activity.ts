@@ -2,7 +2,7 @@ import { hostname } from 'node:os';
 import { join } from 'node:path';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
-import type { TimelineActivity } from '#catalog/dependency-tracker';
+import type { TimelineActivity } from '#catalog/tracker-input';
 import { currentTimeline, readControlFile } from '#postgres/control-file';
 import { historyFileName, timelineOfName, walFileKind } from '#postgres/wal-name';
 

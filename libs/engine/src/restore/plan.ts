@@ -1,6 +1,5 @@
 import { stat } from 'node:fs/promises';
 
-import { Catalog } from '#catalog/catalog';
 import { describeDamage } from '#catalog/page-damage';
 import { PgmusterError, hasCode } from '#common/errors';
 import { tablespaceFolder } from '#postgres/control-file';
@@ -42,13 +41,7 @@ export async function planRestore(
   const { backupId, target } = request;
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
-  const { backups, unreadable } = await repository.records.load();
-  const catalog = new Catalog(
-    backups.map((backup) =>
-      rejected.includes(backup.id) ? { ...backup, status: 'CORRUPT' } : backup,
-    ),
-    unreadable,
-  );
+  const catalog = (await repository.records.load()).withStatus(rejected, 'CORRUPT');
   const destination = await inspectDestination(op, request, catalog);
   op.pool.warmUp();
   const inventory = await availableWal(op);

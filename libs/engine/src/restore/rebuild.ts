@@ -56,6 +56,8 @@ export async function ownerFor(
 
 /** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
 export class Rebuild {
+  readonly access: FileAccess;
+
   private readonly pgdata: string;
   private readonly files: StoredFile[];
 
@@ -63,8 +65,9 @@ export class Rebuild {
     private readonly op: Operation,
     private readonly plan: RestorePlan,
     private readonly image: ChainImage,
-    readonly access: FileAccess,
+    owner: Owner | undefined,
   ) {
+    this.access = { owner, mode: plan.chain[0]!.content.source.mode & 0o640 };
     const { pgdata, spared } = plan.destination;
     const inside = spared.filter((path) => isWithin(pgdata, path));
     this.pgdata = pgdata;
@@ -82,13 +85,19 @@ export class Rebuild {
     image: ChainImage,
     keeper: WalKeeper,
   ): Promise<Rebuild> {
-    const { source } = plan.chain[0]!.content;
-    const owner = await ownerFor(op, plan);
-    const rebuild = new Rebuild(op, plan, image, { owner, mode: source.mode & 0o640 });
-    await rebuild.ownDirectory(rebuild.pgdata, source.mode);
+    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
     await rebuild.disable();
-    await keeper.setAside(owner);
+    await keeper.setAside(rebuild.access.owner);
     await rebuild.empty();
+    await rebuild.layOut();
+    return rebuild;
+  }
+
+  /** For a destination that is known to be empty. It leaves no marker. */
+  static async beginAfresh(op: Operation, plan: RestorePlan, image: ChainImage): Promise<Rebuild> {
+    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
     await rebuild.layOut();
     return rebuild;
   }
@@ -125,6 +134,12 @@ export class Rebuild {
 
   /** Syncs everything, and then puts pg_control in its place. */
   async finish(): Promise<void> {
+    await this.sync();
+    await this.enable();
+    await this.mark(true);
+  }
+
+  async sync(): Promise<void> {
     const { pgdata, plan } = this;
     // The external settings files have been moved to their places.
     const stays = ({ path }: { path: string }): boolean => path.split('/')[0] !== EXTERNAL_FILES;
@@ -136,11 +151,13 @@ export class Rebuild {
     ];
     const paths = [...this.files.filter(stays).map((file) => this.targetOf(file)), ...directories];
     await mapConcurrently(paths, PARALLEL_SYNCS, syncPath);
+  }
 
+  async enable(): Promise<void> {
+    const { pgdata } = this;
     this.op.signal.throwIfAborted();
     await rename(join(pgdata, HELD_BACK_CONTROL_FILE), join(pgdata, CONTROL_FILE));
     await syncPath(dirname(join(pgdata, CONTROL_FILE)));
-    await this.mark(true);
   }
 
   private async disable(): Promise<void> {

@@ -72,7 +72,10 @@ export function restoreLeaseName(requestId: string | undefined): string {
 }
 
 /** A read-only or full repository must not stop a restore. */
-async function leaseIfWritable(op: Operation, request: LeaseRequest): Promise<Lease | undefined> {
+export async function leaseIfWritable(
+  op: Operation,
+  request: LeaseRequest,
+): Promise<Lease | undefined> {
   try {
     return await op.repository.leases.acquire(request);
   } catch (error) {

@@ -114,7 +114,7 @@ async function canFetch([program, ...words]: readonly string[], owner: Owner): P
   }
 }
 
-async function placeInPgWal(
+export async function placeInPgWal(
   op: Operation,
   plan: RestorePlan,
   sources: readonly WalSource[],

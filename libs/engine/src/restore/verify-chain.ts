@@ -1,4 +1,4 @@
-import { isUsable, nameOf, type DataBackup } from '#catalog/backup-record';
+import { hasContent, isUsable, nameOf, type DataBackup } from '#catalog/backup-record';
 import { brokenChain } from '#catalog/restore-candidates';
 import { PgmusterError, hasCode } from '#common/errors';
 
@@ -6,6 +6,8 @@ import type { Operation } from '../operation.js';
 import { judge, validateBackups } from '../validate/validate.js';
 import { verifyManifest } from '../validate/verify.js';
 import { planRestore, type RestorePlan } from './plan.js';
+import { givenUp } from '#catalog/wal-horizon';
+import { parseSegmentName } from '#postgres/wal-name';
 
 /**
  * Verifies a plan's chain. When that has rotted and an older chain reaches the same target with more
@@ -19,7 +21,8 @@ export async function provePlan(
 ): Promise<RestorePlan> {
   try {
     await hold?.(plan);
-    await verifyChain(op, plan.chain[0]!.id);
+    await verifyChain(op, plan.chain);
+    await assertWalIsKept(op, plan);
     return plan;
   } catch (error) {
     // The end of an older backup is not the same target.
@@ -41,13 +44,17 @@ export async function provePlan(
 }
 
 /**
- * Reads every stored byte of the chain that ends in `tipId`, since storage rots after validation
- * too, and validates the members that are only DONE.
+ * Reads every stored byte of a chain, since storage rots after validation too, and validates the
+ * members that are only DONE. `withTipWal` validates the tip anew, and so reads its own WAL too.
  */
-async function verifyChain(op: Operation, tipId: string): Promise<void> {
-  for (const backup of (await currentChain(op, tipId)).toReversed()) {
+export async function verifyChain(
+  op: Operation,
+  chain: readonly DataBackup[],
+  withTipWal = false,
+): Promise<void> {
+  for (const backup of (await asTheyAreNow(op, chain)).toReversed()) {
     const [judged] =
-      backup.status === 'DONE'
+      backup.status === 'DONE' || (withTipWal && backup.id === chain[0]!.id)
         ? await validateBackups(op, {
             select: ({ id }) => id === backup.id,
             recheck: true,
@@ -69,22 +76,46 @@ async function verifyChain(op: Operation, tipId: string): Promise<void> {
         `${nameOf(backup)} cannot be restored: ${problem}`,
         {
           facts: { backup: backup.id },
-          hint: 'The destination is untouched. If the storage can be repaired, run "pgmuster validate --recheck" and try again.',
+          hint: 'Nothing was written. If the storage can be repaired, run "pgmuster validate --recheck" and try again.',
         },
       );
     }
   }
 }
 
-async function currentChain({ repository }: Operation, tipId: string): Promise<DataBackup[]> {
+async function asTheyAreNow(
+  { repository }: Operation,
+  chain: readonly DataBackup[],
+): Promise<DataBackup[]> {
   const catalog = await repository.records.load();
-  const tip = catalog.get(tipId);
-  const chain = tip && catalog.chainOf(tip);
-  if (chain) return chain;
-  if (tip) throw brokenChain(catalog, tip);
+  return chain.map(({ id }) => {
+    const backup = catalog.get(id);
+    if (backup && hasContent(backup) && isUsable(backup)) return backup;
+    if (backup?.status === 'CORRUPT') throw brokenChain(catalog, backup);
 
-  throw new PgmusterError('NO_USABLE_BACKUP', `backup ${tipId} has been deleted`, {
-    facts: { backup: tipId },
-    hint: 'Run the restore again.',
+    throw new PgmusterError('NO_USABLE_BACKUP', `backup ${id} has been deleted`, {
+      facts: { backup: id },
+      hint: 'Run it again.',
+    });
   });
+}
+
+/** Retention moves the horizon first and looks for holds second, so one of us sees the other. */
+async function assertWalIsKept({ repository }: Operation, { journey }: RestorePlan): Promise<void> {
+  const { walSegmentSize } = repository.cluster;
+  const isGivenUp = givenUp(await repository.records.load(), walSegmentSize);
+  const segment = journey.segments.find(
+    ({ name, origin }) =>
+      origin === 'archived' && isGivenUp(parseSegmentName(name, walSegmentSize)),
+  )?.name;
+  if (segment === undefined) return;
+
+  throw new PgmusterError(
+    'WAL_GAP',
+    `the WAL segment ${segment} is being expired by --keep-wal-days`,
+    {
+      facts: { segment },
+      hint: 'Nothing was written. "pgmuster show windows" says what can be restored.',
+    },
+  );
 }

@@ -1,9 +1,8 @@
 import { constants } from 'node:fs';
 
-import { corruptData } from '#common/errors';
 import { BlockingFile, type Owner } from '#common/files';
 import { PAGE_SIZE } from '#postgres/data-directory';
-import { newestPages, type PageRun } from '#repository/chain-image';
+import { newestPages, readRun, type PageRun } from '#repository/chain-image';
 import { checksum } from '#repository/checksum';
 import type { PackReader } from '#repository/pack-reader';
 import { SLICE_SIZE, pagesIn } from '#repository/page-group';
@@ -103,28 +102,13 @@ async function writeRun(
   run: PageRun<StoredSlice>,
   file: BlockingFile,
 ): Promise<number> {
-  const { slice, index, piece } = run;
+  const { slice } = run;
   let written = 0;
 
-  for (let done = 0; done < run.count;) {
-    const slot = run.firstSlot + done;
-    const pages = await reader.pagesFrom(piece.group, slot);
-    const count = Math.max(1, Math.min(run.count - done, Math.floor(pages.length / PAGE_SIZE)));
-
-    // The chunk's checksum covers storage. This covers all else since the page was first read.
-    for (let i = 0; i < count; i++) {
-      if (checksum(pages.subarray(i * PAGE_SIZE, (i + 1) * PAGE_SIZE)) !== index.hashes[slot + i]) {
-        throw corruptData(`a page of "${slice.path}" fails its hash`, {
-          backup: piece.group.backupId,
-        });
-      }
-    }
-
-    const offset = (run.firstPage + done) * PAGE_SIZE;
-    const length = Math.min(count * PAGE_SIZE, slice.length - offset);
-    file.write(pages.subarray(0, length), slice.number * SLICE_SIZE + offset);
-    done += count;
-    written += length;
+  for await (const { page, bytes } of readRun(reader, run)) {
+    const data = bytes.subarray(0, slice.length - page * PAGE_SIZE);
+    file.write(data, slice.number * SLICE_SIZE + page * PAGE_SIZE);
+    written += data.length;
   }
   return written;
 }

@@ -56,6 +56,19 @@ export async function validateBackups(
   return judged;
 }
 
+/** Validates a new backup, and throws unless it is OK afterwards. */
+export async function validateOne(op: Operation, id: string | undefined): Promise<BackupRecord> {
+  await validateBackups(op, { select: (backup) => backup.id === id, recheck: false });
+
+  const backup = (await op.repository.records.load()).get(id ?? null);
+  if (backup?.status === 'OK') return backup;
+  if (backup?.status === 'CORRUPT') throw corruptBackups([backup]);
+  throw new PgmusterError('NO_USABLE_BACKUP', 'the backup was deleted before it was validated', {
+    facts: { backup: id },
+    hint: 'Take a new backup.',
+  });
+}
+
 /**
  * Runs `check` and records its verdict. Returns undefined when the backup has been deleted in the
  * meantime. Only damage makes a backup CORRUPT; storage that cannot be reached is thrown.

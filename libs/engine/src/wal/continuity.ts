@@ -4,12 +4,13 @@ import { PgmusterError, hasCode, type Facts } from '#common/errors';
 import { formatLsn } from '#postgres/lsn';
 import { segmentOnPath, type History } from '#postgres/timeline';
 import { formatTimestamp } from '#postgres/timestamp';
-import { segmentStart } from '#postgres/wal-name';
+import { parseSegmentName, segmentStart } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { followWal, type WalJourney, type WalRoute } from './follow-wal.js';
 import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
+import { givenUp } from '#catalog/wal-horizon';
 
 interface WalPath {
   readonly catalog: Catalog;
@@ -43,7 +44,13 @@ export function gapAfter(
     history,
     segmentStart(journey.segmentNumber + 1, walSegmentSize),
   );
-  const message = `the WAL segment ${segment} is ${missing ? 'missing' : 'damaged'}, and recovery cannot get past it`;
+  const expired = givenUp(catalog, walSegmentSize)(parseSegmentName(segment, walSegmentSize));
+  const problem = !missing
+    ? 'is damaged'
+    : expired
+      ? 'was expired by --keep-wal-days'
+      : 'is missing';
+  const message = `the WAL segment ${segment} ${problem}, and recovery cannot get past it`;
   return new PgmusterError('WAL_GAP', message, {
     facts: {
       segment,

@@ -1,0 +1,77 @@
+import type { Lsn } from '#postgres/lsn';
+import type { History } from '#postgres/timeline';
+import { segmentNumberOf, type Segment } from '#postgres/wal-name';
+
+import { holdsData, type BackupRecord } from './backup-record.js';
+import { isOnPath, type Catalog, type WalHorizon } from './catalog.js';
+import { dayCutoff } from './retention-policy.js';
+import { livingTimelines, type TrackerInput } from './tracker-input.js';
+
+/**
+ * How far each timeline's WAL may be given up so that the last `walDays` stay restorable. The
+ * catalog is one from which retention has already removed its backups. A horizon never goes back.
+ */
+export function planHorizon(input: TrackerInput, walDays: number): WalHorizon {
+  const { catalog, timelines, held, now } = input;
+  const cutoff = dayCutoff(now, walDays);
+  const histories = new Map(timelines.map(({ history }) => [history.timeline, history]));
+
+  const baseOf = (history: History): Lsn =>
+    catalog.newestValidChain(
+      (tip) =>
+        tip.endedAt !== null &&
+        tip.endedAt <= cutoff &&
+        !tip.content.damage &&
+        isOnPath(tip, history),
+    )?.[0]!.wal.start ?? 0n;
+
+  // An abandoned timeline keeps its own tail, and holds nothing back on those that it came from.
+  const planned = new Map(histories.values().map((history) => [history.timeline, baseOf(history)]));
+  const keepFrom = (lsn: Lsn, { timeline, ancestors }: History): void => {
+    for (const number of [timeline, ...ancestors.map((ancestor) => ancestor.timeline)]) {
+      if (lsn < (planned.get(number) ?? 0n)) planned.set(number, lsn);
+    }
+  };
+
+  for (const history of livingTimelines(input, cutoff)) keepFrom(baseOf(history), history);
+  for (const backup of catalog.backups.filter(holdsData)) {
+    const { id, mode, wal } = backup;
+    if (!wal || (mode !== 'archive' && !held.has(id))) continue;
+
+    const base = (mode === 'archive' && catalog.parentOf(backup)?.wal) || wal;
+    keepFrom(base.start, histories.get(wal.timeline) ?? { timeline: wal.timeline, ancestors: [] });
+  }
+
+  const raised = [...planned].filter(
+    ([timeline, lsn]) => lsn > (catalog.horizon.get(timeline) ?? 0n),
+  );
+  return raised.length === 0 ? catalog.horizon : new Map([...catalog.horizon, ...raised]);
+}
+
+/**
+ * Whether retention has given a segment up: it lies before the horizon, and no backup needs it to
+ * become consistent. A backup that is `held` keeps all the WAL after it.
+ */
+export function givenUp(
+  { backups, horizon }: Catalog,
+  segmentSize: number,
+  held: ReadonlySet<string> = new Set(),
+): (segment: Segment) => boolean {
+  if (horizon.size === 0) return () => false;
+
+  const numberOf = (lsn: Lsn): number => segmentNumberOf(lsn, segmentSize);
+  const isOpenEnded = ({ id, wal }: BackupRecord): boolean => wal?.stop === null || held.has(id);
+  const own = new Set<number>();
+  let keptFrom = Infinity;
+
+  // By number alone: a timeline begins with a copy of the segment in which it forked.
+  for (const backup of backups.filter(holdsData)) {
+    const { wal } = backup;
+    if (wal && isOpenEnded(backup)) keptFrom = Math.min(keptFrom, numberOf(wal.start));
+    if (!wal?.stop) continue;
+    for (let n = numberOf(wal.start); n <= numberOf(wal.stop - 1n); n++) own.add(n);
+  }
+
+  return ({ timeline, number }) =>
+    number < Math.min(keptFrom, numberOf(horizon.get(timeline) ?? 0n)) && !own.has(number);
+}

@@ -1,0 +1,96 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import type { DataBackup } from '#catalog/backup-record';
+import { hasCode } from '#common/errors';
+import { ifExists } from '#common/files';
+import type { BlockChanges } from '#postgres/block-changes';
+import { formatLsn, type Lsn } from '#postgres/lsn';
+import { SUMMARY_FOLDER, parseSummaryName, type SummaryFile } from '#postgres/wal-summary';
+
+import type { Operation } from '../operation.js';
+import { patienceOf, type BackupSettings } from './backup-settings.js';
+
+interface Coverage {
+  readonly files: readonly SummaryFile[];
+  /** They cover the WAL without a gap up to here. */
+  readonly reached: Lsn;
+  /** Where the next one begins, after a gap that waiting will not close. */
+  readonly resumesAt: Lsn | undefined;
+}
+
+/**
+ * The blocks that changed from the start of `parent` to `start` on the same timeline. Undefined,
+ * with a notice, unless the server's summaries cover all of that WAL.
+ */
+export async function summarizedChanges(
+  op: Operation,
+  settings: BackupSettings,
+  parent: DataBackup,
+  start: Lsn,
+): Promise<BlockChanges | undefined> {
+  const folder = join(settings.pgdata, SUMMARY_FOLDER);
+  const scanBecause = (reason: string): undefined => {
+    op.log('notice', `scanning the files, because ${reason}`);
+  };
+
+  const { files, reached, resumesAt } = await awaitCoverage(op, settings, parent, start);
+  if (reached < start) {
+    return scanBecause(
+      resumesAt === undefined
+        ? `the server has not summarized the WAL from ${formatLsn(reached)} to ${formatLsn(start)} in time`
+        : `no summary covers the WAL from ${formatLsn(reached)} to ${formatLsn(resumesAt)}`,
+    );
+  }
+
+  try {
+    const paths = files.map(({ name }) => join(folder, name));
+    const changes = await op.pool.run('mergeSummaries', paths);
+    op.log('info', 'reading only the pages that the WAL summaries name');
+    return changes;
+  } catch (error) {
+    // The server removes old summaries at any time.
+    if (!hasCode(error, 'CORRUPT_DATA', 'IO_ERROR', 'PERMISSION_DENIED')) throw error;
+    return scanBecause(error.message);
+  }
+}
+
+/** The time limit starts anew whenever the summarizer gets on. */
+async function awaitCoverage(
+  op: Operation,
+  settings: BackupSettings,
+  { wal }: DataBackup,
+  start: Lsn,
+): Promise<Coverage> {
+  let [position, deadline] = [-1n, 0];
+
+  for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
+    const names = (await ifExists(readdir(join(settings.pgdata, SUMMARY_FOLDER)))) ?? [];
+    const all = names
+      .sort()
+      .flatMap((name) => parseSummaryName(name) ?? [])
+      .filter(({ timeline }) => timeline === wal.timeline);
+    const coverage = cover(all, wal.start, start);
+    if (coverage.reached >= start || coverage.resumesAt !== undefined) return coverage;
+
+    const newest = all.at(-1)?.end ?? 0n;
+    if (newest !== position) [position, deadline] = [newest, Date.now() + patienceOf(settings)];
+    if (Date.now() > deadline) return coverage;
+    await sleep(pause, undefined, { signal: op.signal });
+  }
+}
+
+function cover(ascending: readonly SummaryFile[], from: Lsn, to: Lsn): Coverage {
+  const files: SummaryFile[] = [];
+  let reached = from;
+
+  for (const file of ascending) {
+    if (reached >= to) break;
+    if (file.start > reached) return { files, reached, resumesAt: file.start };
+    if (file.end <= reached) continue;
+    files.push(file);
+    reached = file.end;
+  }
+  return { files, reached, resumesAt: undefined };
+}

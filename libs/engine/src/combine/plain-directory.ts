@@ -1,0 +1,149 @@
+import { readdir, rmdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { nameOf, type BackupRecord } from '#catalog/backup-record';
+import { describeDamage } from '#catalog/page-damage';
+import { inRuns } from '#common/concurrency';
+import { ifExists, replaceFile } from '#common/files';
+import { productVersion } from '#common/installation';
+import { formatBackupManifest } from '#postgres/backup-manifest';
+import { editConf } from '#postgres/conf-edit';
+import { confLine } from '#postgres/conf-file';
+import { CONTROL_FILE } from '#postgres/control-file';
+import type { ManifestChecksum } from '#postgres/manifest-checksums';
+import { loadChainImage } from '#repository/chain-image';
+
+import type { Operation } from '../operation.js';
+import { ConfigFiles } from '../restore/config-files.js';
+import { refuseDestination } from '../restore/destination-guards.js';
+import { assertRoom } from '../restore/free-space.js';
+import { planRestore, type RestorePlan } from '../restore/plan.js';
+import { HELD_BACK_CONTROL_FILE, Rebuild, type FileAccess } from '../restore/rebuild.js';
+import { leaseIfWritable } from '../restore/restore.js';
+import type { TablespaceMapping } from '../restore/restore-request.js';
+import { placeInPgWal } from '../restore/supply-wal.js';
+import { verifyChain } from '../restore/verify-chain.js';
+import { chainToCombine } from './source.js';
+
+export interface PlainRequest {
+  readonly directory: string;
+  readonly select?: (backup: BackupRecord) => boolean;
+  readonly tablespaceMappings?: readonly TablespaceMapping[];
+  /** Null for no backup_manifest. */
+  readonly manifest: ManifestChecksum | null;
+  readonly sync: boolean;
+}
+
+/** Proves that a chain can be written out as a base backup, and changes nothing. */
+export async function planPlainDirectory(
+  op: Operation,
+  request: PlainRequest,
+): Promise<RestorePlan> {
+  const { directory, tablespaceMappings } = request;
+  await assertEmpty(directory, 'Give a new or empty directory.');
+
+  const [tip] = chainToCombine(await op.repository.records.load(), request.select);
+  const plan = await planRestore(op, {
+    pgdata: directory,
+    backupId: tip!.id,
+    target: { point: { kind: 'immediate' } },
+    tablespaceMappings,
+  });
+
+  for (const { location } of plan.tablespaces) {
+    await assertEmpty(location, `Map the tablespace to an empty directory: -T "${location}=NEW".`);
+  }
+  const damage = describeDamage(tip!.content.damage).map((line) => `the backup has an ${line}`);
+  return { ...plan, warnings: [...damage, ...(plan.config.warning ? [plan.config.warning] : [])] };
+}
+
+/**
+ * Writes a chain out as a data directory with the WAL that makes it consistent, which PostgreSQL
+ * starts without pgmuster. After a failure the directories are empty again.
+ */
+export async function writePlainDirectory(
+  op: Operation,
+  request: PlainRequest,
+): Promise<RestorePlan> {
+  const plan = await planPlainDirectory(op, request);
+  const { chain, destination, tablespaces } = plan;
+  for (const warning of plan.warnings) op.log('warning', warning);
+
+  const holds = chain.map(({ id }) => id);
+  await using _hold = await leaseIfWritable(op, { operation: 'combine', holds, whileAlive: true });
+  await verifyChain(op, chain);
+  const image = await loadChainImage(op.repository, chain);
+  await assertRoom(op, plan, image, plan.journey.segments.length);
+
+  // Verifying takes long, and what is cleared after a failure must be ours alone.
+  const directories = [destination.pgdata, ...tablespaces.map(({ location }) => location)];
+  for (const directory of directories) await assertEmpty(directory, 'Something else writes there.');
+
+  op.log('info', `writing ${nameOf(chain[0]!)} to "${destination.pgdata}"`);
+  try {
+    const rebuild = await Rebuild.beginAfresh(op, plan, image);
+    const { access } = rebuild;
+    await rebuild.writeFiles();
+    await placeInPgWal(
+      op,
+      plan,
+      [...plan.inventory.historyFiles(), ...plan.journey.segments],
+      access,
+    );
+    await detachSettings(op, plan, access);
+    if (request.manifest) await writeBackupManifest(op, plan, request.manifest, access);
+    if (request.sync) await rebuild.sync();
+    await rebuild.enable();
+    return plan;
+  } catch (error) {
+    for (const directory of directories) {
+      const spared = [join(directory, 'lost+found')];
+      await op.pool.run('clearDirectory', { directory, spared, reusable: [] }).catch(() => {});
+    }
+    if (!destination.stats) await rmdir(destination.pgdata).catch(() => {});
+    throw error;
+  }
+}
+
+async function assertEmpty(directory: string, hint: string): Promise<void> {
+  const stats = await ifExists(stat(directory));
+  const isEmpty =
+    !stats ||
+    (stats.isDirectory() && (await readdir(directory)).every((name) => name === 'lost+found'));
+  if (!isEmpty) {
+    throw refuseDestination(`"${directory}" is not an empty directory`, { directory }, hint);
+  }
+}
+
+/** The server goes on in the backup's timeline, so its WAL would have the names of stored WAL. */
+async function detachSettings(op: Operation, plan: RestorePlan, access: FileAccess): Promise<void> {
+  await new ConfigFiles(op, plan, access).settle();
+  const append = [`# added by pgmuster ${productVersion()}`, confLine('archive_mode', 'off')];
+  await editConf(join(plan.destination.pgdata, 'postgresql.auto.conf'), { append }, access);
+}
+
+async function writeBackupManifest(
+  op: Operation,
+  { destination: { pgdata }, chain }: RestorePlan,
+  algorithm: ManifestChecksum,
+  access: FileAccess,
+): Promise<void> {
+  const runs = inRuns(await Array.fromAsync(filesUnder(pgdata, '')), 64);
+  const described = await op.pool.map(runs, op.signal, (paths) =>
+    op.pool.run('describeFiles', { pgdata, paths, algorithm }),
+  );
+  const files = described
+    .flat()
+    .map((file) => (file.path === HELD_BACK_CONTROL_FILE ? { ...file, path: CONTROL_FILE } : file));
+  const text = formatBackupManifest(files, algorithm, chain[0]!.wal);
+  await replaceFile(join(pgdata, 'backup_manifest'), text, access);
+}
+
+/** The only links are those to the tablespaces. */
+async function* filesUnder(pgdata: string, folder: string): AsyncGenerator<string> {
+  for (const entry of await readdir(join(pgdata, folder), { withFileTypes: true })) {
+    const path = join(folder, entry.name);
+    if (entry.isFile()) yield path;
+    else if (path !== 'pg_wal' && entry.name !== 'lost+found') yield* filesUnder(pgdata, path);
+  }
+}
