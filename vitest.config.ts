@@ -1,13 +1,15 @@
 import { defineConfig } from 'vitest/config';
 
+/** Each has a command of its own, which keeps "npm test" short. */
+const SUITES: Record<string, string[]> = {
+  hazards: ['test/hazards/*.test.ts'],
+  versions: ['test/versions/*.test.ts'],
+};
+
 export default defineConfig(({ mode }) => ({
   ssr: { resolve: { conditions: ['pgmuster-source', 'node'] } },
   test: {
-    // The other majors of PostgreSQL are large, and are installed only by "npm run test:versions".
-    include:
-      mode === 'versions'
-        ? ['test/versions/*.test.ts']
-        : ['{apps,libs}/**/*.test.ts', 'test/*.test.ts'],
+    include: SUITES[mode] ?? ['{apps,libs}/**/*.test.ts', 'test/*.test.ts'],
     globalSetup: ['test/support/global-setup.ts'],
     env: { TZ: 'UTC' },
     // Most of a test's time goes to waiting for servers and for the disk.

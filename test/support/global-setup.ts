@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readFileSync, readdirSync } from 'node:fs';
 import { cp, readFile, statfs } from 'node:fs/promises';
 import { freemem } from 'node:os';
 import { delimiter, join, relative } from 'node:path';
@@ -72,6 +72,18 @@ async function roomyMemoryDisk() {
     : undefined;
 }
 
+function withDependencies(name: string) {
+  const folders = new Set([`node_modules/${name}`]);
+  for (const folder of folders) {
+    const manifest = JSON.parse(readFileSync(join(PACKAGE_ROOT, folder, 'package.json'), 'utf8'));
+    for (const dependency of Object.keys(manifest.dependencies ?? {})) {
+      const places = [folder, '.'].map((parent) => join(parent, 'node_modules', dependency));
+      folders.add(places.find((place) => existsSync(join(PACKAGE_ROOT, place)))!);
+    }
+  }
+  return folders;
+}
+
 /** archive_command runs as the server's user, who cannot enter a checkout under a 0700 folder. */
 async function executableFor(sandbox: Sandbox) {
   if (await runProgram(EXECUTABLE, ['--version'], sandbox).catch(() => false)) return EXECUTABLE;
@@ -84,6 +96,7 @@ async function executableFor(sandbox: Sandbox) {
     'dist/pages.wasm',
     'package.json',
     'node_modules/@node-rs',
+    ...withDependencies('@aws-sdk/client-s3'),
     node,
   ]) {
     if (!path.startsWith('..')) {

@@ -17,6 +17,9 @@ export interface SiteOptions extends ClusterOptions {
   name?: string;
   repository?: string;
   sandbox?: Sandbox;
+  /** For every command. */
+  env?: Record<string, string>;
+  init?: string[];
 }
 
 /** Nothing but the test writes to the data files, and little WAL makes a segment. */
@@ -43,6 +46,7 @@ export class Site {
     readonly sandbox: Sandbox,
     readonly cluster: Cluster,
     readonly repository: string,
+    private readonly variables = {},
   ) {}
 
   static async create(options: SiteOptions = {}) {
@@ -54,10 +58,16 @@ export class Site {
       settings: { ...QUIET, ...options.settings },
     });
 
-    const site = new Site(sandbox, cluster, options.repository ?? sandbox.path(name, 'repository'));
+    const site = new Site(
+      sandbox,
+      cluster,
+      options.repository ?? sandbox.path(name, 'repository'),
+      options.env,
+    );
     await site
       .start([
         'init',
+        ...(options.init ?? []),
         ...(/^(true|false)$/.test(options.settings?.archive_command ?? '')
           ? ['-A', cluster.arclogPath]
           : []),
@@ -84,6 +94,7 @@ export class Site {
       PGUSER: 'postgres',
       // A second thread costs a small cluster more than it gives. Agents and --jobs use more.
       PGMUSTER_JOBS: '1',
+      ...this.variables,
     };
   }
 

@@ -2,13 +2,14 @@ import { join } from 'node:path';
 
 import {
   describeGap,
+  type SegmentRun,
   type TimelineCoverage,
   type TimelineSummary,
   type Window,
 } from '#catalog/windows';
 import { PgmusterError, hasCode } from '#common/errors';
 import { segmentOnPath, type History } from '#postgres/timeline';
-import { segmentNumberOf, segmentStart } from '#postgres/wal-name';
+import { parseSegmentName, segmentNumberOf, segmentStart } from '#postgres/wal-name';
 import { readWalFindings, writeWalFindings, type WalFindings } from '#repository/wal-findings';
 
 import type { Operation } from '../operation.js';
@@ -35,18 +36,19 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
   );
   const read = recheck ? {} : { ...before.read };
   const damaged = new Set<string>();
-  const doubted = new Set<string>();
-  for (const source of recheck ? [] : before.damaged.flatMap((name) => files.get(name) ?? [])) {
-    // A good copy may have been put into the archive directory since.
-    const isNew = source.origin !== 'archived' || (await storeAgain(op, source));
-    (isNew ? doubted : damaged).add(source.name);
-  }
+  const { walSegmentSize } = op.repository.cluster;
+  const doubted = before.damaged.map((name) => parseSegmentName(name, walSegmentSize).number);
 
   for (const { history, windows } of timelines) {
     for (const window of windows) {
-      const first = firstUnread(op, history, window, read, doubted);
-      for (const name of await findDamage(op, files, history, { ...window, first })) {
-        damaged.add(name);
+      const first = firstUnread(op, history, window, read);
+      // What was damaged is looked at again, since a good copy may have come.
+      const again = doubted
+        .filter((number) => number >= window.first && number <= first && number <= window.last)
+        .map((number) => ({ first: Math.max(window.first, number - 1), last: number }));
+
+      for (const run of [...again, { first, last: window.last }]) {
+        for (const name of await findDamage(op, files, history, run)) damaged.add(name);
       }
     }
     read[history.timeline] = windows.map(({ first, last }) => ({ first, last }));
@@ -69,7 +71,6 @@ function firstUnread(
   history: History,
   window: Window,
   read: WalFindings['read'],
-  doubted: ReadonlySet<string>,
 ): number {
   const { walSegmentSize } = op.repository.cluster;
   const inherited = history.ancestors.flatMap(({ timeline, until }) =>
@@ -82,35 +83,30 @@ function firstUnread(
 
   for (let number = window.first; number <= window.last; number++) {
     const isRead = runs.some(({ first, last }) => first <= number && number <= last);
-    if (
-      !isRead ||
-      (doubted.size > 0 && doubted.has(segmentOnPath(history, number, walSegmentSize)))
-    ) {
-      return Math.max(window.first, number - 1);
-    }
+    if (!isRead) return Math.max(window.first, number - 1);
   }
   return window.last + 1;
 }
 
-/** The segments of a window in which a recovery would stop. */
+/** The segments of a run in which a recovery would stop. */
 async function findDamage(
   op: Operation,
   files: ReadonlyMap<string, WalSource>,
   history: History,
-  window: Window,
+  run: SegmentRun,
 ): Promise<string[]> {
   const { walSegmentSize } = op.repository.cluster;
   const nameOf = (number: number): string => segmentOnPath(history, number, walSegmentSize);
   const usable = new Map(files);
   const damaged: string[] = [];
 
-  for (let at = window.first; at <= window.last;) {
+  for (let at = run.first; at <= run.last;) {
     const route = {
       files: usable,
       history,
       from: segmentStart(at, walSegmentSize),
       point: { kind: 'end' },
-      until: null,
+      until: segmentStart(run.last + 1, walSegmentSize),
     } as const;
     try {
       const { outcome, segmentNumber } = await followWal(op, route);

@@ -17,11 +17,11 @@ import { drainWal } from '#engine/wal/archive-job';
 import { readyFiles } from '#postgres/archive-status';
 import { runningPostmaster } from '#postgres/postmaster';
 
-import { Child } from '../sandbox/child.js';
-import { waitFor } from '../sandbox/wait.js';
-import { filesUnder, flipByte, tripwire } from './support/faults.js';
-import { agentFile, startFleet } from './support/fleet.js';
-import { Site, createTable, expectError, insertRows, recover, rowsOf } from './support/site.js';
+import { Child } from '../../sandbox/child.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { filesUnder, flipByte, tripwire } from '../support/faults.js';
+import { agentFile, startFleet } from '../support/fleet.js';
+import { Site, createTable, expectError, insertRows, recover, rowsOf } from '../support/site.js';
 
 /** Commits a row in each of some segments, and returns their names. */
 async function fillSegments(site: Site, count: number, firstId = 1000) {
@@ -244,6 +244,9 @@ it('prefetches in a recovery, does not promote when the repository goes, and goe
   // The delay holds the replay at its first commit, while the prefetcher fills the spool.
   await copy.configure({ recovery_min_apply_delay: '1h', recovery_prefetch: 'off' });
   await copy.start();
+  await copy.waitUntil(
+    `EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'RecoveryApplyDelay')`,
+  );
   await waitFor('the prefetcher', () => spooled().length >= 30);
 
   renameSync(site.repository, `${site.repository}.away`);

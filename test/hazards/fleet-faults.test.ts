@@ -4,12 +4,12 @@ import { describe, expect, inject, it } from 'vitest';
 
 import { freePort } from '#common/ports';
 
-import { Child } from '../sandbox/child.js';
-import { Fleet } from '../sandbox/fleet.js';
-import { frozen, tripwire } from './support/faults.js';
-import { agentFile, lacks, startFleet } from './support/fleet.js';
-import { startRedis } from './support/redis.js';
-import { Site, createTable, insertRows, rowsOf } from './support/site.js';
+import { Child } from '../../sandbox/child.js';
+import { Fleet } from '../../sandbox/fleet.js';
+import { frozen, tripwire } from '../support/faults.js';
+import { agentFile, lacks, startFleet } from '../support/fleet.js';
+import { startRedis } from '../support/redis.js';
+import { Site, createTable, insertRows, rowsOf } from '../support/site.js';
 
 it('hands its step back when an agent is stopped, with the database and queue on a server of their own', async () => {
   const site = await Site.create();

@@ -14,8 +14,8 @@ import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
-import { filesUnder, smallDisk, snapshot, tripwire } from './support/faults.js';
-import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from './support/site.js';
+import { filesUnder, smallDisk, snapshot, tripwire } from '../support/faults.js';
+import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
 

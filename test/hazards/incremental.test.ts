@@ -6,10 +6,10 @@ import { expect, inject, it } from 'vitest';
 
 import { runProgram } from '#postgres/pg-ctl';
 
-import type { Cluster } from '../sandbox/cluster.js';
-import { waitFor } from '../sandbox/wait.js';
-import { filesUnder } from './support/faults.js';
-import { Site, amcheck, createTable, insertRows, recover, rowsOf } from './support/site.js';
+import type { Cluster } from '../../sandbox/cluster.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { filesUnder } from '../support/faults.js';
+import { Site, amcheck, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 
 const INDEX_ONLY = ['SET enable_seqscan = off', 'SET enable_bitmapscan = off'];
 const SEQUENTIAL = [

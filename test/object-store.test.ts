@@ -1,10 +1,15 @@
+import { randomBytes } from 'node:crypto';
 import { mkdtempSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
 import { describe, expect, it, onTestFinished } from 'vitest';
 
-import { DirectoryStore } from './directory-store.js';
+import { mapConcurrently } from '#common/concurrency';
+import { MIB } from '#common/units';
+import { DirectoryStore } from '#storage/directory-store';
+
+import { s3Store } from './support/s3.js';
 
 function directoryStore() {
   const root = mkdtempSync(join(tmpdir(), 'pgmuster-store-'));
@@ -14,9 +19,12 @@ function directoryStore() {
 
 const bytes = (text: string) => Buffer.from(text);
 
-describe.each([['directory', directoryStore]])('the contract, on a %s', (_, open) => {
+describe.each([
+  ['directory', async () => directoryStore()],
+  ['bucket', async () => (await s3Store()).store],
+])('the contract, on a %s', (_, open) => {
   it('returns what was put last, and undefined for what is absent', async () => {
-    const store = open();
+    const store = await open();
     await store.put('a/b', bytes('one'));
     await store.put('a/b', bytes('three'));
     expect(await store.get('a/b')).toEqual(bytes('three'));
@@ -25,7 +33,7 @@ describe.each([['directory', directoryStore]])('the contract, on a %s', (_, open
   });
 
   it('lets exactly one of many racing creators win', async () => {
-    const store = open();
+    const store = await open();
     const won = await Promise.all(
       Array.from({ length: 20 }, (_, i) => store.create('k/race', bytes(String(i)))),
     );
@@ -34,7 +42,7 @@ describe.each([['directory', directoryStore]])('the contract, on a %s', (_, open
   });
 
   it('shows a streamed object only once it is committed', async () => {
-    const store = open();
+    const store = await open();
     {
       await using abandoned = await store.openWriter('p/abandoned');
       await using writer = await store.openWriter('p/whole');
@@ -57,8 +65,36 @@ describe.each([['directory', directoryStore]])('the contract, on a %s', (_, open
     expect(into.toString()).toBe('567.');
   });
 
+  it('streams an object of several parts, and reads any range of it', async () => {
+    const store = await open();
+    const data = randomBytes(17 * MIB + 5);
+    await using writer = await store.openWriter('p/large');
+    for (let at = 0; at < data.length; at += 3 * MIB) {
+      await writer.append(data.subarray(at, at + 3 * MIB));
+    }
+    await writer.commit();
+
+    await using reader = await store.openReader('p/large');
+    for (const offset of [0, MIB, 8 * MIB - 7, 16 * MIB + 9, 3]) {
+      const into = Buffer.alloc(MIB);
+      const length = await reader.read(offset, into, data.length);
+      expect(into.subarray(0, length).equals(data.subarray(offset, offset + MIB))).toBe(true);
+    }
+  });
+
+  it('lists and deletes more keys than one request takes', async () => {
+    const store = await open();
+    const keys = Array.from({ length: 1010 }, (_, i) => `m/${1000 + i}`);
+    await mapConcurrently(keys, 8, (key) => store.put(key, bytes('x'), { durable: false }));
+    expect(await store.list('m/')).toEqual(keys);
+    expect(await store.children('m/')).toHaveLength(keys.length);
+
+    await store.delete(keys.slice(1));
+    expect(await store.list('m/')).toEqual([keys[0]]);
+  });
+
   it('lists and deletes by prefix', async () => {
-    const store = open();
+    const store = await open();
     for (const key of ['w/2/b', 'w/1/a', 'w/1/c', 'wx/d']) await store.put(key, bytes(''));
     expect(await store.list('w/')).toEqual(['w/1/a', 'w/1/c', 'w/2/b']);
     expect(await store.children('w/')).toEqual(['1', '2']);

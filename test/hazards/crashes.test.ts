@@ -5,8 +5,8 @@ import { expect, inject, it } from 'vitest';
 
 import { EXECUTABLE } from '#common/installation';
 
-import { Child, cleanEnvironment } from '../sandbox/child.js';
-import { filesUnder, frozen, smallDisk, thaw, tripwire } from './support/faults.js';
+import { Child, cleanEnvironment } from '../../sandbox/child.js';
+import { filesUnder, frozen, smallDisk, thaw, tripwire } from '../support/faults.js';
 import {
   Site,
   createTable,
@@ -15,7 +15,7 @@ import {
   recover,
   rowsOf,
   testSandbox,
-} from './support/site.js';
+} from '../support/site.js';
 
 /** Each step after which the repository looks different to the next run. */
 const VISIBLE_STEP = '^(link|rm|rename .*manifest|commitPacks|storeWalFile)';
@@ -191,7 +191,7 @@ it('does not delete what a running restore or backup uses, even by force', async
 
   // The delete has decided before the backup begins, and marks the parent only afterwards.
   const deletion = await frozen(
-    site.start(['delete', '2999', '--force', '--json'], tripwire('SIGSTOP', '^link')),
+    site.start(['delete', '2999', '--force', '--json'], tripwire('SIGSTOP', '^link .*/catalog/')),
   );
   const backup = await frozen(
     site.start(['backup', '-b', 'incremental'], tripwire('SIGSTOP', 'storeSlices')),

@@ -6,8 +6,8 @@ import { expect, it } from 'vitest';
 import { readyFiles } from '#postgres/archive-status';
 import { runProgram } from '#postgres/pg-ctl';
 
-import { flipByte } from './support/faults.js';
-import { Site, createTable, insertRows, recover } from './support/site.js';
+import { flipByte } from '../support/faults.js';
+import { Site, createTable, insertRows, recover } from '../support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
 

@@ -12,8 +12,8 @@ import { join } from 'node:path';
 
 import { expect, it } from 'vitest';
 
-import { waitFor } from '../sandbox/wait.js';
-import { filesUnder, frozen, thaw, tripwire } from './support/faults.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { filesUnder, frozen, thaw, tripwire } from '../support/faults.js';
 import {
   Site,
   amcheck,
@@ -22,7 +22,7 @@ import {
   insertRows,
   recover,
   rowsOf,
-} from './support/site.js';
+} from '../support/site.js';
 
 /** Starts a backup that stops once it has listed the files and before it reads them. */
 function pausedBackup(site: Site, mode = 'full', env = {}, nth = 1) {
