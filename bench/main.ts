@@ -4,30 +4,49 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { formatSize } from '#common/units';
+import { embeddedBinaries } from '#postgres/embedded';
 
 import { Sandbox } from '../sandbox/sandbox.js';
 import { pgBackRest, pgmuster, type Tool } from './contenders.js';
-import { comparison, type Figures } from './report.js';
+import { featureTrials } from './features.js';
+import { comparison, type Figures, type Trial } from './report.js';
 import { Rig, sizeOf } from './rig.js';
 import { roundTrip } from './round-trip.js';
 import { sampleWal, walTrip } from './wal-trip.js';
 
-/** Prepares a new cluster, and returns what each tool is then to do in a round. */
-type Part = (rig: Rig, scale: number) => Promise<(tool: Tool) => Promise<Figures>>;
+/** Prepares a new cluster, and returns what is to be compared on it. */
+type Part = (sandbox: Sandbox, scale: number) => Promise<Trial[]>;
 
 const PARTS: Readonly<Record<string, Part>> = {
-  async backup(rig, scale) {
-    await rig.load(scale);
-    const { bytes, files } = await sizeOf(`${rig.cluster.pgdata}/base`);
-    const version = await rig.cluster.value('SHOW server_version');
-    console.log(`\nPostgreSQL ${version}, ${formatSize(bytes)} in ${files} files.`);
-    return (tool) => roundTrip(rig, tool);
+  async backup(sandbox, scale) {
+    const rig = await loaded(await Rig.create(sandbox), scale);
+    return [await againstPgBackRest(rig, (tool) => roundTrip(rig, tool))];
   },
-  async wal(rig, scale) {
+  async wal(sandbox, scale) {
+    const rig = await Rig.create(sandbox);
     const sample = await sampleWal(rig);
-    return (tool) => walTrip(rig, tool, sample, Math.ceil(200 * scale));
+    return [
+      await againstPgBackRest(rig, (tool) => walTrip(rig, tool, sample, Math.ceil(200 * scale))),
+    ];
+  },
+  async features(sandbox, scale) {
+    const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
+    return featureTrials(await loaded(await Rig.create(sandbox, pgBin), scale));
   },
 };
+
+async function loaded(rig: Rig, scale: number): Promise<Rig> {
+  await rig.load(scale);
+  const { bytes, files } = await sizeOf(`${rig.cluster.pgdata}/base`);
+  const version = await rig.cluster.value('SHOW server_version');
+  console.log(`\nPostgreSQL ${version}, ${formatSize(bytes)} in ${files} files.`);
+  return rig;
+}
+
+async function againstPgBackRest(rig: Rig, play: (tool: Tool) => Promise<Figures>): Promise<Trial> {
+  const tools = [pgmuster(rig), await pgBackRest(rig)];
+  return Object.fromEntries(tools.map((tool) => [tool.name, () => play(tool)]));
+}
 
 async function benchmark(shutdown: AbortSignal): Promise<void> {
   const { values } = parseArgs({
@@ -47,20 +66,19 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
   );
   for (const [part, prepare] of parts) {
     await using sandbox = await Sandbox.create();
-    const rig = await Rig.create(sandbox);
     console.error(`Preparing the ${part} part...`);
-    const play = await prepare(rig, scale);
 
-    const tools = [pgmuster(rig), await pgBackRest(rig)];
-    const results = new Map(tools.map(({ name }): [string, Figures[]] => [name, []]));
-    for (let round = 1; round <= rounds; round++) {
-      for (const tool of tools) {
-        shutdown.throwIfAborted();
-        console.error(`Round ${round} of ${rounds}: ${tool.name}`);
-        results.get(tool.name)!.push(await play(tool));
+    for (const trial of await prepare(sandbox, scale)) {
+      const results = new Map(Object.keys(trial).map((name): [string, Figures[]] => [name, []]));
+      for (let round = 1; round <= rounds; round++) {
+        for (const [name, play] of Object.entries(trial)) {
+          shutdown.throwIfAborted();
+          console.error(`Round ${round} of ${rounds}: ${name}`);
+          results.get(name)!.push(await play());
+        }
       }
+      console.log(`\n${comparison(results)}\n`);
     }
-    console.log(`\n${comparison(results)}\n`);
   }
   console.log('Every restored cluster held the right rows.');
 }

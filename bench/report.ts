@@ -1,6 +1,9 @@
 /** One round's figures, by their labels. */
 export type Figures = Readonly<Record<string, number>>;
 
+/** What to compare, by the name of its column. Each plays one round. */
+export type Trial = Readonly<Record<string, () => Promise<Figures>>>;
+
 function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
@@ -11,15 +14,20 @@ function figure(value: number): string {
   return value.toFixed(value >= 100 ? 0 : value >= 10 ? 1 : 2);
 }
 
-/** A Markdown table of the medians of two columns, with the first as a ratio of the second. */
+/** A Markdown table of medians. Of two columns, the first is given as a ratio of the second. */
 export function comparison(columns: ReadonlyMap<string, readonly Figures[]>): string {
   const rounds = [...columns.values()];
+  const hasRatio = columns.size === 2;
   const rows = Object.keys(rounds[0]![0]!).map((label) => {
     const medians = rounds.map((figures) => median(figures.map((round) => round[label]!)));
-    return [label, ...medians.map(figure), (medians[0]! / medians[1]!).toFixed(2)];
+    return [
+      label,
+      ...medians.map(figure),
+      ...(hasRatio ? [(medians[0]! / medians[1]!).toFixed(2)] : []),
+    ];
   });
 
-  const table = [['', ...columns.keys(), 'ratio'], ...rows];
+  const table = [['', ...columns.keys(), ...(hasRatio ? ['ratio'] : [])], ...rows];
   const widths = table[0]!.map((_, i) => Math.max(...table.map((row) => row[i]!.length)));
   const line = (row: readonly string[]): string =>
     `| ${row.map((cell, i) => (i === 0 ? cell.padEnd(widths[i]!) : cell.padStart(widths[i]!))).join(' | ')} |`;

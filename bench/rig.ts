@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { appendFile, readFile, readdir, stat } from 'node:fs/promises';
+import { appendFile, readFile, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { PACKAGE_ROOT } from '#common/installation';
@@ -25,7 +25,7 @@ export class Rig {
     readonly cluster: Cluster,
   ) {}
 
-  static async create(sandbox: Sandbox): Promise<Rig> {
+  static async create(sandbox: Sandbox, pgBin = PG_BIN): Promise<Rig> {
     const missing = [join(PG_BIN, 'pgbench'), '/usr/bin/pgbackrest', '/usr/bin/time'].find(
       (path) => !existsSync(path),
     );
@@ -33,7 +33,7 @@ export class Rig {
       throw new Error(`${missing} is missing: apt-get install postgresql-15 pgbackrest time zstd`);
     }
 
-    const cluster = await Cluster.create(sandbox, PG_BIN, 'cluster', {
+    const cluster = await Cluster.create(sandbox, pgBin, 'cluster', {
       initdb: ['--data-checksums'],
       settings: {
         archive_command: 'true',
@@ -85,6 +85,11 @@ export class Rig {
     await this.setArchiveCommand(command);
   }
 
+  async emptyArchive(): Promise<void> {
+    const { arclogPath } = this.cluster;
+    for (const name of await readdir(arclogPath)) await rm(join(arclogPath, name));
+  }
+
   async setArchiveCommand(command: string): Promise<void> {
     const { cluster } = this;
     await cluster.sql([
@@ -94,8 +99,13 @@ export class Rig {
     await cluster.waitUntil(`current_setting('archive_command') = E${quoteConfValue(command)}`);
   }
 
-  run(program: string, args: readonly string[]): Promise<string> {
-    return new Child(program, args, { ...this.sandbox.owner, env: cleanEnvironment() }).succeeded();
+  run(
+    program: string,
+    args: readonly string[],
+    variables: NodeJS.ProcessEnv = {},
+  ): Promise<string> {
+    const env = { ...cleanEnvironment(), ...variables };
+    return new Child(program, args, { ...this.sandbox.owner, env }).succeeded();
   }
 
   /** Times `work`, after flushing what earlier work left in the page cache. */

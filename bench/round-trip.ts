@@ -4,7 +4,7 @@ import type { Tool } from './contenders.js';
 import type { Figures } from './report.js';
 import { sizeOf, type Rig } from './rig.js';
 
-const ROWS = `SELECT (SELECT count(*) || ':' || sum(abalance::bigint * aid) FROM pgbench_accounts) || ' ' ||
+export const ROWS = `SELECT (SELECT count(*) || ':' || sum(abalance::bigint * aid) FROM pgbench_accounts) || ' ' ||
                      (SELECT count(*) || ':' || sum(amount) FROM events) || ' ' ||
                      (SELECT count(*) FROM tenant_1000)`;
 
@@ -49,7 +49,12 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
   };
 }
 
-async function expectRows(rig: Rig, tool: Tool, pgdata: string, expected: string): Promise<void> {
+export async function expectRows(
+  rig: Rig,
+  tool: Pick<Tool, 'name'>,
+  pgdata: string,
+  expected: string,
+): Promise<void> {
   const restored = await rig.recover(pgdata);
   const found = await restored.value(ROWS);
   await restored.stop();

@@ -103,6 +103,8 @@ describe('a restore that must not go ahead', () => {
     await copy.configure({ archive_mode: 'off' });
     expect(await rowsOf(await recover(copy), 't')).toBe(expected);
     await refused('CHAIN_BROKEN', 22, '--from-backup', incremental.id);
+    // The end of an older backup is not what was asked for.
+    await refused('CHAIN_BROKEN', 22, '--recovery-target=immediate');
 
     mend();
     await site.json('validate', '--recheck');

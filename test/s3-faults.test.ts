@@ -106,7 +106,7 @@ it('waits out throttling and cut connections, in every kind of call', async () =
   const { server, store } = await s3Store();
   const seen = new Map<string, number>();
   server.fault = async (call, pass) => {
-    const name = `${call.method} ${call.key} ${call.query}`;
+    const name = `${call.method} ${call.key} ${call.query.toString()}`;
     seen.set(name, (seen.get(name) ?? 0) + 1);
     if (seen.get(name) === 1) return s3Error(503, 'SlowDown');
     const reply = await pass(call);

@@ -219,6 +219,18 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
       expect((await backups()).filter(({ status }) => status === 'OK')).toHaveLength(1);
     });
 
+    it('combines a chain, and lets it expire once the synthetic FULL is validated', async () => {
+      await fleet.run('shop/backups', { mode: 'incremental' });
+      const [source] = await backups();
+      const { steps } = await fleet.run('shop/combines');
+      expect(steps.map(({ name }) => name)).toEqual(['combine', 'validate', 'retention']);
+
+      await fleet.run('shop/retentions', { keepDaily: 1 });
+      expect((await backups()).filter(({ status }) => status === 'OK')).toMatchObject([
+        { mode: 'full', combinedFrom: { id: source.id } },
+      ]);
+    });
+
     it('restores in place to just before a transaction, and pauses there when asked', async () => {
       const expected = await rowsOf(site.cluster, 't');
       const xid = await site.cluster.value([

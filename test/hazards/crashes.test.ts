@@ -6,7 +6,7 @@ import { expect, inject, it } from 'vitest';
 import { EXECUTABLE } from '#common/installation';
 
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
-import { filesUnder, frozen, smallDisk, thaw, tripwire } from '../support/faults.js';
+import { filesUnder, frozen, smallDisk, snapshot, thaw, tripwire } from '../support/faults.js';
 import {
   Site,
   createTable,
@@ -52,6 +52,62 @@ it('loses nothing to a SIGKILL at any step of a backup, and needs no unlocking',
   expect(await rowsOf(await site.restoreBackup(full), 't')).toBe(rowsOfFull);
   expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(site.cluster, 't'));
 });
+
+it.skipIf(!inject('parts').mount)(
+  'leaves every earlier backup restorable when a combine is killed at any step or fills the disk',
+  async () => {
+    const sandbox = await testSandbox();
+    const disk = await smallDisk(sandbox, 'disk', 40);
+    const site = await Site.create({ sandbox, repository: join(disk.path, 'repository') });
+    await site.sql(createTable('t', 5000));
+    const earlier = new Map();
+    for (const [mode, id] of [
+      ['full', 5001],
+      ['incremental', 5002],
+    ] as const) {
+      await site.sql(insertRows('t', id, id));
+      earlier.set(await site.backUp(mode), await rowsOf(site.cluster, 't'));
+    }
+    const stored = snapshot(join(site.repository, 'backups'));
+    const expectUntouched = () =>
+      expect(snapshot(join(site.repository, 'backups'))).toMatchObject(stored);
+
+    for (const spare of [0, 1_000_000]) {
+      await disk.fill(spare);
+      await site.refuses(['combine'], 'DISK_FULL', 10);
+      expectUntouched();
+    }
+    disk.free();
+
+    let kills = 0;
+    for (let step = 1; ; step++) {
+      const trap = tripwire('SIGKILL', `${VISIBLE_STEP}|^mergeSlices`, step);
+      const { code, stderr } = await site.start(['combine'], trap).ended;
+      expectUntouched();
+      if (code === 0) break;
+      expect(stderr).toMatch(/tripped/);
+      kills++;
+      // Each attempt starts from a clean repository, so that every step is reached.
+      await site.json('validate');
+      await site.json('purge');
+    }
+    expect(kills).toBeGreaterThan(6);
+
+    await site.json('validate', '--recheck');
+    await expectOnlyLiveData(site);
+    for (const [backup, rows] of earlier) {
+      expect(await rowsOf(await site.restoreBackup(backup), 't')).toBe(rows);
+    }
+    await site.json('expire', '--keep-data-generations=1');
+    const [synthetic, ...others] = (await site.json('show')).filter(
+      ({ status }) => status === 'OK',
+    );
+    expect([synthetic.combinedFrom, others]).toEqual([expect.anything(), []]);
+    expect(await rowsOf(await site.restoreBackup(synthetic), 't')).toBe(
+      await rowsOf(site.cluster, 't'),
+    );
+  },
+);
 
 it('leaves every backup that looks OK whole after a SIGKILL at any step of a delete', async () => {
   const site = await Site.create();

@@ -13,6 +13,12 @@ export function tripwire(signal: NodeJS.Signals, step: string, nth = 1) {
   return { NODE_OPTIONS: `--import=${module.href}`, TRIPWIRE: `${signal} ${nth} ${step}` };
 }
 
+/** The environment in which pgmuster's clock runs ahead. */
+export function daysLater(days: number) {
+  const code = `const{now}=Date;Date.now=()=>now()+${days}*864e5`;
+  return { NODE_OPTIONS: `--import=data:text/javascript,${encodeURIComponent(code)}` };
+}
+
 /** Waits until a process has stopped itself at its tripwire. */
 export async function frozen(child: Child) {
   await child.printed(/tripped/);

@@ -6,6 +6,7 @@ import { embeddedBinaries } from '#postgres/embedded';
 
 import { flipByte } from '../support/faults.js';
 import { Site, createTable, insertRows, rowsOf, testSandbox } from '../support/site.js';
+import { SUMMARIZING } from '../support/summaries.js';
 
 async function siteOf(major: number) {
   const sandbox = await testSandbox();
@@ -15,7 +16,8 @@ async function siteOf(major: number) {
       ? inject('pgBin')
       : await embeddedBinaries(sandbox.owner, inject('root'), installed);
 
-  const site = await Site.create({ sandbox, pgBin, initdb: ['--data-checksums'] });
+  const settings = major >= 17 ? SUMMARIZING : {};
+  const site = await Site.create({ sandbox, pgBin, initdb: ['--data-checksums'], settings });
   expect(
     await site.cluster.value(`SELECT current_setting('server_version_num')::int / 10000`),
   ).toBe(String(major));
@@ -75,7 +77,9 @@ describe.each([12, 13, 14, 15, 16, 17, 18])('PostgreSQL %i', (major) => {
 
     expect(await site.backUp('full', ...asRole)).toMatchObject({ damage: null });
     await site.sql('DELETE FROM t WHERE id > 1000', 'VACUUM t');
-    await site.backUp('incremental', ...asRole);
+    const { stderr } = await site.run('backup', '-b', 'incremental', ...asRole);
+    expect(stderr.includes('the pages that the WAL summaries name'), stderr).toBe(major >= 17);
+    expect(await site.json('validate')).toMatchObject([{ mode: 'incremental', status: 'OK' }]);
 
     await site.sql(insertRows('t', 9001, 9100));
     const [time, atTime] = [await cluster.now(), await rowsOf(cluster, 't')];

@@ -4,10 +4,11 @@ import { expect, it } from 'vitest';
 import { DAY } from '#common/units';
 import type { Ancestor, History } from '#postgres/timeline';
 
-import { Catalog } from './catalog.js';
+import { Catalog, type WalHorizon } from './catalog.js';
 import { planRemoval, type RemovalRequest } from './dependency-tracker.js';
 import { SEGMENT, lsnOf, record } from './testing/records.js';
 import { World, isWhole, type Moment } from './testing/world.js';
+import { planHorizon } from './wal-horizon.js';
 import { walNeeds } from './wal-needs.js';
 
 const SEEDED = { seed: 20_260_101, numRuns: 1500 };
@@ -59,6 +60,18 @@ const event = fc.oneof(
     weight: 2,
     arbitrary: fc.record({ kind: fc.constant('retention'), generations: limit, days: limit }),
   },
+  {
+    weight: 2,
+    arbitrary: fc.record({
+      kind: fc.constant('retention'),
+      generations: limit,
+      days: limit,
+      daily: limit,
+      weekly: limit,
+      walDays: limit,
+    }),
+  },
+  { weight: 3, arbitrary: fc.record({ kind: fc.constant('combine'), pick, outcome }) },
 );
 const life = fc.array(event, { minLength: 10, maxLength: 45, size: 'max' });
 type Life = typeof life extends fc.Arbitrary<infer Events> ? Events : never;
@@ -72,11 +85,13 @@ function historyOf(moment: Moment): History {
   return { timeline: moment.timeline, ancestors };
 }
 
+const horizons = new WeakMap<World, WalHorizon>();
+
 /** Shows the world to the tracker as a repository would, and carries its decisions out. */
 function remove(world: World, request: RemovalRequest, plan: Plan) {
   const catalog = () =>
     new Catalog(
-      world.backups.map(({ id, mode, status, parent, start, stop, pinned }) =>
+      world.backups.map(({ id, mode, status, parent, start, stop, pinned, madeFrom }) =>
         record(id, start.time, {
           mode,
           status,
@@ -88,8 +103,13 @@ function remove(world: World, request: RemovalRequest, plan: Plan) {
             stop: status === 'RUNNING' ? null : lsnOf(stop.depth + 1),
           },
           pin: pinned ? { note: '', until: null } : null,
+          combined: madeFrom
+            ? { sourceId: madeFrom.source.id, startedAt: madeFrom.time, endedAt: madeFrom.time }
+            : null,
         }),
       ),
+      [],
+      horizons.get(world),
     );
 
   const timelines = [...Map.groupBy(world.moments, ({ timeline }) => timeline).values()].map(
@@ -107,30 +127,55 @@ function remove(world: World, request: RemovalRequest, plan: Plan) {
     if (!keep) world.backups.find(({ id }) => id === backup.id)!.status = 'DELETED';
   }
 
+  const walDays = request.kind === 'retention' ? request.policy.walDays : undefined;
+  if (walDays) {
+    horizons.set(
+      world,
+      planHorizon({ catalog: catalog(), timelines, held, now: world.now }, walDays),
+    );
+  }
+
   const isNeeded = walNeeds(
     catalog(),
     new Map(timelines.map(({ history }) => [history.timeline, history])),
     SEGMENT,
+    held,
   );
   for (const moment of world.moments) {
     moment.walStored &&= isNeeded({ timeline: moment.timeline, number: moment.depth });
   }
 }
 
+function validatedFulls(world: World) {
+  return world.backups
+    .filter(({ mode, status }) => mode === 'full' && status === 'OK')
+    .sort((a, b) => a.start.time - b.start.time);
+}
+
+/** The latest days and weeks that have a validated FULL, as many as a policy asks for. */
+function keptPeriods(world: World, request: RemovalRequest) {
+  const { daily, weekly } = request.kind === 'retention' ? request.policy : {};
+  const days = validatedFulls(world).map(({ start }) => Math.floor(start.time / DAY));
+  // Day 0 was a Thursday.
+  const weeks = days.map((day) => Math.floor((day + 3) / 7));
+  return [daily && [...new Set(days)].slice(-daily), weekly && [...new Set(weeks)].slice(-weekly)];
+}
+
 /** The time from which a request promises that every restorable moment stays so. */
 function promisedFrom(world: World, request: RemovalRequest) {
-  const fulls = world.backups.filter(({ mode, status }) => mode === 'full' && status === 'OK');
+  const fulls = validatedFulls(world);
   // A delete keeps the FULL that had begun by its date, which is consistent only from its end on.
   const afterRunningFull = (date: number) =>
     Math.max(date, ...fulls.filter(({ start }) => start.time <= date).map(({ stop }) => stop.time));
   if (request.kind === 'delete') return request.force ? Infinity : afterRunningFull(request.upTo);
 
-  const { generations, days } = request.policy;
-  if (generations === undefined && days === undefined) return 0;
-  const byGenerations =
-    generations === undefined ? Infinity : (fulls.at(-generations)?.stop.time ?? 0);
-  const byDays = days === undefined ? Infinity : Math.floor((world.now - days * DAY) / DAY) * DAY;
-  return Math.min(byGenerations, byDays);
+  const { days, daily, weekly, walDays } = request.policy;
+  const generations = request.policy.generations ?? (!days && (daily || weekly) ? 1 : undefined);
+  const midnight = (ago: number) => Math.floor((world.now - ago * DAY) / DAY) * DAY;
+  const byGenerations = generations ? (fulls.at(-generations)?.stop.time ?? 0) : Infinity;
+  const byBackups =
+    generations || days ? Math.min(byGenerations, days ? midnight(days) : Infinity) : 0;
+  return Math.max(byBackups, walDays ? midnight(walDays) : 0);
 }
 
 function checkRemoval(world: World, request: RemovalRequest, plan: Plan) {
@@ -140,7 +185,10 @@ function checkRemoval(world: World, request: RemovalRequest, plan: Plan) {
   const running = world.backups.filter(({ status }) => status === 'RUNNING');
   const hadValidChain = selfSufficient.some((backup) => isWhole(backup, ['OK']));
 
+  const periods = keptPeriods(world, request);
+
   remove(world, request, plan);
+  expect(keptPeriods(world, request)).toEqual(periods);
 
   const after = new Set(world.restorable());
   const lost = before.filter((moment) => moment.time >= from && !after.has(moment));
@@ -152,11 +200,8 @@ function checkRemoval(world: World, request: RemovalRequest, plan: Plan) {
     expect(world.reaches(backup, backup.stop), `${backup.id} can be restored`).toBe(true);
   }
   for (const backup of running) {
-    expect([backup.status, backup.start.walStored, backup.parent?.status === 'DELETED']).toEqual([
-      'RUNNING',
-      true,
-      false,
-    ]);
+    const orphaned = backup.parent?.status === 'DELETED';
+    expect([backup.status, backup.start.walStored, orphaned]).toEqual(['RUNNING', true, false]);
   }
   if (hadValidChain && from !== Infinity) expect(after.size).toBeGreaterThan(0);
 }
@@ -169,6 +214,7 @@ function live(events: Life, plan: Plan) {
   for (const next of events) {
     const backup = 'pick' in next ? at(world.backups, next.pick) : undefined;
     if (next.kind === 'backup') world.backUp(next.mode, next.outcome, next.hours);
+    if (next.kind === 'combine' && backup) world.combine(backup, next.outcome);
     if (next.kind === 'write') world.write(next.hours);
     if (next.kind === 'fork') world.fork(at(world.restorable(), next.pick) ?? world.write());
     if (next.kind === 'validate' && backup?.status === 'DONE') backup.status = 'OK';
@@ -188,12 +234,20 @@ function live(events: Life, plan: Plan) {
 }
 
 it('keeps every promised moment restorable through random deletes and expiries', () => {
-  const totals = { deleted: 0, expiredWal: 0 };
+  const totals = { deleted: 0, expiredWal: 0, replaced: 0, pastHorizon: 0 };
   fc.assert(
     fc.property(life, (events) => {
       const world = live(events, planRemoval);
       totals.deleted += world.backups.filter(({ status }) => status === 'DELETED').length;
       totals.expiredWal += world.moments.filter(({ walStored }) => !walStored).length;
+      totals.replaced += world.backups.filter(
+        (backup) => backup.parent?.status === 'DELETED' && isWhole(backup, ['OK']),
+      ).length;
+      totals.pastHorizon += world.backups.filter(
+        (backup) =>
+          world.reaches(backup, backup.stop) &&
+          world.moments.some(({ parent, walStored }) => parent === backup.stop && !walStored),
+      ).length;
     }),
     SEEDED,
   );
@@ -201,12 +255,18 @@ it('keeps every promised moment restorable through random deletes and expiries',
   // A tracker that kept everything would keep its promises too.
   expect(totals.deleted).toBeGreaterThan(SEEDED.numRuns);
   expect(totals.expiredWal).toBeGreaterThan(SEEDED.numRuns);
+  expect(totals.replaced).toBeGreaterThan(10);
+  expect(totals.pastHorizon).toBeGreaterThan(10);
 });
 
 it.each<[string, Plan]>([
   [
     'ignores timelines',
     (input, request) => planRemoval({ ...input, timelines: input.timelines.slice(-1) }, request),
+  ],
+  [
+    'ignores periods',
+    (...args) => planRemoval(...args).map((d) => ({ ...d, keep: d.keep && d.verdict !== 'daily' })),
   ],
   ['ignores readers', (input, request) => planRemoval({ ...input, held: new Set() }, request)],
   [

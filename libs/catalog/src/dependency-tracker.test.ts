@@ -145,3 +145,31 @@ it('never lets backups with damaged pages push the last clean chain out', () => 
     e: 'latest-full',
   });
 });
+
+it('keeps the newest validated FULL of each period, and counts only periods that have one', () => {
+  const on = (date: string, fields = {}) => record(date, Date.parse(`${date}T12:00Z`), fields);
+  const backups = [
+    on('2023-06-01'),
+    on('2024-03-01'),
+    on('2024-12-31'),
+    on('2025-10-01'),
+    on('2025-10-30'),
+    on('2025-10-31', { status: 'CORRUPT' }),
+    on('2026-01-03'),
+    on('2026-01-04'),
+    on('2026-01-05'),
+    on('2026-01-08'),
+    on('2026-01-09'),
+  ];
+  const kept = Object.entries(
+    verdicts(backups, keep({ daily: 2, weekly: 2, monthly: 2, yearly: 3 })),
+  ).filter(([, verdict]) => verdict !== 'expired');
+
+  expect(Object.fromEntries(kept)).toEqual({
+    '2026-01-09': 'latest-full',
+    '2026-01-08': 'daily',
+    '2026-01-04': 'weekly',
+    '2025-10-30': 'monthly',
+    '2024-12-31': 'yearly',
+  });
+});

@@ -37,6 +37,9 @@ export function backoff(attempt: number, firstPause: number, longest = Infinity)
   return Math.min(longest, firstPause * 2 ** (attempt - 1)) * (0.5 + Math.random() / 2);
 }
 
+/** Errors that have had all their attempts. An enclosing `retrying` does not start over. */
+const exhausted = new WeakSet<object>();
+
 /** Calls again after each error that may pass. */
 export async function retrying<T>(
   policy: RetryPolicy,
@@ -46,7 +49,11 @@ export async function retrying<T>(
     try {
       return await call(attempt);
     } catch (error) {
-      if (attempt === policy.attempts || !mayPass(error)) throw error;
+      if (!mayPass(error) || exhausted.has(error as Error)) throw error;
+      if (attempt === policy.attempts) {
+        exhausted.add(error as Error);
+        throw error;
+      }
       await sleep(backoff(attempt, policy.firstPause));
     }
   }

@@ -24,6 +24,10 @@ export interface Backup {
   stop: Moment;
   pinned: boolean;
   held: boolean;
+  /** Of a synthetic FULL. */
+  madeFrom?: { source: Backup; time: number };
+  /** The synthetic FULLs that hold the same pages. */
+  copies: Backup[];
 }
 
 export class World {
@@ -62,10 +66,9 @@ export class World {
     );
     if (mode !== 'full' && !parent) return;
 
-    const id = `b${String(this.backups.length).padStart(3, '0')}`;
     const stop = this.write(hours);
     this.backups.push({
-      id,
+      id: this.nextId(),
       mode,
       status,
       parent: mode === 'full' ? undefined : parent,
@@ -73,7 +76,31 @@ export class World {
       stop,
       pinned: false,
       held: false,
+      copies: [],
     });
+  }
+
+  combine(source: Backup, status: BackupStatus) {
+    if (source.mode !== 'incremental' || !isWhole(source, ['OK'])) return;
+    if (source.copies.some((copy) => isWhole(copy, ['OK', 'DONE']))) return;
+
+    const copy: Backup = {
+      ...source,
+      id: this.nextId(),
+      mode: 'full',
+      status,
+      parent: status === 'RUNNING' ? source : undefined,
+      pinned: false,
+      held: false,
+      madeFrom: { source, time: (this.now += HOUR) },
+      copies: [],
+    };
+    source.copies.push(copy);
+    this.backups.push(copy);
+  }
+
+  private nextId() {
+    return `b${String(this.backups.length).padStart(3, '0')}`;
   }
 
   /** Whether a restore can start from `backup` and replay up to `moment`. */
@@ -103,6 +130,14 @@ function precedes(earlier: Moment, later: Moment | undefined): boolean {
   return later !== undefined && (later === earlier || precedes(earlier, later.parent));
 }
 
-export function isWhole(backup: Backup | undefined, statuses: BackupStatus[]): boolean {
-  return !backup || (statuses.includes(backup.status) && isWhole(backup.parent, statuses));
+/** A backup, and those that can take its place. */
+export function withCopies(backup: Backup) {
+  return [backup, ...backup.copies];
+}
+
+export function isWhole({ status, parent }: Backup, statuses: BackupStatus[]): boolean {
+  return (
+    statuses.includes(status) &&
+    (!parent || withCopies(parent).some((one) => isWhole(one, statuses)))
+  );
 }

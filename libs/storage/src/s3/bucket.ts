@@ -5,6 +5,7 @@ import type * as Sdk from '@aws-sdk/client-s3';
 import { SECOND } from '#common/units';
 
 import type { S3Location } from '../location.js';
+import { DEFAULT_POLICY, retrying } from '../retry.js';
 import { explainS3 } from './s3-errors.js';
 
 /** The SDK takes longer to load than most commands on a directory take to run. */
@@ -33,6 +34,11 @@ export class Bucket {
     } catch (error) {
       throw explainS3(error, this.location, key);
     }
+  }
+
+  /** For one of a call's many requests, so that a passing error does not send it back to the first. */
+  persist<T>(key: string, request: (s3: Sdk.S3) => Promise<T>): Promise<T> {
+    return retrying(DEFAULT_POLICY, () => this.send(key, request));
   }
 }
 

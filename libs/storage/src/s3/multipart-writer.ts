@@ -3,7 +3,7 @@ import type { CompletedPart, S3 } from '@aws-sdk/client-s3';
 import { MIB } from '#common/units';
 
 import type { ObjectWriter } from '../object-store.js';
-import { DEFAULT_POLICY, retrying } from '../retry.js';
+
 import type { Bucket } from './bucket.js';
 import { ignoring, incompleteReply } from './s3-errors.js';
 
@@ -111,6 +111,6 @@ export class MultipartWriter implements ObjectWriter {
   /** Unlike a file's writes these can be repeated, since the bytes are still at hand. */
   private attempt<T>(request: Request<T>): Promise<T> {
     const { bucket, key } = this;
-    return retrying(DEFAULT_POLICY, () => bucket.send(key, (s3) => request(s3, bucket.at(key))));
+    return bucket.persist(key, (s3) => request(s3, bucket.at(key)));
   }
 }

@@ -9,7 +9,7 @@ import { ignoring, incompleteReply, statusOf } from './s3-errors.js';
 
 const MAX_KEYS_PER_DELETE = 1000;
 
-/** Objects in an S3 bucket, under a prefix. Each call makes one attempt. */
+/** Objects in an S3 bucket, under a prefix.  A call of one request makes one attempt. */
 export class S3Store implements ObjectStore {
   private readonly bucket: Bucket;
 
@@ -70,7 +70,7 @@ export class S3Store implements ObjectStore {
     for (const run of inRuns(keys, MAX_KEYS_PER_DELETE)) {
       const alone = run.length === 1 ? run : await this.deleteBatch(run);
       await mapConcurrently(alone, 8, (key) =>
-        bucket.send(key, (s3) => s3.deleteObject(bucket.at(key)).catch(ignoring('NoSuchKey'))),
+        bucket.persist(key, (s3) => s3.deleteObject(bucket.at(key)).catch(ignoring('NoSuchKey'))),
       );
     }
   }
@@ -80,31 +80,29 @@ export class S3Store implements ObjectStore {
     await this.delete(await this.listAll(prefix, undefined));
   }
 
-  discardUnfinished(prefix: string, before: number): Promise<void> {
-    const { Bucket, Key: Prefix } = this.bucket.at(prefix);
+  async discardUnfinished(prefix: string, before: number): Promise<void> {
+    const { bucket } = this;
+    const { Bucket, Key: Prefix } = bucket.at(prefix);
+    let from: { KeyMarker?: string; UploadIdMarker?: string } = {};
 
-    return this.bucket.send(prefix, async (s3) => {
-      let from: { KeyMarker?: string; UploadIdMarker?: string } = {};
-      for (;;) {
-        // Without the right or the means to list uploads, they are left to a lifecycle rule.
-        const page = await s3
+    for (;;) {
+      // Without the right or the means to list uploads, they are left to a lifecycle rule.
+      const page = await bucket.persist(prefix, (s3) =>
+        s3
           .listMultipartUploads({ Bucket, Prefix, ...from })
-          .catch(ignoring('AccessDenied', 'NotImplemented'));
-        for (const { Key, UploadId, Initiated } of page?.Uploads ?? []) {
-          if (!Key?.startsWith(Prefix) || (Initiated?.getTime() ?? 0) >= before) continue;
-          await s3.abortMultipartUpload({ Bucket, Key, UploadId }).catch(ignoring('NoSuchUpload'));
-        }
-
-        if (
-          !page?.IsTruncated ||
-          !page.NextUploadIdMarker ||
-          page.NextUploadIdMarker === from.UploadIdMarker
-        ) {
-          return;
-        }
-        from = { KeyMarker: page.NextKeyMarker, UploadIdMarker: page.NextUploadIdMarker };
+          .catch(ignoring('AccessDenied', 'NotImplemented')),
+      );
+      for (const { Key, UploadId, Initiated } of page?.Uploads ?? []) {
+        if (!Key?.startsWith(Prefix) || (Initiated?.getTime() ?? 0) >= before) continue;
+        await bucket.persist(prefix, (s3) =>
+          s3.abortMultipartUpload({ Bucket, Key, UploadId }).catch(ignoring('NoSuchUpload')),
+        );
       }
-    });
+
+      const next = page?.IsTruncated ? page.NextUploadIdMarker : undefined;
+      if (!next || next === from.UploadIdMarker) return;
+      from = { KeyMarker: page!.NextKeyMarker, UploadIdMarker: next };
+    }
   }
 
   private write(key: string, Body: Uint8Array, IfNoneMatch: '*' | undefined): Promise<boolean> {
@@ -123,7 +121,7 @@ export class S3Store implements ObjectStore {
   /** A batch succeeds as a whole and fails key by key. Returns the keys that it did not confirm. */
   private deleteBatch(keys: readonly string[]): Promise<string[]> {
     const { bucket, location } = this;
-    return bucket.send('', async (s3) => {
+    return bucket.persist('', async (s3) => {
       const Objects = keys.map((key) => ({ Key: bucket.at(key).Key }));
       const { Deleted = [] } = await s3.deleteObjects({
         Bucket: location.bucket,
@@ -135,31 +133,31 @@ export class S3Store implements ObjectStore {
   }
 
   /** Only IsTruncated says whether there is more. A listing that ends early would hide backups. */
-  private listAll(prefix: string, Delimiter: '/' | undefined): Promise<string[]> {
+  private async listAll(prefix: string, Delimiter: '/' | undefined): Promise<string[]> {
     const { Bucket, Key: Prefix } = this.bucket.at(prefix);
+    const found = new Set<string>();
+    const tried = new Set<string>();
+    let from: { ContinuationToken?: string; StartAfter?: string } | undefined = {};
 
-    return this.bucket.send(prefix, async (s3) => {
-      const found = new Set<string>();
-      const tried = new Set<string>();
-      let from: { ContinuationToken?: string; StartAfter?: string } = {};
-
-      for (;;) {
+    while (from) {
+      from = await this.bucket.persist(prefix, async (s3) => {
         const page = assertListing(await s3.listObjectsV2({ Bucket, Prefix, Delimiter, ...from }));
         const keys = [
           ...(page.Contents ?? []).map(({ Key }) => Key!),
           ...(page.CommonPrefixes ?? []).map((folder) => folder.Prefix!),
         ].sort();
         for (const key of keys) found.add(key.slice(this.location.prefix.length));
-        if (!page.IsTruncated) return [...found];
+        if (!page.IsTruncated) return undefined;
 
         // "~" sorts after every name of ours, and so passes over the rest of a folder.
         const last = keys.at(-1)?.replace(/\/$/, Delimiter ? '/~' : '/');
         const next = page.NextContinuationToken || last;
         if (!next || tried.has(next)) throw incompleteReply('is a listing that does not go on');
         tried.add(next);
-        from = page.NextContinuationToken ? { ContinuationToken: next } : { StartAfter: next };
-      }
-    });
+        return page.NextContinuationToken ? { ContinuationToken: next } : { StartAfter: next };
+      });
+    }
+    return [...found];
   }
 }
 
