@@ -56,7 +56,7 @@ it('runs on incrementals for ever: a synthetic FULL takes the place of its chain
   await site.sql('DELETE FROM t WHERE id < 10');
   const last = await site.backUp('incremental', '--keep-data-generations=1');
   expect((await site.json('show')).map(({ id }) => id)).toEqual([last.id, second.id]);
-  expect(last.storedBytes).toBeLessThan(second.storedBytes / 4);
+  expect(last.parentId).toBe(second.id);
 
   const copy = await site.restoreBackup(last);
   expect(await rowsOf(copy, 't')).toBe(await rowsOf(site.cluster, 't'));

@@ -8,7 +8,7 @@ import { Site, createTable, insertRows, rowsOf } from './support/site.js';
 import { SUMMARIZING, summariesOf } from './support/summaries.js';
 
 it('prints what pg_wal_summary_contents() returns, as pg_walsummary lays it out', async () => {
-  const site = await Site.create({ settings: SUMMARIZING });
+  const site = await Site.create({ settings: SUMMARIZING, initdb: [] });
   await site.sql(
     // More than 4,096 changed blocks are stored as a bitmap, and fewer as a list.
     `CREATE TABLE wide (id int, note char(900)) WITH (fillfactor = 10)`,

@@ -63,9 +63,8 @@ export class Catalog {
   parentOf({ parentId }: BackupRecord): BackupRecord | undefined {
     const [named, twins] = [this.get(parentId), this.twinsOf(parentId)];
     if (twins.length === 0) return named;
-    return (
-      twins.find(isValidated) ?? [named, ...twins].find((one) => one && holdsData(one)) ?? named
-    );
+    const either = named ? [named, ...twins] : twins;
+    return twins.find(isValidated) ?? either.find(isUsable) ?? either.find(holdsData) ?? named;
   }
 
   /** The backup, then its parent, and so on as far as the records go. */

@@ -169,17 +169,26 @@ function promisedFrom(world: World, request: RemovalRequest) {
     Math.max(date, ...fulls.filter(({ start }) => start.time <= date).map(({ stop }) => stop.time));
   if (request.kind === 'delete') return request.force ? Infinity : afterRunningFull(request.upTo);
 
-  const { days, daily, weekly, walDays } = request.policy;
+  const { days, daily, weekly } = request.policy;
   const generations = request.policy.generations ?? (!days && (daily || weekly) ? 1 : undefined);
-  const midnight = (ago: number) => Math.floor((world.now - ago * DAY) / DAY) * DAY;
+
   const byGenerations = generations ? (fulls.at(-generations)?.stop.time ?? 0) : Infinity;
-  const byBackups =
-    generations || days ? Math.min(byGenerations, days ? midnight(days) : Infinity) : 0;
-  return Math.max(byBackups, walDays ? midnight(walDays) : 0);
+  const byDays = days ? midnightBefore(world, days) : Infinity;
+  return generations || days ? Math.min(byGenerations, byDays) : 0;
+}
+
+function midnightBefore({ now }: World, days: number) {
+  return Math.floor((now - days * DAY) / DAY) * DAY;
 }
 
 function checkRemoval(world: World, request: RemovalRequest, plan: Plan) {
-  const from = promisedFrom(world, request);
+  const walDays = request.kind === 'retention' && request.policy.walDays;
+  const from = Math.max(
+    promisedFrom(world, request),
+    walDays ? midnightBefore(world, walDays) : 0,
+    world.givenUpBefore,
+  );
+  if (walDays || world.givenUpBefore > 0) world.givenUpBefore = Math.min(from, world.now + 1);
   const before = world.restorable();
   const selfSufficient = world.backups.filter((backup) => world.reaches(backup, backup.stop));
   const running = world.backups.filter(({ status }) => status === 'RUNNING');
@@ -214,7 +223,7 @@ function live(events: Life, plan: Plan) {
   for (const next of events) {
     const backup = 'pick' in next ? at(world.backups, next.pick) : undefined;
     if (next.kind === 'backup') world.backUp(next.mode, next.outcome, next.hours);
-    if (next.kind === 'combine' && backup) world.combine(backup, next.outcome);
+    if (next.kind === 'combine') world.combine(next.pick, next.outcome);
     if (next.kind === 'write') world.write(next.hours);
     if (next.kind === 'fork') world.fork(at(world.restorable(), next.pick) ?? world.write());
     if (next.kind === 'validate' && backup?.status === 'DONE') backup.status = 'OK';
@@ -279,6 +288,44 @@ it.each<[string, Plan]>([
   expect(fc.check(property, { ...SEEDED, endOnFailure: true }).errorInstance).toMatchObject({
     name: 'AssertionError',
   });
+});
+
+const take = (mode: string, outcome = 'OK') => ({ kind: 'backup', mode, outcome, hours: 1 });
+
+it.each([
+  [
+    'a timeline forks before the WAL horizon',
+    [
+      take('full'),
+      take('full'),
+      { kind: 'fork', pick: 0 },
+      take('full'),
+      ...[13, 15, 12].map((hours) => ({ kind: 'write', hours })),
+      { kind: 'retention', walDays: 1 },
+      { kind: 'fork', pick: 858 },
+      take('full'),
+      take('full'),
+      take('full'),
+      { kind: 'retention', days: 1 },
+    ],
+  ],
+  [
+    'a synthetic FULL is not yet validated and its source rots',
+    [
+      take('full'),
+      take('incremental'),
+      { kind: 'combine', pick: 0, outcome: 'DONE' },
+      take('incremental'),
+      { kind: 'pin', pick: 3 },
+      { kind: 'rot', pick: 1 },
+      take('full'),
+      { kind: 'retention', generations: 1 },
+    ],
+  ],
+])('keeps its promises when %s', (_, events) => {
+  expect(live(events as Life, planRemoval).backups.map(({ status }) => status)).toContain(
+    'DELETED',
+  );
 });
 
 it('keeps exactly the asked number of generations on an uneventful timeline', () => {

@@ -138,8 +138,13 @@ class Kept {
     // A map's iterator reaches the entries that are added under way.
     for (const id of this.rulings.keys()) {
       const child = this.catalog.get(id)!;
-      const parent = holdsData(child) ? this.catalog.parentOf(child) : undefined;
-      if (parent) this.add(parent, 'dependency', `${child.id} depends on it`);
+      if (!holdsData(child)) continue;
+
+      // Until a synthetic FULL is validated, either it or its source may be the one that is whole.
+      const standIns = this.catalog.twinsOf(child.parentId).filter(isUsable);
+      for (const parent of [this.catalog.parentOf(child), ...standIns]) {
+        if (parent) this.add(parent, 'dependency', `${child.id} depends on it`);
+      }
     }
   }
 }

@@ -49,14 +49,16 @@ export function planHorizon(input: TrackerInput, walDays: number): WalHorizon {
 }
 
 /**
- * Whether retention has given a segment up: it lies before the horizon, and no backup needs it to
- * become consistent. A backup that is `held` keeps all the WAL after it.
+ * Whether retention has given a segment up: it lies before the horizon, no backup needs it to become
+ * consistent, and no timeline to be reached. A backup that is `held` keeps all the WAL after it.
  */
 export function givenUp(
-  { backups, horizon }: Catalog,
+  catalog: Catalog,
+  histories: ReadonlyMap<number, History>,
   segmentSize: number,
   held: ReadonlySet<string> = new Set(),
 ): (segment: Segment) => boolean {
+  const { backups, horizon } = catalog;
   if (horizon.size === 0) return () => false;
 
   const numberOf = (lsn: Lsn): number => segmentNumberOf(lsn, segmentSize);
@@ -72,6 +74,25 @@ export function givenUp(
     for (let n = numberOf(wal.start); n <= numberOf(wal.stop - 1n); n++) own.add(n);
   }
 
+  const bridges = [...histories.values()].flatMap((history) => bridgeTo(catalog, history) ?? []);
   return ({ timeline, number }) =>
-    number < Math.min(keptFrom, numberOf(horizon.get(timeline) ?? 0n)) && !own.has(number);
+    number < Math.min(keptFrom, numberOf(horizon.get(timeline) ?? 0n)) &&
+    !own.has(number) &&
+    !bridges.some(({ start, stop }) => number >= numberOf(start) && number <= numberOf(stop));
+}
+
+/**
+ * The WAL from the last backup before a fork to the fork, while the timeline has no later base. A
+ * restore can fork before the horizon, through WAL that only other backups have kept.
+ */
+function bridgeTo(catalog: Catalog, history: History): { start: Lsn; stop: Lsn } | undefined {
+  const fork = history.ancestors.at(-1)?.until;
+  if (fork === undefined || (catalog.horizon.get(history.timeline) ?? 0n) >= fork) return undefined;
+
+  const isBefore = (backup: BackupRecord): boolean =>
+    backup.wal?.timeline !== history.timeline && isOnPath(backup, history);
+  const base =
+    catalog.newestValidChain(isBefore)?.[0] ??
+    catalog.backups.find((backup) => isBefore(backup) && catalog.chainOf(backup));
+  return base?.wal ? { start: base.wal.start, stop: fork } : undefined;
 }

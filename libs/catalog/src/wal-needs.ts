@@ -35,7 +35,7 @@ export function walNeeds(
       );
   };
 
-  const isGivenUp = givenUp(catalog, segmentSize, held);
+  const isGivenUp = givenUp(catalog, histories, segmentSize, held);
   const known = new Map<number, number>();
   return ({ timeline, number }) => {
     if (!known.has(timeline)) known.set(timeline, firstNeededOn(timeline));

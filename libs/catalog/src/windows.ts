@@ -54,7 +54,7 @@ export function coverageOf(
     ...bases.map(({ wal }) => wal.timeline),
   ]);
 
-  const isGivenUp = givenUp(catalog, segmentSize);
+  const isGivenUp = givenUp(catalog, new Map(), segmentSize);
   const live = [timelineOfBackups(catalog, { kind: 'end' }), Math.max(...timelines)];
 
   return [...timelines]

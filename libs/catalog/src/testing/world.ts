@@ -32,6 +32,8 @@ export interface Backup {
 
 export class World {
   now = Date.UTC(2026, 0, 1);
+  /** Once a WAL window has been applied, a moment that was given up is never promised again. */
+  givenUpBefore = 0;
   readonly moments: Moment[] = [];
   readonly backups: Backup[] = [];
   private timeline = 1;
@@ -80,9 +82,12 @@ export class World {
     });
   }
 
-  combine(source: Backup, status: BackupStatus) {
-    if (source.mode !== 'incremental' || !isWhole(source, ['OK'])) return;
-    if (source.copies.some((copy) => isWhole(copy, ['OK', 'DONE']))) return;
+  combine(pick: number, status: BackupStatus) {
+    const sources = this.backups.filter(
+      (one) => one.mode === 'incremental' && isWhole(one, ['OK']),
+    );
+    const source = sources[pick % sources.length];
+    if (!source || source.copies.some((copy) => isWhole(copy, ['OK', 'DONE']))) return;
 
     const copy: Backup = {
       ...source,

@@ -103,7 +103,10 @@ async function asTheyAreNow(
 /** Retention moves the horizon first and looks for holds second, so one of us sees the other. */
 async function assertWalIsKept({ repository }: Operation, { journey }: RestorePlan): Promise<void> {
   const { walSegmentSize } = repository.cluster;
-  const isGivenUp = givenUp(await repository.records.load(), walSegmentSize);
+  const catalog = await repository.records.load();
+  if (catalog.horizon.size === 0) return;
+
+  const isGivenUp = givenUp(catalog, await repository.wal.histories(), walSegmentSize);
   const segment = journey.segments.find(
     ({ name, origin }) =>
       origin === 'archived' && isGivenUp(parseSegmentName(name, walSegmentSize)),

@@ -44,7 +44,11 @@ export function gapAfter(
     history,
     segmentStart(journey.segmentNumber + 1, walSegmentSize),
   );
-  const expired = givenUp(catalog, walSegmentSize)(parseSegmentName(segment, walSegmentSize));
+  const expired = givenUp(
+    catalog,
+    new Map(),
+    walSegmentSize,
+  )(parseSegmentName(segment, walSegmentSize));
   const problem = !missing
     ? 'is damaged'
     : expired
