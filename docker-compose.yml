@@ -1,10 +1,20 @@
-# The queue and the database of a production set-up, on this machine's loopback:
-#
-#   export REDIS_PASSWORD=... POSTGRES_PASSWORD=...
-#   docker compose up -d
-#   export PGMUSTER_QUEUE_URL=redis://:$REDIS_PASSWORD@127.0.0.1:6379
-#   export PGMUSTER_DATABASE_URL=postgres://pgmuster:$POSTGRES_PASSWORD@127.0.0.1:5433/pgmuster
-#   bin/pgmuster server
+# A small fleet: Redis, the API, and two database hosts with their agents. See docs/deploying.md.
+x-host: &host
+  build: .
+  init: true
+  command: [database-host.sh]
+  depends_on: [api]
+  restart: unless-stopped
+  stop_grace_period: 1m
+
+x-host-settings: &host-settings
+  PGMUSTER_QUEUE_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD}@queue:6379
+  PGMUSTER_URL: http://api:7432
+  # Only to fetch the server's key. A real host has that key in its agent file, and no token.
+  PGMUSTER_TOKEN: ${PGMUSTER_TOKEN:?set PGMUSTER_TOKEN}
+  BACKUP_PATH: /backups/repository
+  RESTORE_ROOT: /restores
+
 services:
   queue:
     image: redis:7
@@ -16,19 +26,39 @@ services:
       - noeviction
       - --requirepass
       - ${REDIS_PASSWORD:?set REDIS_PASSWORD}
-    ports: ['127.0.0.1:6379:6379']
     volumes: ['queue:/data']
     restart: unless-stopped
 
-  database:
-    image: postgres:17
+  api:
+    build: .
+    init: true
     environment:
-      POSTGRES_USER: pgmuster
-      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
-    ports: ['127.0.0.1:5433:5432']
-    volumes: ['database:/var/lib/postgresql/data']
+      PGMUSTER_HOST: 0.0.0.0
+      PGMUSTER_QUEUE_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD}@queue:6379
+      PGMUSTER_ADMIN_TOKEN: ${PGMUSTER_TOKEN:?set PGMUSTER_TOKEN}
+    ports: ['127.0.0.1:7432:7432']
+    volumes: ['api:/var/lib/pgmuster']
+    depends_on: [queue]
     restart: unless-stopped
+
+  db-1:
+    <<: *host
+    hostname: db-1
+    environment: { <<: *host-settings, AGENT: db-1, CLUSTER: orders }
+    volumes: ['data-1:/var/lib/postgresql/data', 'backups-1:/backups', 'state-1:/var/lib/pgmuster']
+
+  db-2:
+    <<: *host
+    hostname: db-2
+    environment: { <<: *host-settings, AGENT: db-2, CLUSTER: billing }
+    volumes: ['data-2:/var/lib/postgresql/data', 'backups-2:/backups', 'state-2:/var/lib/pgmuster']
 
 volumes:
   queue:
-  database:
+  api:
+  data-1:
+  data-2:
+  backups-1:
+  backups-2:
+  state-1:
+  state-2:

@@ -46,12 +46,13 @@ export class Fleet {
     return fleet;
   }
 
-  async startServer(): Promise<void> {
+  async startServer(more: NodeJS.ProcessEnv = {}): Promise<void> {
     const env = {
       PGMUSTER_HOME: this.sandbox.path('api'),
       PGMUSTER_PORT: '0',
       PGMUSTER_ADMIN_TOKEN: this.token,
       ...this.env,
+      ...more,
     };
     this.server = this.sandbox.use(Child.pgmuster(['server'], env));
     this.url = (await this.server.printed(/^listening on (\S+)\n/m))[1]!;
@@ -68,7 +69,13 @@ export class Fleet {
     const { key } = await this.get<{ key: string }>('/v1/server-key');
     await writeFile(
       path,
-      stringify({ name, queue: await this.queueUrl(), serverKey: key, ...file }),
+      stringify({
+        name,
+        queue: await this.queueUrl(),
+        serverKey: key,
+        statePath: this.sandbox.path('agents'),
+        ...file,
+      }),
       { mode: 0o600 },
     );
 
@@ -99,13 +106,29 @@ export class Fleet {
     });
   }
 
-  async get<T>(path: string): Promise<T> {
-    return bodyOf<T>(await this.request('GET', path));
+  /** The body of a reply that is no error. */
+  async send<T>(method: string, path: string, body?: object): Promise<T> {
+    const response = await this.request(method, path, body);
+    if (!response.ok) {
+      throw new Error(`${response.url} answered ${response.status}: ${await response.text()}`);
+    }
+    return (response.status === 204 ? undefined : await response.json()) as T;
+  }
+
+  get<T>(path: string): Promise<T> {
+    return this.send('GET', path);
+  }
+
+  /** Runs "pgmuster fleet". */
+  command(...args: string[]): Child {
+    return this.sandbox.use(
+      Child.pgmuster(['fleet', ...args], { PGMUSTER_URL: this.url, PGMUSTER_TOKEN: this.token }),
+    );
   }
 
   /** Starts a workflow, such as "orders/backups". */
-  async post(path: string, body: object = {}): Promise<WorkflowDto> {
-    return bodyOf<WorkflowDto>(await this.request('POST', `/v1/clusters/${path}`, body));
+  post(path: string, body: object = {}): Promise<WorkflowDto> {
+    return this.send('POST', `/v1/clusters/${path}`, body);
   }
 
   watch({ id }: { id: string }, until: (workflow: WorkflowDto) => boolean): Promise<WorkflowDto> {
@@ -128,11 +151,4 @@ export class Fleet {
     }
     return workflow;
   }
-}
-
-async function bodyOf<T>(response: Response): Promise<T> {
-  if (!response.ok) {
-    throw new Error(`${response.url} answered ${response.status}: ${await response.text()}`);
-  }
-  return (await response.json()) as T;
 }

@@ -63,7 +63,7 @@ it('runs on incrementals for ever: a synthetic FULL takes the place of its chain
   await amcheck(copy);
 });
 
-it('refuses a rotten chain, and makes a rotten synthetic FULL again', async () => {
+it('refuses a rotten chain, and does without a rotten synthetic FULL while its source is there', async () => {
   const site = await Site.create();
   await site.refuses(['combine'], 'NO_USABLE_BACKUP', 21);
   const full = await site.backUp('full');
@@ -76,12 +76,23 @@ it('refuses a rotten chain, and makes a rotten synthetic FULL again', async () =
   mend();
   await site.json('validate', '--recheck');
 
-  flipByte(site.filesOf(await site.json('combine'))[0][0]);
-  await site.refuses(['validate'], 'BACKUP_CORRUPT', 22);
+  const rotting = await site.json('combine');
+  await site.json('validate');
+  const child = await site.backUp('incremental');
+  flipByte(site.filesOf(rotting)[0][0]);
+  expect(await rowsOf(await site.restoreBackup(child), 't')).toBe(await rowsOf(site.cluster, 't'));
+  expect(await site.statuses()).toEqual(['OK', 'OK', 'CORRUPT', 'OK']);
   await site.json('expire', '--keep-data-generations=1');
   const again = await site.json('combine');
   await site.json('validate', again.id);
   expect(await rowsOf(await site.restoreBackup(again), 't')).toBe(await rowsOf(site.cluster, 't'));
+
+  // With its source gone, an older backup must not pass for it.
+  await site.json('pin', full.id);
+  await site.json('expire', '--keep-data-generations=1');
+  flipByte(site.filesOf(again)[0][0]);
+  await site.refuses(['validate', '--recheck'], 'BACKUP_CORRUPT', 22);
+  await site.refuses(['combine', '-o', site.sandbox.path('out')], 'CHAIN_BROKEN', 22);
 });
 
 it.skipIf(!inject('parts').debianBin)(

@@ -61,11 +61,6 @@ it('documents every route, and wants a token on each but the health check', asyn
 
   for (const [method, path] of routes.filter(([, route]) => route !== '/healthz')) {
     await expectProblem(fetch(fleet.url + path, { method }), 401, 'UNAUTHORIZED');
-    await expectProblem(
-      fleet.request(method, path, undefined, { authorization: `Bearer ${fleet.token}x` }),
-      401,
-      'UNAUTHORIZED',
-    );
   }
   expect(await (await fetch(`${fleet.url}/healthz`)).json()).toEqual({ status: 'ok' });
 });

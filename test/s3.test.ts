@@ -44,6 +44,11 @@ it("restores an encrypted, combined chain to a point in time from only the bucke
     'SELECT pg_reload_conf()',
   );
 
+  await server.direct(
+    'PUT',
+    'shop/pg_rman.ini',
+    Buffer.from(`ARCLOG_PATH = ${site.cluster.arclogPath}\nPASSPHRASE_FILE = ${file}\n`),
+  );
   await site.sql(createTable('t', 2000), `UPDATE t SET note = 'a tell-tale text'`);
   await site.backUp('full', '--compress=none');
   await site.sql(insertRows('t', 2001, 2100));
@@ -121,7 +126,11 @@ it('survives a killed upload and a flaky store, and sees what a lifecycle rule h
   const expected = await rowsOf(site.cluster, 't');
   await site.backUp('archive');
   site.emptyArchive();
+  // A full store takes no lease.
+  server.fault = (call, pass) =>
+    call.method === 'PUT' ? s3Error(507, 'XMinioStorageFull') : pass(call);
   expect(await rowsOf(await site.restoreCopy(), 't')).toBe(expected);
+  server.fault = undefined;
 
   const keys = await server.keys();
   await server.direct(
@@ -148,5 +157,12 @@ it('refuses at init a store that ignores conditional writes, and an address with
   const address = server.address('shop').replace('http://', 'http://me:hunter2@');
   expect(
     await site.refuses(['init', '-B', address], 'INVALID_ARGUMENT', 12, server.env),
+  ).not.toContain('hunter2');
+  const AWS_ENDPOINT_URL = new URL(address).searchParams.get('endpoint');
+  expect(
+    await site.refuses(['show', '-B', 's3://backups/shop'], 'INVALID_SETTINGS', 12, {
+      ...server.env,
+      AWS_ENDPOINT_URL,
+    }),
   ).not.toContain('hunter2');
 });

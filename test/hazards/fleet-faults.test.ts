@@ -8,7 +8,7 @@ import { Child } from '../../sandbox/child.js';
 import { Fleet } from '../../sandbox/fleet.js';
 import { frozen, tripwire } from '../support/faults.js';
 import { agentFile, lacks, startFleet } from '../support/fleet.js';
-import { startRedis } from '../support/redis.js';
+import { startRedis } from '../../sandbox/redis.js';
 import { Site, createTable, insertRows, rowsOf } from '../support/site.js';
 
 it('hands its step back when an agent is stopped, with the database and queue on a server of their own', async () => {

@@ -3,8 +3,9 @@ import { inject } from 'vitest';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 
 import { Fleet, clusterEntry } from '../../sandbox/fleet.js';
+import { startRedis } from '../../sandbox/redis.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
-import { startRedis } from './redis.js';
+
 import type { Site } from './site.js';
 
 export type Backend = 'PostgreSQL' | 'Redis';
@@ -30,4 +31,9 @@ export function agentFile(site: Site, name: string, settings: object = {}) {
 
 export function stepStates({ steps }: WorkflowDto) {
   return steps.map(({ name, state }) => `${name}: ${state}`);
+}
+
+/** Newest first. */
+export async function listWorkflows(fleet: Fleet, query = '') {
+  return (await fleet.get<{ items: WorkflowDto[] }>(`/v1/workflows?${query}`)).items;
 }

@@ -45,7 +45,7 @@ it.each([
 it.each([
   ['pgdata: /data', 'pgdata: data', /line 8: "pgdata" must be an absolute path/],
   ['pgdata: /data', 'pgdta: /data', /line 8: "pgdta" is not a key of "orders"/],
-  ['    pgdata: /data\n', '', /line 6: "orders" lacks "pgdata"/],
+  ['backupPath', 'srvlogPath', /line 6: "orders" lacks "backupPath"/],
   ['compress: none', 'port: 1', /line 11: "port" is given twice/],
   ['    PORT', '\tPORT', /line 9: /],
   ['name: db-1', 'name: db:1', /line 1: "name" must be up to 63/],

@@ -1,20 +1,24 @@
 import type { KeyObject } from 'node:crypto';
+import { tmpdir } from 'node:os';
 
 import { PgmusterError } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
+import type { SqlCheck } from '#engine/drill/checks';
 import { SETTINGS, type Setting, type Settings } from '#pg-rman/settings';
 import * as value from '#pg-rman/values';
+import { YamlValue } from '#pg-rman/yaml-reader';
 import type { ConnectionSettings } from '#postgres/connection';
 import { NAME_PATTERN, NAME_RULE } from '#workflows/names';
 import { parseServerKey } from '#workflows/signing';
 
-import { YamlValue } from './yaml-reader.js';
-
 export interface ClusterEntry {
   readonly name: string;
-  readonly settings: Settings & { readonly backupPath: string; readonly pgdata: string };
+  /** Without `pgdata`, the agent only makes copies of the cluster and drills it. */
+  readonly settings: Settings & { readonly backupPath: string };
   readonly connection: ConnectionSettings;
   readonly pgBin: string | undefined;
+  readonly commands: { readonly startCommand?: string; readonly stopCommand?: string };
+  readonly checks: readonly SqlCheck[];
   readonly labels: Readonly<Record<string, string>>;
 }
 
@@ -24,6 +28,11 @@ export interface AgentFile {
   readonly queue: string;
   readonly serverKey: KeyObject;
   readonly restoreRoots: readonly string[];
+  /** Where drills make their copies. */
+  readonly scratchPath: string;
+  readonly statePath: string | undefined;
+  /** How many backups, validations, combines and drills run at once. */
+  readonly concurrency: number;
   readonly clusters: ReadonlyMap<string, ClusterEntry>;
 }
 
@@ -45,6 +54,9 @@ const CLUSTER_KEYS = [
   ...CLUSTER_SETTINGS.map(([key]) => key),
   'compress',
   'pgBin',
+  'startCommand',
+  'stopCommand',
+  'checks',
   'labels',
   'host',
   'port',
@@ -68,18 +80,25 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
     'queue',
     'serverKey',
     'restoreRoots',
+    'scratchPath',
+    'statePath',
+    'concurrency',
     'clusters',
   ]);
   const queueFromEnvironment = top.get('queue') ? undefined : process.env.PGMUSTER_QUEUE_URL;
+  const restoreRoots =
+    top
+      .get('restoreRoots')
+      ?.items()
+      .map((root) => root.as(value.path)) ?? [];
   return {
     name: top.need('name').as(name),
     queue: queueFromEnvironment || top.need('queue').as(value.text),
     serverKey: top.need('serverKey').as(serverKey),
-    restoreRoots:
-      top
-        .get('restoreRoots')
-        ?.items()
-        .map((root) => root.as(value.path)) ?? [],
+    restoreRoots,
+    scratchPath: top.get('scratchPath')?.as(value.path) ?? restoreRoots[0] ?? tmpdir(),
+    statePath: top.get('statePath')?.as(value.path),
+    concurrency: top.get('concurrency')?.as(value.integer(1, 64)) ?? 2,
     clusters: new Map(
       top
         .need('clusters')
@@ -104,7 +123,6 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
       ...Object.fromEntries(given.map(([key, { type }]) => [key, fields.need(key).as(type)])),
       ...(compress && { compressData: compress !== 'none' }),
       backupPath: fields.need('backupPath').as(value.repository),
-      pgdata: fields.need('pgdata').as(value.path),
     },
     connection: {
       host: text('host'),
@@ -115,8 +133,19 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
       sslmode: text('sslmode'),
     },
     pgBin: fields.get('pgBin')?.as(value.path),
+    commands: { startCommand: text('startCommand'), stopCommand: text('stopCommand') },
+    checks: fields.get('checks')?.items().map(readCheck) ?? [],
     labels: Object.fromEntries(
       (fields.get('labels')?.entries() ?? []).map(([key, label]) => [key, label.as(value.text)]),
     ),
+  };
+}
+
+function readCheck(entry: YamlValue, index: number): SqlCheck {
+  const fields = entry.fields(['name', 'sql', 'database']);
+  return {
+    name: fields.get('name')?.as(value.text) ?? String(index + 1),
+    sql: fields.need('sql').as(value.text),
+    database: fields.get('database')?.as(value.text),
   };
 }

@@ -7,8 +7,10 @@ import type { QueueConnection } from '#workflows/queue-connection';
 
 import type { AgentFile } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
+import { DrillSweeper } from './drill-sweeper.js';
 import { laneProcessor } from './lane-processor.js';
 import { Reporter } from './reporter.js';
+import { RestoreLedger } from './restore-ledger.js';
 import { StepRunner } from './step-runner.js';
 import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
 
@@ -30,10 +32,12 @@ export class AgentModule {
         { provide: AGENT_FILE, useValue: file },
         { provide: LOG, useValue: log },
         { provide: SHUTDOWN, useValue: shutdown },
+        { provide: RestoreLedger, useFactory: () => RestoreLedger.open(file, log) },
+        { provide: DrillSweeper, useFactory: () => new DrillSweeper(file, queue, log) },
         ArchiveWatcher,
         Reporter,
         StepRunner,
-        ...LANES.map((lane) => laneProcessor(file.name, lane)),
+        ...LANES.map((lane) => laneProcessor(file, lane)),
       ],
     };
   }

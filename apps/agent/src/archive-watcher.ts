@@ -42,8 +42,11 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
 
   onApplicationBootstrap(): void {
     for (const cluster of this.agent.clusters.values()) {
+      const { pgdata } = cluster.settings;
+      if (pgdata === undefined) continue;
+
       const log = this.log.with({ cluster: cluster.name });
-      const watch = new ClusterWatch(cluster, { log, signal: this.signal });
+      const watch = new ClusterWatch(cluster, pgdata, { log, signal: this.signal });
       this.watches.set(cluster.name, watch);
       this.repeaters.push(
         new Repeater(
@@ -76,6 +79,7 @@ class ClusterWatch {
 
   constructor(
     private readonly cluster: ClusterEntry,
+    private readonly pgdata: string,
     private readonly surroundings: Surroundings,
   ) {}
 
@@ -84,7 +88,7 @@ class ClusterWatch {
   }
 
   async look(): Promise<void> {
-    const { pgdata } = this.cluster.settings;
+    const { pgdata } = this;
     // A directory without its server may be in the middle of a restore.
     const runs = (await runningPostmaster(pgdata)) !== undefined;
     const status = await archiverStatus(pgdata, runs ? await this.askServer() : undefined);
@@ -120,7 +124,7 @@ class ClusterWatch {
       const settings = await settingsOf(this.cluster, () => {});
       await using op = await openOperation(settings, this.surroundings);
       await drainWal(op, {
-        pgdata: settings.pgdata,
+        pgdata: this.pgdata,
         compress: settings.compressData ?? true,
         backlog: isStuck,
       });

@@ -23,6 +23,11 @@ export async function runAgent(path: string, shutdown: AbortSignal): Promise<voi
       abortOnError: false,
     },
   );
+  for (const { name, settings } of file.clusters.values()) {
+    if (!settings.pgdata) {
+      log('notice', `${name} has no pgdata here, so this agent only copies and drills it`);
+    }
+  }
   log('info', `serving ${[...file.clusters.keys()].join(', ') || 'no cluster'}`);
 
   await whenAborted(shutdown);

@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto';
 import { hostname } from 'node:os';
 
 import { InjectQueue } from '@nestjs/bullmq';
@@ -10,8 +9,7 @@ import {
 } from '@nestjs/common';
 import { Queue } from 'bullmq';
 
-import { summarize, type BackupSummary } from '#catalog/backup-summary';
-import type { TimelineSummary } from '#catalog/windows';
+import { summarize } from '#catalog/backup-summary';
 import { Repeater, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
@@ -19,21 +17,20 @@ import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
 import { recoverableWindows } from '#engine/wal/coverage';
 import type { Repository } from '#repository/repository';
-import { workflowOfJob } from '#workflows/flow';
+
 import { REPORT_QUEUE } from '#workflows/names';
-import { HEARTBEAT_INTERVAL, sendReport, type Report } from '#workflows/reports';
+import { Outbox, type CatalogState } from '#workflows/outbox';
+import { HEARTBEAT_INTERVAL, sendReport, type Heartbeat } from '#workflows/reports';
 
 import { openRepository } from '#engine/operation';
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { settingsOf } from './cluster-settings.js';
+import { serverRole } from './server-role.js';
 import { AGENT_FILE, LOG } from './tokens.js';
 
 /** The command line changes repositories too. */
 const CATALOG_POLL_INTERVAL = 15 * SECOND;
-
-/** An API that has lost its database has the catalog again after this long. */
-const CATALOG_RESEND_INTERVAL = 2 * MINUTE;
 
 /** An open repository remembers its records, which spares a bucket a request for each. */
 const REOPEN_INTERVAL = 15 * MINUTE;
@@ -41,7 +38,8 @@ const REOPEN_INTERVAL = 15 * MINUTE;
 /** Tells the API that the agent lives, what its repositories hold, and when a job has moved. */
 @Injectable()
 export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
-  private readonly sent = new Map<string, { digest: string; at: number }>();
+  readonly outbox: Outbox;
+
   private readonly problems = new Map<string, ErrorReport>();
   private readonly repositories = new Map<string, { repository: Repository; openedAt: number }>();
   private readonly turns = new Map<string, Promise<void>>();
@@ -54,6 +52,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     private readonly archives: ArchiveWatcher,
   ) {
     queue.on('error', (error) => this.warn(error));
+    this.outbox = new Outbox(agent.name, queue, (error) => this.warn(error));
   }
 
   async onApplicationBootstrap(): Promise<void> {
@@ -77,23 +76,17 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     for (const repeater of this.repeaters) repeater.stop();
   }
 
-  /** Never fails. Reports of one cluster take turns, so that an older one cannot arrive last. */
+  /** Sends the logs too, and never fails. Reports of a cluster take turns, so that an older one cannot arrive last. */
   reportCatalog(cluster: ClusterEntry): Promise<void> {
     const turn = (this.turns.get(cluster.name) ?? Promise.resolve())
-      .then(() => this.sendCatalog(cluster))
+      .then(() => this.noteCatalog(cluster))
+      .then(() => this.outbox.flush())
       .catch((error: unknown) => this.warn(error));
     this.turns.set(cluster.name, turn);
     return turn;
   }
 
-  reportJob(jobId: string | undefined): void {
-    const workflowId = workflowOfJob(jobId);
-    if (workflowId) {
-      this.send({ kind: 'workflow', workflowId }).catch((error: unknown) => this.warn(error));
-    }
-  }
-
-  private async sendCatalog(cluster: ClusterEntry): Promise<void> {
+  private async noteCatalog(cluster: ClusterEntry): Promise<void> {
     const { name } = cluster;
     const catalog = await this.readCatalog(cluster).catch((thrown: unknown) => {
       const error = explain(thrown);
@@ -104,18 +97,10 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     });
     if (!catalog) return;
     this.problems.delete(name);
-
-    const digest = hash('sha256', JSON.stringify(catalog));
-    const last = this.sent.get(name);
-    if (last?.digest === digest && Date.now() - last.at < CATALOG_RESEND_INTERVAL) return;
-
-    await this.send({ kind: 'catalog', agent: this.agent.name, cluster: name, ...catalog });
-    this.sent.set(name, { digest, at: Date.now() });
+    this.outbox.addCatalog(name, catalog);
   }
 
-  private async readCatalog(
-    cluster: ClusterEntry,
-  ): Promise<{ backups: BackupSummary[]; timelines: TimelineSummary[] }> {
+  private async readCatalog(cluster: ClusterEntry): Promise<CatalogState> {
     const settings = await settingsOf(cluster, () => {});
     let open = this.repositories.get(cluster.name);
     if (!open || this.problems.has(cluster.name) || Date.now() - open.openedAt > REOPEN_INTERVAL) {
@@ -131,25 +116,22 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     return { backups: backups.map(summarize), timelines };
   }
 
-  private heartbeat(): Promise<void> {
-    const clusters = [...this.agent.clusters.values()].map(({ name, settings, labels }) => ({
-      name,
-      pgdata: settings.pgdata,
-      labels,
-      problem: this.problems.get(name) ?? null,
-      archiver: this.archives.statusOf(name),
-    }));
-    return this.send({
-      kind: 'heartbeat',
-      agent: this.agent.name,
-      host: hostname(),
-      version: productVersion(),
-      clusters,
-    });
-  }
+  private async heartbeat(): Promise<void> {
+    const clusters: Heartbeat['clusters'] = [];
+    for (const { name, settings, labels } of this.agent.clusters.values()) {
+      clusters.push({
+        name,
+        pgdata: settings.pgdata ?? null,
+        ...(await serverRole(settings.pgdata)),
+        labels,
+        problem: this.problems.get(name) ?? null,
+        archiver: this.archives.statusOf(name),
+        digest: this.outbox.digestOf(name),
+      });
+    }
 
-  private send(report: Report): Promise<void> {
-    return sendReport(this.queue, report);
+    const agent = { agent: this.agent.name, host: hostname(), version: productVersion() };
+    await sendReport(this.queue, { kind: 'heartbeat', ...agent, clusters });
   }
 
   private warn(error: unknown): void {

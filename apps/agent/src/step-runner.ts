@@ -2,26 +2,31 @@ import { Inject, Injectable } from '@nestjs/common';
 import { DelayedError, UnrecoverableError, type Job } from 'bullmq';
 
 import { PgmusterError, explain } from '#common/errors';
-import type { Progress } from '#common/log';
+import type { Log, Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
+import { abandonBackup } from '#engine/backup/backup';
+import { clearDrill } from '#engine/drill/scratch';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/restore';
 import { decodeFailure, encodeFailure, mayPass } from '#workflows/failure';
-import { workflowOfJob } from '#workflows/flow';
+import { parseJobId } from '#workflows/flow';
 import type { JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
 
-import type { AgentFile } from './agent-file.js';
+import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { settingsOf } from './cluster-settings.js';
 import { Reporter } from './reporter.js';
+import { RestoreLedger } from './restore-ledger.js';
 import { backupSteps } from './steps/backup.js';
+import { combineSteps } from './steps/combine.js';
+import { drillPathOf, drillSteps } from './steps/drill.js';
+import { pinSteps } from './steps/pin.js';
 import { restoreSteps } from './steps/restore.js';
 import { retentionSteps } from './steps/retention.js';
 import type { StepContext, StepHandler, StepHandlers } from './steps/step.js';
 import { validateSteps } from './steps/validate.js';
 import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
-import { combineSteps } from './steps/combine.js';
 
 /** A job without a handler does not compile. */
 const HANDLERS: StepHandlers = {
@@ -30,9 +35,20 @@ const HANDLERS: StepHandlers = {
   ...validateSteps,
   ...retentionSteps,
   ...restoreSteps,
+  ...drillSteps,
+  ...pinSteps,
 };
 
 const PROGRESS_INTERVAL = SECOND / 2;
+
+/** The agent's own log has the rest. */
+const MAX_REPORTED_LINES = 200;
+
+/** Why a job may have to end early, besides the agent's shutdown. */
+interface Interruptions {
+  readonly cancelled: AbortSignal;
+  readonly lockLost: AbortSignal;
+}
 
 /** Runs one job: checks its order, calls its handler, and tells BullMQ what to do on failure. */
 @Injectable()
@@ -42,37 +58,69 @@ export class StepRunner {
     @Inject(LOG) private readonly log: ServiceLog,
     @Inject(SHUTDOWN) private readonly shutdown: AbortSignal,
     private readonly reporter: Reporter,
+    private readonly ledger: RestoreLedger,
   ) {}
 
-  async run(job: Job, token: string | undefined, cancelled: AbortSignal): Promise<object> {
-    const log = this.log.with({ job: job.name, jobId: job.id });
-    const signal = AbortSignal.any([cancelled, this.shutdown]);
+  async run(
+    job: Job,
+    token: string | undefined,
+    { cancelled, lockLost }: Interruptions,
+  ): Promise<object> {
+    const own = this.log.with({ job: job.name, jobId: job.id });
+    const log = this.reportedLog(job, own);
+    const signal = AbortSignal.any([cancelled, lockLost, this.shutdown]);
+    let order: Order | undefined;
 
     try {
-      const order = openOrder(
-        job.data,
-        { agent: this.agent.name, jobId: job.id },
-        this.agent.serverKey,
-      );
+      order = openOrder(job.data, { agent: this.agent.name, jobId: job.id }, this.agent.serverKey);
       return await this.perform(job, order, { log, signal, progress: progressOf(job) });
     } catch (thrown) {
-      const error = explain(thrown);
+      const error = explain(cancelled.aborted ? cancelled.reason : thrown);
 
       // Neither a restart nor waiting one's turn counts as an attempt.
       if (this.shutdown.aborted || mustWaitItsTurn(job, error)) {
         await job.moveToDelayed(Date.now() + SECOND, token);
         throw new DelayedError();
       }
+      if (cancelled.aborted && order) await this.undo(order, error, log);
 
-      log.with({ code: error.code, facts: error.facts })('warning', error.message);
+      own.with({ code: error.code, facts: error.facts })('warning', error.message);
+      this.reporter.outbox.addLog(job.id, 'error', error.message);
+      await this.reporter.outbox.flush();
       const reason = encodeFailure(error.toReport());
-      throw mayPass(error.code) || cancelled.aborted
+      throw mayPass(error.code) || lockLost.aborted
         ? new Error(reason)
         : new UnrecoverableError(reason);
     }
   }
 
-  private async perform(job: Job, order: Order, surroundings: Surroundings): Promise<object> {
+  private reportedLog(job: Job, own: Log): Log {
+    let lines = 0;
+    return (level, message) => {
+      own(level, message);
+      if (level !== 'debug' && lines++ < MAX_REPORTED_LINES) {
+        this.reporter.outbox.addLog(job.id, level, message);
+      }
+    };
+  }
+
+  /** A copy that will never get its WAL must not stay RUNNING. Every other step cleans up itself. */
+  private async undo(order: Order, reason: PgmusterError, log: Log): Promise<void> {
+    if (order.job !== 'backup.backup' && order.job !== 'backup.archive') return;
+    try {
+      const cluster = this.clusterOf(order);
+      await using op = await openOperation(await settingsOf(cluster, log), {
+        log,
+        signal: this.shutdown,
+      });
+      await abandonBackup(op, order.workflowId, reason);
+      await this.reporter.reportCatalog(cluster);
+    } catch (error) {
+      log('warning', `cannot clean up: ${explain(error).message}`);
+    }
+  }
+
+  private clusterOf(order: Order): ClusterEntry {
     const cluster = this.agent.clusters.get(order.cluster);
     if (!cluster) {
       throw new PgmusterError(
@@ -85,20 +133,40 @@ export class StepRunner {
       );
     }
 
+    return cluster;
+  }
+
+  private async perform(job: Job, order: Order, surroundings: Surroundings): Promise<object> {
+    const { agent, ledger } = this;
+    const { workflowId, run } = order;
+    surroundings.signal.throwIfAborted();
+    if (order.job === 'drill.cleanup') {
+      await clearDrill(await drillPathOf({ agent, workflowId, run }));
+      return {};
+    }
+
+    const cluster = this.clusterOf(order);
     try {
+      if (order.job === 'agent.report') {
+        this.reporter.outbox.forget(cluster.name);
+        return {};
+      }
+
       const settings = await settingsOf(cluster, surroundings.log);
       const maxRate = order.job.startsWith('restore.') ? undefined : settings.maxRate;
       await using op = await openOperation({ ...settings, maxRate }, surroundings);
       const context: StepContext = {
         op,
-        agent: this.agent,
+        agent,
         cluster,
         settings,
-        workflowId: order.workflowId,
+        workflowId,
+        run,
+        ledger,
         isFinal: (error) =>
           !mayPass(explain(error).code) || job.attemptsMade + 1 >= (job.opts.attempts ?? 1),
         earlier: async () => ({
-          results: Object.values(await job.getChildrenValues<unknown>()),
+          results: [...order.carried, ...Object.values(await job.getChildrenValues<unknown>())],
           failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
         }),
       };
@@ -114,7 +182,8 @@ export class StepRunner {
 function mustWaitItsTurn(job: Job, { code, facts }: PgmusterError): boolean {
   if (code !== 'LOCKED') return false;
   return (
-    job.name !== 'restore.restore' || facts.operation === restoreLeaseName(workflowOfJob(job.id))
+    job.name !== 'restore.restore' ||
+    facts.operation === restoreLeaseName(parseJobId(job.id)?.workflowId)
   );
 }
 

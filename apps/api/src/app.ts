@@ -11,9 +11,14 @@ import { FoundationModule, type Foundation } from './foundation.module.js';
 import { HealthModule } from './health/health.module.js';
 import { serveOpenApi } from './http/openapi.js';
 import { MAX_BODY_BYTES, ProblemFilter } from './http/problem.js';
+import type { TlsPair } from './http/tls.js';
 import { requireJsonObject, validationPipe } from './http/validation.js';
+import { MonitoringModule } from './monitoring/monitoring.module.js';
+import { PoliciesModule } from './policies/policies.module.js';
 import { ReportsModule } from './reports/reports.module.js';
+import { SchedulesModule } from './schedules/schedules.module.js';
 import { ServerKeyModule } from './server-key/server-key.module.js';
+import { WebhooksModule } from './webhooks/webhooks.module.js';
 import { WorkflowsModule } from './workflows/workflows.module.js';
 
 @Module({
@@ -25,11 +30,18 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
     ClustersModule,
     WorkflowsModule,
     ReportsModule,
+    PoliciesModule,
+    SchedulesModule,
+    WebhooksModule,
+    MonitoringModule,
   ],
 })
 class ApiModule {}
 
-export async function createApp(foundation: Foundation): Promise<NestExpressApplication> {
+export async function createApp(
+  foundation: Foundation,
+  tls?: TlsPair,
+): Promise<NestExpressApplication> {
   const root: DynamicModule = {
     module: ApiModule,
     imports: [FoundationModule.register(foundation)],
@@ -39,6 +51,7 @@ export async function createApp(foundation: Foundation): Promise<NestExpressAppl
     abortOnError: false,
     bodyParser: false,
     forceCloseConnections: true,
+    httpsOptions: tls,
   });
 
   app.disable('x-powered-by');

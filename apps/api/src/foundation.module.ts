@@ -6,6 +6,7 @@ import { Global, Module, type DynamicModule } from '@nestjs/common';
 import type { ServiceLog } from '#common/service-log';
 import type { QueueConnection } from '#workflows/queue-connection';
 
+import { Chores } from './chores.js';
 import { Database } from './database/database.js';
 import type { ServerSettings } from './settings.js';
 
@@ -28,8 +29,9 @@ export class FoundationModule {
       providers: [
         { provide: Foundation, useValue: foundation },
         { provide: Database, useValue: foundation.database },
+        { provide: Chores, useValue: new Chores(foundation.log) },
       ],
-      exports: [Foundation, Database],
+      exports: [Foundation, Database, Chores],
     };
   }
 }

@@ -17,6 +17,7 @@ import { createApp } from './app.js';
 import { TokensService } from './auth/tokens.service.js';
 import { Database } from './database/database.js';
 import { startEmbeddedDatabase, type EmbeddedDatabase } from './database/embedded-database.js';
+import { readTlsPair } from './http/tls.js';
 import { loadSigningKey } from './server-key/signing-key.js';
 import { readServerSettings } from './settings.js';
 
@@ -25,6 +26,7 @@ export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): 
   const settings = readServerSettings(env);
   const { home, host, port } = settings;
   const log = serviceLog('api');
+  const tls = await readTlsPair(settings);
   await makeDirectory(home, 0o711);
 
   await using running = new AsyncDisposableStack();
@@ -42,7 +44,9 @@ export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): 
   const queue = await openQueueConnection(queueUrl);
   running.defer(() => closeInTime(queue[Symbol.asyncDispose]()));
 
-  const app = await createApp({ settings, database, queue, signingKey, log });
+  for (const risk of await queue.risks()) log('warning', risk);
+
+  const app = await createApp({ settings, database, queue, signingKey, log }, tls);
   running.defer(() => closeInTime(app.close()));
   await app.listen(port, host).catch((error: unknown) => {
     throw new PgmusterError('INVALID_SETTINGS', `cannot listen: ${messageOf(error)}`, {

@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { runningAsRoot } from '#common/files';
+import { DURATION_PATTERN, parseDuration } from '#common/units';
 import { isPostgresUrl } from '#workflows/queue-connection';
 
 export interface ServerSettings {
@@ -13,6 +14,11 @@ export interface ServerSettings {
   readonly databaseUrl: string | undefined;
   readonly queueUrl: string | undefined;
   readonly adminToken: string | undefined;
+  /** The paths of the certificate chain and of its key. */
+  readonly tls: { readonly cert: string; readonly key: string } | undefined;
+  /** In milliseconds: how long finished workflows are kept, and how long an open one waits for a silent agent. */
+  readonly history: number;
+  readonly agentPatience: number;
 }
 
 const DEFAULT_PORT = '7432';
@@ -45,6 +51,25 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     );
   }
 
+  const { PGMUSTER_TLS_CERT: cert, PGMUSTER_TLS_KEY: key } = env;
+  if (!cert !== !key) {
+    throw invalid(
+      cert ? 'PGMUSTER_TLS_KEY' : 'PGMUSTER_TLS_CERT',
+      'is not set',
+      'TLS needs both the certificate and its key.',
+    );
+  }
+
+  const duration = (variable: string, fallback: string): number => {
+    const text = env[variable] || fallback;
+    if (DURATION_PATTERN.test(text) && parseDuration(text) > 0) return parseDuration(text);
+    throw invalid(
+      variable,
+      `is "${text}", which is no length of time`,
+      `Write it like ${fallback}, with s, m, h or d.`,
+    );
+  };
+
   // The embedded server's user cannot enter root's home.
   const defaultHome = runningAsRoot() ? '/var/lib/pgmuster' : join(homedir(), '.pgmuster');
   return {
@@ -54,6 +79,9 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     databaseUrl,
     queueUrl: env.PGMUSTER_QUEUE_URL || undefined,
     adminToken,
+    tls: cert && key ? { cert, key } : undefined,
+    history: duration('PGMUSTER_HISTORY', '90d'),
+    agentPatience: duration('PGMUSTER_AGENT_PATIENCE', '10m'),
   };
 }
 

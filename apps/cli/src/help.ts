@@ -18,10 +18,23 @@ Usage:
   pgmuster walsummary FILE...        print WAL summaries, as pg_walsummary does
   pgmuster passphrase                change the passphrase of an encrypted repository
   pgmuster check                     try the set-up, and say how to mend it
+  pgmuster drill                     restore into scratch space, start, check and clean up
   pgmuster archive-push PATH         store a WAL file, as archive_command
   pgmuster archive-get NAME PATH     fetch a WAL file, as restore_command
   pgmuster server                    run the API
   pgmuster agent --config FILE       run an agent on a database host
+
+Through the API (PGMUSTER_URL or --url, and PGMUSTER_TOKEN or --token-file):
+  pgmuster fleet status [CLUSTER] [-l env=prod]
+  pgmuster fleet apply FILE [--prune] [--dry-run]
+  pgmuster fleet backup CLUSTER|-l env=prod|--all -b MODE
+  pgmuster fleet restore CLUSTER [--agent NAME] [-D DIR] [--start] [--confirm CLUSTER] [--dry-run]
+  pgmuster fleet drill|validate|combine CLUSTER
+  pgmuster fleet workflows [CLUSTER]
+  pgmuster fleet watch|cancel|retry ID
+  pgmuster fleet server-key
+  pgmuster fleet tokens [create NAME --role ROLE [-l env=prod] | revoke NAME]
+      --detach                       print the workflow's id, and do not follow it
 
 Common options:
   -B, --backup-path=PATH             the repository: a directory, or s3://BUCKET/PREFIX
@@ -99,7 +112,9 @@ Other options:
   -a, --show-all                     show: list deleted backups too
       --recheck                      validate: read OK and CORRUPT backups again
   -f, --force                        delete: even the latest full backup needed
-      --scratch=PATH                 import: room for one copy of the cluster
+      --scratch=PATH                 import, drill: room for one copy of the cluster
+      --pg-bin=PATH                  drill: PostgreSQL's programs
+      --check-sql=QUERY              drill: a query that must return true (repeatable)
 
 The manual is in the docs folder of the package; start with cli.md.
 `;

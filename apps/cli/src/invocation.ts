@@ -41,6 +41,10 @@ export class Invocation {
 
     const named = withEnvironment(typed, { BACKUP_PATH: process.env.BACKUP_PATH });
     const ini = await readIniSettings(required(named, 'backupPath'), terminal.log, only);
+    // The file that pg_rman.ini names may have gone with its host, and others may be able to edit that line.
+    if (process.env.PGMUSTER_PASSPHRASE || process.env.PGMUSTER_PASSPHRASE_FILE) {
+      delete ini.passphraseFile;
+    }
     const env = only ? Object.fromEntries(only.map((key) => [key, process.env[key]])) : process.env;
     const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, env), terminal);
     await refuseOldCatalog(invocation.backupPath);
@@ -66,10 +70,18 @@ export class Invocation {
     };
   }
 
-  open(overrides: Partial<RepositorySettings> = {}): Promise<Operation & AsyncDisposable> {
+  async open(overrides: Partial<RepositorySettings> = {}): Promise<Operation & AsyncDisposable> {
     const { log, progress } = this.terminal;
     const settings = { ...this.options, backupPath: this.backupPath, ...overrides };
-    return openOperation(settings, { log, signal: shutdownSignal(), progress: progress?.show });
+    const op = await openOperation(settings, {
+      log,
+      signal: shutdownSignal(),
+      progress: progress?.show,
+    });
+    if (process.env.PGMUSTER_PASSPHRASE && !op.repository.cipher) {
+      log('warning', 'PGMUSTER_PASSPHRASE is set, but this repository is not encrypted');
+    }
+    return op;
   }
 }
 

@@ -20,6 +20,11 @@ const tablespaceMapping: value.ValueType<Array<{ from: string; to: string }>> = 
   },
 };
 
+const texts: value.ValueType<string[]> = {
+  expected: 'some text',
+  parse: (text) => (text ? [text] : undefined),
+};
+
 const note: value.ValueType<string> = {
   expected: 'one line of at most 200 characters',
   parse: (text) => (/^\P{Cc}{0,200}$/u.test(text) ? text : undefined),
@@ -70,6 +75,19 @@ export const OPTIONS = {
   trustDestination: { ...flag, ours: true },
   expect: { type: value.text, ours: true },
   config: { type: value.text, ours: true },
+  pgBin: { type: value.path, ours: true },
+  checkSql: { type: texts, repeatable: true, ours: true },
+
+  url: { type: value.text, ours: true },
+  tokenFile: { type: value.text, ours: true },
+  selector: { type: value.text, short: 'l', ours: true },
+  all: { ...flag, ours: true },
+  agent: { type: value.text, ours: true },
+  confirm: { type: value.text, ours: true },
+  start: { ...flag, ours: true },
+  detach: { ...flag, ours: true },
+  role: { type: value.oneOf(['viewer', 'operator', 'admin']), ours: true },
+  prune: { ...flag, ours: true },
 } as const satisfies Record<string, Option<unknown>>;
 
 export type Options = ValuesOf<typeof OPTIONS>;

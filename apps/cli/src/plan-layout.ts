@@ -2,6 +2,7 @@ import { nameOf } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
 import type { RestoreSummary } from '#catalog/restore-summary';
 import { formatSize } from '#common/units';
+import type { DrillResult } from '#engine/drill/drill';
 
 export function describeDecision({ backup, keep, reason }: Decision): string {
   return `would ${keep ? 'keep' : 'delete'} ${nameOf(backup)}: ${reason}`;
@@ -9,7 +10,7 @@ export function describeDecision({ backup, keep, reason }: Decision): string {
 
 export function describeRestore(plan: RestoreSummary): string {
   const { wal } = plan;
-  const lines = [
+  return labelled([
     ['destination', `${plan.pgdata}${plan.overwrites ? ' (replaces the cluster there)' : ''}`],
     ['target', `${plan.target}, on timeline ${plan.timeline}`],
     ...plan.chain.map(({ id, mode }) => ['backup', `${id} (${mode})`]),
@@ -18,6 +19,25 @@ export function describeRestore(plan: RestoreSummary): string {
     ['data', formatSize(plan.bytes)],
     ['WAL', `${wal.first} to ${wal.last}, stopping at ${wal.stopLsn}`],
     ['last commit', wal.lastCommit ?? 'before the backup'],
-  ];
+  ]);
+}
+
+export function describeDrill(result: DrillResult): string {
+  const { plan, databases, tables, indexes, checks } = result;
+  const seconds = (value: number): string => `${value.toFixed(1)} s`;
+  return labelled([
+    ['drill', 'passed'],
+    ['recovered to', `${plan.target}, from ${plan.chain.at(-1)!.id}`],
+    ['last commit', plan.wal.lastCommit ?? 'before the backup'],
+    [
+      'time',
+      `${seconds(result.recoverySeconds)}: ${seconds(result.restoreSeconds)} to restore, ${seconds(result.replaySeconds)} to replay`,
+    ],
+    ['amcheck', `${tables} tables and ${indexes} indexes in ${databases} database(s)`],
+    ...checks.map((name) => ['check', name]),
+  ]);
+}
+
+export function labelled(lines: ReadonlyArray<readonly string[]>): string {
   return lines.map(([label, text]) => `${label}:`.padEnd(14) + text).join('\n');
 }

@@ -41,6 +41,8 @@ const COMMANDS = new Map<string, Command>([
   ['check', { maxOperands: 0, load: () => import('./commands/check.js') }],
   ['archive-push', { maxOperands: 1, load: () => import('./commands/archive-push.js') }],
   ['archive-get', { maxOperands: 2, load: () => import('./commands/archive-get.js') }],
+  ['drill', { maxOperands: 0, load: () => import('./commands/drill.js') }],
+  ['fleet', { maxOperands: 3, load: () => import('./commands/fleet.js') }],
   ['server', { maxOperands: 0, load: () => import('./commands/server.js') }],
   ['agent', { maxOperands: 0, load: () => import('./commands/agent.js') }],
 ]);

@@ -226,7 +226,7 @@ function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Win
   }
 
   const { policy } = request;
-  const { days } = policy;
+  const { days, walDays } = policy;
   const onlyPeriods = days === undefined && PERIODS.some((period) => policy[period] !== undefined);
   const generations = policy.generations ?? (onlyPeriods ? 1 : undefined);
   const windows: Window[] = [];
@@ -237,17 +237,22 @@ function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Win
     windows.push(sinceBackupsUpTo(oldestKept, label));
   }
 
-  if (days !== undefined) {
-    const from = dayCutoff(now, days);
-    windows.push({
-      from,
-      label: `the start of the ${days}-day window`,
-      covers: ({ startedAt }) => startedAt >= from,
-      // A FULL that was still running at the cutoff cannot be recovered to it.
-      canAnchor: ({ endedAt }) => endedAt !== null && endedAt <= from,
-    });
+  if (days !== undefined) windows.push(lastDays(now, days, `the start of the ${days}-day window`));
+  if (walDays !== undefined && windows.length > 0) {
+    windows.push(lastDays(now, walDays, `the start of the ${walDays}-day WAL window`));
   }
   return windows.length > 0 ? windows : [sinceBackupsUpTo(-Infinity, 'the beginning')];
+}
+
+function lastDays(now: number, days: number, label: string): Window {
+  const from = dayCutoff(now, days);
+  return {
+    from,
+    label,
+    covers: ({ startedAt }) => startedAt >= from,
+    // A FULL that was still running at the cutoff cannot be recovered to it.
+    canAnchor: ({ endedAt }) => endedAt !== null && endedAt <= from,
+  };
 }
 
 /** Backups are named by their start to the second, so `date` includes that whole second. */

@@ -24,3 +24,21 @@ export function sum<T>(items: Iterable<T>, valueOf: (item: T) => number): number
   for (const item of items) total += valueOf(item);
   return total;
 }
+
+const DURATION_UNITS: Readonly<Record<string, number>> = { d: DAY, h: HOUR, m: MINUTE, s: SECOND };
+
+export const DURATION_PATTERN = /^(\d{1,5})([dhms])$/;
+
+/** The milliseconds of a text that matches `DURATION_PATTERN`, such as "15m". */
+export function parseDuration(text: string): number {
+  const [, count, unit] = DURATION_PATTERN.exec(text)!;
+  return Number(count) * DURATION_UNITS[unit!]!;
+}
+
+/** In its largest unit of which there are at least two, truncated: "90s", "5m", "36h". */
+export function formatDuration(milliseconds: number): string {
+  const [unit, size] = Object.entries(DURATION_UNITS).find(
+    ([, one]) => milliseconds >= 2 * one,
+  ) ?? ['s', SECOND];
+  return `${Math.max(0, Math.trunc(milliseconds / size))}${unit}`;
+}

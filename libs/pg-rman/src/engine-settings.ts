@@ -1,7 +1,7 @@
 import { lstat } from 'node:fs/promises';
 import { isAbsolute, join } from 'node:path';
 
-import type { RetentionPolicy } from '#catalog/retention-policy';
+import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
 import type { BackupSettings } from '#engine/backup/backup-settings';
@@ -98,19 +98,23 @@ export function restoreSettingsOf(
 }
 
 export function retentionOf(settings: Settings): RetentionPolicy {
-  // Unlike the other limits, one that is not set keeps nothing, so INFINITE must keep them all.
-  const periods = (name: keyof Settings & `keep${string}ly`): number | undefined =>
-    settings[name] === Infinity ? Number.MAX_SAFE_INTEGER : limitOf(settings, name);
-
-  return {
+  const window = {
     generations: limitOf(settings, 'keepDataGenerations'),
     days: limitOf(settings, 'keepDataDays'),
-    daily: periods('keepDaily'),
-    weekly: periods('keepWeekly'),
-    monthly: periods('keepMonthly'),
-    yearly: periods('keepYearly'),
-    walDays: limitOf(settings, 'keepWalDays'),
   };
+  const walDays = limitOf(settings, 'keepWalDays');
+
+  // Periods alone would expire what lies between their FULLs, which an INFINITE must never start.
+  const periods = ['keepDaily', 'keepWeekly', 'keepMonthly', 'keepYearly'] as const;
+  const hasFinitePeriod =
+    periods.filter((name) => limitOf(settings, name) !== undefined).length > 0;
+  const keepsAll = settings.keepDataGenerations === Infinity || settings.keepDataDays === Infinity;
+  if (!hasLimit(window) && (keepsAll || !hasFinitePeriod)) return { walDays };
+
+  const [daily, weekly, monthly, yearly] = periods.map((name) =>
+    settings[name] === Infinity ? Number.MAX_SAFE_INTEGER : settings[name],
+  );
+  return { ...window, daily, weekly, monthly, yearly, walDays };
 }
 
 function limitOf(settings: Settings, name: keyof Settings & `keep${string}`): number | undefined {

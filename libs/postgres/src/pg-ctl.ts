@@ -1,6 +1,7 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { open, readFile, stat } from 'node:fs/promises';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -8,7 +9,7 @@ import { promisify } from 'node:util';
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, type Owner } from '#common/files';
 import { isProcessAlive } from '#common/processes';
-import { KIB } from '#common/units';
+import { KIB, MINUTE } from '#common/units';
 
 import { runningPostmaster } from './postmaster.js';
 
@@ -16,7 +17,13 @@ export interface ServerLocation {
   /** The folder with pg_ctl; PATH is searched when unset. */
   readonly pgBin: string | undefined;
   readonly pgdata: string;
+  /** Shell commands in place of pg_ctl, for a server that systemd or Patroni runs. */
+  readonly startCommand?: string;
+  readonly stopCommand?: string;
 }
+
+/** How long a command's server may take to appear, or to go. */
+const COMMAND_PATIENCE = 10 * MINUTE;
 
 export async function postgresUser(): Promise<Owner | undefined> {
   const users = (await ifExists(readFile('/etc/passwd', 'utf8'))) ?? '';
@@ -48,11 +55,60 @@ function pgCtlOf({ pgBin }: ServerLocation): string {
   return pgBin === undefined ? 'pg_ctl' : join(pgBin, 'pg_ctl');
 }
 
-/** Fails unless pg_ctl can be run, and returns its major version. */
-export async function pgCtlVersion(server: ServerLocation): Promise<number> {
+/** Fails unless pg_ctl can be run, and is of the cluster's major version. */
+export async function assertPgCtlVersion(server: ServerLocation, needed: number): Promise<void> {
   const owner = handOverTo(await ifExists(stat(server.pgdata)));
   const output = await runProgram(pgCtlOf(server), ['--version'], { owner });
-  return Number(/\) (\d+)/.exec(output)?.[1]);
+  const found = Number(/\) (\d+)/.exec(output)?.[1]);
+  if (found === needed) return;
+
+  throw new PgmusterError(
+    'SERVER_CONTROL_FAILED',
+    `pg_ctl is of PostgreSQL ${found}, and the cluster of ${needed}`,
+    {
+      facts: { pgBin: server.pgBin },
+      hint: "Name the right version's programs with pgBin in the agent file, or with --pg-bin.",
+    },
+  );
+}
+
+/** Runs the operator's command, and waits until a server runs or none does. No error quotes it. */
+async function control(
+  server: ServerLocation,
+  name: 'startCommand' | 'stopCommand',
+  signal?: AbortSignal,
+): Promise<void> {
+  const failed = (problem: string, output?: string): PgmusterError =>
+    new PgmusterError('SERVER_CONTROL_FAILED', `${name} ${problem}`, {
+      facts: { pgdata: server.pgdata, output },
+      hint: "Try the command of the agent file by hand, as the agent's user.",
+    });
+
+  const env = { ...process.env, PGDATA: server.pgdata };
+  const child = spawn('sh', ['-c', server[name]!], {
+    cwd: '/',
+    env,
+    stdio: ['ignore', 'ignore', 'pipe'],
+    signal,
+  });
+  let output = '';
+  child.stderr.on('data', (text) => (output = (output + String(text)).slice(-KIB)));
+  // A server that it starts may keep the pipe open.
+  (child.stderr as Socket).unref();
+  const [exitCode] = (await once(child, 'exit')) as [number | null];
+  if (exitCode !== 0) {
+    await sleep(50);
+    throw failed(`exited with ${exitCode}`, output.trim());
+  }
+
+  const runs = (): Promise<boolean> => runningPostmaster(server.pgdata).then(Boolean, () => true);
+  for (
+    const deadline = Date.now() + COMMAND_PATIENCE;
+    (await runs()) !== (name === 'startCommand');
+  ) {
+    if (Date.now() > deadline) throw failed('has had no effect on the server');
+    await sleep(50, undefined, { signal });
+  }
 }
 
 /** Starts a server with its output in `logFile`, and waits until it accepts connections. */
@@ -60,6 +116,8 @@ export async function startServer(
   server: ServerLocation,
   options: { logFile: string; port?: number; signal?: AbortSignal },
 ): Promise<void> {
+  if (server.startCommand !== undefined) return control(server, 'startCommand', options.signal);
+
   const owner = handOverTo(await stat(server.pgdata));
   await using log = await open(options.logFile, 'a', 0o600);
   if (owner) await log.chown(owner.uid, owner.gid);
@@ -87,7 +145,11 @@ export async function startServer(
 export async function stopServer(
   server: ServerLocation,
   mode: 'fast' | 'immediate' = 'fast',
+  signal?: AbortSignal,
 ): Promise<void> {
+  // Even with no server: its supervisor might start one in the middle of the restore.
+  if (server.stopCommand !== undefined) return control(server, 'stopCommand', signal);
+
   const postmaster = await runningPostmaster(server.pgdata);
   if (!postmaster) return;
 

@@ -44,3 +44,10 @@ const PASSING: readonly ErrorCode[] = [
 export function mayPass(code: ErrorCode): boolean {
   return PASSING.includes(code);
 }
+
+export const CANCELLATION: ErrorReport = {
+  code: 'CANCELLED',
+  message: 'the workflow was cancelled',
+  facts: {},
+  hint: 'Retry it to go on from this step.',
+};

@@ -10,7 +10,7 @@ import { openOrder } from './signing.js';
 
 const { privateKey, publicKey } = generateKeyPairSync('ed25519');
 const root = buildFlow(
-  { id: 'w', agent: 'db-1', cluster: 'orders' },
+  { id: 'w', agent: 'db-1', cluster: 'orders', run: 1 },
   backupGraph({ mode: 'full' }),
   privateKey,
 );

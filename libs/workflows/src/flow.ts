@@ -12,36 +12,63 @@ export interface WorkflowAddress {
   readonly id: string;
   readonly agent: string;
   readonly cluster: string;
+  /** 1, and one more after each retry. */
+  readonly run: number;
 }
 
 /** The API copies each outcome into its database; until then it must stay in the queue. */
 const KEEP_FINISHED = { age: (7 * DAY) / SECOND };
 
-export function queueOfStep(agent: string, { job }: Step): string {
-  const urgent = job.startsWith('restore.') || job === 'backup.archive';
+export function queueOfStep(agent: string, { urgent }: Step): string {
   return agentQueue(agent, urgent ? 'urgent' : 'routine');
 }
 
-export function jobIdOfStep(workflowId: string, { name }: Step): string {
-  return `${workflowId}.${name}`;
+export function jobIdOfStep(
+  { id, run }: Pick<WorkflowAddress, 'id' | 'run'>,
+  name: string,
+): string {
+  return run === 1 ? `${id}.${name}` : `${id}.${name}.${run}`;
 }
 
-export function workflowOfJob(jobId: string | undefined): string | undefined {
-  return jobId?.split('.')[0];
+/** Undefined for a job that belongs to no workflow. */
+export function parseJobId(
+  jobId: string | undefined,
+): { workflowId: string; step: string } | undefined {
+  const [, workflowId, step] = /^([0-9a-f-]{36})\.([^.]+)/.exec(jobId ?? '') ?? [];
+  return workflowId && step ? { workflowId, step } : undefined;
 }
 
-/** Every job has a fixed id, so adding the flow a second time adds nothing. */
-export function buildFlow(workflow: WorkflowAddress, graph: Graph, key: KeyObject): FlowJob {
-  const { id: workflowId, agent, cluster } = workflow;
+/** The API asks for a job's end by adding this to its data, where a job that begins later sees it too. */
+export const CANCEL_MARK = { cancelled: true };
+
+export function isCancelled(data: unknown): boolean {
+  return (data as Partial<typeof CANCEL_MARK> | null | undefined)?.cancelled === true;
+}
+
+/**
+ * Every job has a fixed id, so adding the flow a second time adds nothing. `done` has the results of
+ * the steps that an earlier run has finished, which are left out.
+ */
+export function buildFlow(
+  workflow: WorkflowAddress,
+  graph: Graph,
+  key: KeyObject,
+  done: ReadonlyMap<string, unknown> = new Map(),
+): FlowJob {
+  const { id: workflowId, agent, cluster, run } = workflow;
   const byName = new Map(graph.map((step) => [step.name, step]));
 
-  const build = (step: Step): FlowJob => {
-    const { job, params } = step;
-    const jobId = jobIdOfStep(workflowId, step);
+  const build = (step: Step, next?: Step): FlowJob => {
+    const { job, params, after } = step;
+    const jobId = jobIdOfStep(workflow, step.name);
+    const carried = after.filter((name) => done.has(name)).map((name) => done.get(name));
+    const children = after
+      .filter((name) => !done.has(name))
+      .map((name) => build(byName.get(name)!, step));
     return {
       name: job,
       queueName: queueOfStep(agent, step),
-      data: signOrder({ agent, jobId, workflowId, cluster, job, params }, key),
+      data: signOrder({ agent, jobId, workflowId, run, cluster, job, params, carried }, key),
       opts: {
         jobId,
         // A late archiver is the one failure that is worth minutes of patience.
@@ -49,13 +76,27 @@ export function buildFlow(workflow: WorkflowAddress, graph: Graph, key: KeyObjec
         backoff: { type: 'exponential', delay: SECOND },
         removeOnComplete: KEEP_FINISHED,
         removeOnFail: KEEP_FINISHED,
-        ...(step !== graph.at(-1) &&
-          (step.tolerated ? { ignoreDependencyOnFailure: true } : { failParentOnFailure: true })),
+        ...(next &&
+          (step.tolerated || next.always
+            ? { ignoreDependencyOnFailure: true }
+            : { failParentOnFailure: true })),
       },
-      ...(step.after.length > 0 && {
-        children: step.after.map((name) => build(byName.get(name)!)),
-      }),
+      ...(children.length > 0 && { children }),
     };
   };
   return build(graph.at(-1)!);
+}
+
+/** A job of its own, of which at most one waits. */
+export function buildReportRequest(agent: string, cluster: string, key: KeyObject): FlowJob {
+  const [job, jobId] = ['agent.report', `report-${cluster}`] as const;
+  return {
+    name: job,
+    queueName: agentQueue(agent, 'urgent'),
+    data: signOrder(
+      { agent, jobId, workflowId: '', run: 1, cluster, job, params: {}, carried: [] },
+      key,
+    ),
+    opts: { jobId, removeOnComplete: true, removeOnFail: true },
+  };
 }

@@ -22,7 +22,7 @@ const Backup = v.object({
   compressData: v.optional(v.boolean()),
 });
 
-const Retention = v.object({
+const Limits = v.object({
   keepDataGenerations: v.optional(Positive),
   keepDataDays: v.optional(Positive),
   keepDaily: v.optional(Positive),
@@ -30,10 +30,18 @@ const Retention = v.object({
   keepMonthly: v.optional(Positive),
   keepYearly: v.optional(Positive),
   keepWalDays: v.optional(Positive),
-  dryRun: v.optional(v.boolean()),
 });
 
+const Retention = v.object({ ...Limits.entries, dryRun: v.optional(v.boolean()) });
+
 const Combine = v.object({ backupId: v.optional(BackupId) });
+
+const Drill = v.object({ target: v.optional(TargetFieldsSchema), backupId: v.optional(BackupId) });
+
+const Pin = v.object({
+  backupId: BackupId,
+  pin: v.nullable(v.object({ note: v.string(), until: v.nullable(v.number()) })),
+});
 
 const Restore = v.object({
   target: v.optional(TargetFieldsSchema),
@@ -59,11 +67,11 @@ export const JOBS = {
   'backup.backup': Backup,
   'backup.archive': Backup,
   'backup.validate': Nothing,
-  'backup.retention': Backup,
+  'backup.retention': v.object({ ...Backup.entries, ...Limits.entries }),
 
   'combine.combine': Combine,
   'combine.validate': Nothing,
-  'combine.retention': Nothing,
+  'combine.retention': Limits,
 
   'validate.backup': v.object({ backupId: BackupId }),
   'validate.wal': Nothing,
@@ -78,6 +86,16 @@ export const JOBS = {
   'restore.stop': Restore,
   'restore.restore': Restore,
   'restore.start': Restore,
+
+  'drill.restore': Drill,
+  'drill.start': Nothing,
+  'drill.check': Nothing,
+  'drill.cleanup': Nothing,
+
+  'pin.pin': Pin,
+
+  /** Outside any workflow: the API asks for the whole of a catalog. */
+  'agent.report': Nothing,
 } as const;
 
 export type JobName = keyof typeof JOBS;
@@ -86,6 +104,9 @@ export type JobParams<Name extends JobName> = v.InferOutput<(typeof JOBS)[Name]>
 export type BackupParams = v.InferOutput<typeof Backup>;
 export type CombineParams = v.InferOutput<typeof Combine>;
 export type RetentionParams = v.InferOutput<typeof Retention>;
+export type KeepLimits = v.InferOutput<typeof Limits>;
+export type DrillParams = v.InferOutput<typeof Drill>;
+export type PinParams = v.InferOutput<typeof Pin>;
 export type RestoreParams = v.InferOutput<typeof Restore>;
 
 /** A job with its parameters. */

@@ -13,3 +13,6 @@ export function agentQueue(agent: string, lane: Lane): string {
 
 /** The one queue that runs from the agents to the API. */
 export const REPORT_QUEUE = 'reports';
+
+/** The API's own queue, whose job schedulers fire the policies. */
+export const SCHEDULE_QUEUE = 'schedules';

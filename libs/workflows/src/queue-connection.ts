@@ -16,6 +16,8 @@ const QUEUE_SCHEMA = 'bullmq';
 export interface QueueConnection extends AsyncDisposable {
   readonly options: QueueOptions;
   ping(): Promise<unknown>;
+  /** The ways in which the queue's server is set up to lose jobs. */
+  risks(): Promise<string[]>;
 }
 
 /** The one place that knows which backend the queue has. A process can use only one. */
@@ -83,6 +85,7 @@ async function openPostgres(url: string): Promise<QueueConnection> {
     // Nest's module is typed for Redis alone, and passes the value through.
     options: { connection: pool as unknown as QueueOptions['connection'] },
     ping: () => pool.query('SELECT 1'),
+    risks: () => Promise.resolve([]),
     [Symbol.asyncDispose]: () => pool.end(),
   };
 }
@@ -105,8 +108,21 @@ async function openRedis(url: string): Promise<QueueConnection> {
   return {
     options: { connection: redis, prefix: 'pgmuster' },
     ping: () => redis.ping(),
+    risks: async () => redisRisks(await redis.info()),
     [Symbol.asyncDispose]: () => Promise.resolve(redis.disconnect()),
   };
+}
+
+function redisRisks(info: string): string[] {
+  const policy = /^maxmemory_policy:(\S+)/m.exec(info)?.[1] ?? 'noeviction';
+  return [
+    ...(policy === 'noeviction'
+      ? []
+      : [`Redis may evict jobs: set maxmemory-policy to noeviction, not ${policy}`]),
+    ...(/^aof_enabled:0/m.test(info)
+      ? ['Redis loses jobs when it restarts: set appendonly to yes']
+      : []),
+  ];
 }
 
 /** redis+sentinel://[user:password@]host:port[,host:port]/master */

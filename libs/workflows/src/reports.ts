@@ -13,40 +13,70 @@ export const HEARTBEAT_INTERVAL = 5 * SECOND;
 
 const Name = v.pipe(v.string(), v.regex(NAME_PATTERN));
 
+const WorkflowId = v.pipe(v.string(), v.uuid());
+
+/** An agent without a data directory for a cluster only restores and drills it. */
+export const SERVER_ROLES = ['primary', 'standby', 'stopped', 'none'] as const;
+export type ServerRole = (typeof SERVER_ROLES)[number];
+
+const Heartbeat = v.object({
+  kind: v.literal('heartbeat'),
+  agent: Name,
+  host: v.string(),
+  version: v.string(),
+  clusters: v.array(
+    v.object({
+      name: Name,
+      pgdata: v.nullable(v.string()),
+      role: v.picklist(SERVER_ROLES),
+      timeline: v.nullable(v.number()),
+      labels: v.record(v.string(), v.string()),
+      /** Why the agent cannot read the cluster's repository. */
+      problem: v.nullable(ErrorReportSchema),
+      archiver: v.nullable(ArchiverStatusSchema),
+      /** Of the catalog as last reported. An API that has another asks for the whole of it. */
+      digest: v.nullable(v.string()),
+    }),
+  ),
+});
+
+const CatalogChange = v.object({
+  cluster: Name,
+  /** The digest of the report that this one builds on. Null when `backups` are all there are. */
+  base: v.nullable(v.string()),
+  digest: v.string(),
+  backups: v.array(BackupSummarySchema),
+  removed: v.array(v.string()),
+  timelines: v.array(TimelineSummarySchema),
+});
+
+const LogLine = v.object({
+  workflowId: WorkflowId,
+  step: v.string(),
+  at: v.pipe(v.string(), v.isoTimestamp()),
+  level: v.string(),
+  message: v.string(),
+});
+
 /** What reaches the API through the report queue, in order. */
 export const ReportSchema = v.variant('kind', [
+  Heartbeat,
   v.object({
-    kind: v.literal('heartbeat'),
+    kind: v.literal('activity'),
     agent: Name,
-    host: v.string(),
-    version: v.string(),
-    clusters: v.array(
-      v.object({
-        name: Name,
-        pgdata: v.string(),
-        labels: v.record(v.string(), v.string()),
-        /** Why the agent cannot read the cluster's repository. */
-        problem: v.nullable(ErrorReportSchema),
-        archiver: v.nullable(ArchiverStatusSchema),
-      }),
-    ),
+    catalogs: v.array(CatalogChange),
+    logs: v.array(LogLine),
+    /** Something in these has changed; the API reads what from the jobs themselves. */
+    workflows: v.array(WorkflowId),
   }),
-  v.object({
-    kind: v.literal('catalog'),
-    agent: Name,
-    cluster: Name,
-    backups: v.array(BackupSummarySchema),
-    timelines: v.array(TimelineSummarySchema),
-  }),
-  /** Something in a workflow has changed; the API reads what from the jobs themselves. */
-  v.object({
-    kind: v.literal('workflow'),
-    workflowId: v.pipe(v.string(), v.uuid()),
-    closing: v.optional(v.boolean()),
-  }),
+  /** From the API itself, which has seen these end. */
+  v.object({ kind: v.literal('closing'), workflows: v.array(WorkflowId) }),
 ]);
 
 export type Report = v.InferOutput<typeof ReportSchema>;
+export type Heartbeat = v.InferOutput<typeof Heartbeat>;
+export type CatalogChange = v.InferOutput<typeof CatalogChange>;
+export type LogLine = v.InferOutput<typeof LogLine>;
 
 export async function sendReport(queue: Queue, report: Report): Promise<void> {
   const options: JobsOptions = { removeOnComplete: true, removeOnFail: 100, attempts: 3 };

@@ -3,6 +3,7 @@ import { createPublicKey, sign, verify, type KeyObject } from 'node:crypto';
 import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
+import { DAY } from '#common/units';
 
 import { JOBS, type JobCall, type JobName } from './jobs.js';
 
@@ -10,8 +11,14 @@ interface Addressing {
   readonly agent: string;
   readonly jobId: string;
   readonly workflowId: string;
+  readonly run: number;
   readonly cluster: string;
+  /** The results of the steps before this one that an earlier run has finished. */
+  readonly carried: readonly unknown[];
 }
+
+/** Whoever has kept a copy of an old job cannot have it run again. */
+const ORDER_LIFETIME = 7 * DAY;
 
 /** What the API tells one agent to do in one job. */
 export type Order = Addressing & JobCall;
@@ -24,7 +31,10 @@ const OrderSchema = v.object({
   agent: v.string(),
   jobId: v.string(),
   workflowId: v.string(),
+  run: v.number(),
   cluster: v.string(),
+  carried: v.array(v.unknown()),
+  issuedAt: v.number(),
   job: v.picklist(Object.keys(JOBS) as JobName[]),
   params: v.unknown(),
 });
@@ -33,7 +43,7 @@ export function signOrder(
   order: Addressing & { job: JobName; params: unknown },
   key: KeyObject,
 ): SignedOrder {
-  const text = JSON.stringify(order);
+  const text = JSON.stringify({ ...order, issuedAt: Date.now() });
   return { order: text, signature: sign(null, Buffer.from(text), key).toString('base64') };
 }
 
@@ -68,6 +78,9 @@ export function openOrder(
       'it was signed for another agent or job',
       'Find out who else writes to the queue.',
     );
+  }
+  if (Date.now() > order.output.issuedAt + ORDER_LIFETIME) {
+    throw refused('it was signed more than a week ago', 'Ask again, or mend the clock.');
   }
   return { ...order.output, params: params.output } as Order;
 }

@@ -28,8 +28,8 @@ export const combineSteps: StepHandlers<'combine.'> = {
     return { backup: summarize(await validateOne(op, backupId)) };
   },
 
-  async 'combine.retention'({ op, settings }) {
-    const policy = retentionOf(settings);
+  async 'combine.retention'({ op, settings }, limits) {
+    const policy = retentionOf({ ...settings, ...limits });
     if (!hasLimit(policy)) return { deleted: [], expiredWalFiles: 0 };
 
     const { decisions, expiredWalFiles } = await applyRetention(op, policy);

@@ -15,8 +15,16 @@ export async function restoreRequestOf(
   context: StepContext,
   params: RestoreParams,
 ): Promise<RestoreRequest> {
-  const own = await resolveLinks(context.cluster.settings.pgdata);
+  const { settings, name } = context.cluster;
+  const own = settings.pgdata && (await resolveLinks(settings.pgdata));
   const pgdata = params.pgdata === undefined ? own : await resolveLinks(params.pgdata);
+  if (pgdata === undefined) {
+    throw refuseDestination(
+      `the agent ${context.agent.name} has no data directory of "${name}"`,
+      {},
+      'Give "pgdata", a directory in its restoreRoots.',
+    );
+  }
   if (pgdata !== own) await assertAllowed(context, pgdata);
   for (const { to } of params.tablespaceMapping ?? []) {
     await assertAllowed(context, await resolveLinks(to));
@@ -57,6 +65,17 @@ export function assertConfirmed(
       hint: `Set "confirm" to "${cluster.name}" if that is what you want.`,
     },
   );
+}
+
+/** Replaying CREATE TABLESPACE writes where the original did, which a copy may only within its roots. */
+export async function assertCopyIsContained(
+  context: StepContext,
+  { request, tablespaces }: RestorePlan,
+): Promise<void> {
+  if (request.copyPort === undefined) return;
+  for (const { oid, location } of tablespaces) {
+    if (oid === null) await assertAllowed(context, await resolveLinks(location));
+  }
 }
 
 async function assertAllowed({ agent }: StepContext, path: string): Promise<void> {

@@ -1,5 +1,3 @@
-import * as v from 'valibot';
-
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { startAndRecover } from '#engine/restore/await-recovery';
@@ -8,81 +6,108 @@ import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
 import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
+import type { RestoreRequest } from '#engine/restore/restore-request';
 import { provePlan } from '#engine/restore/verify-chain';
-import { pgCtlVersion, stopServer } from '#postgres/pg-ctl';
-import { RESTORE_PATIENCE } from '#workflows/jobs';
+import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/pg-ctl';
+import { RESTORE_PATIENCE, type RestoreParams } from '#workflows/jobs';
 
-import { assertConfirmed, restoreRequestOf } from './restore-request.js';
+import { assertConfirmed, assertCopyIsContained, restoreRequestOf } from './restore-request.js';
 import type { StepContext, StepHandlers } from './step.js';
 
+type Result = Record<string, unknown>;
+type RestoreStep = (
+  context: StepContext,
+  params: RestoreParams,
+  request: RestoreRequest,
+) => Promise<Result>;
+
 export const restoreSteps: StepHandlers<'restore.'> = {
-  async 'restore.plan'(context, params) {
-    assertInTime(params.deadline);
-    const request = await restoreRequestOf(context, params);
+  'restore.plan': once('plan', async (context, params, request) => {
     const plan = await planRestore(context.op, request);
+    await assertCopyIsContained(context, plan);
     if (!params.dryRun) {
       assertConfirmed(context, params, plan);
       if (!params.stop) await assertStopped(request.pgdata);
-      if (params.stop || params.start) await assertCanControl(context, request.pgdata);
+
+      // Found out before the cluster is gone.
+      const server = serverOf(context, request);
+      if ((params.stop && !server.stopCommand) || (params.start && !server.startCommand)) {
+        await assertPgCtlVersion(server, context.op.repository.cluster.majorVersion);
+      }
     }
-    return { plan: summarizePlan(plan), ...(!params.dryRun && nextDeadline()) };
-  },
+    return { plan: summarizePlan(plan) };
+  }),
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
-  async 'restore.verify'(context, params) {
-    await assertFollowsInTime(context);
-    await provePlan(
-      context.op,
-      await planRestore(context.op, await restoreRequestOf(context, params)),
-    );
-    return nextDeadline();
-  },
+  'restore.verify': once('verify', async ({ op }, _, request) => {
+    await provePlan(op, await planRestore(op, request));
+    return {};
+  }),
 
-  async 'restore.stop'(context, params) {
-    const { pgdata } = await restoreRequestOf(context, params);
-    if (isRestoredFor(await readMarker(pgdata), context.workflowId)) return {};
+  'restore.stop': once('stop', async (context, _, request) => {
+    await stopServer(serverOf(context, request), 'fast', context.op.signal);
+    return {};
+  }),
 
-    await assertFollowsInTime(context);
-    await stopServer({ pgBin: context.cluster.pgBin, pgdata });
-    return nextDeadline();
-  },
-
-  async 'restore.restore'(context, params) {
-    const request = await restoreRequestOf(context, params);
-    const marker = await readMarker(request.pgdata);
-    if (isRestoredFor(marker, context.workflowId)) return {};
-    // Once the old cluster is gone, there is nothing to spare by stopping.
-    if (marker?.requestId !== context.workflowId) await assertFollowsInTime(context);
-
+  'restore.restore': once('restore', async (context, params, request) => {
+    if (isRestoredFor(await readMarker(request.pgdata), context.workflowId)) return {};
     const plan = await restore(context.op, request, (planned) =>
       assertConfirmed(context, params, planned),
     );
     return { plan: summarizePlan(plan) };
-  },
+  }),
 
-  async 'restore.start'(context, params) {
-    const { op, cluster } = context;
-    const { pgdata, target, copyPort, standby } = await restoreRequestOf(context, params);
+  'restore.start': once('start', async (context, _, request) => {
+    const { op, cluster, workflowId } = context;
+    const { pgdata, target, copyPort, standby } = request;
+    if (!isRestoredFor(await readMarker(pgdata), workflowId)) {
+      throw new PgmusterError(
+        'JOB_REFUSED',
+        `"${pgdata}" does not hold this restore, so it is not started`,
+        {
+          facts: { pgdata },
+          hint: 'Something has replaced it since. Ask for a new restore.',
+        },
+      );
+    }
+
     const atEnd = standby ? 'follow' : 'promote';
     const server = await startAndRecover(op, {
-      server: { pgBin: cluster.pgBin, pgdata },
+      server: serverOf(context, request),
       // A copy has its own port in its settings.
       connection:
         copyPort === undefined ? cluster.connection : { ...cluster.connection, port: undefined },
       action: target.point.kind === 'end' ? atEnd : (target.action ?? 'pause'),
     });
     return { server };
-  },
+  }),
 };
 
-function nextDeadline(): { continueBy: string } {
-  return { continueBy: formatIsoTime(Date.now() + RESTORE_PATIENCE) };
-}
+/** Runs a step only in time, and answers a repeat of a finished one from the ledger. */
+function once(
+  name: string,
+  step: RestoreStep,
+): (context: StepContext, params: RestoreParams) => Promise<Result> {
+  return async (context, params) => {
+    const { ledger, workflowId } = context;
+    const { done, continueBy } = await ledger.read(workflowId);
+    if (done[name]) return done[name];
+    if (done['restore'] && name !== 'start') return {};
 
-/** Each step must follow the one before it promptly, however long that one took. */
-async function assertFollowsInTime({ earlier }: StepContext): Promise<void> {
-  const [result] = (await earlier()).results;
-  assertInTime(Date.parse(v.parse(v.object({ continueBy: v.string() }), result).continueBy));
+    const request = await restoreRequestOf(context, params);
+    // Once the old cluster is gone, there is nothing to spare by stopping.
+    const hasBegun = (await readMarker(request.pgdata))?.requestId === workflowId;
+    if (!hasBegun) assertInTime(Math.max(params.deadline, continueBy));
+
+    const result = await step(context, params, request);
+    if (!params.dryRun) {
+      await ledger.write(workflowId, {
+        done: { ...done, [name]: result },
+        continueBy: Date.now() + RESTORE_PATIENCE,
+      });
+    }
+    return result;
+  };
 }
 
 function assertInTime(deadline: number): void {
@@ -94,18 +119,7 @@ function assertInTime(deadline: number): void {
   });
 }
 
-/** Finds out before the cluster is gone that it could not be started again. */
-async function assertCanControl({ op, cluster }: StepContext, pgdata: string): Promise<void> {
-  const found = await pgCtlVersion({ pgBin: cluster.pgBin, pgdata });
-  const needed = op.repository.cluster.majorVersion;
-  if (found === needed) return;
-
-  throw new PgmusterError(
-    'SERVER_CONTROL_FAILED',
-    `pg_ctl is of PostgreSQL ${found}, and the cluster of ${needed}`,
-    {
-      facts: { pgBin: cluster.pgBin },
-      hint: "Set the cluster's pgBin in the agent file to the right version's programs.",
-    },
-  );
+/** The agent file's commands are for the cluster itself, never for a copy. */
+function serverOf({ cluster }: StepContext, { pgdata, copyPort }: RestoreRequest): ServerLocation {
+  return { pgBin: cluster.pgBin, pgdata, ...(copyPort === undefined && cluster.commands) };
 }

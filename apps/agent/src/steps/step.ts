@@ -4,6 +4,7 @@ import type { Settings } from '#pg-rman/settings';
 import type { JobName, JobParams } from '#workflows/jobs';
 
 import type { AgentFile, ClusterEntry } from '../agent-file.js';
+import type { RestoreLedger } from '../restore-ledger.js';
 
 export interface StepContext {
   readonly op: Operation;
@@ -12,6 +13,8 @@ export interface StepContext {
   /** The cluster's entry in the agent file, over the repository's pg_rman.ini. */
   readonly settings: Settings;
   readonly workflowId: string;
+  readonly run: number;
+  readonly ledger: RestoreLedger;
   /** Whether this failure would end the step for good. */
   readonly isFinal: (error: unknown) => boolean;
   /** What the steps directly before this one returned or threw. */
@@ -24,6 +27,9 @@ export type StepHandler<Name extends JobName> = (
   params: JobParams<Name>,
 ) => Promise<object>;
 
+/** The jobs that work on a repository. */
+export type RepositoryJob = Exclude<JobName, 'agent.report' | 'drill.cleanup'>;
+
 export type StepHandlers<Prefix extends string = string> = {
-  readonly [Name in JobName & `${Prefix}${string}`]: StepHandler<Name>;
+  readonly [Name in RepositoryJob & `${Prefix}${string}`]: StepHandler<Name>;
 };

@@ -1,26 +1,27 @@
 import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
 
-import { HEARTBEAT_INTERVAL, type Report } from '#workflows/reports';
+import { PgmusterError } from '#common/errors';
+import type { Selector } from '#common/selector';
+import { HEARTBEAT_INTERVAL, type Heartbeat } from '#workflows/reports';
 
-import { Database } from '../database/database.js';
+import { Database, hasLabels } from '../database/database.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
+import { notFound } from '../http/problem.js';
 import type { AgentDto } from './agent.dto.js';
 
-/** An agent is online if it has been heard from since this time. */
-export function onlineSince(): Date {
-  return new Date(Date.now() - 6 * HEARTBEAT_INTERVAL);
-}
+/** An agent that has not been heard from for this long is offline. */
+export const SILENCE = 6 * HEARTBEAT_INTERVAL;
 
-export function isOnline(lastSeenAt: Date): boolean {
-  return lastSeenAt > onlineSince();
+export function onlineSince(): Date {
+  return new Date(Date.now() - SILENCE);
 }
 
 @Injectable()
 export class AgentsService {
   constructor(private readonly database: Database) {}
 
-  async list(query: PageQuery): Promise<Page<AgentDto>> {
+  async list(query: PageQuery, scope: Selector): Promise<Page<AgentDto>> {
     const rows = await this.database
       .selectFrom('agents')
       .leftJoin('clusters', 'clusters.agent', 'agents.name')
@@ -31,6 +32,9 @@ export class AgentsService {
         ),
       )
       .where('agents.name', '>', query.cursor ?? '')
+      .$if(Object.keys(scope).length > 0, (select) =>
+        select.where(hasLabels('clusters.labels', scope)),
+      )
       .groupBy('agents.name')
       .orderBy('agents.name')
       .limit(query.limit + 1)
@@ -42,37 +46,61 @@ export class AgentsService {
       ({ name }) => name,
       (row) => ({
         ...row,
-        online: isOnline(row.lastSeenAt),
+        online: row.lastSeenAt > onlineSince(),
         lastSeenAt: row.lastSeenAt.toISOString(),
       }),
     );
   }
 
-  /** An agent joins the fleet by its first heartbeat, and each one says which clusters it has. */
-  async recordHeartbeat({
-    agent,
-    host,
-    version,
-    clusters,
-  }: Extract<Report, { kind: 'heartbeat' }>): Promise<void> {
-    const seen = { host, version, lastSeenAt: new Date() };
-    const rows = clusters.map(({ name, pgdata, labels, problem, archiver }) => ({
-      name,
-      agent,
-      pgdata,
-      labels: JSON.stringify(labels),
-      problem: JSON.stringify(problem),
-      archiver: JSON.stringify(archiver),
-    }));
+  /** For a host that is gone for good. Its clusters go with it, unless other agents serve them. */
+  async forget(name: string): Promise<void> {
+    const agent = await this.database
+      .selectFrom('agents')
+      .select('lastSeenAt')
+      .where('name', '=', name)
+      .executeTakeFirst();
+    if (!agent) throw notFound('agent', name, '/v1/agents');
+    if (agent.lastSeenAt > onlineSince()) {
+      throw new PgmusterError('CONFLICT', `the agent ${name} is online`, {
+        facts: { name },
+        hint: 'Stop it, and ask again in 30 seconds.',
+      });
+    }
+    await this.database.deleteFrom('agents').where('name', '=', name).execute();
+  }
 
-    await this.database.transaction().execute(async (transaction) => {
-      await transaction
-        .insertInto('agents')
-        .values({ name: agent, ...seen })
-        .onConflict((conflict) => conflict.column('name').doUpdateSet(seen))
-        .execute();
-      await transaction.deleteFrom('clusters').where('agent', '=', agent).execute();
-      if (rows.length > 0) await transaction.insertInto('clusters').values(rows).execute();
-    });
+  /**
+   * An agent joins the fleet by its first heartbeat, and each one says which clusters it has.
+   * Returns those of which the API lacks the catalog as the agent last sent it.
+   */
+  async recordHeartbeat({ agent, host, version, clusters }: Heartbeat): Promise<string[]> {
+    const column = <T>(valueOf: (cluster: Heartbeat['clusters'][number]) => T): T[] =>
+      clusters.map(valueOf);
+    const json = (key: 'labels' | 'problem' | 'archiver'): string[] =>
+      column((cluster) => JSON.stringify(cluster[key]));
+
+    const { rows } = await sql<{ name: string }>`
+      WITH seen AS (
+        INSERT INTO pgmuster.agents VALUES (${agent}, ${host}, ${version}, ${new Date()})
+        ON CONFLICT (name) DO UPDATE SET (host, version, last_seen_at) = (excluded.host, excluded.version, excluded.last_seen_at)
+      ), told AS (
+        SELECT * FROM unnest(
+          ${column(({ name }) => name)}::text[], ${column(({ pgdata }) => pgdata)}::text[],
+          ${column(({ role }) => role)}::text[], ${column(({ timeline }) => timeline)}::bigint[],
+          ${json('labels')}::jsonb[], ${json('problem')}::json[], ${json('archiver')}::json[],
+          ${column(({ digest, problem }) => (problem ? null : digest))}::text[]
+        ) AS t (name, pgdata, role, timeline, labels, problem, archiver, digest)
+      ), dropped AS (
+        DELETE FROM pgmuster.clusters WHERE agent = ${agent} AND name NOT IN (SELECT name FROM told)
+      ), stored AS (
+        INSERT INTO pgmuster.clusters SELECT name, ${agent}, pgdata, role, timeline, labels, problem, archiver FROM told
+        ON CONFLICT (name, agent) DO UPDATE SET (pgdata, role, timeline, labels, problem, archiver) =
+          (excluded.pgdata, excluded.role, excluded.timeline, excluded.labels, excluded.problem, excluded.archiver)
+      )
+      SELECT name FROM told LEFT JOIN pgmuster.reported r ON r.agent = ${agent} AND r.cluster = told.name
+       WHERE told.digest IS NOT NULL AND told.digest IS DISTINCT FROM r.digest`.execute(
+      this.database,
+    );
+    return rows.map(({ name }) => name);
   }
 }

@@ -1,45 +1,32 @@
-import {
-  Injectable,
-  SetMetadata,
-  applyDecorators,
-  type CanActivate,
-  type ExecutionContext,
-} from '@nestjs/common';
+import { Injectable, type CanActivate, type ExecutionContext } from '@nestjs/common';
 import { Reflector } from '@nestjs/core';
-import { ApiSecurity } from '@nestjs/swagger';
-import type { Request } from 'express';
+import type { Request, Response } from 'express';
 
-import { PgmusterError } from '#common/errors';
+import { AuditService } from '../audit/audit.service.js';
+import { Authenticator, isRead } from './authenticator.js';
+import { ACCESS, assertMay, type Need } from './caller.js';
 
-import { TokensService } from './tokens.service.js';
-
-const PUBLIC = Symbol('public route');
-
-/** Every route needs a token unless it has this. */
-export function Public(): MethodDecorator {
-  return applyDecorators(SetMetadata(PUBLIC, true), ApiSecurity({}));
-}
-
+/** Every route passes here, so none is open or unaudited by omission. */
 @Injectable()
 export class TokenGuard implements CanActivate {
   constructor(
     private readonly reflector: Reflector,
-    private readonly tokens: TokensService,
+    private readonly authenticator: Authenticator,
+    private readonly audit: AuditService,
   ) {}
 
   async canActivate(context: ExecutionContext): Promise<boolean> {
-    if (this.reflector.get<boolean | undefined>(PUBLIC, context.getHandler())) return true;
+    const need = this.reflector.getAllAndOverride<Need | 'nothing' | undefined>(ACCESS, [
+      context.getHandler(),
+      context.getClass(),
+    ]);
+    if (need === 'nothing') return true;
 
-    const { authorization = '' } = context.switchToHttp().getRequest<Request>().headers;
-    const token = /^Bearer +(\S+)$/i.exec(authorization)?.[1];
-    if (token !== undefined && (await this.tokens.isValid(token))) return true;
-
-    throw new PgmusterError(
-      'UNAUTHORIZED',
-      token === undefined ? 'this route needs a token' : 'the token is not valid',
-      {
-        hint: 'Send "Authorization: Bearer TOKEN", with PGMUSTER_ADMIN_TOKEN or the token that the first start printed.',
-      },
-    );
+    const [request, response] = context.getArgs<[Request, Response]>();
+    const caller = await this.authenticator.identify(request);
+    response.locals['caller'] = caller;
+    if (!isRead(request)) await this.audit.record(caller, request, response);
+    assertMay(caller, need ?? (isRead(request) ? 'viewer' : 'admin'));
+    return true;
   }
 }

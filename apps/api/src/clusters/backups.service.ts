@@ -2,9 +2,9 @@ import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
 
 import type { BackupSummary } from '#catalog/backup-summary';
-import type { TimelineSummary } from '#catalog/windows';
-import { inRuns } from '#common/concurrency';
+import type { CatalogChange } from '#workflows/reports';
 
+import { onlineSince } from '../agents/agents.service.js';
 import { Database } from '../database/database.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
 
@@ -36,34 +36,49 @@ export class BackupsService {
       .selectFrom('backups')
       .select('id')
       .where('cluster', '=', cluster)
-      .where(sql`summary->>'status'`, 'in', ['DONE', 'OK', 'CORRUPT'])
+      .where('status', 'in', ['DONE', 'OK', 'CORRUPT'])
       .orderBy('id')
       .execute();
     return rows.map(({ id }) => id);
   }
 
-  async replace(
-    cluster: string,
-    backups: readonly BackupSummary[],
-    windows: readonly TimelineSummary[],
+  /** The digest is stored last, so that the agent is asked again after a failure in between. */
+  async apply(
+    agent: string,
+    { cluster, base, digest, backups, removed, timelines }: CatalogChange,
   ): Promise<void> {
-    const timelines = JSON.stringify(windows);
-    const rows = backups.map((backup) => ({
-      cluster,
-      id: backup.id,
-      summary: JSON.stringify(backup),
-    }));
+    const ids = backups.map(({ id }) => id);
+    if (base === null || ids.length + removed.length > 0) {
+      await sql`
+        WITH dropped AS (
+          DELETE FROM pgmuster.backups
+           WHERE cluster = ${cluster} AND ${base === null ? sql`id NOT IN (SELECT unnest(${ids}::text[]))` : sql`id = ANY (${removed})`}
+        )
+        INSERT INTO pgmuster.backups SELECT ${cluster}, * FROM unnest(
+          ${ids}::text[], ${backups.map(({ status }) => status)}::text[],
+          ${backups.map(({ storedBytes }) => storedBytes)}::float8[],
+          ${backups.map((backup) => JSON.stringify(backup))}::json[])
+        ON CONFLICT (cluster, id) DO UPDATE SET (status, stored_bytes, summary) =
+          (excluded.status, excluded.stored_bytes, excluded.summary)`.execute(this.database);
+    }
 
-    await this.database.transaction().execute(async (transaction) => {
-      await transaction
-        .insertInto('windows')
-        .values({ cluster, timelines })
-        .onConflict((conflict) => conflict.column('cluster').doUpdateSet({ timelines }))
-        .execute();
-      await transaction.deleteFrom('backups').where('cluster', '=', cluster).execute();
-      for (const run of inRuns(rows, 1000)) {
-        await transaction.insertInto('backups').values(run).execute();
-      }
-    });
+    // Only the primary's agent sees the WAL that is still in its archive directory.
+    await sql`
+      WITH noted AS (
+        INSERT INTO pgmuster.reported AS r VALUES (${agent}, ${cluster}, ${base === null ? digest : null})
+        ON CONFLICT (agent, cluster) DO UPDATE SET digest = CASE WHEN ${base === null} OR r.digest = ${base} THEN ${digest} END
+      )
+      INSERT INTO pgmuster.catalogs AS old
+      SELECT ${cluster}, ${JSON.stringify(timelines)}::json,
+             (SELECT summary FROM pgmuster.backups WHERE cluster = ${cluster} AND status = 'OK' ORDER BY id DESC LIMIT 1),
+             coalesce(sum(stored_bytes) FILTER (WHERE status IN ('DONE', 'OK', 'CORRUPT')), 0),
+             count(*) FILTER (WHERE status = 'CORRUPT')
+        FROM pgmuster.backups WHERE cluster = ${cluster}
+      ON CONFLICT (cluster) DO UPDATE SET
+        (last_backup, stored_bytes, corrupt) = (excluded.last_backup, excluded.stored_bytes, excluded.corrupt),
+        timelines = CASE WHEN (
+          SELECT bool_or(c.agent = ${agent}) FROM pgmuster.clusters c JOIN pgmuster.agents a ON a.name = c.agent
+           WHERE c.name = ${cluster} AND role = 'primary' AND last_seen_at > ${onlineSince()}
+        ) IS FALSE THEN old.timelines ELSE excluded.timelines END`.execute(this.database);
   }
 }

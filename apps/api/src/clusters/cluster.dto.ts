@@ -7,9 +7,13 @@ import {
   type BackupStatus,
 } from '#catalog/backup-record';
 import type { BackupSummary } from '#catalog/backup-summary';
+import { SERVER_ROLES, type ServerRole } from '#workflows/reports';
 
-import { PageOf } from '../http/paging.js';
+import { Text } from '../http/fields.js';
+import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
+import { TASKS, type Task } from '../policies/policy.dto.js';
+import { HealthDto } from './health.dto.js';
 import { ArchiverDto, TimelineDto } from './wal.dto.js';
 
 export class DamagedPageDto {
@@ -115,18 +119,64 @@ export class BackupDto implements BackupSummary {
   damage!: DamageDto | null;
 }
 
+export class ClusterAgentDto {
+  @ApiProperty()
+  name!: string;
+
+  @ApiProperty({
+    enum: SERVER_ROLES,
+    description: 'What its server is. With `none` it only restores and drills.',
+  })
+  role!: ServerRole;
+
+  @ApiProperty()
+  online!: boolean;
+}
+
+export class LastDrillDto {
+  @ApiProperty()
+  workflowId!: string;
+
+  @ApiProperty()
+  passed!: boolean;
+
+  @ApiProperty({ format: 'date-time' })
+  finishedAt!: string;
+
+  @ApiProperty({ type: Number, nullable: true })
+  recoverySeconds!: number | null;
+}
+
+export class NextRunDto {
+  @ApiProperty({ enum: TASKS })
+  task!: Task;
+
+  @ApiProperty({ format: 'date-time' })
+  at!: string;
+}
+
+export class ClusterQuery extends PageQuery {
+  @Text('Labels that each must have, as `env=prod,tier=gold`.')
+  selector?: string;
+}
+
 export class ClusterDto {
   @ApiProperty()
   name!: string;
 
-  @ApiProperty({ description: 'The agent that runs its workflows.' })
+  @ApiProperty({
+    description: "The agent that runs its workflows: the primary's, if that is online.",
+  })
   agent!: string;
 
   @ApiProperty({ description: 'Whether that agent is online.' })
   online!: boolean;
 
-  @ApiProperty()
-  pgdata!: string;
+  @ApiProperty({ type: [ClusterAgentDto] })
+  agents!: ClusterAgentDto[];
+
+  @ApiProperty({ type: String, nullable: true })
+  pgdata!: string | null;
 
   @ApiProperty({ type: 'object', additionalProperties: { type: 'string' } })
   labels!: Record<string, string>;
@@ -146,6 +196,33 @@ export class ClusterDto {
 
   @ApiProperty({ type: ArchiverDto, nullable: true })
   archiver!: ArchiverDto | null;
+
+  @ApiProperty()
+  health!: HealthDto;
+
+  @ApiProperty({
+    type: String,
+    format: 'date-time',
+    nullable: true,
+    description: 'The newest moment that can be restored.',
+  })
+  recoverableUntil!: string | null;
+
+  @ApiProperty({ description: 'What its backups have added to the repository.' })
+  storedBytes!: number;
+
+  @ApiProperty({ type: LastDrillDto, nullable: true })
+  lastDrill!: LastDrillDto | null;
+
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'The name of the policy that governs it.',
+  })
+  policy!: string | null;
+
+  @ApiProperty({ type: NextRunDto, nullable: true })
+  nextRun!: NextRunDto | null;
 }
 
 export class BackupPageDto extends PageOf(BackupDto) {}

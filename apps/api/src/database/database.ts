@@ -1,7 +1,17 @@
-import { CamelCasePlugin, Kysely, Migrator, PostgresDialect, WithSchemaPlugin } from 'kysely';
+import {
+  CamelCasePlugin,
+  Kysely,
+  Migrator,
+  PostgresDialect,
+  WithSchemaPlugin,
+  sql,
+  type RawBuilder,
+  type Transaction,
+} from 'kysely';
 import pg from 'pg';
 
 import { PgmusterError, messageOf } from '#common/errors';
+import type { Selector } from '#common/selector';
 import { SECOND } from '#common/units';
 import { withoutSecrets } from '#workflows/queue-connection';
 
@@ -16,7 +26,9 @@ export class Database extends Kysely<Tables> {
   static async open(url: string): Promise<Database> {
     const pool = new pg.Pool({
       connectionString: url,
-      max: 10,
+      max: 16,
+      // Compiling a query takes longer than any of these takes to run.
+      options: '-c jit=off',
       connectionTimeoutMillis: 10 * SECOND,
     });
     // The pool replaces a connection that breaks while idle.
@@ -48,4 +60,19 @@ export class Database extends Kysely<Tables> {
     ];
     return new Database({ dialect, plugins });
   }
+
+  /** A transaction that runs at no time with another of the same name, in any API instance. */
+  inTurn<T>(name: string, work: (transaction: Transaction<Tables>) => Promise<T>): Promise<T> {
+    return this.transaction().execute(async (transaction) => {
+      await sql`SELECT pg_advisory_xact_lock(hashtext('pgmuster'), hashtext(${name}))`.execute(
+        transaction,
+      );
+      return work(transaction);
+    });
+  }
+}
+
+/** Whether a column of labels has all that a selector asks for. */
+export function hasLabels(column: string, selector: Selector): RawBuilder<boolean> {
+  return sql<boolean>`${sql.ref(column)} @> ${JSON.stringify(selector)}::jsonb`;
 }

@@ -10,13 +10,31 @@ function migration(statements: string): Migration {
 
 /** Applied in the order of their names. One that has been released never changes. */
 export const MIGRATIONS: Record<string, Migration> = {
-  '0001-first-tables': migration(`
+  '0001-tables': migration(`
+    CREATE TABLE pgmuster.secrets (name text PRIMARY KEY, value text NOT NULL);
     CREATE TABLE pgmuster.tokens (
       hash text PRIMARY KEY,
-      name text NOT NULL UNIQUE,
-      created_at timestamptz NOT NULL DEFAULT now()
+      name text COLLATE "C" NOT NULL UNIQUE,
+      role text NOT NULL,
+      selector jsonb NOT NULL,
+      created_at timestamptz NOT NULL DEFAULT now(),
+      revoked_at timestamptz
     );
-    CREATE TABLE pgmuster.secrets (name text PRIMARY KEY, value text NOT NULL);
+    CREATE TABLE pgmuster.sessions (
+      hash text PRIMARY KEY,
+      token_hash text NOT NULL,
+      expires_at timestamptz NOT NULL
+    );
+    CREATE TABLE pgmuster.audit (
+      sequence bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+      at timestamptz NOT NULL DEFAULT now(),
+      actor text NOT NULL,
+      address text NOT NULL,
+      method text NOT NULL,
+      path text NOT NULL,
+      body json NOT NULL,
+      status integer
+    );
 
     CREATE TABLE pgmuster.agents (
       name text COLLATE "C" PRIMARY KEY,
@@ -27,16 +45,34 @@ export const MIGRATIONS: Record<string, Migration> = {
     CREATE TABLE pgmuster.clusters (
       name text COLLATE "C",
       agent text COLLATE "C" REFERENCES pgmuster.agents ON DELETE CASCADE,
-      pgdata text NOT NULL,
-      labels json NOT NULL,
+      pgdata text,
+      role text NOT NULL,
+      timeline bigint,
+      labels jsonb NOT NULL,
       problem json NOT NULL,
+      archiver json NOT NULL,
       PRIMARY KEY (name, agent)
     );
     CREATE INDEX ON pgmuster.clusters (agent);
 
+    CREATE TABLE pgmuster.reported (
+      agent text COLLATE "C",
+      cluster text COLLATE "C",
+      digest text,
+      PRIMARY KEY (agent, cluster)
+    );
+    CREATE TABLE pgmuster.catalogs (
+      cluster text COLLATE "C" PRIMARY KEY,
+      timelines json NOT NULL,
+      last_backup json,
+      stored_bytes float8 NOT NULL,
+      corrupt integer NOT NULL
+    );
     CREATE TABLE pgmuster.backups (
       cluster text COLLATE "C",
       id text COLLATE "C",
+      status text NOT NULL,
+      stored_bytes float8 NOT NULL,
       summary json NOT NULL,
       PRIMARY KEY (cluster, id)
     );
@@ -44,25 +80,81 @@ export const MIGRATIONS: Record<string, Migration> = {
     CREATE TABLE pgmuster.workflows (
       id uuid PRIMARY KEY,
       sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
+      parent_id uuid REFERENCES pgmuster.workflows ON DELETE CASCADE,
       kind text NOT NULL,
-      cluster text NOT NULL,
-      agent text NOT NULL,
+      task text,
+      cluster text COLLATE "C",
+      agent text COLLATE "C",
+      labels jsonb NOT NULL,
+      started_by text NOT NULL,
       request json NOT NULL,
       idempotency_key text UNIQUE,
       graph json NOT NULL,
+      run integer NOT NULL DEFAULT 1,
+      revision integer NOT NULL DEFAULT 1,
+      limited boolean NOT NULL,
+      admitted boolean NOT NULL,
       enqueued boolean NOT NULL DEFAULT false,
+      stop json,
       state text NOT NULL,
+      outcome text,
       steps json NOT NULL,
       created_at timestamptz NOT NULL DEFAULT now(),
       checked_at timestamptz NOT NULL DEFAULT now(),
       finished_at timestamptz
     );
-    CREATE INDEX ON pgmuster.workflows (cluster, sequence);
-    CREATE INDEX ON pgmuster.workflows (checked_at) WHERE finished_at IS NULL;
-  `),
+    CREATE INDEX ON pgmuster.workflows (cluster, kind, sequence);
+    CREATE INDEX ON pgmuster.workflows (parent_id) WHERE parent_id IS NOT NULL;
+    CREATE INDEX ON pgmuster.workflows (finished_at);
+    CREATE TABLE pgmuster.workflow_logs (
+      sequence bigint GENERATED ALWAYS AS IDENTITY,
+      workflow_id uuid REFERENCES pgmuster.workflows ON DELETE CASCADE,
+      line json NOT NULL,
+      PRIMARY KEY (workflow_id, sequence)
+    );
 
-  '0002-archiver-and-windows': migration(`
-    ALTER TABLE pgmuster.clusters ADD archiver json NOT NULL DEFAULT 'null';
-    CREATE TABLE pgmuster.windows (cluster text COLLATE "C" PRIMARY KEY, timelines json NOT NULL);
+    CREATE TABLE pgmuster.limits (
+      is_only boolean PRIMARY KEY DEFAULT true CHECK (is_only),
+      fleet integer,
+      per_host integer
+    );
+    INSERT INTO pgmuster.limits DEFAULT VALUES;
+    CREATE TABLE pgmuster.policies (name text COLLATE "C" PRIMARY KEY, spec json NOT NULL);
+    CREATE TABLE pgmuster.schedules (
+      policy text COLLATE "C" REFERENCES pgmuster.policies ON DELETE CASCADE,
+      task text,
+      cron text NOT NULL,
+      timezone text NOT NULL,
+      fired_at timestamptz NOT NULL,
+      PRIMARY KEY (policy, task)
+    );
+    CREATE TABLE pgmuster.due_runs (
+      cluster text COLLATE "C",
+      task text,
+      policy text COLLATE "C" NOT NULL,
+      tick timestamptz NOT NULL,
+      not_before timestamptz NOT NULL,
+      PRIMARY KEY (cluster, task),
+      FOREIGN KEY (policy, task) REFERENCES pgmuster.schedules ON DELETE CASCADE
+    );
+
+    CREATE TABLE pgmuster.alerts (cluster text COLLATE "C" PRIMARY KEY, codes text NOT NULL);
+    CREATE TABLE pgmuster.webhooks (
+      name text COLLATE "C" PRIMARY KEY,
+      url text NOT NULL,
+      format text NOT NULL,
+      secret text NOT NULL,
+      last_error text
+    );
+    CREATE TABLE pgmuster.deliveries (
+      sequence bigint GENERATED ALWAYS AS IDENTITY,
+      webhook text COLLATE "C" REFERENCES pgmuster.webhooks ON DELETE CASCADE,
+      id uuid NOT NULL DEFAULT gen_random_uuid(),
+      event json NOT NULL,
+      attempts integer NOT NULL DEFAULT 0,
+      created_at timestamptz NOT NULL DEFAULT now(),
+      next_at timestamptz NOT NULL DEFAULT now(),
+      PRIMARY KEY (webhook, sequence)
+    );
   `),
 };

@@ -1,46 +1,138 @@
-import type { ColumnType, Generated } from 'kysely';
+import type { ColumnType, Generated, Selectable } from 'kysely';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
+import type { Selector } from '#common/selector';
 import type { Graph, WorkflowKind } from '#workflows/graphs';
+import type { ServerRole } from '#workflows/reports';
 
-import type { StepDto, WorkflowState } from '../workflows/workflow.dto.js';
+import type { Role } from '../auth/caller.js';
+import type { PolicySpecDto, Task } from '../policies/policy.dto.js';
+import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
+import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';
 
 /** Read as a value, and written as its JSON text. */
 type Json<T> = ColumnType<T, string, string>;
 
 export interface Tables {
-  tokens: { hash: string; name: string; createdAt: Generated<Date> };
   secrets: { name: string; value: string };
+  tokens: {
+    hash: string;
+    name: string;
+    role: Role;
+    selector: Json<Selector>;
+    createdAt: Generated<Date>;
+    revokedAt: Date | null;
+  };
+  sessions: { hash: string; tokenHash: string; expiresAt: Date };
+  audit: {
+    sequence: Generated<string>;
+    at: Generated<Date>;
+    actor: string;
+    address: string;
+    method: string;
+    path: string;
+    body: Json<object>;
+    status: number | null;
+  };
+
   agents: { name: string; host: string; version: string; lastSeenAt: Date };
+  /** A row for each agent that serves a cluster. */
   clusters: {
     name: string;
     agent: string;
-    pgdata: string;
-    labels: Json<Record<string, string>>;
+    pgdata: string | null;
+    role: ServerRole;
+    timeline: string | null;
+    labels: Json<Selector>;
     problem: Json<ErrorReport | null>;
     archiver: Json<ArchiverStatus | null>;
   };
-  windows: { cluster: string; timelines: Json<TimelineSummary[]> };
-  backups: { cluster: string; id: string; summary: Json<BackupSummary> };
+  /** The digest of each agent's last catalog report. Null when one before it was lost. */
+  reported: { agent: string; cluster: string; digest: string | null };
+  catalogs: {
+    cluster: string;
+    timelines: Json<TimelineSummary[]>;
+    lastBackup: Json<BackupSummary | null>;
+    storedBytes: number;
+    corrupt: number;
+  };
+  backups: {
+    cluster: string;
+    id: string;
+    status: string;
+    storedBytes: number;
+    summary: Json<BackupSummary>;
+  };
+
   workflows: {
     id: string;
     /** Orders the history. */
     sequence: Generated<string>;
+    parentId: string | null;
     kind: WorkflowKind;
-    cluster: string;
-    agent: string;
+    /** The schedule that must not start while this is open. */
+    task: Task | null;
+    /** Both are null for a fleet backup. */
+    cluster: string | null;
+    agent: string | null;
+    /** The cluster's, or a fleet backup's selector. They say which tokens see it. */
+    labels: Json<Selector>;
+    startedBy: string;
     request: Json<object>;
     idempotencyKey: string | null;
     graph: Json<Graph>;
+    run: Generated<number>;
+    /** Keeps an older reading of the jobs from overwriting a newer one. */
+    revision: Generated<number>;
+    /** It counts against the limits on concurrent work. */
+    limited: boolean;
+    /** False while it waits for room under those limits. */
+    admitted: boolean;
     /** False until the flow is known to be in the queue. */
     enqueued: Generated<boolean>;
+    /** Why it is to end early. */
+    stop: ColumnType<ErrorReport | null, never, string | null>;
     state: WorkflowState;
+    /** The state that it gets when it is closed. */
+    outcome: WorkflowState | null;
     steps: Json<StepDto[]>;
     createdAt: Generated<Date>;
     checkedAt: Generated<Date>;
     finishedAt: Date | null;
   };
+  workflowLogs: {
+    sequence: Generated<string>;
+    workflowId: string;
+    line: Json<Omit<LogLineDto, 'id'>>;
+  };
+
+  limits: { fleet: number | null; perHost: number | null };
+  policies: { name: string; spec: Json<PolicySpecDto> };
+  schedules: { policy: string; task: Task; cron: string; timezone: string; firedAt: Date };
+  /** At most one run of a task waits for each cluster, however many were missed. */
+  dueRuns: { cluster: string; task: Task; policy: string; tick: Date; notBefore: Date };
+
+  /** The reasons of ill health that the webhooks were last told. */
+  alerts: { cluster: string; codes: string };
+  webhooks: {
+    name: string;
+    url: string;
+    format: WebhookFormat;
+    secret: string;
+    lastError: string | null;
+  };
+  deliveries: {
+    sequence: Generated<string>;
+    webhook: string;
+    id: Generated<string>;
+    event: Json<WebhookEvent>;
+    attempts: Generated<number>;
+    createdAt: Generated<Date>;
+    nextAt: Generated<Date>;
+  };
 }
+
+export type WorkflowRow = Selectable<Tables['workflows']>;

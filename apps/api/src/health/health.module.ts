@@ -6,11 +6,11 @@ import { succeedsWithin } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 import { SECOND } from '#common/units';
 
-import { Public } from '../auth/token.guard.js';
+import { Public } from '../auth/caller.js';
 import { Foundation } from '../foundation.module.js';
 import { assertQueueIsUp } from '../workflows/queue-check.js';
 
-class HealthDto {
+class LivenessDto {
   @ApiProperty({ enum: ['ok'] })
   status!: 'ok';
 }
@@ -23,8 +23,8 @@ class HealthController {
   @Get()
   @Public()
   @ApiOperation({ summary: 'Whether the API reaches its database and its queue' })
-  @ApiOkResponse({ type: HealthDto })
-  async get(): Promise<HealthDto> {
+  @ApiOkResponse({ type: LivenessDto })
+  async get(): Promise<LivenessDto> {
     const { database, queue } = this.foundation;
     if (!(await succeedsWithin(3 * SECOND, sql`SELECT 1`.execute(database)))) {
       throw new PgmusterError('CONNECTION_FAILED', "the API's database does not answer", {

@@ -3,6 +3,7 @@ import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { Type } from 'class-transformer';
 import { IsInt, Matches, Max, Min } from 'class-validator';
 
+import { invalidRequest } from './problem.js';
 import { Optional } from './validation.js';
 
 export class PageQuery {
@@ -48,4 +49,10 @@ export function toPage<Row, T>(
     items: shown.map(toItem),
     nextCursor: rows.length > limit ? cursorOf(shown.at(-1)!) : null,
   };
+}
+
+/** The cursor of a list that goes by a number. */
+export function sequenceCursor({ cursor }: Pick<PageQuery, 'cursor'>): string | undefined {
+  if (cursor === undefined || /^\d{1,18}$/.test(cursor)) return cursor;
+  throw invalidRequest('cursor must be the nextCursor of an earlier page');
 }

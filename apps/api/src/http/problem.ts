@@ -48,11 +48,14 @@ const STATUSES: Partial<Record<ErrorCode, number>> = {
   CONFIRMATION_REQUIRED: 400,
   AGENT_AMBIGUOUS: 400,
   UNAUTHORIZED: 401,
+  FORBIDDEN: 403,
   NOT_FOUND: 404,
   CLUSTER_NOT_FOUND: 404,
   AGENT_NOT_FOUND: 404,
+  CONFLICT: 409,
   BODY_TOO_LARGE: 413,
   IDEMPOTENCY_KEY_REUSED: 422,
+  TOO_MANY_REQUESTS: 429,
   QUEUE_UNAVAILABLE: 503,
   CONNECTION_FAILED: 503,
 };
@@ -61,6 +64,13 @@ export function invalidRequest(message: string, facts: Facts = {}): PgmusterErro
   return new PgmusterError('INVALID_REQUEST', message, {
     facts,
     hint: '/docs describes each request.',
+  });
+}
+
+export function notFound(what: string, name: string, list: string): PgmusterError {
+  return new PgmusterError('NOT_FOUND', `there is no ${what} "${name}"`, {
+    facts: { name },
+    hint: `GET ${list} lists them.`,
   });
 }
 
@@ -80,6 +90,10 @@ export class ProblemFilter implements ExceptionFilter {
     };
 
     const response = host.switchToHttp().getResponse<Response>();
+    if (response.headersSent) return void response.end();
+    if (status === 429) {
+      response.setHeader('Retry-After', String(report.facts['retryAfterSeconds']));
+    }
     if (status === 401) response.setHeader('WWW-Authenticate', 'Bearer');
     response.status(status).type('application/problem+json').send(JSON.stringify(problem));
   }

@@ -2,9 +2,18 @@ import { InjectFlowProducer } from '@nestjs/bullmq';
 import { Injectable, type OnApplicationShutdown } from '@nestjs/common';
 import { FlowProducer, Queue } from 'bullmq';
 
-import { buildFlow, jobIdOfStep, queueOfStep, type WorkflowAddress } from '#workflows/flow';
-import type { Graph, Step } from '#workflows/graphs';
+import {
+  CANCEL_MARK,
+  buildFlow,
+  buildReportRequest,
+  isCancelled,
+  jobIdOfStep,
+  queueOfStep,
+  type WorkflowAddress,
+} from '#workflows/flow';
+import type { Step } from '#workflows/graphs';
 
+import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { stepOfJob } from './step-state.js';
 import type { StepDto } from './workflow.dto.js';
@@ -14,7 +23,7 @@ export const FLOW_PRODUCER = 'flows';
 /** The API's end of the agents' queues. */
 @Injectable()
 export class AgentQueues implements OnApplicationShutdown {
-  private readonly queues = new Map<string, Queue<unknown, object>>();
+  private readonly queues = new Map<string, Queue<object, object>>();
 
   constructor(
     private readonly foundation: Foundation,
@@ -24,27 +33,66 @@ export class AgentQueues implements OnApplicationShutdown {
     flows.on('error', () => {});
   }
 
-  async enqueue(workflow: WorkflowAddress, graph: Graph): Promise<void> {
-    await this.flows.add(buildFlow(workflow, graph, this.foundation.signingKey));
+  async enqueue(workflows: readonly WorkflowRow[]): Promise<void> {
+    await this.flows.addBulk(
+      workflows.map((row) => {
+        const done = row.steps.filter(({ state }) => state === 'succeeded');
+        const results = new Map(done.map(({ name, result }) => [name, result]));
+        return buildFlow(row as WorkflowAddress, row.graph, this.foundation.signingKey, results);
+      }),
+    );
   }
 
-  async readStep(workflow: WorkflowAddress, step: Step, before: StepDto): Promise<StepDto> {
-    const queue = this.queue(queueOfStep(workflow.agent, step));
-    const id = jobIdOfStep(workflow.id, step);
+  async requestCatalogs(agent: string, clusters: readonly string[]): Promise<void> {
+    if (clusters.length === 0) return;
+    await this.flows.addBulk(
+      clusters.map((cluster) => buildReportRequest(agent, cluster, this.foundation.signingKey)),
+    );
+  }
+
+  async readStep(
+    workflow: WorkflowRow,
+    step: Step,
+    before: StepDto,
+  ): Promise<{ step: StepDto; active: boolean }> {
+    const [queue, id] = this.locate(workflow, step);
     // The state first: a job that it calls finished then has its outcome too.
     const state = await queue.getJobState(id);
-    return stepOfJob(before, state, await queue.getJob(id));
+    return { step: stepOfJob(before, state, await queue.getJob(id)), active: state === 'active' };
+  }
+
+  async cancelStep(workflow: WorkflowRow, step: Step): Promise<void> {
+    const [queue, id] = this.locate(workflow, step);
+    const job = await queue.getJob(id);
+    if (job && !isCancelled(job.data)) await job.updateData({ ...job.data, ...CANCEL_MARK });
+  }
+
+  /** Removes the jobs of a workflow whose outcome is in the history. */
+  async remove(workflow: WorkflowRow): Promise<void> {
+    await Promise.all(
+      workflow.graph.map((step) => {
+        const [queue, id] = this.locate(workflow, step);
+        return queue.remove(id, { removeChildren: false });
+      }),
+    );
+  }
+
+  queue(name: string): Queue<object, object> {
+    const queue =
+      this.queues.get(name) ??
+      new Queue<object, object>(name, {
+        ...this.foundation.queue.options,
+        streams: { events: { maxLen: 100 } },
+      }).on('error', () => {});
+    this.queues.set(name, queue);
+    return queue;
   }
 
   async onApplicationShutdown(): Promise<void> {
     await Promise.all([...this.queues.values()].map((queue) => queue.close()));
   }
 
-  private queue(name: string): Queue<unknown, object> {
-    const queue =
-      this.queues.get(name) ??
-      new Queue<unknown, object>(name, this.foundation.queue.options).on('error', () => {});
-    this.queues.set(name, queue);
-    return queue;
+  private locate(workflow: WorkflowRow, step: Step): [Queue<object, object>, string] {
+    return [this.queue(queueOfStep(workflow.agent!, step)), jobIdOfStep(workflow, step.name)];
   }
 }

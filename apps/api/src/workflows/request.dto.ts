@@ -4,47 +4,19 @@ import { Transform, Type } from 'class-transformer';
 import {
   ArrayMaxSize,
   IsArray,
-  IsBoolean,
   IsIn,
-  IsInt,
+  IsISO8601,
   IsObject,
-  IsString,
   Matches,
-  Max,
-  MaxLength,
-  Min,
-  ValidateBy,
   ValidateNested,
 } from 'class-validator';
 
 import { BACKUP_ID_PATTERN, BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
 import type { TargetFields } from '#catalog/target-fields';
 import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/recovery-target';
-import { NAME_PATTERN } from '#workflows/names';
 
+import { Flag, Labels, Limit, Name, Nested, Satisfies, Text } from '../http/fields.js';
 import { Optional } from '../http/validation.js';
-
-function Flag(description: string): PropertyDecorator {
-  return applyDecorators(
-    ApiPropertyOptional({ type: Boolean, description }),
-    Optional(),
-    IsBoolean(),
-  );
-}
-
-function Text(description: string): PropertyDecorator {
-  return applyDecorators(
-    ApiPropertyOptional({ type: String, description }),
-    Optional(),
-    IsString(),
-    MaxLength(200),
-  );
-}
-
-function Limit(description: string): PropertyDecorator {
-  const documented = ApiPropertyOptional({ type: 'integer', minimum: 1, description });
-  return applyDecorators(documented, Optional(), IsInt(), Min(1), Max(2 ** 31 - 1));
-}
 
 function BackupId(description: string): PropertyDecorator {
   const checked = Matches(BACKUP_ID_PATTERN, { message: '$property must be the id of a backup' });
@@ -57,20 +29,14 @@ function IsAbsolutePath(): PropertyDecorator {
     value.startsWith('/') &&
     value.length <= 1000 &&
     !value.includes('\0');
-  return ValidateBy(
-    { name: 'isAbsolutePath', validator: { validate } },
-    { message: '$property must be an absolute path' },
-  );
+  return Satisfies(validate, 'an absolute path');
 }
 
 function IsTimeline(): PropertyDecorator {
   const validate = (value: unknown): boolean =>
     value === 'latest' ||
     (Number.isInteger(value) && Number(value) >= 1 && Number(value) < 2 ** 32);
-  return ValidateBy(
-    { name: 'isTimeline', validator: { validate } },
-    { message: '$property must be a timeline number or "latest"' },
-  );
+  return Satisfies(validate, 'a timeline number or "latest"');
 }
 
 export class BackupRequestDto {
@@ -94,6 +60,26 @@ export class BackupRequestDto {
   compressData?: boolean;
 }
 
+export class FleetBackupRequestDto extends BackupRequestDto {
+  @Labels('The labels of the clusters to back up. Without it, all are.')
+  selector?: Record<string, string>;
+}
+
+export class PinRequestDto {
+  @Text('Why it is kept.')
+  @Matches(/^\P{Cc}*$/u, { message: 'note must be one line' })
+  note?: string;
+
+  @Text('When the pin ends, with an offset.')
+  @IsISO8601({ strict: true })
+  until?: string;
+}
+
+export class RetryRequestDto {
+  @Text("The cluster's name, if the restore needed it.")
+  confirm?: string;
+}
+
 export class ValidationRequestDto {
   @BackupId('Check only this backup, and not every backup and all WAL.')
   backupId?: string;
@@ -104,7 +90,7 @@ export class CombineRequestDto {
   backupId?: string;
 }
 
-export class RetentionRequestDto {
+export class KeepLimitsDto {
   @Limit("In place of the cluster's own setting.")
   keepDataGenerations?: number;
 
@@ -125,7 +111,9 @@ export class RetentionRequestDto {
 
   @Limit("In place of the cluster's own setting.")
   keepWalDays?: number;
+}
 
+export class RetentionRequestDto extends KeepLimitsDto {
   @Flag('Only give each decision with its reason.')
   dryRun?: boolean;
 }
@@ -178,22 +166,18 @@ export class TablespaceMappingDto {
   to!: string;
 }
 
-export class RestoreRequestDto {
-  @ApiPropertyOptional({ type: TargetDto, description: 'Without one, all WAL is replayed.' })
-  @Optional()
-  @ValidateNested()
-  @IsObject()
-  @Type(() => TargetDto)
+export class DrillRequestDto {
+  @Nested(TargetDto, 'Without one, all WAL is replayed.')
   target?: TargetDto;
 
   @BackupId('Start from this backup, and not from the best one.')
   backupId?: string;
 
-  @ApiPropertyOptional({ description: 'An agent that has the cluster in its file.' })
-  @Optional()
-  @Matches(NAME_PATTERN, { message: 'agent must be the name of an agent' })
+  @Name('An agent that has the cluster in its file.')
   agent?: string;
+}
 
+export class RestoreRequestDto extends DrillRequestDto {
   @ApiPropertyOptional({
     description: "Make a copy in this directory, in the agent's `restoreRoots`.",
   })

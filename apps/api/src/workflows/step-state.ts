@@ -18,7 +18,7 @@ const LOST: ErrorReport = {
   code: 'JOB_LOST',
   message: 'the queue has lost this job',
   facts: {},
-  hint: 'It was emptied, or restarted without persistence. Start the workflow again.',
+  hint: 'It was emptied, or restarted without persistence. Retry the workflow.',
 };
 
 export function queuedStep({ name, after }: Step): StepDto {
@@ -46,7 +46,12 @@ export function stepOfJob(
   const attempts =
     job.attemptsMade + job.stalledCounter + (jobState === 'active' && !job.finishedOn ? 1 : 0);
   // Between two attempts a step still counts as running.
-  const state = states[jobState] ?? (attempts > 0 ? 'running' : 'queued');
+  const failure =
+    jobState !== 'completed' && job.failedReason ? decodeFailure(job.failedReason) : null;
+  const state =
+    failure?.code === 'CANCELLED'
+      ? 'cancelled'
+      : (states[jobState] ?? (attempts > 0 ? 'running' : 'queued'));
   const activity = v.is(ActivitySchema, job.progress) ? job.progress : null;
   const fraction = activity?.totalBytes ? activity.doneBytes / activity.totalBytes : 0;
 
@@ -56,28 +61,35 @@ export function stepOfJob(
     attempts,
     progress: state === 'succeeded' ? 100 : Math.min(100, Math.floor(fraction * 100)),
     activity,
-    error: state !== 'succeeded' && job.failedReason ? decodeFailure(job.failedReason) : null,
+    error: state === 'cancelled' ? null : failure,
     result: state === 'succeeded' ? job.returnvalue : null,
     startedAt: before.startedAt ?? (job.processedOn ? formatIsoTime(job.processedOn) : null),
     finishedAt: isOver(state) && job.finishedOn ? formatIsoTime(job.finishedOn) : null,
   };
 }
 
-/** BullMQ fails the jobs above a failed one without running them; those count as cancelled. */
-export function settle(
-  graph: Graph,
-  steps: readonly StepDto[],
-): { state: WorkflowState; steps: StepDto[] } {
-  const fatal = steps.findIndex(({ state }, i) => state === 'failed' && !graph[i]!.tolerated);
-  if (fatal >= 0) {
-    const cancel = (step: Step): StepDto => ({ ...queuedStep(step), state: 'cancelled' });
-    return {
-      state: 'failed',
-      steps: steps.map((step, i) => (i > fatal ? cancel(graph[i]!) : step)),
-    };
-  }
+/** Whether the steps after this one, but for those that always run, are not to run. */
+export function isFatal({ tolerated }: Step, { state }: StepDto): boolean {
+  return (state === 'failed' || state === 'cancelled') && !tolerated;
+}
 
-  const begun = steps.some(({ state }) => state !== 'queued');
-  const over = steps.every(({ state }) => isOver(state));
-  return { state: over ? 'succeeded' : begun ? 'running' : 'queued', steps: [...steps] };
+export function stateOf(graph: Graph, steps: readonly StepDto[]): WorkflowState {
+  if (!steps.every(({ state }) => isOver(state))) {
+    return steps.some(({ state }) => state !== 'queued') ? 'running' : 'queued';
+  }
+  return steps.find((step, i) => isFatal(graph[i]!, step))?.state ?? 'succeeded';
+}
+
+/** The steps of a workflow that ends here. Unless it was cancelled, the first open one has failed. */
+export function stopped(steps: readonly StepDto[], reason: ErrorReport): StepDto[] {
+  const blamed =
+    reason.code === 'CANCELLED' ? undefined : steps.find(({ state }) => !isOver(state));
+  return steps.map((step) => {
+    if (step === blamed) return { ...step, state: 'failed', error: reason };
+    return isOver(step.state) ? step : { ...step, state: 'cancelled' };
+  });
+}
+
+export function errorOf(steps: readonly StepDto[]): ErrorReport | null {
+  return steps.findLast(({ state }) => state === 'failed')?.error ?? null;
 }

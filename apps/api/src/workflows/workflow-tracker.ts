@@ -1,109 +1,181 @@
 import { InjectQueue } from '@nestjs/bullmq';
-import { Injectable, type OnApplicationBootstrap, type OnModuleDestroy } from '@nestjs/common';
+import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 import { Queue } from 'bullmq';
 import { sql } from 'kysely';
 
-import { Repeater } from '#common/concurrency';
-import { messageOf } from '#common/errors';
-import { SECOND } from '#common/units';
-import type { WorkflowAddress } from '#workflows/flow';
-import type { Graph } from '#workflows/graphs';
+import { mapConcurrently } from '#common/concurrency';
+import type { ErrorReport } from '#common/errors';
+import { SECOND, formatDuration } from '#common/units';
 import { REPORT_QUEUE } from '#workflows/names';
 import { sendReport } from '#workflows/reports';
 
+import { SILENCE } from '../agents/agents.service.js';
+import { Chores } from '../chores.js';
 import { Database } from '../database/database.js';
+import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { AgentQueues } from './agent-queues.js';
-import { isOver, settle } from './step-state.js';
-import type { StepDto } from './workflow.dto.js';
+import { readSteps } from './read-workflow.js';
+import { isOver, stateOf } from './step-state.js';
+import { WorkflowStarter } from './workflow-starter.js';
 
 const SWEEP_INTERVAL = 5 * SECOND;
+const BATCH_SIZE = 200;
 
 /** Copies the state of each open workflow's jobs into the history. */
 @Injectable()
-export class WorkflowTracker implements OnApplicationBootstrap, OnModuleDestroy {
-  private sweeper: Repeater | undefined;
+export class WorkflowTracker implements OnApplicationBootstrap {
+  private readonly stale = new Set<string>();
+  private refreshing = false;
+  /** Since when agents could have been heard. */
+  private listeningSince = Date.now();
+  private sweptAt = Date.now();
 
   constructor(
     private readonly foundation: Foundation,
     private readonly database: Database,
+    private readonly chores: Chores,
     private readonly queues: AgentQueues,
+    private readonly starter: WorkflowStarter,
     @InjectQueue(REPORT_QUEUE) private readonly reports: Queue,
   ) {
     reports.on('error', () => {});
   }
 
   onApplicationBootstrap(): void {
-    const warn = (error: unknown): void =>
-      this.foundation.log('warning', `cannot check on workflows: ${messageOf(error)}`);
-    this.sweeper = new Repeater(SWEEP_INTERVAL, () => this.sweep(), warn);
+    this.chores.every(SWEEP_INTERVAL, 'check on workflows', () => this.sweep());
   }
 
-  onModuleDestroy(): void {
-    this.sweeper?.stop();
-  }
-
-  /** Safe to repeat, so the sweep finishes it for an API that died between its two writes. */
-  async enqueue(workflow: WorkflowAddress & { graph: Graph }): Promise<void> {
-    await this.queues.enqueue(workflow, workflow.graph);
-    await this.database
-      .updateTable('workflows')
-      .set({ enqueued: true })
-      .where('id', '=', workflow.id)
-      .execute();
+  /** Has these read again soon. */
+  touch(ids: readonly string[]): void {
+    for (const id of ids) this.stale.add(id);
+    if (!this.refreshing) this.drain().catch(this.chores.warning('check on workflows'));
   }
 
   /**
    * A workflow is closed only by a report that was queued after its end was seen. What its agent
    * said about the catalog is ahead of that report, so it is in the database by then.
    */
-  async refresh(id: string, closing: boolean): Promise<void> {
-    const open = this.database.selectFrom('workflows').selectAll().where('finishedAt', 'is', null);
-    const workflow = await open.where('id', '=', id).executeTakeFirst();
-    if (!workflow) return;
-    if (!workflow.enqueued) await this.enqueue(workflow);
-
-    const read: StepDto[] = [];
-    for (const [i, step] of workflow.graph.entries()) {
-      const before = workflow.steps[i]!;
-      // A step cannot be further on than what was read of the one before it.
-      const blocked = read.some(({ name, state }) => !isOver(state) && step.after.includes(name));
-      read.push(
-        isOver(before.state) || blocked
-          ? before
-          : await this.queues.readStep(workflow, step, before),
-      );
-    }
-
-    const { state, steps } = settle(workflow.graph, read);
-    if (isOver(state) && !closing) {
-      return sendReport(this.reports, { kind: 'workflow', workflowId: id, closing: true });
-    }
-
-    await this.database
+  async close(ids: readonly string[]): Promise<void> {
+    const closed = await this.database
       .updateTable('workflows')
-      .set({
-        state,
-        steps: JSON.stringify(steps),
-        checkedAt: sql`now()`,
-        finishedAt: isOver(state) ? new Date() : null,
-      })
-      .where('id', '=', id)
+      .set({ state: sql`outcome`, finishedAt: new Date() })
+      .where(sql<boolean>`id = ANY (${ids}::uuid[])`)
+      .where('outcome', 'is not', null)
       .where('finishedAt', 'is', null)
+      .returningAll()
       .execute();
+    if (closed.some(({ parentId }) => parentId)) await this.closeFleetBackups();
+
+    // The jobs of the others may have yet to clean up, and go by their age.
+    const spent = closed.filter(({ state }) => state === 'succeeded');
+    mapConcurrently(spent, 4, (row) => this.queues.remove(row)).catch(
+      this.chores.warning('remove finished jobs'),
+    );
+  }
+
+  private async drain(): Promise<void> {
+    this.refreshing = true;
+    try {
+      while (this.stale.size > 0) {
+        const ids = this.stale.values().take(BATCH_SIZE).toArray();
+        for (const id of ids) this.stale.delete(id);
+        await this.refresh(ids);
+      }
+    } finally {
+      this.refreshing = false;
+    }
+  }
+
+  private async refresh(ids: readonly string[]): Promise<void> {
+    const rows = await this.database
+      .selectFrom('workflows')
+      .selectAll()
+      .where(sql<boolean>`id = ANY (${ids}::uuid[])`)
+      .where('finishedAt', 'is', null)
+      .where('agent', 'is not', null)
+      .execute();
+    await this.starter.enqueue(rows.filter(({ enqueued }) => !enqueued));
+
+    const readings = await mapConcurrently(rows, 16, async (row) => {
+      const steps = await readSteps(this.queues, row);
+      return { row, steps: JSON.stringify(steps), state: stateOf(row.graph, steps) };
+    });
+    await this.store(readings.filter(({ row, steps }) => steps !== JSON.stringify(row.steps)));
+
+    const ended = readings.filter(({ state }) => isOver(state)).map(({ row }) => row.id);
+    if (ended.length > 0) await sendReport(this.reports, { kind: 'closing', workflows: ended });
+  }
+
+  private async store(
+    readings: ReadonlyArray<{ row: WorkflowRow; steps: string; state: WorkflowRow['state'] }>,
+  ): Promise<void> {
+    if (readings.length === 0) return;
+    const { rows } = await sql<{ id: string }>`
+      UPDATE pgmuster.workflows w
+         SET steps = t.steps, state = coalesce(t.state, w.state), outcome = t.outcome, revision = w.revision + 1, checked_at = now()
+        FROM unnest(
+          ${readings.map(({ row }) => row.id)}::uuid[], ${readings.map(({ row }) => row.revision)}::int[],
+          ${readings.map(({ steps }) => steps)}::json[],
+          ${readings.map(({ state }) => (isOver(state) ? null : state))}::text[],
+          ${readings.map(({ state }) => (isOver(state) ? state : null))}::text[]
+        ) AS t (id, revision, steps, state, outcome)
+       WHERE w.id = t.id AND w.revision = t.revision AND finished_at IS NULL RETURNING w.id`.execute(
+      this.database,
+    );
+
+    const stored = new Set(rows.map(({ id }) => id));
+    for (const { row } of readings) if (!stored.has(row.id)) this.stale.add(row.id);
+  }
+
+  private async closeFleetBackups(): Promise<void> {
+    await sql`
+      UPDATE pgmuster.workflows p SET finished_at = now(), state = (
+        SELECT CASE WHEN bool_or(state = 'failed') THEN 'failed' WHEN bool_or(state = 'cancelled') THEN 'cancelled' ELSE 'succeeded' END
+          FROM pgmuster.workflows WHERE parent_id = p.id)
+       WHERE kind = 'fleet-backup' AND finished_at IS NULL
+         AND NOT EXISTS (SELECT FROM pgmuster.workflows WHERE parent_id = p.id AND finished_at IS NULL)`.execute(
+      this.database,
+    );
   }
 
   /** Agents report each change, but a report can be lost, and a dead agent sends none. */
   private async sweep(): Promise<void> {
+    // With several API instances too, reports are recorded in order. An emptied queue forgets this.
+    await this.reports.setGlobalConcurrency(1);
+    if (Date.now() - this.sweptAt > SILENCE) this.listeningSince = Date.now();
+    this.sweptAt = Date.now();
+
+    await this.giveUpOnSilentAgents();
+    await this.closeFleetBackups();
     const quiet = await this.database
       .updateTable('workflows')
       .set({ checkedAt: sql`now()` })
       .where('finishedAt', 'is', null)
+      .where(sql<boolean>`(admitted OR stop IS NOT NULL)`)
       .where('checkedAt', '<', sql<Date>`now() - ${SWEEP_INTERVAL} * interval '1 millisecond'`)
       .returning('id')
       .execute();
-    for (const { id } of quiet) {
-      await sendReport(this.reports, { kind: 'workflow', workflowId: id });
-    }
+    this.touch(quiet.map(({ id }) => id));
+  }
+
+  /** Otherwise a host that is gone would hold up its cluster's schedules for ever. */
+  private async giveUpOnSilentAgents(): Promise<void> {
+    const { agentPatience } = this.foundation.settings;
+    const since = new Date(Date.now() - agentPatience);
+    if (since.getTime() < this.listeningSince) return;
+
+    const reason: ErrorReport = {
+      code: 'AGENT_OFFLINE',
+      message: `its agent has been silent for over ${formatDuration(agentPatience)}`,
+      facts: {},
+      hint: 'Bring the agent back, then retry the workflow.',
+    };
+    await sql`
+      UPDATE pgmuster.workflows w SET stop = ${JSON.stringify(reason)}
+       WHERE finished_at IS NULL AND agent IS NOT NULL AND created_at < ${since} AND (stop IS NULL OR stop->>'code' = 'CANCELLED')
+         AND NOT EXISTS (SELECT FROM pgmuster.agents WHERE name = w.agent AND last_seen_at > ${since})`.execute(
+      this.database,
+    );
   }
 }

@@ -1,12 +1,11 @@
-import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
-import { IsIn, Matches } from 'class-validator';
+import { ApiProperty } from '@nestjs/swagger';
+import { isUUID } from 'class-validator';
 
 import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/graphs';
-import { NAME_PATTERN } from '#workflows/names';
 
+import { Choice, Name, Satisfies, Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
-import { Optional } from '../http/validation.js';
 
 export const WORKFLOW_STATES = ['queued', 'running', 'succeeded', 'failed', 'cancelled'] as const;
 export type WorkflowState = (typeof WORKFLOW_STATES)[number];
@@ -54,6 +53,34 @@ export class StepDto {
   finishedAt!: string | null;
 }
 
+export class SummaryDto {
+  @ApiProperty() total!: number;
+  @ApiProperty() queued!: number;
+  @ApiProperty() running!: number;
+  @ApiProperty() succeeded!: number;
+  @ApiProperty() failed!: number;
+  @ApiProperty() cancelled!: number;
+}
+
+export class LogLineDto {
+  @ApiProperty()
+  id!: string;
+
+  @ApiProperty()
+  step!: string;
+
+  @ApiProperty({ format: 'date-time' })
+  at!: string;
+
+  @ApiProperty({ description: 'info, notice, warning or error' })
+  level!: string;
+
+  @ApiProperty()
+  message!: string;
+}
+
+export class LogPageDto extends PageOf(LogLineDto) {}
+
 export class WorkflowDto {
   @ApiProperty({ format: 'uuid' })
   id!: string;
@@ -61,11 +88,34 @@ export class WorkflowDto {
   @ApiProperty({ enum: WORKFLOW_KINDS })
   kind!: WorkflowKind;
 
-  @ApiProperty()
-  cluster!: string;
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'The fleet backup that it is part of.',
+  })
+  parentId!: string | null;
 
-  @ApiProperty()
-  agent!: string;
+  @ApiProperty({ type: String, nullable: true, description: 'Null for a fleet backup.' })
+  cluster!: string | null;
+
+  @ApiProperty({ type: String, nullable: true })
+  agent!: string | null;
+
+  @ApiProperty({ description: 'The name of a token, or "policy NAME".' })
+  startedBy!: string;
+
+  @ApiProperty({ description: '1, and one more after each retry.' })
+  run!: number;
+
+  @ApiProperty({ description: 'It has been cancelled, and is still stopping.' })
+  cancelling!: boolean;
+
+  @ApiProperty({
+    type: SummaryDto,
+    nullable: true,
+    description: "Of a fleet backup: how many of its clusters' workflows are in each state.",
+  })
+  summary!: SummaryDto | null;
 
   @ApiProperty({ enum: WORKFLOW_STATES })
   state!: WorkflowState;
@@ -92,18 +142,16 @@ export class WorkflowDto {
 export class WorkflowPageDto extends PageOf(WorkflowDto) {}
 
 export class WorkflowQuery extends PageQuery {
-  @ApiPropertyOptional()
-  @Optional()
-  @Matches(NAME_PATTERN, { message: 'cluster must be the name of a cluster' })
+  @Name('Only those of this cluster.')
   cluster?: string;
 
-  @ApiPropertyOptional({ enum: WORKFLOW_KINDS })
-  @Optional()
-  @IsIn(WORKFLOW_KINDS)
+  @Choice(WORKFLOW_KINDS)
   kind?: WorkflowKind;
 
-  @ApiPropertyOptional({ enum: WORKFLOW_STATES })
-  @Optional()
-  @IsIn(WORKFLOW_STATES)
+  @Choice(WORKFLOW_STATES)
   state?: WorkflowState;
+
+  @Text('The id of a fleet backup, for its parts; or `none`, to leave all such parts out.')
+  @Satisfies((value) => value === 'none' || isUUID(value), 'the id of a workflow, or "none"')
+  parent?: string;
 }

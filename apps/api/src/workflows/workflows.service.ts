@@ -1,155 +1,163 @@
-import { randomUUID } from 'node:crypto';
-import { isDeepStrictEqual } from 'node:util';
-
-import { Injectable } from '@nestjs/common';
+import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 import { isUUID } from 'class-validator';
-import type { Selectable } from 'kysely';
+import { sql } from 'kysely';
 
-import { succeedsWithin } from '#common/concurrency';
-import { PgmusterError } from '#common/errors';
-import type { Graph, WorkflowKind } from '#workflows/graphs';
+import type { ErrorReport } from '#common/errors';
+import type { Selector } from '#common/selector';
+import { HOUR } from '#common/units';
 
-import type { ClusterDto } from '../clusters/cluster.dto.js';
-import { Database } from '../database/database.js';
-import type { Tables } from '../database/schema.js';
+import { Chores } from '../chores.js';
+import { Database, hasLabels } from '../database/database.js';
+import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
-import { toPage, type Page } from '../http/paging.js';
-import { invalidRequest } from '../http/problem.js';
-import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
-import { queuedStep } from './step-state.js';
-import { WorkflowTracker } from './workflow-tracker.js';
-import type { WorkflowDto, WorkflowQuery } from './workflow.dto.js';
-
-export interface NewWorkflow {
-  readonly kind: WorkflowKind;
-  readonly cluster: ClusterDto;
-  readonly request: object;
-  readonly graph: Graph;
-  readonly idempotencyKey: string | undefined;
-}
-
-type Row = Selectable<Tables['workflows']>;
+import { sequenceCursor, toPage, type Page } from '../http/paging.js';
+import { notFound } from '../http/problem.js';
+import { errorOf } from './step-state.js';
+import {
+  WORKFLOW_STATES,
+  type SummaryDto,
+  type WorkflowDto,
+  type WorkflowQuery,
+} from './workflow.dto.js';
 
 /** The history of workflows. */
 @Injectable()
-export class WorkflowsService {
+export class WorkflowsService implements OnApplicationBootstrap {
   constructor(
     private readonly foundation: Foundation,
     private readonly database: Database,
-    private readonly tracker: WorkflowTracker,
+    private readonly chores: Chores,
   ) {}
 
-  async start(workflow: NewWorkflow): Promise<WorkflowDto> {
-    const { kind, cluster, request, graph, idempotencyKey = null } = workflow;
-    await assertQueueIsUp(this.foundation.queue);
-
-    const row = await this.database
-      .insertInto('workflows')
-      .values({
-        id: randomUUID(),
-        kind,
-        cluster: cluster.name,
-        agent: cluster.agent,
-        request: JSON.stringify(request),
-        idempotencyKey,
-        graph: JSON.stringify(graph),
-        state: 'queued',
-        steps: JSON.stringify(graph.map(queuedStep)),
-      })
-      .onConflict((conflict) => conflict.column('idempotencyKey').doNothing())
-      .returningAll()
-      .executeTakeFirst();
-    if (!row) return this.repeated(workflow);
-
-    // The row is the promise. If the queue fails just now, the tracker enqueues the flow later.
-    await succeedsWithin(QUEUE_PATIENCE, this.tracker.enqueue(row));
-    return toDto(row);
+  onApplicationBootstrap(): void {
+    const interval = Math.min(HOUR, this.foundation.settings.history);
+    this.chores.every(interval, 'trim the history', () => this.trim());
   }
 
-  async get(id: string): Promise<WorkflowDto> {
-    const row =
-      isUUID(id) &&
-      (await this.database
-        .selectFrom('workflows')
-        .selectAll()
-        .where('id', '=', id)
-        .executeTakeFirst());
-    if (row) return toDto(row);
-    throw new PgmusterError('NOT_FOUND', `there is no workflow "${id}"`, {
-      facts: { id },
-      hint: 'GET /v1/workflows lists them.',
-    });
+  async row(id: string, scope: Selector): Promise<WorkflowRow> {
+    const select = this.database
+      .selectFrom('workflows')
+      .selectAll()
+      .where(hasLabels('labels', scope));
+    const row = isUUID(id) && (await select.where('id', '=', id).executeTakeFirst());
+    if (!row) throw notFound('workflow', id, '/v1/workflows');
+    return row;
   }
 
-  async list(query: WorkflowQuery): Promise<Page<WorkflowDto>> {
-    const { cluster, kind, state, cursor } = query;
-    if (cursor !== undefined && !/^\d{1,18}$/.test(cursor)) {
-      throw invalidRequest('cursor must be the nextCursor of an earlier page');
-    }
+  async get(id: string, scope: Selector): Promise<WorkflowDto> {
+    const row = await this.row(id, scope);
+    return toDto(row, await this.summaries([row]));
+  }
+
+  async list(query: WorkflowQuery, scope: Selector): Promise<Page<WorkflowDto>> {
+    const { cluster, kind, state, parent } = query;
+    const cursor = sequenceCursor(query);
 
     let select = this.database.selectFrom('workflows').selectAll();
+    if (Object.keys(scope).length > 0) select = select.where(hasLabels('labels', scope));
     if (cluster !== undefined) select = select.where('cluster', '=', cluster);
     if (kind !== undefined) select = select.where('kind', '=', kind);
     if (state !== undefined) select = select.where('state', '=', state);
+    if (parent !== undefined) {
+      select = select.where(
+        'parentId',
+        parent === 'none' ? 'is' : '=',
+        parent === 'none' ? null : parent,
+      );
+    }
     if (cursor !== undefined) select = select.where('sequence', '<', cursor);
 
     const rows = await select
       .orderBy('sequence', 'desc')
       .limit(query.limit + 1)
       .execute();
-    return toPage(rows, query, ({ sequence }) => sequence, toDto);
+    const summaries = await this.summaries(rows);
+    return toPage(
+      rows,
+      query,
+      ({ sequence }) => sequence,
+      (row) => toDto(row, summaries),
+    );
   }
 
-  private async repeated({
-    kind,
-    cluster,
-    request,
-    idempotencyKey,
-  }: NewWorkflow): Promise<WorkflowDto> {
-    const row = await this.database
-      .selectFrom('workflows')
-      .selectAll()
-      .where('idempotencyKey', '=', idempotencyKey!)
-      .executeTakeFirstOrThrow();
+  /** Of the fleet backups among `rows`, by id. */
+  private async summaries(rows: readonly WorkflowRow[]): Promise<Map<string, SummaryDto>> {
+    const zeros = Object.fromEntries(['total', ...WORKFLOW_STATES].map((state) => [state, 0]));
+    const summaries = new Map(
+      rows
+        .filter(({ agent }) => agent === null)
+        .map(({ id }) => [id, { ...zeros } as unknown as SummaryDto]),
+    );
+    if (summaries.size === 0) return summaries;
 
-    const sameBody = isDeepStrictEqual(row.request, JSON.parse(JSON.stringify(request)));
-    if (row.kind === kind && row.cluster === cluster.name && sameBody) return toDto(row);
-    throw new PgmusterError(
-      'IDEMPOTENCY_KEY_REUSED',
-      'that Idempotency-Key was used for another request',
-      {
-        facts: { workflow: row.id },
-        hint: 'Send a new key with each new request.',
-      },
+    const counts = await this.database
+      .selectFrom('workflows')
+      .select(['parentId', 'state', sql<number>`count(*)::int`.as('count')])
+      .where('parentId', 'in', [...summaries.keys()])
+      .groupBy(['parentId', 'state'])
+      .execute();
+    for (const { parentId, state, count } of counts) {
+      const summary = summaries.get(parentId!)!;
+      summary[state] = count;
+      summary.total += count;
+    }
+    return summaries;
+  }
+
+  /** A cluster's last drill stays, since its health rests on that. */
+  private async trim(): Promise<void> {
+    await sql`
+      DELETE FROM pgmuster.workflows w
+       WHERE finished_at < ${new Date(Date.now() - this.foundation.settings.history)} AND parent_id IS NULL
+         AND (kind <> 'drill' OR state = 'cancelled' OR EXISTS (
+           SELECT FROM pgmuster.workflows later
+            WHERE later.cluster = w.cluster AND kind = 'drill' AND sequence > w.sequence AND state IN ('succeeded', 'failed')))`.execute(
+      this.database,
     );
   }
 }
 
-function toDto({
-  id,
-  kind,
-  cluster,
-  agent,
-  state,
-  request,
-  steps,
-  createdAt,
-  finishedAt,
-}: Row): WorkflowDto {
-  return {
+function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): WorkflowDto {
+  const {
     id,
+    parentId,
     kind,
     cluster,
     agent,
     state,
+    startedBy,
+    run,
     request,
     steps,
+    createdAt,
+    finishedAt,
+  } = row;
+  const summary = summaries.get(id) ?? null;
+  return {
+    id,
+    parentId,
+    kind,
+    cluster,
+    agent,
+    state,
+    cancelling: row.stop?.code === 'CANCELLED' && finishedAt === null,
+    startedBy,
+    run,
+    request,
+    steps,
+    summary,
     result: Object.fromEntries(steps.flatMap(({ result }) => Object.entries(result ?? {}))),
-    error:
-      state === 'failed'
-        ? (steps.findLast((step) => step.state === 'failed')?.error ?? null)
-        : null,
+    error: state !== 'failed' ? null : summary ? fleetError(id, summary) : errorOf(steps),
     createdAt: createdAt.toISOString(),
     finishedAt: finishedAt?.toISOString() ?? null,
+  };
+}
+
+function fleetError(id: string, { failed, total }: SummaryDto): ErrorReport {
+  return {
+    code: 'WORKFLOW_FAILED',
+    message: `${failed} of ${total} backups failed`,
+    facts: { failed, total },
+    hint: `GET /v1/workflows?parent=${id}&state=failed says why. A retry runs only those.`,
   };
 }

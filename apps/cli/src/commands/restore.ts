@@ -3,19 +3,18 @@ import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
 import { required, restoreSettingsOf } from '#pg-rman/engine-settings';
-import type { RecoveryTarget } from '#postgres/recovery-target';
 
 import { Invocation } from '../invocation.js';
-import type { Options } from '../options.js';
+
 import type { CommandCall } from '../run.js';
-import { findBackup } from '../selection.js';
+import { startingBackup, targetFieldsOf } from '../target.js';
 import { describeRestore } from '../plan-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
   const pgdata = required(options, 'pgdata');
-  const target = targetOf(options);
+  const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
   // A limit that was set for the nightly backup must not slow a restore down unasked.
   await using op = await invocation.open({ maxRate: call.options.maxRate });
 
@@ -26,10 +25,7 @@ export async function run(call: CommandCall): Promise<void> {
     delta: options.delta,
     trustDestination: options.trustDestination,
     tablespaceMappings: options.tablespaceMapping,
-    backupId:
-      options.fromBackup === undefined
-        ? undefined
-        : findBackup(await op.repository.records.load(), [options.fromBackup]).id,
+    backupId: await startingBackup(op, options),
   };
 
   if (options.check) {
@@ -51,18 +47,4 @@ export async function run(call: CommandCall): Promise<void> {
       'it will pause, read-only, at the target; "SELECT pg_wal_replay_resume()" then opens it',
     );
   }
-}
-
-function targetOf(options: Options): RecoveryTarget {
-  const fields = {
-    time: options.recoveryTargetTime,
-    xid: options.recoveryTargetXid,
-    lsn: options.recoveryTargetLsn,
-    name: options.recoveryTargetName,
-    immediate: options.recoveryTarget === 'immediate',
-    inclusive: options.recoveryTargetInclusive,
-    timeline: options.recoveryTargetTimeline,
-    action: options.recoveryTargetAction,
-  };
-  return parseTarget(fields, { needsOffset: false });
 }

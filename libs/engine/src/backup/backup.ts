@@ -102,6 +102,16 @@ export async function completeBackup(
   }
 }
 
+/** Gives up a backup that waits for its second half. */
+export async function abandonBackup(
+  op: Operation,
+  requestId: string,
+  reason: unknown,
+): Promise<void> {
+  const record = await backupOfRequest(op, requestId);
+  if (record?.status === 'RUNNING') await new RunningBackup(op, record).fail(reason);
+}
+
 async function copy(
   op: Operation,
   settings: BackupSettings,

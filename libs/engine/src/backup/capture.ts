@@ -43,13 +43,19 @@ export async function captureData(
     mode === 'full' ? [] : await adoptParent(op, backup, mode, { history, lsn: start.lsn });
 
   return blamingChain(op, chain, async () => {
+    const { dataChecksums } = start.control;
+    const checksumsChanged =
+      chain[0] !== undefined && chain[0].content.dataChecksums !== dataChecksums;
+    if (checksumsChanged) {
+      op.log('notice', 'scanning the files, because the setting of data checksums has changed');
+    }
+
     // Damage is found by reading, so the files of a damaged parent are not passed over.
-    const rescan = settings.rescan || Boolean(chain[0]?.content.damage);
+    const rescan = settings.rescan || checksumsChanged || Boolean(chain[0]?.content.damage);
     const changes =
       chain[0] && !rescan && (await servers.summarizesWal())
         ? await summarizedChanges(op, settings, chain[0], start.lsn)
         : undefined;
-    const { dataChecksums } = start.control;
     const copy = await FileCopy.begin(op, {
       backupId: backup.record.id,
       compress,

@@ -2,7 +2,7 @@ import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import type { DataBackup } from '#catalog/backup-record';
+import { nameOf, type DataBackup } from '#catalog/backup-record';
 import { hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
 import type { BlockChanges } from '#postgres/block-changes';
@@ -42,6 +42,11 @@ export async function summarizedChanges(
         ? `the server has not summarized the WAL from ${formatLsn(reached)} to ${formatLsn(start)} in time`
         : `no summary covers the WAL from ${formatLsn(reached)} to ${formatLsn(resumesAt)}`,
     );
+  }
+
+  // A summary begins at each checkpoint. A copy that went its own way on the timeline has other ones.
+  if (files[0]?.start !== parent.wal.start) {
+    return scanBecause(`no summary begins at the checkpoint of ${nameOf(parent)}`);
   }
 
   try {

@@ -2,7 +2,7 @@ import { readdir, rmdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { nameOf, type BackupRecord } from '#catalog/backup-record';
-import { describeDamage } from '#catalog/page-damage';
+
 import { inRuns } from '#common/concurrency';
 import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
@@ -53,8 +53,7 @@ export async function planPlainDirectory(
   for (const { location } of plan.tablespaces) {
     await assertEmpty(location, `Map the tablespace to an empty directory: -T "${location}=NEW".`);
   }
-  const damage = describeDamage(tip!.content.damage).map((line) => `the backup has an ${line}`);
-  return { ...plan, warnings: [...damage, ...(plan.config.warning ? [plan.config.warning] : [])] };
+  return plan;
 }
 
 /**

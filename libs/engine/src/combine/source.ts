@@ -8,9 +8,14 @@ export function chainToCombine(
   catalog: Catalog,
   select: (backup: BackupRecord) => boolean = () => true,
 ): DataBackup[] {
-  // A synthetic FULL that has rotted can be made again from its source.
+  // A synthetic FULL that has rotted is no loss while another backup holds its state.
+  const canBeRemade = ({ combined }: BackupRecord): boolean =>
+    combined !== null &&
+    [catalog.get(combined.sourceId), ...catalog.twinsOf(combined.sourceId)].some(
+      (other) => other && isUsable(other),
+    );
   const counts = (backup: BackupRecord): boolean =>
-    isUsable(backup) || (backup.status === 'CORRUPT' && !backup.combined);
+    isUsable(backup) || (backup.status === 'CORRUPT' && !canBeRemade(backup));
   const tip = catalog.backups.filter(hasContent).find((backup) => counts(backup) && select(backup));
   if (!tip) {
     throw new PgmusterError('NO_USABLE_BACKUP', 'there is no such full or incremental backup', {

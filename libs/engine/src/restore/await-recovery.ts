@@ -42,7 +42,8 @@ export async function startAndRecover(
     // pg_ctl also fails when the server has shut down at its target, which is judged below.
     await startServer(server, { logFile, port: connection.port, signal }).catch(
       (error: unknown) => {
-        if (!hasCode(error, 'SERVER_CONTROL_FAILED')) throw error;
+        const isExpected = action === 'shutdown' || server.startCommand === undefined;
+        if (!isExpected || !hasCode(error, 'SERVER_CONTROL_FAILED')) throw error;
       },
     );
   }

@@ -25,20 +25,17 @@ export async function provePlan(
     await assertWalIsKept(op, plan);
     return plan;
   } catch (error) {
-    // The end of an older backup is not the same target.
-    const { backupId, target } = plan.request;
-    if (
-      !hasCode(error, 'BACKUP_CORRUPT') ||
-      backupId !== undefined ||
-      target.point.kind === 'immediate'
-    ) {
-      throw error;
-    }
+    if (!hasCode(error, 'BACKUP_CORRUPT')) throw error;
 
+    const { backupId, target } = plan.request;
     const request = { ...plan.request, target: { ...target, timeline: plan.history.timeline } };
     const rotten = [...rejected, String(error.facts.backup)];
     const older = await planRestore(op, request, rotten).catch(() => undefined);
-    if (!older || older.chain[0]!.id === plan.chain[0]!.id) throw error;
+    if (!older || older.chain.some(({ id }) => rotten.includes(id))) throw error;
+
+    // The end of an older backup is not the same target.
+    const isTied = backupId !== undefined || target.point.kind === 'immediate';
+    if (isTied && older.chain[0]!.wal.stop !== plan.chain[0]!.wal.stop) throw error;
     return provePlan(op, { ...older, request: plan.request }, hold, rotten);
   }
 }

@@ -50,6 +50,12 @@ export function explainS3(error: unknown, location: S3Location, key: string): Pg
       },
     );
   }
+  if (status === 507 || /Quota|StorageFull/.test(name)) {
+    return new PgmusterError('DISK_FULL', message, {
+      facts,
+      hint: "Free some of the store's space, or raise the bucket's quota.",
+    });
+  }
   if (status === 501) {
     return new PgmusterError('UNSUPPORTED_STORAGE', message, {
       facts,

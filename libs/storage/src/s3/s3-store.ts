@@ -56,10 +56,11 @@ export class S3Store implements ObjectStore {
     const at = this.bucket.at(key);
     return this.bucket.send(key, async (s3) => {
       // A HEAD's 404 has no body, so it cannot tell a missing key from a missing bucket.
-      const { Contents = [] } = await s3
+      const { Contents = [], IsTruncated } = await s3
         .listObjectsV2({ Bucket: at.Bucket, Prefix: at.Key, MaxKeys: 1 })
         .then(assertListing);
       const [first] = Contents;
+      if (!first && IsTruncated) throw incompleteReply('is an empty page of a longer listing');
       if (first?.Key !== at.Key) return undefined;
       return { key, size: first.Size ?? 0, modifiedAt: first.LastModified?.getTime() ?? 0 };
     });

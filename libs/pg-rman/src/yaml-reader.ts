@@ -11,9 +11,11 @@ import {
 
 import type { PgmusterError } from '#common/errors';
 import { assertDecoded, invalidSetting } from '#common/settings-text';
-import type { ValueType } from '#pg-rman/values';
 
-const HINT = 'docs/fleet.md describes the agent file.';
+import type { ValueType } from './values.js';
+
+const HINT =
+  'docs/fleet.md describes the agent file, and docs/policies.md the fleet file. Quote a value that begins with *.';
 
 interface Source {
   readonly path: string;

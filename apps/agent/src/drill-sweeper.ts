@@ -1,0 +1,54 @@
+import type { OnModuleDestroy } from '@nestjs/common';
+import { Queue } from 'bullmq';
+
+import { Repeater } from '#common/concurrency';
+import { messageOf } from '#common/errors';
+import type { Log } from '#common/log';
+import { SECOND } from '#common/units';
+import { clearAbandonedDrills } from '#engine/drill/scratch';
+import { jobIdOfStep } from '#workflows/flow';
+import { agentQueue } from '#workflows/names';
+import type { QueueConnection } from '#workflows/queue-connection';
+
+import type { AgentFile } from './agent-file.js';
+
+const SWEEP_INTERVAL = 30 * SECOND;
+
+/** The owner of a workflow's drill: the job that is to remove it, and its agent. */
+export function drillOwner(agent: string, id: string, run: number): string {
+  return `${jobIdOfStep({ id, run }, 'cleanup')}@${agent}`;
+}
+
+/** Removes the drills whose clean-up job the queue has lost, or which has failed. */
+export class DrillSweeper implements OnModuleDestroy {
+  private readonly queue: Queue;
+  private readonly repeater: Repeater;
+
+  constructor(agent: AgentFile, connection: QueueConnection, log: Log) {
+    this.queue = new Queue(agentQueue(agent.name, 'routine'), connection.options).on(
+      'error',
+      () => {},
+    );
+    const isAbandoned = async (owner: string): Promise<boolean> => {
+      const [jobId, name] = owner.split('@');
+      return (
+        name === agent.name &&
+        ['unknown', 'completed', 'failed'].includes(await this.queue.getJobState(jobId!))
+      );
+    };
+
+    const sweep = async (): Promise<void> => {
+      for (const path of await clearAbandonedDrills(agent.scratchPath, isAbandoned)) {
+        log('notice', `removed the abandoned drill "${path}"`);
+      }
+    };
+    this.repeater = new Repeater(SWEEP_INTERVAL, sweep, (error) =>
+      log('warning', `cannot clear old drills: ${messageOf(error)}`),
+    );
+  }
+
+  onModuleDestroy(): Promise<void> {
+    this.repeater.stop();
+    return this.queue.close();
+  }
+}

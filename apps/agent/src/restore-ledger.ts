@@ -1,0 +1,88 @@
+import { access, constants, readFile, readdir, rm, stat } from 'node:fs/promises';
+import { homedir, tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+import * as v from 'valibot';
+
+import { PgmusterError } from '#common/errors';
+import { ifExists, makeDirectory, replaceFile } from '#common/files';
+import type { Log } from '#common/log';
+import { DAY } from '#common/units';
+
+import type { AgentFile } from './agent-file.js';
+
+/** Longer than a signed job is valid. */
+const MEMORY = 30 * DAY;
+
+const EntrySchema = v.object({
+  /** The next step must begin by this time, however long the last one took. */
+  continueBy: v.number(),
+  /** The result of each step that has finished. */
+  done: v.record(v.string(), v.record(v.string(), v.unknown())),
+});
+
+export type LedgerEntry = v.InferOutput<typeof EntrySchema>;
+
+/**
+ * How far each restore has come on this host. The queue is not asked: whoever can write to it could
+ * put a finished restore back.
+ */
+export class RestoreLedger {
+  private constructor(private readonly folder: string) {}
+
+  static async open({ name, statePath }: AgentFile, log: Log): Promise<RestoreLedger> {
+    const home = process.env.PGMUSTER_HOME || process.env.STATE_DIRECTORY;
+    const lastResort = join(tmpdir(), `pgmuster-${process.getuid?.()}`);
+    const ownHome = (await ifExists(stat(homedir()))) && join(homedir(), '.pgmuster');
+    const bases = statePath ? [statePath] : [home, ownHome, lastResort].filter((base) => !!base);
+
+    for (const base of bases) {
+      const folder = join(base!, `restores-of-${name}`);
+      if (!(await isOurs(folder))) continue;
+      if (base === lastResort) {
+        log(
+          'warning',
+          `keeping the record of restores in "${base}": set statePath to a lasting directory`,
+        );
+      }
+      await forgetOld(folder);
+      return new RestoreLedger(folder);
+    }
+    throw new PgmusterError(
+      'INVALID_SETTINGS',
+      'the agent has no directory for its record of restores',
+      {
+        facts: { tried: bases.join(', ') },
+        hint: "Set statePath in the agent file to a directory of the agent's user.",
+      },
+    );
+  }
+
+  async read(workflowId: string): Promise<LedgerEntry> {
+    const text = await ifExists(readFile(join(this.folder, workflowId), 'utf8'));
+    return text === undefined
+      ? { continueBy: 0, done: {} }
+      : v.parse(EntrySchema, JSON.parse(text));
+  }
+
+  write(workflowId: string, entry: LedgerEntry): Promise<void> {
+    return replaceFile(join(this.folder, workflowId), JSON.stringify(entry));
+  }
+}
+
+async function isOurs(folder: string): Promise<boolean> {
+  try {
+    await makeDirectory(folder, 0o711);
+    await access(folder, constants.W_OK);
+    return (await stat(folder)).uid === process.getuid?.();
+  } catch {
+    return false;
+  }
+}
+
+async function forgetOld(folder: string): Promise<void> {
+  for (const name of await readdir(folder)) {
+    const stats = await ifExists(stat(join(folder, name)));
+    if (stats && stats.mtimeMs < Date.now() - MEMORY) await rm(join(folder, name), { force: true });
+  }
+}

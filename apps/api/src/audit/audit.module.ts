@@ -1,0 +1,24 @@
+import { Controller, Get, Module, Query } from '@nestjs/common';
+import { ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
+
+import { Needs } from '../auth/caller.js';
+import { PageQuery } from '../http/paging.js';
+import { AuditPageDto } from './audit.dto.js';
+import { AuditService } from './audit.service.js';
+
+@ApiTags('access')
+@Controller('v1/audit')
+@Needs('fleet admin')
+class AuditController {
+  constructor(private readonly audit: AuditService) {}
+
+  @Get()
+  @ApiOperation({ summary: 'List every change that was asked for, newest first' })
+  @ApiOkResponse({ type: AuditPageDto })
+  list(@Query() query: PageQuery): Promise<AuditPageDto> {
+    return this.audit.list(query);
+  }
+}
+
+@Module({ controllers: [AuditController], providers: [AuditService], exports: [AuditService] })
+export class AuditModule {}

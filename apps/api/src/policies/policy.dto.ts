@@ -1,0 +1,114 @@
+import { applyDecorators } from '@nestjs/common';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
+import { Type } from 'class-transformer';
+import { ArrayMaxSize, IsArray, IsObject, ValidateNested } from 'class-validator';
+
+import { Duration, Flag, Labels, Limit, Name, Nested, Satisfies } from '../http/fields.js';
+import { PageOf } from '../http/paging.js';
+import { Optional } from '../http/validation.js';
+import { KeepLimitsDto } from '../workflows/request.dto.js';
+import { isCron, isTimeZone } from './cron.js';
+
+/** Of several that are due at once, the first starts first. */
+export const TASKS = ['full', 'incremental', 'archive', 'combine', 'validate', 'drill'] as const;
+export type Task = (typeof TASKS)[number];
+
+function Cron(): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: String, example: '0 2 * * *' }),
+    Optional(),
+    Satisfies(
+      isCron,
+      'a cron expression of five fields, or of six with seconds first, such as "0 2 * * *"',
+    ),
+  );
+}
+
+export class SchedulesDto implements Partial<Record<Task, string>> {
+  @Cron() full?: string;
+  @Cron() incremental?: string;
+  @Cron() archive?: string;
+  @Cron() combine?: string;
+  @Cron() validate?: string;
+  @Cron() drill?: string;
+}
+
+export class PolicySpecDto {
+  @Name('The one cluster that it is for. Give this or `selector`.')
+  cluster?: string;
+
+  @Labels('The labels of the clusters that it is for; `{}` for all.')
+  selector?: Record<string, string>;
+
+  @ApiPropertyOptional({ default: 'UTC', example: 'Europe/Berlin' })
+  @Optional()
+  @Satisfies(isTimeZone, 'a time zone, such as Europe/Berlin')
+  timezone?: string;
+
+  @Nested(SchedulesDto)
+  schedules?: SchedulesDto;
+
+  @Duration("The clusters' starts are spread over this long; 5m by default.")
+  spread?: string;
+
+  @Nested(KeepLimitsDto, 'Applied after each backup and combine.')
+  retention?: KeepLimitsDto;
+
+  @Duration('How old the newest recoverable point may be.')
+  rpo?: string;
+
+  @Name("The agent that runs the drills, if not the cluster's own.")
+  drillAgent?: string;
+}
+
+export class PolicyDto extends PolicySpecDto {
+  @Name('', { required: true })
+  name!: string;
+}
+
+export class PolicyPageDto extends PageOf(PolicyDto) {}
+
+export class LimitsDto {
+  @Limit('How many backups, validations, combines and drills may run at once in the whole fleet.')
+  fleet?: number;
+
+  @Limit('How many may on one host.')
+  perHost?: number;
+}
+
+export class FleetSettingsDto {
+  @ApiPropertyOptional({ type: [PolicyDto] })
+  @Optional()
+  @ValidateNested({ each: true })
+  @IsObject({ each: true })
+  @ArrayMaxSize(2000)
+  @IsArray()
+  @Type(() => PolicyDto)
+  policies?: PolicyDto[];
+
+  @Nested(LimitsDto)
+  limits?: LimitsDto;
+
+  @Flag('Remove the policies that are not given.')
+  prune?: boolean;
+
+  @Flag('Only say what would change.')
+  dryRun?: boolean;
+}
+
+export class AppliedDto {
+  @ApiProperty({ type: [String] })
+  created!: string[];
+
+  @ApiProperty({ type: [String] })
+  changed!: string[];
+
+  @ApiProperty({ type: [String] })
+  unchanged!: string[];
+
+  @ApiProperty({ type: [String] })
+  removed!: string[];
+
+  @ApiProperty()
+  limits!: LimitsDto;
+}

@@ -1,0 +1,123 @@
+import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
+import type { Kysely, Selectable } from 'kysely';
+
+import { hasCode } from '#common/errors';
+import { SECOND } from '#common/units';
+
+import { Chores } from '../chores.js';
+import { ClustersService, type Placement } from '../clusters/clusters.service.js';
+import { Database } from '../database/database.js';
+import type { Tables } from '../database/schema.js';
+import { Foundation } from '../foundation.module.js';
+import { TASKS, type Task } from '../policies/policy.dto.js';
+import { assertQueueIsUp } from '../workflows/queue-check.js';
+import { WorkflowPlanner, type Plan } from '../workflows/workflow-planner.js';
+import { WorkflowStarter } from '../workflows/workflow-starter.js';
+
+type DueRun = Selectable<Tables['dueRuns']>;
+
+/** The tasks of the same cluster that a task waits for. */
+const WAITS_FOR: Readonly<Record<Task, readonly Task[]>> = {
+  full: ['full', 'incremental'],
+  incremental: ['full', 'incremental'],
+  archive: ['full', 'incremental', 'archive'],
+  combine: ['full', 'incremental', 'combine'],
+  validate: ['validate'],
+  drill: ['drill'],
+};
+
+/** Starts each due run once its cluster's agent is online and the run before it has ended. */
+@Injectable()
+export class DueRuns implements OnApplicationBootstrap {
+  constructor(
+    private readonly foundation: Foundation,
+    private readonly database: Database,
+    private readonly chores: Chores,
+    private readonly clusters: ClustersService,
+    private readonly planner: WorkflowPlanner,
+    private readonly starter: WorkflowStarter,
+  ) {}
+
+  onApplicationBootstrap(): void {
+    this.chores.every(SECOND / 2, 'start scheduled runs', async () => {
+      if ((await this.due(this.database)).length === 0) return;
+      await assertQueueIsUp(this.foundation.queue);
+      await this.starter.enqueue(
+        await this.database.inTurn('due runs', (transaction) => this.start(transaction)),
+      );
+    });
+  }
+
+  private async due(database: Kysely<Tables>): Promise<DueRun[]> {
+    const runs = await database
+      .selectFrom('dueRuns')
+      .selectAll()
+      .where('notBefore', '<=', new Date())
+      .execute();
+    return runs.sort((a, b) => TASKS.indexOf(a.task) - TASKS.indexOf(b.task));
+  }
+
+  /** The runs go and their workflows come in one transaction. */
+  private async start(transaction: Kysely<Tables>): ReturnType<WorkflowStarter['record']> {
+    const runs = await this.due(transaction);
+    const clusters = new Map(
+      (await this.clusters.placements({ names: runs.map(({ cluster }) => cluster) })).map(
+        (cluster) => [cluster.name, cluster],
+      ),
+    );
+    const open = await transaction
+      .selectFrom('workflows')
+      .select(['cluster', 'task'])
+      .where('finishedAt', 'is', null)
+      .execute();
+    const busy = new Set(open.map(({ cluster, task }) => `${cluster} ${task}`));
+
+    const plans: Array<Plan & { startedBy: string }> = [];
+    for (const { cluster: name, task, policy } of runs) {
+      const cluster = clusters.get(name);
+      if (cluster?.policy?.name === policy) {
+        if (WAITS_FOR[task].some((other) => busy.has(`${name} ${other}`))) continue;
+        const plan = await this.planOf(cluster, task);
+        if (!plan.cluster.online) continue;
+        plans.push({ ...plan, startedBy: `policy ${policy}` });
+        busy.add(`${name} ${task}`);
+      }
+
+      // A backup does the work of the lesser ones that are due with it.
+      const done =
+        task === 'full'
+          ? WAITS_FOR.archive
+          : task === 'incremental'
+            ? [task, 'archive' as const]
+            : [task];
+      await transaction
+        .deleteFrom('dueRuns')
+        .where('cluster', '=', name)
+        .where('task', 'in', done)
+        .execute();
+    }
+    return this.starter.record(plans, transaction);
+  }
+
+  private async planOf(cluster: Placement, task: Task): Promise<Plan> {
+    if (task === 'combine') return this.planner.combine(cluster, {});
+    if (task === 'validate') return this.planner.validate(cluster, {});
+    if (task !== 'drill') {
+      return this.planner.backup(cluster, {
+        mode: task,
+        ...(task !== 'full' && { fullBackupOnError: true }),
+      });
+    }
+
+    try {
+      return await this.planner.drill(cluster, {});
+    } catch (error) {
+      if (!hasCode(error, 'AGENT_NOT_FOUND')) throw error;
+      // A failed drill shows in the cluster's health, and a line in the log would not.
+      return {
+        ...(await this.planner.drill(cluster, { agent: cluster.agent })),
+        refusal: error.toReport(),
+      };
+    }
+  }
+}

@@ -1,0 +1,129 @@
+import { Injectable } from '@nestjs/common';
+import { sql } from 'kysely';
+
+import { succeedsWithin } from '#common/concurrency';
+import { PgmusterError } from '#common/errors';
+import { CANCELLATION } from '#workflows/failure';
+import { stepsToRedo, type Graph, type Step } from '#workflows/graphs';
+import { RESTORE_PATIENCE } from '#workflows/jobs';
+
+import { assertMay, type Principal, type Role } from '../auth/caller.js';
+import { Database } from '../database/database.js';
+import type { WorkflowRow } from '../database/schema.js';
+import { Foundation } from '../foundation.module.js';
+import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
+import type { RetryRequestDto } from './request.dto.js';
+import { queuedStep } from './step-state.js';
+import { assertConfirmed } from './workflow-planner.js';
+import { WorkflowStarter } from './workflow-starter.js';
+import { WorkflowTracker } from './workflow-tracker.js';
+
+/**
+ * Whatever can overwrite or delete needs an admin: to start it, to cancel it and to retry it. So does a
+ * pin with an end, which may replace one without.
+ */
+export function roleFor(graph: Graph): Role {
+  const destroys = (step: Step): boolean =>
+    step.job.startsWith('restore.') ||
+    step.job === 'retention.delete' ||
+    (step.job === 'pin.pin' && step.params.pin?.until !== null);
+  return graph.some(destroys) ? 'admin' : 'operator';
+}
+
+/** Cancels and retries workflows. For a fleet backup, that is those of its clusters. */
+@Injectable()
+export class WorkflowControl {
+  constructor(
+    private readonly foundation: Foundation,
+    private readonly database: Database,
+    private readonly starter: WorkflowStarter,
+    private readonly tracker: WorkflowTracker,
+  ) {}
+
+  async cancel(workflow: WorkflowRow, caller: Principal): Promise<void> {
+    assertMay(caller, roleFor(workflow.graph));
+    if (workflow.finishedAt && workflow.state !== 'cancelled') {
+      throw conflict(workflow, 'Only one that is queued or running can be cancelled.');
+    }
+
+    const marked = await this.database
+      .updateTable('workflows')
+      .set({ stop: JSON.stringify(CANCELLATION), revision: sql`revision + 1` })
+      .where((row) => row('id', '=', workflow.id).or('parentId', '=', workflow.id))
+      .where('finishedAt', 'is', null)
+      .where('stop', 'is', null)
+      .returning('id')
+      .execute();
+    this.tracker.touch(marked.map(({ id }) => id));
+  }
+
+  async retry(
+    workflow: WorkflowRow,
+    { confirm }: RetryRequestDto,
+    caller: Principal,
+  ): Promise<void> {
+    assertMay(caller, roleFor(workflow.graph));
+    if (workflow.state !== 'failed' && workflow.state !== 'cancelled') {
+      throw conflict(workflow, 'Only one that has failed or was cancelled can be retried.');
+    }
+    if ('confirm' in workflow.request) assertConfirmed(workflow.cluster!, confirm);
+    await assertQueueIsUp(this.foundation.queue);
+
+    const reopened = await this.database.transaction().execute(async (transaction) => {
+      const hasLimits = await this.starter.hasLimits(transaction);
+      const rows = await transaction
+        .selectFrom('workflows')
+        .selectAll()
+        .where((row) =>
+          row('id', 'in', [workflow.id, workflow.parentId ?? workflow.id]).or(
+            'parentId',
+            '=',
+            workflow.id,
+          ),
+        )
+        .where('state', 'in', ['failed', 'cancelled'])
+        .orderBy('sequence')
+        .forUpdate()
+        .execute();
+
+      const again: WorkflowRow[] = [];
+      for (const { id, graph, steps, run, limited, agent } of rows) {
+        const redo = stepsToRedo(
+          graph,
+          new Set(steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name)),
+        );
+        const update = transaction.updateTable('workflows').set({
+          graph: JSON.stringify(graph.map(withNewDeadline)),
+          steps: JSON.stringify(
+            graph.map((step, i) => (redo.has(step.name) ? queuedStep(step) : steps[i])),
+          ),
+          state: agent === null || redo.size < graph.length ? 'running' : 'queued',
+          run: run + 1,
+          revision: sql`revision + 1`,
+          admitted: !(limited && hasLimits),
+          enqueued: false,
+          stop: null,
+          outcome: null,
+          checkedAt: sql`now()`,
+          finishedAt: null,
+        });
+        again.push(await update.where('id', '=', id).returningAll().executeTakeFirstOrThrow());
+      }
+      return again;
+    });
+    await succeedsWithin(QUEUE_PATIENCE, this.starter.enqueue(reopened));
+  }
+}
+
+function withNewDeadline(step: Step): object {
+  return 'deadline' in step.params
+    ? { ...step, params: { ...step.params, deadline: Date.now() + RESTORE_PATIENCE } }
+    : step;
+}
+
+function conflict({ id, state }: WorkflowRow, hint: string): PgmusterError {
+  return new PgmusterError('CONFLICT', `the workflow is in the state "${state}"`, {
+    facts: { id, state },
+    hint,
+  });
+}

@@ -1,0 +1,137 @@
+import type { TokenDto } from '#api/auth/token.dto';
+import type { ClusterDto } from '#api/clusters/cluster.dto';
+import type { AppliedDto } from '#api/policies/policy.dto';
+import type { SummaryDto, WorkflowDto } from '#api/workflows/workflow.dto';
+import { formatSelector } from '#common/selector';
+import { formatLocalTime } from '#common/time';
+import { formatDuration, formatSize } from '#common/units';
+
+import { labelled } from '../plan-layout.js';
+
+/** What comes from other hosts must not steer the terminal. */
+function plain(text: string): string {
+  return text.replace(/\p{Cc}/gu, ' ');
+}
+
+function columns(heading: readonly string[], rows: ReadonlyArray<readonly string[]>): string {
+  const all = [heading, ...rows.map((row) => row.map(plain))];
+  const widths = heading.map((_, i) => Math.max(...all.map((row) => row[i]!.length)));
+  return all
+    .map((row) =>
+      row
+        .map((cell, i) => cell.padEnd(widths[i]!))
+        .join('  ')
+        .trimEnd(),
+    )
+    .join('\n');
+}
+
+function ago(time: string | null | undefined): string {
+  return time ? `${formatDuration(Date.now() - Date.parse(time))} ago` : '-';
+}
+
+function local(time: string): string {
+  return formatLocalTime(Date.parse(time));
+}
+
+function drillOf({ lastDrill }: ClusterDto): string {
+  if (!lastDrill) return '-';
+  const outcome = lastDrill.passed
+    ? `recovered in ${lastDrill.recoverySeconds?.toFixed(1)} s`
+    : 'FAILED';
+  return `${ago(lastDrill.finishedAt)}, ${outcome}`;
+}
+
+function nextOf({ nextRun }: ClusterDto): string {
+  return nextRun
+    ? `${nextRun.task} in ${formatDuration(Date.parse(nextRun.at) - Date.now())}`
+    : '-';
+}
+
+/** The worst first. */
+export function clustersTable(clusters: readonly ClusterDto[]): string {
+  const rank = ({ health }: ClusterDto): number =>
+    ['critical', 'warning', 'ok'].indexOf(health.status);
+  return columns(
+    ['CLUSTER', 'HEALTH', 'RESTORES TO', 'LAST BACKUP', 'LAST DRILL', 'STORED', 'NEXT', 'REASON'],
+    clusters
+      .toSorted((a, b) => rank(a) - rank(b))
+      .map((cluster) => [
+        cluster.name,
+        cluster.health.status,
+        ago(cluster.recoverableUntil),
+        ago(cluster.lastBackup?.endedAt),
+        drillOf(cluster),
+        formatSize(cluster.storedBytes),
+        nextOf(cluster),
+        cluster.health.reasons[0]?.message ?? '',
+      ]),
+  );
+}
+
+export function describeCluster(cluster: ClusterDto): string {
+  const { health, agents, timelines, lastBackup } = cluster;
+  const lines = [
+    ['cluster', `${cluster.name} ${formatSelector(cluster.labels)}`],
+    ['health', health.status],
+    ...health.reasons.map(({ severity, message, hint }) => [severity, `${message}. ${hint}`]),
+    ...agents.map(({ name, role, online }) => ['agent', `${name} (${online ? role : 'silent'})`]),
+    ...timelines.flatMap(({ timeline, windows }) =>
+      windows.map(({ from, to }) => [
+        'restores to',
+        `${local(from.time)} to ${local(to.time)} on timeline ${timeline}`,
+      ]),
+    ),
+    [
+      'last backup',
+      lastBackup ? `${lastBackup.id} (${lastBackup.mode}), ${ago(lastBackup.endedAt)}` : '-',
+    ],
+    ['last drill', drillOf(cluster)],
+    ['policy', cluster.policy ?? '-'],
+    ['next', nextOf(cluster)],
+  ];
+  return labelled(lines.map((line) => line.map(plain)));
+}
+
+export function workflowsTable(workflows: readonly WorkflowDto[]): string {
+  return columns(
+    ['ID', 'STARTED', 'KIND', 'CLUSTER', 'STATE', 'BY', 'ERROR'],
+    workflows.map(({ id, createdAt, kind, cluster, state, startedBy, error }) => [
+      id,
+      local(createdAt),
+      kind,
+      cluster ?? '-',
+      state,
+      startedBy,
+      error?.message ?? '',
+    ]),
+  );
+}
+
+export function tokensTable(tokens: readonly TokenDto[]): string {
+  return columns(
+    ['NAME', 'ROLE', 'SELECTOR', 'CREATED', 'REVOKED'],
+    tokens.map(({ name, role, selector, createdAt, revokedAt }) => [
+      name,
+      role,
+      formatSelector(selector) || '-',
+      local(createdAt),
+      revokedAt ? local(revokedAt) : '-',
+    ]),
+  );
+}
+
+export function describeSummary({ total, ...counts }: SummaryDto): string {
+  const parts = Object.entries(counts).filter(([, count]) => count > 0);
+  return `of ${total} clusters, ${parts.map(([state, count]) => `${count} ${state}`).join(', ')}`;
+}
+
+export function describeApplied({ limits, ...policies }: AppliedDto, dryRun: boolean): string {
+  const lines = Object.entries(policies).flatMap(([fate, names]) =>
+    names.map((name) => `policy ${name}: ${dryRun ? 'would be ' : ''}${fate}`),
+  );
+  return [
+    ...lines,
+    `limits: ${limits.fleet ?? 'none'} in the fleet, ${limits.perHost ?? 'none'} on each host`,
+  ].join('\n');
+}

@@ -1,0 +1,39 @@
+# Example rules for Prometheus. Scrape /metrics with a viewer's token, in a job called pgmuster.
+groups:
+  - name: pgmuster
+    rules:
+      - alert: PgmusterClusterAtRisk
+        expr: pgmuster_cluster_problem{severity="critical"} == 1
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: '{{ $labels.cluster }}: {{ $labels.code }}'
+          description: '"pgmuster fleet status {{ $labels.cluster }}" gives the reason and the fix.'
+
+      - alert: PgmusterClusterNeedsAttention
+        expr: pgmuster_cluster_problem{severity="warning"} == 1
+        for: 30m
+        labels: { severity: ticket }
+        annotations: { summary: '{{ $labels.cluster }}: {{ $labels.code }}' }
+
+      - alert: PgmusterBackupIsOld
+        expr: time() - pgmuster_last_backup_timestamp_seconds > 26 * 3600
+        labels: { severity: ticket }
+        annotations: { summary: '{{ $labels.cluster }} has had no backup for over a day' }
+
+      - alert: PgmusterDrillIsOld
+        expr: time() - pgmuster_last_drill_timestamp_seconds > 8 * 86400
+        labels: { severity: ticket }
+        annotations: { summary: '{{ $labels.cluster }} has had no drill for over a week' }
+
+      - alert: PgmusterArchiverLags
+        expr: pgmuster_archiver_lag_seconds > 300
+        for: 5m
+        labels: { severity: page }
+        annotations: { summary: 'WAL is piling up on {{ $labels.cluster }}' }
+
+      - alert: PgmusterIsDown
+        expr: pgmuster_queue_up == 0 or absent(up{job="pgmuster"} == 1)
+        for: 5m
+        labels: { severity: page }
+        annotations: { summary: 'The API or its queue is down, so no scheduled backup starts' }

@@ -1,0 +1,116 @@
+import type { RestoreSummary } from '#catalog/restore-summary';
+import { SECOND } from '#common/units';
+import type { ConnectionSettings } from '#postgres/connection';
+import { assertPgCtlVersion } from '#postgres/pg-ctl';
+import type { RecoveryTarget } from '#postgres/recovery-target';
+
+import type { Operation } from '../operation.js';
+import { startAndRecover } from '../restore/await-recovery.js';
+import { refuseDestination } from '../restore/destination-guards.js';
+import { planRestore, type RestorePlan } from '../restore/plan.js';
+import { summarizePlan } from '../restore/plan-summary.js';
+import { restore } from '../restore/restore.js';
+import type { RestoreRequest } from '../restore/restore-request.js';
+import { runChecks, type CheckReport, type SqlCheck } from './checks.js';
+import { DRILL_PORT, isolate, privateSocket, superuserAt } from './isolation.js';
+import { clearDrill } from './scratch.js';
+
+/** Where a drill runs, and what it checks. */
+export interface DrillSite {
+  readonly pgdata: string;
+  readonly pgBin: string | undefined;
+  /** A role and a database of the cluster. */
+  readonly login: Pick<ConnectionSettings, 'username' | 'dbname'>;
+  readonly checks: readonly SqlCheck[];
+}
+
+export interface DrillGoal {
+  readonly target: RecoveryTarget;
+  readonly backupId?: string;
+}
+
+export interface DrillResult extends CheckReport {
+  readonly plan: RestoreSummary;
+  readonly restoreSeconds: number;
+  readonly replaySeconds: number;
+  /** From the start of the restore until the server took writes. */
+  readonly recoverySeconds: number;
+}
+
+/** Restores a copy, starts it in isolation, checks it and removes it. */
+export async function drill(op: Operation, site: DrillSite, goal: DrillGoal): Promise<DrillResult> {
+  try {
+    const restored = await restoreForDrill(op, site, goal);
+    const times = await startDrill(op, site, restored.restoreSeconds);
+    return { ...restored, ...times, ...(await checkDrill(op, site)) };
+  } finally {
+    await clearDrill(site.pgdata);
+  }
+}
+
+function assertContained({ tablespaces }: RestorePlan): void {
+  const location = tablespaces.find(({ oid }) => oid === null)?.location;
+  if (location === undefined) return;
+  throw refuseDestination(
+    `replaying CREATE TABLESPACE would write to "${location}", outside the drill`,
+    { location },
+    'Take a backup, and drill again.',
+  );
+}
+
+function drillRequest({ pgdata }: DrillSite, { target, backupId }: DrillGoal): RestoreRequest {
+  return { pgdata, target: { ...target, action: 'promote' }, backupId, copyPort: DRILL_PORT };
+}
+
+export async function planDrill(
+  op: Operation,
+  site: DrillSite,
+  goal: DrillGoal,
+): Promise<RestoreSummary> {
+  await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
+  const plan = await planRestore(op, drillRequest(site, goal));
+  assertContained(plan);
+  return summarizePlan(plan);
+}
+
+export async function restoreForDrill(
+  op: Operation,
+  site: DrillSite,
+  goal: DrillGoal,
+): Promise<Pick<DrillResult, 'plan' | 'restoreSeconds'>> {
+  await clearDrill(site.pgdata);
+  await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
+
+  const start = performance.now();
+  const plan = summarizePlan(await restore(op, drillRequest(site, goal), assertContained));
+  await isolate(site.pgdata);
+  return { plan, restoreSeconds: secondsSince(start) };
+}
+
+export async function startDrill(
+  op: Operation,
+  site: DrillSite,
+  restoreSeconds: number,
+): Promise<Pick<DrillResult, 'replaySeconds' | 'recoverySeconds'>> {
+  await using socket = await privateSocket(site.pgdata);
+  const start = performance.now();
+  const connection = { ...socket.address, username: site.login.username, dbname: 'postgres' };
+  await startAndRecover(op, { server: site, connection, action: 'promote' });
+
+  const replaySeconds = secondsSince(start);
+  const recoverySeconds = Number((restoreSeconds + replaySeconds).toFixed(3));
+  op.log(
+    'info',
+    `recovered in ${recoverySeconds.toFixed(1)} s, of which replay took ${replaySeconds.toFixed(1)} s`,
+  );
+  return { replaySeconds, recoverySeconds };
+}
+
+export async function checkDrill(op: Operation, site: DrillSite): Promise<CheckReport> {
+  await using socket = await privateSocket(site.pgdata);
+  return await runChecks(op, await superuserAt(op, socket.address, site.login), site.checks);
+}
+
+function secondsSince(start: number): number {
+  return Math.round(performance.now() - start) / SECOND;
+}

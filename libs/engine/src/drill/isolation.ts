@@ -1,0 +1,97 @@
+import { open, stat } from 'node:fs/promises';
+import { userInfo } from 'node:os';
+import { join } from 'node:path';
+
+import { hasCode } from '#common/errors';
+import { handOverTo, replaceFile } from '#common/files';
+import { editConf } from '#postgres/conf-edit';
+import { confLine } from '#postgres/conf-file';
+import type { ConnectionSettings } from '#postgres/connection';
+import { Session } from '#postgres/session';
+
+import type { Surroundings } from '../operation.js';
+
+/** It only names the socket. */
+export const DRILL_PORT = 5432;
+
+const ISOLATION = {
+  listen_addresses: '',
+  unix_socket_directories: '.',
+  unix_socket_group: '',
+  unix_socket_permissions: '0700',
+  ssl: 'off',
+  archive_mode: 'off',
+  archive_cleanup_command: '',
+  recovery_end_command: '',
+  primary_conninfo: '',
+  // Without hot standby a recovery does not insist on the original's limits. So there need be no
+  // background workers, which would run subscriptions and the jobs of extensions such as pg_cron.
+  hot_standby: 'off',
+  max_worker_processes: '0',
+  max_wal_senders: '0',
+  autovacuum: 'off',
+  session_replication_role: 'replica',
+  // The original may be running on this host, with most of its memory.
+  shared_buffers: '256MB',
+  huge_pages: 'off',
+  logging_collector: 'off',
+  log_destination: 'stderr',
+};
+
+/** Sets a restored copy up so that it reaches nothing, and nothing but its owner reaches it. */
+export async function isolate(pgdata: string): Promise<void> {
+  const access = { mode: 0o600, owner: handOverTo(await stat(pgdata)) };
+  const hba = join(pgdata, 'pgmuster_drill_hba.conf');
+  await replaceFile(hba, 'local all all trust\n', access);
+
+  const settings = Object.entries({ ...ISOLATION, hba_file: hba });
+  const append = settings.map(([name, text]) => confLine(name, text));
+  await editConf(join(pgdata, 'postgresql.auto.conf'), { append }, access);
+}
+
+/** The way to an isolated server. A socket's path must be short, so it goes through a descriptor. */
+export async function privateSocket(
+  pgdata: string,
+): Promise<AsyncDisposable & { address: ConnectionSettings }> {
+  const folder = await open(pgdata);
+  return {
+    address: {
+      host: `/proc/self/fd/${folder.fd}`,
+      port: DRILL_PORT,
+      sslmode: 'disable',
+      variables: { PGHOSTADDR: '', PGOPTIONS: '' },
+    },
+    [Symbol.asyncDispose]: () => folder.close(),
+  };
+}
+
+/** Enters as any role that is likely to exist, to learn the name of a superuser. */
+export async function superuserAt(
+  surroundings: Surroundings,
+  address: ConnectionSettings,
+  known: Pick<ConnectionSettings, 'username' | 'dbname'>,
+): Promise<ConnectionSettings> {
+  let refusal: unknown;
+  for (const username of new Set([known.username ?? 'postgres', 'postgres', userInfo().username])) {
+    // A connection string would lead to the original.
+    const given = /=|:\/\//.test(known.dbname ?? '') ? undefined : known.dbname;
+    for (const dbname of new Set([given ?? 'postgres', 'postgres', 'template1'])) {
+      try {
+        await using session = await Session.open({ ...address, username, dbname }, surroundings);
+        const [role] = await session.query<{ rolname: string }>(
+          'SELECT rolname FROM pg_catalog.pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1',
+        );
+        return { ...address, username: role?.rolname ?? username, dbname };
+      } catch (error) {
+        if (!hasCode(error, 'CONNECTION_FAILED')) throw error;
+        refusal ??= error;
+      }
+    }
+  }
+  throw refusal;
+}
+
+/** A database's name, in a form that cannot be taken for a connection string. */
+export function inDatabase(connection: ConnectionSettings, name: string): ConnectionSettings {
+  return { ...connection, dbname: `dbname='${name.replace(/['\\]/g, '\\$&')}'` };
+}
