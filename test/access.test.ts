@@ -162,12 +162,12 @@ it('audits every change, the refused ones too, and keeps secrets out', async () 
 });
 
 it.each([
-  [{}, /either "cluster" or "selector"/],
+  [{}, /needs either/],
   [{ selector: { env: 1 } }, /selector must be/],
   [{ cluster: 'live', timezone: 'Mars/Olympus' }, /timezone must be/],
   [{ cluster: 'live', rpo: '15' }, /rpo must be/],
   [{ cluster: 'live', retention: { keepDaily: 0 } }, /keepDaily/],
-  [{ cluster: 'live', schedules: { ful: '0 2 * * *' } }, /no field "schedules.ful"/],
+  [{ cluster: 'live', schedules: { ful: '0 2 * * *' } }, /no field ..schedules.ful/],
   ...['', '2', '0 2 * *', '61 * * * *', '0 0 31 2 *', 'H 2 * * *'].map((full): [object, RegExp] => [
     { cluster: 'live', schedules: { full } },
     /schedules.full must be a cron/,

@@ -68,7 +68,8 @@ it('refuses a rotten chain, and does without a rotten synthetic FULL while its s
   await site.refuses(['combine'], 'NO_USABLE_BACKUP', 21);
   const full = await site.backUp('full');
   await site.sql(createTable('t', 100));
-  await site.backUp('incremental');
+  const source = await site.backUp('incremental');
+  const child = await site.backUp('incremental');
 
   const mend = flipByte(site.filesOf(full)[0][0]);
   expect(await site.refuses(['combine'], 'BACKUP_CORRUPT', 22)).toContain(full.id);
@@ -76,12 +77,11 @@ it('refuses a rotten chain, and does without a rotten synthetic FULL while its s
   mend();
   await site.json('validate', '--recheck');
 
-  const rotting = await site.json('combine');
+  const rotting = await site.json('combine', source.id);
   await site.json('validate');
-  const child = await site.backUp('incremental');
   flipByte(site.filesOf(rotting)[0][0]);
   expect(await rowsOf(await site.restoreBackup(child), 't')).toBe(await rowsOf(site.cluster, 't'));
-  expect(await site.statuses()).toEqual(['OK', 'OK', 'CORRUPT', 'OK']);
+  expect(await site.statuses()).toEqual(['OK', 'OK', 'OK', 'CORRUPT']);
   await site.json('expire', '--keep-data-generations=1');
   const again = await site.json('combine');
   await site.json('validate', again.id);

@@ -49,7 +49,7 @@ describe('a fleet', () => {
       const asOwner = sandbox.owner
         ? `setpriv --reuid=${sandbox.owner.uid} --regid=${sandbox.owner.gid} --clear-groups`
         : '';
-      return `echo ${verb} >>${sandbox.path('commands')} && ${asOwner} ${shop.cluster.pgBin}/pg_ctl ${verb} -l ${shop.cluster.logFile}`;
+      return `echo ${verb} >>${sandbox.path('commands')} && ${asOwner} ${shop.cluster.pgBin}/pg_ctl ${verb} -l ${shop.cluster.logFile} -o -p${shop.cluster.port}`;
     };
     await fleet.startAgent('db-1', {
       concurrency: 1,
@@ -136,7 +136,7 @@ describe('a fleet', () => {
     const outcome = await fleet.command('backup', '-l', 'env=prod', '-b', 'incremental', '--json')
       .ended;
     expectError(outcome, 'WORKFLOW_FAILED', 10);
-    expect(outcome.stderr).toMatch(/WARNING: broken: there is no repository/);
+    expect(outcome.stderr).toMatch(/WARNING: broken: .* does not exist/);
     const workflow = JSON.parse(outcome.stdout);
     expect(workflow.summary).toMatchObject({ total: 2, succeeded: 1, failed: 1 });
 

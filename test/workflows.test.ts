@@ -225,7 +225,7 @@ for (const backend of ['PostgreSQL', 'Redis'] as const) {
       const { steps } = await fleet.run('shop/combines');
       expect(steps.map(({ name }) => name)).toEqual(['combine', 'validate', 'retention']);
 
-      await fleet.run('shop/retentions', { keepDaily: 1 });
+      await fleet.run('shop/retentions', { keepDataGenerations: 1 });
       expect((await backups()).filter(({ status }) => status === 'OK')).toMatchObject([
         { mode: 'full', combinedFrom: { id: source.id } },
       ]);

@@ -14,11 +14,9 @@ export function lacks(backend: Backend) {
   return backend === 'Redis' && !inject('parts').redis;
 }
 
-export async function startFleet(sandbox: Sandbox, backend: Backend) {
-  return Fleet.start(
-    sandbox,
-    backend === 'Redis' ? { PGMUSTER_QUEUE_URL: (await startRedis(sandbox)).url } : {},
-  );
+export async function startFleet(sandbox: Sandbox, backend: Backend, env = {}) {
+  const PGMUSTER_QUEUE_URL = backend === 'Redis' ? (await startRedis(sandbox)).url : undefined;
+  return Fleet.start(sandbox, { PGMUSTER_QUEUE_URL, ...env });
 }
 
 /** An agent file for one site, whose cluster is called `name`. */

@@ -53,8 +53,10 @@ export function ticksOf(cron: string, tz: string, now = Date.now()): Ticks {
 
   const from = (moment: number): ReturnType<typeof CronExpressionParser.parse> =>
     CronExpressionParser.parse(cron, { tz, currentDate: new Date(moment) });
-  const next = from(now).next().getTime();
-  const ticks = { last: from(next).prev().getTime(), next };
+  // Only going forwards does the parser make up for a time that a clock change skips.
+  const times = from(from(now).prev().getTime() - 1);
+  let ticks = { last: 0, next: times.next().getTime() };
+  while (ticks.next <= now) ticks = { last: ticks.next, next: times.next().getTime() };
   if (known.size >= 20_000) known.clear();
   known.set(key, ticks);
   return ticks;

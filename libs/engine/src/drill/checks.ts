@@ -70,11 +70,12 @@ async function* amcheck(session: Session, database: string): AsyncGenerator<'tab
     name: string;
     isIndex: boolean;
   }>(RELATIONS)) {
+    // The first reports a fault as an error, and the second as a row.
     const query = isIndex
-      ? `SELECT '' AS msg FROM ${schema}.bt_index_check($1::oid, true) WHERE false`
+      ? `SELECT ${schema}.bt_index_check($1::oid, true)`
       : `SELECT format('block %s: %s', blkno, msg) AS msg FROM ${schema}.verify_heapam($1::oid, true) LIMIT 1`;
     const fault = await session
-      .query<{ msg: string }>(query, [oid])
+      .query<{ msg?: string }>(query, [oid])
       .then(([row]) => row?.msg, refusalOf);
     if (fault !== undefined) {
       throw drillFailed(`amcheck finds "${name}" damaged: ${fault}`, { database, relation: name });
