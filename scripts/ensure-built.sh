@@ -16,7 +16,9 @@ if [ ! -f dist/.built ] ||
   echo "Building..." >&2
   rm -rf dist
   sh bin/node24 node_modules/@nestjs/cli/bin/nest.js build >&2
-  sh bin/node24 node_modules/assemblyscript/bin/asc.js --config libs/postgres/asconfig.json >&2
+  for config in libs/*/asconfig.json; do
+    sh bin/node24 node_modules/assemblyscript/bin/asc.js --config "$config" >&2
+  done
   sh bin/node24 node_modules/rolldown/bin/cli.mjs -c --logLevel warn >/dev/null
   touch dist/.built
 fi

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { createServer, type AddressInfo } from 'node:net';
 import { join } from 'node:path';
 
@@ -7,6 +7,7 @@ import { expect, it, onTestFinished } from 'vitest';
 
 import { isProcessAlive } from '#common/processes';
 
+import { frozen, thaw, tripwire } from './support/faults.js';
 import { Site, createTable, expectError, insertRows } from './support/site.js';
 
 async function drilling(site: Site) {
@@ -76,6 +77,27 @@ it('recovers a copy that reaches nothing, checks it, and leaves nothing', async 
     archived,
     0,
   ]);
+});
+
+it('replays nothing that was archived after its plan', async () => {
+  const site = await Site.create();
+  await site.backUp('full');
+  const { args } = await drilling(site);
+  const drill = await frozen(
+    site.start(
+      args(`--check-sql=SELECT count(*) = 2 FROM pg_tablespace`),
+      tripwire('SIGSTOP', 'rename .*pgmuster_drill_hba'),
+    ),
+  );
+  await site.sql(`CREATE TABLESPACE ts LOCATION '${await site.sandbox.directory('ts')}'`);
+  await site.backUp('archive');
+  // Where the server cannot run this checkout, the restore has copied its WAL instead.
+  const [pgdata] = readdirSync(args()[2]).map((name) => join(args()[2], name));
+  appendFileSync(
+    join(pgdata, 'postgresql.auto.conf'),
+    `restore_command = 'cp ${site.cluster.arclogPath}/%f %p'\n`,
+  );
+  expect(await thaw(drill)).toMatchObject({ code: 0 });
 });
 
 it('finds an index that lacks rows, in any database', async () => {

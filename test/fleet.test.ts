@@ -149,6 +149,10 @@ describe('a fleet', () => {
 
   it('holds work back under a limit but not a restore or an archive backup, and really stops a copy', async () => {
     await apply('limits: { perHost: 1 }').succeeded();
+    await fleet.send('PUT', '/v1/policies/brief', {
+      cluster: 'slow',
+      retention: { keepDataGenerations: 1 },
+    });
     throttle('32k');
     const long = await copying(await fleet.post('slow/backups', { mode: 'full' }));
     const [waiting, unwanted] = [
@@ -173,10 +177,13 @@ describe('a fleet', () => {
     ]);
     expect((await fleet.finished(waiting)).state).toBe('succeeded');
 
+    // Today's policy keeps everything, whatever the one at its start did.
+    await fleet.send('PUT', '/v1/policies/brief', { cluster: 'slow' });
     throttle('1G');
+    await slow.backUp('full');
     const retried = await json('retry', long.id);
     expect(retried.steps[0].finishedAt).toBe(long.steps[0].finishedAt);
-    expect([retried.run, await slow.statuses()]).toEqual([2, ['ERROR', 'OK']]);
+    expect([retried.run, await slow.statuses()]).toEqual([2, ['ERROR', 'OK', 'OK']]);
     await apply('limits: {}').succeeded();
   });
 
@@ -299,6 +306,18 @@ describe('a fleet', () => {
         `v1,${hmac.update(`${headers['webhook-id']}.${headers['webhook-timestamp']}.${body}`).digest('base64')}`,
       );
     }
+  });
+
+  it('does not let an archive backup hide that the others fail', async () => {
+    const ini = `${slow.repository}/pg_rman.ini`;
+    writeFileSync(ini, 'KEEP_DATA_DAYS = 0\n');
+    await expect(fleet.run('slow/backups', { mode: 'full' })).rejects.toThrow(/keeps too little/);
+    writeFileSync(ini, '');
+    await fleet.run('slow/backups', { mode: 'archive' });
+    expect(await clusterOf('slow')).toMatchObject({
+      lastBackup: { mode: 'full' },
+      health: { reasons: [{ code: 'BACKUP_FAILED' }] },
+    });
   });
 
   it('pins a backup, and misses an RPO', async () => {

@@ -239,6 +239,10 @@ describe.skipIf(lacks('Redis'))('on Redis', () => {
       /AGENT_AMBIGUOUS/,
     );
 
+    await expect(
+      fleet.post('shop/restores', { confirm: 'shop', agent: 'a-standby' }),
+    ).rejects.toThrow(/CONFLICT/);
+
     await site.cluster.stop();
     await standby.sql('SELECT pg_promote()', insertRows('t', 1001, 1100));
     await waitFor(

@@ -142,10 +142,11 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
 }
 
 function readCheck(entry: YamlValue, index: number): SqlCheck {
-  const fields = entry.fields(['name', 'sql', 'database']);
+  const fields = entry.fields(['name', 'sql', 'database', 'timeout']);
   return {
     name: fields.get('name')?.as(value.text) ?? String(index + 1),
     sql: fields.need('sql').as(value.text),
     database: fields.get('database')?.as(value.text),
+    timeout: fields.get('timeout')?.as(value.integer(1, 86_400)),
   };
 }

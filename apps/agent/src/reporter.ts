@@ -15,11 +15,12 @@ import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
+import { assertAllReadable } from '#engine/validate/validate';
 import { recoverableWindows } from '#engine/wal/coverage';
 import type { Repository } from '#repository/repository';
 
 import { REPORT_QUEUE } from '#workflows/names';
-import { Outbox, type CatalogState } from '#workflows/outbox';
+import { Outbox } from '#workflows/outbox';
 import { HEARTBEAT_INTERVAL, sendReport, type Heartbeat } from '#workflows/reports';
 
 import { openRepository } from '#engine/operation';
@@ -88,19 +89,19 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
 
   private async noteCatalog(cluster: ClusterEntry): Promise<void> {
     const { name } = cluster;
-    const catalog = await this.readCatalog(cluster).catch((thrown: unknown) => {
+    try {
+      await this.readCatalog(cluster);
+      this.problems.delete(name);
+    } catch (thrown) {
       const error = explain(thrown);
       if (!this.problems.has(name)) {
         this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
       }
       this.problems.set(name, error.toReport());
-    });
-    if (!catalog) return;
-    this.problems.delete(name);
-    this.outbox.addCatalog(name, catalog);
+    }
   }
 
-  private async readCatalog(cluster: ClusterEntry): Promise<CatalogState> {
+  private async readCatalog(cluster: ClusterEntry): Promise<void> {
     const settings = await settingsOf(cluster, () => {});
     let open = this.repositories.get(cluster.name);
     if (!open || this.problems.has(cluster.name) || Date.now() - open.openedAt > REOPEN_INTERVAL) {
@@ -109,11 +110,12 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     }
 
     const { repository } = open;
-    const { backups } = await repository.records.load();
+    const catalog = await repository.records.load();
     const timelines = await recoverableWindows({ repository, arclogPath: settings.arclogPath });
     // The bare mount point of a repository that has gone looks like one without backups.
     await repository.assertPresent();
-    return { backups: backups.map(summarize), timelines };
+    this.outbox.addCatalog(cluster.name, { backups: catalog.backups.map(summarize), timelines });
+    assertAllReadable(catalog);
   }
 
   private async heartbeat(): Promise<void> {

@@ -17,6 +17,8 @@ const MEMORY = 30 * DAY;
 const EntrySchema = v.object({
   /** The next step must begin by this time, however long the last one took. */
   continueBy: v.number(),
+  /** The last run that was cancelled. */
+  cancelled: v.number(),
   /** The result of each step that has finished. */
   done: v.record(v.string(), v.record(v.string(), v.unknown())),
 });
@@ -28,6 +30,8 @@ export type LedgerEntry = v.InferOutput<typeof EntrySchema>;
  * put a finished restore back.
  */
 export class RestoreLedger {
+  private last: Promise<void> = Promise.resolve();
+
   private constructor(private readonly folder: string) {}
 
   static async open({ name, statePath }: AgentFile, log: Log): Promise<RestoreLedger> {
@@ -61,12 +65,21 @@ export class RestoreLedger {
   async read(workflowId: string): Promise<LedgerEntry> {
     const text = await ifExists(readFile(join(this.folder, workflowId), 'utf8'));
     return text === undefined
-      ? { continueBy: 0, done: {} }
+      ? { continueBy: 0, cancelled: 0, done: {} }
       : v.parse(EntrySchema, JSON.parse(text));
   }
 
-  write(workflowId: string, entry: LedgerEntry): Promise<void> {
-    return replaceFile(join(this.folder, workflowId), JSON.stringify(entry));
+  /** Changes take turns, so that none is lost. */
+  update(workflowId: string, change: (entry: LedgerEntry) => Partial<LedgerEntry>): Promise<void> {
+    const turn = this.last.then(async () => {
+      const entry = await this.read(workflowId);
+      await replaceFile(
+        join(this.folder, workflowId),
+        JSON.stringify({ ...entry, ...change(entry) }),
+      );
+    });
+    this.last = turn.catch(() => {});
+    return turn;
   }
 }
 

@@ -104,10 +104,16 @@ export class StepRunner {
     };
   }
 
-  /** A copy that will never get its WAL must not stay RUNNING. Every other step cleans up itself. */
+  /** A cancelled restore must not be put back, and a copy that will never get its WAL must not stay RUNNING. */
   private async undo(order: Order, reason: PgmusterError, log: Log): Promise<void> {
-    if (order.job !== 'backup.backup' && order.job !== 'backup.archive') return;
     try {
+      if (order.job.startsWith('restore.')) {
+        await this.ledger.update(order.workflowId, ({ cancelled }) => ({
+          cancelled: Math.max(cancelled, order.run),
+        }));
+      }
+      if (order.job !== 'backup.backup' && order.job !== 'backup.archive') return;
+
       const cluster = this.clusterOf(order);
       await using op = await openOperation(await settingsOf(cluster, log), {
         log,

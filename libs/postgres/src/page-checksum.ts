@@ -1,26 +1,15 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
-
-import { PACKAGE_ROOT } from '#common/installation';
+import { loadKernel } from '#common/kernel';
 
 import { PAGE_SIZE } from './data-directory.js';
 
-const WASM_PAGE = 65_536;
 const ZERO_PAGE = Buffer.alloc(PAGE_SIZE);
 
 /** Blocks in each 1 GB file of a relation. */
 const SEGMENT_BLOCKS = 131_072;
 
 interface Kernel {
-  readonly memory: { readonly buffer: ArrayBuffer; grow(pages: number): number };
   pageChecksum(address: number, block: number): number;
 }
-
-/** Node's types leave WebAssembly to the browser's library. */
-declare const WebAssembly: {
-  Module: new (bytes: Buffer) => object;
-  Instance: new (module: object) => { exports: Kernel };
-};
 
 /** A buffer in WebAssembly's memory, in which pages are checked where they were read. */
 export class PageBuffer {
@@ -29,10 +18,7 @@ export class PageBuffer {
   private readonly kernel: Kernel;
 
   constructor(size: number) {
-    const module = new WebAssembly.Module(readFileSync(join(PACKAGE_ROOT, 'dist', 'pages.wasm')));
-    this.kernel = new WebAssembly.Instance(module).exports;
-    const start = this.kernel.memory.grow(Math.ceil(size / WASM_PAGE)) * WASM_PAGE;
-    this.bytes = Buffer.from(this.kernel.memory.buffer, start, size);
+    ({ functions: this.kernel, bytes: this.bytes } = loadKernel<Kernel>('pages', size));
   }
 
   /** Whether the page at `offset` is new, or has the checksum that it should as `block`. */

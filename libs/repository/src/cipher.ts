@@ -1,9 +1,17 @@
-import { createCipheriv, createDecipheriv, createHmac, randomBytes } from 'node:crypto';
+import {
+  createCipheriv,
+  createDecipheriv,
+  createHmac,
+  createSecretKey,
+  randomBytes,
+  type KeyObject,
+} from 'node:crypto';
 
 export const KEY_SIZE = 32;
 
 const NONCE_SIZE = 12;
 const TAG_SIZE = 16;
+const PIECE_SIZE = 32 * 1024;
 
 /** What sealing adds after the bytes: the nonce and the tag. */
 export const SEAL_SIZE = NONCE_SIZE + TAG_SIZE;
@@ -13,6 +21,8 @@ export const SEAL_SIZE = NONCE_SIZE + TAG_SIZE;
  * name, and no key comes near the number of random nonces at which two might collide.
  */
 export class Cipher {
+  private last: { name: string; key: KeyObject } | undefined;
+
   constructor(readonly key: Uint8Array) {}
 
   /** Encrypts in place. `room` is the plain bytes followed by `SEAL_SIZE` spare ones. */
@@ -21,7 +31,12 @@ export class Cipher {
     const nonce = randomBytes(NONCE_SIZE);
     const cipher = createCipheriv('aes-256-gcm', this.keyOf(name), nonce).setAAD(context);
 
-    room.set(cipher.update(room.subarray(0, length)));
+    for (let at = 0; at < length; at += PIECE_SIZE) {
+      const piece = cipher.update(room.subarray(at, Math.min(length, at + PIECE_SIZE)));
+      room.set(piece, at);
+      // Freed at once, its memory serves the next piece. Fresh memory costs more than AES does.
+      if (piece.length === PIECE_SIZE) (piece.buffer as ArrayBuffer).transfer(0);
+    }
     cipher.final();
     room.set(nonce, length);
     room.set(cipher.getAuthTag(), length + NONCE_SIZE);
@@ -51,7 +66,13 @@ export class Cipher {
     }
   }
 
-  private keyOf(name: string): Buffer {
-    return createHmac('sha256', this.key).update(name).digest();
+  private keyOf(name: string): KeyObject {
+    if (this.last?.name !== name) {
+      this.last = {
+        name,
+        key: createSecretKey(createHmac('sha256', this.key).update(name).digest()),
+      };
+    }
+    return this.last.key;
   }
 }

@@ -63,7 +63,8 @@ export function backupGraph(params: BackupParams, limits: KeepLimits = {}): Grap
     { job: 'backup.retention', params: { ...params, ...limits } },
   ).map((step) => ({
     ...step,
-    urgent: step.job === 'backup.archive' || params.mode === 'archive',
+    urgent:
+      step.job === 'backup.archive' || (params.mode === 'archive' && !params.fullBackupOnError),
   }));
 }
 
@@ -128,7 +129,9 @@ export function restoreGraph(params: RestoreParams): Graph {
 /** The steps that a retry runs: those that have not succeeded, and those whose work they have undone. */
 export function stepsToRedo(graph: Graph, succeeded: ReadonlySet<string>): Set<string> {
   const isUndone = ({ job }: Step): boolean =>
-    job.startsWith('drill.') || (job === 'backup.backup' && !succeeded.has('archive'));
+    job.startsWith('drill.') ||
+    (job.startsWith('restore.') && !succeeded.has('restore')) ||
+    (job === 'backup.backup' && !succeeded.has('archive'));
   return new Set(
     graph.filter((step) => !succeeded.has(step.name) || isUndone(step)).map(({ name }) => name),
   );

@@ -6,9 +6,9 @@ import { checkDrill, restoreForDrill, startDrill, type DrillSite } from '#engine
 import { drillDirectory } from '#engine/drill/scratch';
 
 import { drillOwner } from '../drill-sweeper.js';
-import type { StepContext, StepHandlers } from './step.js';
+import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
 
-const Restored = v.tuple([v.object({ restoreSeconds: v.number() })]);
+const Restored = v.tuple([v.object({ restoreSeconds: v.number(), ...PlannedSchema.entries })]);
 
 export async function drillPathOf({
   agent,
@@ -33,8 +33,8 @@ export const drillSteps: StepHandlers<'drill.'> = {
   },
 
   async 'drill.start'(context) {
-    const [{ restoreSeconds }] = v.parse(Restored, (await context.earlier()).results);
-    return startDrill(context.op, await siteOf(context), restoreSeconds);
+    const [restored] = v.parse(Restored, (await context.earlier()).results);
+    return startDrill(context.op, await siteOf(context), restored);
   },
 
   'drill.check': async (context) => checkDrill(context.op, await siteOf(context)),

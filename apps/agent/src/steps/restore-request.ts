@@ -55,7 +55,8 @@ export function assertConfirmed(
   { request, destination }: RestorePlan,
 ): void {
   const isCopy = request.copyPort !== undefined;
-  if (params.confirmed || (isCopy && !destination.occupied)) return;
+  const isOwnWork = destination.marker?.requestId === request.requestId;
+  if (params.confirmed || (isCopy && (!destination.occupied || isOwnWork))) return;
 
   throw new PgmusterError(
     'CONFIRMATION_REQUIRED',

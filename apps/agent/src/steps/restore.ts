@@ -1,18 +1,21 @@
+import * as v from 'valibot';
+
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
+import { MINUTE } from '#common/units';
 import { startAndRecover } from '#engine/restore/await-recovery';
 import { assertStopped } from '#engine/restore/destination-guards';
 import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
-import { restore } from '#engine/restore/restore';
+import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
 import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
 import type { RestoreRequest } from '#engine/restore/restore-request';
-import { provePlan } from '#engine/restore/verify-chain';
+
 import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/pg-ctl';
 import { RESTORE_PATIENCE, type RestoreParams } from '#workflows/jobs';
 
 import { assertConfirmed, assertCopyIsContained, restoreRequestOf } from './restore-request.js';
-import type { StepContext, StepHandlers } from './step.js';
+import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
 
 type Result = Record<string, unknown>;
 type RestoreStep = (
@@ -40,7 +43,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
   'restore.verify': once('verify', async ({ op }, _, request) => {
-    await provePlan(op, await planRestore(op, request));
+    await rehearseRestore(op, request);
     return {};
   }),
 
@@ -51,9 +54,10 @@ export const restoreSteps: StepHandlers<'restore.'> = {
 
   'restore.restore': once('restore', async (context, params, request) => {
     if (isRestoredFor(await readMarker(request.pgdata), context.workflowId)) return {};
-    const plan = await restore(context.op, request, (planned) =>
-      assertConfirmed(context, params, planned),
-    );
+    const plan = await restore(context.op, request, async (planned) => {
+      assertConfirmed(context, params, planned);
+      await assertCopyIsContained(context, planned);
+    });
     return { plan: summarizePlan(plan) };
   }),
 
@@ -71,6 +75,12 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       );
     }
 
+    const { done } = await context.ledger.read(workflowId);
+    const restored = done['restore'];
+    await using _hold = v.is(PlannedSchema, restored)
+      ? await holdChain(op, restored.plan.chain)
+      : undefined;
+
     const atEnd = standby ? 'follow' : 'promote';
     const server = await startAndRecover(op, {
       server: serverOf(context, request),
@@ -83,29 +93,48 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   }),
 };
 
-/** Runs a step only in time, and answers a repeat of a finished one from the ledger. */
+/** Runs a step only in its turn and in time, and answers a repeat of a finished one from the ledger. */
 function once(
   name: string,
   step: RestoreStep,
 ): (context: StepContext, params: RestoreParams) => Promise<Result> {
   return async (context, params) => {
-    const { ledger, workflowId } = context;
-    const { done, continueBy } = await ledger.read(workflowId);
-    if (done[name]) return done[name];
+    const { ledger, workflowId, run } = context;
+    // A retry proves everything anew, but never restores a second time.
+    const keyOf = (which: string): string =>
+      which === 'restore' || which === 'start' ? which : `${which} ${run}`;
+    const { done, continueBy, cancelled } = await ledger.read(workflowId);
+    const repeated = done[keyOf(name)];
+    if (repeated) return repeated;
     if (done['restore'] && name !== 'start') return {};
+
+    const before = { verify: 'plan', stop: 'verify', restore: params.stop ? 'stop' : 'verify' }[
+      name
+    ];
+    if (run <= cancelled || (before !== undefined && !done[keyOf(before)])) {
+      throw new PgmusterError(
+        'JOB_REFUSED',
+        `the step "${name}" is not run: the restore was cancelled, or has not come this far here`,
+        {
+          hint: 'Retry the workflow if the restore is still wanted.',
+        },
+      );
+    }
 
     const request = await restoreRequestOf(context, params);
     // Once the old cluster is gone, there is nothing to spare by stopping.
     const hasBegun = (await readMarker(request.pgdata))?.requestId === workflowId;
     if (!hasBegun) assertInTime(Math.max(params.deadline, continueBy));
+    if (params.dryRun) return step(context, params, request);
 
-    const result = await step(context, params, request);
-    if (!params.dryRun) {
-      await ledger.write(workflowId, {
-        done: { ...done, [name]: result },
-        continueBy: Date.now() + RESTORE_PATIENCE,
-      });
-    }
+    const renew = (): Promise<void> =>
+      ledger.update(workflowId, () => ({ continueBy: Date.now() + RESTORE_PATIENCE }));
+    const renewing = setInterval(() => void renew().catch(() => {}), MINUTE);
+    const result = await step(context, params, request).finally(() => clearInterval(renewing));
+    await ledger.update(workflowId, (entry) => ({
+      done: { ...entry.done, [keyOf(name)]: result },
+    }));
+    await renew();
     return result;
   };
 }

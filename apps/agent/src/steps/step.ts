@@ -1,3 +1,5 @@
+import * as v from 'valibot';
+
 import type { ErrorReport } from '#common/errors';
 import type { Operation } from '#engine/operation';
 import type { Settings } from '#pg-rman/settings';
@@ -33,3 +35,8 @@ export type RepositoryJob = Exclude<JobName, 'agent.report' | 'drill.cleanup'>;
 export type StepHandlers<Prefix extends string = string> = {
   readonly [Name in RepositoryJob & `${Prefix}${string}`]: StepHandler<Name>;
 };
+
+/** The part of a restore's result that says which backups its recovery rests on. */
+export const PlannedSchema = v.object({
+  plan: v.object({ chain: v.array(v.object({ id: v.string() })) }),
+});

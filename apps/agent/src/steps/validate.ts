@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
-import { corruptBackups, validateBackups } from '#engine/validate/validate';
+import { assertAllReadable, corruptBackups, validateBackups } from '#engine/validate/validate';
 import { validateWal } from '#engine/validate/validate-wal';
 
 import type { StepHandlers } from './step.js';
@@ -14,6 +14,7 @@ export const validateSteps: StepHandlers<'validate.'> = {
       select: ({ id }) => id === backupId,
       recheck: true,
     });
+    if (judged.length === 0) assertAllReadable(await op.repository.records.load());
     if (judged[0]?.status === 'CORRUPT') throw corruptBackups(judged);
     return { valid: judged.map(({ id }) => id) };
   },
@@ -33,6 +34,8 @@ export const validateSteps: StepHandlers<'validate.'> = {
     for (const { id } of rest.filter(({ status }) => status === 'OK')) valid.add(id);
     const corrupt = rest.filter(({ status }) => status === 'CORRUPT');
     if (corrupt.length > 0) throw corruptBackups(corrupt);
+
+    if (everything) assertAllReadable(await op.repository.records.load());
 
     const failure = failures.find(({ code }) => !everything || code !== 'BACKUP_CORRUPT');
     if (failure) throw PgmusterError.fromReport(failure);

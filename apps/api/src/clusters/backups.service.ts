@@ -55,11 +55,13 @@ export class BackupsService {
            WHERE cluster = ${cluster} AND ${base === null ? sql`id NOT IN (SELECT unnest(${ids}::text[]))` : sql`id = ANY (${removed})`}
         )
         INSERT INTO pgmuster.backups SELECT ${cluster}, * FROM unnest(
-          ${ids}::text[], ${backups.map(({ status }) => status)}::text[],
+          ${ids}::text[], ${backups.map(({ mode }) => mode)}::text[], ${backups.map(({ status }) => status)}::text[],
           ${backups.map(({ storedBytes }) => storedBytes)}::float8[],
           ${backups.map((backup) => JSON.stringify(backup))}::json[])
-        ON CONFLICT (cluster, id) DO UPDATE SET (status, stored_bytes, summary) =
-          (excluded.status, excluded.stored_bytes, excluded.summary)`.execute(this.database);
+        ON CONFLICT (cluster, id) DO UPDATE SET (mode, status, stored_bytes, summary) =
+          (excluded.mode, excluded.status, excluded.stored_bytes, excluded.summary)`.execute(
+        this.database,
+      );
     }
 
     // Only the primary's agent sees the WAL that is still in its archive directory.
@@ -70,7 +72,8 @@ export class BackupsService {
       )
       INSERT INTO pgmuster.catalogs AS old
       SELECT ${cluster}, ${JSON.stringify(timelines)}::json,
-             (SELECT summary FROM pgmuster.backups WHERE cluster = ${cluster} AND status = 'OK' ORDER BY id DESC LIMIT 1),
+             (SELECT summary FROM pgmuster.backups WHERE cluster = ${cluster} AND status = 'OK' AND mode <> 'archive'
+               ORDER BY id DESC LIMIT 1),
              coalesce(sum(stored_bytes) FILTER (WHERE status IN ('DONE', 'OK', 'CORRUPT')), 0),
              count(*) FILTER (WHERE status = 'CORRUPT')
         FROM pgmuster.backups WHERE cluster = ${cluster}

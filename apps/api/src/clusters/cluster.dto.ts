@@ -188,7 +188,11 @@ export class ClusterDto {
   })
   problem!: ErrorDto | null;
 
-  @ApiProperty({ type: BackupDto, nullable: true, description: 'The newest backup that is OK.' })
+  @ApiProperty({
+    type: BackupDto,
+    nullable: true,
+    description: 'The newest full or incremental backup that is OK.',
+  })
   lastBackup!: BackupDto | null;
 
   @ApiProperty({ type: [TimelineDto], description: 'What can be restored.' })

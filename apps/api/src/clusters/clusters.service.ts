@@ -47,6 +47,7 @@ type Row = Omit<Placement, 'policy'> &
     corrupt: number;
     drill: LastRun | null;
     backup: LastRun | null;
+    archive: LastRun | null;
   };
 
 @Injectable()
@@ -83,7 +84,7 @@ export class ClustersService {
   async placeOn(cluster: Placement, agent: string): Promise<Placement> {
     const served = await this.servers(cluster.name);
     const server = served.find((candidate) => candidate.agent === agent);
-    if (server) return { ...cluster, ...server };
+    if (server) return { ...cluster, agent, pgdata: server.pgdata, online: server.online };
 
     throw new PgmusterError(
       'AGENT_NOT_FOUND',
@@ -110,6 +111,23 @@ export class ClustersService {
     });
   }
 
+  /** A second primary would archive beside the first, and take its backups over. */
+  async assertNoOtherPrimary({ name, agent }: Placement): Promise<void> {
+    const rival = (await this.servers(name)).find(
+      (server) => server.agent !== agent && server.online && server.role === 'primary',
+    );
+    if (!rival) return;
+
+    throw new PgmusterError(
+      'CONFLICT',
+      `the primary of "${name}" is running, on the agent ${rival.agent}`,
+      {
+        facts: { cluster: name, primary: rival.agent },
+        hint: 'Stop it first, restore there, or set "standby" or "pgdata".',
+      },
+    );
+  }
+
   async placements(filter: Filter = {}): Promise<Placement[]> {
     const query = sql<Row>`SELECT name, agent, online, pgdata, labels FROM (${chosen(filter)}) c`;
     const [{ rows }, policies] = await Promise.all([
@@ -125,7 +143,7 @@ export class ClustersService {
              coalesce(timelines, '[]') AS timelines, coalesce(stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
              (SELECT json_agg(json_build_object('name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}) ORDER BY s.agent)
                 FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent WHERE s.name = c.name) AS agents,
-             ${lastRun('drill')} AS drill, ${lastRun('backup')} AS backup
+             ${lastRun('drill')} AS drill, ${lastRun('backup')} AS backup, ${lastRun('archive')} AS archive
         FROM (${chosen(filter)}) c LEFT JOIN pgmuster.catalogs ON cluster = c.name ORDER BY c.name`;
     const [{ rows }, policies] = await Promise.all([
       query.execute(this.database),
@@ -134,11 +152,18 @@ export class ClustersService {
     return rows.map((row) => toDto(row, policyFor(policies, row)));
   }
 
-  private servers(name: string): Promise<Array<Pick<Placement, 'agent' | 'pgdata' | 'online'>>> {
+  private servers(
+    name: string,
+  ): Promise<Array<Pick<Placement, 'agent' | 'pgdata' | 'online'> & { role: string }>> {
     return this.database
       .selectFrom('clusters')
       .innerJoin('agents', 'agents.name', 'clusters.agent')
-      .select(['agent', 'pgdata', sql<boolean>`last_seen_at > ${onlineSince()}`.as('online')])
+      .select([
+        'agent',
+        'pgdata',
+        'role',
+        sql<boolean>`last_seen_at > ${onlineSince()}`.as('online'),
+      ])
       .where('clusters.name', '=', name)
       .orderBy('agent')
       .execute();
@@ -152,15 +177,18 @@ function chosen({ selectors = [], names, after = '', limit }: Filter): RawBuilde
       SELECT DISTINCT ON (c.name) c.*, last_seen_at > ${onlineSince()} AS online
         FROM pgmuster.clusters c JOIN pgmuster.agents a ON a.name = c.agent
        WHERE c.name > ${after} ${names ? sql`AND c.name = ANY (${names})` : sql``}
-       ORDER BY c.name, role = 'none', online DESC, role = 'primary' DESC, role = 'standby' DESC, timeline DESC NULLS LAST, agent
+       ORDER BY c.name, role = 'none', role = 'primary' DESC, online DESC, role = 'standby' DESC, timeline DESC NULLS LAST, agent
     ) best WHERE ${sql.join([sql`true`, ...selectors.map((selector) => hasLabels('labels', selector))], sql` AND `)}
     ORDER BY name LIMIT ${limit ?? null}`;
 }
 
-function lastRun(kind: 'drill' | 'backup'): RawBuilder<unknown> {
+/** An ARCH that succeeds says nothing of the backups that copy data. */
+function lastRun(which: 'drill' | 'backup' | 'archive'): RawBuilder<unknown> {
+  const kind = which === 'drill' ? which : 'backup';
   return sql`(
     SELECT json_build_object('id', id, 'state', state, 'at', finished_at, 'steps', CASE WHEN kind = 'drill' OR state = 'failed' THEN steps END)
-      FROM pgmuster.workflows w WHERE w.cluster = c.name AND kind = ${kind} AND state IN ('succeeded', 'failed')
+      FROM pgmuster.workflows w WHERE w.cluster = c.name AND kind = ${kind} AND (task = 'archive') = ${sql.lit(which === 'archive')}
+       AND state IN ('succeeded', 'failed')
      ORDER BY sequence DESC LIMIT 1)`;
 }
 
@@ -176,12 +204,15 @@ function found<T>(name: string, [cluster]: T[]): T {
   });
 }
 
-function toDto({ corrupt, drill, backup, ...row }: Row, policy: PolicyDto | undefined): ClusterDto {
+function toDto(
+  { corrupt, drill, backup, archive, ...row }: Row,
+  policy: PolicyDto | undefined,
+): ClusterDto {
   const ends = row.timelines.flatMap(({ windows }) => windows.map(({ to }) => to.time));
   const recoverableUntil = ends.sort().at(-1) ?? null;
   const failureOf = (run: LastRun | null): ReturnType<typeof errorOf> =>
     run?.state === 'failed' ? errorOf(run.steps!) : null;
-  const [drillError, backupError] = [failureOf(drill), failureOf(backup)];
+  const [drillError, backupError] = [failureOf(drill), failureOf(backup) ?? failureOf(archive)];
   const timed = drill?.steps?.find(({ name }) => name === 'start')?.result as
     { recoverySeconds?: number } | null | undefined;
 

@@ -3,6 +3,7 @@ import { ApiProperty } from '@nestjs/swagger';
 export const HEALTH_CODES = [
   'AGENT_SILENT',
   'REPOSITORY_UNREADABLE',
+  'TWO_PRIMARIES',
   'NO_BACKUP',
   'RPO_MISSED',
   'ARCHIVER_FAILING',

@@ -28,6 +28,7 @@ it.each([
   [{ archiver: { failing: true, backlog: 3 } }, 'critical', 'ARCHIVER_FAILING'],
   [{ timelines: [{ windows: [window], gaps: [gap] }] }, 'critical', 'WAL_GAP'],
   [{ timelines: [{ windows: [window, window], gaps: [gap] }] }, 'warning', 'WAL_GAP'],
+  [{ agents: [primary, { ...primary, name: 'db-2' }] }, 'critical', 'TWO_PRIMARIES'],
   [{ corrupt: 1 }, 'critical', 'CORRUPTION'],
   [
     { lastBackup: { damage: { count: 1, pages: [{ file: 'base/5/1', block: 0 }] } } },

@@ -48,6 +48,15 @@ function* reasonsOf(vitals: Vitals, now: number): Generator<HealthReasonDto> {
       hint: 'Check that it runs and reaches the queue. If its host is gone for good, forget the agent.',
     };
   }
+  const primaries = vitals.agents.filter(({ online, role }) => online && role === 'primary');
+  if (primaries.length > 1) {
+    yield {
+      code: 'TWO_PRIMARIES',
+      severity: 'critical',
+      message: `${primaries.map(({ name }) => name).join(' and ')} each have a primary, and only one is backed up`,
+      hint: 'Stop the one that is not wanted, or give it a name and a repository of its own.',
+    };
+  }
   if (problem) {
     yield {
       code: 'REPOSITORY_UNREADABLE',

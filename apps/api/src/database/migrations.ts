@@ -71,6 +71,7 @@ export const MIGRATIONS: Record<string, Migration> = {
     CREATE TABLE pgmuster.backups (
       cluster text COLLATE "C",
       id text COLLATE "C",
+      mode text NOT NULL,
       status text NOT NULL,
       stored_bytes float8 NOT NULL,
       summary json NOT NULL,
@@ -103,7 +104,7 @@ export const MIGRATIONS: Record<string, Migration> = {
       checked_at timestamptz NOT NULL DEFAULT now(),
       finished_at timestamptz
     );
-    CREATE INDEX ON pgmuster.workflows (cluster, kind, sequence);
+    CREATE INDEX ON pgmuster.workflows (cluster, kind, (task = 'archive'), sequence);
     CREATE INDEX ON pgmuster.workflows (parent_id) WHERE parent_id IS NOT NULL;
     CREATE INDEX ON pgmuster.workflows (finished_at);
     CREATE TABLE pgmuster.workflow_logs (

@@ -62,6 +62,7 @@ export interface Tables {
   backups: {
     cluster: string;
     id: string;
+    mode: string;
     status: string;
     storedBytes: number;
     summary: Json<BackupSummary>;

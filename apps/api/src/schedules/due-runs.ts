@@ -20,7 +20,7 @@ type DueRun = Selectable<Tables['dueRuns']>;
 const WAITS_FOR: Readonly<Record<Task, readonly Task[]>> = {
   full: ['full', 'incremental'],
   incremental: ['full', 'incremental'],
-  archive: ['full', 'incremental', 'archive'],
+  archive: ['archive'],
   combine: ['full', 'incremental', 'combine'],
   validate: ['validate'],
   drill: ['drill'],
@@ -83,13 +83,8 @@ export class DueRuns implements OnApplicationBootstrap {
         busy.add(`${name} ${task}`);
       }
 
-      // A backup does the work of the lesser ones that are due with it.
-      const done =
-        task === 'full'
-          ? WAITS_FOR.archive
-          : task === 'incremental'
-            ? [task, 'archive' as const]
-            : [task];
+      // A FULL does the work of an INCR that is due with it.
+      const done = task === 'full' ? WAITS_FOR.full : [task];
       await transaction
         .deleteFrom('dueRuns')
         .where('cluster', '=', name)
@@ -105,7 +100,7 @@ export class DueRuns implements OnApplicationBootstrap {
     if (task !== 'drill') {
       return this.planner.backup(cluster, {
         mode: task,
-        ...(task !== 'full' && { fullBackupOnError: true }),
+        ...(task === 'incremental' && { fullBackupOnError: true }),
       });
     }
 

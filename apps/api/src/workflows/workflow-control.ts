@@ -8,6 +8,7 @@ import { stepsToRedo, type Graph, type Step } from '#workflows/graphs';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
 
 import { assertMay, type Principal, type Role } from '../auth/caller.js';
+import { ClustersService } from '../clusters/clusters.service.js';
 import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
@@ -36,6 +37,7 @@ export class WorkflowControl {
   constructor(
     private readonly foundation: Foundation,
     private readonly database: Database,
+    private readonly clusters: ClustersService,
     private readonly starter: WorkflowStarter,
     private readonly tracker: WorkflowTracker,
   ) {}
@@ -69,6 +71,13 @@ export class WorkflowControl {
     if ('confirm' in workflow.request) assertConfirmed(workflow.cluster!, confirm);
     await assertQueueIsUp(this.foundation.queue);
 
+    const names =
+      workflow.cluster === null
+        ? undefined
+        : [(await this.clusters.place(workflow.cluster, caller.selector)).name];
+    const placements = await this.clusters.placements({ names, selectors: [caller.selector] });
+    const clusters = new Map(placements.map((cluster) => [cluster.name, cluster]));
+
     const reopened = await this.database.transaction().execute(async (transaction) => {
       const hasLimits = await this.starter.hasLimits(transaction);
       const rows = await transaction
@@ -87,13 +96,15 @@ export class WorkflowControl {
         .execute();
 
       const again: WorkflowRow[] = [];
-      for (const { id, graph, steps, run, limited, agent } of rows) {
+      for (const { id, graph, steps, run, limited, agent, cluster, request } of rows) {
+        if (cluster !== null && !clusters.has(cluster)) continue;
+        const limits = clusters.get(cluster!)?.policy?.retention;
         const redo = stepsToRedo(
           graph,
           new Set(steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name)),
         );
         const update = transaction.updateTable('workflows').set({
-          graph: JSON.stringify(graph.map(withNewDeadline)),
+          graph: JSON.stringify(graph.map((step) => renewed(step, { ...limits, ...request }))),
           steps: JSON.stringify(
             graph.map((step, i) => (redo.has(step.name) ? queuedStep(step) : steps[i])),
           ),
@@ -115,10 +126,11 @@ export class WorkflowControl {
   }
 }
 
-function withNewDeadline(step: Step): object {
-  return 'deadline' in step.params
-    ? { ...step, params: { ...step.params, deadline: Date.now() + RESTORE_PATIENCE } }
-    : step;
+/** The limits are today's: those of an old policy might delete what is now to be kept. */
+function renewed(step: Step, withLimits: object): object {
+  if (/retention($|\.plan|\.delete)/.test(step.job)) return { ...step, params: withLimits };
+  const deadline = Date.now() + RESTORE_PATIENCE;
+  return 'deadline' in step.params ? { ...step, params: { ...step.params, deadline } } : step;
 }
 
 function conflict({ id, state }: WorkflowRow, hint: string): PgmusterError {

@@ -128,6 +128,8 @@ export class WorkflowPlanner {
     const inPlace = pgdata === undefined || pgdata === cluster.pgdata;
     if (confirm !== undefined || (inPlace && !dryRun)) assertConfirmed(name, confirm);
 
+    if (inPlace && !dryRun && !rest.standby) await this.clusters.assertNoOtherPrimary(cluster);
+
     const deadline = Date.now() + RESTORE_PATIENCE;
     const graph = restoreGraph({
       ...rest,

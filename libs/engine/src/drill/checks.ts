@@ -12,7 +12,11 @@ export interface SqlCheck {
   readonly name: string;
   readonly sql: string;
   readonly database?: string;
+  /** In seconds. A check that hangs would hold its cluster's other work up. */
+  readonly timeout?: number;
 }
+
+const DEFAULT_TIMEOUT = 1800;
 
 export interface CheckReport {
   readonly databases: number;
@@ -107,9 +111,10 @@ async function installAmcheck(session: Session): Promise<string> {
 async function sqlCheck(
   surroundings: Surroundings,
   connection: ConnectionSettings,
-  { name, sql }: SqlCheck,
+  { name, sql, timeout = DEFAULT_TIMEOUT }: SqlCheck,
 ): Promise<void> {
   await using session = await Session.open(connection, surroundings);
+  await session.query(`SELECT set_config('statement_timeout', $1, false)`, [`${timeout}s`]);
   await session.query('RESET search_path');
 
   // Several statements have no one list of rows.

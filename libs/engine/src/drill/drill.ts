@@ -9,7 +9,7 @@ import { startAndRecover } from '../restore/await-recovery.js';
 import { refuseDestination } from '../restore/destination-guards.js';
 import { planRestore, type RestorePlan } from '../restore/plan.js';
 import { summarizePlan } from '../restore/plan-summary.js';
-import { restore } from '../restore/restore.js';
+import { holdChain, restore } from '../restore/restore.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { runChecks, type CheckReport, type SqlCheck } from './checks.js';
 import { DRILL_PORT, isolate, privateSocket, superuserAt } from './isolation.js';
@@ -41,7 +41,7 @@ export interface DrillResult extends CheckReport {
 export async function drill(op: Operation, site: DrillSite, goal: DrillGoal): Promise<DrillResult> {
   try {
     const restored = await restoreForDrill(op, site, goal);
-    const times = await startDrill(op, site, restored.restoreSeconds);
+    const times = await startDrill(op, site, restored);
     return { ...restored, ...times, ...(await checkDrill(op, site)) };
   } finally {
     await clearDrill(site.pgdata);
@@ -90,8 +90,12 @@ export async function restoreForDrill(
 export async function startDrill(
   op: Operation,
   site: DrillSite,
-  restoreSeconds: number,
+  {
+    restoreSeconds,
+    plan,
+  }: { restoreSeconds: number; plan: { chain: ReadonlyArray<{ id: string }> } },
 ): Promise<Pick<DrillResult, 'replaySeconds' | 'recoverySeconds'>> {
+  await using _hold = await holdChain(op, plan.chain);
   await using socket = await privateSocket(site.pgdata);
   const start = performance.now();
   const connection = { ...socket.address, username: site.login.username, dbname: 'postgres' };

@@ -121,8 +121,14 @@ async function raisedLimits(
   });
 }
 
-function targetSettings({ point, history, inventory, request }: RestorePlan): string[] {
-  const { action } = request.target;
+function targetSettings(plan: RestorePlan): string[] {
+  const { history, inventory, request, journey } = plan;
+  // The original goes on archiving, and WAL that no plan has seen may write into its tablespaces.
+  const isBounded = plan.point.kind === 'end' && request.copyPort !== undefined && !request.standby;
+  const point: RecoveryPoint = isBounded
+    ? { kind: 'lsn', lsn: journey.last!.lsn, inclusive: true }
+    : plan.point;
+  const action = isBounded ? 'promote' : request.target.action;
   const inclusive = 'inclusive' in point ? point.inclusive : undefined;
   // The server refuses a timeline number whose history it cannot read.
   const known = history.timeline === 1 || inventory.files.has(historyFileName(history.timeline));

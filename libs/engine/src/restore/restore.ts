@@ -21,12 +21,12 @@ import { provePlan } from './verify-chain.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
- * sees the plan first, and may throw.
+ * sees each plan first, and may throw.
  */
 export async function restore(
   op: Operation,
   request: RestoreRequest,
-  approve?: (plan: RestorePlan) => void,
+  approve?: (plan: RestorePlan) => void | Promise<void>,
 ): Promise<RestorePlan> {
   const pgdata = await resolveLinks(request.pgdata);
   await assertStopped(pgdata);
@@ -38,13 +38,11 @@ export async function restore(
 
   const first = await planRestore(op, request);
   if (isRestoredFor(first.destination.marker, request.requestId)) return first;
-  approve?.(first);
 
   await using held = new AsyncDisposableStack();
-  const plan = await provePlan(op, first, async ({ chain }) => {
-    held.use(
-      await leaseIfWritable(op, { operation, holds: chain.map(({ id }) => id), whileAlive: true }),
-    );
+  const plan = await provePlan(op, first, async (candidate) => {
+    await approve?.(candidate);
+    held.use(await holdChain(op, candidate.chain, operation));
   });
   announce(op, plan);
 
@@ -64,6 +62,24 @@ export async function restore(
   await writeRecoverySettings(op, plan, restoreCommand, rebuild.access);
   await rebuild.finish();
   return plan;
+}
+
+/** Finds what would stop a restore, while the destination's server may still run. */
+export async function rehearseRestore(op: Operation, request: RestoreRequest): Promise<void> {
+  await using held = new AsyncDisposableStack();
+  const plan = await provePlan(op, await planRestore(op, request), async ({ chain }) => {
+    held.use(await holdChain(op, chain));
+  });
+  await assertRoom(op, plan, await loadChainImage(op.repository, plan.chain), 0);
+}
+
+/** Keeps a chain, and the WAL after it, from retention. */
+export function holdChain(
+  op: Operation,
+  chain: ReadonlyArray<{ readonly id: string }>,
+  operation = 'restore',
+): Promise<Lease | undefined> {
+  return leaseIfWritable(op, { operation, holds: chain.map(({ id }) => id), whileAlive: true });
 }
 
 /** A LOCKED error has this as its `operation` fact, which tells a job's twin from a rival. */

@@ -6,6 +6,7 @@ import {
   type BackupRecord,
   type FinishedBackup,
 } from '#catalog/backup-record';
+import type { Catalog } from '#catalog/catalog';
 import { PgmusterError, corruptData, hasCode, isUnwritable } from '#common/errors';
 import type { ManifestRef } from '#repository/manifest';
 
@@ -101,6 +102,12 @@ export async function judge(
   return records
     .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
     .catch(unrecorded(backup));
+}
+
+export function assertAllReadable({ unreadable }: Catalog): void {
+  if (unreadable.length > 0) {
+    throw corruptData(`the record of backup ${unreadable.join(', ')} cannot be read`);
+  }
 }
 
 export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError {
