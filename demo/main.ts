@@ -96,7 +96,8 @@ async function demo(): Promise<void> {
   await loseAndRestore(fleet, shop);
   if (!process.stdout.isTTY || !process.stdin.isTTY) return;
 
-  say(`\nThe API stays up at ${fleet.url}, with its routes at ${fleet.url}/docs. Try:`);
+  say(`\nThis link opens the dashboard, signed in:\n  ${fleet.url}/#token=${fleet.token}`);
+  say(`The API's routes are at ${fleet.url}/docs. Try:`);
   say(`  curl -H 'Authorization: Bearer ${fleet.token}' ${fleet.url}/v1/clusters/shop/backups`);
   say('Ctrl-C stops everything and removes the sample data.');
   await whenAborted(shutdown);

@@ -20,5 +20,9 @@ if [ ! -f dist/.built ] ||
     sh bin/node24 node_modules/assemblyscript/bin/asc.js --config "$config" >&2
   done
   sh bin/node24 node_modules/rolldown/bin/cli.mjs -c --logLevel warn >/dev/null
+  sh bin/node24 dist/apps/api/src/print-openapi.js >dist/openapi.json
+  sh bin/node24 node_modules/openapi-typescript/bin/cli.js dist/openapi.json --empty-objects-unknown \
+    --default-non-nullable=false -o dist/openapi.d.ts >/dev/null
+  sh bin/node24 node_modules/vite/bin/vite.js build apps/dashboard --logLevel warn >&2
   touch dist/.built
 fi

@@ -13,6 +13,9 @@ import { serveOpenApi } from './http/openapi.js';
 import { MAX_BODY_BYTES, ProblemFilter } from './http/problem.js';
 import type { TlsPair } from './http/tls.js';
 import { requireJsonObject, validationPipe } from './http/validation.js';
+import { dashboard } from './pages/dashboard.js';
+import { BOARD_PATH, queueBoard } from './pages/queue-board.js';
+import { securityHeaders } from './pages/security-headers.js';
 import { MonitoringModule } from './monitoring/monitoring.module.js';
 import { PoliciesModule } from './policies/policies.module.js';
 import { ReportsModule } from './reports/reports.module.js';
@@ -38,15 +41,15 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
 })
 class ApiModule {}
 
+export function rootModule(foundation: Foundation): DynamicModule {
+  return { module: ApiModule, imports: [FoundationModule.register(foundation)] };
+}
+
 export async function createApp(
   foundation: Foundation,
   tls?: TlsPair,
 ): Promise<NestExpressApplication> {
-  const root: DynamicModule = {
-    module: ApiModule,
-    imports: [FoundationModule.register(foundation)],
-  };
-  const app = await NestFactory.create<NestExpressApplication>(root, {
+  const app = await NestFactory.create<NestExpressApplication>(rootModule(foundation), {
     logger: nestLogger(foundation.log),
     abortOnError: false,
     bodyParser: false,
@@ -54,7 +57,9 @@ export async function createApp(
     httpsOptions: tls,
   });
 
-  app.disable('x-powered-by');
+  app.use(securityHeaders());
+  app.use(BOARD_PATH, queueBoard(app));
+  app.use(dashboard());
   // Whatever its declared type: curl -d calls a JSON body a form.
   app.useBodyParser('json', { limit: MAX_BODY_BYTES, type: () => true });
   app.use(requireJsonObject);

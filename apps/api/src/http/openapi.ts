@@ -1,11 +1,11 @@
 import type { INestApplication } from '@nestjs/common';
-import { DocumentBuilder, SwaggerModule, getSchemaPath } from '@nestjs/swagger';
+import { DocumentBuilder, SwaggerModule, getSchemaPath, type OpenAPIObject } from '@nestjs/swagger';
 
 import { productVersion } from '#common/installation';
 
 import { ProblemDto } from './problem.js';
 
-export function serveOpenApi(app: INestApplication): void {
+export function describeApi(app: INestApplication): OpenAPIObject {
   const base = new DocumentBuilder()
     .setTitle('pgmuster')
     .setDescription(
@@ -21,8 +21,11 @@ export function serveOpenApi(app: INestApplication): void {
     })
     .build();
 
-  const document = SwaggerModule.createDocument(app, base, { extraModels: [ProblemDto] });
-  SwaggerModule.setup('docs', app, document, {
+  return SwaggerModule.createDocument(app, base, { extraModels: [ProblemDto] });
+}
+
+export function serveOpenApi(app: INestApplication): void {
+  SwaggerModule.setup('docs', app, describeApi(app), {
     jsonDocumentUrl: 'openapi.json',
     raw: ['json'],
     customSiteTitle: 'pgmuster API',

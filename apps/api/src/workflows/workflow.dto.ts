@@ -6,6 +6,7 @@ import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/graphs';
 import { Choice, Name, Satisfies, Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
+import { ResultDto } from './result.dto.js';
 
 export const WORKFLOW_STATES = ['queued', 'running', 'succeeded', 'failed', 'cancelled'] as const;
 export type WorkflowState = (typeof WORKFLOW_STATES)[number];
@@ -126,7 +127,7 @@ export class WorkflowDto {
   @ApiProperty({ type: [StepDto] })
   steps!: StepDto[];
 
-  @ApiProperty({ type: Object, description: 'The results of its steps, merged in order.' })
+  @ApiProperty({ type: ResultDto, description: 'The results of its steps, merged in order.' })
   result!: object;
 
   @ApiProperty({ type: ErrorDto, nullable: true })

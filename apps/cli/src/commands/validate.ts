@@ -1,7 +1,12 @@
 import { nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { settleInterrupted } from '#engine/removal/leftovers';
-import { awaitsValidation, corruptBackups, validateBackups } from '#engine/validate/validate';
+import {
+  assertAllReadable,
+  awaitsValidation,
+  corruptBackups,
+  validateBackups,
+} from '#engine/validate/validate';
 import { validateWal } from '#engine/validate/validate-wal';
 
 import { Invocation } from '../invocation.js';
@@ -41,4 +46,5 @@ export async function run(call: CommandCall): Promise<void> {
   const [wal] = await Promise.allSettled([call.operands.length === 0 && validateWal(op, recheck)]);
   if (corrupt.length > 0) throw corruptBackups(corrupt);
   if (wal.status === 'rejected') throw wal.reason;
+  if (recheck && call.operands.length === 0) assertAllReadable(await op.repository.records.load());
 }

@@ -105,9 +105,16 @@ export async function judge(
 }
 
 export function assertAllReadable({ unreadable }: Catalog): void {
-  if (unreadable.length > 0) {
-    throw corruptData(`the record of backup ${unreadable.join(', ')} cannot be read`);
-  }
+  if (unreadable.length === 0) return;
+
+  throw new PgmusterError(
+    'CORRUPT_DATA',
+    `the record of backup ${unreadable.join(', ')} cannot be read`,
+    {
+      facts: { backups: unreadable.join(' ') },
+      hint: "Check the storage and take a new full backup. To give that backup up, remove its files from the repository's catalog and backups folders.",
+    },
+  );
 }
 
 export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError {

@@ -1,0 +1,32 @@
+import type { RequestHandler } from 'express';
+import helmet from 'helmet';
+
+function allowing(styleSrc: string[]): RequestHandler {
+  const self = ["'self'"];
+  const none = ["'none'"];
+  return helmet({
+    contentSecurityPolicy: {
+      useDefaults: false,
+      directives: {
+        defaultSrc: self,
+        styleSrc,
+        imgSrc: [...self, 'data:'],
+        objectSrc: none,
+        baseUri: self,
+        formAction: self,
+        frameAncestors: none,
+      },
+    },
+    // A browser then names our origin in each write.
+    referrerPolicy: { policy: 'same-origin' },
+    // It would bind every other service on the same host name.
+    strictTransportSecurity: false,
+  });
+}
+
+/** No page loads anything from another host, or runs a script that is not one of our files. */
+export function securityHeaders(): RequestHandler {
+  const [ours, borrowed] = [allowing(["'self'"]), allowing(["'self'", "'unsafe-inline'"])];
+  return (request, response, next) =>
+    (/^\/(docs|queues)\b/.test(request.path) ? borrowed : ours)(request, response, next);
+}

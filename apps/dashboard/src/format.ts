@@ -1,0 +1,44 @@
+const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
+const SPANS = [
+  ['d', 86_400],
+  ['h', 3600],
+  ['min', 60],
+] as const;
+
+export const MODE_LABELS = { full: 'FULL', incremental: 'INCR', archive: 'ARCH' } as const;
+
+export function formatSize(bytes: number): string {
+  const unit = Math.min(SIZE_UNITS.length - 1, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
+  return `${Number((bytes / 1000 ** unit).toPrecision(3))} ${SIZE_UNITS[unit]}`;
+}
+
+export function formatSpan(seconds: number): string {
+  const [unit, size] = SPANS.find(([, one]) => seconds >= 2 * one) ?? ['s', 1];
+  return `${seconds < 10 ? Number(Math.max(0, seconds).toFixed(1)) : Math.floor(seconds / size)} ${unit}`;
+}
+
+export function secondsBetween(from: string, to: string | null): number {
+  return ((to === null ? Date.now() : Date.parse(to)) - Date.parse(from)) / 1000;
+}
+
+export function plural(count: number, noun: string): string {
+  return `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+export function sentence(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1) + (/[.!?]$/.test(text) ? '' : '.');
+}
+
+export function formatLabels(labels: Readonly<Record<string, string>>): string[] {
+  return Object.entries(labels).map(([name, text]) => `${name}=${text}`);
+}
+
+/** Reads "env=prod, tier=gold". A part without "=" gets an empty value, which the API refuses. */
+export function parseLabels(text: string): Record<string, string> {
+  const parts = text.split(',').filter((part) => part.trim() !== '');
+  return Object.fromEntries(
+    parts
+      .map((part) => /^\s*([^=]*?)\s*(?:=\s*(.*?)\s*)?$/.exec(part)!)
+      .map(([, name, value]) => [name!, value ?? '']),
+  );
+}

@@ -1,0 +1,168 @@
+import { useQuery } from '@tanstack/react-query';
+import type { ReactNode } from 'react';
+import { Link } from 'react-router';
+
+import { allPages, api, type Cluster } from '../api/client';
+import { formatLabels, formatSize, formatSpan, plural, sentence } from '../format';
+import { Field } from '../ui/form';
+import { Empty, Heading, Loaded } from '../ui/states';
+import { Table } from '../ui/table';
+import { useParameter } from '../ui/use-parameter';
+import { Age, Labels, Status } from '../ui/values';
+
+const WORST_FIRST = ['critical', 'warning', 'ok'];
+
+export function FleetPage(): ReactNode {
+  const clusters = useQuery({
+    queryKey: ['clusters'],
+    queryFn: () => allPages((query) => api.GET('/v1/clusters', { params: { query } })),
+    refetchInterval: ({ state }) => ((state.data?.length ?? 0) > 200 ? 15_000 : 5000),
+  });
+
+  return (
+    <>
+      <Heading title="Fleet" />
+      <Loaded query={clusters}>
+        {(all) =>
+          all.length > 0 ? (
+            <Clusters all={all} />
+          ) : (
+            <Empty>
+              No cluster has reported yet. Run <code>pgmuster init</code> for one, put it in an
+              agent file, and start <code>pgmuster agent</code> on its host.
+            </Empty>
+          )
+        }
+      </Loaded>
+    </>
+  );
+}
+
+function Clusters({ all }: { all: Cluster[] }): ReactNode {
+  const [search, setSearch] = useParameter('q');
+  const [labelText, setLabels] = useParameter('labels');
+  const wanted = labelText.split('\n').filter(Boolean);
+  const words = search.toLowerCase().split(/\s+/);
+
+  const matches = (cluster: Cluster): boolean => {
+    const labels = formatLabels(cluster.labels);
+    const text = [
+      cluster.name,
+      cluster.agent,
+      ...labels,
+      ...cluster.health.reasons.map(({ message }) => message),
+    ]
+      .join(' ')
+      .toLowerCase();
+    return (
+      wanted.every((label) => labels.includes(label)) && words.every((word) => text.includes(word))
+    );
+  };
+  const rank = ({ health }: Cluster): number => WORST_FIRST.indexOf(health.status);
+  const shown = all.filter(matches).sort((a, b) => rank(a) - rank(b));
+  const offered = [...new Set(shown.flatMap(({ labels }) => formatLabels(labels)))]
+    .filter((label) => !wanted.includes(label))
+    .sort();
+
+  return (
+    <>
+      <Verdict all={all} />
+      <div className="filters">
+        <Field label="Search">
+          <input type="search" value={search} onChange={({ target }) => setSearch(target.value)} />
+        </Field>
+        <Field label="Label">
+          <select
+            value=""
+            onChange={({ target }) => setLabels([...wanted, target.value].join('\n'))}
+          >
+            <option value="">Add a filter</option>
+            {offered.map((label) => (
+              <option key={label}>{label}</option>
+            ))}
+          </select>
+        </Field>
+        {wanted.map((label) => (
+          <button
+            key={label}
+            aria-label={`Remove the filter ${label}`}
+            onClick={() => setLabels(wanted.filter((other) => other !== label).join('\n'))}
+          >
+            {label} ✕
+          </button>
+        ))}
+        <span role="status" className="quiet">
+          {shown.length < all.length && `${shown.length} of ${all.length}`}
+        </span>
+      </div>
+      {shown.length === 0 ? (
+        <Empty>No cluster matches. Shorten the search, or remove a filter.</Empty>
+      ) : (
+        <Table label="Clusters" rows={shown} keyOf={({ name }) => name} columns={COLUMNS} />
+      )}
+    </>
+  );
+}
+
+function Verdict({ all }: { all: Cluster[] }): ReactNode {
+  const [critical = 0, warning = 0] = WORST_FIRST.map(
+    (status) => all.filter(({ health }) => health.status === status).length,
+  );
+  const bad = [
+    critical > 0 && `${critical} at risk`,
+    warning > 0 && `${warning} in need of attention`,
+  ].filter(Boolean);
+  return (
+    <p className={`note verdict ${critical > 0 ? 'critical' : warning > 0 ? 'warning' : 'ok'}`}>
+      {bad.length > 0
+        ? `Of ${plural(all.length, 'cluster')}, ${bad.join(' and ')}.`
+        : `${plural(all.length, 'cluster')}, all healthy and restorable.`}
+    </p>
+  );
+}
+
+export function LastDrill({ of: { lastDrill } }: { of: Cluster }): ReactNode {
+  if (!lastDrill) return <span className="quiet">never</span>;
+  return (
+    <Link to={`/workflows/${lastDrill.workflowId}`} className="plain">
+      {lastDrill.passed ? (
+        `took ${formatSpan(lastDrill.recoverySeconds ?? 0)}`
+      ) : (
+        <Status of="failed" />
+      )}
+      , <Age at={lastDrill.finishedAt} />
+    </Link>
+  );
+}
+
+export function NextRun({ of: { nextRun } }: { of: Cluster }): ReactNode {
+  return nextRun ? (
+    <span>
+      {nextRun.task} <Age at={nextRun.at} />
+    </span>
+  ) : (
+    <span className="quiet">no schedule</span>
+  );
+}
+
+const COLUMNS: Record<string, (cluster: Cluster) => ReactNode> = {
+  Cluster: ({ name, labels }) => (
+    <span>
+      <Link to={`/clusters/${name}`} className="name">
+        {name}
+      </Link>{' '}
+      <Labels of={labels} />
+    </span>
+  ),
+  Health: ({ health: { status, reasons } }) => (
+    <span className="wide">
+      <Status of={status} /> {reasons[0] && sentence(reasons[0].message)}{' '}
+      {reasons.length > 1 && <span className="quiet">And {reasons.length - 1} more.</span>}
+    </span>
+  ),
+  'Restorable to': ({ recoverableUntil }) => <Age at={recoverableUntil} otherwise="nothing" />,
+  'Last backup': ({ lastBackup }) => <Age at={lastBackup?.endedAt} otherwise="never" />,
+  'Last drill': (cluster) => <LastDrill of={cluster} />,
+  Stored: ({ storedBytes }) => <span className="unbroken">{formatSize(storedBytes)}</span>,
+  'Next run': (cluster) => <NextRun of={cluster} />,
+};

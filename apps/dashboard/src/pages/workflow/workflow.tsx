@@ -1,0 +1,208 @@
+import { useMutation } from '@tanstack/react-query';
+import { useState, type ReactNode } from 'react';
+import { Link, useParams } from 'react-router';
+
+import { api, bodyOf, type Workflow } from '../../api/client';
+import { queryClient } from '../../api/queries';
+import { formatSize, formatSpan, secondsBetween } from '../../format';
+import { useMay } from '../../shell/session';
+import { Dialog, Form } from '../../ui/form';
+import { Empty, Failure, Heading, Loaded, ProblemNote, Section } from '../../ui/states';
+import { Facts, Status, Time } from '../../ui/values';
+import { Decisions } from '../cluster/retention';
+import { ConfirmName, Plan } from '../restore/plan';
+import { WorkflowList, titleOf } from '../workflows';
+import { JobGraph } from './job-graph';
+import { useLiveWorkflow, type LogLine } from './use-live-workflow';
+
+export function WorkflowPage(): ReactNode {
+  const id = useParams()['id']!;
+  return <LiveWorkflow key={id} id={id} />;
+}
+
+function LiveWorkflow({ id }: { id: string }): ReactNode {
+  const [query, logs] = useLiveWorkflow(id);
+  const { data } = query;
+  const title = data
+    ? titleOf(data).replace(/^./, (first) => first.toUpperCase()) +
+      (data.cluster ? ` of ${data.cluster}` : '')
+    : 'Workflow';
+
+  return (
+    <>
+      <Heading title={title}>
+        {data && (
+          <>
+            <span role="status">
+              <Status of={data.cancelling ? 'cancelling' : data.state} />
+            </span>
+            <Controls workflow={data} />
+          </>
+        )}
+      </Heading>
+      <Loaded query={query}>{(workflow) => <Details workflow={workflow} logs={logs} />}</Loaded>
+    </>
+  );
+}
+
+function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): ReactNode {
+  const { id, cluster, parentId, steps, summary, createdAt, finishedAt, run } = workflow;
+  const { backup, plan, server, decisions, recoverySeconds } = workflow.result;
+  const error =
+    workflow.error ?? steps.find((step) => step.error && step.state === 'running')?.error;
+
+  return (
+    <>
+      {error && <ProblemNote problem={error} />}
+      {server && (
+        <p className="note ok verdict">
+          The restored server is {server.state === 'promoted' ? 'open for writes' : server.state}
+          {server.port && `, on port ${server.port}`}.
+        </p>
+      )}
+      {steps.length > 0 && (
+        <Section title="Steps">
+          <JobGraph steps={steps} />
+        </Section>
+      )}
+      <Facts
+        of={{
+          Cluster: cluster && <Link to={`/clusters/${cluster}`}>{cluster}</Link>,
+          Clusters:
+            summary &&
+            Object.entries(summary)
+              .filter(([, count]) => count > 0)
+              .map(([state, count]) => `${count} ${state}`)
+              .join(', '),
+          'Part of': parentId && <Link to={`/workflows/${parentId}`}>a fleet backup</Link>,
+          Agent: workflow.agent,
+          Started: (
+            <>
+              <Time at={createdAt} />, by {workflow.startedBy}
+              {run > 1 && `; this is run ${run}`}
+            </>
+          ),
+          Took: run === 1 && finishedAt && formatSpan(secondsBetween(createdAt, finishedAt)),
+          Backup: backup && (
+            <Link to={`/clusters/${cluster}?backup=${backup.id}`}>
+              {backup.id}, {formatSize(backup.storedBytes)} stored
+            </Link>
+          ),
+          'Recovery time': recoverySeconds !== undefined && formatSpan(recoverySeconds),
+        }}
+      />
+      {plan && (
+        <Section title="Plan">
+          <Plan of={plan} />
+        </Section>
+      )}
+      {decisions && (
+        <Section title="Decisions">
+          <Decisions of={decisions} />
+        </Section>
+      )}
+      {summary ? (
+        <>
+          {summary.failed > 0 && (
+            <Section title="Failed">
+              <WorkflowList filter={{ parent: id, state: 'failed' }} step={20} />
+            </Section>
+          )}
+          <Section title="All clusters">
+            <WorkflowList filter={{ parent: id }} step={50} />
+          </Section>
+        </>
+      ) : (
+        <Section title="Log">
+          {logs.length === 0 ? (
+            <Empty>
+              {finishedAt
+                ? 'Its steps said nothing.'
+                : 'Nothing yet. A workflow waits for its agent, and for room under the limits.'}
+            </Empty>
+          ) : (
+            <ol className="log">
+              {logs.map(({ id: key, at, step, level, message }) => (
+                <li key={key} className={level}>
+                  <Time at={at} /> <strong>{step}</strong>{' '}
+                  {level !== 'info' && `${level.toUpperCase()}: `}
+                  {message}
+                </li>
+              ))}
+            </ol>
+          )}
+        </Section>
+      )}
+    </>
+  );
+}
+
+function Controls({ workflow }: { workflow: Workflow }): ReactNode {
+  const { id, kind, cluster, state, request, steps, finishedAt, cancelling } = workflow;
+  const destroys =
+    kind === 'restore' || kind === 'pin' || steps.some(({ name }) => name === 'delete');
+  const may = useMay(destroys ? 'admin' : 'operator');
+  const [[isAsking, typed], setAsking] = useState([false, '']);
+
+  const params = { path: { id } };
+  const onSuccess = (changed: Workflow): void => {
+    queryClient.setQueryData(['workflow', id], changed);
+    setAsking([false, '']);
+  };
+  const cancel = useMutation({
+    mutationFn: () => bodyOf(api.POST('/v1/workflows/{id}/cancel', { params })),
+    onSuccess,
+  });
+  const retry = useMutation({
+    mutationFn: (_: FormData) =>
+      bodyOf(
+        api.POST('/v1/workflows/{id}/retry', { params, body: { confirm: typed || undefined } }),
+      ),
+    onSuccess,
+  });
+  const isSure = (): boolean =>
+    kind !== 'restore' ||
+    confirm(
+      'A cancelled restore undoes nothing: the server may stay stopped, and its directory unable to start. Cancel it?',
+    );
+  if (!may) return null;
+
+  return (
+    <div className="actions">
+      {finishedAt === null && (
+        <button disabled={cancelling} onClick={() => isSure() && cancel.mutate()}>
+          Cancel
+        </button>
+      )}
+      {(state === 'failed' || state === 'cancelled') && (
+        <button
+          className="primary"
+          disabled={retry.isPending}
+          onClick={() =>
+            'confirm' in request ? setAsking([true, '']) : retry.mutate(new FormData())
+          }
+        >
+          Retry
+        </button>
+      )}
+      <Failure error={cancel.error ?? (isAsking ? null : retry.error)} />
+      {isAsking && (
+        <Dialog title="Retry the restore" onClose={() => setAsking([false, ''])}>
+          <Form
+            mutation={retry}
+            submit="Overwrite and restore"
+            dangerous
+            disabled={typed !== cluster}
+            onCancel={() => setAsking([false, ''])}
+          >
+            <ConfirmName
+              name={cluster!}
+              typed={typed}
+              onChange={(text) => setAsking([true, text])}
+            />
+          </Form>
+        </Dialog>
+      )}
+    </div>
+  );
+}

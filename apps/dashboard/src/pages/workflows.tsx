@@ -1,0 +1,137 @@
+import { useInfiniteQuery } from '@tanstack/react-query';
+import type { ReactNode } from 'react';
+import { Link } from 'react-router';
+
+import { api, bodyOf, type Workflow } from '../api/client';
+import { formatSpan, secondsBetween, sentence } from '../format';
+import { Field } from '../ui/form';
+import { Empty, Heading, Loaded } from '../ui/states';
+import { Table } from '../ui/table';
+import { useParameter } from '../ui/use-parameter';
+import { Status, Time } from '../ui/values';
+
+const STATES: Array<Workflow['state']> = ['failed', 'running', 'queued', 'cancelled', 'succeeded'];
+const KINDS: Array<Workflow['kind']> = [
+  'backup',
+  'fleet-backup',
+  'restore',
+  'drill',
+  'validate',
+  'combine',
+  'retention',
+  'pin',
+];
+
+type Filter = Partial<Pick<Workflow, 'kind' | 'state'>> & { cluster?: string; parent?: string };
+
+export function titleOf({ kind, request }: Workflow): string {
+  const { mode, dryRun } = request as { mode?: string; dryRun?: boolean };
+  return [mode, kind.replace('-', ' '), dryRun && '(dry run)'].filter(Boolean).join(' ');
+}
+
+export function WorkflowsPage(): ReactNode {
+  const [stateText, setState] = useParameter('state');
+  const [kindText, setKind] = useParameter('kind');
+  const [state, kind] = [
+    STATES.find((one) => one === stateText),
+    KINDS.find((one) => one === kindText),
+  ];
+
+  return (
+    <>
+      <Heading title="Workflows" />
+      <div className="filters">
+        {(
+          [
+            ['State', stateText, setState, STATES],
+            ['Kind', kindText, setKind, KINDS],
+          ] as const
+        ).map(([label, value, set, choices]) => (
+          <Field key={label} label={label}>
+            <select value={value} onChange={({ target }) => set(target.value)}>
+              <option value="">any</option>
+              {choices.map((choice) => (
+                <option key={choice}>{choice}</option>
+              ))}
+            </select>
+          </Field>
+        ))}
+      </div>
+      <WorkflowList filter={{ state, kind, parent: state || kind ? undefined : 'none' }} step={50}>
+        {state || kind ? (
+          'No workflow matches. Widen the filters.'
+        ) : (
+          <>
+            Nothing has run yet. Open a cluster in the <Link to="/">fleet</Link> and back it up.
+          </>
+        )}
+      </WorkflowList>
+    </>
+  );
+}
+
+/** `children` is shown when there is none. */
+export function WorkflowList({
+  filter,
+  step,
+  children,
+}: {
+  filter: Filter;
+  step: number;
+  children?: ReactNode;
+}): ReactNode {
+  const workflows = useInfiniteQuery({
+    queryKey: ['workflows', filter, step],
+    queryFn: ({ pageParam: cursor }) =>
+      bodyOf(api.GET('/v1/workflows', { params: { query: { ...filter, cursor, limit: step } } })),
+    initialPageParam: undefined as string | undefined,
+    getNextPageParam: ({ nextCursor }) => nextCursor,
+    select: ({ pages }) => pages.flatMap(({ items }) => items),
+    refetchInterval: 3000,
+  });
+
+  return (
+    <Loaded query={workflows}>
+      {(rows) =>
+        rows.length === 0 ? (
+          <Empty>{children}</Empty>
+        ) : (
+          <Table
+            label="Workflows"
+            rows={rows}
+            step={step}
+            more={workflows.hasNextPage && workflows.fetchNextPage}
+            keyOf={({ id }) => id}
+            columns={{
+              Workflow: (workflow) => (
+                <Link to={`/workflows/${workflow.id}`} className="name">
+                  {titleOf(workflow)}
+                </Link>
+              ),
+              ...(!filter.cluster && {
+                Cluster: ({ cluster, summary }: Workflow) =>
+                  cluster ? (
+                    <Link to={`/clusters/${cluster}`}>{cluster}</Link>
+                  ) : (
+                    `${summary?.total} clusters`
+                  ),
+              }),
+              State: ({ state, error }) => (
+                <span className="wide">
+                  <Status of={state} /> {error && sentence(error.message)}
+                </span>
+              ),
+              Started: ({ createdAt }) => <Time at={createdAt} />,
+              Took: ({ createdAt, finishedAt }) => (
+                <span className="unbroken">
+                  {formatSpan(secondsBetween(createdAt, finishedAt))}
+                </span>
+              ),
+              By: ({ startedBy }) => startedBy,
+            }}
+          />
+        )
+      }
+    </Loaded>
+  );
+}

@@ -1,0 +1,116 @@
+import type { Backup, Cluster } from '../api/client';
+
+export interface Span {
+  readonly from: number;
+  readonly to: number;
+}
+
+/** One timeline of the picture. */
+export interface Lane {
+  readonly timeline: number;
+  readonly windows: readonly Span[];
+  readonly gaps: readonly Span[];
+  readonly backups: readonly Backup[];
+  /** Where it left its parent. The time is an estimate, since a history file holds only the LSN. */
+  readonly fork: { readonly parent: number; readonly time: number } | undefined;
+}
+
+/** The moment whose state a backup holds. */
+export function momentOf({ combinedFrom, endedAt, startedAt }: Backup): number {
+  return Date.parse(combinedFrom?.startedAt ?? endedAt ?? startedAt);
+}
+
+/** A validated synthetic FULL stands in for the backup that it was made from. */
+export function parentsOf(backups: readonly Backup[]): Map<Backup, Backup | undefined> {
+  const byId = new Map(backups.map((backup) => [backup.id, backup]));
+  for (const backup of backups) {
+    if (backup.combinedFrom && backup.status === 'OK') byId.set(backup.combinedFrom.id, backup);
+  }
+  return new Map(backups.map((backup) => [backup, byId.get(backup.parentId ?? '')]));
+}
+
+/** What a backup needs, nearest first, and what needs it. */
+export function relativesOf(
+  chosen: Backup,
+  backups: readonly Backup[],
+): { needs: Backup[]; neededBy: Backup[] } {
+  const parents = parentsOf(
+    backups.filter((backup) => backup.status !== 'ERROR' || backup === chosen),
+  );
+  const ancestorsOf = (backup: Backup): Backup[] => {
+    const found = new Set<Backup>();
+    for (let next = parents.get(backup); next && !found.has(next); next = parents.get(next)) {
+      found.add(next);
+    }
+    return [...found];
+  };
+  return {
+    needs: ancestorsOf(chosen),
+    neededBy: backups.filter((backup) => ancestorsOf(backup).includes(chosen)),
+  };
+}
+
+function positionOf(lsn: string): number {
+  const [high = 0, low = 0] = lsn.split('/').map((half) => parseInt(half, 16));
+  return high * 2 ** 32 + low;
+}
+
+export function lanesOf({ timelines }: Cluster, backups: readonly Backup[], now: number): Lane[] {
+  const numbers = new Set([...timelines, ...backups].flatMap(({ timeline }) => timeline ?? []));
+  return [...numbers]
+    .sort((a, b) => a - b)
+    .map((timeline) => {
+      const {
+        windows = [],
+        gaps = [],
+        parent = null,
+      } = timelines.find((one) => one.timeline === timeline) ?? {};
+      const spans = windows.map(({ from, to }) => ({
+        from: Date.parse(from.time),
+        to: Math.max(Date.parse(from.time), Date.parse(to.time)),
+      }));
+
+      // A gap lies before the window whose backup comes after it, or else after all of them.
+      const breaks = spans.flatMap(({ to }, i) => {
+        const end = spans[i + 1]?.from ?? (gaps.length >= spans.length ? now : undefined);
+        return gaps.length > 0 && end !== undefined && spans.length - i <= gaps.length + 1
+          ? { from: to, to: end }
+          : [];
+      });
+
+      const known = [
+        ...backups
+          .filter((backup) => backup.timeline === parent?.timeline && backup.stopLsn)
+          .map((backup) => ({ lsn: backup.stopLsn!, time: momentOf(backup) })),
+        ...(timelines.find((one) => one.timeline === parent?.timeline)?.windows ?? []).map(
+          ({ to }) => ({ lsn: to.lsn, time: Date.parse(to.time) }),
+        ),
+      ];
+      const time = parent ? timeAt(parent.lsn, known) : undefined;
+      return {
+        timeline,
+        windows: spans,
+        gaps: breaks,
+        backups: backups
+          .filter((backup) => backup.timeline === timeline)
+          .sort((a, b) => momentOf(a) - momentOf(b)),
+        fork: parent && time !== undefined ? { parent: parent.timeline, time } : undefined,
+      };
+    });
+}
+
+function timeAt(
+  lsn: string,
+  known: ReadonlyArray<{ lsn: string; time: number }>,
+): number | undefined {
+  const points = known
+    .map((point) => ({ at: positionOf(point.lsn), time: point.time }))
+    .sort((a, b) => a.at - b.at);
+  const at = positionOf(lsn);
+  const [before, after] = [
+    points.findLast((point) => point.at <= at),
+    points.find((point) => point.at > at),
+  ];
+  if (!before || !after) return (before ?? after)?.time;
+  return before.time + ((after.time - before.time) * (at - before.at)) / (after.at - before.at);
+}
