@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { Redis } from 'ioredis';
+import { chromium } from 'playwright-core';
 
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { Page } from '#api/http/paging';
@@ -46,6 +47,18 @@ async function slowestList(
   return Math.max(
     ...times.map((all) => all.sort((a, b) => a - b)[Math.ceil(0.95 * all.length) - 1]!),
   );
+}
+
+/** From opening the fleet page in a new browser until it has counted every cluster. */
+async function dashboardSeconds(fleet: Fleet): Promise<number> {
+  const args = ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1', '--disable-gpu'];
+  await using browser = await chromium.launch({ executablePath: '/usr/bin/chromium', args });
+  const page = await browser.newPage();
+
+  const start = performance.now();
+  await page.goto(`${fleet.url}/#token=${fleet.token}`);
+  await page.getByText(`${CLUSTERS.toLocaleString('en')} clusters`).waitFor();
+  return (performance.now() - start) / SECOND;
 }
 
 async function benchmark(): Promise<void> {
@@ -114,6 +127,7 @@ async function benchmark(): Promise<void> {
       (Date.parse(workflow.finishedAt!) - Date.parse(startedAt)) / SECOND,
     'slowest list route at rest, p95 ms': quiet,
     'slowest list route meanwhile, p95 ms': busy,
+    'the fleet page shown, s': await dashboardSeconds(fleet),
     "the API's peak memory, MB": Number(/VmHWM:\s*(\d+)/.exec(status)![1]) / 1000,
   };
   console.log(comparison(new Map([['stand-in fleet', [figures]]])));

@@ -93,14 +93,14 @@ function* reasonsOf(vitals: Vitals, now: number): Generator<HealthReasonDto> {
 
   const broken = timelines.findLast(({ gaps }) => gaps.length > 0);
   if (broken) {
+    const isAtTheEnd = broken === timelines.at(-1) && broken.windows.length <= broken.gaps.length;
     yield {
       code: 'WAL_GAP',
-      severity:
-        broken === timelines.at(-1) && broken.windows.length <= broken.gaps.length
-          ? 'critical'
-          : 'warning',
+      severity: isAtTheEnd ? 'critical' : 'warning',
       message: `WAL is missing or damaged from ${broken.gaps.at(-1)!.firstSegment}`,
-      hint: 'No recovery passes a gap. Put the segments back, or take a new backup.',
+      hint: isAtTheEnd
+        ? 'No recovery passes a gap. Take a new backup, or put the segments back.'
+        : 'The moments in the gap cannot be restored. It goes when the backups before it expire.',
     };
   }
 

@@ -14,6 +14,8 @@ import { AgentQueues } from '../workflows/agent-queues.js';
 
 export const BOARD_PATH = '/queues';
 
+const FOREIGN_LINK = /<link [^>]*href="https:[^>]*>/g;
+
 /** Bull Board, to look at only: a change made there would pass by the roles and the audit log. */
 export function queueBoard(app: INestApplication): Router {
   const [authenticator, database, queues] = [
@@ -57,6 +59,14 @@ export function queueBoard(app: INestApplication): Router {
             new BullMQAdapter(queues.queue(name), { readOnlyMode: true, allowRetries: false }),
         ),
       );
+      // Its page names a font of another host, which the content security policy would only block.
+      const send = response.send.bind(response);
+      response.send = (body: unknown) =>
+        send(
+          typeof body === 'string' && request.accepts(['json', 'html']) === 'html'
+            ? body.replace(FOREIGN_LINK, '')
+            : body,
+        );
       next();
     })
     .use(serverAdapter.getRouter() as Router);

@@ -124,7 +124,7 @@ function Verdict({ all }: { all: Cluster[] }): ReactNode {
 export function LastDrill({ of: { lastDrill } }: { of: Cluster }): ReactNode {
   if (!lastDrill) return <span className="quiet">never</span>;
   return (
-    <Link to={`/workflows/${lastDrill.workflowId}`} className="plain">
+    <Link to={`/workflows/${lastDrill.workflowId}`} className="plain unbroken">
       {lastDrill.passed ? (
         `took ${formatSpan(lastDrill.recoverySeconds ?? 0)}`
       ) : (
@@ -141,7 +141,7 @@ export function NextRun({ of: { nextRun } }: { of: Cluster }): ReactNode {
       {nextRun.task} <Age at={nextRun.at} />
     </span>
   ) : (
-    <span className="quiet">no schedule</span>
+    <span className="quiet unbroken">no schedule</span>
   );
 }
 

@@ -62,7 +62,7 @@ export function Shell(): ReactNode {
             <option value="light">Light</option>
             <option value="dark">Dark</option>
           </select>
-          <span className="quiet" title={name}>
+          <span className="quiet role" title={name}>
             {role}
           </span>
           <button onClick={() => signOut.mutate()}>Sign out</button>

@@ -80,7 +80,10 @@ export function lanesOf({ timelines }: Cluster, backups: readonly Backup[], now:
 
       const known = [
         ...backups
-          .filter((backup) => backup.timeline === parent?.timeline && backup.stopLsn)
+          .filter(
+            ({ timeline: own, mode, stopLsn }) =>
+              own === parent?.timeline && mode !== 'archive' && stopLsn,
+          )
           .map((backup) => ({ lsn: backup.stopLsn!, time: momentOf(backup) })),
         ...(timelines.find((one) => one.timeline === parent?.timeline)?.windows ?? []).map(
           ({ to }) => ({ lsn: to.lsn, time: Date.parse(to.time) }),

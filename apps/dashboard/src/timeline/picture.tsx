@@ -98,6 +98,8 @@ export function Picture({
     now - start > 48 * HOUR
       ? [5, now - start > 240 * HOUR ? 10 : 16]
       : [11, now - start > HOUR / 4 ? 16 : 19];
+  const fine = x.ticks(Math.max(2, width / 130));
+  const ticks = fine.filter((_, i) => i % Math.ceil((fine.length * 100) / width) === 0);
   const pointer = hovered ?? moment;
 
   return (
@@ -128,7 +130,7 @@ export function Picture({
           >
             <rect width="3" height="7" className="hatch" />
           </pattern>
-          {x.ticks(Math.max(2, width / 130)).map((tick) => (
+          {ticks.map((tick) => (
             <g key={tick.getTime()} transform={`translate(${x(tick)})`} className="tick">
               <line y2={height} />
               {x(tick) > 30 && x(tick) < width - 30 && (

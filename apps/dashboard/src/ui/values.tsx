@@ -15,7 +15,7 @@ const LOOKS: Record<string, [Tone, string?]> = {
   succeeded: ['ok'],
   running: ['busy'],
   failed: ['critical'],
-  cancelled: ['warning'],
+
   online: ['ok'],
   silent: ['critical'],
   OK: ['ok'],
@@ -75,7 +75,7 @@ export function Facts({ of }: { of: Readonly<Record<string, ReactNode>> }): Reac
   return (
     <dl className="facts">
       {Object.entries(of)
-        .filter(([, value]) => value || value === 0)
+        .filter(([, value]) => Boolean(value) || value === 0)
         .map(([name, value]) => (
           <Fragment key={name}>
             <dt>{name}</dt>

@@ -24,7 +24,9 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
   const { id, mode, status, pin, damage, problem, combinedFrom } = backup;
   const { needs, neededBy } = relativesOf(backup, backups);
   const panel = useRef<HTMLElement>(null);
-  useEffect(() => void panel.current?.scrollIntoView({ block: 'nearest' }), []);
+  useEffect(() => {
+    panel.current?.scrollIntoView({ block: 'nearest' });
+  }, []);
 
   const named = (others: Backup[], none: string): ReactNode => (
     <span className="links">

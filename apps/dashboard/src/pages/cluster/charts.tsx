@@ -33,7 +33,7 @@ export function Charts({ backups }: { backups: readonly Backup[] }): ReactNode {
         <CartesianGrid vertical={false} stroke="var(--line)" />
         <XAxis
           dataKey="label"
-          tickFormatter={(label: string) => label.slice(5, 16)}
+          tickFormatter={(label: string) => label.slice(5, 16) + label.slice(19)}
           minTickGap={24}
           stroke="var(--quiet)"
         />
@@ -44,7 +44,7 @@ export function Charts({ backups }: { backups: readonly Backup[] }): ReactNode {
           itemStyle={{ color: 'var(--text)' }}
           contentStyle={{ background: 'var(--panel)', borderColor: 'var(--line)' }}
         />
-        <Bar dataKey={key} maxBarSize={28} isAnimationActive={false} />
+        <Bar dataKey={key} maxBarSize={28} minPointSize={2} isAnimationActive={false} />
       </BarChart>
     </Section>
   );

@@ -129,7 +129,7 @@ function PolicyEditor({
               placeholder="UTC"
             />
           </Field>
-          <Field label="Spread starts over">
+          <Field label="Spread over">
             <input name="spread" defaultValue={policy?.spread} placeholder="5m" />
           </Field>
           <Field label="Drill on the agent">

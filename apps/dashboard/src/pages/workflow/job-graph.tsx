@@ -18,7 +18,7 @@ import { Status } from '../../ui/values';
 type Step = Schemas['StepDto'];
 type StepNode = Node<{ step: Step; downwards: boolean }>;
 
-const [HEIGHT, GAP, NARROWEST, WIDEST] = [84, 28, 170, 270];
+const [HEIGHT, GAP, NARROWEST, WIDEST] = [76, 28, 170, 270];
 
 /** Of a validation's many checks, the rest are drawn only if they run or have failed. */
 const MAX_SIBLINGS = 8;
