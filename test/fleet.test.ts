@@ -180,7 +180,7 @@ describe('a fleet', () => {
     // Today's policy keeps everything, whatever the one at its start did.
     await fleet.send('PUT', '/v1/policies/brief', { cluster: 'slow' });
     throttle('1G');
-    await slow.backUp('full');
+    await slow.backUp('full', '-A', slow.cluster.arclogPath);
     const retried = await json('retry', long.id);
     expect(retried.steps[0].finishedAt).toBe(long.steps[0].finishedAt);
     expect([retried.run, await slow.statuses()]).toEqual([2, ['ERROR', 'OK', 'OK']]);

@@ -62,6 +62,6 @@ function assertSameOrigin({ headers }: Request): void {
 
 function unauthorized(message: string): PgmusterError {
   return new PgmusterError('UNAUTHORIZED', message, {
-    hint: 'Send "Authorization: Bearer TOKEN", with PGMUSTER_ADMIN_TOKEN, the token that the first start printed, or one from an admin.',
+    hint: 'Use a token from an admin, the one that the first start printed, or PGMUSTER_ADMIN_TOKEN. A program sends it as "Authorization: Bearer TOKEN".',
   });
 }

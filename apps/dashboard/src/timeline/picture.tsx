@@ -45,7 +45,7 @@ export function Picture({
   const lanes = lanesOf(cluster, backups, now);
   const earliest = backups.reduce(
     (first, backup) => Math.min(first, momentOf(backup)),
-    now - 10_000,
+    Math.min(now - 10_000, lanes[0]?.windows[0]?.from ?? now),
   );
   const start = Object.hasOwn(RANGES, range) ? now - RANGES[range]! : earliest;
   const x = (zone === 'utc' ? scaleUtc() : scaleTime())
