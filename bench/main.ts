@@ -9,18 +9,21 @@ import { embeddedBinaries } from '#postgres/embedded';
 import { Sandbox } from '../sandbox/sandbox.js';
 import { pgBackRest, pgmuster, type Tool } from './contenders.js';
 import { featureTrials } from './features.js';
+import { fixedCostTrials } from './fixed-costs.js';
+import { floors } from './floors.js';
+import { growthTrials } from './growth.js';
 import { comparison, type Figures, type Trial } from './report.js';
 import { Rig, sizeOf } from './rig.js';
 import { roundTrip } from './round-trip.js';
 import { sampleWal, walTrip } from './wal-trip.js';
 
 /** Prepares a new cluster, and returns what is to be compared on it. */
-type Part = (sandbox: Sandbox, scale: number) => Promise<Trial[]>;
+type Part = (sandbox: Sandbox, scale: number) => Promise<Iterable<Trial> | AsyncIterable<Trial>>;
 
 const PARTS: Readonly<Record<string, Part>> = {
   async backup(sandbox, scale) {
     const rig = await loaded(await Rig.create(sandbox), scale);
-    return [await againstPgBackRest(rig, (tool) => roundTrip(rig, tool))];
+    return [await againstPgBackRest(rig, (tool) => roundTrip(rig, tool)), floors(rig)];
   },
   async wal(sandbox, scale) {
     const rig = await Rig.create(sandbox);
@@ -32,6 +35,12 @@ const PARTS: Readonly<Record<string, Part>> = {
   async features(sandbox, scale) {
     const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
     return featureTrials(await loaded(await Rig.create(sandbox, pgBin), scale));
+  },
+  async fixed(sandbox) {
+    return fixedCostTrials(await Rig.create(sandbox));
+  },
+  async growth(sandbox, scale) {
+    return growthTrials(await loaded(await Rig.create(sandbox), scale));
   },
 };
 
@@ -68,7 +77,7 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
     await using sandbox = await Sandbox.create();
     console.error(`Preparing the ${part} part...`);
 
-    for (const trial of await prepare(sandbox, scale)) {
+    for await (const trial of await prepare(sandbox, scale)) {
       const results = new Map(Object.keys(trial).map((name): [string, Figures[]] => [name, []]));
       for (let round = 1; round <= rounds; round++) {
         for (const [name, play] of Object.entries(trial)) {

@@ -16,6 +16,7 @@ const PG_BIN = process.env.PGMUSTER_BENCH_PG_BIN ?? '/usr/lib/postgresql/15/bin'
 export interface Measurement {
   readonly seconds: number;
   readonly peakBytes: number;
+  readonly output: string;
 }
 
 /** The cluster under test, and the means to run programs against it as its owner. */
@@ -117,12 +118,16 @@ export class Rig {
   }
 
   /** Times a whole process. */
-  async measure(program: string, args: readonly string[]): Promise<Measurement> {
+  async measure(
+    program: string,
+    args: readonly string[],
+    variables?: NodeJS.ProcessEnv,
+  ): Promise<Measurement> {
     const report = this.sandbox.path('cluster', 'peak-memory');
-    const { seconds } = await this.time(() =>
-      this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args]),
+    const { seconds, result: output } = await this.time(() =>
+      this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args], variables),
     );
-    return { seconds, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
+    return { seconds, output, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
   }
 
   private async script(

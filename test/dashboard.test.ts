@@ -153,6 +153,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await see('Last commit kept');
 
     await field.fill(moment);
+    await page.waitForURL(/time=.*%2B05%3A30$/);
     await press('Show the plan');
     await page.getByLabel('Type shop to confirm').fill('sho');
     expect(await page.getByRole('button', { name: 'Overwrite and restore' }).isDisabled()).toBe(

@@ -39,7 +39,7 @@ it('shows the windows on both sides of a gap, and refuses a target inside it wit
         { backupId: first.id, from: { lsn: first.stopLsn } },
         { backupId: second.id, from: { lsn: second.stopLsn } },
       ],
-      gaps: [{ firstSegment: steps[1].segment, lastSegment: steps[2].segment }],
+      gaps: [{ firstSegment: steps[1].segment, lastSegment: steps[2].segment, windowsBefore: 1 }],
     },
   ]);
   expect((await site.run('show')).stderr).toMatch(/WARNING: timeline 1 has a gap/);

@@ -94,7 +94,7 @@ async function executableFor(sandbox: Sandbox) {
     'bin',
     'dist/bundle',
     'dist/pages.wasm',
-    'dist/xxh3.wasm',
+    'dist/chunks.wasm',
     'package.json',
     'node_modules/@node-rs',
     ...withDependencies('@aws-sdk/client-s3'),

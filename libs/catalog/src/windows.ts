@@ -117,7 +117,9 @@ export const TimelineSummarySchema = v.object({
   timeline: v.number(),
   parent: v.nullable(v.object({ timeline: v.number(), lsn: v.string() })),
   windows: v.array(v.object({ backupId: v.string(), from: Point, to: Point })),
-  gaps: v.array(v.object({ firstSegment: v.string(), lastSegment: v.string() })),
+  gaps: v.array(
+    v.object({ firstSegment: v.string(), lastSegment: v.string(), windowsBefore: v.number() }),
+  ),
 });
 
 export type TimelineSummary = v.InferOutput<typeof TimelineSummarySchema>;
@@ -148,6 +150,7 @@ export function summarizeCoverage(
     gaps: gaps.map(({ first, last }) => ({
       firstSegment: nameOf(first),
       lastSegment: nameOf(last),
+      windowsBefore: windows.filter((window) => window.last < first).length,
     })),
   };
 }

@@ -35,7 +35,7 @@ export async function loadChainImage(
             directory: (directory) => directories.push(directory),
             file: (file) => files.set(file.path, file),
           }
-        : { file: ({ path, pieces }) => files.get(path)?.pieces.push(...pieces) },
+        : { only: 'pieces', file: ({ path, pieces }) => files.get(path)?.pieces.push(...pieces) },
     );
   }
   return { directories, files };

@@ -21,7 +21,7 @@ let kernel: { functions: Kernel; bytes: Buffer } | undefined;
 export function checksum(input: Uint8Array): bigint {
   if (input.length < LONG) return xxh3.xxh64(input);
 
-  const { functions, bytes } = (kernel ??= loadKernel<Kernel>('xxh3', 2 * STEP));
+  const { functions, bytes } = (kernel ??= loadKernel<Kernel>('chunks', 2 * STEP));
   functions.begin();
   let done = 0;
   for (; input.length - done > 2 * STEP; done += STEP) {

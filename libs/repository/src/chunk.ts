@@ -3,6 +3,7 @@ import { MIB } from '#common/units';
 
 import { checksum } from './checksum.js';
 import { SEAL_SIZE, type Cipher } from './cipher.js';
+import { pageCodec } from './page-codec.js';
 import { zstd } from './zstd.js';
 
 /** The most plain bytes that one chunk holds. */
@@ -17,6 +18,7 @@ export const CHUNK_CAPACITY = CHUNK_SIZE + 8192;
 const MAGIC = 0x43_4d_47_50;
 const CODEC_NONE = 0;
 const CODEC_ZSTD = 1;
+const CODEC_PAGES = 2;
 const CIPHER_NONE = 0;
 const CIPHER_AES_GCM = 1;
 
@@ -36,11 +38,12 @@ export function chunkBuffer(): Buffer {
 export function encodeChunk(
   plain: Uint8Array,
   into: Buffer,
-  compress: boolean,
+  compress: boolean | 'pages',
   place: ChunkPlace,
 ): Buffer {
   const room = into.subarray(CHUNK_HEADER_SIZE);
-  const length = compress && plain.length > 64 ? zstd().compress(plain, room) : undefined;
+  const [codec, coder] = compress === 'pages' ? [CODEC_PAGES, pageCodec] : [CODEC_ZSTD, zstd()];
+  const length = compress && plain.length > 64 ? coder.compress(plain, room) : undefined;
   const packed = length !== undefined && length < plain.length ? length : undefined;
   if (packed === undefined) room.set(plain);
 
@@ -48,7 +51,7 @@ export function encodeChunk(
   const payloadLength = (packed ?? plain.length) + (cipher ? SEAL_SIZE : 0);
   const chunk = into.subarray(0, CHUNK_HEADER_SIZE + payloadLength);
   chunk.writeUInt32LE(MAGIC, 8);
-  chunk.writeUInt32LE(packed === undefined ? CODEC_NONE : CODEC_ZSTD, 12);
+  chunk.writeUInt32LE(packed === undefined ? CODEC_NONE : codec, 12);
   chunk.writeUInt8(cipher ? CIPHER_AES_GCM : CIPHER_NONE, 13);
   chunk.writeUInt32LE(payloadLength, 16);
   chunk.writeUInt32LE(plain.length, 20);
@@ -82,7 +85,7 @@ export function verifyChunk(chunk: Buffer, place: ChunkPlace): void {
 export function decodeChunk(chunk: Buffer, into: Buffer, place: ChunkPlace): Buffer {
   const payload = payloadOf(chunk, place);
   const codec = chunk.readUInt8(12);
-  if (codec !== CODEC_NONE && codec !== CODEC_ZSTD) {
+  if (codec > CODEC_PAGES) {
     throw new PgmusterError('FORMAT_TOO_NEW', `"${place.key}" uses the unknown codec ${codec}`, {
       facts: { object: place.key, codec },
       hint: 'A newer pgmuster wrote this. Upgrade pgmuster on this host.',
@@ -91,7 +94,9 @@ export function decodeChunk(chunk: Buffer, into: Buffer, place: ChunkPlace): Buf
 
   const expected = chunk.readUInt32LE(20);
   const length =
-    codec === CODEC_ZSTD ? zstd().decompress(payload, into, expected) : payload.copy(into);
+    codec === CODEC_NONE
+      ? payload.copy(into)
+      : (codec === CODEC_PAGES ? pageCodec : zstd()).decompress(payload, into, expected);
   if (length !== expected) throw damagedChunk(place, 'does not decompress');
   return into.subarray(0, length);
 }

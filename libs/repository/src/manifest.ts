@@ -7,7 +7,7 @@ import type { ClusterDirectory, ClusterFile } from '#postgres/data-directory';
 import { RunningChecksum, formatChecksum } from './checksum.js';
 import { CHUNK_SIZE, chunkBuffer, decodeChunk, encodeChunk } from './chunk.js';
 import { streamChunks } from './chunk-sequence.js';
-import { Checksum, Count, parseStored } from './document.js';
+import { parseStored } from './document.js';
 import { manifestKey } from './layout.js';
 import type { Objects } from './objects.js';
 import type { GroupRef, Piece } from './page-group.js';
@@ -30,27 +30,42 @@ export function isSafePath(path: string): boolean {
   return !path.includes('\0') && !/(^|\/)\.{0,2}(\/|$)/.test(path);
 }
 
-const Path = v.pipe(v.string(), v.check(isSafePath));
-const Mode = v.pipe(Count, v.maxValue(0o777));
+type Line =
+  | [
+      'f',
+      path: string,
+      mode: number,
+      size: number,
+      inode: number,
+      mtime: number,
+      ctime: number,
+      pieces: number[],
+    ]
+  | ['d', path: string, mode: number]
+  | ['g', pack: string, offset: number, length: number, checksum: string];
 
-const LinesSchema = v.array(
-  v.union([
-    v.strictTuple([
-      v.literal('f'),
-      Path,
-      Mode,
-      Count,
-      v.number(),
-      v.number(),
-      v.number(),
-      v.array(Count),
-    ]),
-    v.strictTuple([v.literal('d'), Path, Mode]),
-    v.strictTuple([v.literal('g'), Checksum, Count, Count, Checksum]),
-  ]),
-);
+const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
+const isNumber = (value: unknown): boolean => typeof value === 'number';
+const isPath = (value: unknown): boolean => typeof value === 'string' && isSafePath(value);
+const isMode = (value: unknown): boolean => isCount(value) && (value as number) <= 0o777;
+const isHex = (value: unknown): boolean =>
+  typeof value === 'string' && /^[0-9a-f]{16}$/.test(value);
+const areCounts = (value: unknown): boolean => Array.isArray(value) && value.every(isCount);
 
-type Line = v.InferOutput<typeof LinesSchema>[number];
+/** By hand, because a schema took most of a validation's time. */
+const FIELDS = new Map<unknown, ReadonlyArray<(value: unknown) => boolean>>([
+  ['f', [isPath, isMode, isCount, isNumber, isNumber, isNumber, areCounts]],
+  ['d', [isPath, isMode]],
+  ['g', [isHex, isCount, isCount, isHex]],
+]);
+
+function isLine(line: unknown): line is Line {
+  if (!Array.isArray(line)) return false;
+  const fields = FIELDS.get(line[0]);
+  return fields?.length === line.length - 1 && fields.every((fits, i) => fits(line[i + 1]));
+}
+
+const LinesSchema = v.custom<Line[]>((lines) => Array.isArray(lines) && lines.every(isLine));
 
 function* linesOf({ directories, groups, files }: Manifest): Generator<Line> {
   for (const { path, mode } of directories) yield ['d', path, mode];
@@ -106,7 +121,12 @@ export async function writeManifest(
 export interface ManifestVisitor {
   directory?(directory: ClusterDirectory): void;
   file?(file: StoredFile): void;
+  /** It needs only the groups, or only the files that have pieces. Chunks without those are not parsed. */
+  readonly only?: 'groups' | 'pieces';
 }
+
+/** What a chunk's text must hold to be of interest. A file's name can only add false alarms. */
+const SIGNS = { groups: /\["g",/, pieces: /\["g",|,\[\d/ };
 
 /** Streams a manifest to `visitor`, and returns its groups. Trust what it saw only on success. */
 export async function readManifest(
@@ -123,6 +143,8 @@ export async function readManifest(
   for await (const placed of streamChunks(objects, key)) {
     whole.add(placed.chunk);
     const text = decodeChunk(placed.chunk, buffer, placed).toString();
+
+    if (visitor.only && !SIGNS[visitor.only].test(text)) continue;
 
     for (const line of parseStored(text, LinesSchema, key)) {
       if (line[0] === 'd') {

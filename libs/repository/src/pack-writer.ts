@@ -33,12 +33,12 @@ export class PackWriter {
 
   /** Adds a data chunk to the current group. The caller may reuse `pages` afterwards. */
   async addPages(pages: Uint8Array): Promise<void> {
-    this.chunks.push(await this.append(pages));
+    this.chunks.push(await this.append(pages, 'pages'));
   }
 
   /** Ends the current group with its index. */
   async endGroup(pages: Uint16Array, hashes: BigUint64Array): Promise<GroupRef> {
-    const index = await this.append(encodeIndex({ chunks: this.chunks, pages, hashes }));
+    const index = await this.append(encodeIndex({ chunks: this.chunks, pages, hashes }), true);
     const { name, size } = this.pack!;
     this.chunks = [];
 
@@ -55,14 +55,14 @@ export class PackWriter {
     return this.written;
   }
 
-  private async append(plain: Uint8Array): Promise<ChunkRef> {
+  private async append(plain: Uint8Array, codec: true | 'pages'): Promise<ChunkRef> {
     const pack = (this.pack ??= await this.openPack());
     const place = {
       key: packKey(this.backupId, pack.name),
       offset: pack.size,
       cipher: this.objects.cipher,
     };
-    const chunk = encodeChunk(plain, this.buffers.reverse()[0]!, this.compress, place);
+    const chunk = encodeChunk(plain, this.buffers.reverse()[0]!, this.compress && codec, place);
     const ref = { offset: pack.size, length: chunk.length, checksum: checksumOfChunk(chunk) };
     pack.size += chunk.length;
     this.written += chunk.length;

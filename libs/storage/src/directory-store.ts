@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
+import { readSync } from 'node:fs';
 import type { Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { basename, dirname, join, relative } from 'node:path';
+import { isMainThread } from 'node:worker_threads';
 
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasErrno } from '#common/errors';
@@ -38,9 +40,9 @@ export class DirectoryStore implements ObjectStore {
       async read(offset, into) {
         let done = 0;
         while (handle && done < into.length) {
-          const { bytesRead } = await handle
-            .read(into, done, into.length - done, offset + done)
-            .catch((error: unknown) => Promise.reject(withPath(error, path)));
+          const bytesRead = await readAt(handle, into.subarray(done), offset + done).catch(
+            (error: unknown) => Promise.reject(withPath(error, path)),
+          );
           if (bytesRead === 0) break;
           done += bytesRead;
         }
@@ -219,4 +221,10 @@ class UnfinishedFile implements ObjectWriter {
     await this.handle.close().catch(() => {});
     await ifExists(fs.unlink(this.temporary));
   }
+}
+
+/** A worker thread has nothing else to do meanwhile, and waking another costs more than the read. */
+async function readAt(handle: fs.FileHandle, into: Uint8Array, position: number): Promise<number> {
+  if (!isMainThread) return readSync(handle.fd, into, 0, into.length, position);
+  return (await handle.read(into, 0, into.length, position)).bytesRead;
 }

@@ -3,7 +3,7 @@ import { expect, it } from 'vitest';
 import { healthOf, type Vitals } from './health.js';
 
 const NOW = Date.parse('2026-03-04T12:00:00Z');
-const [window, gap] = [{}, { firstSegment: '000000010000000000000007' }];
+const [window, gap] = [{}, { firstSegment: '000000010000000000000007', windowsBefore: 1 }];
 const failure = { code: 'IO_ERROR', message: 'it broke', facts: {}, hint: 'Mend it.' };
 const primary = { name: 'db-1', role: 'primary', online: true };
 

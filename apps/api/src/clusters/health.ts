@@ -93,7 +93,8 @@ function* reasonsOf(vitals: Vitals, now: number): Generator<HealthReasonDto> {
 
   const broken = timelines.findLast(({ gaps }) => gaps.length > 0);
   if (broken) {
-    const isAtTheEnd = broken === timelines.at(-1) && broken.windows.length <= broken.gaps.length;
+    const isAtTheEnd =
+      broken === timelines.at(-1) && broken.gaps.at(-1)!.windowsBefore === broken.windows.length;
     yield {
       code: 'WAL_GAP',
       severity: isAtTheEnd ? 'critical' : 'warning',

@@ -28,6 +28,9 @@ export class GapDto {
 
   @ApiProperty()
   lastSegment!: string;
+
+  @ApiProperty({ description: "How many of the timeline's windows lie before it." })
+  windowsBefore!: number;
 }
 
 export class ForkDto {

@@ -13,7 +13,7 @@ import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
-import type { RetryRequestDto } from './request.dto.js';
+import type { RestoreRequestDto, RetryRequestDto } from './request.dto.js';
 import { queuedStep } from './step-state.js';
 import { assertConfirmed } from './workflow-planner.js';
 import { WorkflowStarter } from './workflow-starter.js';
@@ -77,6 +77,12 @@ export class WorkflowControl {
         : [(await this.clusters.place(workflow.cluster, caller.selector)).name];
     const placements = await this.clusters.placements({ names, selectors: [caller.selector] });
     const clusters = new Map(placements.map((cluster) => [cluster.name, cluster]));
+
+    const { pgdata, standby } = workflow.request as RestoreRequestDto;
+    if ('confirm' in workflow.request && !standby && placements[0]) {
+      const host = await this.clusters.placeOn(placements[0], workflow.agent!);
+      if ((pgdata ?? host.pgdata) === host.pgdata) await this.clusters.assertNoOtherPrimary(host);
+    }
 
     const reopened = await this.database.transaction().execute(async (transaction) => {
       const hasLimits = await this.starter.hasLimits(transaction);

@@ -29,6 +29,7 @@ export async function run(call: CommandCall): Promise<void> {
     return;
   }
 
+  if (recheck) op.pool.warmUp();
   await settleInterrupted(op);
   const judged = await validateBackups(op, { select, recheck });
   terminal.result(judged.map(summarize));

@@ -8,7 +8,12 @@ export type Cluster = Schemas['ClusterDto'];
 export type Workflow = Schemas['WorkflowDto'];
 export type Problem = Schemas['ErrorDto'];
 
-export const api = createClient<paths>();
+/** A connection that hangs must not leave old data looking fresh. */
+const PATIENCE = 15_000;
+
+export const api = createClient<paths>({
+  fetch: (request) => fetch(request, { signal: AbortSignal.timeout(PATIENCE) }),
+});
 
 /** Its status is 0 when the API was not reached. */
 export class ApiError extends Error {

@@ -66,8 +66,18 @@ export function getWorkflow(id: string): Promise<Workflow> {
 
 /** Waits for a short workflow, such as a dry run, and fails as it does. */
 export async function outcomeOf(started: Promise<Workflow>): Promise<Workflow> {
+  const askedAt = Date.now();
   let workflow = await started;
   for (let pause = 150; workflow.finishedAt === null; pause = Math.min(2000, pause * 1.3)) {
+    if (workflow.state === 'queued' && Date.now() - askedAt > 30_000) {
+      const hint = `It is still queued, as the workflow ${workflow.id}. See whether the agent ${workflow.agent} is online.`;
+      throw new ApiError(200, {
+        code: 'AGENT_OFFLINE',
+        message: 'the agent has not answered',
+        facts: {},
+        hint,
+      });
+    }
     await new Promise((resolve) => setTimeout(resolve, pause));
     workflow = await getWorkflow(workflow.id);
   }

@@ -121,6 +121,14 @@ function Verdict({ all }: { all: Cluster[] }): ReactNode {
   );
 }
 
+export function Reasons({ of }: { of: Cluster['health']['reasons'] }): ReactNode {
+  return of.map(({ code, severity, message, hint }) => (
+    <p key={code} className={`note ${severity}`}>
+      <Status of={severity} /> <strong>{sentence(message)}</strong> {hint}
+    </p>
+  ));
+}
+
 export function LastDrill({ of: { lastDrill } }: { of: Cluster }): ReactNode {
   if (!lastDrill) return <span className="quiet">never</span>;
   return (

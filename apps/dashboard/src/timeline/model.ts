@@ -70,13 +70,12 @@ export function lanesOf({ timelines }: Cluster, backups: readonly Backup[], now:
         to: Math.max(Date.parse(from.time), Date.parse(to.time)),
       }));
 
-      // A gap lies before the window whose backup comes after it, or else after all of them.
-      const breaks = spans.flatMap(({ to }, i) => {
-        const end = spans[i + 1]?.from ?? (gaps.length >= spans.length ? now : undefined);
-        return gaps.length > 0 && end !== undefined && spans.length - i <= gaps.length + 1
-          ? { from: to, to: end }
-          : [];
-      });
+      const breaks = [...new Set(gaps.map(({ windowsBefore }) => windowsBefore))].flatMap(
+        (count) => {
+          const from = spans[count - 1]?.to;
+          return from === undefined ? [] : { from, to: spans[count]?.from ?? now };
+        },
+      );
 
       const known = [
         ...backups

@@ -22,8 +22,8 @@ export function Windows({
   return (
     <div className="note">
       <p className="verdict">
-        Restorable to any moment from <Time at={newest!.from.time} /> to{' '}
-        <Time at={newest!.to.time} /> {zoneName(zone)}, which is <Age at={newest!.to.time} />.
+        Restorable from <Time at={newest!.from.time} /> to <Time at={newest!.to.time} />{' '}
+        {zoneName(zone)}, which is <Age at={newest!.to.time} />.
       </p>
       {others.length > 0 && (
         <details>

@@ -4,6 +4,7 @@ import { listCluster, type Listing, type ListingRequest } from '#postgres/data-d
 import { commitPacks, storeSlices } from '../backup/store-slices.task.js';
 import { compareSlices } from '../logs/compare-slices.task.js';
 import { clearDirectory, measureDirectories } from '../restore/directories.task.js';
+import { syncPaths } from '../restore/sync.task.js';
 import { writeSlices } from '../restore/write-slices.task.js';
 import { verifyGroups } from '../validate/verify-groups.task.js';
 import { scanSegments } from '../wal/scan-segments.task.js';
@@ -40,6 +41,7 @@ export const TASKS = {
   measureDirectories,
   clearDirectory,
   writeSlices,
+  syncPaths,
 };
 
 export type TaskName = keyof typeof TASKS;

@@ -12,10 +12,10 @@ import {
 } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 
-import { mapConcurrently } from '#common/concurrency';
+import { inRuns } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
 import { handOverTo, ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
-import { formatSize, sum } from '#common/units';
+import { MIB, formatSize, sum } from '#common/units';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { CONTROL_FILE } from '#postgres/control-file';
 import { postgresUser } from '#postgres/pg-ctl';
@@ -39,7 +39,9 @@ export interface FileAccess {
 export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 /** The restore decides which of these there is, whatever the backed-up server was. */
 const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
-const PARALLEL_SYNCS = 32;
+
+/** After a task has written this much, the disk is set to work on it while the next is decompressed. */
+const EARLY_SYNC_BYTES = 16 * MIB;
 
 /** Whom root gives the restored files to. On a new host the postgres user has another number. */
 export async function ownerFor(
@@ -113,6 +115,8 @@ export class Rebuild {
 
     const { delta } = plan.request;
     let written = 0;
+    // A sync reports a failed write only once, so none may go unheard.
+    let syncing: Promise<void> = Promise.resolve();
     await op.pool.map(batchSlices(files), op.signal, async (batch) => {
       const slices = batch.map((slice) => withSources(slice, this.targetOf(slice.file)));
       const bytes = await op.pool.run('writeSlices', {
@@ -122,8 +126,14 @@ export class Rebuild {
         delta,
       });
       written += bytes;
+      if (bytes >= EARLY_SYNC_BYTES) {
+        const { target } = slices.reduce((a, b) => (b.length > a.length ? b : a));
+        syncing = syncing.then(() => syncPath(target));
+        syncing.catch(() => {});
+      }
       advance(sum(batch, ({ length }) => length));
     });
+    await syncing;
     if (delta) {
       op.log(
         'info',
@@ -150,7 +160,8 @@ export class Rebuild {
       ...plan.tablespaces.map(({ location }) => location),
     ];
     const paths = [...this.files.filter(stays).map((file) => this.targetOf(file)), ...directories];
-    await mapConcurrently(paths, PARALLEL_SYNCS, syncPath);
+    const { pool, signal } = this.op;
+    await pool.map(inRuns(paths, 1000), signal, (run) => pool.run('syncPaths', run));
   }
 
   async enable(): Promise<void> {

@@ -30,6 +30,7 @@ export async function restore(
 ): Promise<RestorePlan> {
   const pgdata = await resolveLinks(request.pgdata);
   await assertStopped(pgdata);
+  op.pool.warmUp();
 
   // A frozen restore would go on writing when it thaws, so its lock lasts as long as it lives.
   const lock = `restore ${hostname()}:${pgdata}`;

@@ -16,11 +16,13 @@ export async function verifyManifest(
   backup: BackupRecord,
   manifest: ManifestRef,
 ): Promise<void> {
-  const groups = await readManifest(op.repository, backup.id, manifest);
+  // Once it has been parsed whole, its checksum says all that parsing it again would.
+  const only = backup.status === 'OK' ? 'groups' : undefined;
+  const groups = await readManifest(op.repository, backup.id, manifest, { only });
   const advance = trackProgress(op, 'verify', groups.length === 0 ? 0 : backup.sizes.stored);
 
   let verified = 0;
-  await op.pool.map(inRuns(groups, 2), op.signal, async (run) => {
+  await op.pool.map(inRuns(groups, 8), op.signal, async (run) => {
     const bytes = await op.pool.run('verifyGroups', run);
     verified += bytes;
     advance(bytes);

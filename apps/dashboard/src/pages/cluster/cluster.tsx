@@ -17,7 +17,7 @@ import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { useParameter } from '../../ui/use-parameter';
 import { Age, Facts, Labels, Status, Time } from '../../ui/values';
-import { LastDrill, NextRun } from '../fleet';
+import { LastDrill, NextRun, Reasons } from '../fleet';
 import { WorkflowList } from '../workflows';
 import { Actions } from './actions';
 import { BackupDetails } from './backup-details';
@@ -55,11 +55,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
 
   return (
     <>
-      {health.reasons.map(({ code, severity, message, hint }) => (
-        <p key={code} className={`note ${severity}`}>
-          <Status of={severity} /> <strong>{sentence(message)}</strong> {hint}
-        </p>
-      ))}
+      <Reasons of={health.reasons} />
       {cluster.recoverableUntil && <Windows cluster={cluster} />}
       <Section title="Timeline">
         <Loaded query={{ ...query, error: query.data ? null : query.error }}>

@@ -16,7 +16,7 @@ type Decision = Schemas['DecisionDto'];
 export function useRetention(name: string, staleTime: number): UseQueryResult<Workflow | null> {
   const mayAsk = useMay('operator');
   return useQuery({
-    queryKey: ['retention', name],
+    queryKey: ['retention', name, staleTime],
     queryFn: async () => {
       if (mayAsk) {
         return outcomeOf(

@@ -7,7 +7,13 @@ import { parseMoment, zoneName } from '../../time';
 import { Field } from '../../ui/form';
 import { Facts, Status, Time } from '../../ui/values';
 
-export function Plan({ of: plan }: { of: Schemas['RestorePlanDto'] }): ReactNode {
+export function Plan({
+  of: plan,
+  host,
+}: {
+  of: Schemas['RestorePlanDto'];
+  host?: string;
+}): ReactNode {
   const { wal, chain, tablespaces } = plan;
   const zone = useZone();
   const lastCommit = parseMoment(wal.lastCommit ?? '', 'utc');
@@ -29,6 +35,7 @@ export function Plan({ of: plan }: { of: Schemas['RestorePlanDto'] }): ReactNode
               'one from before the backup'
             ),
           Target: `${plan.target}, on timeline ${plan.timeline}`,
+          Agent: host && <strong>{host}</strong>,
           Destination: (
             <>
               <code>{plan.pgdata}</code>

@@ -5,7 +5,7 @@ import { Link, useNavigate, useParams } from 'react-router';
 import {
   api,
   bodyOf,
-  ofCluster,
+  type Backup,
   type Cluster,
   type Schemas,
   type Workflow,
@@ -14,11 +14,13 @@ import { outcomeOf, useBackups, useCluster } from '../../api/queries';
 import { useZone } from '../../shell/preferences';
 import { useMay } from '../../shell/session';
 import { formatTime, formatWithOffset, parseMoment, zoneName } from '../../time';
+import { momentOf } from '../../timeline/model';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Field, Form } from '../../ui/form';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
+import { Reasons } from '../fleet';
 import { ConfirmName, Plan } from './plan';
 
 type Request = Schemas['RestoreRequestDto'];
@@ -43,18 +45,38 @@ export function RestorePage(): ReactNode {
 function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const { name, agents, timelines } = cluster;
   const [zone, backups] = [useZone(), useBackups(name).data ?? []];
-  const [typed, setTyped] = useParameter('time');
+  const [linked, setLinked] = useParameter('time');
+  const [typed, setText] = useState(linked);
   const [timeline, setTimeline] = useParameter('timeline');
-  const [agent, setAgent] = useState(cluster.agent);
+  // Of a primary and its standbys, none is a safe guess.
+  const hosts = agents.filter(({ role }) => role !== 'none');
+  const [agent, setAgent] = useState(hosts.length > 1 ? '' : cluster.agent);
   const [[wantsCopy, pgdata], setPlace] = useState([true, '']);
   const [start, setStart] = useState(true);
 
-  const isCopy = wantsCopy || agents.find((one) => one.name === agent)?.role === 'none';
+  const role = agents.find((one) => one.name === agent)?.role;
+  const isCopy = wantsCopy || role === 'none';
   const moment = typed.trim() === '' ? undefined : parseMoment(typed, zone);
   const known = moment && 'time' in moment ? moment : undefined;
+  // A link carries the offset, so that it means the same moment in any zone.
+  const setTyped = (text: string): void => {
+    const parsed = parseMoment(text, zone);
+    setText(text);
+    setLinked('text' in parsed ? parsed.text : text);
+  };
+  // The newest timeline stays unnamed, so that a moment which a restore has abandoned is refused.
   const pick = (time: number, picked: number | null): void => {
-    setTyped(formatWithOffset(time, zone));
-    if (timelines.length > 1) setTimeline(String(picked ?? ''));
+    const isLatest = time + 1000 > Date.parse(cluster.recoverableUntil ?? '');
+    setTyped(isLatest ? '' : formatWithOffset(time, zone));
+    setTimeline(picked === timelines.at(-1)?.timeline ? '' : String(picked ?? ''));
+  };
+  const pickBackup = (backup: Backup): void => {
+    if (backup.status !== 'OK' && backup.status !== 'DONE') return;
+    const windows = timelines.find((one) => one.timeline === backup.timeline)?.windows ?? [];
+    const window = windows.find(({ to }) => Date.parse(to.time) + 5000 >= momentOf(backup));
+    if (window) {
+      pick(Math.max(momentOf(backup), Date.parse(window.from.time)) + 1000, backup.timeline);
+    }
   };
 
   const request: Request = {
@@ -64,12 +86,11 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
     target: { time: known?.text, timeline: Number(timeline) || undefined },
     pgdata: isCopy ? pgdata.trim() : undefined,
   };
-  const missing =
-    moment && !known
-      ? 'Mend the time first.'
-      : isCopy && !pgdata.trim().startsWith('/')
-        ? 'Give the directory first.'
-        : undefined;
+  const missing = [
+    moment && !known && 'Mend the time first.',
+    agent === '' && 'Choose the agent first.',
+    isCopy && !pgdata.trim().startsWith('/') && 'Give the directory first.',
+  ].find(Boolean);
   const help = !moment ? (
     'Leave it empty for the latest moment, or click a green bar.'
   ) : 'problem' in moment ? (
@@ -80,6 +101,11 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
 
   return (
     <>
+      <Reasons
+        of={cluster.health.reasons.filter(({ code }) =>
+          /SILENT|UNREADABLE|GAP|CORRUPTION/.test(code),
+        )}
+      />
       <Section title="1. To when">
         <Windows cluster={cluster} />
         {backups.length > 0 && (
@@ -88,13 +114,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
             backups={backups}
             moment={known?.time}
             onPick={pick}
-            onChoose={(backup) =>
-              pick(
-                Date.parse(backup.combinedFrom?.startedAt ?? backup.endedAt ?? backup.startedAt) +
-                  1000,
-                backup.timeline,
-              )
-            }
+            onChoose={pickBackup}
           />
         )}
         <div className="filters">
@@ -110,7 +130,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
           {timelines.length > 1 && (
             <Field label="Timeline" help="Each restore begins a new one.">
               <select value={timeline} onChange={({ target }) => setTimeline(target.value)}>
-                <option value="">the cluster's own</option>
+                <option value="">{isCopy ? "the newest backup's" : "the cluster's own"}</option>
                 {timelines.map((one) => (
                   <option key={one.timeline}>{one.timeline}</option>
                 ))}
@@ -123,6 +143,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
         <div className="filters">
           <Field label="On the agent">
             <select value={agent} onChange={({ target }) => setAgent(target.value)}>
+              {agent === '' && <option value="">Choose one</option>}
               {agents.map((one) => (
                 <option key={one.name} value={one.name} disabled={!one.online}>
                   {one.name} ({one.online ? one.role.replace('none', 'copies only') : 'silent'})
@@ -166,20 +187,35 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
         {missing ? (
           <p className="quiet">{missing}</p>
         ) : (
-          <Confirmation key={JSON.stringify(request)} name={name} request={request} />
+          <Confirmation
+            key={JSON.stringify(request)}
+            name={name}
+            request={request}
+            host={`${agent}${role === 'none' ? '' : `, whose server is ${role === 'stopped' ? role : `a ${role}`}`}`}
+          />
         )}
       </Section>
     </>
   );
 }
 
-function Confirmation({ name, request }: { name: string; request: Request }): ReactNode {
+function Confirmation({
+  name,
+  request,
+  host,
+}: {
+  name: string;
+  request: Request;
+  host: string;
+}): ReactNode {
   const navigate = useNavigate();
   const [typed, setTyped] = useState('');
+  // After a lost reply, a second click finds the first restore and starts no other.
+  const [key] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join('-'));
   const post = (more: Request): Promise<Workflow> =>
     bodyOf(
       api.POST('/v1/clusters/{name}/restores', {
-        ...ofCluster(name),
+        params: { path: { name }, header: more.dryRun ? {} : { 'Idempotency-Key': key } },
         body: { ...request, ...more },
       }),
     );
@@ -207,7 +243,7 @@ function Confirmation({ name, request }: { name: string; request: Request }): Re
       disabled={overwrites && typed !== name}
     >
       <div role="status">
-        <Plan of={plan} />
+        <Plan of={plan} host={host} />
       </div>
       {overwrites && <ConfirmName name={name} typed={typed} onChange={setTyped} />}
     </Form>

@@ -2,7 +2,7 @@ import { useMutation } from '@tanstack/react-query';
 import { useState, type ReactNode } from 'react';
 import { Link, useParams } from 'react-router';
 
-import { api, bodyOf, type Workflow } from '../../api/client';
+import { api, bodyOf, type Schemas, type Workflow } from '../../api/client';
 import { queryClient } from '../../api/queries';
 import { formatSize, formatSpan, secondsBetween } from '../../format';
 import { useMay } from '../../shell/session';
@@ -76,6 +76,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
               .join(', '),
           'Part of': parentId && <Link to={`/workflows/${parentId}`}>a fleet backup</Link>,
           Agent: workflow.agent,
+          'Asked for': workflow.kind === 'restore' && wishOf(workflow),
           Started: (
             <>
               <Time at={createdAt} />, by {workflow.startedBy}
@@ -137,6 +138,14 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
   );
 }
 
+function wishOf({ request }: Workflow): string {
+  const { target = {}, pgdata } = request as Schemas['RestoreRequestDto'];
+  const point = Object.entries(target)
+    .map(([name, value]) => `${name} ${String(value)}`)
+    .join(', ');
+  return `${pgdata === undefined ? 'the cluster itself' : `a copy in ${pgdata}`} to ${point || 'the latest moment'}`;
+}
+
 function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   const { id, kind, cluster, state, request, steps, finishedAt, cancelling } = workflow;
   const destroys =
@@ -195,6 +204,9 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
             disabled={typed !== cluster}
             onCancel={() => setAsking([false, ''])}
           >
+            <p>
+              It restores {wishOf(workflow)}, on the agent {workflow.agent}.
+            </p>
             <ConfirmName
               name={cluster!}
               typed={typed}

@@ -1,0 +1,2 @@
+export { gather, scatter } from './columns';
+export { absorb, begin, finish } from './xxh3';
