@@ -21,7 +21,7 @@ let headSize: usize = 0;
 /** The end of the page's line pointers, or their start if it is not to be touched. */
 function endOfPointers(page: usize): usize {
   const lower = <usize>load<u16>(page, 12);
-  const isSound = lower >= HEADER_SIZE && lower <= HEADER_SIZE + 4 * MAX_ITEMS && (lower & 3) == 0;
+  const isSound = lower >= HEADER_SIZE && lower <= HEADER_SIZE + 4 * MAX_ITEMS && (lower & 3) === 0;
   return page + (isSound ? lower : HEADER_SIZE);
 }
 
@@ -31,7 +31,7 @@ function recodePointers(page: usize, forwards: bool): void {
   for (let at = page + HEADER_SIZE, end = endOfPointers(page); at < end; at += 4) {
     const pointer = load<u32>(at);
     const length = pointer >> 17;
-    if (length == 0) continue;
+    if (length === 0) continue;
 
     const guess = above - ((length + 7) & ~7);
     const offset = (forwards ? pointer - guess : pointer + guess) & 0x7fff;
@@ -50,7 +50,7 @@ function findHeads(page: usize): usize {
   let count: usize = 0;
   for (let at = page + HEADER_SIZE; at < end; at += 4) {
     const head = page + (load<u32>(at) & 0x7fff);
-    if (load<u32>(at) >> 17 != 0 && head >= end && head + headSize <= page + PAGE_SIZE) {
+    if (load<u32>(at) >> 17 !== 0 && head >= end && head + headSize <= page + PAGE_SIZE) {
       store<u32>(HEADS + 4 * count++, head);
     }
   }
@@ -139,5 +139,5 @@ export function scatter(pages: usize, length: usize, gathered: usize): bool {
     }
     side += count * headSize;
   }
-  return side == pages + gathered;
+  return side === pages + gathered;
 }
