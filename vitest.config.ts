@@ -2,7 +2,8 @@ import { defineConfig } from 'vitest/config';
 
 /** Each has a command of its own, which keeps "npm test" short. */
 const SUITES: Record<string, string[]> = {
-  hazards: ['test/hazards/*.test.ts'],
+  slow: ['test/{features,hazards}/*.test.ts'],
+  faults: ['test/faults/*.test.ts'],
   versions: ['test/versions/*.test.ts'],
 };
 

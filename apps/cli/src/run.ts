@@ -14,16 +14,17 @@ export interface CommandCall {
 
 interface Command {
   readonly maxOperands: number;
+  readonly usesThreads?: boolean;
   /** Each command loads only its own code. `run` may return an exit code other than 0. */
   load(): Promise<{ run(call: CommandCall): Promise<number | void> }>;
 }
 
 const COMMANDS = new Map<string, Command>([
   ['init', { maxOperands: 0, load: () => import('./commands/init.js') }],
-  ['backup', { maxOperands: 0, load: () => import('./commands/backup.js') }],
-  ['validate', { maxOperands: 2, load: () => import('./commands/validate.js') }],
+  ['backup', { maxOperands: 0, usesThreads: true, load: () => import('./commands/backup.js') }],
+  ['validate', { maxOperands: 2, usesThreads: true, load: () => import('./commands/validate.js') }],
   ['show', { maxOperands: 3, load: () => import('./commands/show.js') }],
-  ['restore', { maxOperands: 0, load: () => import('./commands/restore.js') }],
+  ['restore', { maxOperands: 0, usesThreads: true, load: () => import('./commands/restore.js') }],
   ['delete', { maxOperands: 2, load: () => import('./commands/delete.js') }],
   ['purge', { maxOperands: 0, load: () => import('./commands/purge.js') }],
   ['expire', { maxOperands: 0, load: () => import('./commands/expire.js') }],
@@ -107,5 +108,6 @@ async function dispatch(
   if (operands.length > command.maxOperands) {
     throw usageError(`too many arguments for ${name}: "${operands[command.maxOperands]}"`);
   }
+  if (command.usesThreads) (await import('#engine/pool/early-worker')).startWorkerEarly();
   return (await command.load()).run({ operands, options, terminal });
 }

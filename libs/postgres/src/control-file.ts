@@ -2,12 +2,11 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { crc32c } from '@node-rs/crc32';
-
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
 
 import type { Lsn } from './lsn.js';
+import { crc32c } from './crc32c.js';
 
 export const CONTROL_FILE = 'global/pg_control';
 

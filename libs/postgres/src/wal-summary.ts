@@ -1,8 +1,7 @@
-import { crc32c } from '@node-rs/crc32';
-
 import { PgmusterError } from '#common/errors';
 
 import type { Lsn } from './lsn.js';
+import { crc32c } from './crc32c.js';
 
 export const SUMMARY_FOLDER = 'pg_wal/summaries';
 

@@ -100,7 +100,7 @@ export const MIGRATIONS: Record<string, Migration> = {
       state text NOT NULL,
       outcome text,
       steps json NOT NULL,
-      created_at timestamptz NOT NULL DEFAULT now(),
+      created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
       checked_at timestamptz NOT NULL DEFAULT now(),
       finished_at timestamptz
     );

@@ -56,7 +56,7 @@ export async function captureData(
       chain[0] && !rescan && (await servers.summarizesWal())
         ? await summarizedChanges(op, settings, chain[0], start.lsn)
         : undefined;
-    const copy = await FileCopy.begin(op, {
+    const copy = FileCopy.begin(op, {
       backupId: backup.record.id,
       compress,
       chain,

@@ -34,7 +34,7 @@ async function backUp(op: Operation, files: Files, parents: DataBackup[]) {
   for (const [path, bytes] of files) writeFileSync(join(pgdata, path), bytes);
 
   const backup = record(`backup-${++backups}`, 0) as DataBackup;
-  const copy = await FileCopy.begin(op, { backupId: backup.id, compress: true, chain: parents });
+  const copy = FileCopy.begin(op, { backupId: backup.id, compress: true, chain: parents });
   const listing = listCluster({
     pgdata,
     tablespaces: [],

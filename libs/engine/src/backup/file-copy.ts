@@ -6,7 +6,7 @@ import {
   type ClusterDirectory,
   type ClusterFile,
 } from '#postgres/data-directory';
-import { loadChainImage } from '#repository/chain-image';
+import { loadChainImage, type ChainImage } from '#repository/chain-image';
 import { writeManifest, type ManifestRef, type StoredFile } from '#repository/manifest';
 import { SLICE_PAGES, SLICE_SIZE, type GroupRef } from '#repository/page-group';
 
@@ -55,18 +55,25 @@ export class FileCopy {
   private readonly groups: GroupRef[] = [];
   private readonly files = new Map<string, StoredFile>();
   private readBytes = 0;
+  private parentFiles: ReadonlyMap<string, StoredFile> = new Map();
 
   private constructor(
     private readonly op: Operation,
     private readonly options: CopyOptions,
-    private readonly parentFiles: ReadonlyMap<string, StoredFile>,
-  ) {}
+    private readonly loading: Promise<ChainImage>,
+  ) {
+    // Whoever adds a file hears of a failure.
+    loading.catch(() => {});
+  }
 
-  static async begin(op: Operation, options: CopyOptions): Promise<FileCopy> {
-    return new FileCopy(op, options, (await loadChainImage(op.repository, options.chain)).files);
+  /** The parent's manifests are read while the caller lists the files. */
+  static begin(op: Operation, options: CopyOptions): FileCopy {
+    return new FileCopy(op, options, loadChainImage(op.repository, options.chain));
   }
 
   async addFiles({ directories, files, locate }: FileSet): Promise<void> {
+    if (directories.length + files.length === 0) return;
+    this.parentFiles = (await this.loading).files;
     for (const directory of directories) this.directories.push(directory);
     for (const file of files) this.files.set(file.path, { ...file, pieces: [] });
 
@@ -89,6 +96,7 @@ export class FileCopy {
 
   /** Adds a small file whose content does not come from the listing. */
   async addFile(path: string, content: Buffer): Promise<void> {
+    this.parentFiles = (await this.loading).files;
     const mode = this.files.get('PG_VERSION')?.mode ?? 0o600;
     const file = { path, mode, size: content.length, inode: 0, mtime: 0, ctime: 0 };
     this.files.set(path, { ...file, pieces: [] });

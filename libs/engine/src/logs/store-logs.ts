@@ -97,7 +97,7 @@ export async function storeLogFiles(
   directory: string,
   files: readonly ClusterFile[],
 ): Promise<RecordChange> {
-  const copy = await FileCopy.begin(op, {
+  const copy = FileCopy.begin(op, {
     backupId: backup.id,
     compress: backup.compressed,
     chain: [],

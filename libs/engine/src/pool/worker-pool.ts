@@ -1,15 +1,13 @@
 import { once } from 'node:events';
-import { join } from 'node:path';
-import { Worker } from 'node:worker_threads';
+
+import type { Worker } from 'node:worker_threads';
 
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
-import { PACKAGE_ROOT } from '#common/installation';
 
+import { takeWorker } from './early-worker.js';
 import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
 import type { WorkerSetUp } from './workbench.js';
-
-const WORKER_SCRIPT = join(PACKAGE_ROOT, 'dist/bundle/worker.cjs');
 
 /** One thread, which does one task at a time. */
 class Thread {
@@ -17,7 +15,8 @@ class Thread {
   private readonly death = new AbortController();
 
   constructor(setUp: WorkerSetUp) {
-    this.worker = new Worker(WORKER_SCRIPT, { workerData: setUp, execArgv: [] });
+    this.worker = takeWorker();
+    this.worker.postMessage(setUp);
     this.worker.on('error', (error) => this.death.abort(error));
     this.worker.on('exit', () => this.death.abort(new Error('a worker thread has ended')));
   }

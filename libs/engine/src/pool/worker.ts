@@ -1,13 +1,11 @@
-import { parentPort, workerData } from 'node:worker_threads';
+import { parentPort } from 'node:worker_threads';
 
 import { explain } from '#common/errors';
 
 import { TASKS, type TaskReply, type TaskRequest } from './tasks.js';
 import { Workbench, type WorkerSetUp } from './workbench.js';
 
-const workbench = new Workbench(workerData as WorkerSetUp);
-
-async function perform({ task, input }: TaskRequest): Promise<TaskReply> {
+async function perform(workbench: Workbench, { task, input }: TaskRequest): Promise<TaskReply> {
   try {
     return { output: await TASKS[task](workbench, input as never) };
   } catch (error) {
@@ -15,6 +13,9 @@ async function perform({ task, input }: TaskRequest): Promise<TaskReply> {
   }
 }
 
-parentPort!.on('message', (request: TaskRequest) => {
-  void perform(request).then((reply) => parentPort!.postMessage(reply));
+parentPort!.once('message', (setUp: WorkerSetUp) => {
+  const workbench = new Workbench(setUp);
+  parentPort!.on('message', (request: TaskRequest) => {
+    void perform(workbench, request).then((reply) => parentPort!.postMessage(reply));
+  });
 });

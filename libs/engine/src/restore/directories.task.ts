@@ -2,8 +2,9 @@ import { lstatSync, readdirSync, rmdirSync, unlinkSync } from 'node:fs';
 
 import { hasErrno } from '#common/errors';
 
-import { runningAsRoot } from '#common/files';
 import type { Workbench } from '../pool/workbench.js';
+
+const USER = process.geteuid?.();
 
 interface Entry {
   readonly path: Buffer;
@@ -46,8 +47,7 @@ export function clearDirectory(
 /** Whether we can write into it. If it has a second name, that would change another cluster too. */
 function isOwnFile(path: Buffer): boolean {
   const stats = lstatSync(path);
-  const isWritable =
-    runningAsRoot() || (stats.uid === process.geteuid?.() && (stats.mode & 0o600) === 0o600);
+  const isWritable = USER === 0 || (stats.uid === USER && (stats.mode & 0o600) === 0o600);
   return stats.isFile() && stats.nlink === 1 && isWritable;
 }
 

@@ -147,13 +147,21 @@ async function verifyBackup(
         `its chain is broken: ${catalog.explainBreak({ ...backup, status: 'DONE' })}`,
       );
     }
-    await verifyManifest(op, backup, backup.content.manifest);
   }
+
+  // Side by side, since the WAL of a backup seldom keeps more than one thread busy.
+  const [data, wal] = await Promise.allSettled([
+    backup.content && verifyManifest(op, backup, backup.content.manifest),
+    verifyOwnWal({ ...op, progress: undefined }, backup, inventory),
+  ]);
+  if (data.status === 'rejected') throw data.reason;
   if (backup.logs) await verifyLogs(op, backup, backup.logs.manifest);
-  await verifyOwnWal(op, backup, inventory).catch(async (error: unknown) => {
-    if (!hasCode(error, 'CORRUPT_DATA') || !(await repairWal(op, backup, inventory))) throw error;
-    await verifyOwnWal(op, backup, await storedWal(op.repository));
-  });
+  if (wal.status === 'fulfilled') return;
+
+  if (!hasCode(wal.reason, 'CORRUPT_DATA') || !(await repairWal(op, backup, inventory))) {
+    throw wal.reason;
+  }
+  await verifyOwnWal(op, backup, await storedWal(op.repository));
 }
 
 /** Rotten logs must not keep a sound cluster from being restored. */

@@ -9,6 +9,7 @@ import { trackProgress, type Operation } from '../operation.js';
 import type { ScanResult } from './scan-segments.task.js';
 import type { WalSource } from './wal-source.js';
 
+const MIN_RUN_BYTES = 4 * MIB;
 const MAX_RUN_BYTES = 256 * MIB;
 
 /** One record can be this long, and so can span this much WAL after its run. */
@@ -37,7 +38,10 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalJour
     route.until === null ? Infinity : segmentNumberOf(route.until, walSegmentSize) - first + 1;
   const total = Math.min(sources.length, wanted);
   const count = Math.ceil(
-    Math.min(MAX_RUN_BYTES / walSegmentSize, Math.max(4, total / op.pool.size)),
+    Math.min(
+      MAX_RUN_BYTES / walSegmentSize,
+      Math.max(MIN_RUN_BYTES / walSegmentSize, total / op.pool.size),
+    ),
   );
   const advance = trackProgress(op, 'check WAL', total * walSegmentSize);
 

@@ -103,7 +103,7 @@ async function storeData(
     })),
   };
 
-  const copy = await FileCopy.begin(op, { backupId, compress, chain, rescan: true });
+  const copy = FileCopy.begin(op, { backupId, compress, chain, rescan: true });
   await copy.addFiles(await listParts(op, roots, { emptied: [], excluded: links }));
   await copy.addFile(CONTROL_FILE, controlBytes);
   await copy.addFile('backup_label', await required('backup_label'));

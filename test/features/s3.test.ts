@@ -7,10 +7,10 @@ import { expect, inject, it } from 'vitest';
 import { EXECUTABLE } from '#common/installation';
 import { quoteConfValue } from '#postgres/conf-file';
 
-import { Child } from '../sandbox/child.js';
-import { S3Server, s3Error } from '../sandbox/s3.js';
-import { filesUnder } from './support/faults.js';
-import { sometimes } from './support/s3.js';
+import { Child } from '../../sandbox/child.js';
+import { S3Server, s3Error } from '../../sandbox/s3.js';
+import { filesUnder } from '../support/faults.js';
+import { sometimes } from '../support/s3.js';
 import {
   Site,
   createTable,
@@ -19,7 +19,7 @@ import {
   recover,
   rowsOf,
   testSandbox,
-} from './support/site.js';
+} from '../support/site.js';
 
 it("restores an encrypted, combined chain to a point in time from only the bucket's address and the passphrase", async () => {
   const sandbox = await testSandbox();

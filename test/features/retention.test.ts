@@ -4,8 +4,8 @@ import { expect, it } from 'vitest';
 
 import { DAY } from '#common/units';
 
-import { daysLater, snapshot } from './support/faults.js';
-import { Site, createTable, insertRows, rowsOf } from './support/site.js';
+import { daysLater, snapshot } from '../support/faults.js';
+import { Site, createTable, insertRows, rowsOf } from '../support/site.js';
 
 const verdictsOf = ({ decisions }) => decisions.map(({ verdict }) => verdict).reverse();
 

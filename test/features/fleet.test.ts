@@ -10,15 +10,15 @@ import { afterAll, beforeAll, describe, expect, inject, it, onTestFinished } fro
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 
-import { Cluster } from '../sandbox/cluster.js';
-import { clusterEntry, type Fleet } from '../sandbox/fleet.js';
-import { Sandbox } from '../sandbox/sandbox.js';
-import { waitFor } from '../sandbox/wait.js';
-import { filesUnder } from './support/faults.js';
-import { listWorkflows, startFleet, stepStates } from './support/fleet.js';
-import { Site, createTable, expectError, insertRows, rowsOf } from './support/site.js';
+import { Cluster } from '../../sandbox/cluster.js';
+import { clusterEntry, type Fleet } from '../../sandbox/fleet.js';
+import { Sandbox } from '../../sandbox/sandbox.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { filesUnder } from '../support/faults.js';
+import { listWorkflows, startFleet, stepStates } from '../support/fleet.js';
+import { Site, createTable, expectError, insertRows, rowsOf } from '../support/site.js';
 
-// The tests are chapters of one story. The hazard tests tell theirs on Redis.
+// The tests are chapters of one story. The fault tests tell theirs on Redis.
 describe('a fleet', () => {
   let sandbox: Sandbox;
   let fleet: Fleet;
@@ -88,7 +88,7 @@ describe('a fleet', () => {
   often:
     selector: { env: prod }
     timezone: Asia/Kolkata
-    schedules: { incremental: '* * * * * *', full: '30 2 * * *' }
+    schedules: { incremental: '* * * * * *', full: '30 2 29 2 *' }
     retention: { keepDataGenerations: 1 }
   exempt: { selector: { env: prod, tier: low } }
 `;
@@ -102,7 +102,7 @@ describe('a fleet', () => {
     );
 
     await apply(
-      `policies: { daily: { cluster: shop, timezone: Asia/Kolkata, spread: 0s, schedules: { full: '30 2 * * *' } } }`,
+      `policies: { daily: { cluster: shop, timezone: Asia/Kolkata, spread: 0s, schedules: { full: '30 2 29 2 *' } } }`,
       '--prune',
     ).succeeded();
     const runs = await waitFor('the last run', async () => {

@@ -3,9 +3,9 @@ import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
-import { Child } from '../sandbox/child.js';
-import { filesUnder, flipByte, frozen, snapshot, thaw, tripwire } from './support/faults.js';
-import { Site, amcheck, createTable, insertRows, recover, rowsOf } from './support/site.js';
+import { Child } from '../../sandbox/child.js';
+import { filesUnder, flipByte, frozen, snapshot, thaw, tripwire } from '../support/faults.js';
+import { Site, amcheck, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 
 it('runs on incrementals for ever: a synthetic FULL takes the place of its chain', async () => {
   const site = await Site.create();

@@ -3,8 +3,8 @@ import { basename, join } from 'node:path';
 
 import { expect, it } from 'vitest';
 
-import { filesUnder, flipByte, snapshot } from './support/faults.js';
-import { Site, createTable, insertRows } from './support/site.js';
+import { filesUnder, flipByte, snapshot } from '../support/faults.js';
+import { Site, createTable, insertRows } from '../support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
 

@@ -7,8 +7,8 @@ import { expect, it, onTestFinished } from 'vitest';
 
 import { isProcessAlive } from '#common/processes';
 
-import { frozen, thaw, tripwire } from './support/faults.js';
-import { Site, createTable, expectError, insertRows } from './support/site.js';
+import { frozen, thaw, tripwire } from '../support/faults.js';
+import { Site, createTable, expectError, insertRows } from '../support/site.js';
 
 async function drilling(site: Site) {
   const scratch = await site.sandbox.directory(
