@@ -9,6 +9,7 @@ import type { ConnectionSettings } from '#postgres/connection';
 import { usageError } from './arguments.js';
 import type { Options } from './options.js';
 import type { Terminal } from './terminal.js';
+import { allowBlockingReads } from '#storage/blocking';
 
 /** The server runs the WAL commands, and no other setting's mistake may stop it. */
 export const WAL_KEYS = [
@@ -34,6 +35,7 @@ export class Invocation {
     terminal: Terminal,
     only?: readonly string[],
   ): Promise<Invocation> {
+    allowBlockingReads();
     if (given.compress === 'none' && given.compressData) {
       throw usageError('-Z and --compress=none contradict each other');
     }

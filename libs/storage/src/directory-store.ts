@@ -1,9 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { readSync } from 'node:fs';
+import { readFileSync, readSync } from 'node:fs';
 import type { Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { basename, dirname, join, relative } from 'node:path';
-import { isMainThread } from 'node:worker_threads';
 
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasErrno } from '#common/errors';
@@ -17,6 +16,7 @@ import type {
   ObjectWriter,
   WriteOptions,
 } from './object-store.js';
+import { mayBlock } from './blocking.js';
 
 const UNFINISHED = '.unfinished';
 
@@ -29,7 +29,7 @@ export class DirectoryStore implements ObjectStore {
   }
 
   get(key: string): Promise<Buffer | undefined> {
-    return this.unlessAbsent(fs.readFile(this.pathOf(key)));
+    return this.unlessAbsent(readWhole(this.pathOf(key)));
   }
 
   async openReader(key: string): Promise<ObjectReader> {
@@ -223,8 +223,11 @@ class UnfinishedFile implements ObjectWriter {
   }
 }
 
-/** A worker thread has nothing else to do meanwhile, and waking another costs more than the read. */
+async function readWhole(path: string): Promise<Buffer> {
+  return mayBlock() ? readFileSync(path) : fs.readFile(path);
+}
+
 async function readAt(handle: fs.FileHandle, into: Uint8Array, position: number): Promise<number> {
-  if (!isMainThread) return readSync(handle.fd, into, 0, into.length, position);
+  if (mayBlock()) return readSync(handle.fd, into, 0, into.length, position);
   return (await handle.read(into, 0, into.length, position)).bytesRead;
 }

@@ -75,7 +75,8 @@ export class FileCopy {
     if (directories.length + files.length === 0) return;
     this.parentFiles = (await this.loading).files;
     for (const directory of directories) this.directories.push(directory);
-    for (const file of files) this.files.set(file.path, { ...file, pieces: [] });
+    // In place: a copy of each would double the memory that the list takes.
+    for (const file of files) this.files.set(file.path, Object.assign(file, { pieces: [] }));
 
     const toRead = files.filter((file) => !this.isUnchanged(file));
     if (toRead.length === 0) return;
