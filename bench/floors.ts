@@ -12,7 +12,15 @@ export function floors(rig: Rig): Trial {
     (script: string, ...args: string[]) =>
     async (): Promise<Figures> => {
       const into = await sandbox.directory('work');
-      const { seconds } = await rig.measure('sh', ['-ec', `${script}; sync`, 'sh', into, ...args]);
+      const { seconds } = await rig.measure('bash', [
+        '-eo',
+        'pipefail',
+        '-c',
+        `${script}; sync`,
+        'bash',
+        into,
+        ...args,
+      ]);
       const { bytes } = await sizeOf(into);
       await rm(into, { recursive: true });
       return { 'full copy, s': seconds, 'stored, MB': bytes / 1e6 };
@@ -28,7 +36,10 @@ export function floors(rig: Rig): Trial {
       '--wal-method=fetch',
       '--compress=server-zstd:level=1,workers=2',
     ),
-    'cp -r': copying('cp -r "$2" "$1"', base),
-    'tar and zstd': copying('tar -cf - -C "$2" . | zstd -q -1 -T2 -o "$1/base.tar.zst"', base),
+    'cp -r base': copying('cp -r "$2" "$1"', base),
+    'tar and zstd of base': copying(
+      'tar -cf - -C "$2" . | zstd -q -1 -T2 -o "$1/base.tar.zst"',
+      base,
+    ),
   };
 }

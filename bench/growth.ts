@@ -16,7 +16,7 @@ export async function* growthTrials(rig: Rig): AsyncGenerator<Trial> {
   yield await longChain(rig);
   yield { 'the workload': () => lifeCycle(rig) };
 
-  // A database that nothing connects to, of which every tenth file has a page.
+  // A database that nothing connects to, with one page in each file.
   await cluster.sql('CREATE DATABASE crowded STRATEGY FILE_COPY');
   const folder = join(
     cluster.pgdata,
@@ -24,7 +24,7 @@ export async function* growthTrials(rig: Rig): AsyncGenerator<Trial> {
     await cluster.value(`SELECT oid FROM pg_database WHERE datname = 'crowded'`),
   );
   for (let i = 0; i < 200_000; i++) {
-    writeFileSync(join(folder, String(1e6 + i)), Buffer.alloc(i % 10 === 0 ? PAGE_SIZE : 0), {
+    writeFileSync(join(folder, String(1e6 + i)), Buffer.alloc(PAGE_SIZE), {
       mode: 0o644,
     });
   }
@@ -52,7 +52,7 @@ async function lifeCycle(rig: Rig): Promise<Figures> {
 
   const all = Object.entries({
     'full backup': full,
-    'incremental backup': incremental,
+    'incremental with --rescan': incremental,
     validate,
     restore,
   });

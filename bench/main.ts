@@ -89,7 +89,6 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
       console.log(`\n${comparison(results)}\n`);
     }
   }
-  console.log('Every restored cluster held the right rows.');
 }
 
 await benchmark(shutdownSignal()).catch((error: unknown) => {

@@ -150,9 +150,12 @@ export class Rig {
   }
 }
 
-export async function sizeOf(directory: string): Promise<{ bytes: number; files: number }> {
+export async function sizeOf(
+  directory: string,
+  names = /./,
+): Promise<{ bytes: number; files: number }> {
   const entries = await readdir(directory, { recursive: true, withFileTypes: true });
-  const files = entries.filter((entry) => entry.isFile());
+  const files = entries.filter((entry) => entry.isFile() && names.test(entry.name));
   let bytes = 0;
   for (const { parentPath, name } of files) bytes += (await stat(join(parentPath, name))).size;
   return { bytes, files: files.length };

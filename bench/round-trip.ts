@@ -39,7 +39,7 @@ export async function roundTrip(rig: Rig, tool: Tool): Promise<Figures> {
   return {
     'full backup, s': full.seconds,
     'incremental backup, s': incremental.seconds,
-    'validate, s': validate.seconds,
+    'validate again, s': validate.seconds,
     'restore, s': restore.seconds,
     'delta restore, s': delta.seconds,
     'full backup, stored MB': (afterFull - empty) / MEGABYTE,

@@ -1,9 +1,10 @@
 import { rm } from 'node:fs/promises';
+import { join } from 'node:path';
 
 import { EXECUTABLE } from '#common/installation';
 
 import type { Figures } from './report.js';
-import type { Measurement, Rig } from './rig.js';
+import { sizeOf, type Measurement, type Rig } from './rig.js';
 import { ROWS, expectRows } from './round-trip.js';
 
 export type Command = (...args: string[]) => Promise<Measurement>;
@@ -39,9 +40,18 @@ export async function newRepository(rig: Rig, { init = [], env }: SetUp = {}): P
 export async function provenRestore(rig: Rig, run: Command): Promise<Measurement> {
   const pgdata = await rig.sandbox.directory('work', 'restored');
   const measurement = await run('restore', '-D', pgdata);
+  const [restored, original] = await Promise.all([pgdata, rig.cluster.pgdata].map(databaseBytes));
+  if (restored !== original) {
+    throw new Error(`restored ${restored} bytes of databases, and not ${original}`);
+  }
   await expectRows(rig, { name: 'pgmuster' }, pgdata, await rig.cluster.value(ROWS));
   await rm(pgdata, { recursive: true });
   return measurement;
+}
+
+/** Of the files that hold rows. The rows themselves are compared in one database only. */
+async function databaseBytes(pgdata: string): Promise<number> {
+  return (await sizeOf(join(pgdata, 'base'), /^\d+(\.\d+)?$/)).bytes;
 }
 
 /** Plays a round on a new repository, and proves it by a restore. */

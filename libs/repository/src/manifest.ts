@@ -14,7 +14,7 @@ import type { GroupRef, Piece } from './page-group.js';
 
 export interface StoredFile extends ClusterFile {
   /** A page that no piece holds is as in the parent backup. */
-  readonly pieces: Piece[];
+  pieces: Piece[];
 }
 
 export interface Manifest {
@@ -126,7 +126,7 @@ export interface ManifestVisitor {
 }
 
 /** What a chunk's text must hold to be of interest. A file's name can only add false alarms. */
-const SIGNS = { groups: /\["g",/, pieces: /\["g",|,\[\d/ };
+const SIGNS = { groups: /"g"/, pieces: /"g"|\[\s*\d/ };
 
 /** Streams a manifest to `visitor`, and returns its groups. Trust what it saw only on success. */
 export async function readManifest(
@@ -167,11 +167,11 @@ export async function readManifest(
 }
 
 function piecesOf(flat: readonly number[], groups: readonly GroupRef[], key: string): Piece[] {
-  const pieces: Piece[] = [];
-  for (let i = 0; i < flat.length; i += 4) {
+  // Of its exact length: an array that is pushed to takes room for 17.
+  return Array.from({ length: Math.ceil(flat.length / 4) }, (_, number): Piece => {
+    const i = 4 * number;
     const [group, count] = [groups[flat[i + 1]!], flat[i + 3]];
     if (!group || count === undefined) throw corruptData(`"${key}" is malformed`, { object: key });
-    pieces.push({ slice: flat[i]!, group, firstSlot: flat[i + 2]!, count });
-  }
-  return pieces;
+    return { slice: flat[i]!, group, firstSlot: flat[i + 2]!, count };
+  });
 }

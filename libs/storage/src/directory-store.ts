@@ -16,7 +16,7 @@ import type {
   ObjectWriter,
   WriteOptions,
 } from './object-store.js';
-import { mayBlock } from './blocking.js';
+import { eitherWay } from './blocking.js';
 
 const UNFINISHED = '.unfinished';
 
@@ -223,11 +223,16 @@ class UnfinishedFile implements ObjectWriter {
   }
 }
 
-async function readWhole(path: string): Promise<Buffer> {
-  return mayBlock() ? readFileSync(path) : fs.readFile(path);
+function readWhole(path: string): Promise<Buffer> {
+  return eitherWay<Buffer>(
+    () => readFileSync(path),
+    () => fs.readFile(path),
+  );
 }
 
-async function readAt(handle: fs.FileHandle, into: Uint8Array, position: number): Promise<number> {
-  if (mayBlock()) return readSync(handle.fd, into, 0, into.length, position);
-  return (await handle.read(into, 0, into.length, position)).bytesRead;
+function readAt(handle: fs.FileHandle, into: Uint8Array, position: number): Promise<number> {
+  return eitherWay(
+    () => readSync(handle.fd, into, 0, into.length, position),
+    async () => (await handle.read(into, 0, into.length, position)).bytesRead,
+  );
 }

@@ -183,7 +183,9 @@ export class FileCopy {
 
       const { read, firstSlot, count } = result;
       this.readBytes += read;
-      if (count > 0) file.pieces.push({ slice: number, group: group!, firstSlot, count });
+      if (count > 0) {
+        file.pieces = file.pieces.concat({ slice: number, group: group!, firstSlot, count });
+      }
       if (toEnd) this.files.set(path, { ...file, size: number * SLICE_SIZE + read });
     }
   }

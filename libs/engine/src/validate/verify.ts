@@ -23,7 +23,10 @@ export async function verifyManifest(
 
   let verified = 0;
   await op.pool.map(inRuns(groups, 8), op.signal, async (run) => {
-    const bytes = await op.pool.run('verifyGroups', run);
+    const bytes = await op.pool.run('verifyGroups', {
+      groups: run,
+      sample: backup.status !== 'OK',
+    });
     verified += bytes;
     advance(bytes);
   });
