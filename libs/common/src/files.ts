@@ -127,8 +127,12 @@ export class BlockingFile implements Disposable {
   }
 
   setAccess(mode: number, owner: Owner | undefined): void {
-    fchmodSync(this.fd, mode);
-    if (owner) fchownSync(this.fd, owner.uid, owner.gid);
+    // A change that changes nothing would still have the inode written.
+    const now = fstatSync(this.fd);
+    if ((now.mode & 0o7777) !== mode) fchmodSync(this.fd, mode);
+    if (owner && (now.uid !== owner.uid || now.gid !== owner.gid)) {
+      fchownSync(this.fd, owner.uid, owner.gid);
+    }
   }
 
   [Symbol.dispose](): void {

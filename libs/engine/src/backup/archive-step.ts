@@ -44,12 +44,11 @@ export async function storeBackupWal(
   // A cluster that was set back by other means reuses the names of segments that are stored.
   if (last && !(await isStandby(settings.pgdata))) {
     const path = join(settings.pgdata, 'pg_wal', last);
-    await op.pool.run('storeWalFile', {
-      name: last,
-      path,
-      shelf: 'archived',
-      compress: settings.compress,
-    });
+    const file = { name: last, path, compress: settings.compress };
+    // Comparing is quicker. Storing says what is wrong.
+    if (!(await op.pool.run('confirmWalFile', file))) {
+      await op.pool.run('storeWalFile', { ...file, shelf: 'archived' });
+    }
   }
 
   op.signal.throwIfAborted();

@@ -1,3 +1,4 @@
+import { execFile } from 'node:child_process';
 import {
   chmod,
   chown,
@@ -11,6 +12,7 @@ import {
   unlink,
 } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 
 import { inRuns } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
@@ -62,6 +64,7 @@ export class Rebuild {
 
   private readonly pgdata: string;
   private readonly files: StoredFile[];
+  private readonly written = new Set<string>();
 
   private constructor(
     private readonly op: Operation,
@@ -119,12 +122,14 @@ export class Rebuild {
     let syncing: Promise<void> = Promise.resolve();
     await op.pool.map(batchSlices(files), op.signal, async (batch) => {
       const slices = batch.map((slice) => withSources(slice, this.targetOf(slice.file)));
-      const bytes = await op.pool.run('writeSlices', {
+      const counts = await op.pool.run('writeSlices', {
         chain,
         owner: this.access.owner,
         slices,
         delta,
       });
+      for (const [i, { path }] of slices.entries()) if (counts[i]! > 0) this.written.add(path);
+      const bytes = sum(counts, (count) => count);
       written += bytes;
       if (bytes >= EARLY_SYNC_BYTES) {
         const { target } = slices.reduce((a, b) => (b.length > a.length ? b : a));
@@ -159,7 +164,12 @@ export class Rebuild {
       ),
       ...plan.tablespaces.map(({ location }) => location),
     ];
-    const paths = [...this.files.filter(stays).map((file) => this.targetOf(file)), ...directories];
+    // The files that a delta has left alone may be unsynced too, but one call does for all of them.
+    const isRestSynced = plan.request.delta && (await syncFileSystems(directories));
+    const files = this.files.filter(
+      (file) => stays(file) && (!isRestSynced || this.written.has(file.path)),
+    );
+    const paths = [...files.map((file) => this.targetOf(file)), ...directories];
     const { pool, signal } = this.op;
     await pool.map(inRuns(paths, 1000), signal, (run) => pool.run('syncPaths', run));
   }
@@ -291,4 +301,14 @@ export class Rebuild {
   private targetOf({ path }: StoredFile): string {
     return join(this.pgdata, path === CONTROL_FILE ? HELD_BACK_CONTROL_FILE : path);
   }
+}
+
+/** Says whether it has worked. Node has no syncfs(), which coreutils has. */
+function syncFileSystems(directories: readonly string[]): Promise<boolean> {
+  return Promise.resolve()
+    .then(() => promisify(execFile)('/bin/sync', ['--file-system', '--', ...directories]))
+    .then(
+      () => true,
+      () => false,
+    );
 }

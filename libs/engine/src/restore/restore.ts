@@ -4,7 +4,7 @@ import { nameOf } from '#catalog/backup-record';
 import { isUnwritable, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { describePoint } from '#postgres/recovery-target';
-import { loadChainImage } from '#repository/chain-image';
+import { loadChainImage, type ChainImage } from '#repository/chain-image';
 import type { Lease, LeaseRequest } from '#repository/leases';
 
 import type { Operation } from '../operation.js';
@@ -41,13 +41,17 @@ export async function restore(
   if (isRestoredFor(first.destination.marker, request.requestId)) return first;
 
   await using held = new AsyncDisposableStack();
+  let loading: Promise<ChainImage> | undefined;
   const plan = await provePlan(op, first, async (candidate) => {
     await approve?.(candidate);
     held.use(await holdChain(op, candidate.chain, operation));
+    // While the threads verify. Should it fail, they will say why.
+    loading = loadChainImage(op.repository, candidate.chain);
+    loading.catch(() => {});
   });
   announce(op, plan);
 
-  const image = await loadChainImage(op.repository, plan.chain);
+  const image = await loading!;
   const owner = await ownerFor(op, plan);
   const supply = await chooseWalSupply(op, plan, owner);
   await assertRoom(op, plan, image, supply.by === 'copies' ? plan.journey.segments.length : 0);

@@ -24,12 +24,12 @@ const FLAGS = constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW;
 
 /**
  * Writes each page of some slices once, from the newest backup that has it, and returns how many
- * bytes that was. Does not sync.
+ * bytes that was for each. Does not sync.
  */
 export async function writeSlices(
   bench: Workbench,
   { chain, owner, slices, delta }: WriteRequest,
-): Promise<number> {
+): Promise<number[]> {
   using opened = new DisposableStack();
   const targets = new Map<StoredSlice, { file: BlockingFile; present: readonly bigint[] }>();
 
@@ -47,14 +47,15 @@ export async function writeSlices(
   }
 
   await using reader = bench.packReader;
-  let written = 0;
+  const written = new Map(slices.map((slice) => [slice, 0]));
   for await (const run of newestPages(reader, chain, slices)) {
     const { file, present } = targets.get(run.slice)!;
     for (const part of delta ? differing(run, present) : [run]) {
-      written += await writeRun(reader, part, file);
+      const bytes = await writeRun(reader, part, file);
+      written.set(run.slice, written.get(run.slice)! + bytes);
     }
   }
-  return written;
+  return [...written.values()];
 }
 
 /** The hashes of the pages that the file has, as far as it has them whole. */
