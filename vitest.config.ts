@@ -4,6 +4,7 @@ import { defineConfig } from 'vitest/config';
 const SUITES: Record<string, string[]> = {
   slow: ['test/{features,hazards}/*.test.ts'],
   faults: ['test/faults/*.test.ts'],
+  install: ['test/install/*.test.ts'],
   versions: ['test/versions/*.test.ts'],
 };
 

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { readFile, writeFile } from 'node:fs/promises';
+import { chown, readFile, writeFile } from 'node:fs/promises';
 
 import { stringify } from 'yaml';
 
@@ -28,6 +28,9 @@ export function clusterEntry(cluster: Cluster, backupPath: string): Record<strin
   };
 }
 
+/** Starts pgmuster. */
+export type Launcher = (args: readonly string[], env: NodeJS.ProcessEnv) => Child;
+
 /** A real API process, its agents, and a client for it. */
 export class Fleet {
   readonly token: string = randomBytes(16).toString('hex');
@@ -37,11 +40,16 @@ export class Fleet {
   private constructor(
     private readonly sandbox: Sandbox,
     private readonly env: NodeJS.ProcessEnv,
+    private readonly launch: Launcher,
   ) {}
 
   /** `env` may name a queue or a database; the embedded ones are used otherwise. */
-  static async start(sandbox: Sandbox, env: NodeJS.ProcessEnv = {}): Promise<Fleet> {
-    const fleet = new Fleet(sandbox, env);
+  static async start(
+    sandbox: Sandbox,
+    env: NodeJS.ProcessEnv = {},
+    launch: Launcher = (args, variables) => Child.pgmuster(args, variables),
+  ): Promise<Fleet> {
+    const fleet = new Fleet(sandbox, env, launch);
     await fleet.startServer();
     return fleet;
   }
@@ -54,7 +62,7 @@ export class Fleet {
       ...this.env,
       ...more,
     };
-    this.server = this.sandbox.use(Child.pgmuster(['server'], env));
+    this.server = this.sandbox.use(this.launch(['server'], env));
     this.url = (await this.server.printed(/^listening on (\S+)\n/m))[1]!;
   }
 
@@ -78,9 +86,11 @@ export class Fleet {
       }),
       { mode: 0o600 },
     );
+    const { owner } = this.sandbox;
+    if (owner) await chown(path, owner.uid, owner.gid);
 
     const since = new Date().toISOString();
-    const agent = this.sandbox.use(Child.pgmuster(['agent', '--config', path], env));
+    const agent = this.sandbox.use(this.launch(['agent', '--config', path], env));
     await agent.printed(/serving/);
     await waitFor(`the agent ${name}`, async () => {
       const { items } = await this.get<Page<AgentDto>>('/v1/agents');
@@ -122,7 +132,7 @@ export class Fleet {
   /** Runs "pgmuster fleet". */
   command(...args: string[]): Child {
     return this.sandbox.use(
-      Child.pgmuster(['fleet', ...args], { PGMUSTER_URL: this.url, PGMUSTER_TOKEN: this.token }),
+      this.launch(['fleet', ...args], { PGMUSTER_URL: this.url, PGMUSTER_TOKEN: this.token }),
     );
   }
 

@@ -7,12 +7,14 @@ wanted=$(cksum <package-lock.json)
 if [ "$(cat node_modules/.installed 2>/dev/null)" != "$wanted" ]; then
   echo "Installing dependencies..." >&2
   # Engine warnings are about the system's Node; everything runs on the Node 24 installed here.
-  npm ci --include=dev --include=optional --ignore-scripts --no-audit --no-fund --loglevel=error >&2
+  # The first three undo what an outer "npm install --global" or "npm pack --dry-run" passes down.
+  npm ci --no-global --prefix "$PWD" --no-dry-run \
+    --include=dev --include=optional --ignore-scripts --no-audit --no-fund --loglevel=error >&2
   echo "$wanted" >node_modules/.installed
 fi
 
 if [ ! -f dist/.built ] ||
-  [ -n "$(find apps libs sandbox demo bench package*.json tsconfig*.json rolldown.config.ts -newer dist/.built | head -n 1)" ]; then
+  [ -n "$(find apps libs sandbox demo bench torture package*.json tsconfig*.json rolldown.config.ts -newer dist/.built | head -n 1)" ]; then
   echo "Building..." >&2
   rm -rf dist
   sh bin/node24 node_modules/@nestjs/cli/bin/nest.js build >&2

@@ -256,3 +256,15 @@ it('recovers when the server is started with a relative path, whatever else is w
   await copy.waitUntil('NOT pg_is_in_recovery()');
   expect(await copy.value('SELECT count(*) FROM t')).toBe('10');
 });
+
+it('pauses at its target though the original had hot_standby off', async () => {
+  const site = await Site.create({ settings: { hot_standby: 'off' } });
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+
+  const copy = await site.beside();
+  await site.start(['restore', '-D', copy.pgdata, '--recovery-target=immediate']).succeeded();
+  await copy.start();
+  await copy.waitUntil('pg_is_wal_replay_paused()');
+  expect(await copy.value('SELECT count(*) FROM t')).toBe('10');
+});

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { hash, randomBytes } from 'node:crypto';
 
 import { expect, it } from 'vitest';
 
@@ -155,4 +155,26 @@ it('calls nothing absent that it could not ask for', async () => {
   await expect(store.get('a')).rejects.toMatchObject({ code: 'IO_ERROR' });
   server.fault = () => s3Error(403, 'AccessDenied');
   await expect(store.get('a')).rejects.toMatchObject({ code: 'PERMISSION_DENIED' });
+});
+
+it('gives every upload the digest that a bucket with Object Lock asks for', async () => {
+  const { server, store } = await s3Store();
+  server.fault = (call, pass) =>
+    call.method === 'PUT' && call.headers['content-md5'] !== hash('md5', call.body, 'base64')
+      ? s3Error(400, 'InvalidRequest')
+      : pass(call);
+
+  await upload(store);
+  await store.put('p/empty', Buffer.alloc(0));
+  await store.create('p/small', Buffer.from('small'));
+  expect(await store.list('p/')).toEqual(['p/empty', 'p/large', 'p/small']);
+});
+
+it('does not blame the credentials for an object that lies in an archive class', async () => {
+  const { server, store } = await s3Store();
+  server.fault = () => s3Error(403, 'InvalidObjectState');
+  await expect(store.get('a')).rejects.toMatchObject({
+    code: 'IO_ERROR',
+    hint: expect.stringContaining('lifecycle rule'),
+  });
 });

@@ -1,15 +1,17 @@
 import { expect, it } from 'vitest';
 
-import { addSummary, changedRuns, changesIn } from './block-changes.js';
+import { changedRuns, changesIn, mergeForks } from './block-changes.js';
 
 const BLOCKS_PER_FILE = 131_072;
 
 function merged(...forks: Array<{ blocks?: number[]; [field: string]: unknown }>) {
-  const changes = new Map();
-  for (const { blocks = [], ...fields } of forks) {
-    const fork = { tablespace: 1663, database: 5, relation: 70, fork: 'main', limit: null };
-    addSummary(changes, [{ ...fork, ...fields, blocks: () => blocks.values() } as never]);
-  }
+  const fork = { tablespace: 1663, database: 5, relation: 70, fork: 'main', limit: null };
+  const changes = mergeForks(
+    forks.map(
+      ({ blocks = [], ...fields }) =>
+        ({ ...fork, ...fields, blocks: () => blocks.values() }) as never,
+    ),
+  );
   return (path: string, first = 0) => {
     const changed = changesIn(changes, path, first, 64);
     return changed && [...changedRuns(changed, 64)];
@@ -56,3 +58,8 @@ it.each(['base/5/70_vm', 'base/5/70_fsm', 'base/5/70_init', 'pg_xact/0000', 'bas
   'has %s read whole',
   (path) => expect(merged({ database: 6, relation: 0, limit: 0 })(path)).toBeUndefined(),
 );
+
+it('reads all of a relation from the block on that it has no room to note', () => {
+  const runsOf = merged({ blocks: [3, 30_000 * BLOCKS_PER_FILE + 8] });
+  expect([runsOf('base/5/70'), runsOf('base/5/70.30000')]).toEqual([[[3, 4]], [[8, 64]]]);
+});

@@ -1,3 +1,5 @@
+import { MIB } from '#common/units';
+
 import { firstBlockOf } from './page-checksum.js';
 import type { ForkSummary } from './wal-summary.js';
 
@@ -15,9 +17,15 @@ export interface ChangedBlocks {
 /** What some WAL summaries say of each relation's main fork. Plain data, to cross threads. */
 export type BlockChanges = Map<string, ChangedBlocks>;
 
-/** Bits are only ever set and limits only lowered, so the order of summaries cannot matter. */
-export function addSummary(changes: BlockChanges, forks: readonly ForkSummary[]): void {
-  for (const summary of forks.filter(({ fork }) => fork === 'main')) {
+/** A bit for each page of 8 TiB. Once that is used up, a relation's further blocks all count as changed. */
+const MAX_BITMAP_BYTES = 128 * MIB;
+
+/** Bits are only ever set and limits only lowered, so the order of summaries cannot lose a change. */
+export function mergeForks(forks: Iterable<ForkSummary>, room = MAX_BITMAP_BYTES): BlockChanges {
+  const changes: BlockChanges = new Map();
+
+  for (const summary of forks) {
+    if (summary.fork !== 'main') continue;
     const key = keyOf(summary.tablespace, summary.database, summary.relation);
     const entry = changes.get(key) ?? { bitmap: new Uint8Array(0), limit: Infinity };
     changes.set(key, entry);
@@ -25,15 +33,22 @@ export function addSummary(changes: BlockChanges, forks: readonly ForkSummary[])
 
     for (const block of summary.blocks()) {
       if (block >= entry.limit) break;
-      const at = block >>> 3;
-      if (at >= entry.bitmap.length) {
-        const larger = new Uint8Array(Math.max(at + 1, Math.floor(1.5 * entry.bitmap.length)));
+      const [at, { length }] = [block >>> 3, entry.bitmap];
+      if (at >= length) {
+        const growth = Math.max(at + 1 - length, length >> 1);
+        if (growth > room) {
+          entry.limit = block;
+          break;
+        }
+        room -= growth;
+        const larger = new Uint8Array(length + growth);
         larger.set(entry.bitmap);
         entry.bitmap = larger;
       }
       entry.bitmap[at]! |= 1 << (block & 7);
     }
   }
+  return changes;
 }
 
 /**

@@ -115,7 +115,8 @@ function parseUri(text: string): Keywords {
       host: address ?? host,
       port,
       dbname,
-      ...Object.fromEntries(new URLSearchParams(parts![7])),
+      // To libpq a plus is no space.
+      ...Object.fromEntries(new URLSearchParams(parts![7]?.replaceAll('+', '%2B'))),
     };
   } catch {
     throw unusable('the connection URI is malformed');

@@ -68,6 +68,12 @@ const MAJOR_OF_CATALOG_VERSION = new Map([
   [202506291, 18],
 ]);
 
+/** The powers of two from 1 MiB to 1 GiB. */
+export const WAL_SEGMENT_SIZES: readonly number[] = Array.from(
+  { length: 11 },
+  (_, i) => 2 ** (20 + i),
+);
+
 /** The structure fits one disk sector, and ends with the CRC of all that precedes it. */
 const SECTOR = 512;
 
@@ -96,6 +102,14 @@ export function parseControlFile(bytes: Buffer, path: string): ControlFile {
     });
   }
 
+  const walSegmentSize = bytes.readUInt32LE(228);
+  if (!WAL_SEGMENT_SIZES.includes(walSegmentSize)) {
+    throw new PgmusterError('CORRUPT_DATA', `"${path}" gives an impossible size of WAL segments`, {
+      facts: { path, walSegmentSize },
+      hint: 'The control file is damaged.',
+    });
+  }
+
   return {
     systemIdentifier: bytes.readBigUInt64LE(0),
     majorVersion,
@@ -108,7 +122,7 @@ export function parseControlFile(bytes: Buffer, path: string): ControlFile {
     minRecoveryTimeline: bytes.readUInt32LE(144),
     blockSize: bytes.readUInt32LE(216),
     walBlockSize: bytes.readUInt32LE(224),
-    walSegmentSize: bytes.readUInt32LE(228),
+    walSegmentSize,
     dataChecksums: bytes.readUInt32LE(252) !== 0,
     limits: readLimits(bytes, 180),
   };

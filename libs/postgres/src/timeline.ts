@@ -1,7 +1,10 @@
 import { corruptData } from '#common/errors';
 
-import { LSN_PATTERN, parseLsn, type Lsn } from './lsn.js';
+import { LSN_PATTERN, formatLsn, parseLsn, type Lsn } from './lsn.js';
 import { historyFileName, segmentName, segmentNumberOf } from './wal-name.js';
+
+/** pg_rman keeps a backup's LSNs with no checksum, and one wrong digit can make billions. */
+const MAX_SEGMENTS = 2 ** 20;
 
 export interface Ancestor {
   readonly timeline: number;
@@ -68,7 +71,14 @@ export function segmentsBetween(
   if (stop <= start) return names;
 
   const last = segmentNumberOf(stop - 1n, segmentSize);
-  for (let number = segmentNumberOf(start, segmentSize); number <= last; number++) {
+  const first = segmentNumberOf(start, segmentSize);
+  if (last - first >= MAX_SEGMENTS) {
+    throw corruptData(
+      `the WAL from ${formatLsn(start)} to ${formatLsn(stop)} is too long for one backup`,
+      { segments: last - first + 1, limit: MAX_SEGMENTS },
+    );
+  }
+  for (let number = first; number <= last; number++) {
     names.push(segmentOnPath(history, number, segmentSize));
   }
   return names;

@@ -1,5 +1,7 @@
+import { corruptData } from '#common/errors';
+
 import { readLimits, type ServerLimits } from './control-file.js';
-import type { Lsn } from './lsn.js';
+import { formatLsn, type Lsn } from './lsn.js';
 import type { RecoveryPoint } from './recovery-target.js';
 import { fromPostgresEpoch, type Timestamp } from './timestamp.js';
 
@@ -40,14 +42,25 @@ export function isSegmentSwitch(record: WalRecord): boolean {
   return isXlog(record, XLOG_SWITCH);
 }
 
-/** The payload of a record that refers to no block. It lies last, and its length is given last. */
-function mainData({ bytes }: WalRecord): Buffer {
+/** Reads the payload of a record that refers to no block. It lies last, and its length is given last. */
+function readData<T>({ bytes, lsn }: WalRecord, read: (data: Buffer) => T): T {
   const [SHORT, ORIGIN, TOP_XID] = [255, 253, 252];
 
   let at = RECORD_HEADER_SIZE;
   while (bytes[at] === ORIGIN || bytes[at] === TOP_XID) at += bytes[at] === ORIGIN ? 3 : 5;
-  const length = bytes[at] === SHORT ? bytes.readUInt8(at + 1) : bytes.readUInt32LE(at + 1);
-  return bytes.subarray(bytes.length - length);
+  try {
+    const length = bytes[at] === SHORT ? bytes.readUInt8(at + 1) : bytes.readUInt32LE(at + 1);
+    return read(bytes.subarray(bytes.length - length));
+  } catch {
+    throw corruptData(`the WAL record at ${formatLsn(lsn)} is shorter than its kind must be`, {
+      lsn: formatLsn(lsn),
+    });
+  }
+}
+
+/** The text that begins at `start` and ends at a zero byte. */
+function textAt(data: Buffer, start: number): string {
+  return data.toString('utf8', start, data.indexOf(0, start));
 }
 
 function transactionEndKind({ bytes }: WalRecord): 'plain' | 'prepared' | undefined {
@@ -60,7 +73,10 @@ function transactionEndKind({ bytes }: WalRecord): 'plain' | 'prepared' | undefi
 
 /** The time of a commit or an abort; no other record can end a recovery to a time. */
 export function transactionEndTime(record: WalRecord): Timestamp | undefined {
-  return transactionEndKind(record) && fromPostgresEpoch(mainData(record).readBigInt64LE(0));
+  return (
+    transactionEndKind(record) &&
+    fromPostgresEpoch(readData(record, (data) => data.readBigInt64LE(0)))
+  );
 }
 
 function endedTransaction(record: WalRecord, majorVersion: number): number | undefined {
@@ -68,8 +84,11 @@ function endedTransaction(record: WalRecord, majorVersion: number): number | und
   if (kind !== 'prepared') return kind && record.bytes.readUInt32LE(4);
   if (!(record.bytes[INFO_OFFSET]! & XACT_HAS_INFO)) return undefined;
 
-  // A prepared transaction's id follows a database and four counted arrays, each one optional.
-  const data = mainData(record);
+  return readData(record, (data) => preparedTransaction(data, majorVersion));
+}
+
+/** Its id follows a database and four counted arrays, each one optional. */
+function preparedTransaction(data: Buffer, majorVersion: number): number {
   const present = data.readUInt32LE(8);
   let at = present & 0x1 ? 20 : 12;
   const arrays: ReadonlyArray<readonly [flag: number, itemSize: number]> = [
@@ -86,12 +105,13 @@ function endedTransaction(record: WalRecord, majorVersion: number): number | und
 
 function restorePointName(record: WalRecord): string | undefined {
   if (!isXlog(record, XLOG_RESTORE_POINT)) return undefined;
-  const name = mainData(record).subarray(8);
-  return name.toString('utf8', 0, name.indexOf(0));
+  return readData(record, (data) => textAt(data, 8));
 }
 
 export function changedLimits(record: WalRecord): ServerLimits | undefined {
-  return isXlog(record, XLOG_PARAMETER_CHANGE) ? readLimits(mainData(record), 0) : undefined;
+  return isXlog(record, XLOG_PARAMETER_CHANGE)
+    ? readData(record, (data) => readLimits(data, 0))
+    : undefined;
 }
 
 /** The directory in which replaying this record creates a tablespace, if it does. */
@@ -101,8 +121,7 @@ export function createdTablespace(record: WalRecord): string | undefined {
   if ((bytes[INFO_OFFSET]! & 0xf0) !== TABLESPACE_CREATE) return undefined;
 
   // The path is empty for a tablespace that lies in pg_tblspc itself.
-  const path = mainData(record).subarray(4);
-  return path.toString('utf8', 0, path.indexOf(0)) || undefined;
+  return readData(record, (data) => textAt(data, 4)) || undefined;
 }
 
 /** Whether a recovery to `point` stops at this record, by PostgreSQL's rules. */

@@ -5,7 +5,7 @@ import { PAGE_SIZE, type ClusterDirectory } from '#postgres/data-directory';
 import { readManifest, type ManifestRef, type StoredFile } from './manifest.js';
 import type { Objects } from './objects.js';
 import type { PackReader } from './pack-reader.js';
-import { pagesIn, type GroupIndex, type Piece } from './page-group.js';
+import { SLICE_SIZE, pagesIn, type GroupIndex, type Piece } from './page-group.js';
 import { checksum } from './checksum.js';
 
 /** The cluster as the tip of a chain describes it. Each file lists its pieces newest first. */
@@ -38,7 +38,17 @@ export async function loadChainImage(
         : { only: 'pieces', file: ({ path, pieces }) => files.get(path)?.pieces.push(...pieces) },
     );
   }
+  for (const file of files.values()) assertHeld(file);
   return { directories, files };
+}
+
+/** Each slice needs a piece, which bounds the work that a file's size can ask for. */
+function assertHeld({ path, size, pieces }: StoredFile): void {
+  if (size > pieces.length * SLICE_SIZE) throw notHeld(path);
+}
+
+function notHeld(path: string): Error {
+  return corruptData(`no backup of the chain holds all of "${path}"`);
 }
 
 /** The files of one manifest that builds on no other. */
@@ -49,6 +59,7 @@ export async function loadFiles(
 ): Promise<StoredFile[]> {
   const files: StoredFile[] = [];
   await readManifest(objects, backupId, manifest, { file: (file) => files.push(file) });
+  for (const file of files) assertHeld(file);
   return files;
 }
 
@@ -111,9 +122,7 @@ export async function* newestPages<S extends SliceSources>(
   }
 
   const incomplete = states.find(({ missing }) => missing > 0);
-  if (incomplete) {
-    throw corruptData(`no backup of the chain holds all of "${incomplete.slice.path}"`);
-  }
+  if (incomplete) throw notHeld(incomplete.slice.path);
 }
 
 /**

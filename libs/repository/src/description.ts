@@ -1,6 +1,7 @@
 import * as v from 'valibot';
 
 import { PgmusterError, hasCode } from '#common/errors';
+import { WAL_SEGMENT_SIZES } from '#postgres/control-file';
 import type { ObjectStore } from '#storage/object-store';
 
 import { Count, decodeDocument, encodeDocument } from './document.js';
@@ -30,7 +31,7 @@ const DescriptionSchema = v.object({
   ),
   majorVersion: Count,
   catalogVersion: Count,
-  walSegmentSize: v.picklist(Array.from({ length: 11 }, (_, i) => 2 ** (20 + i))),
+  walSegmentSize: v.picklist(WAL_SEGMENT_SIZES),
   encryption: v.optional(v.nullable(WrappedKeySchema), null),
 });
 

@@ -24,6 +24,7 @@ import type { TablespaceMapping } from '../restore/restore-request.js';
 import { placeInPgWal } from '../restore/supply-wal.js';
 import { verifyChain } from '../restore/verify-chain.js';
 import { chainToCombine } from './source.js';
+import { assertConfined } from '../restore/confinement.js';
 
 export interface PlainRequest {
   readonly directory: string;
@@ -72,6 +73,7 @@ export async function writePlainDirectory(
   await using _hold = await leaseIfWritable(op, { operation: 'combine', holds, whileAlive: true });
   await verifyChain(op, chain);
   const image = await loadChainImage(op.repository, chain);
+  assertConfined(op, plan, image);
   await assertRoom(op, plan, image, plan.journey.segments.length);
 
   // Verifying takes long, and what is cleared after a failure must be ours alone.

@@ -8,7 +8,7 @@ import { MAX_INCLUDE_DEPTH, includedBy } from '#postgres/conf-tree';
 
 import { EXTERNAL_FILES } from '../backup/external-configuration.js';
 import type { Operation } from '../operation.js';
-import { canWrite } from './config-home.js';
+
 import type { RestorePlan } from './plan.js';
 import type { FileAccess } from './rebuild.js';
 
@@ -105,8 +105,8 @@ export class ConfigFiles {
     if (configFile !== null && isWithin(dirname(configFile), original)) {
       return join(dirname(mainFile), relative(dirname(configFile), original));
     }
-    const goesBack =
-      !this.moved && ((await ifExists(stat(original))) || (await canWrite(dirname(original))));
+    // No file is made outside the places that the plan names.
+    const goesBack = !this.moved && (await ifExists(stat(original)));
     return goesBack ? original : join(this.pgdata, MOVED_FILES, original);
   }
 

@@ -61,7 +61,7 @@ export async function planConfigHome(
   };
 }
 
-export function canWrite(path: string): Promise<boolean> {
+function canWrite(path: string): Promise<boolean> {
   return assertWritable(path).then(
     () => true,
     () => false,

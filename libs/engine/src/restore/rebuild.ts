@@ -244,9 +244,13 @@ export class Rebuild {
   /** A link to a certificate, say, is in no backup, and the server may not start without it. */
   private async linksNotBackedUp(): Promise<string[]> {
     const { files, directories } = this.image;
+    // One that a path of the backup begins with must go, or that path would lead through it.
+    const taken = new Set<string>();
+    for (const entries of [directories, files.values()]) {
+      for (const { path } of entries) taken.add(path.split('/', 1)[0]!);
+    }
     return (await readdir(this.pgdata, { withFileTypes: true }))
-      .filter((entry) => entry.isSymbolicLink())
-      .filter(({ name }) => !files.has(name) && !directories.some(({ path }) => path === name))
+      .filter((entry) => entry.isSymbolicLink() && !taken.has(entry.name))
       .map(({ name }) => join(this.pgdata, name));
   }
 

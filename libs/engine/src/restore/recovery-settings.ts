@@ -54,6 +54,7 @@ export async function writeRecoverySettings(
   // postgresql.auto.conf is read last, so these hold whatever the other files say.
   const overrides = [
     ...(await raisedLimits(op, plan, tree)),
+    ...settingsForPause(op, plan, tree),
     ...(standby?.primaryConninfo === undefined
       ? []
       : [confLine('primary_conninfo', standby.primaryConninfo)]),
@@ -119,6 +120,15 @@ async function raisedLimits(
     );
     return [confLine(name, String(needed[i]))];
   });
+}
+
+/** Without hot standby a server cannot pause at its target, and shuts down there instead. */
+function settingsForPause({ log }: Operation, plan: RestorePlan, tree: ConfTree): string[] {
+  const pauses = plan.point.kind !== 'end' && (plan.request.target.action ?? 'pause') === 'pause';
+  if (!pauses || !/^(of|[fn0])/i.test(lastSetting(tree, 'hot_standby')?.value ?? '')) return [];
+
+  log('notice', 'turning hot_standby on in postgresql.auto.conf, so that the recovery can pause');
+  return [confLine('hot_standby', 'on')];
 }
 
 function targetSettings(plan: RestorePlan): string[] {

@@ -18,6 +18,7 @@ import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
 import { chooseWalSupply, copyWalToArchive, supplyWal } from './supply-wal.js';
 import { provePlan } from './verify-chain.js';
+import { assertConfined } from './confinement.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
@@ -52,6 +53,7 @@ export async function restore(
   announce(op, plan);
 
   const image = await loading!;
+  assertConfined(op, plan, image);
   const owner = await ownerFor(op, plan);
   const supply = await chooseWalSupply(op, plan, owner);
   await assertRoom(op, plan, image, supply.by === 'copies' ? plan.journey.segments.length : 0);
@@ -75,7 +77,9 @@ export async function rehearseRestore(op: Operation, request: RestoreRequest): P
   const plan = await provePlan(op, await planRestore(op, request), async ({ chain }) => {
     held.use(await holdChain(op, chain));
   });
-  await assertRoom(op, plan, await loadChainImage(op.repository, plan.chain), 0);
+  const image = await loadChainImage(op.repository, plan.chain);
+  assertConfined(op, plan, image);
+  await assertRoom(op, plan, image, 0);
 }
 
 /** Keeps a chain, and the WAL after it, from retention. */

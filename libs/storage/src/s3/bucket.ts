@@ -55,12 +55,15 @@ function connect({ S3 }: typeof Sdk, { endpoint, region, addressing }: S3Locatio
     requestHandler: { connectionTimeout: 10 * SECOND, socketTimeout: 30 * SECOND },
   });
 
-  // Those stores want a batch delete to carry the older header.
+  // Those stores want a batch delete to carry the older header, and Object Lock every upload.
   s3.middlewareStack.add(
-    (next, { commandName }) =>
+    (next, { commandName = '' }) =>
       (args) => {
-        if (commandName === 'DeleteObjectsCommand') {
-          const request = args.request as { body: string; headers: Record<string, string> };
+        if (/^(DeleteObjects|PutObject|UploadPart)Command$/.test(commandName)) {
+          const request = args.request as {
+            body: string | Uint8Array;
+            headers: Record<string, string>;
+          };
           request.headers['content-md5'] = hash('md5', request.body, 'base64');
         }
         return next(args);

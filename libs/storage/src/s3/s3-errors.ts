@@ -50,6 +50,12 @@ export function explainS3(error: unknown, location: S3Location, key: string): Pg
       },
     );
   }
+  if (name === 'InvalidObjectState') {
+    return new PgmusterError('IO_ERROR', message, {
+      facts,
+      hint: 'A lifecycle rule has moved it to an archive storage class. Have S3 restore the objects under the prefix, then try again.',
+    });
+  }
   if (status === 507 || /Quota|StorageFull/.test(name)) {
     return new PgmusterError('DISK_FULL', message, {
       facts,
