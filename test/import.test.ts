@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import {
   appendFileSync,
   existsSync,
@@ -9,7 +8,6 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { zstdDecompressSync } from 'node:zlib';
 
 import { expect, inject, it } from 'vitest';
 
@@ -19,17 +17,15 @@ import { freePort } from '#common/ports';
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
 import { flipByte, snapshot, tripwire } from './support/faults.js';
+import { unpack } from './support/fixtures.js';
 import { Site, amcheck, expectError, recover, testSandbox } from './support/site.js';
 
 // pg_rman 1.3.19 wrote this catalog, for PostgreSQL 15 in the time zone UTC.
-const SAMPLE = new URL('fixtures/pg_rman-catalog.tar.zst', import.meta.url);
 const pgBin = '/usr/lib/postgresql/15/bin';
 
 async function sample() {
   const sandbox = await testSandbox();
-  execFileSync('tar', ['x', '--no-same-owner', '-C', sandbox.root], {
-    input: zstdDecompressSync(readFileSync(SAMPLE)),
-  });
+  unpack('pg_rman-catalog', sandbox.root);
 
   const cluster = new Cluster(
     pgBin,

@@ -42,7 +42,7 @@ export class Life {
   async episode(dice: Dice): Promise<void> {
     await dice.weighted<() => Promise<void>>([
       [9, () => this.operate(dice)],
-      [9, () => this.restoreCopy(dice)],
+      [13, () => this.restoreCopy(dice)],
       [2, () => this.restoreInPlace(dice)],
       [1, () => this.promote(dice)],
       [2, () => this.passingDamage(dice)],
@@ -73,7 +73,7 @@ export class Life {
 
     const running = Promise.all(
       operations.map(({ args }) =>
-        // A killed drill leaves its server to the next one, and would outlive the sandbox.
+        // A drill's faults are those of its restore, and have no rows to be judged by.
         stage.run(
           args,
           trouble === 'faults in commands' && args[0] !== 'drill'

@@ -93,7 +93,10 @@ export class Restores {
   /** Says whether it was done. After a fault it is run again, as its error advises. */
   private async restore(dice: Dice, moment: Moment, args: readonly string[]): Promise<boolean> {
     const { stage, ledger } = this;
-    const command = ['restore', '--recovery-target-action=promote', ...args];
+    const supply = dice.chance(50)
+      ? ['--hard-copy', `--arclog-path=${stage.cluster.arclogPath}`]
+      : [];
+    const command = ['restore', '--recovery-target-action=promote', ...supply, ...args];
     stage.venue.trace(`restoring ${moment.name}${ledger.owes(moment) ? ', which is owed' : ''}`);
 
     let result = await stage.run(command, dice.chance(25) ? chooseFault(dice, stage, 4000) : {});

@@ -269,3 +269,16 @@ it('treats quotes, spaces, percent signs and shell syntax in paths as text', asy
     [],
   );
 });
+
+it('recovers across a fork with a transaction that was prepared just before it', async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.sql('BEGIN', insertRows('t', 11, 20), `PREPARE TRANSACTION 'open'`);
+  await site.restoreInPlace();
+  await site.sql(`COMMIT PREPARED 'open'`);
+  await site.archiveWal();
+
+  const copy = await site.restoreCopy('--recovery-target-timeline=2');
+  expect(await copy.value('SELECT count(*) FROM t')).toBe('20');
+});

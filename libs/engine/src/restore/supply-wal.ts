@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { quoteCommandWord } from '#postgres/conf-file';
-import { historyFileName } from '#postgres/wal-name';
+import { historyFileName, segmentName, segmentNumberOf } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { describeExpected } from '../wal/expected-segments.js';
@@ -84,6 +84,7 @@ export async function supplyWal(
 
   const unarchived = sources.filter((source) => !isArchived(source));
   await placeInPgWal(op, plan, supply.by === 'copies' ? sources : unarchived, access);
+  await placeForkStubs(op, plan, keeper, access);
   if (supply.by !== 'archive-get') {
     return supply.by === 'cp' ? `cp ${quoteCommandWord(op.arclogPath!)}/%f %p` : 'exit 1';
   }
@@ -92,6 +93,31 @@ export async function supplyWal(
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];
   return `${quoteCommand(words)} %f %p`;
+}
+
+/**
+ * A recovery reads the segment of a fork under the new timeline's name. But it looks for the
+ * transactions that were prepared there under the old name, in pg_wal alone, and fails without it.
+ */
+async function placeForkStubs(
+  op: Operation,
+  { history, journey, chain, destination }: RestorePlan,
+  keeper: WalKeeper,
+  access: FileAccess,
+): Promise<void> {
+  const size = op.repository.cluster.walSegmentSize;
+  const { start } = chain[0]!.wal;
+
+  for (const { timeline, until } of history.ancestors) {
+    const [number, cutAt] = [segmentNumberOf(until, size), Number(until % BigInt(size))];
+    const source = journey.segments[number - segmentNumberOf(start, size)];
+    if (!source || until <= start || cutAt === 0) continue;
+
+    const name = segmentName({ timeline, number }, size);
+    const path = join(destination.pgdata, 'pg_wal', name);
+    await op.pool.run('placeWalFile', { source: keeper.locate(source), path, cutAt, ...access });
+    await replaceFile(join(destination.pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
+  }
 }
 
 /** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */

@@ -39,12 +39,14 @@ interface PlaceRequest {
   readonly path: string;
   readonly mode: number;
   readonly owner: Owner | undefined;
+  /** The bytes from this offset on are written as zeros. */
+  readonly cutAt?: number;
 }
 
 /** Writes a WAL file to a directory. */
 export async function placeWalFile(bench: Workbench, request: PlaceRequest): Promise<void> {
   const { bytes } = await readWalSource(bench.repository, request.source, bench.segmentBuffer);
-  await replaceFile(request.path, bytes, request);
+  await replaceFile(request.path, bytes.fill(0, request.cutAt ?? bytes.length), request);
 }
 
 /** Archives a saved file, unless it is a segment that the server was still writing. */
