@@ -38,7 +38,8 @@ const pathOfDescriptor = new Map<unknown, string>();
 
 /** What happens to this call, if anything. */
 function fateOf({ kind, nth, under, calls }: Shared, name: string, path: string): string | null {
-  if (!path.startsWith(under)) return null;
+  // To a kill, a sync and the call after it are the same place.
+  if (!path.startsWith(under) || (kind === 'kill' && /^f?sync/.test(name))) return null;
   const number = Atomics.add(calls, 0, 1) + 1;
   if (number === nth) say(2, `sabotaged: ${name} ${path}\n`);
 

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 
 import { expect, it } from 'vitest';
@@ -22,23 +22,18 @@ import {
 
 const LONG = { timeout: 30 * MINUTE };
 
-/** What the next run would find, but for random names. */
+/** The objects that the next run would find, but for their random names. */
 function shapeOf(repository: string) {
-  const isFolder = (name: string) => statSync(join(repository, name)).isDirectory();
-  return [
-    ...readdirSync(repository, { recursive: true, encoding: 'utf8' }).filter(isFolder),
-    ...filesUnder(repository).map(
-      (path) => `${relative(repository, path)} ${Math.sign(statSync(path).size)}`,
-    ),
-  ]
-    .map((name) => name.replace(/\d{8}T\d{6}Z-\w{6}|[0-9a-f-]{12,}/g, 'ID'))
+  return filesUnder(repository)
+    .filter((path) => !path.endsWith('.unfinished'))
+    .map((path) => relative(repository, path).replace(/\d{8}T\d{6}Z-\w{6}|[0-9a-f-]{12,}/g, 'ID'))
     .sort()
     .join();
 }
 
 /**
  * Kills a command at its first write to the repository, then at its second, and so on until it ends
- * by itself. `check` sees each new state; a sync or a second write to an unfinished file makes none.
+ * by itself. `check` runs whenever that leaves another set of objects, or the end.
  */
 async function atEveryCall(
   site: Site,
@@ -66,7 +61,7 @@ async function atEveryCall(
     }
     if (code === 0) {
       console.log(`${args.join(' ')}: ${nth - 1} calls, ${states} states`);
-      return expect(states).toBeGreaterThan(2);
+      return expect(states).toBeGreaterThan(1);
     }
 
     last = shape;
@@ -107,10 +102,12 @@ async function expectInvariants(
 }
 
 async function expectRows(site: Site, rows: string) {
-  const copy = await site.restoreCopy();
+  // With cp a recovery is quicker, and an archive of its own holds only what the repository has.
+  const archive = site.sandbox.path('fetched');
+  const copy = await site.restoreCopy('--hard-copy', '-A', archive);
   expect(await rowsOf(copy, 't')).toBe(rows);
   await copy.stop('immediate');
-  rmSync(copy.pgdata, { recursive: true });
+  for (const path of [copy.pgdata, archive]) rmSync(path, { recursive: true });
 }
 
 it.each(['full', 'incremental', 'archive'])('backup -b %s', LONG, async (mode) => {

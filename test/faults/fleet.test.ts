@@ -9,10 +9,10 @@ import { freePort } from '#common/ports';
 
 import { Child } from '../../sandbox/child.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { daysLater, frozen, thaw, tripwire } from '../support/faults.js';
 import { agentFile, lacks, listWorkflows, startFleet } from '../support/fleet.js';
-import { startRedis } from '../../sandbox/redis.js';
 import { Site, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 
 function redisClient(url: string) {

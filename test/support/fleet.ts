@@ -5,7 +5,6 @@ import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import { Fleet, clusterEntry } from '../../sandbox/fleet.js';
 import { startRedis } from '../../sandbox/redis.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
-
 import type { Site } from './site.js';
 
 export type Backend = 'PostgreSQL' | 'Redis';

@@ -15,15 +15,14 @@ import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
 import { MINUTE, SECOND } from '#common/units';
+import { openRepository } from '#engine/operation';
 import { assertAllReadable } from '#engine/validate/validate';
 import { recoverableWindows } from '#engine/wal/coverage';
 import type { Repository } from '#repository/repository';
-
 import { REPORT_QUEUE } from '#workflows/names';
 import { Outbox } from '#workflows/outbox';
 import { HEARTBEAT_INTERVAL, sendReport, type Heartbeat } from '#workflows/reports';
 
-import { openRepository } from '#engine/operation';
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { settingsOf } from './cluster-settings.js';

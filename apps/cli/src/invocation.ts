@@ -5,11 +5,11 @@ import { required } from '#pg-rman/engine-settings';
 import { readIniSettings } from '#pg-rman/ini';
 import { withEnvironment } from '#pg-rman/settings';
 import type { ConnectionSettings } from '#postgres/connection';
+import { allowBlockingReads } from '#storage/blocking';
 
 import { usageError } from './arguments.js';
 import type { Options } from './options.js';
 import type { Terminal } from './terminal.js';
-import { allowBlockingReads } from '#storage/blocking';
 
 /** The server runs the WAL commands, and no other setting's mistake may stop it. */
 export const WAL_KEYS = [

@@ -1,7 +1,7 @@
 import { BACKUP_ID_PATTERN, ownTimes, type BackupRecord } from '#catalog/backup-record';
-import { parseTimeSpan, wholeSecond } from '#common/time';
 import type { Catalog } from '#catalog/catalog';
 import { PgmusterError } from '#common/errors';
+import { parseTimeSpan, wholeSecond } from '#common/time';
 
 /** The backups that a DATE argument names. A backup's id is accepted in its place. */
 export interface Selection {

@@ -1,5 +1,6 @@
 import { MODE_LABELS, ownTimes, type BackupRecord } from '#catalog/backup-record';
 import { describeDamage } from '#catalog/page-damage';
+import { describePin } from '#catalog/pin';
 import { describeGap, type TimelineSummary } from '#catalog/windows';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
@@ -7,7 +8,6 @@ import { PAGE_SIZE } from '#postgres/data-directory';
 import type { Lsn } from '#postgres/lsn';
 import type { History } from '#postgres/timeline';
 import { WAL_PAGE_SIZE } from '#postgres/wal-page';
-import { describePin } from '#catalog/pin';
 
 // Scripts parse these layouts, which are pg_rman's to the column.
 

@@ -12,6 +12,7 @@ import { PreferencesProvider } from './shell/preferences';
 import { SessionGate } from './shell/session';
 import { Shell } from './shell/shell';
 import { Empty, Heading } from './ui/states';
+
 import './style.css';
 
 function Lost({ title }: { title: string }): ReactNode {

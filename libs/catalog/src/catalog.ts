@@ -1,3 +1,4 @@
+import type { Lsn } from '#postgres/lsn';
 import { passesThrough, type History } from '#postgres/timeline';
 
 import {
@@ -10,7 +11,6 @@ import {
   type BackupStatus,
   type DataBackup,
 } from './backup-record.js';
-import type { Lsn } from '#postgres/lsn';
 
 /** For each timeline, the LSN before which retention has given up all WAL but the backups' own. */
 export type WalHorizon = ReadonlyMap<number, Lsn>;

@@ -2,6 +2,7 @@ import { wholeSecond } from '#common/time';
 
 import { holdsData, isUsable, ownTimes, type BackupRecord } from './backup-record.js';
 import { isOnPath, isValidated, type Catalog } from './catalog.js';
+import { describePin, isPinned } from './pin.js';
 import {
   PERIODS,
   dayCutoff,
@@ -10,7 +11,6 @@ import {
   type RetentionPolicy,
 } from './retention-policy.js';
 import { livingTimelines, type TrackerInput } from './tracker-input.js';
-import { describePin, isPinned } from './pin.js';
 
 export type RemovalRequest =
   | { readonly kind: 'delete'; readonly upTo: number; readonly force: boolean }

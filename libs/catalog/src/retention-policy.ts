@@ -1,5 +1,5 @@
-import { DAY } from '#common/units';
 import { formatLocalTime } from '#common/time';
+import { DAY } from '#common/units';
 
 export const PERIODS = ['daily', 'weekly', 'monthly', 'yearly'] as const;
 export type Period = (typeof PERIODS)[number];

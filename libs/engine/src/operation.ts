@@ -1,6 +1,6 @@
+import { addAbortListener } from 'node:events';
 import { availableParallelism } from 'node:os';
 
-import { addAbortListener } from 'node:events';
 import type { Log, Progress } from '#common/log';
 import { Repository } from '#repository/repository';
 import { locationAt, openStore } from '#storage/open-store';

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 
+import { crc32c } from './crc32c.js';
 import { formatLsn, type Lsn } from './lsn.js';
 import type { ManifestChecksum } from './manifest-checksums.js';
-import { crc32c } from './crc32c.js';
 
 /** A file as PostgreSQL's backup_manifest lists it. */
 export interface ManifestFile {

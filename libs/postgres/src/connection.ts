@@ -34,7 +34,7 @@ export interface Endpoint {
 }
 
 /** Debian and Red Hat build PostgreSQL with the first, everyone else with the second. */
-export const SOCKET_DIRECTORIES = ['/var/run/postgresql', '/tmp'];
+const SOCKET_DIRECTORIES = ['/var/run/postgresql', '/tmp'];
 
 function resolveEndpoint(settings: ConnectionSettings, env: NodeJS.ProcessEnv): Endpoint {
   const port = settings.port ?? Number(env.PGPORT || 5432);

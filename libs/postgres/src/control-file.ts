@@ -5,8 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
 
-import type { Lsn } from './lsn.js';
 import { crc32c } from './crc32c.js';
+import type { Lsn } from './lsn.js';
 
 export const CONTROL_FILE = 'global/pg_control';
 
@@ -78,7 +78,7 @@ export const WAL_SEGMENT_SIZES: readonly number[] = Array.from(
 const SECTOR = 512;
 
 /** Whether the file is whole. The CRC's place moves between versions, so this looks for it. */
-export function hasValidCrc(bytes: Buffer): boolean {
+function hasValidCrc(bytes: Buffer): boolean {
   for (let at = 256; at + 4 <= Math.min(bytes.length, SECTOR); at += 4) {
     if (crc32c(bytes.subarray(0, at)) === bytes.readUInt32LE(at)) return true;
   }

@@ -1,7 +1,7 @@
 import type { Lsn } from './lsn.js';
 
 export const WAL_PAGE_SIZE = 8192;
-export const SHORT_HEADER_SIZE = 24;
+const SHORT_HEADER_SIZE = 24;
 export const LONG_HEADER_SIZE = 40;
 
 const FIRST_IS_CONTINUATION = 0x1;

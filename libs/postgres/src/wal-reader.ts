@@ -1,8 +1,8 @@
+import { crc32c } from './crc32c.js';
 import type { Lsn } from './lsn.js';
 import { segmentNumberOf, segmentStart } from './wal-name.js';
 import { LONG_HEADER_SIZE, WAL_PAGE_SIZE, readWalPageHeader } from './wal-page.js';
 import { RECORD_HEADER_SIZE, isSegmentSwitch, type WalRecord } from './wal-record.js';
-import { crc32c } from './crc32c.js';
 
 /** PostgreSQL refuses to write a longer record. */
 const MAX_RECORD_SIZE = 1020 * 1024 * 1024;

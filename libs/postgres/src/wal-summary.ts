@@ -1,7 +1,7 @@
 import { PgmusterError } from '#common/errors';
 
-import type { Lsn } from './lsn.js';
 import { crc32c } from './crc32c.js';
+import type { Lsn } from './lsn.js';
 
 export const SUMMARY_FOLDER = 'pg_wal/summaries';
 

@@ -2,11 +2,11 @@ import type { DataBackup } from '#catalog/backup-record';
 import { corruptData } from '#common/errors';
 import { PAGE_SIZE, type ClusterDirectory } from '#postgres/data-directory';
 
+import { checksum } from './checksum.js';
 import { readManifest, type ManifestRef, type StoredFile } from './manifest.js';
 import type { Objects } from './objects.js';
 import type { PackReader } from './pack-reader.js';
 import { SLICE_SIZE, pagesIn, type GroupIndex, type Piece } from './page-group.js';
-import { checksum } from './checksum.js';
 
 /** The cluster as the tip of a chain describes it. Each file lists its pieces newest first. */
 export interface ChainImage {

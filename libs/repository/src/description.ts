@@ -8,7 +8,7 @@ import { Count, decodeDocument, encodeDocument } from './document.js';
 import { DESCRIPTION_KEYS } from './layout.js';
 import { WrappedKeySchema, type WrappedKey } from './wrapped-key.js';
 
-export const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 1;
 
 /** The one cluster that a repository belongs to. */
 export interface ClusterIdentity {

@@ -8,10 +8,10 @@ import { formatIsoTime } from '#common/time';
 import type { ObjectStore } from '#storage/object-store';
 
 import { openDocument, sealDocument } from './document.js';
+import { readHorizon } from './horizon-store.js';
 import { CATALOG_PREFIX, recordKey } from './layout.js';
 import type { Objects } from './objects.js';
 import { decodeRecord, encodeRecord } from './record-format.js';
-import { readHorizon } from './horizon-store.js';
 
 export type RecordChange = Partial<Omit<BackupRecord, 'id' | 'revision'>>;
 

@@ -8,6 +8,7 @@ import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasErrno } from '#common/errors';
 import { handOverTo, ifExists, syncPath, withPath } from '#common/files';
 
+import { eitherWay } from './blocking.js';
 import type { DirectoryLocation } from './location.js';
 import type {
   ObjectInfo,
@@ -16,7 +17,6 @@ import type {
   ObjectWriter,
   WriteOptions,
 } from './object-store.js';
-import { eitherWay } from './blocking.js';
 
 const UNFINISHED = '.unfinished';
 

@@ -10,7 +10,6 @@ import { summarizePlan } from '#engine/restore/plan-summary';
 import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
 import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
 import type { RestoreRequest } from '#engine/restore/restore-request';
-
 import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/pg-ctl';
 import { RESTORE_PATIENCE, type RestoreParams } from '#workflows/jobs';
 

@@ -2,10 +2,10 @@ import { summarizeDecision } from '#catalog/backup-summary';
 import type { Decision } from '#catalog/dependency-tracker';
 import { expireWal } from '#engine/removal/expire-wal';
 import { removeBackups } from '#engine/removal/remove-backups';
+import { previewRetention } from '#engine/removal/retention';
 import { retentionOf } from '#pg-rman/engine-settings';
 
 import type { StepHandlers } from './step.js';
-import { previewRetention } from '#engine/removal/retention';
 
 export function deletedIds(decisions: readonly Decision[]): string[] {
   return decisions.filter(({ keep }) => !keep).map(({ backup }) => backup.id);

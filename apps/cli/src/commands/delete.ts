@@ -5,9 +5,9 @@ import { previewRemoval, removeBackups } from '#engine/removal/remove-backups';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
+import { describeDecision } from '../plan-layout.js';
 import type { CommandCall } from '../run.js';
 import { parseSelection } from '../selection.js';
-import { describeDecision } from '../plan-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);

@@ -1,37 +1,28 @@
-import type { NewTokenDto, TokenDto } from '#api/auth/token.dto';
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
-import type { RestoreSummary } from '#catalog/restore-summary';
 import type { TargetFields } from '#catalog/target-fields';
-import { PgmusterError } from '#common/errors';
 import { parseSelector } from '#common/selector';
 import { parseTimeSpan } from '#common/time';
-import type { DrillResult } from '#engine/drill/drill';
 import { required } from '#pg-rman/engine-settings';
 import { longName } from '#pg-rman/settings';
 import { formatTimestamp } from '#postgres/timestamp';
-import { CANCELLATION } from '#workflows/failure';
 
 import { usageError } from '../arguments.js';
 import { ApiClient } from '../fleet/api-client.js';
+import { operand, type FleetCall } from '../fleet/call.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
+import { cancel, follow, post } from '../fleet/follow.js';
 import {
   clustersTable,
   describeApplied,
   describeCluster,
-  tokensTable,
   workflowsTable,
 } from '../fleet/layout.js';
-import { watch } from '../fleet/watch.js';
+import { tokens } from '../fleet/tokens.js';
 import type { Options } from '../options.js';
-import { describeDrill, describeRestore } from '../plan-layout.js';
 import type { CommandCall } from '../run.js';
 import { targetFieldsOf } from '../target.js';
-
-interface FleetCall extends CommandCall {
-  readonly api: ApiClient;
-}
 
 interface Verb {
   /** The options that it heeds. Any other is refused, since the caller may rely on it. */
@@ -99,13 +90,6 @@ export async function run({
     throw usageError(`too many arguments for fleet ${name}: "${operands[1]}"`);
   }
   await verb.run({ operands, options, terminal, api: await ApiClient.of(options, process.env) });
-}
-
-/** As a part of a path. */
-function operand({ operands }: FleetCall, what: string, index = 0): string {
-  const text = operands[index];
-  if (text === undefined || /^\.*$/.test(text)) throw usageError(`this command needs its ${what}`);
-  return encodeURIComponent(text);
 }
 
 async function status(call: FleetCall): Promise<void> {
@@ -200,91 +184,7 @@ async function listWorkflows({ api, operands: [cluster], terminal }: FleetCall):
   terminal.result(items, () => workflowsTable(items));
 }
 
-async function post(call: FleetCall, path: string, body: object = {}): Promise<void> {
-  const workflow = await call.api.call<WorkflowDto>('POST', path, body);
-  if (call.options.detach) return call.terminal.result(workflow, () => workflow.id);
-
-  call.terminal.log('info', `following the workflow ${workflow.id}; Ctrl-C leaves it running`);
-  await follow(call, workflow.id);
-}
-
-/** Ends as the workflow did. */
-async function follow({ api, terminal }: FleetCall, id: string): Promise<void> {
-  const workflow = await watch(api, id, terminal);
-  const { kind, state, result, summary, error, steps } = workflow;
-  const { plan, server } = result as {
-    plan?: RestoreSummary;
-    server?: { state: string; port?: number };
-  };
-  if (kind === 'restore' && steps.length === 1) {
-    for (const warning of plan?.warnings ?? []) terminal.log('warning', warning);
-  }
-
-  terminal.result(workflow, () => {
-    if (state !== 'succeeded') return '';
-    return kind === 'drill'
-      ? describeDrill(result as DrillResult)
-      : plan
-        ? describeRestore(plan)
-        : '';
-  });
-  if (server) {
-    terminal.log(
-      'info',
-      `the server is ${server.state}${server.port ? `, on port ${server.port}` : ''}`,
-    );
-  }
-
-  const failed = summary?.failed
-    ? await api.list<WorkflowDto>('workflows', { parent: workflow.id, state: 'failed' })
-    : [];
-  for (const part of failed) terminal.log('warning', `${part.cluster}: ${part.error?.message}`);
-  if (state !== 'succeeded') throw PgmusterError.fromReport(error ?? CANCELLATION);
-}
-
-async function cancel(call: FleetCall): Promise<void> {
-  const { id } = await call.api.call<WorkflowDto>(
-    'POST',
-    `workflows/${operand(call, 'ID')}/cancel`,
-  );
-  const workflow = await watch(call.api, id, call.terminal);
-  call.terminal.result(workflow, () => workflow.state);
-}
-
 async function serverKey({ api, terminal }: FleetCall): Promise<void> {
   const reply = await api.call<{ key: string }>('GET', 'server-key');
   terminal.result(reply, () => reply.key);
-}
-
-async function tokens(call: FleetCall): Promise<void> {
-  const {
-    api,
-    operands: [action = 'list', name],
-    options: { role, selector },
-    terminal,
-  } = call;
-
-  if (action === 'create') {
-    if (name === undefined || role === undefined) {
-      throw usageError('a new token needs its NAME and --role');
-    }
-    const body = {
-      name,
-      role,
-      selector: selector === undefined ? undefined : parseSelector(selector),
-    };
-    const created = await api.call<NewTokenDto>('POST', 'tokens', body);
-    terminal.log('notice', 'the token is shown only this once');
-    return terminal.result(created, () => created.token);
-  }
-  if (action === 'revoke') {
-    const revoked = await api.call<TokenDto>('DELETE', `tokens/${operand(call, 'NAME', 1)}`);
-    return terminal.result(revoked, () => tokensTable([revoked]));
-  }
-  if (action !== 'list') {
-    throw usageError(`there is no "fleet tokens ${action}"`, 'Say list, create or revoke.');
-  }
-
-  const all = await api.list<TokenDto>('tokens');
-  terminal.result(all, () => tokensTable(all));
 }

@@ -1,6 +1,6 @@
+import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
 
-import { tmpdir } from 'node:os';
 import { summarize } from '#catalog/backup-summary';
 import { PgmusterError } from '#common/errors';
 import { required } from '#pg-rman/engine-settings';

@@ -1,13 +1,13 @@
 import { initRepository } from '#engine/init/init';
+import { quoteCommand, secretVariables, serverCommand } from '#engine/wal/server-command';
 import { discoverPaths } from '#pg-rman/discover-paths';
 import { required } from '#pg-rman/engine-settings';
 import { INI_NAME, formatIni } from '#pg-rman/ini';
 import { confLine } from '#postgres/conf-file';
 import { readControlFile } from '#postgres/control-file';
-
-import { quoteCommand, secretVariables, serverCommand } from '#engine/wal/server-command';
 import { passphraseForNew } from '#repository/passphrase';
 import { locationAt } from '#storage/open-store';
+
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../run.js';
 

@@ -5,10 +5,9 @@ import { restore } from '#engine/restore/restore';
 import { required, restoreSettingsOf } from '#pg-rman/engine-settings';
 
 import { Invocation } from '../invocation.js';
-
+import { describeRestore } from '../plan-layout.js';
 import type { CommandCall } from '../run.js';
 import { startingBackup, targetFieldsOf } from '../target.js';
-import { describeRestore } from '../plan-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);

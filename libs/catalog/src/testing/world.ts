@@ -136,7 +136,7 @@ function precedes(earlier: Moment, later: Moment | undefined): boolean {
 }
 
 /** A backup, and those that can take its place. */
-export function withCopies(backup: Backup) {
+function withCopies(backup: Backup) {
   return [backup, ...backup.copies];
 }
 

@@ -1,6 +1,6 @@
 import type { BackupMode } from '#catalog/backup-record';
-import type { ConnectionSettings } from '#postgres/connection';
 import { SECOND } from '#common/units';
+import type { ConnectionSettings } from '#postgres/connection';
 
 /** How to back one cluster up. */
 export interface BackupSettings {

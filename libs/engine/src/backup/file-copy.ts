@@ -1,5 +1,6 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { SECOND, sum } from '#common/units';
+import { changesIn, type BlockChanges, type ChangedBlocks } from '#postgres/block-changes';
 import {
   PAGE_SIZE,
   isRelationFile,
@@ -14,7 +15,6 @@ import { trackProgress, type Operation } from '../operation.js';
 import { batchSlices, sliceLength, type Slice } from '../pool/batches.js';
 import type { SuspectPage } from './page-check.js';
 import type { SliceJob } from './store-slices.task.js';
-import { changesIn, type BlockChanges, type ChangedBlocks } from '#postgres/block-changes';
 
 /** File times are coarse. A write this close to the parent's start may have left no trace. */
 const STAMP_MARGIN = 3 * SECOND;

@@ -1,16 +1,16 @@
 import { hasErrno } from '#common/errors';
 import { BlockingFile } from '#common/files';
+import { changedRuns, type ChangedBlocks } from '#postgres/block-changes';
 import { PAGE_SIZE } from '#postgres/data-directory';
 import { newestPages, type SliceSources } from '#repository/chain-image';
 import { checksum } from '#repository/checksum';
 import { CHUNK_SIZE } from '#repository/chunk';
 import { PackWriter } from '#repository/pack-writer';
 import { SLICE_SIZE, pagesIn, type GroupRef } from '#repository/page-group';
+import type { RateLimit } from '#storage/rate-limit';
 
 import type { Workbench } from '../pool/workbench.js';
 import { PageCheck, type SuspectPage } from './page-check.js';
-import { changedRuns, type ChangedBlocks } from '#postgres/block-changes';
-import type { RateLimit } from '#storage/rate-limit';
 
 /** An INCR drops most pages, and must not creep up on the end of a chunk in tiny reads. */
 const MIN_READ = CHUNK_SIZE / 2;

@@ -9,8 +9,8 @@ import { formatSize } from '#common/units';
 import { markCommit, switchWal } from '#postgres/backup-protocol';
 import type { Session } from '#postgres/session';
 import { segmentName, segmentNumberOf } from '#postgres/wal-name';
-
 import { assertExclusiveCreate } from '#storage/exclusive-create';
+
 import { awaitArchiver } from '../backup/archive-step.js';
 import type { BackupSettings } from '../backup/backup-settings.js';
 import { checkDirectories } from '../backup/preflight.js';

@@ -2,7 +2,6 @@ import { readdir, rmdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { nameOf, type BackupRecord } from '#catalog/backup-record';
-
 import { inRuns } from '#common/concurrency';
 import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
@@ -15,16 +14,17 @@ import { loadChainImage } from '#repository/chain-image';
 
 import type { Operation } from '../operation.js';
 import { ConfigFiles } from '../restore/config-files.js';
+import { assertConfined } from '../restore/confinement.js';
 import { refuseDestination } from '../restore/destination-guards.js';
+import type { FileAccess } from '../restore/file-access.js';
 import { assertRoom } from '../restore/free-space.js';
 import { planRestore, type RestorePlan } from '../restore/plan.js';
-import { HELD_BACK_CONTROL_FILE, Rebuild, type FileAccess } from '../restore/rebuild.js';
+import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/rebuild.js';
 import { leaseIfWritable } from '../restore/restore.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
 import { placeInPgWal } from '../restore/supply-wal.js';
 import { verifyChain } from '../restore/verify-chain.js';
 import { chainToCombine } from './source.js';
-import { assertConfined } from '../restore/confinement.js';
 
 export interface PlainRequest {
   readonly directory: string;

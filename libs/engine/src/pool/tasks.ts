@@ -1,7 +1,10 @@
 import type { ErrorReport } from '#common/errors';
 import { listCluster, type Listing, type ListingRequest } from '#postgres/data-directory';
 
+import { mergeSummaries } from '../backup/merge-summaries.task.js';
 import { commitPacks, storeSlices } from '../backup/store-slices.task.js';
+import { describeFiles } from '../combine/describe-files.task.js';
+import { mergeSlices } from '../combine/merge-slices.task.js';
 import { compareSlices } from '../logs/compare-slices.task.js';
 import { clearDirectory, measureDirectories } from '../restore/directories.task.js';
 import { syncPaths } from '../restore/sync.task.js';
@@ -17,9 +20,6 @@ import {
   storeWalFile,
 } from '../wal/transfer.task.js';
 import type { Workbench } from './workbench.js';
-import { mergeSummaries } from '../backup/merge-summaries.task.js';
-import { describeFiles } from '../combine/describe-files.task.js';
-import { mergeSlices } from '../combine/merge-slices.task.js';
 
 /** Everything that a worker thread can be asked to do. */
 export const TASKS = {

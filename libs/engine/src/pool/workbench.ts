@@ -1,9 +1,9 @@
 import { PageBuffer } from '#postgres/page-checksum';
 import { CHUNK_SIZE } from '#repository/chunk';
+import { PackReader } from '#repository/pack-reader';
 import type { PackWriter } from '#repository/pack-writer';
 import { Repository, type RepositoryHandle } from '#repository/repository';
 import { segmentBuffer } from '#repository/wal-object';
-import { PackReader } from '#repository/pack-reader';
 import { RateLimit, type SharedRate } from '#storage/rate-limit';
 
 import { MAX_BATCH_BYTES } from './batches.js';

@@ -1,5 +1,4 @@
 import { once } from 'node:events';
-
 import type { Worker } from 'node:worker_threads';
 
 import { mapConcurrently } from '#common/concurrency';

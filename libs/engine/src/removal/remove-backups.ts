@@ -6,15 +6,15 @@ import {
   type Decision,
   type RemovalRequest,
 } from '#catalog/dependency-tracker';
+import type { TrackerInput } from '#catalog/tracker-input';
+import { planHorizon } from '#catalog/wal-horizon';
 import { PgmusterError } from '#common/errors';
+import { writeHorizon } from '#repository/horizon-store';
 import { BACKUPS_PREFIX, backupPrefix } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases';
 
 import type { Operation } from '../operation.js';
 import { timelineActivity } from './timeline-activity.js';
-import type { TrackerInput } from '#catalog/tracker-input';
-import { planHorizon } from '#catalog/wal-horizon';
-import { writeHorizon } from '#repository/horizon-store';
 
 export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', lock: 'removal' };
 

@@ -8,9 +8,8 @@ import { MAX_INCLUDE_DEPTH, includedBy } from '#postgres/conf-tree';
 
 import { EXTERNAL_FILES } from '../backup/external-configuration.js';
 import type { Operation } from '../operation.js';
-
+import type { FileAccess } from './file-access.js';
 import type { RestorePlan } from './plan.js';
-import type { FileAccess } from './rebuild.js';
 
 /** pg_rman's name, which its users' scripts know. */
 export const RECOVERY_CONF = 'pg_rman_recovery.conf';

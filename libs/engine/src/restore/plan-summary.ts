@@ -1,5 +1,5 @@
-import type { RestoreSummary } from '#catalog/restore-summary';
 import { summarize } from '#catalog/backup-summary';
+import type { RestoreSummary } from '#catalog/restore-summary';
 import { formatLsn } from '#postgres/lsn';
 import { describePoint } from '#postgres/recovery-target';
 import { formatTimestamp } from '#postgres/timestamp';

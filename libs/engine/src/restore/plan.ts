@@ -2,10 +2,10 @@ import { stat } from 'node:fs/promises';
 
 import { describeDamage } from '#catalog/page-damage';
 import { PgmusterError, hasCode } from '#common/errors';
+import { ifExists } from '#common/files';
 import { tablespaceFolder } from '#postgres/control-file';
 import type { History } from '#postgres/timeline';
 
-import { ifExists } from '#common/files';
 import type { Operation } from '../operation.js';
 import { availableWal, lostHistoryError, type WalInventory } from '../wal/wal-inventory.js';
 import type { LooseWal } from '../wal/wal-source.js';

@@ -1,42 +1,25 @@
 import { execFile } from 'node:child_process';
-import {
-  chmod,
-  chown,
-  lchown,
-  mkdir,
-  readdir,
-  rename,
-  rmdir,
-  stat,
-  symlink,
-  unlink,
-} from 'node:fs/promises';
-import { basename, dirname, join } from 'node:path';
+import { chmod, chown, lchown, mkdir, rename, symlink, unlink } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 
 import { inRuns } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
-import { handOverTo, ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
+import { ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
 import { MIB, formatSize, sum } from '#common/units';
 import { ARCHIVE_STATUS } from '#postgres/archive-status';
 import { CONTROL_FILE } from '#postgres/control-file';
-import { postgresUser } from '#postgres/pg-ctl';
 import type { ChainImage } from '#repository/chain-image';
 import type { StoredFile } from '#repository/manifest';
 
 import { EXTERNAL_FILES } from '../backup/external-configuration.js';
 import { trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
+import { emptyDestination } from './empty-destination.js';
+import { ownerFor, type FileAccess } from './file-access.js';
 import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
-import { RESTORE_MARKER, writeMarker } from './restore-marker.js';
-import { FOREIGN_WAL, KEPT_WAL } from './unarchived-wal.js';
-
-/** The owner and mode of the files that a restore adds to the cluster. */
-export interface FileAccess {
-  readonly owner: Owner | undefined;
-  readonly mode: number;
-}
+import { writeMarker } from './restore-marker.js';
 
 export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 /** The restore decides which of these there is, whatever the backed-up server was. */
@@ -44,19 +27,6 @@ const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
 
 /** After a task has written this much, the disk is set to work on it while the next is decompressed. */
 const EARLY_SYNC_BYTES = 16 * MIB;
-
-/** Whom root gives the restored files to. On a new host the postgres user has another number. */
-export async function ownerFor(
-  { repository }: Operation,
-  { destination, chain }: RestorePlan,
-): Promise<Owner | undefined> {
-  return (
-    handOverTo(destination.stats) ??
-    handOverTo(repository.directory === undefined ? undefined : await stat(repository.directory)) ??
-    handOverTo(chain[0]!.content.source) ??
-    handOverTo(await postgresUser())
-  );
-}
 
 /** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
 export class Rebuild {
@@ -94,7 +64,10 @@ export class Rebuild {
     await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
     await rebuild.disable();
     await keeper.setAside(rebuild.access.owner);
-    await rebuild.empty();
+    const reusable = plan.request.delta
+      ? rebuild.files.map((file) => rebuild.realPathOf(file))
+      : [];
+    await emptyDestination(op, plan, image, reusable);
     await rebuild.layOut();
     return rebuild;
   }
@@ -206,52 +179,6 @@ export class Rebuild {
       requestId: plan.request.requestId ?? null,
     };
     return writeMarker(this.pgdata, marker, this.access.owner);
-  }
-
-  private async empty(): Promise<void> {
-    const { pgdata, op } = this;
-    const { walLink, tablespaceFolders } = this.plan.destination;
-    const wal = walLink ?? join(pgdata, 'pg_wal');
-    const spared = [
-      ...this.plan.destination.spared,
-      ...[KEPT_WAL, FOREIGN_WAL, 'lost+found'].map((folder) => join(wal, basename(folder))),
-      ...(walLink === undefined ? [] : [join(pgdata, 'pg_wal'), walLink]),
-      ...(await this.linksNotBackedUp()),
-      join(pgdata, RESTORE_MARKER),
-    ];
-
-    const reusable = this.plan.request.delta ? this.files.map((file) => this.realPathOf(file)) : [];
-    for (const directory of [
-      ...tablespaceFolders,
-      ...(walLink === undefined ? [] : [walLink]),
-      pgdata,
-    ]) {
-      await op.pool.run('clearDirectory', { directory, spared, reusable });
-    }
-    // Replaying CREATE TABLESPACE expects to make the folder itself.
-    for (const folder of tablespaceFolders) await rmdir(folder).catch(() => {});
-
-    for (const { folder } of this.plan.tablespaces.filter(({ hasStrays }) => hasStrays)) {
-      const aside = `${folder}.before-restore-${Date.now()}`;
-      await rename(folder, aside);
-      op.log(
-        'warning',
-        `moved files that no data directory links to into "${aside}"; remove them when you are sure`,
-      );
-    }
-  }
-
-  /** A link to a certificate, say, is in no backup, and the server may not start without it. */
-  private async linksNotBackedUp(): Promise<string[]> {
-    const { files, directories } = this.image;
-    // One that a path of the backup begins with must go, or that path would lead through it.
-    const taken = new Set<string>();
-    for (const entries of [directories, files.values()]) {
-      for (const { path } of entries) taken.add(path.split('/', 1)[0]!);
-    }
-    return (await readdir(this.pgdata, { withFileTypes: true }))
-      .filter((entry) => entry.isSymbolicLink() && !taken.has(entry.name))
-      .map(({ name }) => join(this.pgdata, name));
   }
 
   private async layOut(): Promise<void> {

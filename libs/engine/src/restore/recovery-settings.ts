@@ -15,8 +15,9 @@ import { historyFileName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { ConfigFiles, INHERITED, RECOVERY_CONF } from './config-files.js';
+import type { FileAccess } from './file-access.js';
 import type { RestorePlan } from './plan.js';
-import { HELD_BACK_CONTROL_FILE, type FileAccess } from './rebuild.js';
+import { HELD_BACK_CONTROL_FILE } from './rebuild.js';
 
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */
 const DEFAULT_LIMITS = [100, 8, 10, 0, 64];

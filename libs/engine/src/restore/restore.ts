@@ -8,17 +8,18 @@ import { loadChainImage, type ChainImage } from '#repository/chain-image';
 import type { Lease, LeaseRequest } from '#repository/leases';
 
 import type { Operation } from '../operation.js';
+import { assertConfined } from './confinement.js';
 import { assertStopped } from './destination-guards.js';
+import { ownerFor } from './file-access.js';
 import { assertRoom } from './free-space.js';
 import { WalKeeper } from './keep-wal.js';
 import { planRestore, type RestorePlan } from './plan.js';
-import { Rebuild, ownerFor } from './rebuild.js';
+import { Rebuild } from './rebuild.js';
 import { writeRecoverySettings } from './recovery-settings.js';
 import { isRestoredFor } from './restore-marker.js';
 import type { RestoreRequest } from './restore-request.js';
 import { chooseWalSupply, copyWalToArchive, supplyWal } from './supply-wal.js';
 import { provePlan } from './verify-chain.js';
-import { assertConfined } from './confinement.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`

@@ -12,9 +12,9 @@ import type { Operation } from '../operation.js';
 import { describeExpected } from '../wal/expected-segments.js';
 import { quoteCommand, secretVariables, serverCommand } from '../wal/server-command.js';
 import { isArchived, type WalSource } from '../wal/wal-source.js';
+import type { FileAccess } from './file-access.js';
 import type { WalKeeper } from './keep-wal.js';
 import type { RestorePlan } from './plan.js';
-import type { FileAccess } from './rebuild.js';
 
 /** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
 export async function copyWalToArchive(

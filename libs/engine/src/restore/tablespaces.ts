@@ -5,8 +5,8 @@ import type { DataBackup } from '#catalog/backup-record';
 import { PgmusterError } from '#common/errors';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
 
-import { assertOutside, assertWritable, refuseDestination } from './destination-guards.js';
 import type { Destination } from './destination.js';
+import { assertOutside, assertWritable, refuseDestination } from './destination-guards.js';
 import type { TablespaceMapping } from './restore-request.js';
 
 const GATHERED = 'pgmuster_tablespaces';

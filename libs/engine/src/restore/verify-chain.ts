@@ -1,13 +1,13 @@
 import { hasContent, isUsable, nameOf, type DataBackup } from '#catalog/backup-record';
 import { brokenChain } from '#catalog/restore-candidates';
+import { givenUp } from '#catalog/wal-horizon';
 import { PgmusterError, hasCode } from '#common/errors';
+import { parseSegmentName } from '#postgres/wal-name';
 
 import type { Operation } from '../operation.js';
 import { judge, validateBackups } from '../validate/validate.js';
 import { verifyManifest } from '../validate/verify.js';
 import { planRestore, type RestorePlan } from './plan.js';
-import { givenUp } from '#catalog/wal-horizon';
-import { parseSegmentName } from '#postgres/wal-name';
 
 /**
  * Verifies a plan's chain. When that has rotted and an older chain reaches the same target with more

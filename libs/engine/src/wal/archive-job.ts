@@ -1,6 +1,6 @@
 import { readyFiles } from '#postgres/archive-status';
-
 import { walFileKind } from '#postgres/wal-name';
+
 import type { Operation } from '../operation.js';
 import { pushInOrder } from './archive-push.js';
 import { sweepArchive } from './sweep.js';

@@ -1,5 +1,6 @@
 import type { Catalog } from '#catalog/catalog';
 import { earliestPointAfter, vouchedEnd } from '#catalog/restore-candidates';
+import { givenUp } from '#catalog/wal-horizon';
 import { PgmusterError, hasCode, type Facts } from '#common/errors';
 import { formatLsn } from '#postgres/lsn';
 import { segmentOnPath, type History } from '#postgres/timeline';
@@ -10,7 +11,6 @@ import type { Operation } from '../operation.js';
 import { followWal, type WalJourney, type WalRoute } from './follow-wal.js';
 import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
-import { givenUp } from '#catalog/wal-horizon';
 
 interface WalPath {
   readonly catalog: Catalog;

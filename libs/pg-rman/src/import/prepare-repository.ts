@@ -8,10 +8,10 @@ import { MIB } from '#common/units';
 import { createRepository } from '#engine/init/init';
 import { CONTROL_FILE, parseControlFile, type ControlFile } from '#postgres/control-file';
 import { readDescription } from '#repository/description';
+import { passphraseForNew } from '#repository/passphrase';
 import { Repository } from '#repository/repository';
 import { locationAt, openStore } from '#storage/open-store';
 
-import { passphraseForNew } from '#repository/passphrase';
 import { BLACK_LIST, SNAPSHOT_SCRIPT, refuseOldCatalog } from '../catalog-files.js';
 import { INI_NAME } from '../ini.js';
 import { readFileList, readWholeFile } from './file-list.js';

@@ -3,7 +3,6 @@ import type { CompletedPart, S3 } from '@aws-sdk/client-s3';
 import { MIB } from '#common/units';
 
 import type { ObjectWriter } from '../object-store.js';
-
 import type { Bucket } from './bucket.js';
 import { ignoring, incompleteReply } from './s3-errors.js';
 

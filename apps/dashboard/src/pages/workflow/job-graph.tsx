@@ -7,13 +7,14 @@ import {
   type Node,
   type NodeProps,
 } from '@xyflow/react';
-import '@xyflow/react/dist/base.css';
 import type { ReactNode } from 'react';
 
 import type { Schemas } from '../../api/client';
 import { formatSize, formatSpan, secondsBetween } from '../../format';
 import { useWidth } from '../../ui/use-width';
 import { Status } from '../../ui/values';
+
+import '@xyflow/react/dist/base.css';
 
 type Step = Schemas['StepDto'];
 type StepNode = Node<{ step: Step; downwards: boolean }>;
