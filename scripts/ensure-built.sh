@@ -7,7 +7,7 @@ wanted=$(cksum <package-lock.json)
 if [ "$(cat node_modules/.installed 2>/dev/null)" != "$wanted" ]; then
   echo "Installing dependencies..." >&2
   # Engine warnings are about the system's Node; everything runs on the Node 24 installed here.
-  # The first three undo what an outer "npm install --global" or "npm pack --dry-run" passes down.
+  # The first three undo what an outer npm, which runs this as "prepare", may pass down.
   npm ci --no-global --prefix "$PWD" --no-dry-run \
     --include=dev --include=optional --ignore-scripts --no-audit --no-fund --loglevel=error >&2
   echo "$wanted" >node_modules/.installed

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs pgmuster outside the checkout in each way named, and tests what was installed.
-# The ways are "global" and "local", from the tarball, and "git", globally from the last commit.
+# The ways are "global" and "local", from the tarball, and "git", from the last commit.
 set -eu
 cd "$(dirname "$0")/.."
 checkout=$PWD
@@ -19,11 +19,11 @@ for way; do
   echo "Installing: $way" >&2
   mkdir "$place/$way"
   cd "$place/$way"
-  executable=$PWD/bin/pgmuster
+  executable=$PWD/node_modules/.bin/pgmuster
   case $way in
-  global) install --global --prefix "$PWD" "$tarball" ;;
-  git) install --global --prefix "$PWD" "git+file://$checkout" ;;
-  local) install --prefix "$PWD" "$tarball" && executable=$PWD/node_modules/.bin/pgmuster ;;
+  global) install --global --prefix "$PWD" "$tarball"; executable=$PWD/bin/pgmuster ;;
+  local) install --prefix "$PWD" "$tarball" ;;
+  git) install --prefix "$PWD" "git+file://$checkout" ;;
   *) echo "The ways are global, local and git." >&2 && exit 2 ;;
   esac
 

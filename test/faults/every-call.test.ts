@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 
 import { expect, it } from 'vitest';
@@ -22,11 +22,15 @@ import {
 
 const LONG = { timeout: 30 * MINUTE };
 
-/** The objects that the next run would find, but for their random names. */
-function shapeOf(repository: string) {
-  return filesUnder(repository)
-    .filter((path) => !path.endsWith('.unfinished'))
-    .map((path) => relative(repository, path).replace(/\d{8}T\d{6}Z-\w{6}|[0-9a-f-]{12,}/g, 'ID'))
+function objectsIn(repository: string) {
+  const paths = filesUnder(repository).filter((path) => !path.endsWith('.unfinished'));
+  return new Set(paths.map((path) => `${relative(repository, path)} ${statSync(path).ino}`));
+}
+
+/** What has been written or removed, but for the random and the rising parts of its names. */
+function changeOf(before: Set<string>, after: Set<string>) {
+  return [...before.symmetricDifference(after)]
+    .map((name) => name.replace(/\d{8}T\d{6}Z-\w{6}|[\dA-Fa-f-]{12,}| \d+$/g, ''))
     .sort()
     .join();
 }
@@ -44,15 +48,16 @@ async function atEveryCall(
   const { sandbox, repository } = site;
   const pristine = sandbox.path('pristine');
   execFileSync('cp', ['-a', repository, pristine]);
-  let [states, last] = [0, ''];
+  let [states, last] = [0, 'none yet'];
 
   for (let nth = 1; ; nth++) {
     await prepare?.();
+    const before = objectsIn(repository);
     const trap = sabotage(sandbox, { kind: 'kill', nth, under: repository });
     const { code, stderr } = await site.start(args, trap).ended;
     expect(code === 0 || /^sabotaged/m.test(stderr), stderr).toBe(true);
 
-    const shape = shapeOf(repository);
+    const shape = changeOf(before, objectsIn(repository));
     if (shape !== last || code === 0) {
       await check().catch((error) => {
         throw new Error(`after call ${nth}: ${stderr}\n${error.message}`, { cause: error });
