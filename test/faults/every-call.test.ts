@@ -31,7 +31,7 @@ function objectsIn(repository: string) {
 function changeOf(before: Set<string>, after: Set<string>) {
   return [...before.symmetricDifference(after)]
     .map((name) => name.replace(/\d{8}T\d{6}Z-\w{6}|[\dA-Fa-f-]{12,}| \d+$/g, ''))
-    .sort()
+    .sort((a, b) => a.localeCompare(b))
     .join();
 }
 
