@@ -293,7 +293,7 @@ describe.skipIf(lacks('Redis'))('on Redis', () => {
     const { url } = await startRedis(site.sandbox);
     const admin = redisClient(url);
     const [, rule] = /^ACL SETUSER (db-1 .*)$/m.exec(
-      readFileSync(`${PACKAGE_ROOT}/docs/access.md`, 'utf8'),
+      readFileSync(`${PACKAGE_ROOT}/docs/security.md`, 'utf8'),
     )!;
     await admin.call('ACL', 'SETUSER', ...rule.split(' '));
     const queue = url.replace('//', '//db-1:PASSWORD@');

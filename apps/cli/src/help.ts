@@ -116,5 +116,5 @@ Other options:
       --pg-bin=PATH                  drill: PostgreSQL's programs
       --check-sql=QUERY              drill: a query that must return true (repeatable)
 
-The manual is in the docs folder of the package; start with cli.md.
+The manual is in the docs folder of the package; start with getting-started.md.
 `;

@@ -62,7 +62,7 @@ export async function readIniSettings(
         path,
         line,
         `${key} is not a setting of this file`,
-        'Mend or remove the line. docs/cli.md lists the keys.',
+        'Mend or remove the line. docs/settings.md lists the keys.',
       );
     }
     settings[entry[0]] = parseSetting(entry[1], value, `${key} in ${path}, line ${line},`);

@@ -102,7 +102,7 @@ function queryFailed(cause: pg.DatabaseError): PgmusterError {
   return new PgmusterError('QUERY_FAILED', `the server refused a query: ${cause.message}`, {
     facts: { sqlstate: cause.code },
     hint: denied
-      ? 'Connect as a superuser, or give this role the grants that docs/cli.md lists.'
+      ? 'Connect as a superuser, or give this role the grants that docs/settings.md lists.'
       : (cause.hint ?? 'See the server log.'),
     cause,
   });
