@@ -1,4 +1,11 @@
-import { appendFileSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 
 import { afterAll, beforeAll, expect, inject, it } from 'vitest';
@@ -40,17 +47,17 @@ it("shows backups in pg_rman's layouts, newest first", async () => {
     ' StartTime           EndTime              Mode    Size   TLI  Status ',
     '='.repeat(69),
     expect.stringMatching(`^${TIME}  ${TIME}  ARCH  [ \\d]{4}[k\\d]B     1  DONE$`),
-    expect.stringMatching(`^${TIME}  ${TIME}  FULL  \\d{4}kB     1  OK$`),
+    expect.stringMatching(`^${TIME}  ${TIME}  FULL  [ \\d]{4}kB     1  OK$`),
   ]);
   expect(await lines('show', 'detail')).toEqual([
     '='.repeat(118),
     ' StartTime           EndTime              Mode    Data  ArcLog  SrvLog   Total  Compressed  CurTLI  ParentTLI  Status ',
     '='.repeat(118),
     expect.stringMatching(
-      `^${TIME}  ${TIME}  ARCH    ----  \\d{4}kB    ----  .{6}        true       1          0  DONE$`,
+      `^${TIME}  ${TIME}  ARCH    ----  [ \\d]{4}kB    ----  .{6}        true       1          0  DONE$`,
     ),
     expect.stringMatching(
-      `^${TIME}  ${TIME}  FULL  \\d{4}kB  \\d{4}kB    ----  \\d{4}kB        true       1          0  OK$`,
+      `^${TIME}  ${TIME}  FULL  [ \\d]{4}kB  [ \\d]{4}kB    ----  [ \\d]{4}kB        true       1          0  OK$`,
     ),
   ]);
 
@@ -132,6 +139,25 @@ it('answers bad input with a code, a hint and the exit code of pg_rman', async (
 
   expectError(await Child.pgmuster(['show']).ended, 'INVALID_ARGUMENT', 12);
   expect(await site.statuses()).toEqual(['OK', 'DONE']);
+});
+
+it('says where the cluster lay when a restore has no destination', async () => {
+  const report = await site.refuses(['restore'], 'INVALID_ARGUMENT', 12, { PGDATA: '' });
+  expect(report).toContain(`The newest backup is of PostgreSQL 17 in "${site.cluster.pgdata}"`);
+});
+
+it('finishes an interrupted init, but only with the same encryption', async () => {
+  const begun = new Site(sandbox, site.cluster, sandbox.path('begun'));
+  const secret = { PGMUSTER_PASSPHRASE: 'the passphrase' };
+  await begun.start(['init', '--encrypt'], secret).succeeded();
+  rmSync(join(begun.repository, 'pg_rman.ini'));
+
+  await begun.refuses(['init'], 'REPOSITORY_NOT_EMPTY', 2);
+  await begun.refuses(['init', '--encrypt'], 'REPOSITORY_NOT_EMPTY', 2, {
+    PGMUSTER_PASSPHRASE: 'another',
+  });
+  await begun.start(['init', '--encrypt'], secret).succeeded();
+  await begun.start(['backup', '-b', 'full'], secret).succeeded();
 });
 
 it('prints help and version, and is silent with --quiet', async () => {

@@ -85,6 +85,10 @@ it('uses the Unix socket and the name of the system user by default', async () =
   expect(await exitCode(['-h', '/tmp', '-U', 'plain'])).toBe(15);
 });
 
+it('takes the port of the server on PGDATA when neither host nor port is named', async () => {
+  expect(await exitCode([], { PGHOST: '', PGPORT: '', PGUSER: '' })).toBe(0);
+});
+
 it('finds a password in PGPASSWORD, in a private .pgpass, or on standard input with -W', async () => {
   const asSecret = ['-U', 'secret'];
   expect(await site.refuses([...CHECK, ...asSecret, '-w'], 'CONNECTION_FAILED', 15)).toMatch(
@@ -192,7 +196,7 @@ it('lets a role back up with exactly the grants that the manual gives', async ()
   const asRole = ['backup', '-b', 'full', '-U', 'nobody_special', '-d', 'postgres'];
   expect(await site.refuses(asRole, 'QUERY_FAILED', 14)).toMatch(/grants/);
 
-  const manual = readFileSync(new URL('../docs/cli.md', import.meta.url), 'utf8');
+  const manual = readFileSync(new URL('../docs/settings.md', import.meta.url), 'utf8');
   await site.sql(/^GRANT EXECUTE .* TO /m.exec(manual)![0] + 'nobody_special');
   expect((await site.run(...asRole, '-P')).stderr).toMatch(/^copy: 100% .* left$[^]*is complete/m);
 });

@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
 
 import { Sandbox } from '../sandbox/sandbox.js';
-import { Site } from './support/site.js';
+import { Site, createTable, rowsOf } from './support/site.js';
 
 const STEPS = `SELECT string_agg(step, ' ' ORDER BY id) FROM steps`;
 
@@ -50,8 +50,9 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
     await site.sql(
       'CREATE DATABASE dropped TEMPLATE postgres',
       `SELECT pg_create_restore_point('before the drop')`,
-      'DROP DATABASE dropped',
     );
+    at.beforeDrop = await site.cluster.now();
+    await site.sql('DROP DATABASE dropped');
     at.lastTime = await site.cluster.now();
     await site.backUp('archive');
     await site.destroy();
@@ -91,10 +92,14 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
     expect(await stepsAt('--recovery-target-name', `it's \\ "here"`)).toBe('a b');
   });
 
-  it('recovers a database to just before it was dropped', async () => {
-    const copy = await site.restoreCopy('--recovery-target-name=before the drop');
-    expect(await copy.value(STEPS, 'dropped')).toBe('a b c p d e');
-  });
+  it.each(['name', 'time'])(
+    'recovers a database to a %s just before it was dropped',
+    async (kind) => {
+      const value = kind === 'name' ? 'before the drop' : at.beforeDrop;
+      const copy = await site.restoreCopy(`--recovery-target-${kind}=${value}`);
+      expect(await copy.value(STEPS, 'dropped')).toBe('a b c p d e');
+    },
+  );
 
   it('recovers to the end of a chosen backup', async () => {
     expect(await stepsAt('--from-backup', at.full, '--recovery-target=immediate')).toBe('a');
@@ -123,5 +128,39 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
     await refused('--recovery-target-lsn', 'FF/0', 'TARGET_UNREACHABLE');
     await refused('--recovery-target-timeline', '7', 'TIMELINE_NOT_FOUND');
     await refused('--from-backup', '2001-01-01 00:00:00', 'NO_USABLE_BACKUP');
+  });
+});
+
+describe('the moment before a DROP on a quiet server', () => {
+  it('can be read while the recovery pauses, also right after a backup', async () => {
+    const site = await Site.create();
+    await site.sql(createTable('first', 100), createTable('second', 200));
+    const rows = [await rowsOf(site.cluster, 'first'), await rowsOf(site.cluster, 'second')];
+    await site.backUp('full');
+    const time = await site.cluster.now();
+    await site.sql('DROP TABLE first');
+    const xid = await site.cluster.value([
+      'BEGIN',
+      'DROP TABLE second',
+      'CREATE TABLE x AS SELECT txid_current() AS id',
+      'COMMIT',
+      'TABLE x',
+    ]);
+    await site.backUp('archive');
+
+    for (const [i, table, target] of [
+      [0, 'first', ['--recovery-target-time', time]],
+      [1, 'second', ['--recovery-target-xid', xid, '--recovery-target-inclusive=false']],
+    ] as const) {
+      const copy = await site.beside();
+      await site.start(['restore', '-D', copy.pgdata, ...target]).succeeded();
+      await copy.start();
+      await copy.waitUntil('pg_is_wal_replay_paused()');
+      expect(
+        await copy.value(`SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock'`),
+      ).toBe('0');
+      expect(await rowsOf(copy, table)).toBe(rows[i]);
+      await copy.stop('immediate');
+    }
   });
 });

@@ -148,12 +148,7 @@ async function storeArchive(site: Site) {
 it.each([
   ['combine', ['full', 'incremental'], ['combine'], [0, 1]],
   ['delete', ['full', 'incremental', 'full'], ['delete', '2999'], [2]],
-  [
-    'expire',
-    ['full', 'full', 'archive'],
-    ['expire', '--keep-data-generations=1', '--keep-wal-days=1'],
-    [1],
-  ],
+  ['expire', ['full', 'full', 'archive'], ['expire', '--keep-data-generations=1'], [1]],
 ])('%s', LONG, async (_, modes, args, kept) => {
   const { site, backups } = await history(modes);
   const rows = await rowsOf(site.cluster, 't');

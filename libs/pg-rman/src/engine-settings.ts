@@ -8,6 +8,7 @@ import type { BackupSettings } from '#engine/backup/backup-settings';
 import type { KeepRequest } from '#engine/prune/keep-limits';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import type { ConnectionSettings } from '#postgres/connection';
+import { runningPostmaster } from '#postgres/postmaster';
 
 import { SNAPSHOT_SCRIPT, readBlackList } from './catalog-files.js';
 import { mayPush } from './discover-paths.js';
@@ -41,10 +42,15 @@ export async function backupSettingsOf(
 
   const backupPath = required(settings, 'backupPath');
   const script = join(backupPath, SNAPSHOT_SCRIPT);
+  // The connection is the primary's, which a standby's own port says nothing about.
+  const server =
+    settings.standbyPort === undefined
+      ? await runningPostmaster(pgdata).catch(() => undefined)
+      : undefined;
   return {
     pgdata,
     pgconfPath: settings.pgconfPath,
-    connection,
+    connection: { ...connection, localPort: server?.port },
     standby: { host: settings.standbyHost, port: settings.standbyPort },
     standbyTimeout: settings.standbyTimeout,
     excluded: await readBlackList(backupPath),

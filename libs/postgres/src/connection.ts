@@ -16,6 +16,8 @@ import { tlsAttempts } from './sslmode.js';
 export interface ConnectionSettings {
   readonly host?: string;
   readonly port?: number;
+  /** The port to use when nothing names a host or a port. */
+  readonly localPort?: number;
   readonly username?: string;
   readonly dbname?: string;
   readonly sslmode?: string;
@@ -37,7 +39,8 @@ export interface Endpoint {
 const SOCKET_DIRECTORIES = ['/var/run/postgresql', '/tmp'];
 
 function resolveEndpoint(settings: ConnectionSettings, env: NodeJS.ProcessEnv): Endpoint {
-  const port = settings.port ?? Number(env.PGPORT || 5432);
+  const named = settings.host || env.PGHOST || env.PGHOSTADDR;
+  const port = settings.port ?? Number(env.PGPORT || (!named && settings.localPort) || 5432);
   if (!Number.isInteger(port) || port < 1 || port > 65535) {
     throw new PgmusterError('INVALID_ARGUMENT', `"${settings.port ?? env.PGPORT}" is no port`, {
       facts: { PGPORT: env.PGPORT },
@@ -46,7 +49,7 @@ function resolveEndpoint(settings: ConnectionSettings, env: NodeJS.ProcessEnv): 
   }
 
   const socket = SOCKET_DIRECTORIES.find((folder) => existsSync(`${folder}/.s.PGSQL.${port}`));
-  const host = settings.host || env.PGHOST || env.PGHOSTADDR || socket || 'localhost';
+  const host = named || socket || 'localhost';
   const user = settings.username || env.PGUSER || userInfo().username;
   return { host, port, user, database: settings.dbname || env.PGDATABASE || user };
 }

@@ -27,12 +27,26 @@ const XACT_MANAGER = 1;
 const XACT_KIND_MASK = 0x70;
 const XACT_HAS_INFO = 0x80;
 const XACT_COMMIT = 0x00;
+const XACT_PREPARE = 0x10;
 const XACT_ABORT = 0x20;
 const XACT_COMMIT_PREPARED = 0x30;
 const XACT_ABORT_PREPARED = 0x40;
+const XACT_SETTLING = [
+  XACT_COMMIT,
+  XACT_PREPARE,
+  XACT_ABORT,
+  XACT_COMMIT_PREPARED,
+  XACT_ABORT_PREPARED,
+];
+
+const DATABASE_MANAGER = 4;
 
 const TABLESPACE_MANAGER = 5;
 const TABLESPACE_CREATE = 0x00;
+const TABLESPACE_DROP = 0x10;
+
+const STANDBY_MANAGER = 8;
+const STANDBY_LOCK = 0x00;
 
 function isXlog({ bytes }: WalRecord, kind: number): boolean {
   return bytes[MANAGER_OFFSET] === XLOG_MANAGER && (bytes[INFO_OFFSET]! & 0xf0) === kind;
@@ -122,6 +136,32 @@ export function createdTablespace(record: WalRecord): string | undefined {
 
   // The path is empty for a tablespace that lies in pg_tblspc itself.
   return readData(record, (data) => textAt(data, 4)) || undefined;
+}
+
+/**
+ * What a record does to those who read the cluster. It "settles" a transaction, or acts ahead of
+ * one's commit: it "locks" readers out of a table, or "drops" the files of a database or tablespace.
+ */
+export function effectOf(
+  { bytes }: WalRecord,
+  majorVersion: number,
+): 'settles' | 'locks' | 'drops' | undefined {
+  const kind = bytes[INFO_OFFSET]! & 0xf0;
+  switch (bytes[MANAGER_OFFSET]) {
+    case XACT_MANAGER:
+      return XACT_SETTLING.includes(kind & XACT_KIND_MASK) ? 'settles' : undefined;
+    case STANDBY_MANAGER:
+      return kind === STANDBY_LOCK ? 'locks' : undefined;
+    case TABLESPACE_MANAGER:
+      return kind === TABLESPACE_DROP ? 'drops' : undefined;
+    case DATABASE_MANAGER: {
+      const isDrop = kind === (majorVersion >= 15 ? 0x20 : 0x10);
+      // A database that has moved drops its old files after its commit, in no transaction.
+      return isDrop && bytes.readUInt32LE(4) !== 0 ? 'drops' : undefined;
+    }
+    default:
+      return undefined;
+  }
 }
 
 /** Whether a recovery to `point` stops at this record, by PostgreSQL's rules. */

@@ -14,13 +14,15 @@ import {
   type ClusterIdentity,
   type Description,
 } from './description.js';
-import { RESERVE_KEY } from './layout.js';
+import { DESCRIPTION_KEYS, RESERVE_KEY } from './layout.js';
 import { Leases } from './leases.js';
 import type { Objects } from './objects.js';
 import { currentPassphrase, readPassphrase } from './passphrase.js';
 import { Records } from './records.js';
 import { WalStore } from './wal-store.js';
 import { newCipher, unwrapKey, wrapKey } from './wrapped-key.js';
+
+const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY];
 
 /** An open repository as plain data, for a worker thread. */
 export interface RepositoryHandle {
@@ -50,26 +52,59 @@ export class Repository implements Objects {
     cluster: ClusterIdentity,
     passphrase?: string,
   ): Promise<Repository> {
-    const found = (await store.children('')).find((name) => !/^(\.|lost\+found$)/.test(name));
-    if (found === undefined) await assertExclusiveCreate(store);
-
-    const repository = new Repository(
-      store,
-      cluster,
-      passphrase === undefined ? undefined : newCipher(),
-    );
-    if (
-      found !== undefined ||
-      !(await writeDescription(store, await repository.describe(passphrase)))
-    ) {
-      throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${repository.address}" is not empty`, {
-        facts: { path: repository.address, found },
+    const names = (await store.children('')).filter((name) => !/^(\.|lost\+found$)/.test(name));
+    const repository =
+      names.length === 0
+        ? await Repository.begin(store, cluster, passphrase)
+        : names.every((name) => CREATED_KEYS.includes(name)) &&
+          (await Repository.resume(store, cluster, passphrase));
+    if (!repository) {
+      const path = formatLocation(store.location);
+      throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${path}" is not empty`, {
+        facts: { path, found: names[0] },
         hint: 'Choose a new or empty place. An existing repository needs no second init.',
       });
     }
 
     await repository.keepReserve();
     return repository;
+  }
+
+  /** Undefined when another process was first. */
+  private static async begin(
+    store: ObjectStore,
+    cluster: ClusterIdentity,
+    passphrase: string | undefined,
+  ): Promise<Repository | undefined> {
+    await assertExclusiveCreate(store);
+    const repository = new Repository(
+      store,
+      cluster,
+      passphrase === undefined ? undefined : newCipher(),
+    );
+    return (await writeDescription(store, await repository.describe(passphrase)))
+      ? repository
+      : undefined;
+  }
+
+  /** Finishes what an interrupted `create` began, if that was asked for the same thing. */
+  private static async resume(
+    store: ObjectStore,
+    cluster: ClusterIdentity,
+    passphrase: string | undefined,
+  ): Promise<Repository | undefined> {
+    const description = await readDescription(store);
+    if (!description || keyContext(description.cluster) !== keyContext(cluster)) return undefined;
+
+    const { encryption } = description;
+    const cipher =
+      encryption && passphrase !== undefined
+        ? await unwrapKey(encryption, passphrase, keyContext(cluster))
+        : undefined;
+    if (!cipher && (encryption || passphrase !== undefined)) return undefined;
+
+    await replaceDescription(store, description);
+    return new Repository(store, cluster, cipher);
   }
 
   /** An encrypted one takes its passphrase from the file, or else from the environment. */

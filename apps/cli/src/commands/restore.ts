@@ -1,4 +1,6 @@
+import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
+import { PgmusterError, explain } from '#common/errors';
 import { planRestore } from '#engine/restore/plan';
 import { summarizePlan } from '#engine/restore/plan-summary';
 import { restore } from '#engine/restore/restore';
@@ -12,7 +14,7 @@ import { startingBackup, targetFieldsOf } from '../target.js';
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);
   const { options, terminal } = invocation;
-  const pgdata = required(options, 'pgdata');
+  const pgdata = await destinationOf(invocation);
   const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
   // A limit that was set for the nightly backup must not slow a restore down unasked.
   await using op = await invocation.open({ maxRate: call.options.maxRate });
@@ -46,4 +48,27 @@ export async function run(call: CommandCall): Promise<void> {
       'it will pause, read-only, at the target; "SELECT pg_wal_replay_resume()" then opens it',
     );
   }
+}
+
+/** Whoever has only the repository may not know where the cluster lay. */
+async function destinationOf(invocation: Invocation): Promise<string> {
+  try {
+    return required(invocation.options, 'pgdata');
+  } catch (thrown) {
+    const { code, message, facts, hint } = explain(thrown);
+    const source = await newestSource(invocation).catch(() => undefined);
+    if (source === undefined) throw thrown;
+    throw new PgmusterError(code, message, {
+      facts,
+      hint: `${hint} The newest backup is of ${source}.`,
+    });
+  }
+}
+
+async function newestSource(invocation: Invocation): Promise<string | undefined> {
+  await using op = await invocation.open();
+  const { backups } = await op.repository.records.load();
+  const source = backups.filter(hasContent).find(holdsData)?.content.source;
+  const { majorVersion } = op.repository.cluster;
+  return source && `PostgreSQL ${majorVersion} in "${source.pgdata}" on ${source.host}`;
 }

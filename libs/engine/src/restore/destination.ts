@@ -173,6 +173,6 @@ async function readOwnControl(
 
   throw new PgmusterError('WRONG_CLUSTER', `"${pgdata}" holds another cluster`, {
     facts: { pgdata, systemIdentifier: String(control.systemIdentifier) },
-    hint: 'Check the path. If that cluster is to go, move it away or empty the directory first.',
+    hint: 'Check the path. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
   });
 }

@@ -9,6 +9,7 @@ import type { History } from '#postgres/timeline';
 import type { Operation } from '../operation.js';
 import { availableWal, lostHistoryError, type WalInventory } from '../wal/wal-inventory.js';
 import type { LooseWal } from '../wal/wal-source.js';
+import { withCleanStop } from './clean-stop.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
 import { inspectDestination, type Destination } from './destination.js';
 import { findRoute, type Route } from './find-route.js';
@@ -55,7 +56,7 @@ export async function planRestore(
   const history = chooseTimeline(request, catalog, inventory, destination.timeline);
   const later = laterTimelineWarning(inventory, history);
   const question = { catalog, inventory, history, point: target.point, backupId };
-  const route = await findRoute(op, question).catch((error: unknown) => {
+  const found = await findRoute(op, question).catch((error: unknown) => {
     if (later === undefined || !hasCode(error, 'TARGET_UNREACHABLE')) throw error;
     throw new PgmusterError(error.code, error.message, {
       facts: error.facts,
@@ -63,8 +64,9 @@ export async function planRestore(
     });
   });
   if (target.timeline === undefined) {
-    await assertTimeIsOnTimeline(op, inventory, history, target.point, route);
+    await assertTimeIsOnTimeline(op, inventory, history, target.point, found);
   }
+  const route = withCleanStop(found, target.action);
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,

@@ -6,7 +6,7 @@ import { segmentOnPath, type History } from '#postgres/timeline';
 import { segmentNumberOf } from '#postgres/wal-name';
 
 import { trackProgress, type Operation } from '../operation.js';
-import type { ScanResult } from './scan-segments.task.js';
+import type { OpenTail, ScanResult } from './scan-segments.task.js';
 import type { WalSource } from './wal-source.js';
 
 const MIN_RUN_BYTES = 4 * MIB;
@@ -91,7 +91,17 @@ function join(earlier: ScanResult | undefined, later: ScanResult): ScanResult {
     ...later,
     last: later.last ?? earlier?.last ?? null,
     lastCommit: later.lastCommit ?? earlier?.lastCommit ?? null,
+    tail: earlier ? joinTails(earlier.tail, later.tail) : later.tail,
     tablespaces: [...(earlier?.tablespaces ?? []), ...later.tablespaces],
     limits: higherLimits(earlier?.limits ?? [], later.limits),
+  };
+}
+
+function joinTails(earlier: OpenTail, later: OpenTail): OpenTail {
+  if (later.since !== null) return later;
+  return {
+    since: earlier.since,
+    locks: earlier.locks || later.locks,
+    drops: earlier.drops || later.drops,
   };
 }

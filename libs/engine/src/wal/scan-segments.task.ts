@@ -8,6 +8,7 @@ import { WalReader } from '#postgres/wal-reader';
 import {
   changedLimits,
   createdTablespace,
+  effectOf,
   stopsAt,
   transactionEndTime,
 } from '#postgres/wal-record';
@@ -27,6 +28,14 @@ interface ScanRequest {
   readonly until: Lsn | null;
 }
 
+/** The WAL after the last commit, abort or PREPARE, which changes no row that can be seen. */
+export interface OpenTail {
+  /** Null if it began before the scan did. */
+  readonly since: Lsn | null;
+  locks: boolean;
+  drops: boolean;
+}
+
 export interface ScanResult {
   /**
    * "target" and "until" are the request's; "continues" means that the next run follows on.
@@ -39,6 +48,8 @@ export interface ScanResult {
   last: { readonly lsn: Lsn; readonly end: Lsn } | null;
   /** The last commit or abort that was read, the target's own left out. */
   lastCommit: { readonly lsn: Lsn; readonly time: Timestamp } | null;
+  /** Up to the target's own record. */
+  tail: OpenTail;
   /** The directories in which replay creates tablespaces. */
   readonly tablespaces: string[];
   /** The highest limits that the server was restarted with. */
@@ -55,6 +66,7 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
     segmentNumber: request.firstNumber,
     last: null,
     lastCommit: null,
+    tail: { since: null, locks: false, drops: false },
     tablespaces: [],
     limits: [],
   };
@@ -83,6 +95,10 @@ export async function scanSegments(bench: Workbench, request: ScanRequest): Prom
       if (stopsAt(record, request.point, majorVersion)) return { ...result, outcome: 'target' };
       const time = transactionEndTime(record);
       if (time !== undefined) result.lastCommit = { lsn: record.lsn, time };
+      const effect = effectOf(record, majorVersion);
+      if (effect === 'settles') result.tail = { since: record.end, locks: false, drops: false };
+      else if (effect) result.tail[effect] = true;
+
       if (request.until !== null && record.end >= request.until) {
         return { ...result, outcome: 'until' };
       }
