@@ -268,3 +268,39 @@ it('pauses at its target though the original had hot_standby off', async () => {
   await copy.waitUntil('pg_is_wal_replay_paused()');
   expect(await copy.value('SELECT count(*) FROM t')).toBe('10');
 });
+
+it('warns of an included file that is gone from a folder which is still there', async () => {
+  const site = await Site.create();
+  const shared = await site.sandbox.directory('shared');
+  const tuning = join(shared, 'tuning.conf');
+  writeFileSync(tuning, `work_mem = '9MB'\n`);
+  appendFileSync(join(site.cluster.pgdata, 'postgresql.conf'), `include_dir '${shared}'\n`);
+  await site.backUp('full');
+  await site.destroy();
+  rmSync(tuning);
+
+  const { stderr } = await site.run('restore');
+  const [, copy] = /WARNING: ".*tuning.conf" is gone.* copy is "(.*)"/.exec(stderr) ?? [stderr];
+  expect(readFileSync(copy!, 'utf8')).toContain('9MB');
+  expect(readdirSync(shared)).toEqual([]);
+});
+
+it("gives a new data directory to its parent's owner, whoever has the repository", async () => {
+  const site = await Site.create();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.destroy();
+  if (site.sandbox.owner) execFileSync('chown', ['-R', '54321:54321', site.repository]);
+
+  const home = await site.sandbox.directory('home');
+  const copy = new Cluster(
+    site.cluster.pgBin,
+    join(home, 'data'),
+    site.cluster.port,
+    join(home, 'log'),
+    '',
+  );
+  await site.json('restore', '-D', copy.pgdata);
+  expect(lstatSync(copy.pgdata).uid).toBe(lstatSync(home).uid);
+  expect(await (await recover(copy)).value('SELECT count(*) FROM t')).toBe('10');
+});

@@ -23,7 +23,10 @@ it('takes no name, in a manifest or an imported list, that leaves its directory'
   fc.assert(
     fc.property(names, (name) => {
       const parse = () => parseFileList(`${name} f 1 2 0600 2026-03-04 15:30:00\n`, 'list');
-      if (!isSafePath(name)) return expect(parse).toThrow(/malformed/);
+      if (!isSafePath(name)) {
+        expect(parse).toThrow(/malformed/);
+        return;
+      }
 
       expect(parse()).toMatchObject([{ path: name }]);
       expect(join('/data', name)).toBe(`/data/${name}`);

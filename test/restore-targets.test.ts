@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
 
 import { Sandbox } from '../sandbox/sandbox.js';
+import { waitFor } from '../sandbox/wait.js';
 import { Site, createTable, rowsOf } from './support/site.js';
 
 const STEPS = `SELECT string_agg(step, ' ' ORDER BY id) FROM steps`;
@@ -162,5 +163,39 @@ describe('the moment before a DROP on a quiet server', () => {
       expect(await rowsOf(copy, table)).toBe(rows[i]);
       await copy.stop('immediate');
     }
+  });
+});
+
+describe('the moment before a DROP DATABASE that is slow to commit', () => {
+  it.each([
+    ['off', 'another commit'],
+    ['pglz', 'a crash'],
+  ])('has the database, with wal_compression %s, though %s comes first', async (packing, event) => {
+    const site = await Site.create();
+    const { cluster } = site;
+    await site.sql(`ALTER SYSTEM SET wal_compression = ${packing}`, 'SELECT pg_reload_conf()');
+    await site.sql(createTable('t', 100), 'CREATE DATABASE doomed TEMPLATE postgres');
+    await site.backUp('full');
+
+    await using blocker = await cluster.connect();
+    await using dropper = await cluster.connect();
+    for (const client of [blocker, dropper]) client.on('error', () => {});
+
+    await site.sql('CHECKPOINT');
+    const time = await cluster.now();
+    await blocker.query('BEGIN; LOCK pg_tablespace');
+    const dropping = dropper.query('DROP DATABASE doomed').catch(() => {});
+    await waitFor('the database to be marked invalid', async () => {
+      const marked = `SELECT FROM pg_database WHERE datconnlimit = -2
+                      AND EXISTS (SELECT FROM pg_locks WHERE NOT granted)`;
+      return (await blocker.query(marked)).rowCount === 1;
+    });
+
+    if (event === 'a crash') await cluster.stop('immediate');
+    else await blocker.query('COMMIT');
+    await dropping;
+
+    await site.restoreInPlace('--recovery-target-time', time);
+    expect(await cluster.value('SELECT current_database()', 'doomed')).toBe('doomed');
   });
 });

@@ -90,8 +90,8 @@ class ClusterWatch {
   async look(): Promise<void> {
     const { pgdata } = this;
     // A directory without its server may be in the middle of a restore.
-    const runs = (await runningPostmaster(pgdata)) !== undefined;
-    const status = await archiverStatus(pgdata, runs ? await this.askServer() : undefined);
+    const server = await runningPostmaster(pgdata);
+    const status = await archiverStatus(pgdata, server && (await this.askServer(server.port)));
     if (status.failing && !this.seen?.failing) {
       this.surroundings.log(
         'warning',
@@ -104,13 +104,14 @@ class ClusterWatch {
     // When the server cannot be asked what it has archived, the directory is swept by the clock.
     const position = this.queryError ? Math.floor(Date.now() / LONGEST_PAUSE) : status.lastArchived;
     const work = `${position} ${isStuck ? status.backlog : 0}`;
-    if (!runs || this.job || work === this.drained || Date.now() < this.nextJobAt) return;
+    if (!server || this.job || work === this.drained || Date.now() < this.nextJobAt) return;
     this.job = this.drain(work, isStuck).finally(() => (this.job = undefined));
   }
 
-  private async askServer(): Promise<ArchiverState | undefined> {
+  private async askServer(localPort: number | undefined): Promise<ArchiverState | undefined> {
     try {
-      await using session = await Session.open(this.cluster.connection, this.surroundings);
+      const connection = { ...this.cluster.connection, localPort };
+      await using session = await Session.open(connection, this.surroundings);
       this.queryError = undefined;
       return await readArchiverState(session);
     } catch (error) {

@@ -48,6 +48,12 @@ const TABLESPACE_DROP = 0x10;
 const STANDBY_MANAGER = 8;
 const STANDBY_LOCK = 0x00;
 
+const HEAP_MANAGER = 10;
+const HEAP_KIND_MASK = 0x70;
+const HEAP_INPLACE = 0x70;
+
+const GLOBAL_TABLESPACE = 1664;
+
 function isXlog({ bytes }: WalRecord, kind: number): boolean {
   return bytes[MANAGER_OFFSET] === XLOG_MANAGER && (bytes[INFO_OFFSET]! & 0xf0) === kind;
 }
@@ -138,14 +144,27 @@ export function createdTablespace(record: WalRecord): string | undefined {
   return readData(record, (data) => textAt(data, 4)) || undefined;
 }
 
+/** The tablespace of the first block that a record refers to. It follows the block's headers. */
+function firstTablespace({ bytes }: WalRecord, majorVersion: number): number | undefined {
+  const [HAS_IMAGE, HAS_HOLE, COMPRESSED] = [0x10, 0x01, majorVersion >= 15 ? 0x1c : 0x02];
+
+  let at = RECORD_HEADER_SIZE + 4;
+  if (bytes[RECORD_HEADER_SIZE + 1]! & HAS_IMAGE) {
+    const image = bytes[at + 4]!;
+    at += image & HAS_HOLE && image & COMPRESSED ? 7 : 5;
+  }
+  return at + 4 <= bytes.length ? bytes.readUInt32LE(at) : undefined;
+}
+
 /**
  * What a record does to those who read the cluster. It "settles" a transaction, or acts ahead of
- * one's commit: it "locks" readers out of a table, or "drops" the files of a database or tablespace.
+ * one's commit: it "locks" readers out of a table, or "drops" a database or tablespace.
  */
 export function effectOf(
-  { bytes }: WalRecord,
+  record: WalRecord,
   majorVersion: number,
 ): 'settles' | 'locks' | 'drops' | undefined {
+  const { bytes } = record;
   const kind = bytes[INFO_OFFSET]! & 0xf0;
   switch (bytes[MANAGER_OFFSET]) {
     case XACT_MANAGER:
@@ -154,6 +173,13 @@ export function effectOf(
       return kind === STANDBY_LOCK ? 'locks' : undefined;
     case TABLESPACE_MANAGER:
       return kind === TABLESPACE_DROP ? 'drops' : undefined;
+    case HEAP_MANAGER: {
+      // A DROP DATABASE first marks its row invalid, in place. A VACUUM's rare change looks the same.
+      const isInPlace = (kind & HEAP_KIND_MASK) === HEAP_INPLACE;
+      return isInPlace && firstTablespace(record, majorVersion) === GLOBAL_TABLESPACE
+        ? 'drops'
+        : undefined;
+    }
     case DATABASE_MANAGER: {
       const isDrop = kind === (majorVersion >= 15 ? 0x20 : 0x10);
       // A database that has moved drops its old files after its commit, in no transaction.

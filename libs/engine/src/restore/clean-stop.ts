@@ -1,5 +1,5 @@
 import { formatLsn } from '#postgres/lsn';
-import type { RecoveryAction } from '#postgres/recovery-target';
+import type { RecoveryTarget } from '#postgres/recovery-target';
 
 import type { Route } from './find-route.js';
 
@@ -9,8 +9,8 @@ import type { Route } from './find-route.js';
  * table is locked for as long as the recovery pauses. Right after the commit before, the rows are
  * the same, and neither has happened.
  */
-export function withCleanStop(route: Route, action: RecoveryAction = 'pause'): Route {
-  const { point, journey, chain } = route;
+export function withCleanStop(route: Route, { point, action = 'pause' }: RecoveryTarget): Route {
+  const { journey, chain } = route;
   const { since, locks, drops } = journey.tail;
   const stopsBeforeCommit =
     point.kind === 'time' || (point.kind === 'xid' && point.inclusive === false);
@@ -18,14 +18,16 @@ export function withCleanStop(route: Route, action: RecoveryAction = 'pause'): R
 
   const consistent = chain[0]!.wal.stop;
   const lsn = since !== null && since > consistent ? since : consistent;
-  const what = drops ? 'drops a database or a tablespace' : 'locks a table';
+  if (lsn > journey.last!.lsn) return route;
+
+  const what = drops ? 'may drop a database or a tablespace' : 'locks a table';
   return {
     ...route,
     point: { kind: 'lsn', lsn, inclusive: false },
     journey: { ...journey, last: { lsn, end: lsn } },
     warnings: [
       ...route.warnings,
-      `a transaction that commits after the target ${what} first; stopping before that, at ${formatLsn(lsn)}, which has the same rows`,
+      `a transaction that is still open at the target ${what}; stopping before that, at ${formatLsn(lsn)}, which has the same rows`,
     ],
   };
 }

@@ -124,6 +124,7 @@ export class ConfigFiles {
 
       const was = resolve(dirname(original), value);
       const now = this.placeOf(was);
+      if (name === 'include_dir' && now === was) this.warnOfLostFiles(was);
       if (name.startsWith('include')) includes.push({ setting: { name, value: now }, was });
       return now === resolve(dirname(file), value) ? undefined : confLine(name, now);
     };
@@ -134,6 +135,17 @@ export class ConfigFiles {
         if (!this.isRestored(path)) continue;
         await this.adjust(path, join(was, relative(setting.value, path)), depth + 1);
       }
+    }
+  }
+
+  /** The folder is still there and is not ours to add to, so the server goes without them. */
+  private warnOfLostFiles(folder: string): void {
+    for (const [original, path] of this.places) {
+      if (dirname(original) !== folder || path === original) continue;
+      this.op.log(
+        'warning',
+        `"${original}" is gone, so its settings do not apply; the backup's copy is "${path}"`,
+      );
     }
   }
 

@@ -1,9 +1,11 @@
 import { stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
 
 import { handOverTo, type Owner } from '#common/files';
 import { postgresUser } from '#postgres/pg-ctl';
 
 import type { Operation } from '../operation.js';
+import { nearestExisting } from './destination-guards.js';
 import type { RestorePlan } from './plan.js';
 
 /** The owner and mode of the files that a restore adds to the cluster. */
@@ -12,15 +14,20 @@ export interface FileAccess {
   readonly mode: number;
 }
 
-/** Whom root gives the restored files to. On a new host the postgres user has another number. */
+/** Whom root gives the restored files to. The old host's numbers may be other users' on a new one. */
 export async function ownerFor(
   { repository }: Operation,
   { destination, chain }: RestorePlan,
 ): Promise<Owner | undefined> {
-  return (
-    handOverTo(destination.stats) ??
-    handOverTo(repository.directory === undefined ? undefined : await stat(repository.directory)) ??
-    handOverTo(chain[0]!.content.source) ??
-    handOverTo(await postgresUser())
-  );
+  const { source } = chain[0]!.content;
+  const postgres = await postgresUser();
+  const candidates = [
+    destination.stats,
+    await stat(await nearestExisting(destination.pgdata)),
+    source.host === hostname() ? undefined : postgres,
+    repository.directory === undefined ? undefined : await stat(repository.directory),
+    source,
+    postgres,
+  ];
+  return candidates.map(handOverTo).find((owner) => owner !== undefined);
 }

@@ -66,7 +66,7 @@ export async function planRestore(
   if (target.timeline === undefined) {
     await assertTimeIsOnTimeline(op, inventory, history, target.point, found);
   }
-  const route = withCleanStop(found, target.action);
+  const route = withCleanStop(found, target);
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,
