@@ -6,12 +6,20 @@ export interface Moment {
   readonly name: string;
   readonly timeline: number;
   readonly time: string;
+  /** Just after the closing commit, so that whatever the workload does next ends the recovery. */
+  readonly closedAt: string;
   readonly xid: string;
   readonly lsn: string;
+  /** With "beat", which the commit on either side changes, so that one commit too many shows. */
   readonly rows: Rows;
   /** The moment that the cluster had reached before this one, on this timeline or an earlier one. */
   readonly previous: Moment | undefined;
   readonly recordedAt: number;
+}
+
+/** The rows after the commit that closes a moment, which a recovery to the end of WAL replays. */
+export function closingRows({ rows }: Moment): Rows {
+  return { ...rows, beat: String(Number(rows.beat) + 1) };
 }
 
 /** What the cluster has been through, and which moments pgmuster owes. It never asks pgmuster. */
@@ -29,7 +37,7 @@ export class Ledger {
   async record(cluster: Cluster): Promise<Moment> {
     const name = `moment-${this.moments.length}`;
     const recordedAt = Date.now();
-    const rows = await readRows(cluster);
+    const tables = await readRows(cluster);
 
     // A commit on either side: one to name as the target, and one that ends a recovery to a time.
     const beat = 'UPDATE ledger.beat SET n = n + 1';
@@ -38,12 +46,15 @@ export class Ledger {
       (await client.query<{ value: string }>(sql)).rows[0]!.value;
 
     const xid = await value(`${beat} RETURNING txid_current()::text AS value`);
+    const rows = { ...tables, beat: await value('SELECT n::text AS value FROM ledger.beat') };
     const time = await value('SELECT clock_timestamp()::text AS value');
     const lsn = await value(`SELECT pg_create_restore_point('${name}')::text AS value`);
     const file = await value(`${beat} RETURNING pg_walfile_name(pg_current_wal_lsn()) AS value`);
 
+    const closedAt = await value('SELECT clock_timestamp()::text AS value');
+
     const timeline = parseInt(file.slice(0, 8), 16);
-    this.head = { name, timeline, time, xid, lsn, rows, previous: this.head, recordedAt };
+    this.head = { name, timeline, time, closedAt, xid, lsn, rows, previous: this.head, recordedAt };
     this.moments.push(this.head);
     return this.head;
   }

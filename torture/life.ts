@@ -169,6 +169,6 @@ export class Life {
 
   private async perform(operation: Operation): Promise<void> {
     const result = await this.stage.run(operation.args);
-    judgeOperation(operation, result, this.ledger, { hasRival: false, isHindered: false });
+    judgeOperation(operation, result, this.ledger);
   }
 }

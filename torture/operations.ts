@@ -109,7 +109,7 @@ export function judgeOperation(
   { args, mayAnswer = [] }: Operation,
   result: Result,
   ledger: Ledger,
-  excuses: { readonly hasRival: boolean; readonly isHindered: boolean },
+  excuses: { readonly hasRival?: boolean; readonly isHindered?: boolean } = {},
 ): void {
   const { outcome, sabotaged } = result;
   if (outcome === 'done' && args[0] === 'backup' && !ledger.damaged) ledger.noteBackup();

@@ -4,6 +4,9 @@ import { Finding } from './verdicts.js';
 /** A digest of each table's rows, by "database.table", and the tablespaces and open transactions. */
 export type Rows = Readonly<Record<string, string>>;
 
+/** In place of an expected value. */
+export const ANYTHING = 'anything';
+
 export async function namesOf(
   cluster: Cluster,
   query: string,
@@ -28,6 +31,7 @@ export async function readRows(cluster: Cluster, isRestored = false): Promise<Ro
   const rows: Record<string, string> = {
     tablespaces: (await namesOf(cluster, 'SELECT spcname FROM pg_tablespace')).join(),
     prepared: (await namesOf(cluster, 'SELECT gid FROM pg_prepared_xacts')).join(),
+    beat: await cluster.value('SELECT n FROM ledger.beat'),
   };
 
   for (const database of await databasesOf(cluster)) {
@@ -64,7 +68,7 @@ export async function assertRows(
 ): Promise<void> {
   const found = await readRows(cluster, isRestored);
   const differences = Object.keys({ ...expected, ...found })
-    .filter((key) => found[key] !== expected[key])
+    .filter((key) => found[key] !== expected[key] && expected[key] !== ANYTHING)
     .map((key) => `${key}: expected ${expected[key]}, found ${found[key]}`);
   if (differences.length > 0) throw new Finding('WRONG ROWS', differences.join('\n'));
 

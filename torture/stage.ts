@@ -43,9 +43,6 @@ export function chooseTraits(dice: Dice): Traits {
 
 /** One cluster with its repository, and the means to run pgmuster on them as their owner. */
 export class Stage {
-  /** Holds the data directory and the tablespaces, which are all that goes with a host. */
-  readonly host: string;
-
   private constructor(
     readonly sandbox: Sandbox,
     readonly venue: Venue,
@@ -53,9 +50,7 @@ export class Stage {
     readonly cluster: Cluster,
     readonly repository: string,
     readonly disk: SmallDisk | undefined,
-  ) {
-    this.host = sandbox.path('host');
-  }
+  ) {}
 
   static async create(sandbox: Sandbox, venue: Venue, traits: Traits): Promise<Stage> {
     const disk = venue.canMount ? await smallDisk(sandbox, 'disk', 400) : undefined;

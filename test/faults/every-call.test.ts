@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 
 import { expect, it } from 'vitest';
@@ -8,17 +8,9 @@ import { MINUTE } from '#common/units';
 import { openRepository } from '#engine/operation';
 import { readLooseWal } from '#engine/wal/wal-source';
 
-import { filesUnder, sabotage } from '../support/faults.js';
+import { daysLater, filesUnder, sabotage } from '../support/faults.js';
 import { unpack } from '../support/fixtures.js';
-import {
-  Site,
-  createTable,
-  expectError,
-  insertRows,
-  recover,
-  rowsOf,
-  testSandbox,
-} from '../support/site.js';
+import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
 
 const LONG = { timeout: 30 * MINUTE };
 
@@ -54,7 +46,8 @@ async function atEveryCall(
     await prepare?.();
     const before = objectsIn(repository);
     const trap = sabotage(sandbox, { kind: 'kill', nth, under: repository });
-    const { code, stderr } = await site.start(args, trap).ended;
+    const NODE_OPTIONS = `${site.env.NODE_OPTIONS ?? ''} ${trap.NODE_OPTIONS}`;
+    const { code, stderr } = await site.start(args, { ...trap, NODE_OPTIONS }).ended;
     expect(code === 0 || /^sabotaged/m.test(stderr), stderr).toBe(true);
 
     const shape = changeOf(before, objectsIn(repository));
@@ -164,6 +157,17 @@ it.each([
   });
 });
 
+it('expire --keep-wal-days', LONG, async () => {
+  const { site, backups } = await history(['full', 'archive', 'archive', 'incremental']);
+  const rows = await rowsOf(site.cluster, 't');
+  const later = new Site(site.sandbox, site.cluster, site.repository, daysLater(5));
+  const args = ['expire', '--keep-wal-days=2'];
+  expect((await later.json(...args, '--dry-run')).expiredWalFiles).toBeGreaterThan(0);
+
+  const kept = [backups[0], backups[3]];
+  await atEveryCall(later, args, () => expectInvariants(later, args, rows, kept));
+});
+
 it.each(['validate', 'pin', 'purge'])('%s', LONG, async (command) => {
   const { site, backups } = await history(['full', 'full']);
   await site.json('delete', '2999');
@@ -236,8 +240,9 @@ it('init', LONG, async () => {
   const made = await Site.create();
   const site = new Site(made.sandbox, made.cluster, await made.sandbox.directory('new'));
   await atEveryCall(site, ['init'], async () => {
-    const again = await site.run('init');
-    if (again.code !== 0) expectError(again, 'REPOSITORY_NOT_EMPTY', 2);
+    if (existsSync(join(site.repository, 'pg_rman.ini'))) {
+      await site.refuses(['init'], 'REPOSITORY_NOT_EMPTY', 2);
+    } else await site.start(['init']).succeeded();
     await site.backUp('full');
   });
 });
