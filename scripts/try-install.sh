@@ -21,8 +21,8 @@ for way; do
   cd "$place/$way"
   executable=$PWD/node_modules/.bin/pgmuster
   case $way in
-  global) install --global --prefix "$PWD" "$tarball"; executable=$PWD/bin/pgmuster ;;
-  local) install --prefix "$PWD" "$tarball" ;;
+  global) install --global --ignore-scripts --prefix "$PWD" "$tarball"; executable=$PWD/bin/pgmuster ;;
+  local) install --ignore-scripts --prefix "$PWD" "$tarball" ;;
   git) install --prefix "$PWD" "git+file://$checkout" ;;
   *) echo "The ways are global, local and git." >&2 && exit 2 ;;
   esac
