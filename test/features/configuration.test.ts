@@ -17,10 +17,10 @@ import { expect, inject, it } from 'vitest';
 import { freePort } from '#common/ports';
 import { runProgram } from '#postgres/pg-ctl';
 
-import { Child, cleanEnvironment } from '../sandbox/child.js';
-import { Cluster } from '../sandbox/cluster.js';
-import { snapshot } from './support/faults.js';
-import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from './support/site.js';
+import { Child, cleanEnvironment } from '../../sandbox/child.js';
+import { Cluster } from '../../sandbox/cluster.js';
+import { snapshot } from '../support/faults.js';
+import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
 
 const { debianBin } = inject('parts');
 

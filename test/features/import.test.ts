@@ -14,11 +14,11 @@ import { expect, inject, it } from 'vitest';
 import { EXECUTABLE } from '#common/installation';
 import { freePort } from '#common/ports';
 
-import { Child, cleanEnvironment } from '../sandbox/child.js';
-import { Cluster } from '../sandbox/cluster.js';
-import { flipByte, snapshot, tripwire } from './support/faults.js';
-import { unpack } from './support/fixtures.js';
-import { Site, amcheck, expectError, recover, testSandbox } from './support/site.js';
+import { Child, cleanEnvironment } from '../../sandbox/child.js';
+import { Cluster } from '../../sandbox/cluster.js';
+import { flipByte, snapshot, tripwire } from '../support/faults.js';
+import { unpack } from '../support/fixtures.js';
+import { Site, amcheck, expectError, recover, testSandbox } from '../support/site.js';
 
 // pg_rman 1.3.19 wrote this catalog, for PostgreSQL 15 in the time zone UTC.
 const pgBin = '/usr/lib/postgresql/15/bin';
