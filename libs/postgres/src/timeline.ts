@@ -10,6 +10,8 @@ export interface Ancestor {
   readonly timeline: number;
   /** Where the history leaves this timeline for the next. */
   readonly until: Lsn;
+  /** The history file states a later point, which a line below it takes back. */
+  readonly overstated?: true;
 }
 
 /** A timeline and the way that leads to it, oldest ancestor first. */
@@ -42,7 +44,9 @@ export function parseHistory(timeline: number, text: string): History {
   // earlier lines. The WAL past that point is then no part of this history.
   for (let i = ancestors.length - 2; i >= 0; i--) {
     const [ancestor, next] = [ancestors[i]!, ancestors[i + 1]!];
-    if (ancestor.until > next.until) ancestors[i] = { ...ancestor, until: next.until };
+    if (ancestor.until > next.until) {
+      ancestors[i] = { ...ancestor, until: next.until, overstated: true };
+    }
   }
   return { timeline, ancestors };
 }

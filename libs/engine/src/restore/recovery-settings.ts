@@ -22,6 +22,9 @@ import { HELD_BACK_CONTROL_FILE } from './rebuild.js';
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */
 const DEFAULT_LIMITS = [100, 8, 10, 0, 64];
 
+/** PostgreSQL takes any unique prefix of off, false or no, and 0. */
+const OFF = /^(of|[fn0])/i;
+
 /** Sets the restored cluster up to recover to the plan's target, and to nothing else. */
 export async function writeRecoverySettings(
   op: Operation,
@@ -56,6 +59,7 @@ export async function writeRecoverySettings(
   const overrides = [
     ...(await raisedLimits(op, plan, tree)),
     ...settingsForPause(op, plan, tree),
+    ...settingsForSummarizer(op, plan, tree),
     ...(standby?.primaryConninfo === undefined
       ? []
       : [confLine('primary_conninfo', standby.primaryConninfo)]),
@@ -126,10 +130,32 @@ async function raisedLimits(
 /** Without hot standby a server cannot pause at its target, and shuts down there instead. */
 function settingsForPause({ log }: Operation, plan: RestorePlan, tree: ConfTree): string[] {
   const pauses = plan.point.kind !== 'end' && (plan.request.target.action ?? 'pause') === 'pause';
-  if (!pauses || !/^(of|[fn0])/i.test(lastSetting(tree, 'hot_standby')?.value ?? '')) return [];
+  if (!pauses || !OFF.test(lastSetting(tree, 'hot_standby')?.value ?? '')) return [];
 
   log('notice', 'turning hot_standby on in postgresql.auto.conf, so that the recovery can pause');
   return [confLine('hot_standby', 'on')];
+}
+
+/**
+ * A recovery that stops before a fork of its timeline leaves a history file that runs backwards.
+ * The WAL summarizer believes the first switch point, and waits for WAL that never comes. The server
+ * then keeps all its WAL, and a promotion that waits for the summarizer fails.
+ */
+function settingsForSummarizer({ log }: Operation, plan: RestorePlan, tree: ConfTree): string[] {
+  const { history, chain, journey, point } = plan;
+  const runsBackwards = history.ancestors.some(
+    ({ timeline, until, overstated }) =>
+      timeline >= chain[0]!.wal.timeline &&
+      (overstated || (point.kind !== 'end' && journey.last!.lsn <= until)),
+  );
+  if (!runsBackwards || OFF.test(lastSetting(tree, 'summarize_wal')?.value ?? 'off')) return [];
+
+  log(
+    'warning',
+    "turning summarize_wal off in postgresql.auto.conf, since PostgreSQL's summarizer cannot follow a recovery to before an earlier one. " +
+      "Turn it on again after the promotion, once pg_wal holds only the new timeline's segments: pg_switch_wal() and then a CHECKPOINT remove the others.",
+  );
+  return [confLine('summarize_wal', 'off')];
 }
 
 function targetSettings(plan: RestorePlan): string[] {
