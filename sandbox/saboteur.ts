@@ -41,7 +41,8 @@ function fateOf({ kind, nth, under, calls }: Shared, name: string, path: string)
   // To a kill, a sync and the call after it are the same place.
   if (!path.startsWith(under) || (kind === 'kill' && /^f?sync/.test(name))) return null;
   const number = Atomics.add(calls, 0, 1) + 1;
-  if (number === nth) say(2, `sabotaged: ${name} ${path}\n`);
+  // Another thread's later call may kill the process before this one has spoken.
+  if (number === nth || (kind === 'kill' && number > nth)) say(2, `sabotaged: ${name} ${path}\n`);
 
   if (number < nth || (kind === 'fail' && number > nth)) return null;
   if (kind === 'short') return /^write(Sync)?$/.test(name) ? kind : null;
