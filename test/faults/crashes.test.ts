@@ -72,7 +72,7 @@ it.skipIf(!inject('parts').mount)(
     const expectUntouched = () =>
       expect(snapshot(join(site.repository, 'backups'))).toMatchObject(stored);
 
-    for (const spare of [0, 1_000_000]) {
+    for (const spare of [0, [...earlier.keys()][0].storedBytes >> 1]) {
       await disk.fill(spare);
       await site.refuses(['combine'], 'DISK_FULL', 10);
       expectUntouched();

@@ -186,17 +186,27 @@ export class Repository implements Objects {
     }
   }
 
+  /** Sets aside as much of the reserve as fits: work that has used it leaves less than the whole. */
+  async keepReserve(): Promise<void> {
+    if (this.directory === undefined) return;
+    const held = (await this.store.stat(RESERVE_KEY))?.size ?? 0;
+
+    for (let size = MIB; size > held && size >= MIB / 64; size /= 2) {
+      try {
+        await this.store.put(RESERVE_KEY, Buffer.alloc(size), { durable: false });
+        return;
+      } catch (error) {
+        if (explain(error).code !== 'DISK_FULL') throw error;
+      }
+    }
+  }
+
   private async describe(passphrase: string | undefined): Promise<Description> {
     const { cluster, cipher } = this;
     return {
       cluster,
       encryption: cipher ? await wrapKey(cipher, passphrase!, keyContext(cluster)) : null,
     };
-  }
-
-  private async keepReserve(): Promise<void> {
-    if (this.directory === undefined || (await this.store.stat(RESERVE_KEY))) return;
-    await this.store.put(RESERVE_KEY, Buffer.alloc(MIB), { durable: false });
   }
 }
 

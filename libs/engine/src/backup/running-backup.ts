@@ -31,6 +31,7 @@ export class RunningBackup {
       requestId: string | null;
     },
   ): Promise<RunningBackup> {
+    await op.repository.keepReserve();
     const startedAt = await freeDate(op);
     return new RunningBackup(op, await op.repository.records.begin({ ...fields, startedAt }));
   }
