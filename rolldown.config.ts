@@ -5,10 +5,13 @@ import { defineConfig } from 'rolldown';
  * modules than `show` or `archive-get` takes to do its work, and each worker thread pays again.
  */
 export default defineConfig({
-  input: { main: 'dist/apps/cli/src/main.js', worker: 'dist/libs/engine/src/pool/worker.js' },
+  input: { main: 'dist/apps/cli/src/main.js', worker: 'dist/libs/engine/src/worker.js' },
   platform: 'node',
-  // Of the packages only valibot is taken in, since little of it is used.
-  external: (id) => /^[\w@]/.test(id) && !id.startsWith('dist/') && id !== 'valibot',
+  // Of the packages, only those are taken in that the everyday commands would else have to find.
+  external: (id) =>
+    /^[\w@]/.test(id) &&
+    !/^(dist\/|@aws(-\w+)?\/|@smithy\/|valibot$|fastest-levenshtein$)/.test(id),
+  resolve: { mainFields: ['module', 'main'] },
   output: {
     dir: 'dist/bundle',
     cleanDir: true,

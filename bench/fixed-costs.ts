@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { DAY, MINUTE } from '#common/units';
 import { openRepository } from '#engine/operation';
 import { recordKey } from '#repository/layout';
-import { encodeRecord } from '#repository/record-format';
+import { encodeRecord } from '#repository/records/record-format';
 
 import { Fleet, clusterEntry } from '../sandbox/fleet.js';
 import type { Trial } from './report.js';

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { PAGE_SIZE } from '#postgres/data-directory';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 
 import type { Figures, Trial } from './report.js';
 import type { Rig } from './rig.js';
@@ -10,7 +10,7 @@ import { newRepository, provenRestore, type Command } from './with-repository.js
 
 const MEGABYTE = 1e6;
 
-/** A long chain, many files, and ten times the data. */
+/** A long chain, and many files. */
 export async function* growthTrials(rig: Rig): AsyncGenerator<Trial> {
   const { cluster } = rig;
   yield await longChain(rig);
@@ -30,18 +30,24 @@ export async function* growthTrials(rig: Rig): AsyncGenerator<Trial> {
   }
   yield { '200,000 more files': () => lifeCycle(rig) };
   await cluster.sql('DROP DATABASE crowded');
+}
 
+/** `against` is another build's executable. */
+export async function tenfoldTrial(rig: Rig, against?: string): Promise<Trial> {
   for (let i = 1; i < 10; i++) {
-    await cluster.sql(
+    await rig.cluster.sql(
       `CREATE DATABASE copy_${i} TEMPLATE postgres STRATEGY FILE_COPY`,
       'template1',
     );
   }
-  yield { 'ten times the workload': () => lifeCycle(rig) };
+  return {
+    'ten times the workload': () => lifeCycle(rig),
+    ...(against && { 'the other build': () => lifeCycle(rig, against) }),
+  };
 }
 
-async function lifeCycle(rig: Rig): Promise<Figures> {
-  const run = await newRepository(rig);
+async function lifeCycle(rig: Rig, executable?: string): Promise<Figures> {
+  const run = await newRepository(rig, { executable });
   const full = await run('backup', '-b', 'full');
   const validate = await run('validate');
   await rig.churn();

@@ -4,26 +4,38 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { formatSize } from '#common/units';
-import { embeddedBinaries } from '#postgres/embedded';
+import { embeddedBinaries } from '#postgres/server/embedded';
 
 import { Sandbox } from '../sandbox/sandbox.js';
+import { accidentTrials } from './accident.js';
+import { bucketTrial } from './bucket.js';
 import { pgBackRest, pgmuster, type Tool } from './contenders.js';
 import { featureTrials } from './features.js';
 import { fixedCostTrials } from './fixed-costs.js';
 import { floors } from './floors.js';
-import { growthTrials } from './growth.js';
+import { growthTrials, tenfoldTrial } from './growth.js';
+import { inPlaceTrial } from './in-place.js';
+import { mirrorTrials } from './mirror.js';
 import { comparison, type Figures, type Trial } from './report.js';
 import { Rig, sizeOf } from './rig.js';
 import { roundTrip } from './round-trip.js';
+import { streamTrials } from './stream.js';
 import { sampleWal, walTrip } from './wal-trip.js';
 
 /** Prepares a new cluster, and returns what is to be compared on it. */
-type Part = (sandbox: Sandbox, scale: number) => Promise<Iterable<Trial> | AsyncIterable<Trial>>;
+type Part = (
+  sandbox: Sandbox,
+  scale: number,
+  against?: string,
+) => Promise<Iterable<Trial> | AsyncIterable<Trial>>;
 
 const PARTS: Readonly<Record<string, Part>> = {
   async backup(sandbox, scale) {
     const rig = await loaded(await Rig.create(sandbox), scale);
     return [await againstPgBackRest(rig, (tool) => roundTrip(rig, tool)), floors(rig)];
+  },
+  async 'in-place'(sandbox, scale, against) {
+    return [await inPlaceTrial(await loaded(await Rig.create(sandbox), scale), against)];
   },
   async wal(sandbox, scale) {
     const rig = await Rig.create(sandbox);
@@ -32,12 +44,27 @@ const PARTS: Readonly<Record<string, Part>> = {
       await againstPgBackRest(rig, (tool) => walTrip(rig, tool, sample, Math.ceil(200 * scale))),
     ];
   },
+  async bucket(sandbox, scale, against) {
+    return [await bucketTrial(await loaded(await Rig.create(sandbox), scale), against)];
+  },
   async features(sandbox, scale) {
     const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
     return featureTrials(await loaded(await Rig.create(sandbox, pgBin), scale));
   },
+  async accident(sandbox, scale) {
+    return accidentTrials(await loaded(await Rig.create(sandbox), scale));
+  },
+  async stream(sandbox) {
+    return streamTrials(await Rig.create(sandbox));
+  },
+  async mirror(sandbox, scale) {
+    return mirrorTrials(await loaded(await Rig.create(sandbox), scale));
+  },
   async fixed(sandbox) {
     return fixedCostTrials(await Rig.create(sandbox));
+  },
+  async tenfold(sandbox, scale, against) {
+    return [await tenfoldTrial(await loaded(await Rig.create(sandbox), scale), against)];
   },
   async growth(sandbox, scale) {
     return growthTrials(await loaded(await Rig.create(sandbox), scale));
@@ -63,6 +90,7 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
       rounds: { type: 'string', default: '3' },
       scale: { type: 'string', default: '1' },
       only: { type: 'string' },
+      against: { type: 'string' },
     },
   });
   const [rounds, scale] = [Number(values.rounds), Number(values.scale)];
@@ -77,7 +105,7 @@ async function benchmark(shutdown: AbortSignal): Promise<void> {
     await using sandbox = await Sandbox.create();
     console.error(`Preparing the ${part} part...`);
 
-    for await (const trial of await prepare(sandbox, scale)) {
+    for await (const trial of await prepare(sandbox, scale, values.against)) {
       const results = new Map(Object.keys(trial).map((name): [string, Figures[]] => [name, []]));
       for (let round = 1; round <= rounds; round++) {
         for (const [name, play] of Object.entries(trial)) {

@@ -14,20 +14,23 @@ function figure(value: number): string {
   return value.toFixed(value >= 100 ? 0 : value >= 10 ? 1 : 2);
 }
 
-/** A Markdown table of medians. Of two columns, the first is given as a ratio of the second. */
+/** A Markdown table of medians. The first column is also given as a ratio of each other one. */
 export function comparison(columns: ReadonlyMap<string, readonly Figures[]>): string {
   const rounds = [...columns.values()];
-  const hasRatio = columns.size === 2;
+  const others = [...columns.keys()].slice(1);
   const rows = Object.keys(rounds[0]![0]!).map((label) => {
     const medians = rounds.map((figures) => median(figures.map((round) => round[label]!)));
     return [
       label,
       ...medians.map(figure),
-      ...(hasRatio ? [(medians[0]! / medians[1]!).toFixed(2)] : []),
+      ...medians.slice(1).map((other) => (medians[0]! / other).toFixed(2)),
     ];
   });
 
-  const table = [['', ...columns.keys(), ...(hasRatio ? ['ratio'] : [])], ...rows];
+  const table = [
+    ['', ...columns.keys(), ...others.map((name) => (others.length > 1 ? `to ${name}` : 'ratio'))],
+    ...rows,
+  ];
   const widths = table[0]!.map((_, i) => Math.max(...table.map((row) => row[i]!.length)));
   const line = (row: readonly string[]): string =>
     `| ${row.map((cell, i) => (i === 0 ? cell.padEnd(widths[i]!) : cell.padStart(widths[i]!))).join(' | ')} |`;

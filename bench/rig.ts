@@ -4,7 +4,7 @@ import { join } from 'node:path';
 
 import { PACKAGE_ROOT } from '#common/installation';
 import { freePort } from '#common/ports';
-import { confLine, quoteConfValue } from '#postgres/conf-file';
+import { confLine, quoteConfValue } from '#postgres/conf/conf-file';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';

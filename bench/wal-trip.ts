@@ -2,7 +2,7 @@ import { readFile, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { MIB } from '#common/units';
-import { readyFiles } from '#postgres/archive-status';
+import { readyFiles } from '#postgres/wal/archive-status';
 
 import { waitFor } from '../sandbox/wait.js';
 import type { Tool } from './contenders.js';
@@ -71,7 +71,7 @@ export async function walTrip(
  * The sample goes into the WAL as logical messages. They compress like real records and cost
  * nothing to replay, so a recovery is as quick as its fetching. Returns the id of a last row.
  */
-async function fill({ cluster }: Rig, sample: Buffer, segments: number): Promise<string> {
+export async function fill({ cluster }: Rig, sample: Buffer, segments: number): Promise<string> {
   await using client = await cluster.connect();
   await client.query(
     `SELECT pg_logical_emit_message(false, 'bench', $1::bytea) FROM generate_series(1, $2)`,

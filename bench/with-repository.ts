@@ -12,10 +12,14 @@ export type Command = (...args: string[]) => Promise<Measurement>;
 export interface SetUp {
   readonly init?: readonly string[];
   readonly env?: NodeJS.ProcessEnv;
+  readonly executable?: string;
 }
 
 /** Makes an empty repository under "work", and returns the way to run pgmuster on it. */
-export async function newRepository(rig: Rig, { init = [], env }: SetUp = {}): Promise<Command> {
+export async function newRepository(
+  rig: Rig,
+  { init = [], env, executable = EXECUTABLE }: SetUp = {},
+): Promise<Command> {
   const { cluster, sandbox } = rig;
   await rm(sandbox.path('work'), { recursive: true, force: true });
   const variables = {
@@ -28,7 +32,7 @@ export async function newRepository(rig: Rig, { init = [], env }: SetUp = {}): P
     PGMUSTER_JOBS: '2',
     ...env,
   };
-  const run: Command = (...args) => rig.measure(EXECUTABLE, args, variables);
+  const run: Command = (...args) => rig.measure(executable, args, variables);
 
   await rig.archiveWith(`cp %p ${cluster.arclogPath}/%f`);
   await rig.emptyArchive();

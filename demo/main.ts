@@ -1,10 +1,11 @@
 import type { BackupDto } from '#api/clusters/cluster.dto';
+import type { EventDto } from '#api/events/event.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import { MODE_LABELS } from '#catalog/backup-record';
 import { messageOf } from '#common/errors';
 import { shutdownSignal, whenAborted } from '#common/shutdown';
 import { formatSize } from '#common/units';
-import { embeddedBinaries } from '#postgres/embedded';
+import { embeddedBinaries } from '#postgres/server/embedded';
 
 import { Child } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
@@ -57,6 +58,31 @@ async function backUp(fleet: Fleet, name: string, cluster: Cluster, mode: string
   say(`    ${stepsOf(workflow)}`);
 }
 
+async function loseAndRescue(fleet: Fleet, shop: Cluster): Promise<void> {
+  const before = await fingerprint(shop);
+  await shop.sql('DELETE FROM orders WHERE cents > 100');
+  say(`\nThe table "orders" of shop had ${before}. Then a DELETE went wrong. The WAL says:`);
+
+  const env = { PGMUSTER_URL: fleet.url, PGMUSTER_TOKEN: fleet.token };
+  const listed = await Child.pgmuster(
+    ['fleet', 'events', 'shop', '--since', '1h', '--json'],
+    env,
+  ).succeeded();
+  const [event] = JSON.parse(listed) as EventDto[];
+  if (event?.kind !== 'delete') throw new Error('the DELETE was not found');
+  const { time, rows, table, database, xid } = event;
+  say(`    ${time}: transaction ${xid} deleted ${rows} rows of ${table}`);
+
+  say('Rescuing the table as it was just before, while the server runs on:');
+  const request = { database, tables: [table], target: { before: xid }, into: 'rescued' };
+  say(`    ${stepsOf(await fleet.run('shop/rescues', request))}`);
+  await shop.sql(
+    'INSERT INTO orders OVERRIDING SYSTEM VALUE TABLE rescued.orders ON CONFLICT DO NOTHING',
+  );
+  if ((await fingerprint(shop)) !== before) throw new Error('the rescued rows differ');
+  say('The missing rows are copied back from rescued.orders, and all are as they were.');
+}
+
 async function loseAndRestore(fleet: Fleet, shop: Cluster): Promise<void> {
   const before = await fingerprint(shop);
   const time = await shop.now();
@@ -93,6 +119,7 @@ async function demo(): Promise<void> {
   await backUp(fleet, 'shop', shop, 'full');
   await backUp(fleet, 'shop', shop, 'incremental');
   await backUp(fleet, 'outlet', outlet, 'full');
+  await loseAndRescue(fleet, shop);
   await loseAndRestore(fleet, shop);
   if (!process.stdout.isTTY || !process.stdin.isTTY) return;
 

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import pg from 'pg';
 
 import { freePort } from '#common/ports';
-import { confLine, quoteCommandWord } from '#postgres/conf-file';
-import { runProgram, startServer, stopServer } from '#postgres/pg-ctl';
+import { confLine, quoteCommandWord } from '#postgres/conf/conf-file';
+import { runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
 
 import type { Sandbox } from './sandbox.js';
 import { waitFor } from './wait.js';

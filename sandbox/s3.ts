@@ -31,6 +31,8 @@ export interface S3Reply {
   readonly body?: Buffer | string;
   /** The connection breaks after this many bytes of the body; with 0, before the headers. */
   readonly cutAfter?: number;
+  /** Nothing more comes after this many bytes of the body. */
+  readonly stallAfter?: number;
 }
 
 export type Fault = (
@@ -119,7 +121,8 @@ export class S3Server implements AsyncDisposable {
     const body = Buffer.from(reply.body ?? '');
     const length = call.method === 'HEAD' ? {} : { 'content-length': body.length };
     outgoing.writeHead(reply.status, { ...reply.headers, ...length });
-    if (reply.cutAfter === undefined) outgoing.end(body);
+    if (reply.stallAfter !== undefined) outgoing.write(body.subarray(0, reply.stallAfter));
+    else if (reply.cutAfter === undefined) outgoing.end(body);
     else outgoing.write(body.subarray(0, reply.cutAfter), () => outgoing.destroy());
   }
 

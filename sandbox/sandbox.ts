@@ -4,9 +4,9 @@ import { dirname, join } from 'node:path';
 
 import { makeDirectory, type Owner } from '#common/files';
 import { isProcessAlive } from '#common/processes';
-import { embeddedOwner } from '#postgres/embedded';
-import { runProgram } from '#postgres/pg-ctl';
-import { runningPostmaster } from '#postgres/postmaster';
+import { embeddedOwner } from '#postgres/server/embedded';
+import { runProgram } from '#postgres/server/pg-ctl';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { waitFor } from './wait.js';
 
@@ -60,7 +60,8 @@ export class Sandbox implements AsyncDisposable {
   /** Servers detach from whoever starts them, so they are found by their pid files. */
   private async stopServers(): Promise<void> {
     for (const file of await readdir(this.root, { recursive: true })) {
-      if (!file.endsWith('/postmaster.pid')) continue;
+      // A kept cluster's file names a process that has ended, and whose id may be another's by now.
+      if (!file.endsWith('/postmaster.pid') || file.endsWith('/kept/postmaster.pid')) continue;
 
       const postmaster = await runningPostmaster(dirname(this.path(file))).catch(() => undefined);
       if (!postmaster || postmaster.pid === process.pid) continue;

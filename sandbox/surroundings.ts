@@ -4,7 +4,7 @@ import { freemem } from 'node:os';
 import { join, relative } from 'node:path';
 
 import { EXECUTABLE, PACKAGE_ROOT } from '#common/installation';
-import { runProgram } from '#postgres/pg-ctl';
+import { runProgram } from '#postgres/server/pg-ctl';
 
 import { Child } from './child.js';
 import type { Sandbox } from './sandbox.js';
@@ -37,7 +37,7 @@ export async function executableFor(sandbox: Sandbox): Promise<string> {
     'dist/chunks.wasm',
     'package.json',
     'node_modules/@node-rs',
-    ...withDependencies('@aws-sdk/client-s3', 'pg'),
+    ...withDependencies('@aws-sdk/client-s3', '@azure/storage-blob', '@azure/identity', 'pg'),
     relative(PACKAGE_ROOT, process.execPath),
   ]) {
     if (!path.startsWith('..')) {

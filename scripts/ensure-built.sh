@@ -22,6 +22,7 @@ if [ ! -f dist/.built ] ||
     sh bin/node24 node_modules/assemblyscript/bin/asc.js --config "$config" >&2
   done
   sh bin/node24 node_modules/rolldown/bin/cli.mjs -c --logLevel warn >/dev/null
+  sh bin/node24 dist/apps/cli/src/reference/write-pages.js
   sh bin/node24 dist/apps/api/src/print-openapi.js >dist/openapi.json
   sh bin/node24 node_modules/openapi-typescript/bin/cli.js dist/openapi.json --empty-objects-unknown \
     --default-non-nullable=false -o dist/openapi.d.ts >/dev/null

@@ -4,7 +4,7 @@ import { parseArgs } from 'node:util';
 import { messageOf } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { MINUTE } from '#common/units';
-import { embeddedBinaries } from '#postgres/embedded';
+import { embeddedBinaries } from '#postgres/server/embedded';
 
 import { Sandbox } from '../sandbox/sandbox.js';
 import { canMount, executableFor, roomyMemoryDisk } from '../sandbox/surroundings.js';

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 
 import { messageOf } from '#common/errors';
 import { freePort } from '#common/ports';
-import { logTail } from '#postgres/pg-ctl';
-import { runningPostmaster } from '#postgres/postmaster';
+import { logTail } from '#postgres/server/pg-ctl';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { Cluster } from '../sandbox/cluster.js';
 import { waitFor } from '../sandbox/wait.js';

@@ -2,7 +2,7 @@ import { appendFile, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { isProcessAlive } from '#common/processes';
-import { runningPostmaster } from '#postgres/postmaster';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';

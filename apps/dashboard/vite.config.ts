@@ -1,6 +1,11 @@
 import { defineConfig } from 'vite';
 
+// The compiled module, since its imports are for Node and only these names go into the pages.
+const declared = new URL('../../dist/libs/workflows/src/workflows.js', import.meta.url);
+const { WORKFLOW_KINDS, TASKS } = (await import(declared.href)) as Record<string, string[]>;
+
 export default defineConfig({
+  define: { WORKFLOW_KINDS: JSON.stringify(WORKFLOW_KINDS), TASKS: JSON.stringify(TASKS) },
   build: {
     outDir: '../../dist/dashboard',
     emptyOutDir: true,

@@ -14,11 +14,11 @@ import { LANES, REPORT_QUEUE, agentQueue } from '#workflows/names';
 import { Outbox } from '#workflows/outbox';
 import { openQueueConnection } from '#workflows/queue-connection';
 import { HEARTBEAT_INTERVAL, sendReport } from '#workflows/reports';
-import { openOrder, parseServerKey } from '#workflows/signing';
+import { openOrder, parsePublicKey } from '#workflows/signing';
 
 const [url, key, ...counts] = process.argv.slice(2);
 const [agents, clustersEach, backupsEach] = counts.map(Number) as [number, number, number];
-const serverKey = parseServerKey(key!)!;
+const serverKey = parsePublicKey(key!)!;
 const { options } = await openQueueConnection(url!);
 const reports = new Queue(REPORT_QUEUE, options);
 
@@ -48,7 +48,7 @@ function madeUpBackup(time: number): BackupSummary {
 }
 
 function startAgent(agent: string): void {
-  const outbox = new Outbox(agent, reports, console.error);
+  const outbox = new Outbox(agent, (news) => sendReport(reports, news), console.error);
   const history = (): BackupSummary[] =>
     Array.from({ length: backupsEach }, (_, i) => madeUpBackup(Date.now() - (i + 1) * HOUR));
   const catalogs = new Map(

@@ -1,10 +1,10 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, globSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
 import type { TestProject } from 'vitest/node';
 
-import { embeddedBinaries } from '#postgres/embedded';
-import { runProgram } from '#postgres/pg-ctl';
+import { embeddedBinaries } from '#postgres/server/embedded';
+import { runProgram } from '#postgres/server/pg-ctl';
 
 import { initdb } from '../../sandbox/cluster.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
@@ -16,6 +16,14 @@ interface OptionalParts {
   browser: string | undefined;
   debianBin: string | undefined;
   mount: string | undefined;
+  fakeTime: string | undefined;
+  zsh: string | undefined;
+  fish: string | undefined;
+  groff: string | undefined;
+  patroni: string | undefined;
+  etcd: string | undefined;
+  minio: string | undefined;
+  seaweed: string | undefined;
 }
 
 declare module 'vitest' {
@@ -33,6 +41,14 @@ const LABELS: Record<keyof OptionalParts, string> = {
   browser: 'browser',
   debianBin: "Debian's PostgreSQL programs",
   mount: 'the right to mount a small disk',
+  fakeTime: 'libfaketime',
+  zsh: 'zsh',
+  fish: 'fish',
+  groff: 'groff',
+  patroni: 'Patroni, with tini',
+  etcd: 'etcd',
+  minio: 'MinIO',
+  seaweed: 'SeaweedFS',
 };
 
 function onPath(...names: string[]) {
@@ -69,6 +85,14 @@ export default async function setUp(project: TestProject) {
     browser: onPath('chromium', 'chromium-browser', 'google-chrome'),
     debianBin: debianBin(),
     mount: (await canMount(sandbox)) ? onPath('mount') : undefined,
+    fakeTime: globSync('/usr/lib/*/faketime/libfaketime.so.1')[0],
+    zsh: onPath('zsh'),
+    fish: onPath('fish'),
+    groff: onPath('groff'),
+    patroni: onPath('tini') && onPath('patroni'),
+    etcd: onPath('etcd'),
+    minio: onPath('minio'),
+    seaweed: onPath('weed'),
   };
 
   console.log('Optional parts:');

@@ -1,11 +1,13 @@
-import { execFileSync } from 'node:child_process';
-import { readFileSync, readdirSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { execFile, execFileSync } from 'node:child_process';
+import { appendFileSync, readFileSync, readdirSync, rmSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { promisify } from 'node:util';
 
 import { expect, inject, onTestFinished } from 'vitest';
 
 import type { BackupSummary } from '#catalog/backup-summary';
 import { freePort } from '#common/ports';
+import { confLine } from '#postgres/conf/conf-file';
 
 import { Child } from '../../sandbox/child.js';
 import { Cluster, type ClusterOptions } from '../../sandbox/cluster.js';
@@ -38,10 +40,10 @@ export async function testSandbox() {
   return sandbox;
 }
 
+let copies = 0;
+
 /** A running cluster with its repository, driven through the real command line. */
 export class Site {
-  private copies = 0;
-
   constructor(
     readonly sandbox: Sandbox,
     readonly cluster: Cluster,
@@ -87,6 +89,7 @@ export class Site {
   get env() {
     const { pgdata, port } = this.cluster;
     return {
+      PATH: `${this.cluster.pgBin}${delimiter}${process.env.PATH}`,
       BACKUP_PATH: this.repository,
       PGDATA: pgdata,
       PGHOST: '127.0.0.1',
@@ -160,7 +163,7 @@ export class Site {
   /** A place for another server, beside the original. */
   async beside() {
     const { pgBin, arclogPath } = this.cluster;
-    const home = await this.sandbox.directory(`copy-${++this.copies}`);
+    const home = await this.sandbox.directory(`copy-${++copies}`);
     return new Cluster(
       pgBin,
       join(home, 'data'),
@@ -218,6 +221,21 @@ export class Site {
     return standby;
   }
 
+  /** Runs a command as the cluster's owner, who can do less than root. */
+  async runAsOwner(...args: string[]) {
+    const env = { ...process.env, ...this.env, NODE_COMPILE_CACHE: undefined };
+    const options = { ...this.sandbox.owner, env, cwd: '/' };
+    return promisify(execFile)(inject('executable'), args, options).then(
+      (output) => ({ ...output, code: 0 }),
+      (failure) => failure,
+    );
+  }
+
+  /** The same repository, with another server as the cluster. */
+  on(cluster: Cluster) {
+    return new Site(this.sandbox, cluster, this.repository, this.variables);
+  }
+
   async restoreInPlace(...args: string[]) {
     await this.cluster.stop('immediate');
     const outcome = await this.run('restore', '--recovery-target-action=promote', ...args);
@@ -230,9 +248,11 @@ export class Site {
   async fetchWithArchiveGet(copy: Cluster) {
     const placed = readdirSync(join(copy.pgdata, 'pg_wal')).filter((name) => name.length === 24);
     for (const name of placed) rmSync(join(copy.pgdata, 'pg_wal', name));
-    await copy.configure({
-      restore_command: `${inject('executable')} archive-get -B ${this.repository} %f %p`,
-    });
+    const command = `${inject('executable')} archive-get -B ${this.repository} %f %p`;
+    appendFileSync(
+      join(copy.pgdata, 'pg_rman_recovery.conf'),
+      `${confLine('restore_command', command)}\n`,
+    );
   }
 
   /** Loses the server, its data directory and its archive directory. */

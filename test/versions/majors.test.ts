@@ -1,28 +1,11 @@
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { describe, expect, inject, it } from 'vitest';
-
-import { embeddedBinaries } from '#postgres/embedded';
+import { describe, expect, it } from 'vitest';
 
 import { flipByte } from '../support/faults.js';
-import { Site, createTable, insertRows, rowsOf, testSandbox } from '../support/site.js';
-import { SUMMARIZING } from '../support/summaries.js';
-
-async function siteOf(major: number) {
-  const sandbox = await testSandbox();
-  const installed = join(import.meta.dirname, 'servers', 'node_modules', `pg${major}`);
-  const pgBin =
-    major === 17
-      ? inject('pgBin')
-      : await embeddedBinaries(sandbox.owner, inject('root'), installed);
-
-  const settings = major >= 17 ? SUMMARIZING : {};
-  const site = await Site.create({ sandbox, pgBin, initdb: ['--data-checksums'], settings });
-  expect(
-    await site.cluster.value(`SELECT current_setting('server_version_num')::int / 10000`),
-  ).toBe(String(major));
-  return site;
-}
+import { siteOfMajor } from '../support/majors.js';
+import { createTable, insertRows, rowsOf } from '../support/site.js';
 
 /** pg_controldata's labels, and the columns of the pg_control_*() functions that hold the same. */
 const CONTROL_COLUMNS = {
@@ -49,6 +32,9 @@ const CONTROL_COLUMNS = {
   'Maximum data alignment': 'max_data_alignment',
   'Database block size': 'database_block_size',
   'Blocks per segment of large relation': 'blocks_per_segment',
+  'WAL block size': 'wal_block_size',
+  'max_connections setting': `current_setting('max_connections')`,
+  'wal_level setting': `current_setting('wal_level')`,
   'Bytes per WAL segment': 'bytes_per_wal_segment',
   'Maximum length of identifiers': 'max_identifier_length',
   'Maximum size of a TOAST chunk': 'max_toast_chunk_size',
@@ -57,9 +43,9 @@ const CONTROL_COLUMNS = {
   'Data page checksum version': 'data_page_checksum_version',
 };
 
-describe.each([12, 13, 14, 15, 16, 17, 18])('PostgreSQL %i', (major) => {
+describe.each([12, 13, 14, 15, 16, 17, 18, 19])('PostgreSQL %i', (major) => {
   it('is backed up by a role without superuser, restored to points in time, and read by controldata', async () => {
-    const site = await siteOf(major);
+    const site = await siteOfMajor(major);
     const { cluster } = site;
     const location = await site.sandbox.directory('ts');
     const functions =
@@ -121,5 +107,36 @@ describe.each([12, 13, 14, 15, 16, 17, 18])('PostgreSQL %i', (major) => {
       timeline: 2,
       damage: { pages: [{ file: path, block: 0 }] },
     });
+  });
+
+  it('drills through a record that a crash cut, and checks where the recovery landed', async () => {
+    const site = await siteOfMajor(major);
+    const { cluster } = site;
+    await site.sql(createTable('t', 1));
+    await site.backUp('full');
+
+    const last = await cluster.value([
+      `SELECT pg_logical_emit_message(true, 'x', repeat('y', 2500000))`,
+      'SELECT pg_walfile_name(pg_current_wal_insert_lsn())',
+    ]);
+    await cluster.waitUntil(
+      `NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')`,
+    );
+    await cluster.stop('immediate');
+    rmSync(join(cluster.pgdata, 'pg_wal', last));
+    await cluster.start();
+    await site.sql(insertRows('t', 2, 3));
+    const time = await cluster.now();
+    await site.sql(insertRows('t', 4, 5));
+    await site.backUp('archive');
+
+    const result = await site.json(
+      'drill',
+      `--pg-bin=${cluster.pgBin}`,
+      `--scratch=${await site.sandbox.directory('scratch')}`,
+      `--recovery-target-time=${time}`,
+      '--check-sql=SELECT count(*) = 3 FROM t',
+    );
+    expect(result.indexes).toBeGreaterThan(100);
   });
 });

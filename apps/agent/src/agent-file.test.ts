@@ -5,13 +5,13 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 
 import { scratchDirectory } from '#repository/testing/scratch';
-import { formatServerKey } from '#workflows/signing';
+import { formatPublicKey } from '#workflows/signing';
 
 import { readAgentFile } from './agent-file.js';
 
 const FILE = `name: db-1
 queue: redis://:hunter2@queue.example:6379
-serverKey: ${formatServerKey(generateKeyPairSync('ed25519').privateKey)}
+serverKey: ${formatPublicKey(generateKeyPairSync('ed25519').privateKey)}
 restoreRoots: [/srv/restores/]
 clusters:
   orders:
@@ -31,6 +31,12 @@ function read(content: string | Buffer) {
 
 it.each([
   ['UTF-8', FILE],
+  ['a Markdown fence', `\`\`\`yaml\n${FILE}\`\`\`\n`],
+  [
+    'no-break spaces',
+    FILE.replace(/^ +|(?<=^ *\w+:) /gm, (spaces) => '\u00a0'.repeat(spaces.length)),
+  ],
+  ['tabs', FILE.replace(/^ +/gm, (spaces) => '\t'.repeat(spaces.length / 2))],
   ['UTF-16 with CRLF', Buffer.from(`\uFEFF${FILE.replaceAll('\n', '\r\n')}`, 'utf16le')],
 ])('reads a file in %s', async (_, content) => {
   const file = await read(content);
@@ -47,10 +53,20 @@ it.each([
   ['pgdata: /data', 'pgdta: /data', /line 8: "pgdta" is not a key of "orders"/],
   ['backupPath', 'srvlogPath', /line 6: "orders" lacks "backupPath"/],
   ['compress: none', 'port: 1', /line 11: "port" is given twice/],
-  ['    PORT', '\tPORT', /line 9: /],
+  ['    labels', '\t\t\tlabels', /line 12: it is indented with both tabs and spaces/],
+  ['pgdata: /data', 'pgdata:', /line 8: "pgdata" has no value/],
+  ['/data', '['.repeat(400_000), /line 8: the file nests more than 20 levels/],
+  ['/data', `\n      ${'- '.repeat(400_000)}`, /line 9: the file nests more than 20 levels/],
   ['name: db-1', 'name: db:1', /line 1: "name" must be up to 63/],
   ['serverKey: ', 'serverKey: x', /line 3: "serverKey" must be/],
   ['queue: redis', 'queue: [redis', /line \d: (?!.*hunter2)/],
-])('names the line when %j becomes %j', async (from, to, message) => {
+])('names the line of a mistake in %j, case %#', async (from, to, message) => {
   await expect(read(FILE.replace(from, to))).rejects.toThrow(message);
+});
+
+it('names the nearest key, and says that a file is empty', async () => {
+  await expect(read(FILE.replace('pgdata', 'pgdta'))).rejects.toMatchObject({
+    hint: expect.stringContaining('Did you mean "pgdata"?'),
+  });
+  await expect(read('# nothing\n')).rejects.toThrow(/the file is empty/);
 });

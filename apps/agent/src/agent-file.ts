@@ -1,15 +1,21 @@
-import type { KeyObject } from 'node:crypto';
+import { createPrivateKey, type KeyObject } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, messageOf } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
 import type { SqlCheck } from '#engine/drill/checks';
-import { SETTINGS, type Setting, type Settings } from '#pg-rman/settings';
-import * as value from '#pg-rman/values';
-import { YamlValue } from '#pg-rman/yaml-reader';
-import type { ConnectionSettings } from '#postgres/connection';
+import type { PatroniAccess } from '#patroni/client';
+import { ALL_OPTIONS, type NamedOption } from '#settings/lookup';
+import type { Options, Settings } from '#settings/table';
+import * as value from '#settings/values';
+import { YamlValue } from '#settings/yaml-reader';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { patroniAccessOf } from '#settings/engine-settings';
 import { NAME_PATTERN, NAME_RULE } from '#workflows/names';
-import { parseServerKey } from '#workflows/signing';
+import { parsePublicKey } from '#workflows/signing';
+
+import { readMirrors, type MirrorEntry } from './mirror-entry.js';
 
 export interface ClusterEntry {
   readonly name: string;
@@ -17,7 +23,10 @@ export interface ClusterEntry {
   readonly settings: Settings & { readonly backupPath: string };
   readonly connection: ConnectionSettings;
   readonly pgBin: string | undefined;
+  readonly patroni: PatroniAccess | undefined;
   readonly commands: { readonly startCommand?: string; readonly stopCommand?: string };
+  readonly stream: boolean | 'synchronous';
+  readonly mirrors: readonly MirrorEntry[];
   readonly checks: readonly SqlCheck[];
   readonly labels: Readonly<Record<string, string>>;
 }
@@ -27,6 +36,8 @@ export interface AgentFile {
   readonly name: string;
   readonly queue: string;
   readonly serverKey: KeyObject;
+  /** The agent signs its reports with this. "pgmuster join" makes it. */
+  readonly key: KeyObject | undefined;
   readonly restoreRoots: readonly string[];
   /** Where drills make their copies. */
   readonly scratchPath: string;
@@ -41,29 +52,34 @@ const name: value.ValueType<string> = {
   parse: (text) => (NAME_PATTERN.test(text) ? text : undefined),
 };
 const serverKey: value.ValueType<KeyObject> = {
-  expected: 'the "key" of GET /v1/server-key',
-  parse: parseServerKey,
+  expected: 'the key that "pgmuster fleet server-key" prints',
+  parse: parsePublicKey,
 };
 
-/** The mode and the target come with each request. */
-const CLUSTER_SETTINGS = Object.entries<Setting<unknown>>(SETTINGS).filter(
-  ([key]) => !/^(backupMode|recoveryTarget)/.test(key),
-);
+const streamMode: value.ValueType<ClusterEntry['stream']> = {
+  expected: 'true, false or synchronous',
+  choices: ['true', 'false', 'synchronous'],
+  parse: (text) =>
+    text.toLowerCase() === 'synchronous' ? 'synchronous' : value.boolean.parse(text),
+};
 
-const CLUSTER_KEYS = [
-  ...CLUSTER_SETTINGS.map(([key]) => key),
-  'compress',
-  'pgBin',
+const FROM_TABLE = ALL_OPTIONS.filter(({ agent }) => agent);
+const CLUSTER_SETTINGS = FROM_TABLE.filter(({ stored }) => stored);
+const PATRONI_OPTIONS = FROM_TABLE.filter((option) => option.name.startsWith('patroni'));
+
+/** Besides the table's, those that only an agent has. */
+const CLUSTER_KEYS: readonly string[] = [
+  ...FROM_TABLE.map((option) => option.name),
   'startCommand',
   'stopCommand',
+  'stream',
+  'mirrors',
   'checks',
   'labels',
-  'host',
-  'port',
-  'username',
-  'dbname',
   'password',
   'sslmode',
+  'patroniUsername',
+  'patroniPassword',
 ];
 
 export async function readAgentFile(path: string): Promise<AgentFile> {
@@ -79,6 +95,7 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
     'name',
     'queue',
     'serverKey',
+    'keyFile',
     'restoreRoots',
     'scratchPath',
     'statePath',
@@ -95,6 +112,7 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
     name: top.need('name').as(name),
     queue: queueFromEnvironment || top.need('queue').as(value.text),
     serverKey: top.need('serverKey').as(serverKey),
+    key: await readKey(top.get('keyFile')),
     restoreRoots,
     scratchPath: top.get('scratchPath')?.as(value.path) ?? restoreRoots[0] ?? tmpdir(),
     statePath: top.get('statePath')?.as(value.path),
@@ -108,6 +126,16 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
   };
 }
 
+async function readKey(entry: YamlValue | undefined): Promise<KeyObject | undefined> {
+  if (!entry) return undefined;
+  const path = entry.as(value.path);
+  try {
+    return createPrivateKey(await readFile(path));
+  } catch (error) {
+    throw entry.invalid(`names no key that can be read: ${messageOf(error)}`);
+  }
+}
+
 function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
   if (!NAME_PATTERN.test(clusterName)) {
     throw entry.invalid(`cannot name a cluster: use ${NAME_RULE}`);
@@ -115,12 +143,24 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
   const fields = entry.fields(CLUSTER_KEYS);
   const text = (key: string): string | undefined => fields.get(key)?.as(value.text);
 
-  const given = CLUSTER_SETTINGS.filter(([key]) => fields.get(key));
+  const valuesOf = (options: readonly NamedOption[]): Options =>
+    Object.fromEntries(
+      options
+        .filter((option) => fields.get(option.name))
+        .map(({ name: key, type }) => [key, fields.need(key).as(type)]),
+    );
+  if (!fields.get('pgdata') && fields.get('patroniUrl')) {
+    throw entry.invalid('has "patroniUrl", which needs "pgdata"');
+  }
+
+  const stream = fields.get('stream')?.as(streamMode) ?? false;
+  if (stream && !fields.get('pgdata')) throw entry.invalid('has "stream", which needs "pgdata"');
+
   const compress = fields.get('compress')?.as(value.oneOf(['zstd', 'none']));
   return {
     name: clusterName,
     settings: {
-      ...Object.fromEntries(given.map(([key, { type }]) => [key, fields.need(key).as(type)])),
+      ...valuesOf(CLUSTER_SETTINGS),
       ...(compress && { compressData: compress !== 'none' }),
       backupPath: fields.need('backupPath').as(value.repository),
     },
@@ -133,7 +173,13 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
       sslmode: text('sslmode'),
     },
     pgBin: fields.get('pgBin')?.as(value.path),
+    patroni: patroniAccessOf(valuesOf(PATRONI_OPTIONS), {
+      username: text('patroniUsername'),
+      password: text('patroniPassword'),
+    }),
     commands: { startCommand: text('startCommand'), stopCommand: text('stopCommand') },
+    stream,
+    mirrors: readMirrors(fields.get('mirrors')),
     checks: fields.get('checks')?.items().map(readCheck) ?? [],
     labels: Object.fromEntries(
       (fields.get('labels')?.entries() ?? []).map(([key, label]) => [key, label.as(value.text)]),

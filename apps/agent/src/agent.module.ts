@@ -5,19 +5,21 @@ import type { ServiceLog } from '#common/service-log';
 import { LANES, REPORT_QUEUE } from '#workflows/names';
 import type { QueueConnection } from '#workflows/queue-connection';
 
-import type { AgentFile } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { DrillSweeper } from './drill-sweeper.js';
 import { laneProcessor } from './lane-processor.js';
+import { LiveFile } from './live-file.js';
+import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
 import { StepRunner } from './step-runner.js';
-import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
+import { StreamKeeper } from './stream-keeper.js';
+import { LOG, SHUTDOWN } from './tokens.js';
 
 @Module({})
 export class AgentModule {
   static register(
-    file: AgentFile,
+    file: LiveFile,
     queue: QueueConnection,
     log: ServiceLog,
     shutdown: AbortSignal,
@@ -29,12 +31,14 @@ export class AgentModule {
         BullModule.registerQueue({ name: REPORT_QUEUE }),
       ],
       providers: [
-        { provide: AGENT_FILE, useValue: file },
+        { provide: LiveFile, useValue: file },
         { provide: LOG, useValue: log },
         { provide: SHUTDOWN, useValue: shutdown },
-        { provide: RestoreLedger, useFactory: () => RestoreLedger.open(file, log) },
+        { provide: RestoreLedger, useFactory: () => RestoreLedger.open(file.current, log) },
         { provide: DrillSweeper, useFactory: () => new DrillSweeper(file, queue, log) },
         ArchiveWatcher,
+        StreamKeeper,
+        MirrorKeeper,
         Reporter,
         StepRunner,
         ...LANES.map((lane) => laneProcessor(file, lane)),

@@ -6,137 +6,78 @@ import {
 } from '@nestjs/common';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
+import type { StandbyStatus } from '#catalog/membership';
 import { Repeater } from '#common/concurrency';
 import { explain } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
-import { MINUTE, SECOND } from '#common/units';
-import { openOperation, type Surroundings } from '#engine/operation';
-import { drainWal } from '#engine/wal/archive-job';
-import { archiverStatus } from '#engine/wal/archiver-status';
-import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
-import { runningPostmaster } from '#postgres/postmaster';
-import { Session } from '#postgres/session';
-import { backoff } from '#storage/retry';
 
-import type { AgentFile, ClusterEntry } from './agent-file.js';
-import { settingsOf } from './cluster-settings.js';
-import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
+import type { ClusterEntry } from './agent-file.js';
+import { ClusterWatch, WATCH_INTERVAL } from './cluster-watch.js';
+import { LastWalWatch, LAST_WAL_INTERVAL } from './last-wal-watch.js';
+import { LiveFile } from './live-file.js';
+import { StreamKeeper } from './stream-keeper.js';
+import { LOG, SHUTDOWN } from './tokens.js';
 
-const WATCH_INTERVAL = 5 * SECOND;
-const LONGEST_PAUSE = MINUTE;
-
-/** A backlog younger than this is the archiver at work. */
-const STUCK_SECONDS = 10;
-
-/** Watches each cluster's archiver. Its jobs run here, so that they need neither queue nor API. */
+/** Watches each cluster's server. Its jobs run here, so that they need neither queue nor API. */
 @Injectable()
 export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
-  private readonly watches = new Map<string, ClusterWatch>();
-  private readonly repeaters: Repeater[] = [];
+  private readonly watches = new Map<
+    ClusterEntry,
+    { watch: ClusterWatch; repeaters: Repeater[] }
+  >();
 
   constructor(
-    @Inject(AGENT_FILE) private readonly agent: AgentFile,
+    private readonly file: LiveFile,
+    private readonly streams: StreamKeeper,
     @Inject(LOG) private readonly log: ServiceLog,
     @Inject(SHUTDOWN) private readonly signal: AbortSignal,
   ) {}
 
   onApplicationBootstrap(): void {
-    for (const cluster of this.agent.clusters.values()) {
-      const { pgdata } = cluster.settings;
-      if (pgdata === undefined) continue;
-
-      const log = this.log.with({ cluster: cluster.name });
-      const watch = new ClusterWatch(cluster, pgdata, { log, signal: this.signal });
-      this.watches.set(cluster.name, watch);
-      this.repeaters.push(
-        new Repeater(
-          WATCH_INTERVAL,
-          () => watch.look(),
-          (error) => log('debug', explain(error).message),
-        ),
-      );
-    }
+    const follow = (): void => this.watchOnly([...this.file.current.clusters.values()]);
+    this.file.on('change', follow);
+    follow();
   }
 
   onModuleDestroy(): void {
-    for (const repeater of this.repeaters) repeater.stop();
+    this.watchOnly([]);
   }
 
-  statusOf(cluster: string): ArchiverStatus | null {
-    return this.watches.get(cluster)?.status ?? null;
-  }
-}
-
-class ClusterWatch {
-  private seen: ArchiverStatus | undefined;
-  private queryError: string | undefined;
-  private jobError: string | undefined;
-  private job: Promise<void> | undefined;
-  private failures = 0;
-  private nextJobAt = 0;
-  /** What the last job that succeeded had before it. */
-  private drained: string | undefined;
-
-  constructor(
-    private readonly cluster: ClusterEntry,
-    private readonly pgdata: string,
-    private readonly surroundings: Surroundings,
-  ) {}
-
-  get status(): ArchiverStatus | undefined {
-    return this.seen && { ...this.seen, jobError: this.jobError ?? this.queryError ?? null };
+  archiverOf(cluster: ClusterEntry): ArchiverStatus | null {
+    const status = this.watches.get(cluster)?.watch.status;
+    if (!status?.stream) return status ?? null;
+    return { ...status, stream: { ...status.stream, problem: this.streams.problemOf(cluster) } };
   }
 
-  async look(): Promise<void> {
-    const { pgdata } = this;
-    // A directory without its server may be in the middle of a restore.
-    const server = await runningPostmaster(pgdata);
-    const status = await archiverStatus(pgdata, server && (await this.askServer(server.port)));
-    if (status.failing && !this.seen?.failing) {
-      this.surroundings.log(
-        'warning',
-        `the archiver is failing: ${status.error ?? status.lastFailed}`,
-      );
+  standbyOf(cluster: ClusterEntry): StandbyStatus {
+    return (
+      this.watches.get(cluster)?.watch.standby ?? {
+        problem: 'it has only just become a standby',
+        lagBytes: null,
+      }
+    );
+  }
+
+  private watchOnly(clusters: readonly ClusterEntry[]): void {
+    for (const [cluster, { repeaters }] of this.watches) {
+      if (clusters.includes(cluster)) continue;
+      for (const repeater of repeaters) repeater.stop();
+      this.watches.delete(cluster);
     }
-    this.seen = status;
 
-    const isStuck = status.backlog > 0 && (status.failing || status.lagSeconds >= STUCK_SECONDS);
-    // When the server cannot be asked what it has archived, the directory is swept by the clock.
-    const position = this.queryError ? Math.floor(Date.now() / LONGEST_PAUSE) : status.lastArchived;
-    const work = `${position} ${isStuck ? status.backlog : 0}`;
-    if (!server || this.job || work === this.drained || Date.now() < this.nextJobAt) return;
-    this.job = this.drain(work, isStuck).finally(() => (this.job = undefined));
-  }
+    for (const cluster of clusters) {
+      const { pgdata } = cluster.settings;
+      if (pgdata === undefined || this.watches.has(cluster)) continue;
 
-  private async askServer(localPort: number | undefined): Promise<ArchiverState | undefined> {
-    try {
-      const connection = { ...this.cluster.connection, localPort };
-      await using session = await Session.open(connection, this.surroundings);
-      this.queryError = undefined;
-      return await readArchiverState(session);
-    } catch (error) {
-      this.queryError = explain(error).message;
-      return undefined;
-    }
-  }
-
-  private async drain(work: string, isStuck: boolean): Promise<void> {
-    try {
-      const settings = await settingsOf(this.cluster, () => {});
-      await using op = await openOperation(settings, this.surroundings);
-      await drainWal(op, {
-        pgdata: this.pgdata,
-        compress: settings.compressData ?? true,
-        backlog: isStuck,
-      });
-      [this.drained, this.failures, this.jobError] = [work, 0, undefined];
-    } catch (error) {
-      this.jobError = explain(error).message;
-      this.nextJobAt = Date.now() + backoff(++this.failures, WATCH_INTERVAL, LONGEST_PAUSE);
-      this.surroundings.log(
-        'warning',
-        `the archive job failed, attempt ${this.failures}: ${this.jobError}`,
-      );
+      const surroundings = { log: this.log.with({ cluster: cluster.name }), signal: this.signal };
+      const onError = (error: unknown): void => surroundings.log('debug', explain(error).message);
+      const watch = new ClusterWatch(cluster, pgdata, surroundings);
+      const lastWal = new LastWalWatch(cluster, pgdata, surroundings);
+      const repeaters = [
+        new Repeater(WATCH_INTERVAL, () => watch.look(), onError),
+        new Repeater(LAST_WAL_INTERVAL, () => lastWal.look(), onError),
+      ];
+      this.watches.set(cluster, { watch, repeaters });
     }
   }
 }

@@ -10,7 +10,7 @@ import { jobIdOfStep } from '#workflows/flow';
 import { agentQueue } from '#workflows/names';
 import type { QueueConnection } from '#workflows/queue-connection';
 
-import type { AgentFile } from './agent-file.js';
+import type { LiveFile } from './live-file.js';
 
 const SWEEP_INTERVAL = 30 * SECOND;
 
@@ -24,7 +24,8 @@ export class DrillSweeper implements OnModuleDestroy {
   private readonly queue: Queue;
   private readonly repeater: Repeater;
 
-  constructor(agent: AgentFile, connection: QueueConnection, log: Log) {
+  constructor(file: LiveFile, connection: QueueConnection, log: Log) {
+    const agent = file.current;
     this.queue = new Queue(agentQueue(agent.name, 'routine'), connection.options).on(
       'error',
       () => {},
@@ -38,7 +39,7 @@ export class DrillSweeper implements OnModuleDestroy {
     };
 
     const sweep = async (): Promise<void> => {
-      for (const path of await clearAbandonedDrills(agent.scratchPath, isAbandoned)) {
+      for (const path of await clearAbandonedDrills(file.current.scratchPath, isAbandoned)) {
         log('notice', `removed the abandoned drill "${path}"`);
       }
     };

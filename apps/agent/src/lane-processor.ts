@@ -2,6 +2,7 @@ import { OnWorkerEvent, Processor, WorkerHost } from '@nestjs/bullmq';
 import { Inject, type Type } from '@nestjs/common';
 import { Job } from 'bullmq';
 
+import { Repeater } from '#common/concurrency';
 import { PgmusterError, messageOf } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
@@ -9,7 +10,7 @@ import { CANCELLATION } from '#workflows/failure';
 import { isCancelled } from '#workflows/flow';
 import { agentQueue, type Lane } from '#workflows/names';
 
-import type { AgentFile } from './agent-file.js';
+import type { LiveFile } from './live-file.js';
 import { Reporter } from './reporter.js';
 import { StepRunner } from './step-runner.js';
 import { LOG } from './tokens.js';
@@ -20,12 +21,16 @@ const URGENT_CONCURRENCY = 8;
 const CANCEL_POLL_INTERVAL = SECOND / 2;
 
 /** The queue's name holds the agent's, which is known only at run time. */
-export function laneProcessor(agent: AgentFile, lane: Lane): Type<WorkerHost> {
-  @Processor(agentQueue(agent.name, lane), {
-    concurrency: lane === 'urgent' ? URGENT_CONCURRENCY : agent.concurrency,
+export function laneProcessor(file: LiveFile, lane: Lane): Type<WorkerHost> {
+  const concurrency = (): number =>
+    lane === 'urgent' ? URGENT_CONCURRENCY : file.current.concurrency;
+
+  @Processor(agentQueue(file.current.name, lane), {
+    concurrency: concurrency(),
     lockDuration: 20 * SECOND,
     stalledInterval: 5 * SECOND,
-    maxStalledCount: 3,
+    // Each outage of the queue counts as a stall of the jobs that go on through it.
+    maxStalledCount: 10,
   })
   class LaneProcessor extends WorkerHost {
     constructor(
@@ -36,24 +41,29 @@ export function laneProcessor(agent: AgentFile, lane: Lane): Type<WorkerHost> {
       super();
     }
 
-    async process(job: Job, token?: string, lockLost?: AbortSignal): Promise<object> {
+    onApplicationBootstrap(): void {
+      const apply = (): void => void (this.worker.concurrency = concurrency());
+      file.on('change', apply);
+      apply();
+    }
+
+    /** A lost lock does not end a job: the lease in the repository says who may commit. */
+    async process(job: Job, token?: string): Promise<object> {
       const cancel = new AbortController();
       const heed = (stored: Job | undefined): void => {
         if (isCancelled(stored?.data)) cancel.abort(PgmusterError.fromReport(CANCELLATION));
       };
       heed(job);
-      const poll = setInterval(
-        () => void Job.fromId(this.worker, job.id!).then(heed, () => {}),
+      const poll = new Repeater(
         CANCEL_POLL_INTERVAL,
+        async () => heed(await Job.fromId(this.worker, job.id!)),
+        () => {},
       );
 
       try {
-        return await this.runner.run(job, token, {
-          cancelled: cancel.signal,
-          lockLost: lockLost ?? new AbortController().signal,
-        });
+        return await this.runner.run(job, token, cancel.signal);
       } finally {
-        clearInterval(poll);
+        poll.stop();
       }
     }
 
@@ -74,18 +84,13 @@ export function laneProcessor(agent: AgentFile, lane: Lane): Type<WorkerHost> {
 
     @OnWorkerEvent('completed')
     onCompleted(job: Job): void {
+      this.runner.attempts.forget(job.id!);
       this.reporter.outbox.addMove(job.id, !job.parentKey);
     }
 
     @OnWorkerEvent('failed')
     onFailed(job: Job | undefined): void {
       this.reporter.outbox.addMove(job?.id, true);
-    }
-
-    /** Another worker may have the job by now. */
-    @OnWorkerEvent('lockRenewalFailed')
-    onLockLost(jobIds: string[]): void {
-      for (const id of jobIds) this.worker.cancelJob(id, 'the lock on the job was lost');
     }
 
     @OnWorkerEvent('error')

@@ -9,50 +9,59 @@ import {
 } from '@nestjs/common';
 import { Queue } from 'bullmq';
 
-import { summarize } from '#catalog/backup-summary';
 import { Repeater, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
-import { MINUTE, SECOND } from '#common/units';
-import { openRepository } from '#engine/operation';
-import { assertAllReadable } from '#engine/validate/validate';
-import { recoverableWindows } from '#engine/wal/coverage';
-import type { Repository } from '#repository/repository';
+import { SECOND } from '#common/units';
 import { REPORT_QUEUE } from '#workflows/names';
 import { Outbox } from '#workflows/outbox';
-import { HEARTBEAT_INTERVAL, sendReport, type Heartbeat } from '#workflows/reports';
+import {
+  HEARTBEAT_INTERVAL,
+  sendReport,
+  type AgentReport,
+  type Heartbeat,
+} from '#workflows/reports';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
-import { settingsOf } from './cluster-settings.js';
-import { serverRole } from './server-role.js';
-import { AGENT_FILE, LOG } from './tokens.js';
+import { CatalogWatch } from './catalog-watch.js';
+import { LiveFile } from './live-file.js';
+import { MirrorKeeper } from './mirror-keeper.js';
+import { RestoreLedger } from './restore-ledger.js';
+import { patroniStatus, serverRole } from './server-role.js';
+import { LOG, SHUTDOWN } from './tokens.js';
 
 /** The command line changes repositories too. */
 const CATALOG_POLL_INTERVAL = 15 * SECOND;
-
-/** An open repository remembers its records, which spares a bucket a request for each. */
-const REOPEN_INTERVAL = 15 * MINUTE;
 
 /** Tells the API that the agent lives, what its repositories hold, and when a job has moved. */
 @Injectable()
 export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   readonly outbox: Outbox;
 
+  private readonly send: (report: AgentReport) => Promise<void>;
   private readonly problems = new Map<string, ErrorReport>();
-  private readonly repositories = new Map<string, { repository: Repository; openedAt: number }>();
+  private readonly watches = new WeakMap<ClusterEntry, CatalogWatch>();
   private readonly turns = new Map<string, Promise<void>>();
   private readonly repeaters: Repeater[] = [];
 
   constructor(
-    @Inject(AGENT_FILE) private readonly agent: AgentFile,
+    private readonly file: LiveFile,
+    @Inject(SHUTDOWN) private readonly shutdown: AbortSignal,
     @Inject(LOG) private readonly log: ServiceLog,
-    @InjectQueue(REPORT_QUEUE) private readonly queue: Queue,
+    @InjectQueue(REPORT_QUEUE) queue: Queue,
     private readonly archives: ArchiveWatcher,
+    private readonly ledger: RestoreLedger,
+    private readonly mirrors: MirrorKeeper,
   ) {
     queue.on('error', (error) => this.warn(error));
-    this.outbox = new Outbox(agent.name, queue, (error) => this.warn(error));
+    this.send = (report) => sendReport(queue, report, this.agent.key);
+    this.outbox = new Outbox(this.agent.name, this.send, (error) => this.warn(error));
+  }
+
+  private get agent(): AgentFile {
+    return this.file.current;
   }
 
   async onApplicationBootstrap(): Promise<void> {
@@ -60,6 +69,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       for (const cluster of this.agent.clusters.values()) await this.reportCatalog(cluster);
     };
 
+    this.file.on('change', () => void pollCatalogs());
     // A cluster should appear together with its backups, but a dead mount must not hide the agent.
     await succeedsWithin(5 * SECOND, pollCatalogs());
     this.repeaters.push(
@@ -89,7 +99,10 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   private async noteCatalog(cluster: ClusterEntry): Promise<void> {
     const { name } = cluster;
     try {
-      await this.readCatalog(cluster);
+      const watch =
+        this.watches.get(cluster) ?? new CatalogWatch(cluster, this.log.with({ cluster: name }));
+      this.watches.set(cluster, watch);
+      await watch.read((state) => this.outbox.addCatalog(name, state));
       this.problems.delete(name);
     } catch (thrown) {
       const error = explain(thrown);
@@ -100,39 +113,30 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     }
   }
 
-  private async readCatalog(cluster: ClusterEntry): Promise<void> {
-    const settings = await settingsOf(cluster, () => {});
-    let open = this.repositories.get(cluster.name);
-    if (!open || this.problems.has(cluster.name) || Date.now() - open.openedAt > REOPEN_INTERVAL) {
-      open = { repository: await openRepository(settings), openedAt: Date.now() };
-      this.repositories.set(cluster.name, open);
-    }
-
-    const { repository } = open;
-    const catalog = await repository.records.load();
-    const timelines = await recoverableWindows({ repository, arclogPath: settings.arclogPath });
-    // The bare mount point of a repository that has gone looks like one without backups.
-    await repository.assertPresent();
-    this.outbox.addCatalog(cluster.name, { backups: catalog.backups.map(summarize), timelines });
-    assertAllReadable(catalog);
+  async heartbeat(): Promise<void> {
+    const entries = [...this.agent.clusters.values()];
+    const clusters = await Promise.all(entries.map((cluster) => this.describe(cluster)));
+    const agent = { agent: this.agent.name, host: hostname(), version: productVersion() };
+    await this.send({ kind: 'heartbeat', ...agent, clusters });
   }
 
-  private async heartbeat(): Promise<void> {
-    const clusters: Heartbeat['clusters'] = [];
-    for (const { name, settings, labels } of this.agent.clusters.values()) {
-      clusters.push({
-        name,
-        pgdata: settings.pgdata ?? null,
-        ...(await serverRole(settings.pgdata)),
-        labels,
-        problem: this.problems.get(name) ?? null,
-        archiver: this.archives.statusOf(name),
-        digest: this.outbox.digestOf(name),
-      });
-    }
-
-    const agent = { agent: this.agent.name, host: hostname(), version: productVersion() };
-    await sendReport(this.queue, { kind: 'heartbeat', ...agent, clusters });
+  private async describe(cluster: ClusterEntry): Promise<Heartbeat['clusters'][number]> {
+    const { name, settings, labels } = cluster;
+    const patroni = cluster.patroni && (await patroniStatus(cluster.patroni, this.shutdown));
+    const server = await serverRole(settings.pgdata);
+    return {
+      name,
+      pgdata: settings.pgdata ?? null,
+      ...server,
+      labels,
+      problem: this.problems.get(name) ?? null,
+      archiver: this.archives.archiverOf(cluster),
+      standby: server.role === 'standby' ? this.archives.standbyOf(cluster) : null,
+      patroni,
+      copies: await this.ledger.copies.of(name).catch(() => null),
+      mirrors: this.mirrors.statusOf(cluster),
+      digest: this.outbox.digestOf(name),
+    };
   }
 
   private warn(error: unknown): void {

@@ -1,6 +1,6 @@
 import { access, constants, readFile, readdir, rm, stat } from 'node:fs/promises';
 import { homedir, tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 
 import * as v from 'valibot';
 
@@ -10,6 +10,8 @@ import type { Log } from '#common/log';
 import { DAY } from '#common/units';
 
 import type { AgentFile } from './agent-file.js';
+import { CopyRegister } from './copy-register.js';
+import { KnownMirrors } from './known-mirrors.js';
 
 /** Longer than a signed job is valid. */
 const MEMORY = 30 * DAY;
@@ -23,6 +25,15 @@ const EntrySchema = v.object({
   done: v.record(v.string(), v.record(v.string(), v.unknown())),
 });
 
+const MemberFilesSchema = v.object({
+  /** In base64, by their names in the data directory. */
+  files: v.record(v.string(), v.string()),
+  /** Of Patroni's postgresql.conf. Null when it has none, as after the loss of the data directory. */
+  configDirectory: v.nullable(v.string()),
+  port: v.nullable(v.number()),
+});
+
+export type MemberFiles = v.InferOutput<typeof MemberFilesSchema>;
 export type LedgerEntry = v.InferOutput<typeof EntrySchema>;
 
 /**
@@ -32,7 +43,13 @@ export type LedgerEntry = v.InferOutput<typeof EntrySchema>;
 export class RestoreLedger {
   private last: Promise<void> = Promise.resolve();
 
-  private constructor(private readonly folder: string) {}
+  readonly copies: CopyRegister;
+  readonly mirrors: KnownMirrors;
+
+  private constructor(private readonly folder: string) {
+    this.copies = new CopyRegister(join(folder, 'copies'));
+    this.mirrors = new KnownMirrors(join(folder, 'mirrors'));
+  }
 
   static async open({ name, statePath }: AgentFile, log: Log): Promise<RestoreLedger> {
     const home = process.env.PGMUSTER_HOME || process.env.STATE_DIRECTORY;
@@ -69,6 +86,32 @@ export class RestoreLedger {
       : v.parse(EntrySchema, JSON.parse(text));
   }
 
+  /** A member's own settings are kept here, since a restore that is cut off may have erased them. */
+  keepMemberFiles(cluster: string, files: MemberFiles): Promise<void> {
+    return replaceFile(join(this.folder, `files-of-${cluster}`), JSON.stringify(files));
+  }
+
+  async memberFiles(cluster: string): Promise<MemberFiles | undefined> {
+    const text = await ifExists(readFile(join(this.folder, `files-of-${cluster}`), 'utf8'));
+    return text === undefined ? undefined : v.parse(MemberFilesSchema, JSON.parse(text));
+  }
+
+  /** The replication slot that the agent has made on a cluster's server. */
+  slotOf(cluster: string): Promise<string | undefined> {
+    return ifExists(readFile(join(this.folder, 'slots', cluster), 'utf8'));
+  }
+
+  async noteSlot(cluster: string, slot: string | undefined): Promise<void> {
+    const path = join(this.folder, 'slots', cluster);
+    await makeDirectory(dirname(path), 0o700);
+    await (slot === undefined ? rm(path, { force: true }) : replaceFile(path, slot));
+  }
+
+  /** Records that something is done. */
+  note(workflowId: string, key: string, result: Record<string, unknown> = {}): Promise<void> {
+    return this.update(workflowId, ({ done }) => ({ done: { ...done, [key]: result } }));
+  }
+
   /** Changes take turns, so that none is lost. */
   update(workflowId: string, change: (entry: LedgerEntry) => Partial<LedgerEntry>): Promise<void> {
     const turn = this.last.then(async () => {
@@ -96,6 +139,8 @@ async function isOurs(folder: string): Promise<boolean> {
 async function forgetOld(folder: string): Promise<void> {
   for (const name of await readdir(folder)) {
     const stats = await ifExists(stat(join(folder, name)));
-    if (stats && stats.mtimeMs < Date.now() - MEMORY) await rm(join(folder, name), { force: true });
+    if (stats?.isFile() && stats.mtimeMs < Date.now() - MEMORY) {
+      await rm(join(folder, name), { force: true });
+    }
   }
 }

@@ -1,5 +1,10 @@
-import { readControlFile, currentTimeline } from '#postgres/control-file';
-import { runningPostmaster } from '#postgres/postmaster';
+import type { PatroniStatus } from '#catalog/membership';
+import { explain } from '#common/errors';
+import { SECOND } from '#common/units';
+import { Patroni, type PatroniAccess } from '#patroni/client';
+import { lookAt } from '#patroni/view';
+import { readControlFile, currentTimeline } from '#postgres/cluster/control-file';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import type { ServerRole } from '#workflows/reports';
 
 /** What the server on a data directory is now. By this the API sends backups after a failover. */
@@ -9,12 +14,47 @@ export async function serverRole(
   if (pgdata === undefined) return { role: 'none', timeline: null };
 
   try {
-    const [postmaster, control] = [await runningPostmaster(pgdata), await readControlFile(pgdata)];
+    const postmaster = await runningPostmaster(pgdata);
+    const control = await readControlFile(pgdata);
+    const isDown =
+      !postmaster || postmaster.status === 'stopping' || control.state === 'in crash recovery';
     return {
-      role: !postmaster ? 'stopped' : control.state === 'in production' ? 'primary' : 'standby',
+      role: isDown ? 'stopped' : control.state === 'in production' ? 'primary' : 'standby',
       timeline: currentTimeline(control),
     };
   } catch {
     return { role: 'stopped', timeline: null };
+  }
+}
+
+/** A heartbeat must not wait long for a Patroni that has lost its configuration store. */
+const PATRONI_PATIENCE = 2 * SECOND;
+
+/** Who leads, and who else is a member. The API prefers the leader to any other primary. */
+export async function patroniStatus(
+  access: PatroniAccess,
+  signal: AbortSignal,
+): Promise<PatroniStatus> {
+  try {
+    const { self, leader, members, paused, claim } = await lookAt(
+      new Patroni(access, signal, PATRONI_PATIENCE),
+    );
+    return {
+      problem: null,
+      member: self.name,
+      leader: leader?.name ?? null,
+      members: members.map(({ name }) => name),
+      paused,
+      restore: claim ? { workflow: claim.workflow, member: claim.member } : null,
+    };
+  } catch (error) {
+    return {
+      problem: explain(error).message,
+      member: null,
+      leader: null,
+      members: [],
+      paused: false,
+      restore: null,
+    };
   }
 }

@@ -9,24 +9,34 @@ import { abandonBackup } from '#engine/backup/backup';
 import { clearDrill } from '#engine/drill/scratch';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/restore';
-import { decodeFailure, encodeFailure, mayPass } from '#workflows/failure';
+import { storagePatienceOf } from '#settings/engine-settings';
+import { inRequestTerms } from '#settings/reader-terms';
+import { decodeFailure, encodeFailure, isTransient } from '#workflows/failure';
 import { parseJobId } from '#workflows/flow';
-import type { JobName } from '#workflows/jobs';
+import { isOfRestore, type JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
-import { settingsOf } from './cluster-settings.js';
+import { Attempts } from './attempts.js';
+import { inMirror, settingsOf, sparesOf } from './cluster-settings.js';
+import { LiveFile } from './live-file.js';
+import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
-import { backupSteps } from './steps/backup.js';
+import { accidentSteps } from './steps/accidents.js';
+import { backupSteps, requestIdOf } from './steps/backup.js';
 import { combineSteps } from './steps/combine.js';
+import { copySteps } from './steps/copies.js';
 import { drillPathOf, drillSteps } from './steps/drill.js';
+import { mirrorSteps } from './steps/mirror.js';
+import { patroniSteps } from './steps/patroni.js';
 import { pinSteps } from './steps/pin.js';
 import { restoreSteps } from './steps/restore.js';
 import { retentionSteps } from './steps/retention.js';
 import type { StepContext, StepHandler, StepHandlers } from './steps/step.js';
 import { validateSteps } from './steps/validate.js';
-import { AGENT_FILE, LOG, SHUTDOWN } from './tokens.js';
+import { LOG, SHUTDOWN } from './tokens.js';
+import { WorkflowMemory } from './workflow-memory.js';
 
 /** A job without a handler does not compile. */
 const HANDLERS: StepHandlers = {
@@ -36,44 +46,74 @@ const HANDLERS: StepHandlers = {
   ...retentionSteps,
   ...restoreSteps,
   ...drillSteps,
+  ...accidentSteps,
+  ...copySteps,
   ...pinSteps,
+  ...mirrorSteps,
+  ...patroniSteps,
 };
+
+const SEEN_IN_HEARTBEATS: readonly JobName[] = [
+  'patroni.resume',
+  'restore.restore',
+  'restore.start',
+  'copy.remove',
+];
+
+/** These take what is damaged from a mirror. A drill does not, since it is to prove the repository. */
+const HEALED: readonly JobName[] = [
+  'restore.plan',
+  'restore.verify',
+  'restore.restore',
+  'patroni.rebuild',
+  'rescue.rescue',
+];
 
 const PROGRESS_INTERVAL = SECOND / 2;
 
 /** The agent's own log has the rest. */
 const MAX_REPORTED_LINES = 200;
 
-/** Why a job may have to end early, besides the agent's shutdown. */
-interface Interruptions {
-  readonly cancelled: AbortSignal;
-  readonly lockLost: AbortSignal;
-}
-
 /** Runs one job: checks its order, calls its handler, and tells BullMQ what to do on failure. */
 @Injectable()
 export class StepRunner {
+  readonly attempts = new Attempts();
+  private readonly memory = new WorkflowMemory();
+
   constructor(
-    @Inject(AGENT_FILE) private readonly agent: AgentFile,
+    private readonly file: LiveFile,
     @Inject(LOG) private readonly log: ServiceLog,
     @Inject(SHUTDOWN) private readonly shutdown: AbortSignal,
     private readonly reporter: Reporter,
     private readonly ledger: RestoreLedger,
+    private readonly mirrors: MirrorKeeper,
   ) {}
 
-  async run(
-    job: Job,
-    token: string | undefined,
-    { cancelled, lockLost }: Interruptions,
-  ): Promise<object> {
+  private get agent(): AgentFile {
+    return this.file.current;
+  }
+
+  async run(job: Job, token: string | undefined, cancelled: AbortSignal): Promise<object> {
     const own = this.log.with({ job: job.name, jobId: job.id });
     const log = this.reportedLog(job, own);
-    const signal = AbortSignal.any([cancelled, lockLost, this.shutdown]);
+    const signal = AbortSignal.any([cancelled, this.shutdown]);
     let order: Order | undefined;
 
     try {
-      order = openOrder(job.data, { agent: this.agent.name, jobId: job.id }, this.agent.serverKey);
-      return await this.perform(job, order, { log, signal, progress: progressOf(job) });
+      const opened = openOrder(
+        job.data,
+        { agent: this.agent.name, jobId: job.id },
+        this.agent.serverKey,
+      );
+      order = opened;
+      if (opened.workflowId !== '' && this.attempts.has(opened.jobId)) {
+        log('info', 'the queue has handed this step out again, and its first attempt still counts');
+      }
+      const perform = (): Promise<object> =>
+        this.perform(job, opened, { log, signal, progress: progressOf(job) });
+      return await (opened.workflowId === ''
+        ? perform()
+        : this.attempts.join(opened.jobId, perform));
     } catch (thrown) {
       const error = explain(cancelled.aborted ? cancelled.reason : thrown);
 
@@ -87,10 +127,11 @@ export class StepRunner {
       own.with({ code: error.code, facts: error.facts })('warning', error.message);
       this.reporter.outbox.addLog(job.id, 'error', error.message);
       await this.reporter.outbox.flush();
-      const reason = encodeFailure(error.toReport());
-      throw mayPass(error.code) || lockLost.aborted
-        ? new Error(reason)
-        : new UnrecoverableError(reason);
+      const reason = encodeFailure({
+        ...error.toReport(),
+        hint: inRequestTerms(error.hint, order?.cluster ?? '{name}'),
+      });
+      throw isTransient(error.code) ? new Error(reason) : new UnrecoverableError(reason);
     }
   }
 
@@ -119,7 +160,7 @@ export class StepRunner {
         log,
         signal: this.shutdown,
       });
-      await abandonBackup(op, order.workflowId, reason);
+      await abandonBackup(op, requestIdOf(order.workflowId, order.params.begunIn), reason);
       await this.reporter.reportCatalog(cluster);
     } catch (error) {
       log('warning', `cannot clean up: ${explain(error).message}`);
@@ -134,7 +175,7 @@ export class StepRunner {
         `the agent ${this.agent.name} has no cluster "${order.cluster}"`,
         {
           facts: { cluster: order.cluster },
-          hint: 'Add it to the agent file and restart the agent.',
+          hint: 'Add it to the agent file, and send the agent SIGHUP.',
         },
       );
     }
@@ -146,21 +187,40 @@ export class StepRunner {
     const { agent, ledger } = this;
     const { workflowId, run } = order;
     surroundings.signal.throwIfAborted();
-    if (order.job === 'drill.cleanup') {
+    if (order.job === 'drill.cleanup' || order.job === 'rescue.cleanup') {
       await clearDrill(await drillPathOf({ agent, workflowId, run }));
       return {};
     }
 
-    const cluster = this.clusterOf(order);
+    const own = this.clusterOf(order);
+    const { mirror } = order.params as { mirror?: string };
+    const cluster = mirror === undefined ? own : inMirror(own, mirror);
+    // Waiting for a mirror would keep a backup from its turn.
+    const isMirroring = order.job === 'mirror.copy';
     try {
       if (order.job === 'agent.report') {
         this.reporter.outbox.forget(cluster.name);
         return {};
       }
 
-      const settings = await settingsOf(cluster, surroundings.log);
-      const maxRate = order.job.startsWith('restore.') ? undefined : settings.maxRate;
-      await using op = await openOperation({ ...settings, maxRate }, surroundings);
+      const settings = await settingsOf(cluster, surroundings.log, {
+        ...surroundings,
+        limit: storagePatienceOf(cluster.settings),
+      });
+      const maxRate =
+        isOfRestore(order.job) || order.job === 'rescue.rescue' ? undefined : settings.maxRate;
+      const isLast = order.job === 'restore.restore' || order.job === 'validate.report';
+      using memory = this.memory.borrow(workflowId, run, isLast);
+      await using op = await openOperation(
+        {
+          ...settings,
+          maxRate,
+          patience: isMirroring ? 0 : storagePatienceOf(settings),
+          mayStaySealed: isMirroring,
+          spares: HEALED.includes(order.job) ? sparesOf(cluster) : [],
+        },
+        surroundings,
+      );
       const context: StepContext = {
         op,
         agent,
@@ -169,8 +229,9 @@ export class StepRunner {
         workflowId,
         run,
         ledger,
+        shared: memory.shared,
         isFinal: (error) =>
-          !mayPass(explain(error).code) || job.attemptsMade + 1 >= (job.opts.attempts ?? 1),
+          !isTransient(explain(error).code) || job.attemptsMade + 1 >= (job.opts.attempts ?? 1),
         earlier: async () => ({
           results: [...order.carried, ...Object.values(await job.getChildrenValues<unknown>())],
           failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
@@ -179,7 +240,9 @@ export class StepRunner {
       return await (HANDLERS[order.job] as StepHandler<JobName>)(context, order.params);
     } finally {
       // Ahead of the step's end, so that whoever sees a workflow finish also sees what it did.
-      await this.reporter.reportCatalog(cluster);
+      await this.reporter.reportCatalog(own);
+      if (isMirroring) this.mirrors.nudge(own);
+      if (SEEN_IN_HEARTBEATS.includes(order.job)) await this.reporter.heartbeat().catch(() => {});
     }
   }
 }
@@ -195,9 +258,16 @@ function mustWaitItsTurn(job: Job, { code, facts }: PgmusterError): boolean {
 
 function progressOf(job: Job): (progress: Progress) => void {
   let sentAt = 0;
+  let unanswered = 0;
   return (progress) => {
-    if (progress.doneBytes < progress.totalBytes && Date.now() - sentAt < PROGRESS_INTERVAL) return;
+    // While the queue is away, updates would pile up.
+    const isTooSoon = unanswered > 0 || Date.now() - sentAt < PROGRESS_INTERVAL;
+    if (progress.doneBytes < progress.totalBytes && isTooSoon) return;
     sentAt = Date.now();
-    job.updateProgress({ ...progress }).catch(() => {});
+    unanswered++;
+    void job
+      .updateProgress({ ...progress })
+      .catch(() => {})
+      .then(() => unanswered--);
   };
 }

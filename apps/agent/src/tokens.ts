@@ -1,4 +1,3 @@
 /** Injection tokens for what the agent is started with. */
 export const LOG = Symbol('log');
 export const SHUTDOWN = Symbol('shutdown signal');
-export const AGENT_FILE = Symbol('agent file');

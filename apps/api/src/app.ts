@@ -7,12 +7,15 @@ import { nestLogger } from '#workflows/nest-logger';
 import { AgentsModule } from './agents/agents.module.js';
 import { AuthModule } from './auth/auth.module.js';
 import { ClustersModule } from './clusters/clusters.module.js';
+import { CopiesModule } from './copies/copies.module.js';
+import { EventsModule } from './events/events.module.js';
 import { FoundationModule, type Foundation } from './foundation.module.js';
 import { HealthModule } from './health/health.module.js';
 import { serveOpenApi } from './http/openapi.js';
 import { MAX_BODY_BYTES, ProblemFilter } from './http/problem.js';
 import type { TlsPair } from './http/tls.js';
 import { requireJsonObject, validationPipe } from './http/validation.js';
+import { JoiningModule } from './joining/joining.module.js';
 import { MonitoringModule } from './monitoring/monitoring.module.js';
 import { dashboard } from './pages/dashboard.js';
 import { BOARD_PATH, queueBoard } from './pages/queue-board.js';
@@ -30,8 +33,11 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
     HealthModule,
     ServerKeyModule,
     AgentsModule,
+    JoiningModule,
     ClustersModule,
     WorkflowsModule,
+    EventsModule,
+    CopiesModule,
     ReportsModule,
     PoliciesModule,
     SchedulesModule,

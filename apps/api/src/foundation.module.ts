@@ -15,6 +15,8 @@ export abstract class Foundation {
   abstract readonly settings: ServerSettings;
   abstract readonly database: Database;
   abstract readonly queue: QueueConnection;
+  /** Unset when the only URL of the queue also opens the API's database. */
+  abstract readonly agentQueueUrl: string | undefined;
   abstract readonly signingKey: KeyObject;
   abstract readonly log: ServiceLog;
 }

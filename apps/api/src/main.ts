@@ -46,7 +46,9 @@ export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): 
 
   for (const risk of await queue.risks()) log('warning', risk);
 
-  const app = await createApp({ settings, database, queue, signingKey, log }, tls);
+  const agentQueueUrl =
+    settings.agentQueueUrl ?? (queueUrl === settings.databaseUrl ? undefined : queueUrl);
+  const app = await createApp({ settings, database, queue, agentQueueUrl, signingKey, log }, tls);
   running.defer(() => closeInTime(app.close()));
   await app.listen(port, host).catch((error: unknown) => {
     throw new PgmusterError('INVALID_SETTINGS', `cannot listen: ${messageOf(error)}`, {

@@ -13,6 +13,10 @@ export interface ServerSettings {
   readonly port: number;
   readonly databaseUrl: string | undefined;
   readonly queueUrl: string | undefined;
+  /** The queue as the agents reach it, if that differs. */
+  readonly agentQueueUrl: string | undefined;
+  /** Whether an agent that has not joined with an invitation is heard. */
+  readonly acceptsUnsigned: boolean;
   readonly adminToken: string | undefined;
   /** The paths of the certificate chain and of its key. */
   readonly tls: { readonly cert: string; readonly key: string } | undefined;
@@ -60,6 +64,11 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     );
   }
 
+  const unsigned = env.PGMUSTER_UNSIGNED_AGENTS || 'accept';
+  if (unsigned !== 'accept' && unsigned !== 'refuse') {
+    throw invalid('PGMUSTER_UNSIGNED_AGENTS', `is "${unsigned}"`, 'Give accept or refuse.');
+  }
+
   const duration = (variable: string, fallback: string): number => {
     const text = env[variable] || fallback;
     if (DURATION_PATTERN.test(text) && parseDuration(text) > 0) return parseDuration(text);
@@ -78,6 +87,8 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     port: Number(port),
     databaseUrl,
     queueUrl: env.PGMUSTER_QUEUE_URL || undefined,
+    agentQueueUrl: env.PGMUSTER_AGENT_QUEUE_URL || undefined,
+    acceptsUnsigned: unsigned === 'accept',
     adminToken,
     tls: cert && key ? { cert, key } : undefined,
     history: duration('PGMUSTER_HISTORY', '90d'),

@@ -1,36 +1,35 @@
 import { parseArgs, type ParseArgsOptionsConfig } from 'node:util';
 
 import { PgmusterError } from '#common/errors';
-import { longName, parseSetting } from '#pg-rman/settings';
+import { didYouMean } from '#common/nearest';
+import { ALL_OPTIONS, longName, parseSetting, type NamedOption } from '#settings/lookup';
+import type { Options } from '#settings/table';
 
-import { OPTIONS, type Option, type Options } from './options.js';
+/** The command line puts the command's name in, once that is known. */
+export const SEE_HELP = 'See "pgmuster --help".';
 
-interface NamedOption extends Option<unknown> {
-  readonly name: string;
+interface TypedOption extends NamedOption {
   readonly long: string;
+  readonly flag: boolean;
 }
 
-const ALL: readonly NamedOption[] = Object.entries<Option<unknown>>(OPTIONS).map(
-  ([name, option]) => ({
-    ...option,
-    name,
-    long: longName(name),
-  }),
-);
+const ALL: readonly TypedOption[] = ALL_OPTIONS.map((option) => ({
+  ...option,
+  long: longName(option.name),
+  flag: option.shown === undefined,
+}));
 
-/** The options that a long name, perhaps shortened, can mean. What worked in pg_rman still does. */
-function meaningsOf(typed: string): NamedOption[] {
+/** The options that a long name can mean. A shortened one means the oldest that it fits. */
+function meaningsOf(typed: string): TypedOption[] {
   const exact = ALL.filter(({ long }) => long === typed);
   if (exact.length > 0) return exact;
 
   const longer = ALL.filter(({ long }) => typed !== '' && long.startsWith(typed));
-  const inherited = longer.filter(
-    ({ ours, name }) => !ours && name !== 'help' && name !== 'version',
-  );
-  return inherited.length > 0 ? inherited : longer;
+  const oldest = Math.min(...longer.map(({ since }) => since));
+  return longer.filter(({ since }) => since === oldest);
 }
 
-export function usageError(message: string, hint = 'See "pgmuster --help".'): PgmusterError {
+export function usageError(message: string, hint = SEE_HELP): PgmusterError {
   return new PgmusterError('INVALID_ARGUMENT', message, { hint });
 }
 
@@ -61,11 +60,16 @@ export function parseArguments(given: readonly string[]): { words: string[]; opt
     options[option.name] = earlier === undefined ? parsed : [earlier, parsed].flat();
   }
   if (options.dryRun) options.check = true;
+  // Outside "join", --token is short for --token-file.
+  if (words[0]?.toLowerCase() !== 'join' && options.token !== undefined) {
+    if (options.tokenFile !== undefined) throw usageError('--token-file is given twice');
+    [options.tokenFile, options.token] = [options.token, undefined];
+  }
   return { words, options };
 }
 
 function parserConfig(args: readonly string[]): ParseArgsOptionsConfig {
-  const typeOf = ({ flag }: NamedOption): 'boolean' | 'string' => (flag ? 'boolean' : 'string');
+  const typeOf = ({ flag }: TypedOption): 'boolean' | 'string' => (flag ? 'boolean' : 'string');
   const config: ParseArgsOptionsConfig = {};
 
   for (const arg of args.filter((candidate) => candidate.startsWith('--'))) {
@@ -79,12 +83,18 @@ function parserConfig(args: readonly string[]): ParseArgsOptionsConfig {
   return config;
 }
 
-function resolve(name: string, typed: string): NamedOption {
+function resolve(name: string, typed: string): TypedOption {
   const meanings = typed.startsWith('--')
     ? meaningsOf(name)
     : ALL.filter(({ short }) => `-${short}` === typed);
   if (meanings.length === 1) return meanings[0]!;
-  if (meanings.length === 0) throw usageError(`there is no option ${typed}`);
+  if (meanings.length === 0) {
+    const suggestion = didYouMean(
+      typed,
+      ALL.map(({ long }) => `--${long}`),
+    );
+    throw usageError(`there is no option ${typed}`, suggestion + SEE_HELP);
+  }
   throw usageError(
     `${typed} is ambiguous`,
     `It could be ${meanings.map(({ long }) => `--${long}`).join(' or ')}.`,

@@ -1,14 +1,16 @@
 import { shutdownSignal } from '#common/shutdown';
 import { openOperation, type Operation, type RepositorySettings } from '#engine/operation';
-import { refuseOldCatalog } from '#pg-rman/catalog-files';
-import { required } from '#pg-rman/engine-settings';
-import { readIniSettings } from '#pg-rman/ini';
-import { withEnvironment } from '#pg-rman/settings';
-import type { ConnectionSettings } from '#postgres/connection';
-import { allowBlockingReads } from '#storage/blocking';
+import { refuseOldCatalog } from '#settings/catalog-files';
+import { required, storagePatienceOf } from '#settings/engine-settings';
+import { readIniSettings, type IniReading } from '#settings/ini';
+import { withEnvironment } from '#settings/lookup';
+import type { Options } from '#settings/table';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { allowBlockingReads } from '#storage/directory/blocking';
 
+import type { Patience } from '#storage/outage';
+import { addressAsOf, parseAddress } from './addresses.js';
 import { usageError } from './arguments.js';
-import type { Options } from './options.js';
 import type { Terminal } from './terminal.js';
 
 /** The server runs the WAL commands, and no other setting's mistake may stop it. */
@@ -20,6 +22,8 @@ export const WAL_KEYS = [
   'PGMUSTER_JOBS',
   'PASSPHRASE_FILE',
   'PGMUSTER_PASSPHRASE_FILE',
+  'STORAGE_TIMEOUT',
+  'PGMUSTER_STORAGE_TIMEOUT',
 ];
 
 /** One run of a command that works on a repository. */
@@ -27,13 +31,14 @@ export class Invocation {
   private constructor(
     readonly options: Options,
     readonly terminal: Terminal,
+    private readonly waits: boolean,
   ) {}
 
-  /** As in pg_rman, the command line goes before pg_rman.ini, and that before the environment. */
+  /** As in pg_rman, the command line goes before pg_rman.ini, and that before the environment. A command that `waits` rides out a bucket's outage. */
   static async resolve(
     given: Options,
     terminal: Terminal,
-    only?: readonly string[],
+    { waits = false, ...reading }: IniReading & { waits?: boolean } = {},
   ): Promise<Invocation> {
     allowBlockingReads();
     if (given.compress === 'none' && given.compressData) {
@@ -41,20 +46,41 @@ export class Invocation {
     }
     const typed = { ...given, ...(given.compress && { compressData: given.compress !== 'none' }) };
 
-    const named = withEnvironment(typed, { BACKUP_PATH: process.env.BACKUP_PATH });
-    const ini = await readIniSettings(required(named, 'backupPath'), terminal.log, only);
+    const { BACKUP_PATH, PGMUSTER_STORAGE_TIMEOUT } = process.env;
+    const present = typed.backupPath ?? BACKUP_PATH;
+    if (typed.asOf !== undefined && present) typed.backupPath = addressAsOf(present, typed.asOf);
+    const early = new Invocation(
+      withEnvironment(typed, { BACKUP_PATH, PGMUSTER_STORAGE_TIMEOUT }),
+      terminal,
+      waits,
+    );
+    const ini = await readIniSettings(early.backupPath, terminal.log, {
+      ...reading,
+      patience: early.patience,
+    });
     // The file that pg_rman.ini names may have gone with its host, and others may be able to edit that line.
     if (process.env.PGMUSTER_PASSPHRASE || process.env.PGMUSTER_PASSPHRASE_FILE) {
       delete ini.passphraseFile;
     }
+    const { only } = reading;
     const env = only ? Object.fromEntries(only.map((key) => [key, process.env[key]])) : process.env;
-    const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, env), terminal);
+    const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, env), terminal, waits);
     await refuseOldCatalog(invocation.backupPath);
     return invocation;
   }
 
   get backupPath(): string {
     return required(this.options, 'backupPath');
+  }
+
+  get mirrors(): string[] {
+    return this.options.mirror === undefined ? [] : [parseAddress(this.options.mirror)];
+  }
+
+  /** For what is read before the operation opens. A signal then ends the process by itself. */
+  get patience(): Patience {
+    const limit = this.waits ? storagePatienceOf(this.options) : 0;
+    return { limit, log: this.terminal.log, signal: new AbortController().signal };
   }
 
   /** -W asks for a password at once, -w never does, and otherwise the server's wish decides. */
@@ -74,7 +100,13 @@ export class Invocation {
 
   async open(overrides: Partial<RepositorySettings> = {}): Promise<Operation & AsyncDisposable> {
     const { log, progress } = this.terminal;
-    const settings = { ...this.options, backupPath: this.backupPath, ...overrides };
+    const settings = {
+      ...this.options,
+      backupPath: this.backupPath,
+      patience: this.patience.limit,
+      spares: this.mirrors,
+      ...overrides,
+    };
     const op = await openOperation(settings, {
       log,
       signal: shutdownSignal(),

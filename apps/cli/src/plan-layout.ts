@@ -1,6 +1,7 @@
 import { nameOf } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
-import type { RestoreSummary } from '#catalog/restore-summary';
+import type { LandingSummary, RestoreSummary, UndoSummary } from '#catalog/restore-summary';
+import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 import type { DrillResult } from '#engine/drill/drill';
 
@@ -13,13 +14,38 @@ export function describeRestore(plan: RestoreSummary): string {
   return labelled([
     ['destination', `${plan.pgdata}${plan.overwrites ? ' (replaces the cluster there)' : ''}`],
     ['target', `${plan.target}, on timeline ${plan.timeline}`],
+    ...(plan.timelineReason && plan.timeline > 1 ? [['timeline', plan.timelineReason]] : []),
     ...plan.chain.map(({ id, mode }) => ['backup', `${id} (${mode})`]),
     ...plan.tablespaces.map(({ location }) => ['tablespace', location]),
     ['settings', plan.configFile],
     ['data', formatSize(plan.bytes)],
     ['WAL', `${wal.first} to ${wal.last}, stopping at ${wal.stopLsn}`],
     ['last commit', wal.lastCommit ?? 'before the backup'],
+    ...(plan.wayBack ? [['way back', plan.wayBack.reason]] : []),
   ]);
+}
+
+export function describeUndo({ pgdata, keptSince, bytes, leftBehind }: UndoSummary): string {
+  const left = leftBehind.map(({ timeline, commits, atLeast, firstCommit, lastCommit }) => {
+    const when = firstCommit === null ? '' : `, from ${firstCommit} to ${lastCommit}`;
+    return `${atLeast ? 'at least ' : ''}${commits} commit(s) of timeline ${timeline}${when}`;
+  });
+  return labelled([
+    ['destination', pgdata],
+    ['puts back', `the cluster that was replaced at ${formatLocalTime(Date.parse(keptSince))}`],
+    ['data', formatSize(bytes)],
+    ['leaves', left.join('; ') || 'no commit behind'],
+  ]);
+}
+
+export function describeServer(server: {
+  state: string;
+  port?: number;
+  landing?: LandingSummary;
+}): string {
+  const { state, port, landing } = server;
+  const lastCommit = landing?.lastCommit ? `; its last commit is of ${landing.lastCommit}` : '';
+  return `the server is ${state}${port ? `, on port ${port}` : ''}${lastCommit}`;
 }
 
 export function describeDrill(result: DrillResult): string {

@@ -4,10 +4,10 @@ import { describePin } from '#catalog/pin';
 import { describeGap, type TimelineSummary } from '#catalog/windows';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
-import { PAGE_SIZE } from '#postgres/data-directory';
-import type { Lsn } from '#postgres/lsn';
-import type { History } from '#postgres/timeline';
-import { WAL_PAGE_SIZE } from '#postgres/wal-page';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import type { Lsn } from '#postgres/wal/lsn';
+import type { History } from '#postgres/wal/timeline';
+import { WAL_PAGE_SIZE } from '#postgres/wal/wal-page';
 
 // Scripts parse these layouts, which are pg_rman's to the column.
 
@@ -108,8 +108,11 @@ export function backupIni(backup: BackupRecord): string {
 export function windowsTable(timelines: readonly TimelineSummary[]): string {
   const point = ({ time, lsn }: { time: string; lsn: string }): string =>
     `${formatLocalTime(Date.parse(time))} (${lsn})`;
-  const lines = timelines.flatMap(({ timeline, parent, windows, gaps }) => [
+  const lines = timelines.flatMap(({ timeline, living, parent, windows, gaps }) => [
     `timeline ${timeline}${parent ? `, forked from ${parent.timeline} at ${parent.lsn}` : ''}`,
+    ...(living && timelines.length > 1
+      ? ['  living  a restore follows this timeline unless told otherwise']
+      : []),
     ...windows.map(({ from, to }) => `  window  ${point(from)} to ${point(to)}`),
     ...gaps.map((gap) => `  gap     ${describeGap(gap)}`),
   ]);

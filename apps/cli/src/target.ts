@@ -1,13 +1,14 @@
 import type { TargetFields } from '#catalog/target-fields';
 import type { Operation } from '#engine/operation';
+import type { Options } from '#settings/table';
 
-import type { Options } from './options.js';
 import { findBackup } from './selection.js';
 
 export function targetFieldsOf(options: Options): TargetFields {
   return {
     time: options.recoveryTargetTime,
     xid: options.recoveryTargetXid,
+    before: options.before,
     lsn: options.recoveryTargetLsn,
     name: options.recoveryTargetName,
     immediate: options.recoveryTarget === 'immediate' || undefined,

@@ -2,14 +2,17 @@ import { inspect } from 'node:util';
 
 import type { PgmusterError } from '#common/errors';
 import type { Log, LogLevel } from '#common/log';
+import type { Options } from '#settings/table';
 
-import type { Options } from './options.js';
 import type { ProgressDisplay } from './progress.js';
 
 /** Data goes to standard output; messages go to standard error, as "LEVEL: text". */
 export class Terminal {
   /** Set by --progress. */
   progress: ProgressDisplay | undefined;
+
+  /** Whether a result has gone to standard output. */
+  hasPrinted = false;
 
   constructor(private readonly options: Pick<Options, 'json' | 'quiet' | 'debug'>) {}
 
@@ -22,10 +25,13 @@ export class Terminal {
     const output = this.options.json ? JSON.stringify(data, null, 2) : text?.();
     if (!output) return;
     this.progress?.end();
+    this.hasPrinted = true;
     process.stdout.write(`${output}\n`);
   }
 
-  error(error: PgmusterError): void {
+  /** With --json the error is the result too, unless the command has printed one: a reader expects one value. */
+  error(error: PgmusterError, hint: string): void {
+    if (!this.hasPrinted) this.result({ ...error.toReport(), hint });
     this.say('ERROR', `${error.message} [${error.code}]`);
     const facts = Object.entries(error.facts).filter(
       ([, value]) => value !== undefined && value !== null,
@@ -33,7 +39,7 @@ export class Terminal {
     if (facts.length > 0) {
       this.say('DETAIL', facts.map(([name, value]) => `${name}: ${value}`).join(', '));
     }
-    this.say('HINT', error.hint);
+    this.say('HINT', hint);
     if (this.options.debug) process.stderr.write(`${inspect(error)}\n`);
   }
 

@@ -39,6 +39,10 @@ const pages = [
     path: 'clusters/:name/restore',
     lazy: async () => ({ Component: (await import('./pages/restore/restore')).RestorePage }),
   },
+  {
+    path: 'clusters/:name/undo',
+    lazy: async () => ({ Component: (await import('./pages/restore/undo')).UndoPage }),
+  },
   { path: 'workflows', Component: WorkflowsPage },
   {
     path: 'workflows/:id',

@@ -1,5 +1,7 @@
 import * as v from 'valibot';
 
+import { StreamStatusSchema } from './stream-status.js';
+
 const time = v.nullable(v.string());
 
 /** How a cluster's WAL archiving is doing, as its agent sees it. */
@@ -20,6 +22,8 @@ export const ArchiverStatusSchema = v.object({
   error: v.nullable(v.string()),
   /** Why the agent's archive job, or its look at the server, failed last time. */
   jobError: v.nullable(v.string()),
+  /** Null without a stream. An agent of the first release does not say. */
+  stream: v.optional(v.nullable(StreamStatusSchema)),
 });
 
 export type ArchiverStatus = v.InferOutput<typeof ArchiverStatusSchema>;

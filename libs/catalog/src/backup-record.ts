@@ -1,4 +1,4 @@
-import type { Lsn } from '#postgres/lsn';
+import type { Lsn } from '#postgres/wal/lsn';
 
 import type { PageDamage } from './page-damage.js';
 
@@ -128,11 +128,6 @@ export function isUsable({ status }: BackupRecord): boolean {
 /** The times that people see. The first is the DATE by which they name the backup. */
 export function ownTimes(record: Pick<BackupRecord, 'combined' | keyof RunTimes>): RunTimes {
   return record.combined ?? record;
-}
-
-/** By the state that they hold. A synthetic FULL has the later id, and so comes before its source. */
-export function newestFirst(a: BackupRecord, b: BackupRecord): number {
-  return b.startedAt - a.startedAt || (a.id < b.id ? 1 : -1);
 }
 
 export function nameOf(record: BackupRecord): string {

@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 
 import { formatIsoTime } from '#common/time';
-import { formatLsn } from '#postgres/lsn';
+import { formatLsn } from '#postgres/wal/lsn';
 
 import {
   BACKUP_ID_PATTERN,
@@ -69,10 +69,10 @@ export function summarize(record: BackupRecord): BackupSummary {
 }
 
 /** What the dependency tracker decided about a backup, and why. */
-export interface DecisionSummary extends Pick<Decision, 'keep' | 'verdict' | 'reason'> {
+export interface DecisionSummary extends Pick<Decision, 'keep' | 'verdict' | 'reason' | 'freeAt'> {
   readonly backup: BackupSummary;
 }
 
-export function summarizeDecision({ backup, keep, verdict, reason }: Decision): DecisionSummary {
-  return { backup: summarize(backup), keep, verdict, reason };
+export function summarizeDecision({ backup, ...ruling }: Decision): DecisionSummary {
+  return { backup: summarize(backup), ...ruling };
 }

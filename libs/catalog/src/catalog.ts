@@ -1,16 +1,17 @@
-import type { Lsn } from '#postgres/lsn';
-import { passesThrough, type History } from '#postgres/timeline';
+import type { Lsn } from '#postgres/wal/lsn';
+import { passesThrough, type History } from '#postgres/wal/timeline';
 
+import { orderBackups, type BackupOrder } from './backup-order.js';
 import {
   hasContent,
   hasWalRange,
   holdsData,
   isUsable,
-  newestFirst,
   type BackupRecord,
   type BackupStatus,
   type DataBackup,
 } from './backup-record.js';
+import { EMPTY_JOURNAL, type Journal } from './journal.js';
 
 /** For each timeline, the LSN before which retention has given up all WAL but the backups' own. */
 export type WalHorizon = ReadonlyMap<number, Lsn>;
@@ -19,6 +20,7 @@ export type WalHorizon = ReadonlyMap<number, Lsn>;
 export class Catalog {
   /** Newest first. */
   readonly backups: readonly BackupRecord[];
+  readonly order: BackupOrder;
 
   private readonly byId: ReadonlyMap<string, BackupRecord>;
   private readonly bySource: ReadonlyMap<string | undefined, readonly BackupRecord[]>;
@@ -28,8 +30,12 @@ export class Catalog {
     /** The ids of backups whose record cannot be read at all. */
     readonly unreadable: readonly string[] = [],
     readonly horizon: WalHorizon = new Map(),
+    readonly journal: Journal = EMPTY_JOURNAL,
+    /** They matter only where `orderNeedsHistories` says so. */
+    private readonly histories: ReadonlyMap<number, History> = new Map(),
   ) {
-    this.backups = backups.toSorted(newestFirst);
+    this.order = orderBackups(backups, histories);
+    this.backups = this.order.backups;
     this.byId = new Map(backups.map((backup) => [backup.id, backup]));
     this.bySource = Map.groupBy(
       this.backups.filter(({ combined }) => combined),
@@ -44,7 +50,13 @@ export class Catalog {
       this.backups.map((backup) => (changed.has(backup.id) ? { ...backup, status } : backup)),
       this.unreadable,
       this.horizon,
+      this.journal,
+      this.histories,
     );
+  }
+
+  withHorizon(horizon: WalHorizon): Catalog {
+    return new Catalog(this.backups, this.unreadable, horizon, this.journal, this.histories);
   }
 
   get(id: string | null): BackupRecord | undefined {
@@ -52,7 +64,7 @@ export class Catalog {
   }
 
   /** The synthetic FULLs that were made from a backup, and so hold the same pages. Newest first. */
-  twinsOf(id: string | null): readonly BackupRecord[] {
+  syntheticFullsOf(id: string | null): readonly BackupRecord[] {
     return (id !== null && this.bySource.get(id)) || [];
   }
 
@@ -61,10 +73,11 @@ export class Catalog {
    * from, so that the old chain can go even when backups went on during the combine.
    */
   parentOf({ parentId }: BackupRecord): BackupRecord | undefined {
-    const [named, twins] = [this.get(parentId), this.twinsOf(parentId)];
-    if (twins.length === 0) return named;
-    const either = named ? [named, ...twins] : twins;
-    return twins.find(isValidated) ?? either.find(isUsable) ?? either.find(holdsData) ?? named;
+    const named = this.get(parentId);
+    const synthetic = this.syntheticFullsOf(parentId);
+    if (synthetic.length === 0) return named;
+    const either = named ? [named, ...synthetic] : synthetic;
+    return synthetic.find(isValidated) ?? either.find(isUsable) ?? either.find(holdsData) ?? named;
   }
 
   /** The backup, then its parent, and so on as far as the records go. */

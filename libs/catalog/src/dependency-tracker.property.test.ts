@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 
 import { DAY } from '#common/units';
-import type { Ancestor, History } from '#postgres/timeline';
+import type { Ancestor, History } from '#postgres/wal/timeline';
 
 import { Catalog, type WalHorizon } from './catalog.js';
 import { planRemoval, type RemovalRequest } from './dependency-tracker.js';

@@ -10,7 +10,7 @@ import {
   type Period,
   type RetentionPolicy,
 } from './retention-policy.js';
-import { livingTimelines, type TrackerInput } from './tracker-input.js';
+import { latestEnd, livingTimelines, type TrackerInput } from './tracker-input.js';
 
 export type RemovalRequest =
   | { readonly kind: 'delete'; readonly upTo: number; readonly force: boolean }
@@ -34,6 +34,8 @@ export interface Decision {
   readonly keep: boolean;
   readonly verdict: Verdict;
   readonly reason: string;
+  /** In a bucket that locks: when the space of a backup that goes will be free, or null for never. */
+  readonly freeAt?: string | null;
 }
 
 type Ruling = Pick<Decision, 'verdict' | 'reason'>;
@@ -56,13 +58,15 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
   const kept = new Kept(catalog);
   const walDays = request.kind === 'retention' ? request.policy.walDays : undefined;
   const walCutoff = walDays === undefined ? -Infinity : dayCutoff(input.now, walDays);
-  const losesItsWal = ({ mode, endedAt }: BackupRecord): boolean =>
-    mode === 'archive' && endedAt !== null && endedAt < walCutoff;
+  const losesItsWal = (backup: BackupRecord): boolean =>
+    backup.mode === 'archive' && latestEnd(input, backup) < walCutoff;
 
   if (!force) {
     for (const window of windows) keepAnchors(input, window, losesItsWal, kept);
-    const [lastTip] = catalog.newestValidChain() ?? [];
-    if (lastTip) kept.add(lastTip, 'last-chain', 'it ends the last chain that can be restored');
+    const isLiving = (tip: BackupRecord): boolean => !input.living || isOnPath(tip, input.living);
+    for (const chain of [catalog.newestValidChain(), catalog.newestValidChain(isLiving)]) {
+      if (chain) kept.add(chain[0]!, 'last-chain', 'it ends the last chain that can be restored');
+    }
     const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
     if (cleanTip) {
       kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
@@ -141,7 +145,7 @@ class Kept {
       if (!holdsData(child)) continue;
 
       // Until a synthetic FULL is validated, either it or its source may be the one that is whole.
-      const standIns = this.catalog.twinsOf(child.parentId).filter(isUsable);
+      const standIns = this.catalog.syntheticFullsOf(child.parentId).filter(isUsable);
       for (const parent of [this.catalog.parentOf(child), ...standIns]) {
         if (parent) this.add(parent, 'dependency', `${child.id} depends on it`);
       }
@@ -159,7 +163,7 @@ function keepUntouchable(input: Omit<TrackerInput, 'timelines'>, kept: Kept): vo
   }
 }
 
-/** It may have begun to read its parent's chain before a synthetic FULL took that one's place. */
+/** A running backup keeps its parent's own chain, which it may have begun to read before a synthetic FULL replaced the parent. */
 function keepRunning(catalog: Catalog, backup: BackupRecord, kept: Kept): void {
   kept.add(backup, 'in-use', 'it is being written');
 
@@ -217,12 +221,14 @@ function keepAnchors(
   }
 }
 
-function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Window[] {
+function windowsOf(input: TrackerInput, request: RemovalRequest): Window[] {
+  const { catalog, now } = input;
   if (request.kind === 'delete') {
-    // What a user deletes by date is named by its own DATE, whatever state it holds.
+    // What a user deletes by date is named by its own DATE, to the second, whatever state it holds.
     const covers = (backup: BackupRecord): boolean =>
-      wholeSecond(ownTimes(backup).startedAt) > request.upTo;
-    return [{ ...sinceBackupsUpTo(request.upTo, 'the given date'), covers }];
+      wholeSecond(Math.max(ownTimes(backup).startedAt, catalog.order.latestStart(backup, now))) >
+      request.upTo;
+    return [{ from: request.upTo, label: 'the given date', covers, canAnchor: () => true }];
   }
 
   const { policy } = request;
@@ -232,35 +238,41 @@ function windowsOf({ catalog, now }: TrackerInput, request: RemovalRequest): Win
   const windows: Window[] = [];
 
   if (generations !== undefined) {
-    const oldestKept = validatedFulls(catalog)[generations - 1]?.startedAt ?? -Infinity;
     const label = `the start of the last ${generations === 1 ? 'generation' : `${generations} generations`}`;
-    windows.push(sinceBackupsUpTo(oldestKept, label));
+    windows.push(after(catalog, validatedFulls(catalog)[generations - 1], label));
   }
 
-  if (days !== undefined) windows.push(lastDays(now, days, `the start of the ${days}-day window`));
-  if (walDays !== undefined && windows.length > 0) {
-    windows.push(lastDays(now, walDays, `the start of the ${walDays}-day WAL window`));
+  if (days !== undefined) {
+    windows.push(lastDays(input, days, `the start of the ${days}-day window`));
   }
-  return windows.length > 0 ? windows : [sinceBackupsUpTo(-Infinity, 'the beginning')];
+  if (walDays !== undefined && windows.length > 0) {
+    windows.push(lastDays(input, walDays, `the start of the ${walDays}-day WAL window`));
+  }
+  return windows.length > 0 ? windows : [after(catalog, undefined, 'the beginning')];
 }
 
-function lastDays(now: number, days: number, label: string): Window {
-  const from = dayCutoff(now, days);
+function lastDays(input: TrackerInput, days: number, label: string): Window {
+  const from = dayCutoff(input.now, days);
   return {
     from,
     label,
-    covers: ({ startedAt }) => startedAt >= from,
+    covers: (backup) => input.catalog.order.latestStart(backup, input.now) >= from,
     // A FULL that was still running at the cutoff cannot be recovered to it.
-    canAnchor: ({ endedAt }) => endedAt !== null && endedAt <= from,
+    canAnchor: (backup) => latestEnd(input, backup) <= from,
   };
 }
 
-/** Backups are named by their start to the second, so `date` includes that whole second. */
-function sinceBackupsUpTo(date: number, label: string): Window {
+/** Everything that follows a backup; without one, everything. */
+function after(
+  { backups, order }: Catalog,
+  first: BackupRecord | undefined,
+  label: string,
+): Window {
+  const later = new Set(first ? backups.slice(0, backups.indexOf(first)) : backups);
   return {
-    from: date,
+    from: first ? order.earliestStart(first) : -Infinity,
     label,
-    covers: ({ startedAt }) => wholeSecond(startedAt) > date,
+    covers: (backup) => later.has(backup),
     canAnchor: () => true,
   };
 }

@@ -1,6 +1,6 @@
 import { PgmusterError } from '#common/errors';
-import type { Lsn } from '#postgres/lsn';
-import type { History } from '#postgres/timeline';
+import type { Lsn } from '#postgres/wal/lsn';
+import type { History } from '#postgres/wal/timeline';
 
 import { hasContent, hasWalRange, isUsable, type DataBackup } from './backup-record.js';
 import { isOnPath, type Catalog } from './catalog.js';
@@ -18,10 +18,7 @@ export function chooseParent(
   server: ServerPosition,
 ): DataBackup[] {
   const chain = catalog.newestValidChain(
-    (tip) =>
-      isOnPath(tip, server.history) &&
-      (server.lsn === null || tip.wal.stop <= server.lsn) &&
-      (mode === 'archive' || tip.wal.timeline === server.history.timeline),
+    (tip) => isOnPath(tip, server.history) && (server.lsn === null || tip.wal.stop <= server.lsn),
   );
   if (chain) return chain;
 
@@ -31,7 +28,7 @@ export function chooseParent(
   );
   throw new PgmusterError(
     'NO_PARENT_BACKUP',
-    `an ${mode} backup needs a validated full backup of timeline ${timeline}, and there is none`,
+    `an ${mode} backup needs a validated full backup of timeline ${timeline} or of its past, and there is none`,
     {
       facts: { timeline },
       hint: unvalidated

@@ -1,9 +1,10 @@
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
-import { formatLsn, type Lsn } from '#postgres/lsn';
-import { describePoint, type RecoveryPoint } from '#postgres/recovery-target';
-import type { History } from '#postgres/timeline';
-import { toMilliseconds } from '#postgres/timestamp';
+import { MINUTE } from '#common/units';
+import { formatLsn, type Lsn } from '#postgres/wal/lsn';
+import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
+import type { History } from '#postgres/wal/timeline';
+import { toMilliseconds } from '#postgres/wal/timestamp';
 
 import {
   hasContent,
@@ -30,9 +31,10 @@ export function* restoreCandidates(
   catalog: Catalog,
   history: History,
   point: RecoveryPoint,
+  now: number,
 ): Generator<Candidate> {
   const tips = finishedBackups(catalog)
-    .filter((backup) => isOnPath(backup, history) && mayPrecede(backup, point))
+    .filter((backup) => isOnPath(backup, history) && mayPrecede(backup, point, now))
     .sort((a, b) => Number(b.wal.stop - a.wal.stop));
 
   for (const tip of tips) yield { tip, chain: catalog.chainOf(tip) };
@@ -44,8 +46,18 @@ function finishedBackups(catalog: Catalog): DataBackup[] {
     .filter(hasContent);
 }
 
-function mayPrecede(backup: DataBackup, point: RecoveryPoint): boolean {
-  if (point.kind === 'time') return backup.content.checkpointAt <= toMilliseconds(point.time);
+/** Hosts' clocks may differ by this much without any being wrong. */
+export const CLOCK_SLACK = 5 * MINUTE;
+
+/** Whether the clock was ahead when the backup was taken, so that only the WAL can place it in time. */
+export function isFromFuture(backup: DataBackup, now: number): boolean {
+  return backup.content.checkpointAt > now + CLOCK_SLACK;
+}
+
+function mayPrecede(backup: DataBackup, point: RecoveryPoint, now: number): boolean {
+  if (point.kind === 'time') {
+    return backup.content.checkpointAt <= toMilliseconds(point.time) || isFromFuture(backup, now);
+  }
   return point.kind !== 'lsn' || backup.wal.stop <= point.lsn;
 }
 
@@ -106,7 +118,10 @@ export function noBackupFor(
       `there is no usable full backup for timeline ${history.timeline}`,
       {
         facts: { timeline: history.timeline },
-        hint: 'See "pgmuster show" for the backups, their statuses and their timelines.',
+        hint:
+          catalog.backups.length === 0
+            ? 'This repository has no backup at all. A new mirror gets them from its first "mirror" run.'
+            : 'See "pgmuster show" for the backups, their statuses and their timelines.',
       },
     );
   }

@@ -2,30 +2,31 @@ import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
 import { parseTimeSpan } from '#common/time';
-import { parseLsn } from '#postgres/lsn';
+import { parseLsn } from '#postgres/wal/lsn';
 import {
   RECOVERY_ACTIONS,
   type RecoveryPoint,
   type RecoveryTarget,
-} from '#postgres/recovery-target';
+} from '#postgres/wal/recovery-target';
 
 /** A recovery target as the command line and the API receive it. */
 export const TargetFieldsSchema = v.object({
   time: v.optional(v.string()),
   xid: v.optional(v.string()),
+  before: v.optional(v.string()),
   lsn: v.optional(v.string()),
   name: v.optional(v.string()),
   immediate: v.optional(v.boolean()),
   inclusive: v.optional(v.boolean()),
   timeline: v.optional(
-    v.union([v.pipe(v.number(), v.integer(), v.minValue(1)), v.literal('latest')]),
+    v.union([v.pipe(v.number(), v.integer(), v.minValue(1)), v.picklist(['latest', 'current'])]),
   ),
   action: v.optional(v.picklist(RECOVERY_ACTIONS)),
 });
 
 export type TargetFields = v.InferOutput<typeof TargetFieldsSchema>;
 
-/** PostgreSQL's limit for the name of a restore point. */
+/** PostgreSQL's limit for the name of a restore point. In some encodings each character is one byte. */
 const MAX_NAME_BYTES = 63;
 
 /** With `needsOffset`, a time must say its zone: the caller's and this host's may differ. */
@@ -33,13 +34,14 @@ export function parseTarget(
   fields: TargetFields,
   options: { needsOffset: boolean },
 ): RecoveryTarget {
-  const { time, xid, lsn, name, inclusive } = fields;
+  const { time, xid, before, lsn, name, inclusive } = fields;
   const points: RecoveryPoint[] = [];
 
   if (time !== undefined) {
     points.push({ kind: 'time', time: parseTimeSpan(time, options).startMicros, inclusive });
   }
   if (xid !== undefined) points.push({ kind: 'xid', xid: parseXid(xid), inclusive });
+  if (before !== undefined) points.push({ kind: 'xid', xid: parseXid(before), inclusive: false });
   if (lsn !== undefined) points.push({ kind: 'lsn', lsn: parseLsn(lsn), inclusive });
   if (name !== undefined) points.push({ kind: 'name', name: checkName(name) });
   if (fields.immediate) points.push({ kind: 'immediate' });
@@ -51,6 +53,11 @@ export function parseTarget(
     });
   }
   return { point: points[0] ?? { kind: 'end' }, timeline: fields.timeline, action: fields.action };
+}
+
+/** The same target without `before`, which an agent of the first release would pass over. */
+export function spellOut({ before, ...fields }: TargetFields): TargetFields {
+  return before === undefined ? fields : { ...fields, xid: before, inclusive: false };
 }
 
 /** `txid_current()` counts wraparounds in the high half, which WAL does not hold. */
@@ -66,7 +73,7 @@ function parseXid(text: string): number {
 }
 
 function checkName(name: string): string {
-  if (name !== '' && !name.includes('\0') && Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
+  if (name !== '' && !name.includes('\0') && name.length <= MAX_NAME_BYTES) return name;
 
   throw new PgmusterError('INVALID_ARGUMENT', 'that is not the name of a restore point', {
     facts: { bytes: Buffer.byteLength(name) },

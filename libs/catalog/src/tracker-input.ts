@@ -1,6 +1,6 @@
-import type { History } from '#postgres/timeline';
+import type { History } from '#postgres/wal/timeline';
 
-import { holdsData } from './backup-record.js';
+import { holdsData, type BackupRecord } from './backup-record.js';
 import type { Catalog } from './catalog.js';
 
 export interface TimelineActivity {
@@ -13,13 +13,23 @@ export interface TimelineActivity {
 export interface TrackerInput {
   readonly catalog: Catalog;
   readonly timelines: readonly TimelineActivity[];
+  /** The history that the cluster went on in. */
+  readonly living?: History;
   /** The backups that a running operation reads. */
   readonly held: ReadonlySet<string>;
   readonly now: number;
 }
 
-/** The timelines that were written to since `from`; failing that, the last one written to. */
-export function livingTimelines({ catalog, timelines }: TrackerInput, from: number): History[] {
+/** When a backup ended, at the latest: its own clock may have been behind. */
+export function latestEnd({ catalog, now }: TrackerInput, backup: BackupRecord): number {
+  return Math.max(backup.endedAt ?? Infinity, catalog.order.latestStart(backup, now));
+}
+
+/** The living history, and the timelines that were written to since `from` or, failing that, last. */
+export function livingTimelines(
+  { catalog, timelines, living }: TrackerInput,
+  from: number,
+): History[] {
   const active = new Map(timelines.map((entry) => [entry.history.timeline, entry.lastWalAt]));
   const histories = new Map(timelines.map(({ history }) => [history.timeline, history]));
 
@@ -34,6 +44,7 @@ export function livingTimelines({ catalog, timelines }: TrackerInput, from: numb
   const threshold = Math.min(from, Math.max(...[...active.values()].map((time) => time ?? 0)));
   const newest = Math.max(...histories.keys());
   return [...histories.values()].filter(({ timeline }) => {
+    if (timeline === living?.timeline) return true;
     const time = active.get(timeline) ?? null;
     // A timeline that has only just begun has a history and no WAL yet.
     return time === null ? timeline === newest : time >= threshold;

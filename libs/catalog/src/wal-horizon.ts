@@ -1,11 +1,11 @@
-import type { Lsn } from '#postgres/lsn';
-import type { History } from '#postgres/timeline';
-import { segmentNumberOf, type Segment } from '#postgres/wal-name';
+import type { Lsn } from '#postgres/wal/lsn';
+import type { History } from '#postgres/wal/timeline';
+import { segmentNumberOf, type Segment } from '#postgres/wal/wal-name';
 
 import { holdsData, type BackupRecord } from './backup-record.js';
 import { isOnPath, type Catalog, type WalHorizon } from './catalog.js';
 import { dayCutoff } from './retention-policy.js';
-import { livingTimelines, type TrackerInput } from './tracker-input.js';
+import { latestEnd, livingTimelines, type TrackerInput } from './tracker-input.js';
 
 /**
  * How far each timeline's WAL may be given up so that the last `walDays` stay restorable. The
@@ -18,11 +18,7 @@ export function planHorizon(input: TrackerInput, walDays: number): WalHorizon {
 
   const baseOf = (history: History): Lsn =>
     catalog.newestValidChain(
-      (tip) =>
-        tip.endedAt !== null &&
-        tip.endedAt <= cutoff &&
-        !tip.content.damage &&
-        isOnPath(tip, history),
+      (tip) => latestEnd(input, tip) <= cutoff && !tip.content.damage && isOnPath(tip, history),
     )?.[0]!.wal.start ?? 0n;
 
   // An abandoned timeline keeps its own tail, and holds nothing back on those that it came from.

@@ -1,5 +1,5 @@
-import { passesThrough, type History } from '#postgres/timeline';
-import { segmentNumberOf, type Segment } from '#postgres/wal-name';
+import { passesThrough, type History } from '#postgres/wal/timeline';
+import { segmentNumberOf, type Segment } from '#postgres/wal/wal-name';
 
 import { holdsData } from './backup-record.js';
 import type { Catalog } from './catalog.js';

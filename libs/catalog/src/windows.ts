@@ -1,18 +1,19 @@
 import * as v from 'valibot';
 
 import { formatIsoTime } from '#common/time';
-import { formatLsn } from '#postgres/lsn';
-import { segmentOnPath, type History } from '#postgres/timeline';
+import { formatLsn, type Lsn } from '#postgres/wal/lsn';
+import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import {
   parseSegmentName,
   segmentNumberOf,
   segmentStart,
   timelineOfName,
-} from '#postgres/wal-name';
+} from '#postgres/wal/wal-name';
 
 import { hasContent, type DataBackup } from './backup-record.js';
 import { isOnPath, type Catalog } from './catalog.js';
-import { timelineOfBackups, vouchedEnd } from './restore-candidates.js';
+import type { LivingHistory } from './living-history.js';
+import { CLOCK_SLACK, isFromFuture, vouchedEnd } from './restore-candidates.js';
 import { givenUp } from './wal-horizon.js';
 
 /** Consecutive segment numbers, both ends included. */
@@ -34,16 +35,22 @@ export interface TimelineCoverage {
   readonly gaps: SegmentRun[];
   /** Whether a gap keeps even the newest backup from reaching the end of the timeline. */
   readonly endsBroken: boolean;
-  /** The cluster may be on it: it is the newest backup's timeline, or the latest, which can be a clone's. */
+  /** The timeline is that of the living history, or its last ancestor that has WAL. */
+  readonly isLiving: boolean;
+  /** The timeline is the living one, or it is the latest and nothing shows that a clone made it. */
   readonly mayBeLive: boolean;
+  /** How far streamed WAL takes its last window. */
+  readonly tail?: { readonly lsn: Lsn; readonly time: number };
 }
 
 /** What can be restored on each timeline that has WAL of its own, given the segments at hand. */
 export function coverageOf(
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
+  { history: living, unexplained }: LivingHistory,
   segments: ReadonlySet<string>,
   segmentSize: number,
+  streamed: readonly string[] = [],
 ): TimelineCoverage[] {
   const bases = catalog.backups
     .filter(hasContent)
@@ -51,11 +58,15 @@ export function coverageOf(
     .toReversed();
   const timelines = new Set([
     ...segments.values().map(timelineOfName),
+    ...streamed.map(timelineOfName),
     ...bases.map(({ wal }) => wal.timeline),
   ]);
 
   const isGivenUp = givenUp(catalog, new Map(), segmentSize);
-  const live = [timelineOfBackups(catalog, { kind: 'end' }), Math.max(...timelines)];
+  const own = [...living.ancestors, living].findLast((one) =>
+    timelines.has(one.timeline),
+  )?.timeline;
+  const live = [own, ...unexplained.filter((timeline) => timeline === Math.max(...timelines))];
 
   return [...timelines]
     .sort((a, b) => a - b)
@@ -80,14 +91,34 @@ export function coverageOf(
         isGivenUp(parseSegmentName(segmentOnPath(history, number, segmentSize), segmentSize));
 
       // The catalog may vouch for WAL beyond the last that is there.
-      const end = segmentNumberOf(vouchedEnd(catalog, history) - 1n, segmentSize);
+      const end = Math.max(
+        segmentNumberOf(vouchedEnd(catalog, history) - 1n, segmentSize),
+        ...unloggedOn(catalog, history, segmentSize),
+      );
       const gaps = [...runs, { first: end + 1 }]
         .map((run, i) => ({ first: (runs[i - 1]?.last ?? first - 1) + 1, last: run.first - 1 }))
         .filter((gap) => gap.first <= gap.last && !(isMeant(gap.first) && isMeant(gap.last)));
       const newestStart = segmentNumberOf(onPath.at(-1)!.wal.start, segmentSize);
       const endsBroken = gaps.some(({ last }) => last >= newestStart);
-      return [{ history, windows, gaps, endsBroken, mayBeLive: live.includes(timeline) }];
+      return [
+        {
+          history,
+          windows,
+          gaps,
+          endsBroken,
+          isLiving: timeline === own,
+          mayBeLive: live.includes(timeline),
+        },
+      ];
     });
+}
+
+/** The numbers of the segments along a history in which the server went over to wal_level = minimal. */
+function unloggedOn({ journal }: Catalog, history: History, segmentSize: number): number[] {
+  return journal.unlogged.flatMap((name) => {
+    const { number } = parseSegmentName(name, segmentSize);
+    return name === segmentOnPath(history, number, segmentSize) ? [number] : [];
+  });
 }
 
 function runsOf(
@@ -110,15 +141,24 @@ function runsOf(
   return runs;
 }
 
+export const UNLOGGED = 'wal_level = minimal';
+
 const Point = v.object({ time: v.string(), lsn: v.string() });
 
 /** A timeline's coverage as `--json`, the agents and the API show it. */
 export const TimelineSummarySchema = v.object({
   timeline: v.number(),
+  /** An agent of the first release does not say. */
+  living: v.optional(v.boolean()),
   parent: v.nullable(v.object({ timeline: v.number(), lsn: v.string() })),
   windows: v.array(v.object({ backupId: v.string(), from: Point, to: Point })),
   gaps: v.array(
-    v.object({ firstSegment: v.string(), lastSegment: v.string(), windowsBefore: v.number() }),
+    v.object({
+      firstSegment: v.string(),
+      lastSegment: v.string(),
+      windowsBefore: v.number(),
+      reason: v.optional(v.literal(UNLOGGED)),
+    }),
   ),
 });
 
@@ -126,24 +166,35 @@ export type TimelineSummary = v.InferOutput<typeof TimelineSummarySchema>;
 
 /** `endTimes` has, for each window, when its last segment was written. */
 export function summarizeCoverage(
-  { history, windows, gaps }: TimelineCoverage,
+  catalog: Catalog,
+  { history, windows, gaps, isLiving, tail }: TimelineCoverage,
   endTimes: readonly number[],
   segmentSize: number,
 ): TimelineSummary {
   const fork = history.ancestors.at(-1);
   const nameOf = (number: number): string => segmentOnPath(history, number, segmentSize);
+  const unlogged = unloggedOn(catalog, history, segmentSize);
 
   return {
     timeline: history.timeline,
+    living: isLiving,
     parent: fork ? { timeline: fork.timeline, lsn: formatLsn(fork.until) } : null,
     windows: windows.map(({ base, last }, i) => {
-      const from = base.recovery?.at ?? base.startedAt;
+      // A backup under a clock that was ahead has ended by the time of whatever follows it.
+      const next = isFromFuture(base, Date.now()) ? endTimes[i]! || Infinity : Infinity;
+      const earliest = Math.min(catalog.order.earliestStart(base), next);
+      const from =
+        earliest < base.startedAt - CLOCK_SLACK ? earliest : (base.recovery?.at ?? base.startedAt);
+      const end = (i === windows.length - 1 && tail) || {
+        lsn: segmentStart(last + 1, segmentSize),
+        time: endTimes[i]!,
+      };
       return {
         backupId: base.id,
         from: { time: formatIsoTime(from), lsn: formatLsn(base.wal.stop) },
         to: {
-          time: formatIsoTime(Math.max(from, endTimes[i]!)),
-          lsn: formatLsn(segmentStart(last + 1, segmentSize)),
+          time: formatIsoTime(Math.max(from, end.time)),
+          lsn: formatLsn(end.lsn),
         },
       };
     }),
@@ -151,13 +202,19 @@ export function summarizeCoverage(
       firstSegment: nameOf(first),
       lastSegment: nameOf(last),
       windowsBefore: windows.filter((window) => window.last < first).length,
+      ...(unlogged.some((number) => number >= first && number <= last) && { reason: UNLOGGED }),
     })),
   };
 }
 
-export function describeGap({
-  firstSegment,
-  lastSegment,
-}: TimelineSummary['gaps'][number]): string {
-  return firstSegment === lastSegment ? firstSegment : `${firstSegment} to ${lastSegment}`;
+export function describeGap(gap: TimelineSummary['gaps'][number]): string {
+  const { firstSegment, lastSegment, reason } = gap;
+  const segments =
+    firstSegment === lastSegment ? firstSegment : `${firstSegment} to ${lastSegment}`;
+  return reason ? `${segments} (${reason})` : segments;
+}
+
+/** The timelines of the living history; all of them, where the report does not say which that is. */
+export function livingOnly<T extends { readonly living?: boolean }>(all: readonly T[]): T[] {
+  return all.some(({ living }) => living) ? all.filter(({ living }) => living) : [...all];
 }

@@ -72,3 +72,38 @@ export class Repeater {
     }
   }
 }
+
+/** Lets so many callers in at once, in the order in which they came. */
+export class Slots {
+  private readonly waiting: Array<() => void> = [];
+
+  constructor(private free: number) {}
+
+  async take(): Promise<void> {
+    if (this.free > 0) this.free--;
+    else await new Promise<void>((resolve) => this.waiting.push(resolve));
+  }
+
+  release(): void {
+    const next = this.waiting.shift();
+    if (next) next();
+    else this.free++;
+  }
+}
+
+/** Yields `load` of each item in order, with up to `ahead` later ones under way meanwhile. */
+export async function* loadAhead<T, R>(
+  items: readonly T[],
+  ahead: number,
+  load: (item: T) => Promise<R>,
+): AsyncGenerator<[T, R]> {
+  const underWay: Array<Promise<R>> = [];
+  for (let [index, next] = [0, 0]; index < items.length; index++) {
+    for (; next < items.length && next <= index + ahead; next++) {
+      underWay.push(load(items[next]!));
+      // One that the reader never gets to has failed nobody.
+      underWay.at(-1)!.catch(() => {});
+    }
+    yield [items[index]!, await underWay.shift()!];
+  }
+}

@@ -1,8 +1,10 @@
 import {
+  accessSync,
   closeSync,
   fchmodSync,
   fchownSync,
   fstatSync,
+  fsync,
   ftruncateSync,
   openSync,
   readSync,
@@ -10,8 +12,12 @@ import {
 } from 'node:fs';
 import { chown, mkdir, open, realpath, rename } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
+import { promisify } from 'node:util';
 
 import { hasErrno } from './errors.js';
+
+/** At the top of a mounted volume. It is root's, and nobody else may look into it. */
+export const LOST_AND_FOUND = 'lost+found';
 
 export interface Owner {
   readonly uid: number;
@@ -51,9 +57,28 @@ export async function resolveLinks(path: string): Promise<string> {
 }
 
 /** Makes a file's content, or a directory's entries, durable. */
-export async function syncPath(path: string): Promise<void> {
+export async function syncPath(path: string | Buffer): Promise<void> {
   await using handle = await open(path, 'r');
-  await handle.sync();
+  await syncDescriptor(handle.fd);
+}
+
+/** Some shares cannot sync a directory. PostgreSQL accepts these two answers from them too. */
+export async function syncDescriptor(fd: number): Promise<void> {
+  try {
+    await promisify(fsync)(fd);
+  } catch (error) {
+    if (!hasErrno(error, 'EINVAL', 'EBADF') || !fstatSync(fd).isDirectory()) throw error;
+  }
+}
+
+/** Whether this user may use a path in the way that `mode`, of `fs.constants`, says. */
+export function mayAccess(path: string | Buffer, mode: number): boolean {
+  try {
+    accessSync(path, mode);
+    return true;
+  } catch (error) {
+    return !hasErrno(error, 'EACCES', 'EPERM', 'EROFS');
+  }
 }
 
 /** Creates a directory and its missing parents, durably. */

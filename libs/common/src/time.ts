@@ -1,5 +1,5 @@
 import { PgmusterError } from './errors.js';
-import { DAY, MINUTE, SECOND } from './units.js';
+import { DAY, DURATION_PATTERN, MINUTE, parseDuration, SECOND } from './units.js';
 
 /** What a typed date names: "2026-03" is a month, a full time one second or less. */
 export interface TimeSpan {
@@ -82,7 +82,8 @@ function parseOffset(text: string, zone: string): number {
     );
   }
 
-  const [hours, minutes] = [Number(match[2]), Number(match[3] ?? 0)];
+  const hours = Number(match[2]);
+  const minutes = Number(match[3] ?? 0);
   if (hours > 15 || minutes > 59) throw badTime(text, 'its offset is out of range');
   return (match[1] === '-' ? -1 : 1) * (hours * 60 + minutes) * MINUTE;
 }
@@ -123,6 +124,19 @@ function sameFields(a: readonly number[], b: readonly number[]): boolean {
   return a.every((value, i) => value === b[i]);
 }
 
+function parseSpanBesideAges(text: string, options: { needsOffset?: boolean }): TimeSpan {
+  try {
+    return parseTimeSpan(text, options);
+  } catch (error) {
+    if (!(error instanceof PgmusterError)) throw error;
+    const { code, message, facts, hint } = error;
+    throw new PgmusterError(code, message, {
+      facts,
+      hint: `${hint} An age such as 36h works too.`,
+    });
+  }
+}
+
 function badTime(text: string, reason: string): PgmusterError {
   return new PgmusterError('INVALID_ARGUMENT', `cannot read "${text}" as a time: ${reason}`, {
     facts: { value: text },
@@ -141,4 +155,20 @@ export function formatIsoTime(instant: number): string {
 
 export function wholeSecond(instant: number): number {
   return Math.floor(instant / SECOND) * SECOND;
+}
+
+/** The span of a typed time, or the moment that lies a typed duration, such as 2h, in the past. */
+export function parseTimeOrAge(
+  text: string,
+  options: { needsOffset?: boolean } = {},
+): Pick<TimeSpan, 'start' | 'end'> {
+  if (!DURATION_PATTERN.test(text)) {
+    const { start, end } = parseSpanBesideAges(text, options);
+    return {
+      start,
+      end: /[.,]\d+ ?(z|utc|[+-][\d:]+)?$/i.test(text) && end - start <= SECOND ? start + 1 : end,
+    };
+  }
+  const moment = Date.now() - parseDuration(text);
+  return { start: moment, end: moment };
 }

@@ -3,10 +3,13 @@ import { availableParallelism } from 'node:os';
 
 import type { Log, Progress } from '#common/log';
 import { Repository } from '#repository/repository';
+import type { ObjectStore } from '#storage/object-store';
 import { locationAt, openStore } from '#storage/open-store';
+import type { Patience } from '#storage/outage';
 import { RateLimit, shareRate } from '#storage/rate-limit';
 
 import { WorkerPool } from './pool/worker-pool.js';
+import { Spares, sparesFor } from './spares.js';
 
 /** What the caller of an operation supplies. */
 export interface Surroundings {
@@ -20,11 +23,17 @@ export interface Operation extends Surroundings {
   readonly repository: Repository;
   /** Where archive_command copies WAL to, until a backup sweeps it into the repository. */
   readonly arclogPath: string | undefined;
+  /** ARCLOG_PATH while a bucket's past is read. It has later WAL, and is only left alone. */
+  readonly unreadArclogPath?: string;
   /** The server's log directory. */
   readonly srvlogPath: string | undefined;
   /** Where the passphrase came from, if not from the environment. */
   readonly passphraseFile: string | undefined;
   readonly pool: WorkerPool;
+  /** Set when the repository's reads fall back on mirrors. */
+  readonly spares?: Spares;
+  /** Opens another place, with the same limit and patience. */
+  readonly openStore: (address: string) => ObjectStore;
 }
 
 export interface RepositorySettings {
@@ -36,6 +45,12 @@ export interface RepositorySettings {
   readonly passphraseFile?: string;
   /** In bytes a second, for all threads together. */
   readonly maxRate?: number;
+  /** In milliseconds: how long to wait for a bucket that has gone away. Unset, a few seconds. */
+  readonly patience?: number;
+  /** The addresses of mirrors, from which to take what is damaged or missing. */
+  readonly spares?: readonly string[];
+  /** The work needs no passphrase, and uses one only if there is one. */
+  readonly mayStaySealed?: boolean;
 }
 
 /** More threads than this take more from the database than they give to the backup. */
@@ -45,23 +60,52 @@ export async function openOperation(
   settings: RepositorySettings,
   surroundings: Surroundings,
 ): Promise<Operation & AsyncDisposable> {
-  const { arclogPath, srvlogPath, passphraseFile, maxRate } = settings;
+  const { maxRate, spares: addresses = [] } = settings;
   const limit = maxRate === undefined ? undefined : new RateLimit(shareRate(maxRate));
-  const repository = await openRepository(settings, limit);
-  const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
-  const pool = new WorkerPool({ repository: repository.handle, rate: limit?.shared }, jobs);
-
-  const stopWaiting = addAbortListener(surroundings.signal, () => limit?.stop());
-  return {
+  const own = await openRepository(settings, limit, {
     ...surroundings,
+    limit: settings.patience ?? 0,
+  });
+  const stores = await sparesFor(own, addresses, surroundings.log);
+  const spares = stores.length > 0 ? new Spares(own, stores, surroundings.log) : undefined;
+  return operationOn(spares?.repository ?? own, settings, surroundings, { limit, spares });
+}
+
+/** An operation on a repository that is open. */
+export function operationOn(
+  repository: Repository,
+  settings: Omit<RepositorySettings, 'backupPath'>,
+  { log, signal, progress }: Surroundings,
+  { limit, spares }: { limit?: RateLimit; spares?: Spares } = {},
+): Operation & AsyncDisposable {
+  const { arclogPath, srvlogPath, passphraseFile, patience = 0 } = settings;
+  const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
+  const pool = new WorkerPool(
+    { repository: repository.handle, rate: limit?.shared, spares: spares?.setUp },
+    jobs,
+    repository.store,
+  );
+
+  const stopWaiting = addAbortListener(signal, () => limit?.stop());
+  return {
+    log,
+    signal,
+    progress,
     repository,
-    arclogPath,
+    ...(repository.isPast
+      ? { arclogPath: undefined, unreadArclogPath: arclogPath }
+      : { arclogPath }),
     srvlogPath,
     passphraseFile,
     pool,
-    [Symbol.asyncDispose]: () => {
+    spares,
+    openStore: (address) => openStore(locationAt(address), limit, { log, signal, limit: patience }),
+    async [Symbol.asyncDispose]() {
       stopWaiting[Symbol.dispose]();
-      return pool.stop();
+      repository.remote?.outage.stopWaiting();
+      // A summary that is not written costs later runs only some requests.
+      await Promise.all([pool.stop(), repository.records.summarize().catch(() => {})]);
+      spares?.[Symbol.dispose]();
     },
   };
 }
@@ -69,10 +113,12 @@ export async function openOperation(
 export function openRepository(
   settings: RepositorySettings,
   limit?: RateLimit,
+  patience?: Patience,
 ): Promise<Repository> {
   return Repository.open(
-    openStore(locationAt(settings.backupPath), limit),
+    openStore(locationAt(settings.backupPath), limit, patience),
     settings.passphraseFile,
+    settings.mayStaySealed,
   );
 }
 

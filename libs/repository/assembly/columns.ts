@@ -1,7 +1,7 @@
 // AssemblyScript, compiled to WebAssembly SIMD. A reversible rearrangement of PostgreSQL pages, after
 // which zstd has far less to do. docs/format.md defines it.
 //
-// It reverses exactly whatever the bytes are: the header decides and is never changed, each line pointer
+// Any bytes come back exactly: the header decides and is never changed, each line pointer
 // is changed by a bijection, and heads are put back in the opposite order to that in which they left.
 
 const PAGE_SIZE: usize = 8192;

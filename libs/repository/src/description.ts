@@ -1,12 +1,12 @@
 import * as v from 'valibot';
 
 import { PgmusterError, hasCode } from '#common/errors';
-import { WAL_SEGMENT_SIZES } from '#postgres/control-file';
+import { WAL_SEGMENT_SIZES } from '#postgres/cluster/control-file';
 import type { ObjectStore } from '#storage/object-store';
 
 import { Count, decodeDocument, encodeDocument } from './document.js';
 import { DESCRIPTION_KEYS } from './layout.js';
-import { WrappedKeySchema, type WrappedKey } from './wrapped-key.js';
+import { WrappedKeySchema, type WrappedKey } from './crypto/wrapped-key.js';
 
 const FORMAT_VERSION = 1;
 
@@ -98,4 +98,14 @@ function assertKnownFormat(format: number): void {
     `the repository has format ${format}, and this pgmuster reads up to format ${FORMAT_VERSION}`,
     { facts: { format, supported: FORMAT_VERSION }, hint: 'Upgrade pgmuster on this host.' },
   );
+}
+
+/** What the wrapped key is bound to. */
+export function keyContext(cluster: ClusterIdentity): string {
+  return [
+    cluster.systemIdentifier,
+    cluster.majorVersion,
+    cluster.catalogVersion,
+    cluster.walSegmentSize,
+  ].join(' ');
 }

@@ -1,9 +1,10 @@
 import * as v from 'valibot';
 
 import { corruptData } from '#common/errors';
+import { LSN_PATTERN, parseLsn } from '#postgres/wal/lsn';
 
 import { checksum, formatChecksum } from './checksum.js';
-import type { Cipher } from './cipher.js';
+import type { Cipher } from './crypto/cipher.js';
 
 const ENVELOPE = /^\{"checksum":"([0-9a-f]{16})","body":(.*)\}\n$/s;
 
@@ -30,10 +31,18 @@ export function decodeDocument<S extends v.GenericSchema>(
 const SealedSchema = v.object({ sealed: v.string() });
 const NO_CONTEXT = Buffer.alloc(0);
 
-/** In an encrypted repository, a document whose body is another document, sealed. */
-export function sealDocument(document: Buffer, key: string, cipher: Cipher | undefined): Buffer {
+/** In an encrypted repository, a document whose body is another document, sealed, and what is to stay `clear`. */
+export function sealDocument(
+  document: Buffer,
+  key: string,
+  cipher: Cipher | undefined,
+  clear: object = {},
+): Buffer {
   if (!cipher) return document;
-  return encodeDocument({ sealed: cipher.sealCopy(document, key, NO_CONTEXT).toString('base64') });
+  return encodeDocument({
+    sealed: cipher.sealCopy(document, key, NO_CONTEXT).toString('base64'),
+    ...clear,
+  });
 }
 
 export function openDocument(stored: Buffer, key: string, cipher: Cipher | undefined): Buffer {
@@ -60,3 +69,4 @@ export function parseStored<S extends v.GenericSchema>(
 
 export const Count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
 export const Checksum = v.pipe(v.string(), v.regex(/^[0-9a-f]{16}$/));
+export const StoredLsn = v.pipe(v.string(), v.regex(LSN_PATTERN), v.transform(parseLsn));

@@ -1,14 +1,21 @@
 /** The names of everything in a repository. docs/format.md describes what each holds. */
 
 export const DESCRIPTION_KEYS = ['repository.json', 'repository.copy.json'] as const;
+export const INI_NAME = 'pg_rman.ini';
 export const RESERVE_KEY = 'reserve';
+export const LOCK_KEY = 'lock.json';
+export const LOCKED_KEY = 'locked.json';
+export const MIRRORED_WAL_KEY = 'mirrored-wal.json';
+export const MIRRORED_BACKUPS_KEY = 'mirrored-backups.json';
 
 export const CATALOG_PREFIX = 'catalog/';
+export const SUMMARY_KEY = `${CATALOG_PREFIX}summary`;
 export const BACKUPS_PREFIX = 'backups/';
 export const LEASES_PREFIX = 'leases/';
 export const WAL_PREFIX = 'wal/';
 export const HISTORY_PREFIX = 'history/';
 export const SAVED_WAL_PREFIX = 'saved-wal/';
+export const STREAM_PREFIX = 'stream/';
 
 export function recordKey(id: string, revision: number): string {
   return `${CATALOG_PREFIX}${id}.${revision}.json`;
@@ -24,4 +31,15 @@ export function manifestKey(id: string, name: string): string {
 
 export function packKey(id: string, pack: string): string {
   return `${backupPrefix(id)}${pack}.pack`;
+}
+
+/** The numbers of the revisions of a document, newest first, in a listing of the catalog. */
+export function revisionsOf(
+  document: 'journal' | 'wal-horizon',
+  names: readonly string[],
+): number[] {
+  return names
+    .flatMap((name) => new RegExp(`^${document}\\.(\\d+)\\.json$`).exec(name)?.[1] ?? [])
+    .map(Number)
+    .sort((a, b) => b - a);
 }

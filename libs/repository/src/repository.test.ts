@@ -2,8 +2,8 @@ import { describe, expect, it } from 'vitest';
 
 import { encodeDocument } from './document.js';
 import { recordKey } from './layout.js';
-import { thisProcess } from './lease-holder.js';
-import { readManifest, writeManifest } from './manifest.js';
+import { thisProcess } from './leases/lease-holder.js';
+import { readManifest, writeManifest } from './packs/manifest.js';
 import { Repository } from './repository.js';
 import { CLUSTER, scratchRepository } from './testing/scratch.js';
 

@@ -1,28 +1,33 @@
-import { PgmusterError, explain } from '#common/errors';
+import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
 import { directoryOf, formatLocation, type StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
-import { openStore } from '#storage/open-store';
-import type { RateLimit } from '#storage/rate-limit';
+import { remoteOf, type RemoteStore } from '#storage/remote/remote-store';
 
-import { Cipher } from './cipher.js';
+import { Cipher } from './crypto/cipher.js';
 import {
+  keyContext,
   readDescription,
   replaceDescription,
   writeDescription,
   type ClusterIdentity,
   type Description,
 } from './description.js';
-import { DESCRIPTION_KEYS, RESERVE_KEY } from './layout.js';
-import { Leases } from './leases.js';
+import { ObjectLock } from './locks/object-lock.js';
+import { hintAtVersions, requireDescription } from './lost-repository.js';
+import { JournalStore } from './records/journal-store.js';
+import { DESCRIPTION_KEYS, LOCK_KEY, RESERVE_KEY, backupPrefix } from './layout.js';
+import { Leases } from './leases/leases.js';
 import type { Objects } from './objects.js';
-import { currentPassphrase, readPassphrase } from './passphrase.js';
-import { Records } from './records.js';
-import { WalStore } from './wal-store.js';
-import { newCipher, unwrapKey, wrapKey } from './wrapped-key.js';
+import { currentPassphrase, readPassphrase } from './crypto/passphrase.js';
+import { Records } from './records/records.js';
+import { EventIndex } from './wal/event-index.js';
+import { StreamStore } from './wal/stream-store.js';
+import { WalStore } from './wal/wal-store.js';
+import { newCipher, unwrapKey, wrapKey } from './crypto/wrapped-key.js';
 
-const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY];
+const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY, LOCK_KEY];
 
 /** An open repository as plain data, for a worker thread. */
 export interface RepositoryHandle {
@@ -33,17 +38,31 @@ export interface RepositoryHandle {
 
 export class Repository implements Objects {
   readonly records: Records;
+  readonly journal: JournalStore;
   readonly leases: Leases;
   readonly wal: WalStore;
+  readonly stream: StreamStore;
+  readonly events: EventIndex;
+  readonly lock: ObjectLock;
+  /** As `open` has read it. */
+  description: Description | undefined;
+  /** Set for a bucket, on the main thread. */
+  readonly remote: RemoteStore | undefined;
 
   constructor(
     readonly store: ObjectStore,
     readonly cluster: ClusterIdentity,
     readonly cipher: Cipher | undefined,
+    readonly isSealed = false,
   ) {
-    this.records = new Records(this);
+    this.lock = new ObjectLock(store);
+    this.remote = remoteOf(store);
     this.leases = new Leases(store);
     this.wal = new WalStore(this, cluster);
+    this.stream = new StreamStore(this, cluster.walSegmentSize);
+    this.events = new EventIndex(this, cluster.walSegmentSize);
+    this.journal = new JournalStore(this);
+    this.records = new Records(this, this.journal, this.wal);
   }
 
   /** With a passphrase it is encrypted. */
@@ -51,11 +70,12 @@ export class Repository implements Objects {
     store: ObjectStore,
     cluster: ClusterIdentity,
     passphrase?: string,
+    lockDays?: number,
   ): Promise<Repository> {
-    const names = (await store.children('')).filter((name) => !/^(\.|lost\+found$)/.test(name));
+    const names = (await store.children('')).filter((name) => !name.startsWith('.'));
     const repository =
       names.length === 0
-        ? await Repository.begin(store, cluster, passphrase)
+        ? await Repository.begin(store, cluster, passphrase, lockDays)
         : names.every((name) => CREATED_KEYS.includes(name)) &&
           (await Repository.resume(store, cluster, passphrase));
     if (!repository) {
@@ -66,6 +86,10 @@ export class Repository implements Objects {
       });
     }
 
+    if (lockDays !== undefined) {
+      await repository.lock.use(lockDays);
+      await repository.lock.save();
+    }
     await repository.keepReserve();
     return repository;
   }
@@ -75,6 +99,7 @@ export class Repository implements Objects {
     store: ObjectStore,
     cluster: ClusterIdentity,
     passphrase: string | undefined,
+    lockDays: number | undefined,
   ): Promise<Repository | undefined> {
     await assertExclusiveCreate(store);
     const repository = new Repository(
@@ -82,6 +107,7 @@ export class Repository implements Objects {
       cluster,
       passphrase === undefined ? undefined : newCipher(),
     );
+    if (lockDays !== undefined) await repository.lock.use(lockDays);
     return (await writeDescription(store, await repository.describe(passphrase)))
       ? repository
       : undefined;
@@ -107,27 +133,46 @@ export class Repository implements Objects {
     return new Repository(store, cluster, cipher);
   }
 
-  /** An encrypted one takes its passphrase from the file, or else from the environment. */
-  static async open(store: ObjectStore, passphraseFile?: string): Promise<Repository> {
-    const { cluster, encryption } = await requireDescription(store);
+  /** An encrypted one takes its passphrase from the file, or else from the environment. One that `mayStaySealed` opens without any too. */
+  static async open(
+    store: ObjectStore,
+    passphraseFile?: string,
+    mayStaySealed = false,
+  ): Promise<Repository> {
+    const description = await requireDescription(store);
+    const repository = await Repository.unlock(store, description, passphraseFile, mayStaySealed);
+    repository.description = description;
+    return repository;
+  }
+
+  private static async unlock(
+    store: ObjectStore,
+    { cluster, encryption }: Description,
+    passphraseFile: string | undefined,
+    mayStaySealed: boolean,
+  ): Promise<Repository> {
     const path = formatLocation(store.location);
 
     // Whoever can write to the storage could otherwise have the next backup stored in the clear.
     if (!encryption && passphraseFile !== undefined) throw notEncrypted(path);
     if (!encryption) return new Repository(store, cluster, undefined);
 
-    const passphrase = await readPassphrase(currentPassphrase(passphraseFile));
+    const passphrase = await readPassphrase(currentPassphrase(passphraseFile)).catch(
+      (error: unknown) =>
+        mayStaySealed && hasCode(error, 'PASSPHRASE_REQUIRED') ? undefined : Promise.reject(error),
+    );
+    if (passphrase === undefined) return new Repository(store, cluster, undefined, true);
     const cipher = await unwrapKey(encryption, passphrase, keyContext(cluster));
     if (cipher) return new Repository(store, cluster, cipher);
 
     throw new PgmusterError('WRONG_PASSPHRASE', `the passphrase does not open "${path}"`, {
       facts: { path, passphraseFile },
-      hint: 'Nothing was changed. Check the passphrase file, or PGMUSTER_PASSPHRASE.',
+      hint: `Nothing was changed. Check the passphrase file, or PGMUSTER_PASSPHRASE.${await hintAtVersions(store)}`,
     });
   }
 
-  static fromHandle({ location, cluster, key }: RepositoryHandle, limit?: RateLimit): Repository {
-    return new Repository(openStore(location, limit), cluster, key && new Cipher(key));
+  static fromHandle({ cluster, key }: RepositoryHandle, store: ObjectStore): Repository {
+    return new Repository(store, cluster, key && new Cipher(key));
   }
 
   get handle(): RepositoryHandle {
@@ -138,9 +183,25 @@ export class Repository implements Objects {
     return formatLocation(this.store.location);
   }
 
+  /** It is a bucket's past, which cannot be changed. */
+  get isPast(): boolean {
+    return this.lock.versioning?.asOf !== undefined;
+  }
+
   /** Undefined for a bucket. */
   get directory(): string | undefined {
     return directoryOf(this.store.location);
+  }
+
+  /** From now on every record is read and all WAL is listed, whatever the summaries say. */
+  distrustSummaries(): void {
+    this.records.distrustSummary();
+    this.wal.names.takesShortcuts = false;
+  }
+
+  /** Removes a backup's packs and manifests. Its record stays. */
+  removeObjectsOf(backupId: string): Promise<void> {
+    return this.store.deletePrefix(backupPrefix(backupId));
   }
 
   async assertPresent(): Promise<void> {
@@ -208,26 +269,6 @@ export class Repository implements Objects {
       encryption: cipher ? await wrapKey(cipher, passphrase!, keyContext(cluster)) : null,
     };
   }
-}
-
-async function requireDescription(store: ObjectStore): Promise<Description> {
-  const description = await readDescription(store);
-  if (description) return description;
-
-  const path = formatLocation(store.location);
-  throw new PgmusterError('REPOSITORY_NOT_FOUND', `there is no repository in "${path}"`, {
-    facts: { path },
-    hint: 'Check the address, and the mount if it has one. "pgmuster init" makes a new repository.',
-  });
-}
-
-function keyContext(cluster: ClusterIdentity): string {
-  return [
-    cluster.systemIdentifier,
-    cluster.majorVersion,
-    cluster.catalogVersion,
-    cluster.walSegmentSize,
-  ].join(' ');
 }
 
 function notEncrypted(path: string): PgmusterError {

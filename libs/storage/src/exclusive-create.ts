@@ -1,13 +1,16 @@
-import { randomUUID } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 
 import { PgmusterError } from '#common/errors';
+import { KIB } from '#common/units';
 
 import { formatLocation } from './location.js';
 import type { ObjectStore } from './object-store.js';
 
 /** Some stores accept a conditional write and ignore its condition. Only trying tells. */
 export async function assertExclusiveCreate(store: ObjectStore): Promise<void> {
-  const [key, content] = [`.probe-${randomUUID()}`, Buffer.from(randomUUID())];
+  const key = `.probe-${randomUUID()}`;
+  // Large enough to be given the storage class, which the store may refuse.
+  const content = randomBytes(128 * KIB);
   try {
     const isExclusive =
       (await store.create(key, content)) && !(await store.create(key, Buffer.alloc(1)));

@@ -1,72 +1,55 @@
-import { isAbsolute, normalize } from 'node:path';
-
-export interface DirectoryLocation {
-  readonly kind: 'directory';
-  readonly path: string;
-}
-
-export interface S3Location {
-  readonly kind: 's3';
-  readonly bucket: string;
-  /** Empty, or ending in "/". */
-  readonly prefix: string;
-  readonly endpoint?: string;
-  readonly region?: string;
-  readonly addressing?: 'path' | 'virtual';
-}
+import {
+  azureVariables,
+  formatAzureAddress,
+  parseAzureAddress,
+  withAzureVariables,
+  type AzureLocation,
+} from './azure/azure-location.js';
+import { parseDirectoryAddress, type DirectoryLocation } from './directory/directory-location.js';
+import {
+  formatS3Address,
+  parseS3Address,
+  s3Variables,
+  withAwsVariables,
+  type S3Location,
+} from './s3/s3-location.js';
 
 /** Where a store is, as plain data: each worker thread opens its own. */
-export type StoreLocation = DirectoryLocation | S3Location;
+export type StoreLocation = DirectoryLocation | S3Location | AzureLocation;
 
-const S3_ADDRESS = /^s3:\/\/([A-Za-z0-9][\w.-]{1,254})(?:\/([^?\p{Cc}]*))?(?:\?(.*))?$/u;
+/** The names of the environment variables through which a driver finds its credentials. */
+export interface AccessVariables {
+  /** They say where credentials or certificates are, and so may stand in `restore_command`. */
+  readonly pointers: readonly string[];
+  /** They hold a secret, and are never written anywhere. */
+  readonly secrets: readonly string[];
+}
 
-const S3_OPTIONS: Readonly<Record<string, RegExp>> = {
-  // No user name or password: the address is printed, and written into PostgreSQL's settings.
-  endpoint: /^https?:\/\/([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(\/[\w./-]*)?$/i,
-  region: /^[a-z\d]([a-z\d-]*[a-z\d])?$/i,
-  addressing: /^(path|virtual)$/,
-};
-
-/** Reads an absolute path, or `s3://BUCKET/PREFIX?endpoint=URL&region=NAME&addressing=STYLE`. */
 export function parseLocation(address: string): StoreLocation | undefined {
-  if (isAbsolute(address) && !address.includes('\0')) {
-    return { kind: 'directory', path: normalize(address).replace(/(.)\/$/, '$1') };
-  }
-
-  const [, bucket, path = '', query = ''] = S3_ADDRESS.exec(address) ?? [];
-  const folders = path.split('/').filter((name) => name !== '');
-  const options = [...new URLSearchParams(query)];
-  const isSound =
-    folders.every((name) => name !== '.' && name !== '..') &&
-    options.every(
-      ([name, text]) => Object.hasOwn(S3_OPTIONS, name) && S3_OPTIONS[name]!.test(text),
-    );
-  if (bucket === undefined || !isSound) return undefined;
-
-  const prefix = folders.map((name) => `${name}/`).join('');
-  return { ...Object.fromEntries(options), kind: 's3', bucket, prefix };
+  return parseDirectoryAddress(address) ?? parseS3Address(address) ?? parseAzureAddress(address);
 }
 
 /** The address that `parseLocation` reads back. */
 export function formatLocation(location: StoreLocation): string {
-  if (location.kind === 'directory') return location.path;
-
-  const { bucket, prefix, endpoint, region, addressing } = location;
-  const query = Object.entries({ endpoint, region, addressing })
-    .filter(([, text]) => text !== undefined)
-    .map(([name, text]) => `${name}=${text}`)
-    .join('&');
-  return `s3://${bucket}/${prefix}`.slice(0, -1) + (query && `?${query}`);
+  if (location.kind === 'azure') return formatAzureAddress(location);
+  return location.kind === 's3' ? formatS3Address(location) : location.path;
 }
 
-/** Adds what the AWS variables say, so that the address means the same to a process without them. */
-export function withAwsVariables(location: StoreLocation, env: NodeJS.ProcessEnv): StoreLocation {
-  if (location.kind === 'directory') return location;
-  return {
-    ...location,
-    endpoint: location.endpoint ?? (env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || undefined),
-    region: location.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION || undefined),
-  };
+/** The address of a folder under `root`. The options of a remote address stay at its end. */
+export function addressUnder(root: string, name: string): string {
+  const options = root.startsWith('/') ? '' : (/\?.*/.exec(root)?.[0] ?? '');
+  return `${root.slice(0, root.length - options.length).replace(/\/$/, '')}/${name}${options}`;
+}
+
+/** Adds what the driver's variables say, so that the address means the same to a process without them. */
+export function withVariables(location: StoreLocation, env: NodeJS.ProcessEnv): StoreLocation {
+  if (location.kind === 'azure') return withAzureVariables(location, env);
+  return location.kind === 's3' ? withAwsVariables(location, env) : location;
+}
+
+export function accessVariables(location: StoreLocation): AccessVariables {
+  if (location.kind === 'azure') return azureVariables(location, process.env);
+  return location.kind === 's3' ? s3Variables(process.env) : { pointers: [], secrets: [] };
 }
 
 /** Undefined when the store is not on this host's file system. */

@@ -1,4 +1,5 @@
 import type { StoreLocation } from './location.js';
+import type { Versioning } from './versioning.js';
 
 export interface ObjectInfo {
   readonly key: string;
@@ -9,6 +10,11 @@ export interface ObjectInfo {
 export interface WriteOptions {
   /** With false, the object may be lost or torn by a power cut. */
   readonly durable?: boolean;
+  /**
+   * The bytes go at once, but the object appears only when this has resolved, and not at all if it
+   * rejects. That is how writes overlap and still keep their order.
+   */
+  readonly after?: Promise<unknown>;
 }
 
 /** An object being written in order. Nothing of it is visible before `commit`. */
@@ -27,6 +33,12 @@ export interface ObjectReader extends AsyncDisposable {
   read(offset: number, into: Uint8Array, until?: number): Promise<number>;
 }
 
+/** An object in a bucket's listing. Its tag changes when it is written again. */
+export interface Listed {
+  readonly key: string;
+  readonly tag: string;
+}
+
 /**
  * Bytes under keys such as "a/b/c". A store knows nothing of backups.
  *
@@ -35,6 +47,8 @@ export interface ObjectReader extends AsyncDisposable {
  */
 export interface ObjectStore {
   readonly location: StoreLocation;
+  /** Of a store that only adds something to another: that one. */
+  readonly wrapped?: ObjectStore;
 
   get(key: string): Promise<Buffer | undefined>;
 
@@ -65,4 +79,12 @@ export interface ObjectStore {
 
   /** Removes what interrupted writes left under a prefix before the given time. */
   discardUnfinished(prefix: string, before: number): Promise<void>;
+}
+
+/** A store that is listed a page at a time, and so can be asked for only a part of a listing. */
+export interface PagedStore extends ObjectStore {
+  readonly versioning?: Versioning;
+
+  /** In the order of their keys, from the first beyond `after`. `prefix` may end inside a name. */
+  pages(prefix: string, after?: string): AsyncGenerator<Listed[]>;
 }

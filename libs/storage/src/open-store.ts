@@ -1,37 +1,40 @@
 import { PgmusterError } from '#common/errors';
 
-import { DirectoryStore } from './directory-store.js';
-import { formatLocation, parseLocation, withAwsVariables, type StoreLocation } from './location.js';
+import { AzureStore } from './azure/azure-store.js';
+import { DirectoryStore } from './directory/directory-store.js';
+import { parseLocation, withVariables, type StoreLocation } from './location.js';
 import type { ObjectStore } from './object-store.js';
+import { Outage, type Patience } from './outage.js';
 import type { RateLimit } from './rate-limit.js';
+import { RemoteStore } from './remote/remote-store.js';
+import { DEFAULT_POLICY } from './retry.js';
 import { RetryingStore } from './retrying-store.js';
 import { S3Store } from './s3/s3-store.js';
 import { throttled } from './throttled-store.js';
 
-export function openStore(location: StoreLocation, limit?: RateLimit): ObjectStore {
-  const store = new RetryingStore(
-    location.kind === 's3' ? new S3Store(location) : new DirectoryStore(location.path),
-  );
-  return limit ? throttled(store, limit) : store;
+/** With `patience`, a bucket's calls wait out an outage. */
+export function openStore(
+  location: StoreLocation,
+  limit?: RateLimit,
+  patience?: Patience,
+): ObjectStore {
+  const limited = (store: ObjectStore): ObjectStore => (limit ? throttled(store, limit) : store);
+  if (location.kind === 'directory') {
+    return limited(new RetryingStore(new DirectoryStore(location.path)));
+  }
+
+  const policy = { ...DEFAULT_POLICY, outage: new Outage(patience) };
+  const driver =
+    location.kind === 'azure' ? new AzureStore(location, policy) : new S3Store(location, policy);
+  return new RemoteStore(limited(new RetryingStore(driver, policy)), driver, policy.outage);
 }
 
 /** Where an address such as BACKUP_PATH leads. */
 export function locationAt(address: string): StoreLocation {
   const location = parseLocation(address);
-  if (location) {
-    const completed = withAwsVariables(location, process.env);
-    if (parseLocation(formatLocation(completed))) return completed;
-
-    throw new PgmusterError(
-      'INVALID_SETTINGS',
-      'an AWS variable holds no plain endpoint or region',
-      {
-        hint: 'Check AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL and AWS_REGION. An endpoint has no user name or password.',
-      },
-    );
-  }
+  if (location) return withVariables(location, process.env);
 
   throw new PgmusterError('INVALID_ARGUMENT', 'that is not the address of a repository', {
-    hint: 'Give an absolute path, or s3://BUCKET/PREFIX.',
+    hint: 'Give an absolute path, s3://BUCKET/PREFIX or azure://CONTAINER/PREFIX.',
   });
 }

@@ -45,11 +45,11 @@ export class RateLimit {
     const { cells, clock } = this;
     const due = this.reserve(FLOWS.indexOf(flow), bytes);
 
-    while (clock.now() < due) {
+    for (let left = due - clock.now(); left > 0; left = due - clock.now()) {
       if (Atomics.load(cells, STOPPED) !== 0n) {
         throw new PgmusterError('INTERRUPTED', 'interrupted', { hint: 'Run it again.' });
       }
-      await clock.sleep(Math.min(100, due - clock.now()));
+      await clock.sleep(Math.min(100, left));
     }
   }
 

@@ -1,18 +1,29 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { hasCode, hasErrno } from '#common/errors';
+import { SECOND } from '#common/units';
+
+import type { Outage } from './outage.js';
 
 export interface RetryPolicy {
   readonly attempts: number;
   /** Before the second attempt, in milliseconds. It doubles each time. */
   readonly firstPause: number;
+  /** Of a remote store. While it is patient, a call goes on beyond its attempts. */
+  readonly outage?: Outage;
 }
 
-/** About three seconds in all. Longer outages are for the archiver or the job to wait out. */
+/** Shorter than a rival waits before it takes a lease that has lapsed. */
+const LONGEST_PAUSE = 4 * SECOND;
+
+/** Without patience, a remote store that has been silent for this long is not asked again. */
+const SILENCE = 10 * SECOND;
+
+/** About three seconds in all. */
 export const DEFAULT_POLICY: RetryPolicy = { attempts: 6, firstPause: 125 };
 
 /** What a bucket, a network file system or a busy device gives now and then. */
-function mayPass(error: unknown): boolean {
+function isTransient(error: unknown): boolean {
   return (
     hasCode(error, 'STORAGE_UNAVAILABLE') ||
     hasErrno(
@@ -45,16 +56,35 @@ export async function retrying<T>(
   policy: RetryPolicy,
   call: (attempt: number) => Promise<T>,
 ): Promise<T> {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return await call(attempt);
-    } catch (error) {
-      if (!mayPass(error) || exhausted.has(error as Error)) throw error;
-      if (attempt === policy.attempts) {
-        exhausted.add(error as Error);
-        throw error;
+  const { attempts, firstPause, outage } = policy;
+  const since = Date.now();
+  const beganPatient = outage?.isPatient;
+  let wait: ReturnType<Outage['join']> | undefined;
+  try {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        const result = await call(attempt);
+        wait?.succeeded();
+        return result;
+      } catch (error) {
+        if (!isTransient(error) || exhausted.has(error as Error)) throw error;
+        wait ??= outage?.join(since);
+        const isSpent = attempt >= attempts || (outage && Date.now() - since > SILENCE);
+        if (!wait?.mayGoOn(error) && (beganPatient || isSpent)) {
+          exhausted.add(error as Error);
+          if (beganPatient) outage?.throwIfInterrupted();
+          throw error;
+        }
+        await sleep(backoff(attempt, firstPause, LONGEST_PAUSE));
       }
-      await sleep(backoff(attempt, policy.firstPause));
     }
+  } finally {
+    wait?.[Symbol.dispose]();
   }
+}
+
+/** Keeps `retrying` from taking an error that is not the call's own for a reason to call again. */
+export function asFinal(error: unknown): unknown {
+  if (error instanceof Error) exhausted.add(error);
+  return error;
 }

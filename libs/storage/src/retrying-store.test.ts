@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 
 import { scratchDirectory } from '#repository/testing/scratch';
 
-import { DirectoryStore } from './directory-store.js';
+import { DirectoryStore } from './directory/directory-store.js';
 import { backoff } from './retry.js';
 import { RetryingStore } from './retrying-store.js';
 

@@ -33,9 +33,9 @@ export function throttled(inner: ObjectStore, limit: RateLimit): ObjectStore {
       const reader = await inner.openReader(key);
       return {
         async read(offset, into, until) {
-          const length = await reader.read(offset, into, until);
-          await limit.spend('download', length);
-          return length;
+          // Beforehand, since many reads may be under way at once.
+          await limit.spend('download', into.length);
+          return reader.read(offset, into, until);
         },
         [Symbol.asyncDispose]: () => reader[Symbol.asyncDispose](),
       };

@@ -41,7 +41,7 @@ const PASSING: readonly ErrorCode[] = [
   'WAL_NOT_ARCHIVED',
 ];
 
-export function mayPass(code: ErrorCode): boolean {
+export function isTransient(code: ErrorCode): boolean {
   return PASSING.includes(code);
 }
 

@@ -4,14 +4,14 @@ import type { FlowJob } from 'bullmq';
 import { expect, it } from 'vitest';
 
 import { buildFlow } from './flow.js';
-import { backupGraph } from './graphs.js';
+import { graphOf } from './graphs.js';
 import { withoutSecrets } from './queue-connection.js';
 import { openOrder } from './signing.js';
 
 const { privateKey, publicKey } = generateKeyPairSync('ed25519');
 const root = buildFlow(
   { id: 'w', agent: 'db-1', cluster: 'orders', run: 1 },
-  backupGraph({ mode: 'full' }),
+  graphOf('backup', { mode: 'full' }),
   privateKey,
 );
 const inOrder = (job: FlowJob): FlowJob[] => [...(job.children ?? []).flatMap(inOrder), job];

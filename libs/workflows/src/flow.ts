@@ -19,8 +19,8 @@ export interface WorkflowAddress {
 /** The API copies each outcome into its database; until then it must stay in the queue. */
 const KEEP_FINISHED = { age: (7 * DAY) / SECOND };
 
-export function queueOfStep(agent: string, { urgent }: Step): string {
-  return agentQueue(agent, urgent ? 'urgent' : 'routine');
+export function queueOfStep(agent: string, { urgent, stage }: Step): string {
+  return agentQueue(stage?.agent ?? agent, urgent ? 'urgent' : 'routine');
 }
 
 export function jobIdOfStep(
@@ -47,7 +47,7 @@ export function isCancelled(data: unknown): boolean {
 
 /**
  * Every job has a fixed id, so adding the flow a second time adds nothing. `done` has the results of
- * the steps that an earlier run has finished, which are left out.
+ * the steps that an earlier run has finished, which are left out. `graph` may be one stage.
  */
 export function buildFlow(
   workflow: WorkflowAddress,
@@ -63,12 +63,24 @@ export function buildFlow(
     const jobId = jobIdOfStep(workflow, step.name);
     const carried = after.filter((name) => done.has(name)).map((name) => done.get(name));
     const children = after
-      .filter((name) => !done.has(name))
+      .filter((name) => !done.has(name) && byName.has(name))
       .map((name) => build(byName.get(name)!, step));
     return {
       name: job,
       queueName: queueOfStep(agent, step),
-      data: signOrder({ agent, jobId, workflowId, run, cluster, job, params, carried }, key),
+      data: signOrder(
+        {
+          agent: step.stage?.agent ?? agent,
+          jobId,
+          workflowId,
+          run,
+          cluster,
+          job,
+          params,
+          carried,
+        },
+        key,
+      ),
       opts: {
         jobId,
         // A late archiver is the one failure that is worth minutes of patience.

@@ -1,12 +1,10 @@
 import { hash } from 'node:crypto';
 
-import type { Queue } from 'bullmq';
-
 import type { BackupSummary } from '#catalog/backup-summary';
 import type { TimelineSummary } from '#catalog/windows';
 
 import { parseJobId } from './flow.js';
-import { sendReport, type CatalogChange, type LogLine } from './reports.js';
+import type { AgentReport, CatalogChange, LogLine } from './reports.js';
 
 /** What can wait does so this long, in milliseconds, for other news to travel with. */
 const GATHERING_TIME = 250;
@@ -37,7 +35,7 @@ export class Outbox {
 
   constructor(
     private readonly agent: string,
-    private readonly queue: Queue,
+    private readonly deliver: (report: AgentReport) => Promise<void>,
     private readonly onError: (error: unknown) => void,
   ) {}
 
@@ -87,15 +85,17 @@ export class Outbox {
     const changes = [...this.catalogs].flatMap(
       ([cluster, state]) => this.changeOf(cluster, state) ?? [],
     );
-    const [logs, workflows] = [this.logs, [...this.workflows]];
+    const logs = this.logs;
+    const workflows = [...this.workflows];
     clearTimeout(this.timer);
-    [this.logs, this.timer] = [[], undefined];
+    this.logs = [];
+    this.timer = undefined;
     this.catalogs.clear();
     this.workflows.clear();
     if (changes.length + logs.length + workflows.length === 0) return;
 
     const catalogs = changes.map(({ change }) => change);
-    await sendReport(this.queue, {
+    await this.deliver({
       kind: 'activity',
       agent: this.agent,
       catalogs,

@@ -4,17 +4,24 @@ import {
   setDefaultBackendFactory,
   type QueueOptions,
 } from 'bullmq';
-import { Redis, type RedisOptions } from 'ioredis';
+import type { Redis } from 'ioredis';
 import pg from 'pg';
 
-import { PgmusterError, messageOf } from '#common/errors';
+import { PgmusterError, hasCode, messageOf } from '#common/errors';
 import { SECOND } from '#common/units';
 
+import { connectToRedis, redisRisks } from './redis-client.js';
+
 const QUEUE_SCHEMA = 'bullmq';
+
+/** Of every key in Redis. */
+export const KEY_PREFIX = 'pgmuster';
 
 /** A connection that every queue, worker and flow producer of this process shares. */
 export interface QueueConnection extends AsyncDisposable {
   readonly options: QueueOptions;
+  /** Unset for a queue in PostgreSQL. */
+  readonly redis?: Redis;
   ping(): Promise<unknown>;
   /** The ways in which the queue's server is set up to lose jobs. */
   risks(): Promise<string[]>;
@@ -37,9 +44,12 @@ export async function openQueueConnection(url: string): Promise<QueueConnection>
   try {
     return await open(url);
   } catch (cause) {
+    if (hasCode(cause, 'INVALID_SETTINGS')) throw cause;
     throw new PgmusterError('QUEUE_UNAVAILABLE', `cannot reach the queue: ${messageOf(cause)}`, {
       facts: { queue: withoutSecrets(url) },
-      hint: 'Check that it runs, and its address and password.',
+      hint: /certificate/.test(messageOf(cause))
+        ? 'Name its certificate authority in the URL, as ?ca=/path/to/ca.pem.'
+        : 'Check that it runs, and its address and password.',
     });
   }
 }
@@ -91,56 +101,12 @@ async function openPostgres(url: string): Promise<QueueConnection> {
 }
 
 async function openRedis(url: string): Promise<QueueConnection> {
-  const options: RedisOptions = { maxRetriesPerRequest: null };
-  const redis = url.includes('+sentinel://')
-    ? new Redis({ ...sentinelOptions(url), ...options })
-    : new Redis(url, options);
-
-  try {
-    await new Promise((resolve, reject) => redis.once('ready', resolve).on('error', reject));
-  } catch (error) {
-    redis.disconnect();
-    throw error;
-  }
-
-  // Each of an API's queues listens to the one client.
-  redis.setMaxListeners(0);
+  const redis = await connectToRedis(url);
   return {
-    options: { connection: redis, prefix: 'pgmuster' },
+    options: { connection: redis, prefix: KEY_PREFIX },
+    redis,
     ping: () => redis.ping(),
     risks: async () => redisRisks(await redis.info()),
     [Symbol.asyncDispose]: () => Promise.resolve(redis.disconnect()),
-  };
-}
-
-function redisRisks(info: string): string[] {
-  const policy = /^maxmemory_policy:(\S+)/m.exec(info)?.[1] ?? 'noeviction';
-  return [
-    ...(policy === 'noeviction'
-      ? []
-      : [`Redis may evict jobs: set maxmemory-policy to noeviction, not ${policy}`]),
-    ...(/^aof_enabled:0/m.test(info)
-      ? ['Redis loses jobs when it restarts: set appendonly to yes']
-      : []),
-  ];
-}
-
-/** redis+sentinel://[user:password@]host:port[,host:port]/master */
-function sentinelOptions(url: string): RedisOptions {
-  const [, tls, username, password, hosts, name] =
-    /^redis(s)?\+sentinel:\/\/(?:([^:@]*):(.*)@)?([^/@]+)\/([^/]+)$/.exec(url) ?? [];
-  if (!hosts || !name) {
-    throw new Error('a Sentinel URL is redis+sentinel://HOST:PORT,HOST:PORT/MASTER');
-  }
-
-  return {
-    name,
-    sentinels: hosts.split(',').map((address) => {
-      const { hostname, port } = new URL(`redis://${address}`);
-      return { host: hostname, port: Number(port || 26379) };
-    }),
-    username: username ? decodeURIComponent(username) : undefined,
-    password: password ? decodeURIComponent(password) : undefined,
-    ...(tls && { tls: {}, sentinelTLS: {}, enableTLSForSentinelMode: true }),
   };
 }

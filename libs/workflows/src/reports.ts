@@ -1,13 +1,18 @@
+import type { KeyObject } from 'node:crypto';
+
+import { MirrorStatusSchema } from '#catalog/mirror-status';
 import type { JobsOptions, Queue } from 'bullmq';
 import * as v from 'valibot';
 
 import { ArchiverStatusSchema } from '#catalog/archiver-status';
 import { BackupSummarySchema } from '#catalog/backup-summary';
+import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
 import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
 
 import { ErrorReportSchema } from './failure.js';
 import { NAME_PATTERN } from './names.js';
+import { isSignedBy, signText } from './signing.js';
 
 export const HEARTBEAT_INTERVAL = 5 * SECOND;
 
@@ -18,6 +23,19 @@ const WorkflowId = v.pipe(v.string(), v.uuid());
 /** An agent without a data directory for a cluster only restores and drills it. */
 export const SERVER_ROLES = ['primary', 'standby', 'stopped', 'none'] as const;
 export type ServerRole = (typeof SERVER_ROLES)[number];
+
+/** A copy that a restore has made on an agent's host. Its id is that workflow's. */
+export const CopySchema = v.object({
+  id: WorkflowId,
+  pgdata: v.string(),
+  port: v.number(),
+  /** As it was restored. */
+  bytes: v.number(),
+  target: v.string(),
+  createdAt: v.pipe(v.string(), v.isoTimestamp()),
+  running: v.boolean(),
+});
+export type Copy = v.InferOutput<typeof CopySchema>;
 
 const Heartbeat = v.object({
   kind: v.literal('heartbeat'),
@@ -34,6 +52,11 @@ const Heartbeat = v.object({
       /** Why the agent cannot read the cluster's repository. */
       problem: v.nullable(ErrorReportSchema),
       archiver: v.nullable(ArchiverStatusSchema),
+      // An agent of the first release sends none of these.
+      standby: v.nullish(StandbyStatusSchema),
+      patroni: v.nullish(PatroniStatusSchema),
+      copies: v.nullish(v.array(CopySchema)),
+      mirrors: v.nullish(v.array(MirrorStatusSchema)),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),
@@ -78,9 +101,40 @@ export type Heartbeat = v.InferOutput<typeof Heartbeat>;
 export type CatalogChange = v.InferOutput<typeof CatalogChange>;
 export type LogLine = v.InferOutput<typeof LogLine>;
 
-export async function sendReport(queue: Queue, report: Report): Promise<void> {
+export type AgentReport = Exclude<Report, { kind: 'closing' }>;
+
+/** An enrolled agent's report travels as the very text that it signed, with the time of sending in it. */
+const SignedReport = v.object({ report: v.string(), signature: v.string() });
+
+const SentAt = v.object({ sentAt: v.number() });
+
+export async function sendReport(queue: Queue, report: Report, key?: KeyObject): Promise<void> {
   const options: JobsOptions = { removeOnComplete: true, removeOnFail: 100, attempts: 3 };
   // While the API is away, one waiting heartbeat for each agent is enough.
   if (report.kind === 'heartbeat') options.deduplication = { id: `heartbeat-${report.agent}` };
-  await queue.add(report.kind, report, options);
+  const text = key && JSON.stringify({ ...report, sentAt: Date.now() });
+  await queue.add(
+    report.kind,
+    text ? { report: text, signature: signText(text, key) } : report,
+    options,
+  );
+}
+
+export interface Received {
+  readonly report: Report;
+  /** Unset for a report without a signature. */
+  readonly signed?: { readonly sentAt: number; isBy(publicKey: string): boolean };
+}
+
+/** Throws for a job's data that is no report. Whose key it must have is for the caller to know. */
+export function receiveReport(data: unknown): Received {
+  const envelope = v.is(SignedReport, data) ? data : undefined;
+  const content: unknown = envelope ? JSON.parse(envelope.report) : data;
+  const parsed = v.safeParse(ReportSchema, content);
+  if (!parsed.success) throw new Error(`it is malformed at "${v.getDotPath(parsed.issues[0])}"`);
+  if (!envelope) return { report: parsed.output };
+
+  const isBy = (publicKey: string): boolean =>
+    isSignedBy(envelope.report, envelope.signature, publicKey);
+  return { report: parsed.output, signed: { sentAt: v.parse(SentAt, content).sentAt, isBy } };
 }

@@ -44,7 +44,24 @@ export function signOrder(
   key: KeyObject,
 ): SignedOrder {
   const text = JSON.stringify({ ...order, issuedAt: Date.now() });
-  return { order: text, signature: sign(null, Buffer.from(text), key).toString('base64') };
+  return { order: text, signature: signText(text, key) };
+}
+
+export function signText(text: string, key: KeyObject): string {
+  return sign(null, Buffer.from(text), key).toString('base64');
+}
+
+/** What a host signs to show that it holds the key with which it joins. */
+export function joinText(name: string, token: string): string {
+  return `join ${name} ${token}`;
+}
+
+/** `publicKey` is in the form of `formatPublicKey`. */
+export function isSignedBy(text: string, signature: string, publicKey: string): boolean {
+  const key = parsePublicKey(publicKey);
+  return (
+    key !== undefined && verify(null, Buffer.from(text), key, Buffer.from(signature, 'base64'))
+  );
 }
 
 /** Returns the order in a job's data, if the server signed it for this agent and this job. */
@@ -59,7 +76,7 @@ export function openOrder(
   ) {
     throw refused(
       'it is not signed with the server key',
-      'Set serverKey in the agent file to the key of GET /v1/server-key.',
+      'Set serverKey in the agent file to the key from GET /v1/server-key.',
     );
   }
 
@@ -90,11 +107,11 @@ function refused(reason: string, hint: string): PgmusterError {
 }
 
 /** The public half of an Ed25519 key, on one line. */
-export function formatServerKey(key: KeyObject): string {
+export function formatPublicKey(key: KeyObject): string {
   return createPublicKey(key).export({ format: 'der', type: 'spki' }).toString('base64');
 }
 
-export function parseServerKey(text: string): KeyObject | undefined {
+export function parsePublicKey(text: string): KeyObject | undefined {
   try {
     const key = createPublicKey({ key: Buffer.from(text, 'base64'), format: 'der', type: 'spki' });
     return key.asymmetricKeyType === 'ed25519' ? key : undefined;

@@ -1,24 +1,55 @@
 import { summarize } from '#catalog/backup-summary';
+import { PgmusterError } from '#common/errors';
 import {
+  abandonBackup,
   backupOfRequest,
   completeBackup,
   copyBackup,
   preflightBackup,
 } from '#engine/backup/backup';
 import type { BackupSettings } from '#engine/backup/backup-settings';
-import { applyKeepLimits } from '#engine/prune/keep-limits';
+import { isStandby } from '#engine/backup/servers';
+import { standbyNotReady } from '#engine/backup/standby';
+import { leaderAddress, throughPrimary } from '#engine/backup/upstream';
+import type { Operation } from '#engine/operation';
+import { applyKeepLimits } from '#engine/retention/keep-limits';
 import { validateOne } from '#engine/validate/validate';
-import { backupSettingsOf, keepLimitsOf, requireWalRoute } from '#pg-rman/engine-settings';
-import type { BackupParams } from '#workflows/jobs';
+import {
+  backupSettingsOf,
+  keepLimitsOf,
+  requireWalRoute,
+  storagePatienceOf,
+} from '#settings/engine-settings';
+import type { BackupParams } from '#workflows/workflows';
 
 import { deletedIds } from './retention.js';
 import type { StepContext, StepHandlers } from './step.js';
 
-function settingsFor(
-  { settings, cluster }: StepContext,
+/** A backup that begins again on another member must not take up the copy that was cut off. */
+export function requestIdOf(workflowId: string, begunIn: number | undefined): string {
+  return begunIn === undefined ? workflowId : `${workflowId} ${begunIn}`;
+}
+
+function ownSettings(
+  { op, settings, cluster }: StepContext,
   params: BackupParams,
 ): Promise<BackupSettings> {
-  return backupSettingsOf({ ...settings, ...params }, cluster.connection);
+  return backupSettingsOf({ ...settings, ...params }, cluster.connection, {
+    ...op,
+    limit: storagePatienceOf(settings),
+  });
+}
+
+/** The address of the primary comes from this host's own servers, since a password goes there. */
+async function settingsFor(context: StepContext, params: BackupParams): Promise<BackupSettings> {
+  const { op, cluster } = context;
+  const settings = await ownSettings(context, params);
+  if (!params.onStandby) return settings;
+
+  if (!(await isStandby(settings.pgdata))) {
+    throw standbyNotReady('the standby has been promoted', 'Ask for the backup again.');
+  }
+  return throughPrimary(op, settings, await leaderAddress(op, cluster.patroni));
 }
 
 export const backupSteps: StepHandlers<'backup.'> = {
@@ -29,22 +60,26 @@ export const backupSteps: StepHandlers<'backup.'> = {
   },
 
   async 'backup.backup'(context, params) {
-    const request = { mode: params.mode, requestId: context.workflowId };
-    const { id, mode } = await copyBackup(context.op, await settingsFor(context, params), request);
+    const { op, workflowId } = context;
+    const requestId = requestIdOf(workflowId, params.begunIn);
+    if (params.begunIn !== undefined) await abandonEarlier(op, workflowId, requestId);
+    const { id, mode } = await copyBackup(op, await settingsFor(context, params), {
+      mode: params.mode,
+      requestId,
+    });
     return { backupId: id, mode };
   },
 
   async 'backup.archive'(context, params) {
     const { op, workflowId, isFinal } = context;
-    return {
-      backup: summarize(
-        await completeBackup(op, await settingsFor(context, params), workflowId, isFinal),
-      ),
-    };
+    // The copy is done, and its WAL may arrive whatever has become of the servers.
+    const settings = await settingsFor(context, params).catch(() => ownSettings(context, params));
+    const requestId = requestIdOf(workflowId, params.begunIn);
+    return { backup: summarize(await completeBackup(op, settings, requestId, isFinal)) };
   },
 
-  async 'backup.validate'({ op, workflowId }) {
-    const backup = await backupOfRequest(op, workflowId);
+  async 'backup.validate'({ op, workflowId }, { begunIn }) {
+    const backup = await backupOfRequest(op, requestIdOf(workflowId, begunIn));
     return { backup: summarize(await validateOne(op, backup?.id)) };
   },
 
@@ -56,3 +91,15 @@ export const backupSteps: StepHandlers<'backup.'> = {
     return { deleted: deletedIds(decisions), prunedFiles: pruned.length, expiredWalFiles };
   },
 };
+
+async function abandonEarlier(op: Operation, workflowId: string, current: string): Promise<void> {
+  const reason = new PgmusterError('CANCELLED', 'it was begun again on another member', {
+    hint: 'Nothing needs doing.',
+  });
+  for (const { requestId, status } of (await op.repository.records.load()).backups) {
+    if (status !== 'RUNNING' || requestId === current || !requestId?.startsWith(workflowId)) {
+      continue;
+    }
+    await abandonBackup(op, requestId, reason);
+  }
+}

@@ -3,9 +3,9 @@ import * as v from 'valibot';
 import { summarize } from '#catalog/backup-summary';
 import { hasLimit } from '#catalog/retention-policy';
 import { combine } from '#engine/combine/combine';
-import { applyRetention } from '#engine/removal/retention';
+import { applyRetention } from '#engine/retention/retention';
 import { validateOne } from '#engine/validate/validate';
-import { retentionOf } from '#pg-rman/engine-settings';
+import { retentionOf } from '#settings/engine-settings';
 
 import { deletedIds } from './retention.js';
 import type { StepHandlers } from './step.js';

@@ -1,6 +1,6 @@
 import { summarize } from '#catalog/backup-summary';
 import { PgmusterError } from '#common/errors';
-import { setPin } from '#engine/removal/pins';
+import { setPin } from '#engine/retention/pins';
 
 import type { StepHandlers } from './step.js';
 

@@ -2,12 +2,13 @@ import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
 import { isWithin, resolveLinks } from '#common/files';
 import { freePort } from '#common/ports';
-import { refuseDestination } from '#engine/restore/destination-guards';
-import type { RestorePlan } from '#engine/restore/plan';
+import { refuseDestination } from '#engine/restore/destination/destination-guards';
+import type { RestorePlan } from '#engine/restore/plan/plan';
 import type { RestoreRequest } from '#engine/restore/restore-request';
-import { restoreSettingsOf } from '#pg-rman/engine-settings';
-import type { RestoreParams } from '#workflows/jobs';
+import { restoreSettingsOf } from '#settings/engine-settings';
+import type { RestoreParams } from '#workflows/restore-steps';
 
+import { memberRequest } from './member-files.js';
 import type { StepContext } from './step.js';
 
 /** Turns what the API asked for into a request, within the bounds that the agent file sets. */
@@ -22,7 +23,7 @@ export async function restoreRequestOf(
     throw refuseDestination(
       `the agent ${context.agent.name} has no data directory of "${name}"`,
       {},
-      'Give "pgdata", a directory in its restoreRoots.',
+      'Give `pgdata`, a directory in its restoreRoots.',
     );
   }
   if (pgdata !== own) await assertAllowed(context, pgdata);
@@ -35,15 +36,11 @@ export async function restoreRequestOf(
     // Nobody is at the console to end a pause, unless they ask for one.
     target: parseTarget({ action: 'promote', ...params.target }, { needsOffset: true }),
     backupId: params.backupId,
-    ...restoreSettingsOf(
-      { ...context.settings, ...(params.hardCopy !== undefined && { hardCopy: params.hardCopy }) },
-      params.standby,
-    ),
+    ...restoreSettingsOf({ ...context.settings, ...params }),
     // The cluster's settings directory is not a copy's.
     ...(pgdata !== own && { pgconfPath: undefined }),
-    delta: params.delta,
-    trustDestination: params.trustDestination,
-    tablespaceMappings: params.tablespaceMapping,
+    ...(params.members && (await memberRequest(context, pgdata))),
+    pgBin: context.cluster.pgBin,
     copyPort: pgdata === own ? undefined : await freePort(),
     requestId: context.workflowId,
   };
@@ -58,14 +55,22 @@ export function assertConfirmed(
   const isOwnWork = destination.marker?.requestId === request.requestId;
   if (params.confirmed || (isCopy && (!destination.occupied || isOwnWork))) return;
 
-  throw new PgmusterError(
-    'CONFIRMATION_REQUIRED',
-    `this restore would overwrite "${request.pgdata}"`,
-    {
-      facts: { pgdata: request.pgdata },
-      hint: `Set "confirm" to "${cluster.name}" if that is what you want.`,
-    },
-  );
+  throw unconfirmed('restore', cluster.name, request.pgdata);
+}
+
+export function assertUndoConfirmed(
+  { cluster }: StepContext,
+  params: RestoreParams,
+  { pgdata }: RestoreRequest,
+): void {
+  if (!params.confirmed) throw unconfirmed('undo', cluster.name, pgdata);
+}
+
+function unconfirmed(what: string, name: string, pgdata: string): PgmusterError {
+  return new PgmusterError('CONFIRMATION_REQUIRED', `this ${what} would overwrite "${pgdata}"`, {
+    facts: { pgdata },
+    hint: `Set \`confirm\` to "${name}" if that is what you want.`,
+  });
 }
 
 /** Replaying CREATE TABLESPACE writes where the original did, which a copy may only within its roots. */
@@ -79,7 +84,7 @@ export async function assertCopyIsContained(
   }
 }
 
-async function assertAllowed({ agent }: StepContext, path: string): Promise<void> {
+export async function assertAllowed({ agent }: StepContext, path: string): Promise<void> {
   const roots = await Promise.all(agent.restoreRoots.map(resolveLinks));
   if (!roots.some((root) => isWithin(root, path))) {
     throw refuseDestination(

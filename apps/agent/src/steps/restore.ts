@@ -1,19 +1,31 @@
 import * as v from 'valibot';
 
-import { PgmusterError } from '#common/errors';
+import { hasCode, PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { MINUTE } from '#common/units';
-import { startAndRecover } from '#engine/restore/await-recovery';
-import { assertStopped } from '#engine/restore/destination-guards';
-import { planRestore } from '#engine/restore/plan';
-import { summarizePlan } from '#engine/restore/plan-summary';
+import { readKeptState } from '#engine/restore/destination/kept-state';
+import { openStash, useStash } from '#engine/restore/plan/fetch-once';
+import { actionOf, startAndRecover } from '#engine/restore/recovery/await-recovery';
+import { assertStopped } from '#engine/restore/destination/destination-guards';
+import { planRestore } from '#engine/restore/plan/plan';
+import { summarizePlan } from '#engine/restore/plan/plan-summary';
 import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
-import { isRestoredFor, readMarker } from '#engine/restore/restore-marker';
+import { isRestoredFor, readMarker } from '#engine/restore/destination/restore-marker';
 import type { RestoreRequest } from '#engine/restore/restore-request';
-import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/pg-ctl';
-import { RESTORE_PATIENCE, type RestoreParams } from '#workflows/jobs';
+import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
+import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
+import { RESTORE_PATIENCE } from '#workflows/jobs';
+import type { RestoreParams } from '#workflows/restore-steps';
 
-import { assertConfirmed, assertCopyIsContained, restoreRequestOf } from './restore-request.js';
+import { registerCopy } from './copies.js';
+import { memberServer } from './member-files.js';
+import { assertClaimed, assertNotManaged } from './patroni-guards.js';
+import {
+  assertConfirmed,
+  assertCopyIsContained,
+  assertUndoConfirmed,
+  restoreRequestOf,
+} from './restore-request.js';
 import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
 
 type Result = Record<string, unknown>;
@@ -25,29 +37,26 @@ type RestoreStep = (
 
 export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.plan': once('plan', async (context, params, request) => {
-    const plan = await planRestore(context.op, request);
+    const plan = params.dryRun
+      ? await rehearseRestore(context.op, request, { isDry: true })
+      : await planRestore(context.op, request);
     await assertCopyIsContained(context, plan);
     if (!params.dryRun) {
       assertConfirmed(context, params, plan);
       if (!params.stop) await assertStopped(request.pgdata);
-
-      // Found out before the cluster is gone.
-      const server = serverOf(context, request);
-      if ((params.stop && !server.stopCommand) || (params.start && !server.startCommand)) {
-        await assertPgCtlVersion(server, context.op.repository.cluster.majorVersion);
-      }
     }
+    await assertCanControl(context, params, request);
     return { plan: summarizePlan(plan) };
   }),
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
   'restore.verify': once('verify', async ({ op }, _, request) => {
-    await rehearseRestore(op, request);
+    await rehearseRestore(op, request, { isDry: false });
     return {};
   }),
 
-  'restore.stop': once('stop', async (context, _, request) => {
-    await stopServer(serverOf(context, request), 'fast', context.op.signal);
+  'restore.stop': once('stop', async (context, params, request) => {
+    await stopServer(await serverOf(context, params, request), 'fast', context.op.signal);
     return {};
   }),
 
@@ -56,13 +65,20 @@ export const restoreSteps: StepHandlers<'restore.'> = {
     const plan = await restore(context.op, request, async (planned) => {
       assertConfirmed(context, params, planned);
       await assertCopyIsContained(context, planned);
+      await registerCopy(context, planned);
+    }).catch((error: unknown) => {
+      if (!params.members || !hasCode(error, 'SERVER_RUNNING')) throw error;
+      throw new PgmusterError(error.code, error.message, {
+        facts: error.facts,
+        hint: 'The cluster is untouched. Patroni starts a replica that has no leader again, even in a pause. Promote it with "patronictl failover", then restore again.',
+      });
     });
     return { plan: summarizePlan(plan) };
   }),
 
-  'restore.start': once('start', async (context, _, request) => {
+  'restore.start': once('start', async (context, params, request) => {
     const { op, cluster, workflowId } = context;
-    const { pgdata, target, copyPort, standby } = request;
+    const { pgdata, copyPort } = request;
     if (!isRestoredFor(await readMarker(pgdata), workflowId)) {
       throw new PgmusterError(
         'JOB_REFUSED',
@@ -80,17 +96,82 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       ? await holdChain(op, restored.plan.chain)
       : undefined;
 
-    const atEnd = standby ? 'follow' : 'promote';
     const server = await startAndRecover(op, {
-      server: serverOf(context, request),
+      server: await serverOf(context, params, request),
       // A copy has its own port in its settings.
       connection:
         copyPort === undefined ? cluster.connection : { ...cluster.connection, port: undefined },
-      action: target.point.kind === 'end' ? atEnd : (target.action ?? 'pause'),
+      action: actionOf(request),
+      keepsOld: params.members !== undefined,
     });
     return { server };
   }),
+
+  'restore.plan-undo': once('plan-undo', async (context, params, request) => {
+    const undo = await planUndo(request.pgdata, context.op);
+    if (!params.dryRun) assertUndoConfirmed(context, params, request);
+    await assertCanControl(context, params, request);
+    return { undo };
+  }),
+
+  'restore.undo': once('undo', async ({ op, ledger, workflowId, run }, _, { pgdata }) => {
+    const { done } = await ledger.read(workflowId);
+    const planned = v.parse(PlannedUndoSchema, done[`plan-undo ${run}`]);
+    const kept = await readKeptState(pgdata);
+    // An attempt that was killed after its last step has nothing left to do.
+    if (!kept && done['undo begun']) return planned;
+    if (kept && formatIsoTime(kept.since) !== planned.undo.keptSince) {
+      throw new PgmusterError(
+        'JOB_REFUSED',
+        `"${pgdata}" has been restored again since the undo was planned`,
+        {
+          facts: { pgdata },
+          hint: 'Ask for a new undo if that is still wanted.',
+        },
+      );
+    }
+
+    if (kept) await ledger.note(workflowId, 'undo begun');
+    return { undo: await undoRestore(op, pgdata, op) };
+  }),
+
+  'restore.start-old': once('start-old', async (context, params, request) => {
+    const { pgconfPath, copyPort } = request;
+    const port = copyPort === undefined ? context.cluster.connection.port : undefined;
+    await startOldCluster(await serverOf(context, params, request), {
+      pgconfPath,
+      port,
+      signal: context.op.signal,
+    });
+    return {};
+  }),
 };
+
+const PlannedUndoSchema = v.object({ undo: v.looseObject({ keptSince: v.string() }) });
+
+/** Found out before the cluster is gone. */
+async function assertCanControl(
+  context: StepContext,
+  params: RestoreParams,
+  request: RestoreRequest,
+): Promise<void> {
+  const server = await serverOf(context, params, request);
+  if ((params.stop && !server.stopCommand) || (params.start && !server.startCommand)) {
+    await assertPgCtlVersion(server, context.op.repository.cluster.majorVersion);
+  }
+}
+
+/** The steps of which one must have finished before this one. */
+function forerunnersOf(name: string, { stop }: RestoreParams): string[] {
+  const steps: Readonly<Record<string, string[]>> = {
+    verify: ['plan'],
+    stop: ['verify', 'plan-undo'],
+    restore: [stop ? 'stop' : 'verify'],
+    undo: [stop ? 'stop' : 'plan-undo'],
+    'start-old': ['undo'],
+  };
+  return steps[name] ?? [];
+}
 
 /** Runs a step only in its turn and in time, and answers a repeat of a finished one from the ledger. */
 function once(
@@ -101,16 +182,14 @@ function once(
     const { ledger, workflowId, run } = context;
     // A retry proves everything anew, but never restores a second time.
     const keyOf = (which: string): string =>
-      which === 'restore' || which === 'start' ? which : `${which} ${run}`;
+      ['restore', 'start', 'undo', 'start-old'].includes(which) ? which : `${which} ${run}`;
     const { done, continueBy, cancelled } = await ledger.read(workflowId);
     const repeated = done[keyOf(name)];
     if (repeated) return repeated;
-    if (done['restore'] && name !== 'start') return {};
+    if ((done['restore'] ?? done['undo']) && !name.startsWith('start')) return {};
 
-    const before = { verify: 'plan', stop: 'verify', restore: params.stop ? 'stop' : 'verify' }[
-      name
-    ];
-    if (run <= cancelled || (before !== undefined && !done[keyOf(before)])) {
+    const before = forerunnersOf(name, params);
+    if (run <= cancelled || (before.length > 0 && !before.some((one) => done[keyOf(one)]))) {
       throw new PgmusterError(
         'JOB_REFUSED',
         `the step "${name}" is not run: the restore was cancelled, or has not come this far here`,
@@ -122,23 +201,32 @@ function once(
 
     const request = await restoreRequestOf(context, params);
     // Once the old cluster is gone, there is nothing to spare by stopping.
-    const hasBegun = (await readMarker(request.pgdata))?.requestId === workflowId;
+    const hasBegun =
+      done['undo begun'] !== undefined ||
+      (await readMarker(request.pgdata))?.requestId === workflowId;
     if (!hasBegun) assertInTime(Math.max(params.deadline, continueBy));
+    const onlyLooks = ['plan', 'plan-undo', 'verify'].includes(name);
+    if (params.members) {
+      if (!onlyLooks) await assertClaimed(context, params);
+    } else if (request.copyPort === undefined && !params.dryRun && !hasBegun) {
+      await assertNotManaged(context, params);
+    }
     if (params.dryRun) return step(context, params, request);
 
+    if (['plan', 'verify', 'restore'].includes(name)) {
+      useStash(context.op, (context.shared.stash ??= await openStash(context.op, request.pgdata)));
+    }
     const renew = (): Promise<void> =>
       ledger.update(workflowId, () => ({ continueBy: Date.now() + RESTORE_PATIENCE }));
     const renewing = setInterval(() => void renew().catch(() => {}), MINUTE);
     const result = await step(context, params, request).finally(() => clearInterval(renewing));
-    await ledger.update(workflowId, (entry) => ({
-      done: { ...entry.done, [keyOf(name)]: result },
-    }));
+    await ledger.note(workflowId, keyOf(name), result);
     await renew();
     return result;
   };
 }
 
-function assertInTime(deadline: number): void {
+export function assertInTime(deadline: number): void {
   if (Date.now() <= deadline) return;
 
   throw new PgmusterError('JOB_REFUSED', 'the restore has waited too long, so it is not run', {
@@ -148,6 +236,12 @@ function assertInTime(deadline: number): void {
 }
 
 /** The agent file's commands are for the cluster itself, never for a copy. */
-function serverOf({ cluster }: StepContext, { pgdata, copyPort }: RestoreRequest): ServerLocation {
+async function serverOf(
+  context: StepContext,
+  { members }: RestoreParams,
+  { pgdata, copyPort }: RestoreRequest,
+): Promise<ServerLocation> {
+  if (members) return memberServer(context, pgdata);
+  const { cluster } = context;
   return { pgBin: cluster.pgBin, pgdata, ...(copyPort === undefined && cluster.commands) };
 }

@@ -1,9 +1,9 @@
 import { summarizeDecision } from '#catalog/backup-summary';
 import type { Decision } from '#catalog/dependency-tracker';
-import { expireWal } from '#engine/removal/expire-wal';
-import { removeBackups } from '#engine/removal/remove-backups';
-import { previewRetention } from '#engine/removal/retention';
-import { retentionOf } from '#pg-rman/engine-settings';
+import { expireWal } from '#engine/retention/expire-wal';
+import { removeBackups } from '#engine/retention/remove-backups';
+import { previewRetention } from '#engine/retention/retention';
+import { retentionOf } from '#settings/engine-settings';
 
 import type { StepHandlers } from './step.js';
 
@@ -18,7 +18,7 @@ export const retentionSteps: StepHandlers<'retention.'> = {
     return { policy, decisions: decisions.map(summarizeDecision), expiredWalFiles };
   },
 
-  // It decides again, under the lease: the plan may be old by now.
+  // Retention is decided again, under the lease: the plan of the step before may be old by now.
   async 'retention.delete'({ op, settings }, params) {
     const policy = retentionOf({ ...settings, ...params });
     const decisions = await removeBackups(op, { kind: 'retention', policy });

@@ -2,11 +2,12 @@ import * as v from 'valibot';
 
 import type { ErrorReport } from '#common/errors';
 import type { Operation } from '#engine/operation';
-import type { Settings } from '#pg-rman/settings';
+import type { Settings } from '#settings/table';
 import type { JobName, JobParams } from '#workflows/jobs';
 
 import type { AgentFile, ClusterEntry } from '../agent-file.js';
 import type { RestoreLedger } from '../restore-ledger.js';
+import type { Shared } from '../workflow-memory.js';
 
 export interface StepContext {
   readonly op: Operation;
@@ -17,6 +18,7 @@ export interface StepContext {
   readonly workflowId: string;
   readonly run: number;
   readonly ledger: RestoreLedger;
+  readonly shared: Shared;
   /** Whether this failure would end the step for good. */
   readonly isFinal: (error: unknown) => boolean;
   /** What the steps directly before this one returned or threw. */
@@ -30,7 +32,7 @@ export type StepHandler<Name extends JobName> = (
 ) => Promise<object>;
 
 /** The jobs that work on a repository. */
-export type RepositoryJob = Exclude<JobName, 'agent.report' | 'drill.cleanup'>;
+export type RepositoryJob = Exclude<JobName, 'agent.report' | 'drill.cleanup' | 'rescue.cleanup'>;
 
 export type StepHandlers<Prefix extends string = string> = {
   readonly [Name in RepositoryJob & `${Prefix}${string}`]: StepHandler<Name>;

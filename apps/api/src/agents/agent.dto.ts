@@ -20,6 +20,12 @@ export class AgentDto {
 
   @ApiProperty({ type: [String] })
   clusters!: string[];
+
+  @ApiProperty({ description: 'Whether it has joined with an invitation, and signs its reports.' })
+  signed!: boolean;
+
+  @ApiProperty({ type: [String], description: 'Clusters in its file that it may not serve.' })
+  refusedClusters!: string[];
 }
 
 export class AgentPageDto extends PageOf(AgentDto) {}

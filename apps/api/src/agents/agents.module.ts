@@ -6,6 +6,7 @@ import { NAME_PIPE } from '../http/fields.js';
 import { PageQuery } from '../http/paging.js';
 import { AgentPageDto } from './agent.dto.js';
 import { AgentsService } from './agents.service.js';
+import { QueueUsers } from './queue-users.js';
 
 @ApiTags('agents')
 @Controller('v1/agents')
@@ -28,5 +29,9 @@ class AgentsController {
   }
 }
 
-@Module({ controllers: [AgentsController], providers: [AgentsService], exports: [AgentsService] })
+@Module({
+  controllers: [AgentsController],
+  providers: [AgentsService, QueueUsers],
+  exports: [AgentsService, QueueUsers],
+})
 export class AgentsModule {}

@@ -32,7 +32,8 @@ export class Authenticator {
     if (secret === undefined) throw unauthorized('this route needs a token');
     if (token === undefined && !isRead(request)) assertSameOrigin(request);
 
-    const [address, digest] = [request.ip ?? '', hashOf(secret)];
+    const address = request.ip ?? '';
+    const digest = hashOf(secret);
     this.badTokens.assertMayTry(address, digest);
     const tokenHash = token === undefined ? await this.sessions.tokenHashOf(digest) : digest;
     const principal =

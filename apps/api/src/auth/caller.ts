@@ -18,7 +18,7 @@ export type Role = (typeof ROLES)[number];
 export interface Principal {
   readonly name: string;
   readonly role: Role;
-  /** It knows only of the clusters with these labels. */
+  /** The caller sees only the clusters with these labels. */
   readonly selector: Selector;
 }
 

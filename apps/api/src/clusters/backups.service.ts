@@ -2,6 +2,8 @@ import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
 
 import type { BackupSummary } from '#catalog/backup-summary';
+import { CLOCK_SLACK } from '#catalog/restore-candidates';
+import { formatIsoTime } from '#common/time';
 import type { CatalogChange } from '#workflows/reports';
 
 import { onlineSince } from '../agents/agents.service.js';
@@ -64,6 +66,9 @@ export class BackupsService {
       );
     }
 
+    // A backup from a clock that was ahead must not pass for the last one until its day has come.
+    const credibleUntil = formatIsoTime(Date.now() + CLOCK_SLACK);
+
     // Only the primary's agent sees the WAL that is still in its archive directory.
     await sql`
       WITH noted AS (
@@ -73,7 +78,7 @@ export class BackupsService {
       INSERT INTO pgmuster.catalogs AS old
       SELECT ${cluster}, ${JSON.stringify(timelines)}::json,
              (SELECT summary FROM pgmuster.backups WHERE cluster = ${cluster} AND status = 'OK' AND mode <> 'archive'
-               ORDER BY id DESC LIMIT 1),
+               ORDER BY summary->>'startedAt' > ${credibleUntil}, id DESC LIMIT 1),
              coalesce(sum(stored_bytes) FILTER (WHERE status IN ('DONE', 'OK', 'CORRUPT')), 0),
              count(*) FILTER (WHERE status = 'CORRUPT')
         FROM pgmuster.backups WHERE cluster = ${cluster}

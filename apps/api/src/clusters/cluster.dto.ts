@@ -7,13 +7,15 @@ import {
   type BackupStatus,
 } from '#catalog/backup-record';
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { PatroniStatus, StandbyStatus } from '#catalog/membership';
 import { SERVER_ROLES, type ServerRole } from '#workflows/reports';
+import { TASKS, type Task } from '#workflows/workflows';
 
 import { Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
-import { TASKS, type Task } from '../policies/policy.dto.js';
 import { HealthDto } from './health.dto.js';
+import { MirrorDto } from './mirror.dto.js';
 import { ArchiverDto, TimelineDto } from './wal.dto.js';
 
 export class DamagedPageDto {
@@ -119,6 +121,32 @@ export class BackupDto implements BackupSummary {
   damage!: DamageDto | null;
 }
 
+export class StandbyDto implements StandbyStatus {
+  @ApiProperty({ type: String, nullable: true, description: 'Why no backup is taken from it.' })
+  problem!: string | null;
+
+  @ApiProperty({ type: Number, nullable: true, description: 'The WAL that it has yet to replay.' })
+  lagBytes!: number | null;
+}
+
+export class PatroniRestoreDto {
+  @ApiProperty() workflow!: string;
+  @ApiProperty() member!: string;
+}
+
+export class PatroniDto implements PatroniStatus {
+  @ApiProperty({ type: String, nullable: true, description: 'Why Patroni cannot be asked.' })
+  problem!: string | null;
+
+  @ApiProperty({ type: String, nullable: true }) member!: string | null;
+  @ApiProperty({ type: String, nullable: true }) leader!: string | null;
+  @ApiProperty({ type: [String] }) members!: string[];
+  @ApiProperty() paused!: boolean;
+
+  @ApiProperty({ type: PatroniRestoreDto, nullable: true, description: 'One that is unfinished.' })
+  restore!: PatroniRestoreDto | null;
+}
+
 export class ClusterAgentDto {
   @ApiProperty()
   name!: string;
@@ -131,6 +159,12 @@ export class ClusterAgentDto {
 
   @ApiProperty()
   online!: boolean;
+
+  @ApiProperty({ type: StandbyDto, nullable: true })
+  standby!: StandbyDto | null;
+
+  @ApiProperty({ type: PatroniDto, nullable: true, description: 'Null without `patroniUrl`.' })
+  patroni!: PatroniDto | null;
 }
 
 export class LastDrillDto {
@@ -201,6 +235,9 @@ export class ClusterDto {
   @ApiProperty({ type: ArchiverDto, nullable: true })
   archiver!: ArchiverDto | null;
 
+  @ApiProperty({ type: [MirrorDto] })
+  mirrors!: MirrorDto[];
+
   @ApiProperty()
   health!: HealthDto;
 
@@ -211,6 +248,13 @@ export class ClusterDto {
     description: 'The newest moment that can be restored.',
   })
   recoverableUntil!: string | null;
+
+  @ApiProperty({
+    type: Number,
+    nullable: true,
+    description: 'How many seconds of commits would be lost with the host now.',
+  })
+  secondsAtRisk!: number | null;
 
   @ApiProperty({ description: 'What its backups have added to the repository.' })
   storedBytes!: number;

@@ -1,20 +1,23 @@
+import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mirror-status';
 import { Injectable } from '@nestjs/common';
 import { sql, type RawBuilder } from 'kysely';
 
+import { healthOf, recoverableUntilOf } from '#catalog/health';
+import { secondsAtRisk } from '#catalog/stream-status';
 import { PgmusterError } from '#common/errors';
+import { didYouMean } from '#common/nearest';
 import { parseSelector, type Selector } from '#common/selector';
 import { NAME_PATTERN } from '#workflows/names';
 
 import { onlineSince } from '../agents/agents.service.js';
 import { Database, hasLabels } from '../database/database.js';
 import { toPage, type Page } from '../http/paging.js';
-import { nextRunOf } from '../policies/cron.js';
+import { nextRunOf } from '../policies/schedule-times.js';
 import { PoliciesService, policyFor } from '../policies/policies.service.js';
 import type { PolicyDto } from '../policies/policy.dto.js';
 import { errorOf } from '../workflows/step-state.js';
 import type { StepDto } from '../workflows/workflow.dto.js';
-import type { ClusterDto, ClusterQuery } from './cluster.dto.js';
-import { healthOf } from './health.js';
+import type { ClusterAgentDto, ClusterDto, ClusterQuery } from './cluster.dto.js';
 
 /** What it takes to start work on a cluster. */
 export interface Placement extends Pick<
@@ -22,6 +25,17 @@ export interface Placement extends Pick<
   'name' | 'agent' | 'online' | 'pgdata' | 'labels'
 > {
   readonly policy: PolicyDto | undefined;
+  /** Every agent that serves it, by name. */
+  readonly members: readonly Member[];
+}
+
+export interface Member extends ClusterAgentDto {
+  readonly pgdata: string | null;
+  readonly timeline: number | null;
+  readonly labels: Selector;
+  /** When it was last heard, in milliseconds since 1970. */
+  readonly seenAt: number;
+  readonly mirrors: readonly MirrorStatus[] | null;
 }
 
 interface Filter {
@@ -40,11 +54,9 @@ interface LastRun {
 }
 
 type Row = Omit<Placement, 'policy'> &
-  Pick<
-    ClusterDto,
-    'agents' | 'problem' | 'archiver' | 'lastBackup' | 'timelines' | 'storedBytes'
-  > & {
+  Pick<ClusterDto, 'problem' | 'archiver' | 'lastBackup' | 'timelines' | 'storedBytes'> & {
     corrupt: number;
+    mirrors: ReportedMirror[] | null;
     drill: LastRun | null;
     backup: LastRun | null;
     archive: LastRun | null;
@@ -73,63 +85,24 @@ export class ClustersService {
   }
 
   async get(name: string, scope: Selector): Promise<ClusterDto> {
-    return found(name, await this.describe(named(name, scope)));
+    return (await this.describe(named(name, scope)))[0] ?? this.notFound(name, scope);
   }
 
   async place(name: string, scope: Selector): Promise<Placement> {
-    return found(name, await this.placements(named(name, scope)));
+    return (await this.placements(named(name, scope)))[0] ?? this.notFound(name, scope);
   }
 
-  /** The cluster as a given agent serves it. */
-  async placeOn(cluster: Placement, agent: string): Promise<Placement> {
-    const served = await this.servers(cluster.name);
-    const server = served.find((candidate) => candidate.agent === agent);
-    if (server) return { ...cluster, agent, pgdata: server.pgdata, online: server.online };
-
-    throw new PgmusterError(
-      'AGENT_NOT_FOUND',
-      `no agent "${agent}" serves the cluster "${cluster.name}"`,
-      {
-        facts: {
-          cluster: cluster.name,
-          agent,
-          servedBy: served.map((row) => row.agent).join(', '),
-        },
-        hint: "Add the cluster to that agent's file. It needs only backupPath and pgBin there.",
-      },
-    );
-  }
-
-  /** A restore must not land on whichever of several hosts happens to be chosen. */
-  async assertOneHost({ name }: Placement): Promise<void> {
-    const hosts = (await this.servers(name)).filter(({ pgdata }) => pgdata !== null);
-    if (hosts.length <= 1) return;
-
-    throw new PgmusterError('AGENT_AMBIGUOUS', `several agents serve the cluster "${name}"`, {
-      facts: { cluster: name, agents: hosts.map(({ agent }) => agent).join(', ') },
-      hint: 'Set "agent" to the one on whose host the restore is to run.',
+  /** Throws the error for an unknown cluster. Its hint suggests only a name that the caller may see. */
+  private async notFound(name: string, scope: Selector): Promise<never> {
+    const names = (await this.placements({ selectors: [scope] })).map((cluster) => cluster.name);
+    throw new PgmusterError('CLUSTER_NOT_FOUND', `there is no cluster "${name}"`, {
+      facts: { cluster: name },
+      hint: `${didYouMean(name, names)}GET /v1/clusters lists them. A cluster appears when an agent that has it in its file starts.`,
     });
   }
 
-  /** A second primary would archive beside the first, and take its backups over. */
-  async assertNoOtherPrimary({ name, agent }: Placement): Promise<void> {
-    const rival = (await this.servers(name)).find(
-      (server) => server.agent !== agent && server.online && server.role === 'primary',
-    );
-    if (!rival) return;
-
-    throw new PgmusterError(
-      'CONFLICT',
-      `the primary of "${name}" is running, on the agent ${rival.agent}`,
-      {
-        facts: { cluster: name, primary: rival.agent },
-        hint: 'Stop it first, restore there, or set "standby" or "pgdata".',
-      },
-    );
-  }
-
   async placements(filter: Filter = {}): Promise<Placement[]> {
-    const query = sql<Row>`SELECT name, agent, online, pgdata, labels FROM (${chosen(filter)}) c`;
+    const query = sql<Row>`SELECT name, agent, online, pgdata, labels, ${members()} AS members FROM (${chosen(filter)}) c`;
     const [{ rows }, policies] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
@@ -141,32 +114,13 @@ export class ClustersService {
     const query = sql<Row>`
       SELECT c.name, agent, online, pgdata, labels, problem, archiver, last_backup,
              coalesce(timelines, '[]') AS timelines, coalesce(stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
-             (SELECT json_agg(json_build_object('name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}) ORDER BY s.agent)
-                FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent WHERE s.name = c.name) AS agents,
-             ${lastRun('drill')} AS drill, ${lastRun('backup')} AS backup, ${lastRun('archive')} AS archive
+             ${members()} AS members, ${mirrors()} AS mirrors, ${lastRun('drill')} AS drill, ${lastRun('backup')} AS backup, ${lastRun('archive')} AS archive
         FROM (${chosen(filter)}) c LEFT JOIN pgmuster.catalogs ON cluster = c.name ORDER BY c.name`;
     const [{ rows }, policies] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
     ]);
     return rows.map((row) => toDto(row, policyFor(policies, row)));
-  }
-
-  private servers(
-    name: string,
-  ): Promise<Array<Pick<Placement, 'agent' | 'pgdata' | 'online'> & { role: string }>> {
-    return this.database
-      .selectFrom('clusters')
-      .innerJoin('agents', 'agents.name', 'clusters.agent')
-      .select([
-        'agent',
-        'pgdata',
-        'role',
-        sql<boolean>`last_seen_at > ${onlineSince()}`.as('online'),
-      ])
-      .where('clusters.name', '=', name)
-      .orderBy('agent')
-      .execute();
   }
 }
 
@@ -177,9 +131,26 @@ function chosen({ selectors = [], names, after = '', limit }: Filter): RawBuilde
       SELECT DISTINCT ON (c.name) c.*, last_seen_at > ${onlineSince()} AS online
         FROM pgmuster.clusters c JOIN pgmuster.agents a ON a.name = c.agent
        WHERE c.name > ${after} ${names ? sql`AND c.name = ANY (${names})` : sql``}
-       ORDER BY c.name, role = 'none', role = 'primary' DESC, online DESC, role = 'standby' DESC, timeline DESC NULLS LAST, agent
+       ORDER BY c.name, role = 'none', role = 'primary' DESC, online DESC,
+                (patroni->>'member' = patroni->>'leader') IS TRUE DESC, role = 'standby' DESC, timeline DESC NULLS LAST, agent
     ) best WHERE ${sql.join([sql`true`, ...selectors.map((selector) => hasLabels('labels', selector))], sql` AND `)}
     ORDER BY name LIMIT ${limit ?? null}`;
+}
+
+function members(): RawBuilder<unknown> {
+  return sql`(
+    SELECT json_agg(json_build_object(
+             'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
+             'mirrors', s.mirrors, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', extract(epoch FROM a.last_seen_at) * 1000) ORDER BY s.agent)
+      FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent WHERE s.name = c.name)`;
+}
+
+function mirrors(): RawBuilder<unknown> {
+  return sql`(
+    SELECT json_agg(m::jsonb || jsonb_build_object('agent', s.agent, 'waitingSince', (
+             SELECT b.summary->>'endedAt' FROM pgmuster.backups b
+              WHERE b.cluster = c.name AND b.id > coalesce(m->>'lastBackupId', '') AND b.status IN ('DONE', 'OK') ORDER BY b.id LIMIT 1)))
+      FROM pgmuster.clusters s, json_array_elements(CASE json_typeof(s.mirrors) WHEN 'array' THEN s.mirrors END) m WHERE s.name = c.name)`;
 }
 
 /** An ARCH that succeeds says nothing of the backups that copy data. */
@@ -196,33 +167,46 @@ function named(name: string, scope: Selector): Filter {
   return { names: NAME_PATTERN.test(name) ? [name] : [], selectors: [scope] };
 }
 
-function found<T>(name: string, [cluster]: T[]): T {
-  if (cluster) return cluster;
-  throw new PgmusterError('CLUSTER_NOT_FOUND', `there is no cluster "${name}"`, {
-    facts: { cluster: name },
-    hint: 'GET /v1/clusters lists them. A cluster appears when an agent that has it in its file starts.',
-  });
-}
-
 function toDto(
-  { corrupt, drill, backup, archive, ...row }: Row,
+  { corrupt, drill, backup, archive, members: served, mirrors: reported, ...row }: Row,
   policy: PolicyDto | undefined,
 ): ClusterDto {
-  const ends = row.timelines.flatMap(({ windows }) => windows.map(({ to }) => to.time));
-  const recoverableUntil = ends.sort().at(-1) ?? null;
+  const recoverableUntil = recoverableUntilOf(row.timelines, row.archiver?.stream);
   const failureOf = (run: LastRun | null): ReturnType<typeof errorOf> =>
     run?.state === 'failed' ? errorOf(run.steps!) : null;
-  const [drillError, backupError] = [failureOf(drill), failureOf(backup) ?? failureOf(archive)];
+  const drillError = failureOf(drill);
+  const backupError = failureOf(backup) ?? failureOf(archive);
   const timed = drill?.steps?.find(({ name }) => name === 'start')?.result as
     { recoverySeconds?: number } | null | undefined;
 
+  const lags = mirrorLags(reported ?? [], Date.now());
+  const agents = served.map(({ name, role, online, standby, patroni }) => ({
+    name,
+    role,
+    online,
+    standby,
+    patroni,
+  }));
+
   return {
     ...row,
+    agents,
+    mirrors: lags,
     health: healthOf(
-      { ...row, recoverableUntil, corrupt, rpo: policy?.rpo, drillError, backupError },
+      {
+        ...row,
+        agents: served,
+        recoverableUntil,
+        corrupt,
+        mirrors: lags,
+        rpo: policy?.rpo,
+        drillError,
+        backupError,
+      },
       Date.now(),
     ),
     recoverableUntil,
+    secondsAtRisk: secondsAtRisk(recoverableUntil, row.archiver?.stream, Date.now()),
     lastDrill: drill && {
       workflowId: drill.id,
       passed: drill.state === 'succeeded',

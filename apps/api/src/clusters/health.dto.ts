@@ -1,24 +1,15 @@
 import { ApiProperty } from '@nestjs/swagger';
 
-export const HEALTH_CODES = [
-  'AGENT_SILENT',
-  'REPOSITORY_UNREADABLE',
-  'TWO_PRIMARIES',
-  'NO_BACKUP',
-  'RPO_MISSED',
-  'ARCHIVER_FAILING',
-  'WAL_GAP',
-  'CORRUPTION',
-  'DRILL_FAILED',
-  'BACKUP_FAILED',
-] as const;
-export type HealthCode = (typeof HEALTH_CODES)[number];
+import {
+  HEALTH_CODES,
+  HEALTH_STATUSES,
+  type Health,
+  type HealthCode,
+  type HealthReason,
+  type HealthStatus,
+} from '#catalog/health';
 
-/** The worst first. */
-export const HEALTH_STATUSES = ['critical', 'warning', 'ok'] as const;
-export type HealthStatus = (typeof HEALTH_STATUSES)[number];
-
-export class HealthReasonDto {
+export class HealthReasonDto implements HealthReason {
   @ApiProperty({ enum: HEALTH_CODES })
   code!: HealthCode;
 
@@ -32,7 +23,7 @@ export class HealthReasonDto {
   hint!: string;
 }
 
-export class HealthDto {
+export class HealthDto implements Health {
   @ApiProperty({ enum: HEALTH_STATUSES })
   status!: HealthStatus;
 

@@ -1,7 +1,8 @@
-import { ApiProperty } from '@nestjs/swagger';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
-import type { TimelineSummary } from '#catalog/windows';
+import { STREAM_STATES, type StreamStatus } from '#catalog/stream-status';
+import { UNLOGGED, type TimelineSummary } from '#catalog/windows';
 
 export class PointDto {
   @ApiProperty({ format: 'date-time' })
@@ -31,6 +32,9 @@ export class GapDto {
 
   @ApiProperty({ description: "How many of the timeline's windows lie before it." })
   windowsBefore!: number;
+
+  @ApiPropertyOptional({ enum: [UNLOGGED], description: 'Set when the WAL cannot be replayed.' })
+  reason?: typeof UNLOGGED;
 }
 
 export class ForkDto {
@@ -45,6 +49,9 @@ export class TimelineDto implements TimelineSummary {
   @ApiProperty()
   timeline!: number;
 
+  @ApiPropertyOptional({ description: 'Whether the cluster went on in it.' })
+  living?: boolean;
+
   @ApiProperty({ type: ForkDto, nullable: true })
   parent!: ForkDto | null;
 
@@ -53,6 +60,23 @@ export class TimelineDto implements TimelineSummary {
 
   @ApiProperty({ type: [GapDto], description: 'Missing or damaged WAL.' })
   gaps!: GapDto[];
+}
+
+export class StreamDto implements StreamStatus {
+  @ApiProperty() slot!: string;
+  @ApiProperty({ enum: STREAM_STATES }) state!: StreamStatus['state'];
+  @ApiProperty({ description: 'Commits wait for it, or for a quorum that it is in.' })
+  synchronous!: boolean;
+  @ApiProperty({ type: Number, nullable: true, description: 'The WAL that its slot keeps.' })
+  lagBytes!: number | null;
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'When the repository was last seen to have every commit.',
+  })
+  storedUntil!: string | null;
+  @ApiProperty({ type: Number, nullable: true }) delaySeconds!: number | null;
+  @ApiProperty({ type: String, nullable: true }) problem!: string | null;
 }
 
 export class ArchiverDto implements ArchiverStatus {
@@ -88,4 +112,7 @@ export class ArchiverDto implements ArchiverStatus {
 
   @ApiProperty({ type: String, nullable: true, description: "Why the agent's archive job failed." })
   jobError!: string | null;
+
+  @ApiPropertyOptional({ type: StreamDto, nullable: true })
+  stream?: StreamDto | null;
 }

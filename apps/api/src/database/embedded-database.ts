@@ -9,8 +9,8 @@ import { PgmusterError } from '#common/errors';
 import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
 import { freePort } from '#common/ports';
 import { isProcessAlive, startTicksOf } from '#common/processes';
-import { embeddedBinaries, embeddedOwner } from '#postgres/embedded';
-import { runProgram, startServer, stopServer } from '#postgres/pg-ctl';
+import { embeddedBinaries, embeddedOwner } from '#postgres/server/embedded';
+import { runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
 
 const OWNER_ROLE = 'pgmuster';
 const QUEUE_ROLE = 'pgmuster_queue';
@@ -100,7 +100,8 @@ async function initialize(
   state: State,
 ): Promise<void> {
   const folder = join(home, 'database');
-  const [fresh, passwordFile] = [join(folder, 'new'), join(folder, 'password')];
+  const fresh = join(folder, 'new');
+  const passwordFile = join(folder, 'password');
   await rm(folder, { recursive: true, force: true });
   await makeDirectory(folder, 0o700, owner);
 

@@ -158,4 +158,35 @@ export const MIGRATIONS: Record<string, Migration> = {
       PRIMARY KEY (webhook, sequence)
     );
   `),
+
+  '0002-members': migration(`
+    ALTER TABLE pgmuster.clusters ADD standby json, ADD patroni json;
+    ALTER TABLE pgmuster.workflows ADD posting json;
+    ALTER TABLE pgmuster.agents
+      ADD signed boolean NOT NULL DEFAULT false,
+      ADD refused_clusters text[] NOT NULL DEFAULT '{}',
+      ADD sent_at float8;
+
+    CREATE TABLE pgmuster.enrolments (
+      name text COLLATE "C" PRIMARY KEY,
+      public_key text NOT NULL,
+      labels jsonb NOT NULL,
+      clusters text[] NOT NULL,
+      has_queue_user boolean NOT NULL
+    );
+    CREATE INDEX ON pgmuster.enrolments USING gin (clusters);
+    CREATE TABLE pgmuster.invites (
+      hash text PRIMARY KEY,
+      created_by text NOT NULL,
+      agent text,
+      cluster text,
+      labels jsonb NOT NULL,
+      expires_at timestamptz NOT NULL,
+      used_by text COLLATE "C" REFERENCES pgmuster.enrolments ON DELETE CASCADE
+    );
+  `),
+
+  '0003-copies': migration(`ALTER TABLE pgmuster.clusters ADD copies json;`),
+
+  '0004-mirrors': migration(`ALTER TABLE pgmuster.clusters ADD mirrors json;`),
 };

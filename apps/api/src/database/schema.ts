@@ -1,15 +1,18 @@
+import type { MirrorStatus } from '#catalog/mirror-status';
 import type { ColumnType, Generated, Selectable } from 'kysely';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { BackupSource, PatroniStatus, StandbyStatus } from '#catalog/membership';
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
-import type { Graph, WorkflowKind } from '#workflows/graphs';
-import type { ServerRole } from '#workflows/reports';
+import type { Graph } from '#workflows/graphs';
+import type { Copy, ServerRole } from '#workflows/reports';
+import type { Task, WorkflowKind } from '#workflows/workflows';
 
 import type { Role } from '../auth/caller.js';
-import type { PolicySpecDto, Task } from '../policies/policy.dto.js';
+import type { PolicySpecDto } from '../policies/policy.dto.js';
 import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
 import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';
 
@@ -38,7 +41,36 @@ export interface Tables {
     status: number | null;
   };
 
-  agents: { name: string; host: string; version: string; lastSeenAt: Date };
+  agents: {
+    name: string;
+    host: string;
+    version: string;
+    lastSeenAt: Date;
+    signed: boolean;
+    /** Those in its file that belong to other agents. */
+    refusedClusters: string[];
+    /** Of its last signed heartbeat, by its own clock. */
+    sentAt: number | null;
+  };
+  /** The agents that have joined with an invitation. Only reports with their key count as theirs. */
+  enrolments: {
+    name: string;
+    publicKey: string;
+    /** These go before the labels in its file. */
+    labels: Json<Selector>;
+    /** Those that it may serve beside other agents. */
+    clusters: string[];
+    hasQueueUser: boolean;
+  };
+  invites: {
+    hash: string;
+    createdBy: string;
+    agent: string | null;
+    cluster: string | null;
+    labels: Json<Selector>;
+    expiresAt: Date;
+    usedBy: string | null;
+  };
   /** A row for each agent that serves a cluster. */
   clusters: {
     name: string;
@@ -49,6 +81,10 @@ export interface Tables {
     labels: Json<Selector>;
     problem: Json<ErrorReport | null>;
     archiver: Json<ArchiverStatus | null>;
+    standby: Json<StandbyStatus | null>;
+    patroni: Json<PatroniStatus | null>;
+    copies: Json<Copy[] | null>;
+    mirrors: Json<MirrorStatus[] | null>;
   };
   /** The digest of each agent's last catalog report. Null when one before it was lost. */
   reported: { agent: string; cluster: string; digest: string | null };
@@ -85,10 +121,12 @@ export interface Tables {
     request: Json<object>;
     idempotencyKey: string | null;
     graph: Json<Graph>;
+    /** Null when there was no agent to choose. */
+    posting: ColumnType<Posting | null, string | null | undefined, string | null>;
     run: Generated<number>;
     /** Keeps an older reading of the jobs from overwriting a newer one. */
     revision: Generated<number>;
-    /** It counts against the limits on concurrent work. */
+    /** The workflow counts against the limits on concurrent work. */
     limited: boolean;
     /** False while it waits for room under those limits. */
     admitted: boolean;
@@ -134,6 +172,16 @@ export interface Tables {
     createdAt: Generated<Date>;
     nextAt: Generated<Date>;
   };
+}
+
+/** How a workflow came to its agent. */
+export interface Posting {
+  /** Unset for a workflow that stays on its agent. */
+  readonly from?: BackupSource;
+  /** The cluster's primary at the time, as its agent's name and its timeline. */
+  readonly primary?: string;
+  readonly moves: number;
+  readonly reason: string | null;
 }
 
 export type WorkflowRow = Selectable<Tables['workflows']>;

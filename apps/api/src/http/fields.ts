@@ -2,6 +2,8 @@ import { applyDecorators, type PipeTransform, type Type as Class } from '@nestjs
 import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { Transform, Type } from 'class-transformer';
 import {
+  ArrayMaxSize,
+  IsArray,
   IsBoolean,
   IsIn,
   IsInt,
@@ -36,6 +38,17 @@ export function Text(description: string): PropertyDecorator {
     Optional(),
     IsString(),
     MaxLength(200),
+  );
+}
+
+export function Texts(description: string): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: [String], description }),
+    Optional(),
+    MaxLength(300, { each: true }),
+    IsString({ each: true }),
+    ArrayMaxSize(1000),
+    IsArray(),
   );
 }
 
@@ -100,6 +113,15 @@ export function Nested(type: Class, description?: string): PropertyDecorator {
     IsObject(),
     Type(() => type),
   );
+}
+
+/** A class for a DTO to extend, with fields that are known only from a table. */
+export function withFields<Fields>(
+  fields: ReadonlyArray<readonly [string, PropertyDecorator]>,
+): new () => Fields {
+  class Declared {}
+  for (const [name, decorate] of fields) decorate(Declared.prototype, name);
+  return Declared as new () => Fields;
 }
 
 /** For a name in a path. */

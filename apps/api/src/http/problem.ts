@@ -4,7 +4,7 @@ import { Catch, HttpException, type ArgumentsHost, type ExceptionFilter } from '
 import { ApiProperty } from '@nestjs/swagger';
 import type { Response } from 'express';
 
-import { EXIT_CODES, type ErrorCode } from '#common/error-codes';
+import { ERRORS, type ErrorCode } from '#common/error-codes';
 import { PgmusterError, messageOf, type ErrorReport, type Facts } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
 
@@ -13,7 +13,7 @@ export const MAX_BODY_BYTES = 1_000_000;
 export class ErrorDto implements ErrorReport {
   @ApiProperty({
     type: String,
-    description: `Later versions may add to: ${Object.keys(EXIT_CODES).join(', ')}.`,
+    description: `Later versions may add to: ${Object.keys(ERRORS).join(', ')}.`,
   })
   code!: ErrorCode;
 
@@ -42,24 +42,6 @@ export class ProblemDto extends ErrorDto {
   detail!: string;
 }
 
-const STATUSES: Partial<Record<ErrorCode, number>> = {
-  INVALID_ARGUMENT: 400,
-  INVALID_REQUEST: 400,
-  CONFIRMATION_REQUIRED: 400,
-  AGENT_AMBIGUOUS: 400,
-  UNAUTHORIZED: 401,
-  FORBIDDEN: 403,
-  NOT_FOUND: 404,
-  CLUSTER_NOT_FOUND: 404,
-  AGENT_NOT_FOUND: 404,
-  CONFLICT: 409,
-  BODY_TOO_LARGE: 413,
-  IDEMPOTENCY_KEY_REUSED: 422,
-  TOO_MANY_REQUESTS: 429,
-  QUEUE_UNAVAILABLE: 503,
-  CONNECTION_FAILED: 503,
-};
-
 export function invalidRequest(message: string, facts: Facts = {}): PgmusterError {
   return new PgmusterError('INVALID_REQUEST', message, {
     facts,
@@ -80,7 +62,7 @@ export class ProblemFilter implements ExceptionFilter {
 
   catch(thrown: unknown, host: ArgumentsHost): void {
     const report = this.explain(thrown).toReport();
-    const status = STATUSES[report.code] ?? 500;
+    const status = ERRORS[report.code].status ?? 500;
     const problem: ProblemDto = {
       type: 'about:blank',
       title: STATUS_CODES[status]!,

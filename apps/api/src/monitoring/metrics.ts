@@ -45,6 +45,18 @@ const OF_A_CLUSTER: Readonly<
     ({ archiver }) => archiver?.backlog,
   ],
   archiver_lag_seconds: ['How long the oldest has waited.', ({ archiver }) => archiver?.lagSeconds],
+  commits_at_risk_seconds: [
+    'How many seconds of commits would be lost with the host.',
+    (cluster) => cluster.secondsAtRisk,
+  ],
+  stream_up: [
+    'Whether the stream runs and keeps up.',
+    ({ archiver }) => archiver?.stream && archiver.stream.state === 'streaming',
+  ],
+  stream_lag_bytes: [
+    "The WAL that the stream's slot keeps.",
+    ({ archiver }) => archiver?.stream?.lagBytes,
+  ],
   last_drill_timestamp_seconds: [
     'When the last drill ended.',
     ({ lastDrill }) => seconds(lastDrill?.finishedAt),
@@ -87,6 +99,25 @@ export function registryOf({ clusters, openWorkflows, queueIsUp }: FleetState): 
       problem.set({ cluster: name, code, severity }, 1);
     }
     for (const agent of agents) online.set({ agent: agent.name }, Number(agent.online));
+  }
+
+  const walLag = gauge(
+    'mirror_wal_lag_seconds',
+    "How long ago the mirror had all the repository's WAL.",
+    'cluster',
+    'mirror',
+  );
+  const backupLag = gauge(
+    'mirror_backup_lag_seconds',
+    'How long the oldest backup that it lacks has waited.',
+    'cluster',
+    'mirror',
+  );
+  for (const { name: cluster, mirrors } of clusters) {
+    for (const { name: mirror, walLagSeconds, backupLagSeconds } of mirrors) {
+      walLag.set({ cluster, mirror }, walLagSeconds);
+      backupLag.set({ cluster, mirror }, backupLagSeconds);
+    }
   }
 
   const open = gauge('workflows_open', 'Workflows that are queued or running.', 'kind', 'state');

@@ -18,11 +18,9 @@ const FOREIGN_LINK = /<link [^>]*href="https:[^>]*>/g;
 
 /** Bull Board, to look at only: a change made there would pass by the roles and the audit log. */
 export function queueBoard(app: INestApplication): Router {
-  const [authenticator, database, queues] = [
-    app.get(Authenticator),
-    app.get(Database),
-    app.get(AgentQueues),
-  ];
+  const authenticator = app.get(Authenticator);
+  const database = app.get(Database);
+  const queues = app.get(AgentQueues);
   const serverAdapter = new ExpressAdapter().setBasePath(BOARD_PATH);
   const uiConfig = {
     boardTitle: 'pgmuster queues',

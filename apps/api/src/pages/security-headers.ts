@@ -19,14 +19,15 @@ function allowing(styleSrc: string[]): RequestHandler {
     },
     // A browser then names our origin in each write.
     referrerPolicy: { policy: 'same-origin' },
-    // It would bind every other service on the same host name.
+    // This header would force HTTPS on every other service with the same host name.
     strictTransportSecurity: false,
   });
 }
 
 /** No page loads anything from another host, or runs a script that is not one of our files. */
 export function securityHeaders(): RequestHandler {
-  const [ours, borrowed] = [allowing(["'self'"]), allowing(["'self'", "'unsafe-inline'"])];
+  const ours = allowing(["'self'"]);
+  const borrowed = allowing(["'self'", "'unsafe-inline'"]);
   return (request, response, next) =>
     (/^\/(docs|queues)\b/.test(request.path) ? borrowed : ours)(request, response, next);
 }

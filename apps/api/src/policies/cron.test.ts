@@ -2,7 +2,8 @@ import { expect, it } from 'vitest';
 
 import { HOUR, MINUTE } from '#common/units';
 
-import { delayOf, ticksOf } from './cron.js';
+import { ticksOf } from './cron.js';
+import { delayOf } from './schedule-times.js';
 
 it.each(['2026-03-27', '2026-10-23'])(
   'ticks once a night through the clock change after %s',

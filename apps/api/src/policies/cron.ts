@@ -1,12 +1,4 @@
-import { hash } from 'node:crypto';
-
 import { CronExpressionParser } from 'cron-parser';
-
-import { parseDuration } from '#common/units';
-
-import type { PolicyDto, Task } from './policy.dto.js';
-
-const DEFAULT_SPREAD = '5m';
 
 /** The times of a schedule on each side of a moment. */
 export interface Ticks {
@@ -60,28 +52,4 @@ export function ticksOf(cron: string, tz: string, now = Date.now()): Ticks {
   if (known.size >= 20_000) known.clear();
   known.set(key, ticks);
   return ticks;
-}
-
-/** How long after a tick a cluster starts: always the same, and well before the next tick. */
-export function delayOf(policy: PolicyDto, cluster: string, { last, next }: Ticks): number {
-  const span = Math.min(parseDuration(policy.spread ?? DEFAULT_SPREAD), (next - last) / 2);
-  return Math.floor((span * hash('sha1', cluster, 'buffer').readUInt32LE(0)) / 2 ** 32);
-}
-
-export function schedulesOf({
-  schedules = {},
-  timezone = 'UTC',
-}: PolicyDto): Array<{ task: Task; cron: string; timezone: string }> {
-  const entries = Object.entries(schedules) as Array<[Task, string | undefined]>;
-  return entries.flatMap(([task, cron]) => (cron === undefined ? [] : { task, cron, timezone }));
-}
-
-export function nextRunOf(policy: PolicyDto, cluster: string): { task: Task; at: string } | null {
-  const starts = schedulesOf(policy).map(({ task, cron, timezone }) => {
-    const ticks = ticksOf(cron, timezone);
-    const delay = delayOf(policy, cluster, ticks);
-    return { task, at: (ticks.last + delay > Date.now() ? ticks.last : ticks.next) + delay };
-  });
-  const [first] = starts.sort((a, b) => a.at - b.at);
-  return first ? { task: first.task, at: new Date(first.at).toISOString() } : null;
 }

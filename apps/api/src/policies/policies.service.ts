@@ -9,7 +9,7 @@ import { selects, type Selector } from '#common/selector';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { invalidRequest, notFound } from '../http/problem.js';
-import { schedulesOf } from './cron.js';
+import { schedulesOf } from './schedule-times.js';
 import type { AppliedDto, FleetSettingsDto, LimitsDto, PolicyDto } from './policy.dto.js';
 
 /** One policy governs a cluster: that which names it, or else that whose selector has the most labels. */

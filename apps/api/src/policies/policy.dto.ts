@@ -3,15 +3,24 @@ import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { Type } from 'class-transformer';
 import { ArrayMaxSize, IsArray, IsObject, ValidateNested } from 'class-validator';
 
-import { Duration, Flag, Labels, Limit, Name, Nested, Satisfies } from '../http/fields.js';
+import { BACKUP_SOURCES, type BackupSource } from '#catalog/membership';
+import { TASKS, type Task } from '#workflows/workflows';
+
+import {
+  Choice,
+  Duration,
+  Flag,
+  Labels,
+  Limit,
+  Name,
+  Nested,
+  Satisfies,
+  withFields,
+} from '../http/fields.js';
 import { PageOf } from '../http/paging.js';
 import { Optional } from '../http/validation.js';
 import { KeepLimitsDto } from '../workflows/request.dto.js';
 import { isCron, isTimeZone } from './cron.js';
-
-/** Of several that are due at once, the first starts first. */
-export const TASKS = ['full', 'incremental', 'archive', 'combine', 'validate', 'drill'] as const;
-export type Task = (typeof TASKS)[number];
 
 function Cron(): PropertyDecorator {
   return applyDecorators(
@@ -24,14 +33,9 @@ function Cron(): PropertyDecorator {
   );
 }
 
-export class SchedulesDto implements Partial<Record<Task, string>> {
-  @Cron() full?: string;
-  @Cron() incremental?: string;
-  @Cron() archive?: string;
-  @Cron() combine?: string;
-  @Cron() validate?: string;
-  @Cron() drill?: string;
-}
+export class SchedulesDto extends withFields<Partial<Record<Task, string>>>(
+  TASKS.map((task) => [task, Cron()]),
+) {}
 
 export class PolicySpecDto {
   @Name('The one cluster that it is for. Give this or `selector`.')
@@ -59,6 +63,9 @@ export class PolicySpecDto {
 
   @Name("The agent that runs the drills, if not the cluster's own.")
   drillAgent?: string;
+
+  @Choice(BACKUP_SOURCES, 'Where a FULL or an INCR reads its files; the primary by default.')
+  backupFrom?: BackupSource;
 }
 
 export class PolicyDto extends PolicySpecDto {

@@ -1,12 +1,11 @@
 import { OnWorkerEvent, Processor, WorkerHost } from '@nestjs/bullmq';
 import { Module } from '@nestjs/common';
 import { UnrecoverableError, type Job } from 'bullmq';
-import * as v from 'valibot';
 
 import { messageOf } from '#common/errors';
 import { SECOND } from '#common/units';
 import { REPORT_QUEUE } from '#workflows/names';
-import { ReportSchema } from '#workflows/reports';
+import { receiveReport, type Received } from '#workflows/reports';
 
 import { AgentsModule } from '../agents/agents.module.js';
 import { AgentsService } from '../agents/agents.service.js';
@@ -17,12 +16,22 @@ import { AgentQueues } from '../workflows/agent-queues.js';
 import { WorkflowLogs } from '../workflows/workflow-logs.js';
 import { WorkflowTracker } from '../workflows/workflow-tracker.js';
 import { WorkflowsModule } from '../workflows/workflows.module.js';
+import { ReportGate } from './report-gate.js';
+
+function read({ data }: Job): Received {
+  try {
+    return receiveReport(data);
+  } catch (error) {
+    throw new UnrecoverableError(messageOf(error));
+  }
+}
 
 /** One at a time, since their order matters. The one that a killed API held must soon come back. */
 @Processor(REPORT_QUEUE, { concurrency: 1, lockDuration: 10 * SECOND, stalledInterval: 3 * SECOND })
 class ReportProcessor extends WorkerHost {
   constructor(
     private readonly foundation: Foundation,
+    private readonly gate: ReportGate,
     private readonly agents: AgentsService,
     private readonly backups: BackupsService,
     private readonly tracker: WorkflowTracker,
@@ -33,24 +42,21 @@ class ReportProcessor extends WorkerHost {
   }
 
   async process(job: Job): Promise<void> {
-    const parsed = v.safeParse(ReportSchema, job.data);
-    if (!parsed.success) {
-      throw new UnrecoverableError(`it is malformed at "${v.getDotPath(parsed.issues[0])}"`);
-    }
+    const received = read(job);
+    if (received.report.kind === 'closing') return this.tracker.close(received.report.workflows);
+    const admitted = await this.gate.admit(received.report, received.signed);
+    if (!admitted) return;
 
-    const report = parsed.output;
-    switch (report.kind) {
-      case 'heartbeat':
-        return this.queues.requestCatalogs(report.agent, await this.agents.recordHeartbeat(report));
-      case 'activity':
-        await Promise.all([
-          ...report.catalogs.map((change) => this.backups.apply(report.agent, change)),
-          this.logs.append(report.agent, report.logs),
-        ]);
-        return this.tracker.touch(report.workflows);
-      case 'closing':
-        return this.tracker.close(report.workflows);
+    const { report, standing } = admitted;
+    if (report.kind === 'heartbeat') {
+      const lacking = await this.agents.recordHeartbeat(report, standing);
+      return this.queues.requestCatalogs(report.agent, lacking);
     }
+    await Promise.all([
+      ...report.catalogs.map((change) => this.backups.apply(report.agent, change)),
+      this.logs.append(report.agent, report.logs),
+    ]);
+    this.tracker.touch(report.workflows);
   }
 
   /** Nest would close the worker last, after the queues that a report still needs. */
@@ -69,5 +75,8 @@ class ReportProcessor extends WorkerHost {
   }
 }
 
-@Module({ imports: [AgentsModule, ClustersModule, WorkflowsModule], providers: [ReportProcessor] })
+@Module({
+  imports: [AgentsModule, ClustersModule, WorkflowsModule],
+  providers: [ReportGate, ReportProcessor],
+})
 export class ReportsModule {}

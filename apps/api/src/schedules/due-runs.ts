@@ -3,28 +3,20 @@ import type { Kysely, Selectable } from 'kysely';
 
 import { hasCode } from '#common/errors';
 import { SECOND } from '#common/units';
+import { SCHEDULES, TASKS, type Task } from '#workflows/workflows';
 
 import { Chores } from '../chores.js';
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
+import { mirrorNames } from '../clusters/mirrors.js';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
-import { TASKS, type Task } from '../policies/policy.dto.js';
 import { assertQueueIsUp } from '../workflows/queue-check.js';
+import { FAILOVER_PATIENCE } from '../workflows/workflow-follower.js';
 import { WorkflowPlanner, type Plan } from '../workflows/workflow-planner.js';
 import { WorkflowStarter } from '../workflows/workflow-starter.js';
 
 type DueRun = Selectable<Tables['dueRuns']>;
-
-/** The tasks of the same cluster that a task waits for. */
-const WAITS_FOR: Readonly<Record<Task, readonly Task[]>> = {
-  full: ['full', 'incremental'],
-  incremental: ['full', 'incremental'],
-  archive: ['archive'],
-  combine: ['full', 'incremental', 'combine'],
-  validate: ['validate'],
-  drill: ['drill'],
-};
 
 /** Starts each due run once its cluster's agent is online and the run before it has ended. */
 @Injectable()
@@ -73,18 +65,25 @@ export class DueRuns implements OnApplicationBootstrap {
     const busy = new Set(open.map(({ cluster, task }) => `${cluster} ${task}`));
 
     const plans: Array<Plan & { startedBy: string }> = [];
-    for (const { cluster: name, task, policy } of runs) {
+    for (const { cluster: name, task, policy, notBefore } of runs) {
       const cluster = clusters.get(name);
-      if (cluster?.policy?.name === policy) {
-        if (WAITS_FOR[task].some((other) => busy.has(`${name} ${other}`))) continue;
+      // One policy may cover clusters with mirrors and without.
+      const hasWork = task !== 'mirror' || mirrorNames(cluster?.members ?? []).length > 0;
+      if (cluster?.policy?.name === policy && hasWork) {
+        const awaited = [task, ...(SCHEDULES.get(task)!.waitsFor ?? [])];
+        if (awaited.some((other) => busy.has(`${name} ${other}`))) continue;
         const plan = await this.planOf(cluster, task);
-        if (!plan.cluster.online) continue;
+        // Just after a switchover, no standby is streaming.
+        const mayPass =
+          plan.refusal?.code === 'STANDBY_NOT_READY' &&
+          Date.now() - notBefore.getTime() < FAILOVER_PATIENCE;
+        if (!plan.cluster.online || mayPass) continue;
         plans.push({ ...plan, startedBy: `policy ${policy}` });
         busy.add(`${name} ${task}`);
       }
 
       // A FULL does the work of an INCR that is due with it.
-      const done = task === 'full' ? WAITS_FOR.full : [task];
+      const done: Task[] = task === 'full' ? ['full', 'incremental'] : [task];
       await transaction
         .deleteFrom('dueRuns')
         .where('cluster', '=', name)
@@ -95,22 +94,16 @@ export class DueRuns implements OnApplicationBootstrap {
   }
 
   private async planOf(cluster: Placement, task: Task): Promise<Plan> {
-    if (task === 'combine') return this.planner.combine(cluster, {});
-    if (task === 'validate') return this.planner.validate(cluster, {});
-    if (task !== 'drill') {
-      return this.planner.backup(cluster, {
-        mode: task,
-        ...(task === 'incremental' && { fullBackupOnError: true }),
-      });
-    }
+    const { kind, request } = SCHEDULES.get(task)!;
+    if (kind !== 'drill') return this.planner.plan(kind, cluster, request);
 
     try {
-      return await this.planner.drill(cluster, {});
+      return this.planner.drill(cluster, {});
     } catch (error) {
       if (!hasCode(error, 'AGENT_NOT_FOUND')) throw error;
       // A failed drill shows in the cluster's health, and a line in the log would not.
       return {
-        ...(await this.planner.drill(cluster, { agent: cluster.agent })),
+        ...this.planner.drill(cluster, { agent: cluster.agent }),
         refusal: error.toReport(),
       };
     }

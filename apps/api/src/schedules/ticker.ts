@@ -6,15 +6,16 @@ import type { Selectable } from 'kysely';
 import { inRuns } from '#common/concurrency';
 import { SECOND } from '#common/units';
 import { SCHEDULE_QUEUE } from '#workflows/names';
+import type { Task } from '#workflows/workflows';
 
 import { SILENCE } from '../agents/agents.service.js';
 import { Chores } from '../chores.js';
 import { ClustersService } from '../clusters/clusters.service.js';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
-import { delayOf, ticksOf } from '../policies/cron.js';
+import { ticksOf } from '../policies/cron.js';
+import { delayOf } from '../policies/schedule-times.js';
 import { PoliciesService } from '../policies/policies.service.js';
-import type { Task } from '../policies/policy.dto.js';
 
 const RECONCILE_INTERVAL = 10 * SECOND;
 

@@ -1,7 +1,7 @@
 import { Controller, Get, Module } from '@nestjs/common';
 import { ApiOkResponse, ApiOperation, ApiProperty, ApiTags } from '@nestjs/swagger';
 
-import { formatServerKey } from '#workflows/signing';
+import { formatPublicKey } from '#workflows/signing';
 
 import { Foundation } from '../foundation.module.js';
 
@@ -22,7 +22,7 @@ class ServerKeyController {
   @ApiOperation({ summary: 'The public key with which agents check their jobs' })
   @ApiOkResponse({ type: ServerKeyDto })
   get(): ServerKeyDto {
-    return { key: formatServerKey(this.foundation.signingKey), algorithm: 'ed25519' };
+    return { key: formatPublicKey(this.foundation.signingKey), algorithm: 'ed25519' };
   }
 }
 

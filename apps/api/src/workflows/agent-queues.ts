@@ -1,6 +1,6 @@
 import { InjectFlowProducer } from '@nestjs/bullmq';
 import { Injectable, type OnApplicationShutdown } from '@nestjs/common';
-import { FlowProducer, Queue } from 'bullmq';
+import { FlowProducer, Queue, type FlowJob } from 'bullmq';
 
 import {
   CANCEL_MARK,
@@ -11,7 +11,7 @@ import {
   queueOfStep,
   type WorkflowAddress,
 } from '#workflows/flow';
-import type { Step } from '#workflows/graphs';
+import { ancestorsOf, isStaged, stageOf, type Graph, type Step } from '#workflows/graphs';
 
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
@@ -34,13 +34,21 @@ export class AgentQueues implements OnApplicationShutdown {
   }
 
   async enqueue(workflows: readonly WorkflowRow[]): Promise<void> {
-    await this.flows.addBulk(
-      workflows.map((row) => {
-        const done = row.steps.filter(({ state }) => state === 'succeeded');
-        const results = new Map(done.map(({ name, result }) => [name, result]));
-        return buildFlow(row as WorkflowAddress, row.graph, this.foundation.signingKey, results);
-      }),
-    );
+    const flows = workflows.flatMap((row) => {
+      const parts = isStaged(row.graph) ? firstStages(row) : [row.graph];
+      return parts.map((part) => this.flowOf(row, part));
+    });
+    await this.flows.addBulk(flows);
+
+    // BullMQ passes over the errors of a bulk, such as a replica's READONLY.
+    const last = flows.at(-1);
+    if (last && !(await this.queue(last.queueName).getJob(last.opts!.jobId!))) {
+      throw new Error('the queue has not taken the jobs; it may be a replica, or full');
+    }
+  }
+
+  async enqueueStage(workflow: WorkflowRow, stage: Graph): Promise<void> {
+    await this.flows.add(this.flowOf(workflow, stage));
   }
 
   async requestCatalogs(agent: string, clusters: readonly string[]): Promise<void> {
@@ -54,11 +62,16 @@ export class AgentQueues implements OnApplicationShutdown {
     workflow: WorkflowRow,
     step: Step,
     before: StepDto,
-  ): Promise<{ step: StepDto; active: boolean }> {
+  ): Promise<{ step: StepDto; active: boolean; exists: boolean }> {
     const [queue, id] = this.locate(workflow, step);
     // The state first: a job that it calls finished then has its outcome too.
     const state = await queue.getJobState(id);
-    return { step: stepOfJob(before, state, await queue.getJob(id)), active: state === 'active' };
+    const job = await queue.getJob(id);
+    return {
+      step: stepOfJob(before, state, job),
+      active: state === 'active',
+      exists: Boolean(job),
+    };
   }
 
   async cancelStep(workflow: WorkflowRow, step: Step): Promise<void> {
@@ -92,7 +105,27 @@ export class AgentQueues implements OnApplicationShutdown {
     await Promise.all([...this.queues.values()].map((queue) => queue.close()));
   }
 
+  private flowOf(workflow: WorkflowRow, part: Graph): FlowJob {
+    const done = workflow.steps.filter(({ state }) => state === 'succeeded');
+    const results = new Map(done.map(({ name, result }) => [name, result]));
+    return buildFlow(workflow as WorkflowAddress, part, this.foundation.signingKey, results);
+  }
+
   private locate(workflow: WorkflowRow, step: Step): [Queue<object, object>, string] {
     return [this.queue(queueOfStep(workflow.agent!, step)), jobIdOfStep(workflow, step.name)];
   }
+}
+
+/** The stages that wait for nothing. The tracker enqueues the others as their turns come. */
+function firstStages({ graph, steps }: WorkflowRow): Graph[] {
+  const open = new Set(steps.filter(({ state }) => state !== 'succeeded').map(({ name }) => name));
+  return graph
+    .filter(
+      (step) =>
+        open.has(step.name) &&
+        !ancestorsOf(graph, step)
+          .values()
+          .some((name) => open.has(name)),
+    )
+    .map((step) => stageOf(graph, step));
 }

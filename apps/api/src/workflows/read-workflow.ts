@@ -15,7 +15,8 @@ export async function readSteps(queues: AgentQueues, workflow: WorkflowRow): Pro
 
   const steps: StepDto[] = [];
   const open = new Set<string>();
-  let [hasFailed, isActive] = [false, false];
+  let hasFailed = false;
+  let isActive = false;
   for (const [i, step] of graph.entries()) {
     let read = earlier[i]!;
     if (!isOver(read.state) && hasFailed && !step.always) {

@@ -12,10 +12,27 @@ import {
 } from 'class-validator';
 
 import { BACKUP_ID_PATTERN, BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
+import { BACKUP_SOURCES, type BackupSource } from '#catalog/membership';
 import type { TargetFields } from '#catalog/target-fields';
-import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/recovery-target';
+import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/wal/recovery-target';
+import type { CommandName } from '#settings/commands';
+import { fieldsOf } from '#settings/lookup';
+import type { RequestFields } from '#settings/table';
+import type { Wire } from '#settings/values';
+import type { DeclaredKind } from '#workflows/workflows';
 
-import { Flag, Labels, Limit, Name, Nested, Satisfies, Text } from '../http/fields.js';
+import {
+  Choice,
+  Flag,
+  Labels,
+  Limit,
+  Name,
+  Nested,
+  Satisfies,
+  Text,
+  Texts,
+  withFields,
+} from '../http/fields.js';
 import { Optional } from '../http/validation.js';
 
 function BackupId(description: string): PropertyDecorator {
@@ -32,32 +49,58 @@ function IsAbsolutePath(): PropertyDecorator {
   return Satisfies(validate, 'an absolute path');
 }
 
+function NumberAsText(): PropertyDecorator {
+  return Transform(({ value }: { value: unknown }) =>
+    Number.isSafeInteger(value) ? String(value) : value,
+  );
+}
+
 function IsTimeline(): PropertyDecorator {
   const validate = (value: unknown): boolean =>
     value === 'latest' ||
+    value === 'current' ||
     (Number.isInteger(value) && Number(value) >= 1 && Number(value) < 2 ** 32);
-  return Satisfies(validate, 'a timeline number or "latest"');
+  return Satisfies(validate, 'a timeline number, "latest" or "current"');
 }
 
-export class BackupRequestDto {
+const FIELD_KINDS: Readonly<Record<Wire, (description: string) => PropertyDecorator>> = {
+  flag: Flag,
+  limit: Limit,
+  text: Text,
+  texts: Texts,
+  name: Name,
+  'backup id': BackupId,
+  path: (description) =>
+    applyDecorators(
+      ApiPropertyOptional({ type: String, description }),
+      Optional(),
+      IsAbsolutePath(),
+    ),
+};
+
+/** The fields that the table of options gives a workflow's request, but for those `leftOut`. */
+function TableFields<Kind extends DeclaredKind, LeftOut extends string = never>(
+  kind: Kind,
+  ...leftOut: LeftOut[]
+): new () => Omit<RequestFields<Kind>, LeftOut> {
+  const fields = fieldsOf(kind).flatMap(({ field, option, wire }) => {
+    if (!wire || leftOut.includes(field as LeftOut)) return [];
+    const help = option.helpFor?.[`fleet ${kind}` as CommandName] ?? option.help;
+    return [[field, FIELD_KINDS[wire](`${help[0]!.toUpperCase()}${help.slice(1)}.`)] as const];
+  });
+  return withFields(fields);
+}
+
+export class BackupRequestDto extends TableFields('backup') {
   @ApiProperty({ enum: BACKUP_MODES })
   @IsIn(BACKUP_MODES)
   mode!: BackupMode;
 
-  @Flag('Take a full backup when there is no parent.')
-  fullBackupOnError?: boolean;
-
-  @Flag('Spread the starting checkpoint out.')
-  smoothCheckpoint?: boolean;
-
-  @Flag('Read files that look unchanged too.')
-  rescan?: boolean;
-
-  @Flag('Store the server logs too, and prune them if the cluster has limits for that.')
-  withServerlog?: boolean;
-
-  @Flag('Compress with zstd.')
-  compressData?: boolean;
+  @Choice(
+    BACKUP_SOURCES,
+    "Where a FULL or an INCR reads its files. The default is the policy's, or the primary.",
+  )
+  backupFrom?: BackupSource;
 }
 
 export class FleetBackupRequestDto extends BackupRequestDto {
@@ -80,53 +123,21 @@ export class RetryRequestDto {
   confirm?: string;
 }
 
-export class ValidationRequestDto {
-  @BackupId('Check only this backup, and not every backup and all WAL.')
-  backupId?: string;
-}
+export class ValidationRequestDto extends TableFields('validate') {}
 
-export class CombineRequestDto {
-  @BackupId('The last backup of the chain, if not the newest.')
-  backupId?: string;
-}
-
-export class KeepLimitsDto {
-  @Limit("In place of the cluster's own setting.")
-  keepDataGenerations?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepDataDays?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepDaily?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepWeekly?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepMonthly?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepYearly?: number;
-
-  @Limit("In place of the cluster's own setting.")
-  keepWalDays?: number;
-}
-
-export class RetentionRequestDto extends KeepLimitsDto {
-  @Flag('Only give each decision with its reason.')
-  dryRun?: boolean;
-}
+export class KeepLimitsDto extends TableFields('retention', 'dryRun') {}
 
 export class TargetDto implements TargetFields {
   @Text('A time with its offset, such as `2026-03-04T15:30:00Z`.')
   time?: string;
 
   @Text('A transaction id. A JSON number is accepted too.')
-  @Transform(({ value }: { value: unknown }) =>
-    Number.isSafeInteger(value) ? String(value) : value,
-  )
+  @NumberAsText()
   xid?: string;
+
+  @Text('Stop just before this transaction: the `xid` of an event.')
+  @NumberAsText()
+  before?: string;
 
   @Text('An LSN, such as `0/3000148`.')
   lsn?: string;
@@ -143,12 +154,12 @@ export class TargetDto implements TargetFields {
   @ApiPropertyOptional({
     oneOf: [
       { type: 'integer', minimum: 1 },
-      { type: 'string', enum: ['latest'] },
+      { type: 'string', enum: ['latest', 'current'] },
     ],
   })
   @Optional()
   @IsTimeline()
-  timeline?: number | 'latest';
+  timeline?: number | 'latest' | 'current';
 
   @ApiPropertyOptional({ enum: RECOVERY_ACTIONS, default: 'promote' })
   @Optional()
@@ -166,24 +177,19 @@ export class TablespaceMappingDto {
   to!: string;
 }
 
-export class DrillRequestDto {
+export class DrillRequestDto extends TableFields('drill') {
   @Nested(TargetDto, 'Without one, all WAL is replayed.')
   target?: TargetDto;
-
-  @BackupId('Start from this backup, and not from the best one.')
-  backupId?: string;
-
-  @Name('An agent that has the cluster in its file.')
-  agent?: string;
 }
 
-export class RestoreRequestDto extends DrillRequestDto {
-  @ApiPropertyOptional({
-    description: "Make a copy in this directory, in the agent's `restoreRoots`.",
-  })
-  @Optional()
-  @IsAbsolutePath()
-  pgdata?: string;
+export class RescueRequestDto extends TableFields('rescue') {
+  @Nested(TargetDto, 'Without one, all WAL is replayed.')
+  target?: TargetDto;
+}
+
+export class RestoreRequestDto extends TableFields('restore') {
+  @Nested(TargetDto, 'Without one, all WAL is replayed.')
+  target?: TargetDto;
 
   @ApiPropertyOptional({ type: [TablespaceMappingDto] })
   @Optional()
@@ -194,27 +200,20 @@ export class RestoreRequestDto extends DrillRequestDto {
   @Type(() => TablespaceMappingDto)
   tablespaceMapping?: TablespaceMappingDto[];
 
-  @Flag('Start the server afterwards, and wait until it has reached the target.')
-  start?: boolean;
-
   @Flag('Stop a server that runs on the destination. The default is the value of `start`.')
   stop?: boolean;
+}
 
-  @Flag("Replay the destination's unarchived WAL, although no backup was taken from it.")
-  trustDestination?: boolean;
+/** The requests that have more than the table's fields, or a name that is not their workflow's. */
+const OWN_DTOS: Partial<Record<DeclaredKind, new () => object>> = {
+  backup: BackupRequestDto,
+  validate: ValidationRequestDto,
+  drill: DrillRequestDto,
+  restore: RestoreRequestDto,
+  rescue: RescueRequestDto,
+};
 
-  @Flag('Copy the WAL into the archive directory, and have the server fetch it with cp.')
-  hardCopy?: boolean;
-
-  @Flag('Write only the pages that differ from those in the destination.')
-  delta?: boolean;
-
-  @Flag("Make a standby, which streams from the agent file's `primaryConninfo` if that is set.")
-  standby?: boolean;
-
-  @Flag('Only return the plan.')
-  dryRun?: boolean;
-
-  @Text("The cluster's name. Needed to restore in place, or over an earlier copy.")
-  confirm?: string;
+export function requestDtoOf(kind: DeclaredKind): new () => object {
+  const name = `${kind[0]!.toUpperCase()}${kind.slice(1)}RequestDto`;
+  return OWN_DTOS[kind] ?? Object.defineProperty(TableFields(kind), 'name', { value: name });
 }

@@ -15,20 +15,12 @@ import type { Request, Response } from 'express';
 
 import { PgmusterError } from '#common/errors';
 import { formatSelector } from '#common/selector';
+import { DECLARED_KINDS, WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { Needs, assertMay, type Principal, type Role } from '../auth/caller.js';
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
 import { invalidRequest } from '../http/problem.js';
-import {
-  BackupRequestDto,
-  CombineRequestDto,
-  DrillRequestDto,
-  FleetBackupRequestDto,
-  PinRequestDto,
-  RestoreRequestDto,
-  RetentionRequestDto,
-  ValidationRequestDto,
-} from './request.dto.js';
+import { FleetBackupRequestDto, PinRequestDto, requestDtoOf } from './request.dto.js';
 import { roleFor } from './workflow-control.js';
 import { WorkflowPlanner, type Plan } from './workflow-planner.js';
 import { WorkflowStarter, type Origin } from './workflow-starter.js';
@@ -69,68 +61,8 @@ export class RequestsController {
     private readonly workflows: WorkflowsService,
   ) {}
 
-  @Post('clusters/:name/backups')
-  @StartsWorkflow('Take a backup, validate it, and apply retention')
-  backUp(
-    @Param('name') name: string,
-    @Body() body: BackupRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.backup(cluster, body));
-  }
-
-  @Post('clusters/:name/combines')
-  @StartsWorkflow('Make a full backup from a chain, validate it, and apply retention')
-  combine(
-    @Param('name') name: string,
-    @Body() body: CombineRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.combine(cluster, body));
-  }
-
-  @Post('clusters/:name/validations')
-  @StartsWorkflow('Read the backups and their WAL back')
-  validate(
-    @Param('name') name: string,
-    @Body() body: ValidationRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.validate(cluster, body));
-  }
-
-  @Post('clusters/:name/retentions')
-  @StartsWorkflow('Delete what the limits no longer keep; all but a dry run needs an admin')
-  applyRetention(
-    @Param('name') name: string,
-    @Body() body: RetentionRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.retention(cluster, body));
-  }
-
-  @Post('clusters/:name/drills')
-  @StartsWorkflow('Restore into scratch space, start, check and clean up')
-  drill(
-    @Param('name') name: string,
-    @Body() body: DrillRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.drill(cluster, body));
-  }
-
-  @Post('clusters/:name/restores')
-  @StartsWorkflow('Restore in place, or as a copy', 'admin')
-  restore(
-    @Param('name') name: string,
-    @Body() body: RestoreRequestDto,
-    @From() origin: Origin,
-  ): Promise<WorkflowDto> {
-    return this.start(name, origin, (cluster) => this.planner.restore(cluster, body));
-  }
-
   @Put('clusters/:name/backups/:id/pin')
-  @StartsWorkflow('Keep a backup whatever the limits say; with an end it needs an admin')
+  @StartsWorkflow(WORKFLOWS.pin.summary)
   pin(
     @Param('name') name: string,
     @Param('id') id: string,
@@ -162,7 +94,7 @@ export class RequestsController {
     if (clusters.length === 0) {
       throw new PgmusterError('CLUSTER_NOT_FOUND', 'no cluster matches the selector', {
         facts: { selector: formatSelector(selector) },
-        hint: 'GET /v1/clusters lists the clusters with their labels.',
+        hint: 'GET /v1/clusters lists the clusters; the JSON has their labels.',
       });
     }
 
@@ -171,6 +103,11 @@ export class RequestsController {
       await this.starter.startFleet(body, { ...selector, ...scope }, plans, origin),
       {},
     );
+  }
+
+  /** What the route of each declared workflow does. */
+  request(kind: DeclaredKind, name: string, body: object, origin: Origin): Promise<WorkflowDto> {
+    return this.start(name, origin, (cluster) => this.planner.plan(kind, cluster, body));
   }
 
   private async start(
@@ -183,3 +120,33 @@ export class RequestsController {
     return this.workflows.get(await this.starter.start(plan, origin), {});
   }
 }
+
+/** Gives the controller a method for a workflow's route, as if it were written out with its decorators. */
+function addRoute(kind: DeclaredKind): void {
+  const { route, operation = kind, summary, role } = WORKFLOWS[kind];
+  if (route === undefined) return;
+
+  const { prototype } = RequestsController;
+  const method = {
+    [operation](this: RequestsController, name: string, body: object, origin: Origin) {
+      return this.request(kind, name, body, origin);
+    },
+  };
+  const descriptor = Object.getOwnPropertyDescriptor(method, operation)!;
+  Object.defineProperty(prototype, operation, descriptor);
+
+  Reflect.defineMetadata(
+    'design:paramtypes',
+    [String, requestDtoOf(kind), Object],
+    prototype,
+    operation,
+  );
+  for (const [index, decorate] of [Param('name'), Body(), From()].entries()) {
+    decorate(prototype, operation, index);
+  }
+  for (const decorate of [StartsWorkflow(summary, role), Post(`clusters/:name/${route}`)]) {
+    decorate(prototype, operation, descriptor);
+  }
+}
+
+DECLARED_KINDS.forEach(addRoute);

@@ -1,6 +1,11 @@
 import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 
-import type { RestoreSummary } from '#catalog/restore-summary';
+import type {
+  LandingSummary,
+  LeftBehind,
+  RestoreSummary,
+  UndoSummary,
+} from '#catalog/restore-summary';
 
 import { BackupDto } from '../clusters/cluster.dto.js';
 
@@ -19,11 +24,20 @@ export class PlannedTablespaceDto {
   @ApiProperty() location!: string;
 }
 
+export class WayBackDto {
+  @ApiProperty({ description: 'Whether an undo can put the replaced cluster back.' })
+  possible!: boolean;
+  @ApiProperty() reason!: string;
+}
+
 export class RestorePlanDto implements RestoreSummary {
   @ApiProperty() pgdata!: string;
   @ApiProperty() overwrites!: boolean;
   @ApiProperty() target!: string;
   @ApiProperty() timeline!: number;
+  @ApiPropertyOptional() timelineReason?: string;
+  @ApiPropertyOptional({ description: 'Unset when no cluster is replaced.' }) wayBack?: WayBackDto;
+  @ApiPropertyOptional({ description: 'Of a copy.' }) port?: number;
   @ApiProperty() configFile!: string;
   @ApiProperty({ type: [BackupDto], description: 'The FULL first.' }) chain!: BackupDto[];
   @ApiProperty() bytes!: number;
@@ -39,16 +53,66 @@ export class DecisionDto {
   @ApiProperty() reason!: string;
 }
 
+export class LeftBehindDto implements LeftBehind {
+  @ApiProperty() timeline!: number;
+  @ApiProperty() commits!: number;
+  @ApiProperty({ description: 'Some of that WAL is recycled, so there may be more.' })
+  atLeast!: boolean;
+  @ApiProperty({ type: String, nullable: true }) firstCommit!: string | null;
+  @ApiProperty({ type: String, nullable: true }) lastCommit!: string | null;
+}
+
+export class UndoDto implements UndoSummary {
+  @ApiProperty() pgdata!: string;
+  @ApiProperty({ format: 'date-time' }) keptSince!: string;
+  @ApiProperty() bytes!: number;
+  @ApiProperty({ type: [LeftBehindDto] }) leftBehind!: LeftBehindDto[];
+  @ApiProperty({ type: [String] }) warnings!: string[];
+}
+
+export class LandingDto implements LandingSummary {
+  @ApiProperty() timeline!: number;
+  @ApiProperty() lsn!: string;
+  @ApiProperty({ type: String, nullable: true }) lastCommit!: string | null;
+}
+
 export class StartedServerDto {
   @ApiProperty({ enum: ['promoted', 'paused', 'shut down', 'standby'] }) state!: string;
   @ApiPropertyOptional() port?: number;
   @ApiProperty() logFile!: string;
+  @ApiPropertyOptional({ description: 'Where its recovery ended.' }) landing?: LandingDto;
+}
+
+export class RestoredMembersDto {
+  @ApiProperty() scope!: string;
+  @ApiProperty() leader!: string;
+  @ApiProperty({ type: [String] }) replicas!: string[];
+}
+
+export class RescuedTableDto {
+  @ApiProperty({ description: 'Its name at the target.' }) table!: string;
+  @ApiPropertyOptional({ description: 'Its name in the new schema.' }) as?: string;
+  @ApiPropertyOptional() rows?: number;
+}
+
+export class RescueDto {
+  @ApiProperty() database!: string;
+  @ApiProperty() schema!: string;
+  @ApiProperty({ type: [RescuedTableDto] }) tables!: RescuedTableDto[];
+  @ApiProperty({
+    type: [String],
+    description: 'Defaults, constraints and indexes that could not be made.',
+  })
+  leftOut!: string[];
 }
 
 /** The fields that clients most need. Steps return others too. */
 export class ResultDto {
   @ApiPropertyOptional() backup?: BackupDto;
   @ApiPropertyOptional() plan?: RestorePlanDto;
+  @ApiPropertyOptional() rescue?: RescueDto;
+  @ApiPropertyOptional() undo?: UndoDto;
+  @ApiPropertyOptional({ description: 'Of a whole Patroni cluster.' }) patroni?: RestoredMembersDto;
   @ApiPropertyOptional() server?: StartedServerDto;
   @ApiPropertyOptional({ type: [DecisionDto] }) decisions?: DecisionDto[];
   @ApiPropertyOptional() expiredWalFiles?: number;

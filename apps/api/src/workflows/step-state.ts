@@ -3,8 +3,9 @@ import * as v from 'valibot';
 
 import type { ErrorReport } from '#common/errors';
 import { formatIsoTime } from '#common/time';
+import { formatDuration } from '#common/units';
 import { decodeFailure } from '#workflows/failure';
-import type { Graph, Step } from '#workflows/graphs';
+import { isStaged, type Graph, type Step } from '#workflows/graphs';
 
 import type { StepDto, WorkflowState } from './workflow.dto.js';
 
@@ -21,9 +22,17 @@ const LOST: ErrorReport = {
   hint: 'It was emptied, or restarted without persistence. Retry the workflow.',
 };
 
-export function queuedStep({ name, after }: Step): StepDto {
+export function queuedStep({ name, after, stage }: Step): StepDto {
   const nothing = { activity: null, error: null, result: null, startedAt: null, finishedAt: null };
-  return { name, after, state: 'queued', attempts: 0, progress: 0, ...nothing };
+  return {
+    name,
+    after,
+    ...(stage && { agent: stage.agent }),
+    state: 'queued',
+    attempts: 0,
+    progress: 0,
+    ...nothing,
+  };
 }
 
 export function isOver(state: WorkflowState): boolean {
@@ -77,6 +86,8 @@ export function stateOf(graph: Graph, steps: readonly StepDto[]): WorkflowState 
   if (!steps.every(({ state }) => isOver(state))) {
     return steps.some(({ state }) => state !== 'queued') ? 'running' : 'queued';
   }
+  // A cancelled restore that leaves Patroni paused has failed.
+  if (isStaged(graph) && errorOf(steps)) return 'failed';
   return steps.find((step, i) => isFatal(graph[i]!, step))?.state ?? 'succeeded';
 }
 
@@ -88,6 +99,20 @@ export function stopped(steps: readonly StepDto[], reason: ErrorReport): StepDto
     if (step === blamed) return { ...step, state: 'failed', error: reason };
     return isOver(step.state) ? step : { ...step, state: 'cancelled' };
   });
+}
+
+export function agentOffline(agent: string | undefined, patience: number): ErrorReport {
+  return {
+    code: 'AGENT_OFFLINE',
+    message: `${agent ? `the agent ${agent}` : 'its agent'} has been silent for over ${formatDuration(patience)}`,
+    facts: {},
+    hint: 'Bring the agent back, then retry the workflow.',
+  };
+}
+
+/** Whether the queue has lost a job that `before` was still waiting for. */
+export function hasLostJob(before: readonly StepDto[], steps: readonly StepDto[]): boolean {
+  return steps.some(({ error }, i) => error === LOST && !isOver(before[i]!.state));
 }
 
 export function errorOf(steps: readonly StepDto[]): ErrorReport | null {

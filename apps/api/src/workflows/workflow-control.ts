@@ -4,14 +4,17 @@ import { sql } from 'kysely';
 import { succeedsWithin } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 import { CANCELLATION } from '#workflows/failure';
-import { stepsToRedo, type Graph, type Step } from '#workflows/graphs';
-import { RESTORE_PATIENCE } from '#workflows/jobs';
+import { isStaged, stepsToRedo, type Graph, type Step } from '#workflows/graphs';
+import { RESTORE_PATIENCE, isOfRestore } from '#workflows/jobs';
 
 import { assertMay, type Principal, type Role } from '../auth/caller.js';
 import { ClustersService } from '../clusters/clusters.service.js';
+import { assertNoOtherPrimary, placeOn } from '../clusters/members.js';
 import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
+import { assertOnlyRestore } from './patroni-members.js';
+import { postFor, reposted, type Post } from './posting.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import type { RestoreRequestDto, RetryRequestDto } from './request.dto.js';
 import { queuedStep } from './step-state.js';
@@ -25,8 +28,10 @@ import { WorkflowTracker } from './workflow-tracker.js';
  */
 export function roleFor(graph: Graph): Role {
   const destroys = (step: Step): boolean =>
-    step.job.startsWith('restore.') ||
+    isOfRestore(step.job) ||
     step.job === 'retention.delete' ||
+    step.job === 'rescue.rescue' ||
+    step.job === 'copy.remove' ||
     (step.job === 'pin.pin' && step.params.pin?.until !== null);
   return graph.some(destroys) ? 'admin' : 'operator';
 }
@@ -79,9 +84,9 @@ export class WorkflowControl {
     const clusters = new Map(placements.map((cluster) => [cluster.name, cluster]));
 
     const { pgdata, standby } = workflow.request as RestoreRequestDto;
-    if ('confirm' in workflow.request && !standby && placements[0]) {
-      const host = await this.clusters.placeOn(placements[0], workflow.agent!);
-      if ((pgdata ?? host.pgdata) === host.pgdata) await this.clusters.assertNoOtherPrimary(host);
+    if ('confirm' in workflow.request && !standby && placements[0] && !isStaged(workflow.graph)) {
+      const host = placeOn(placements[0], workflow.agent!);
+      if ((pgdata ?? host.pgdata) === host.pgdata) assertNoOtherPrimary(host);
     }
 
     const reopened = await this.database.transaction().execute(async (transaction) => {
@@ -102,14 +107,18 @@ export class WorkflowControl {
         .execute();
 
       const again: WorkflowRow[] = [];
-      for (const { id, graph, steps, run, limited, agent, cluster, request } of rows) {
+      for (const row of rows) {
+        const { id, steps, run, limited, agent, cluster, request } = row;
         if (cluster !== null && !clusters.has(cluster)) continue;
         const limits = clusters.get(cluster!)?.policy?.retention;
-        const redo = stepsToRedo(
-          graph,
-          new Set(steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name)),
-        );
+        const post = row.posting?.from && postFor(clusters.get(cluster!)!, row.posting.from);
+        if (post?.refusal && id === workflow.id) throw PgmusterError.fromReport(post.refusal);
+        if (post?.refusal) continue;
+        const { graph, redo } = nextRun(row, post);
+        await assertOnlyRestore(transaction, row);
+
         const update = transaction.updateTable('workflows').set({
+          ...(post && { agent: post.agent, posting: JSON.stringify(post.posting) }),
           graph: JSON.stringify(graph.map((step) => renewed(step, { ...limits, ...request }))),
           steps: JSON.stringify(
             graph.map((step, i) => (redo.has(step.name) ? queuedStep(step) : steps[i])),
@@ -130,6 +139,12 @@ export class WorkflowControl {
     });
     await succeedsWithin(QUEUE_PATIENCE, this.starter.enqueue(reopened));
   }
+}
+
+function nextRun(row: WorkflowRow, post: Post | undefined): { graph: Graph; redo: Set<string> } {
+  if (post) return reposted(row, post);
+  const succeeded = row.steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name);
+  return { graph: row.graph, redo: stepsToRedo(row.graph, new Set(succeeded)) };
 }
 
 /** The limits are today's: those of an old policy might delete what is now to be kept. */

@@ -12,7 +12,7 @@ import type { LogLineDto } from './workflow.dto.js';
 export class WorkflowLogs {
   constructor(private readonly database: Database) {}
 
-  /** An agent writes only to its own workflows. */
+  /** An agent writes only to the workflows of its own clusters. */
   async append(agent: string, lines: readonly LogLine[]): Promise<void> {
     if (lines.length === 0) return;
     await sql`
@@ -20,8 +20,9 @@ export class WorkflowLogs {
       SELECT id, line FROM unnest(
         ${lines.map(({ workflowId }) => workflowId)}::uuid[],
         ${lines.map(({ workflowId: _, ...line }) => JSON.stringify(line))}::json[]
-      ) WITH ORDINALITY AS t (id, line, position) JOIN pgmuster.workflows USING (id)
-       WHERE agent = ${agent} ORDER BY position`.execute(this.database);
+      ) WITH ORDINALITY AS t (id, line, position) JOIN pgmuster.workflows w USING (id)
+       WHERE agent = ${agent} OR EXISTS (SELECT FROM pgmuster.clusters c WHERE c.name = w.cluster AND c.agent = ${agent})
+       ORDER BY position`.execute(this.database);
   }
 
   /** Oldest first. */

@@ -1,32 +1,34 @@
+import type { RequestFields } from '#settings/table';
 import { Injectable } from '@nestjs/common';
 
-import { parseTarget } from '#catalog/target-fields';
+import { parseTarget, spellOut, type TargetFields } from '#catalog/target-fields';
 import { PgmusterError, type ErrorReport } from '#common/errors';
 import { parseTimeSpan } from '#common/time';
-import {
-  backupGraph,
-  combineGraph,
-  drillGraph,
-  pinGraph,
-  restoreGraph,
-  retentionGraph,
-  validateGraph,
-  type Graph,
-  type WorkflowKind,
-} from '#workflows/graphs';
+import { readingsOf } from '#postgres/catalogs/identifiers';
+import { graphOf, type Graph } from '#workflows/graphs';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
+import {
+  SCHEDULES,
+  TASKS,
+  type DeclaredKind,
+  type Task,
+  type WorkflowKind,
+} from '#workflows/workflows';
 
 import { BackupsService } from '../clusters/backups.service.js';
-import { ClustersService, type Placement } from '../clusters/clusters.service.js';
+import type { Placement } from '../clusters/clusters.service.js';
+import { assertNoOtherPrimary, assertOneHost, hostsOf, placeOn } from '../clusters/members.js';
+import { agentOfMirror, mirrorNames, noMirror } from '../clusters/mirrors.js';
+import type { Posting } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
-import type { Task } from '../policies/policy.dto.js';
+import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
+import { postFor } from './posting.js';
 import type {
   BackupRequestDto,
-  CombineRequestDto,
   DrillRequestDto,
   PinRequestDto,
+  RescueRequestDto,
   RestoreRequestDto,
-  RetentionRequestDto,
   ValidationRequestDto,
 } from './request.dto.js';
 
@@ -37,52 +39,71 @@ export interface Plan {
   readonly cluster: Placement;
   readonly request: object;
   readonly graph: Graph;
-  /** It is to fail at once, for this reason. */
+  readonly posting?: Posting;
+  /** Set when the workflow is recorded only to fail at once, with this error. */
   readonly refusal?: ErrorReport;
 }
 
 /** Turns each kind of request into its workflow. */
 @Injectable()
 export class WorkflowPlanner {
-  constructor(
-    private readonly clusters: ClustersService,
-    private readonly backups: BackupsService,
-  ) {}
+  constructor(private readonly backups: BackupsService) {}
+
+  /** `request` has passed the workflow's DTO. Most workflows need nothing but their declaration. */
+  async plan(kind: DeclaredKind, cluster: Placement, request: object): Promise<Plan> {
+    switch (kind) {
+      case 'backup':
+        return this.backup(cluster, request as BackupRequestDto);
+      case 'validate':
+        return this.validate(cluster, request);
+      case 'drill':
+        return this.drill(cluster, request);
+      case 'restore':
+        return this.restore(cluster, request);
+      case 'mirror':
+        return this.mirror(cluster, request);
+      case 'rescue':
+        return this.rescue(cluster, request);
+      default: {
+        const task = TASKS.find((name) => SCHEDULES.get(name)!.kind === kind);
+        const graph = graphOf(kind, request as never, cluster.policy?.retention);
+        return { kind, task, cluster, request, graph, posting: following(cluster) };
+      }
+    }
+  }
 
   backup(cluster: Placement, request: BackupRequestDto): Plan {
+    const { backupFrom = cluster.policy?.backupFrom ?? 'primary', ...params } = request;
+    // An ARCH switches the primary's WAL, and reads no files.
+    const from = params.mode === 'archive' ? 'primary' : backupFrom;
+    const { agent, onStandby, posting, refusal } = postFor(cluster, from);
     return {
       kind: 'backup',
-      task: request.mode,
-      cluster,
+      task: params.mode,
+      cluster: placeOn(cluster, agent),
       request,
-      graph: backupGraph(request, cluster.policy?.retention),
+      graph: graphOf(
+        'backup',
+        { ...params, ...(onStandby && { onStandby }) },
+        cluster.policy?.retention,
+      ),
+      posting: from === 'primary' ? following(cluster) : posting,
+      refusal,
     };
   }
 
-  combine(cluster: Placement, request: CombineRequestDto): Plan {
-    return {
-      kind: 'combine',
-      task: 'combine',
-      cluster,
-      request,
-      graph: combineGraph(request, cluster.policy?.retention ?? {}),
-    };
-  }
-
-  async validate(cluster: Placement, request: ValidationRequestDto): Promise<Plan> {
+  private async validate(cluster: Placement, request: ValidationRequestDto): Promise<Plan> {
     const { backupId } = request;
     const known = await this.finishedBackups(cluster, backupId);
-    const graph =
-      backupId === undefined ? validateGraph(known, true) : validateGraph([backupId], false);
-    return { kind: 'validate', task: 'validate', cluster, request, graph };
-  }
-
-  retention(cluster: Placement, request: RetentionRequestDto): Plan {
+    const everything = backupId === undefined;
+    const graph = graphOf('validate', { backupIds: everything ? known : [backupId], everything });
     return {
-      kind: 'retention',
+      kind: 'validate',
+      task: 'validate',
       cluster,
       request,
-      graph: retentionGraph({ ...cluster.policy?.retention, ...request }),
+      graph,
+      posting: following(cluster),
     };
   }
 
@@ -100,27 +121,83 @@ export class WorkflowPlanner {
       kind: 'pin',
       cluster,
       request: { backupId, pin: request },
-      graph: pinGraph({ backupId, pin }),
+      graph: graphOf('pin', { backupId, pin }),
     };
   }
 
-  async drill(own: Placement, request: DrillRequestDto): Promise<Plan> {
-    const { agent = own.policy?.drillAgent, ...params } = request;
-    parseTarget(params.target ?? {}, { needsOffset: true });
-    const cluster = agent === undefined ? own : await this.clusters.placeOn(own, agent);
-    return { kind: 'drill', task: 'drill', cluster, request, graph: drillGraph(params) };
+  drill(own: Placement, request: DrillRequestDto): Plan {
+    const { agent: asked = own.policy?.drillAgent, ...rest } = request;
+    const agent =
+      rest.mirror === undefined ? asked : agentOfMirror(own, rest.mirror, request.agent);
+    const params = { ...rest, target: checkedTarget(rest) };
+    const cluster = agent === undefined ? own : placeOn(own, agent);
+    const posting = agent === undefined ? following(own) : undefined;
+    return {
+      kind: 'drill',
+      task: 'drill',
+      cluster,
+      request,
+      graph: graphOf('drill', params),
+      posting,
+    };
   }
 
-  async restore(own: Placement, request: RestoreRequestDto): Promise<Plan> {
-    const { agent, confirm, dryRun = false, start = false, stop = start, ...rest } = request;
-    if (agent === undefined) await this.clusters.assertOneHost(own);
-    const cluster = agent === undefined ? own : await this.clusters.placeOn(own, agent);
+  private mirror(cluster: Placement, request: RequestFields<'mirror'>): Plan {
+    const { agent, mirror } = request;
+    if (agent !== undefined) placeOn(cluster, agent);
+    const members = cluster.members.filter(({ name }) => name === (agent ?? name));
+    const mirrors = (mirror === undefined ? mirrorNames(members) : [mirror]).map((name) => ({
+      name,
+      agent: agentOfMirror(cluster, name, agent),
+    }));
+    if (!mirrors[0]) throw noMirror(cluster, agent);
+    const graph = graphOf('mirror', mirrors);
+    return {
+      kind: 'mirror',
+      task: 'mirror',
+      cluster: placeOn(cluster, mirrors[0].agent),
+      request,
+      graph,
+    };
+  }
+
+  private rescue(cluster: Placement, request: RescueRequestDto): Plan {
+    const { database, tables = [], into } = request;
+    if (!database || !into || tables.length === 0) {
+      throw invalidRequest('a rescue needs database, tables and into');
+    }
+    for (const name of tables) readingsOf(name);
+    const graph = graphOf('rescue', {
+      ...request,
+      database,
+      tables,
+      into,
+      target: checkedTarget(request),
+    });
+    return { kind: 'rescue', cluster, request, graph, posting: following(cluster) };
+  }
+
+  private restore(own: Placement, request: RestoreRequestDto): Plan {
+    const { agent, confirm, undo, dryRun = false, start = false, stop = start, ...rest } = request;
+    if (undo) assertOnlyUndo(rest);
+    const isWhole = agent === undefined && rest.pgdata === undefined && runsPatroni(own);
+    if (isWhole) assertFitsPatroni(request);
+    else if (agent === undefined) assertOneHost(own);
+    const { members, reason = null } = isWhole ? membersToRestore(own) : {};
+    const cluster = placeOn(own, agent ?? members?.[0]?.agent ?? own.agent);
     const { name } = cluster;
-    const { target, pgdata } = rest;
-    parseTarget(target ?? {}, { needsOffset: true });
+    const { pgdata, mirror } = rest;
+    for (const one of mirror === undefined ? [] : (members ?? [cluster])) {
+      agentOfMirror(own, mirror!, one.agent);
+    }
+    const target = checkedTarget(rest);
     if (pgdata === undefined && cluster.pgdata === null) {
-      throw invalidRequest(
-        `the agent ${cluster.agent} has no data directory of "${name}", so give "pgdata" for a copy`,
+      throw new PgmusterError(
+        'INVALID_REQUEST',
+        `the agent ${cluster.agent} has no data directory of "${name}"`,
+        {
+          hint: 'Give `pgdata` for a copy.',
+        },
       );
     }
 
@@ -128,18 +205,21 @@ export class WorkflowPlanner {
     const inPlace = pgdata === undefined || pgdata === cluster.pgdata;
     if (confirm !== undefined || (inPlace && !dryRun)) assertConfirmed(name, confirm);
 
-    if (inPlace && !dryRun && !rest.standby) await this.clusters.assertNoOtherPrimary(cluster);
+    if (inPlace && !dryRun && !rest.standby && !isWhole) assertNoOtherPrimary(cluster);
 
     const deadline = Date.now() + RESTORE_PATIENCE;
-    const graph = restoreGraph({
+    const graph = graphOf('restore', {
+      undo,
       ...rest,
+      target,
       confirmed: confirm === name,
       stop,
       start,
       dryRun,
       deadline,
+      ...(members && { members, stop: true, start: true }),
     });
-    return { kind: 'restore', cluster, request, graph };
+    return { kind: 'restore', cluster, request, graph, posting: members && { moves: 0, reason } };
   }
 
   /** Fails unless `wanted`, if given, is among them. */
@@ -157,6 +237,25 @@ export class WorkflowPlanner {
   }
 }
 
+function checkedTarget({ target }: { target?: TargetFields }): TargetFields | undefined {
+  parseTarget(target ?? {}, { needsOffset: true });
+  return target && spellOut(target);
+}
+
+/** For a workflow that goes to the primary, and follows it if there is a member to follow it to. */
+function following(cluster: Placement): Posting | undefined {
+  return hostsOf(cluster).length > 1 ? postFor(cluster, 'primary').posting : undefined;
+}
+
+/** Whoever sets another field believes in another outcome than the old cluster as it was. */
+function assertOnlyUndo({ target, ...rest }: RestoreRequestDto): void {
+  const [stray] =
+    Object.entries({ ...rest, ...target }).find(
+      ([, value]) => value !== undefined && value !== false,
+    ) ?? [];
+  if (stray !== undefined) throw invalidRequest(`undo does not go with ${stray}`);
+}
+
 export function assertConfirmed(name: string, confirm: string | undefined): void {
   if (confirm === name) return;
 
@@ -166,6 +265,6 @@ export function assertConfirmed(name: string, confirm: string | undefined): void
       : `"${confirm}" is not the name of this cluster`;
   throw new PgmusterError('CONFIRMATION_REQUIRED', problem, {
     facts: { cluster: name },
-    hint: `Set "confirm" to "${name}", give "pgdata" to make a copy, or set "dryRun" to see the plan.`,
+    hint: `Give \`confirm\` as "${name}", \`pgdata\` to make a copy, or \`dryRun\` to see the plan.`,
   });
 }

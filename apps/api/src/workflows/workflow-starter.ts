@@ -17,6 +17,7 @@ import type { Tables, WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { PoliciesService } from '../policies/policies.service.js';
 import { AgentQueues } from './agent-queues.js';
+import { assertOnlyRestore } from './patroni-members.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import { queuedStep, stopped } from './step-state.js';
 import type { Plan } from './workflow-planner.js';
@@ -47,8 +48,14 @@ export class WorkflowStarter implements OnApplicationBootstrap {
   /** Returns the id of the workflow. */
   start(plan: Plan, origin: Origin): Promise<string> {
     const { kind, cluster, request } = plan;
-    return this.once({ kind, cluster: cluster.name, request }, origin, (transaction, fields) =>
-      this.record([{ ...plan, ...fields }], transaction),
+    return this.once(
+      { kind, cluster: cluster.name, request },
+      origin,
+      async (transaction, fields) => {
+        const rows = await this.record([{ ...plan, ...fields }], transaction);
+        for (const row of rows) await assertOnlyRestore(transaction, row);
+        return rows;
+      },
     );
   }
 
@@ -89,7 +96,7 @@ export class WorkflowStarter implements OnApplicationBootstrap {
     const hasLimits = await this.hasLimits(transaction);
     return insert(
       transaction,
-      plans.map(({ cluster, request, graph, refusal, ...fields }): NewRow => {
+      plans.map(({ cluster, request, graph, posting, refusal, ...fields }): NewRow => {
         const limited = !graph[0]!.urgent;
         const steps = graph.map(queuedStep);
         return {
@@ -100,6 +107,7 @@ export class WorkflowStarter implements OnApplicationBootstrap {
           labels: JSON.stringify(cluster.labels),
           request: JSON.stringify(request),
           graph: JSON.stringify(graph),
+          posting: posting ? JSON.stringify(posting) : null,
           limited,
           admitted: !refusal && !(limited && hasLimits),
           state: refusal ? 'failed' : 'queued',

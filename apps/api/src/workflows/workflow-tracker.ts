@@ -4,8 +4,8 @@ import { Queue } from 'bullmq';
 import { sql } from 'kysely';
 
 import { mapConcurrently } from '#common/concurrency';
-import type { ErrorReport } from '#common/errors';
-import { SECOND, formatDuration } from '#common/units';
+import { SECOND } from '#common/units';
+import { isStaged } from '#workflows/graphs';
 import { REPORT_QUEUE } from '#workflows/names';
 import { sendReport } from '#workflows/reports';
 
@@ -15,12 +15,20 @@ import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { AgentQueues } from './agent-queues.js';
+import { readStages, type Silence } from './read-stages.js';
 import { readSteps } from './read-workflow.js';
-import { isOver, stateOf } from './step-state.js';
+import { agentOffline, hasLostJob, isOver, stateOf } from './step-state.js';
+import { WorkflowFollower } from './workflow-follower.js';
 import { WorkflowStarter } from './workflow-starter.js';
 
 const SWEEP_INTERVAL = 5 * SECOND;
 const BATCH_SIZE = 200;
+
+interface Reading {
+  readonly row: WorkflowRow;
+  readonly steps: string;
+  readonly state: WorkflowRow['state'];
+}
 
 /** Copies the state of each open workflow's jobs into the history. */
 @Injectable()
@@ -37,6 +45,7 @@ export class WorkflowTracker implements OnApplicationBootstrap {
     private readonly chores: Chores,
     private readonly queues: AgentQueues,
     private readonly starter: WorkflowStarter,
+    private readonly follower: WorkflowFollower,
     @InjectQueue(REPORT_QUEUE) private readonly reports: Queue,
   ) {
     reports.on('error', () => {});
@@ -44,6 +53,9 @@ export class WorkflowTracker implements OnApplicationBootstrap {
 
   onApplicationBootstrap(): void {
     this.chores.every(SWEEP_INTERVAL, 'check on workflows', () => this.sweep());
+    this.chores.every(SECOND, 'follow a failover', () =>
+      Promise.resolve(this.touch([...this.follower.held.keys()])),
+    );
   }
 
   /** Has these read again soon. */
@@ -95,21 +107,85 @@ export class WorkflowTracker implements OnApplicationBootstrap {
       .where('finishedAt', 'is', null)
       .where('agent', 'is not', null)
       .execute();
+    // Another API instance may have closed one.
+    for (const id of ids) if (!rows.some((row) => row.id === id)) this.follower.held.delete(id);
     await this.starter.enqueue(rows.filter(({ enqueued }) => !enqueued));
 
-    const readings = await mapConcurrently(rows, 16, async (row) => {
-      const steps = await readSteps(this.queues, row);
-      return { row, steps: JSON.stringify(steps), state: stateOf(row.graph, steps) };
-    });
-    await this.store(readings.filter(({ row, steps }) => steps !== JSON.stringify(row.steps)));
+    const silenceOf = await this.silences(rows);
+    const all = await mapConcurrently(rows, 16, (row) => this.read(row, silenceOf));
+    const readings = all.filter((reading) => reading !== undefined);
+    await this.store(
+      readings.filter(
+        ({ row, steps, state }) =>
+          steps !== JSON.stringify(row.steps) || (isOver(state) && row.outcome === null),
+      ),
+    );
 
     const ended = readings.filter(({ state }) => isOver(state)).map(({ row }) => row.id);
     if (ended.length > 0) await sendReport(this.reports, { kind: 'closing', workflows: ended });
   }
 
-  private async store(
-    readings: ReadonlyArray<{ row: WorkflowRow; steps: string; state: WorkflowRow['state'] }>,
-  ): Promise<void> {
+  /** Undefined when the row has been changed instead, and is to be read again. */
+  private async read(row: WorkflowRow, silenceOf: Silence): Promise<Reading | undefined> {
+    const steps = await (isStaged(row.graph)
+      ? readStages(this.queues, row, silenceOf)
+      : readSteps(this.queues, row));
+    if (hasLostJob(row.steps, steps) && (await this.enqueueAgain(row))) {
+      return void this.stale.add(row.id);
+    }
+
+    const verdict = await this.follower.judge({ ...row, steps });
+    if (verdict === 'moved') return void this.stale.add(row.id);
+    const state = verdict === 'held' ? 'running' : stateOf(row.graph, steps);
+    return { row, steps: JSON.stringify(steps), state };
+  }
+
+  /**
+   * A step that goes on while the queue loses its flow gets the same jobs back, and hands its result
+   * to those. A drill's copy is swept away meanwhile.
+   */
+  private async enqueueAgain(row: WorkflowRow): Promise<boolean> {
+    const hasBegun = row.steps.some(({ state }) => state !== 'queued');
+    if (!hasBegun || row.stop || row.kind === 'drill') return false;
+    if ((await this.queues.readStep(row, row.graph.at(-1)!, row.steps.at(-1)!)).exists) {
+      return false;
+    }
+
+    await this.database
+      .updateTable('workflows')
+      .set({ enqueued: false })
+      .where('id', '=', row.id)
+      .where('revision', '=', row.revision)
+      .execute();
+    return true;
+  }
+
+  /** Of the agents of staged workflows. */
+  private async silences(rows: readonly WorkflowRow[]): Promise<Silence> {
+    const since = this.silentSince();
+    const names = rows.flatMap(({ graph }) => graph.flatMap(({ stage }) => stage?.agent ?? []));
+    if (!since || names.length === 0) return () => undefined;
+
+    const heard = await this.database
+      .selectFrom('agents')
+      .select('name')
+      .where('name', 'in', names)
+      .where('lastSeenAt', '>', since)
+      .execute();
+    return (agent) =>
+      heard.some(({ name }) => name === agent)
+        ? undefined
+        : agentOffline(agent, this.foundation.settings.agentPatience);
+  }
+
+  /** An agent that has not been heard since then is given up on. Unset while it could not have been. */
+  private silentSince(): Date | undefined {
+    const since = Date.now() - this.foundation.settings.agentPatience;
+    const isListening = Date.now() - this.sweptAt <= SILENCE && since >= this.listeningSince;
+    return isListening ? new Date(since) : undefined;
+  }
+
+  private async store(readings: readonly Reading[]): Promise<void> {
     if (readings.length === 0) return;
     const { rows } = await sql<{ id: string }>`
       UPDATE pgmuster.workflows w
@@ -159,21 +235,16 @@ export class WorkflowTracker implements OnApplicationBootstrap {
     this.touch(quiet.map(({ id }) => id));
   }
 
-  /** Otherwise a host that is gone would hold up its cluster's schedules for ever. */
+  /** Otherwise a host that is gone would hold up its cluster's schedules for ever. A restore of several members gives up step by step. */
   private async giveUpOnSilentAgents(): Promise<void> {
-    const { agentPatience } = this.foundation.settings;
-    const since = new Date(Date.now() - agentPatience);
-    if (since.getTime() < this.listeningSince) return;
+    const since = this.silentSince();
+    if (!since) return;
 
-    const reason: ErrorReport = {
-      code: 'AGENT_OFFLINE',
-      message: `its agent has been silent for over ${formatDuration(agentPatience)}`,
-      facts: {},
-      hint: 'Bring the agent back, then retry the workflow.',
-    };
+    const reason = agentOffline(undefined, this.foundation.settings.agentPatience);
     await sql`
       UPDATE pgmuster.workflows w SET stop = ${JSON.stringify(reason)}
        WHERE finished_at IS NULL AND agent IS NOT NULL AND created_at < ${since} AND (stop IS NULL OR stop->>'code' = 'CANCELLED')
+         AND (kind <> 'restore' OR posting IS NULL)
          AND NOT EXISTS (SELECT FROM pgmuster.agents WHERE name = w.agent AND last_seen_at > ${since})`.execute(
       this.database,
     );

@@ -1,7 +1,7 @@
-import { ApiProperty } from '@nestjs/swagger';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { isUUID } from 'class-validator';
 
-import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/graphs';
+import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/workflows';
 
 import { Choice, Name, Satisfies, Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
@@ -28,6 +28,9 @@ export class StepDto {
 
   @ApiProperty({ type: [String], description: 'The steps that must end first.' })
   after!: readonly string[];
+
+  @ApiPropertyOptional({ description: 'Set in a workflow that runs on several agents.' })
+  agent?: string;
 
   @ApiProperty({ enum: WORKFLOW_STATES, description: 'A step after a failed one is cancelled.' })
   state!: WorkflowState;
@@ -102,10 +105,17 @@ export class WorkflowDto {
   @ApiProperty({ type: String, nullable: true })
   agent!: string | null;
 
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'Why it runs there, if that needs saying.',
+  })
+  agentReason!: string | null;
+
   @ApiProperty({ description: 'The name of a token, or "policy NAME".' })
   startedBy!: string;
 
-  @ApiProperty({ description: '1, and one more after each retry.' })
+  @ApiProperty({ description: '1, and one more after each retry, or move to another agent.' })
   run!: number;
 
   @ApiProperty({ description: 'It has been cancelled, and is still stopping.' })

@@ -10,6 +10,7 @@ import { AgentQueues, FLOW_PRODUCER } from './agent-queues.js';
 import { RequestsController } from './requests.controller.js';
 import { WorkflowControl } from './workflow-control.js';
 import { WorkflowEvents } from './workflow-events.js';
+import { WorkflowFollower } from './workflow-follower.js';
 import { WorkflowLogs } from './workflow-logs.js';
 import { WorkflowPlanner } from './workflow-planner.js';
 import { WorkflowStarter } from './workflow-starter.js';
@@ -17,7 +18,14 @@ import { WorkflowTracker } from './workflow-tracker.js';
 import { WorkflowsController } from './workflows.controller.js';
 import { WorkflowsService } from './workflows.service.js';
 
-const SHARED = [AgentQueues, WorkflowLogs, WorkflowPlanner, WorkflowStarter, WorkflowTracker];
+const SHARED = [
+  AgentQueues,
+  WorkflowLogs,
+  WorkflowPlanner,
+  WorkflowStarter,
+  WorkflowTracker,
+  WorkflowsService,
+];
 
 @Module({
   imports: [
@@ -29,7 +37,7 @@ const SHARED = [AgentQueues, WorkflowLogs, WorkflowPlanner, WorkflowStarter, Wor
     BullModule.registerFlowProducer({ name: FLOW_PRODUCER, forceDisconnectOnShutdown: false }),
   ],
   controllers: [WorkflowsController, RequestsController],
-  providers: [...SHARED, WorkflowControl, WorkflowEvents, WorkflowsService],
+  providers: [...SHARED, WorkflowControl, WorkflowEvents, WorkflowFollower],
   exports: SHARED,
 })
 export class WorkflowsModule {}

@@ -56,7 +56,9 @@ export class WorkflowsService implements OnApplicationBootstrap {
     let select = this.database.selectFrom('workflows').selectAll();
     if (Object.keys(scope).length > 0) select = select.where(hasLabels('labels', scope));
     if (cluster !== undefined) select = select.where('cluster', '=', cluster);
-    if (kind !== undefined) select = select.where('kind', '=', kind);
+    // A look at events is a read, and would crowd out the work.
+    select =
+      kind === undefined ? select.where('kind', '<>', 'events') : select.where('kind', '=', kind);
     if (state !== undefined) select = select.where('state', '=', state);
     if (parent !== undefined) {
       select = select.where(
@@ -106,6 +108,11 @@ export class WorkflowsService implements OnApplicationBootstrap {
 
   /** A cluster's last drill stays, since its health rests on that. */
   private async trim(): Promise<void> {
+    await this.database
+      .deleteFrom('workflows')
+      .where('kind', '=', 'events')
+      .where('finishedAt', '<', new Date(Date.now() - HOUR))
+      .execute();
     await sql`
       DELETE FROM pgmuster.workflows w
        WHERE finished_at < ${new Date(Date.now() - this.foundation.settings.history)} AND parent_id IS NULL
@@ -139,6 +146,7 @@ function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): Wo
     kind,
     cluster,
     agent,
+    agentReason: row.posting?.reason ?? null,
     state,
     cancelling: row.stop?.code === 'CANCELLED' && finishedAt === null,
     startedBy,

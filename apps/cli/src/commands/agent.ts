@@ -2,7 +2,7 @@ import { runAgent } from '#agent/main';
 import { shutdownSignal } from '#common/shutdown';
 
 import { usageError } from '../arguments.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export function run({ options }: CommandCall): Promise<void> {
   if (options.config === undefined) {

@@ -7,7 +7,7 @@ import { Spool } from '#engine/wal/spool';
 
 import { usageError } from '../arguments.js';
 import { Invocation, WAL_KEYS, commandLine } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<number> {
   const [name, path] = call.operands;
@@ -16,7 +16,10 @@ export async function run(call: CommandCall): Promise<number> {
   }
   if (call.options.check) throw usageError('archive-get has no dry run');
 
-  const invocation = await Invocation.resolve(call.options, call.terminal, WAL_KEYS);
+  const invocation = await Invocation.resolve(call.options, call.terminal, {
+    only: WAL_KEYS,
+    waits: true,
+  });
   await using op = await invocation.open();
   const spool = Spool.beside(path);
 
@@ -27,7 +30,8 @@ export async function run(call: CommandCall): Promise<number> {
 
   // The launcher turns this code into 1, and every other failure into 126.
   const { expect: expected, arclogPath } = call.options;
-  if (!(await fetchWalFile(op, { name, path, expected, needsArchive: arclogPath !== undefined }))) {
+  const needsArchive = arclogPath !== undefined && !op.repository.isPast;
+  if (!(await fetchWalFile(op, { name, path, expected, needsArchive }))) {
     return Number(process.env.PGMUSTER_ABSENT ?? 1);
   }
 
@@ -36,7 +40,7 @@ export async function run(call: CommandCall): Promise<number> {
   return 0;
 }
 
-/** It is this same command once more, in the background. */
+/** Runs archive-get once more, in the background, to fetch the segments that follow `name`. */
 async function startPrefetcher(op: Operation, spool: Spool, name: string): Promise<void> {
   if (!(await needsPrefetcher(op, spool, name))) return;
 

@@ -4,7 +4,7 @@ import { Spool } from '#engine/wal/spool';
 
 import { usageError } from '../arguments.js';
 import { Invocation, WAL_KEYS, commandLine } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const [path] = call.operands;
@@ -18,7 +18,7 @@ export async function run(call: CommandCall): Promise<void> {
       ?.setLastError(message)
       .catch(() => {});
   try {
-    const invocation = await Invocation.resolve(call.options, call.terminal, WAL_KEYS);
+    const invocation = await Invocation.resolve(call.options, call.terminal, { only: WAL_KEYS });
     await using op = await invocation.open();
     await pushWalFile(op, {
       path,

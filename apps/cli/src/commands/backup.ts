@@ -4,25 +4,29 @@ import { hasCode } from '#common/errors';
 import { preflightBackup, takeBackup } from '#engine/backup/backup';
 import type { BackupSettings } from '#engine/backup/backup-settings';
 import type { BackupIntent } from '#engine/backup/preflight';
-import { applyKeepLimits, type KeepResult } from '#engine/prune/keep-limits';
+import { applyKeepLimits, type KeepResult } from '#engine/retention/keep-limits';
 import {
   backupSettingsOf,
   keepLimitsOf,
   requireWalRoute,
   required,
-} from '#pg-rman/engine-settings';
+} from '#settings/engine-settings';
 
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { backupIni } from '../show-layout.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
   const { options, terminal } = invocation;
   const limits = keepLimitsOf(options);
   const mode = required(options, 'backupMode');
   await requireWalRoute(options);
-  const settings = await backupSettingsOf(options, await invocation.connection());
+  const settings = await backupSettingsOf(
+    options,
+    await invocation.connection(),
+    invocation.patience,
+  );
   await using op = await invocation.open();
 
   if (options.check) {

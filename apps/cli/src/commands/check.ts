@@ -1,10 +1,10 @@
-import { PgmusterError } from '#common/errors';
-import { checkSetUp, type Finding } from '#engine/check/check';
-import { backupSettingsOf, keepLimitsOf } from '#pg-rman/engine-settings';
+import { checkSetUp } from '#engine/check/check';
+import { backupSettingsOf, keepLimitsOf, patroniAccessOf } from '#settings/engine-settings';
 
 import { usageError } from '../arguments.js';
+import { assertNoneFailed, describeFinding } from '../findings.js';
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   if (call.options.check) {
@@ -20,19 +20,7 @@ export async function run(call: CommandCall): Promise<void> {
   const settings = await backupSettingsOf(options, await invocation.connection());
   await using op = await invocation.open();
 
-  const findings = await checkSetUp(op, settings);
-  terminal.result(findings, () => findings.map(describe).join('\n'));
-
-  const failed = findings.find(({ status }) => status === 'failed');
-  if (failed) {
-    throw new PgmusterError(failed.code!, `${failed.name}: ${failed.message}`, {
-      facts: failed.facts,
-      hint: failed.fix!,
-    });
-  }
-}
-
-function describe({ status, name, message, fix }: Finding): string {
-  const line = `${status.padEnd(9)}${name.padEnd(16)}${message}`;
-  return fix === undefined ? line : `${line}\n${'fix: '.padStart(25)}${fix}`;
+  const findings = await checkSetUp(op, settings, patroniAccessOf(options), options.slot);
+  terminal.result(findings, () => findings.map(describeFinding).join('\n'));
+  assertNoneFailed(findings);
 }

@@ -4,19 +4,19 @@ import { nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { combine, planCombine } from '#engine/combine/combine';
 import { planPlainDirectory, writePlainDirectory } from '#engine/combine/plain-directory';
-import { summarizePlan } from '#engine/restore/plan-summary';
-import { longName } from '#pg-rman/settings';
+import { summarizePlan } from '#engine/restore/plan/plan-summary';
+import { longName } from '#settings/lookup';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import { describeRestore } from '../plan-layout.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { parseSelection, type Selection } from '../selection.js';
 
 const FOR_OUTPUT = ['tablespaceMapping', 'manifestChecksums', 'noManifest', 'noSync'] as const;
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
   const { options, terminal } = invocation;
   const select = parseSelection(call.operands)?.includes;
   if (options.output !== undefined) return writeOut(invocation, resolve(options.output), select);

@@ -1,10 +1,10 @@
 import { join, resolve } from 'node:path';
 
-import { CONTROL_FILE, readControlBytes } from '#postgres/control-file';
-import { describeControlFile } from '#postgres/control-report';
+import { CONTROL_FILE, readControlBytes } from '#postgres/cluster/control-file';
+import { describeControlFile } from '#postgres/cluster/control-report';
 
 import { usageError } from '../arguments.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 /** pg_controldata's column. */
 const LABEL_WIDTH = 38;

@@ -1,16 +1,16 @@
 import { nameOf } from '#catalog/backup-record';
 import { summarizeDecision } from '#catalog/backup-summary';
-import { expireWal } from '#engine/removal/expire-wal';
-import { previewRemoval, removeBackups } from '#engine/removal/remove-backups';
+import { expireWal } from '#engine/retention/expire-wal';
+import { previewRemoval, removeBackups } from '#engine/retention/remove-backups';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import { describeDecision } from '../plan-layout.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { parseSelection } from '../selection.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
   const { options, terminal } = invocation;
   const selection = parseSelection(call.operands);
   if (!selection) {

@@ -1,32 +1,27 @@
 import { existsSync } from 'node:fs';
-import { hostname, tmpdir } from 'node:os';
 
 import { parseTarget } from '#catalog/target-fields';
-import { resolveLinks } from '#common/files';
 import { drill, planDrill } from '#engine/drill/drill';
-import {
-  clearAbandonedDrills,
-  drillDirectory,
-  isDeadProcess,
-  processAsOwner,
-} from '#engine/drill/scratch';
 
 import { Invocation } from '../invocation.js';
 import { describeDrill, describeRestore } from '../plan-layout.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
+import { scratchDirectory } from '../scratch.js';
 import { startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, {
+    decisive: 'target',
+    waits: true,
+  });
   const { options, terminal } = invocation;
   const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
   await using op = await invocation.open({ maxRate: call.options.maxRate });
 
-  const scratch = await resolveLinks(options.scratch ?? tmpdir());
   const debianBin = `/usr/lib/postgresql/${op.repository.cluster.majorVersion}/bin`;
   const { username = process.env.PGUSER, dbname } = options;
   const site = {
-    pgdata: drillDirectory(scratch, processAsOwner(hostname())),
+    pgdata: await scratchDirectory(options, terminal.log),
     pgBin: options.pgBin ?? (existsSync(`${debianBin}/pg_ctl`) ? debianBin : undefined),
     login: { username, dbname },
     checks: (options.checkSql ?? []).map((sql) => ({ name: sql, sql })),
@@ -39,11 +34,6 @@ export async function run(call: CommandCall): Promise<void> {
     return terminal.result(plan, () => describeRestore(plan));
   }
 
-  for (const path of await clearAbandonedDrills(scratch, (owner) =>
-    isDeadProcess(owner, hostname()),
-  )) {
-    terminal.log('notice', `removed the abandoned drill "${path}"`);
-  }
   const result = await drill(op, site, goal);
   terminal.result(result, () => describeDrill(result));
 }

@@ -1,15 +1,18 @@
 import { summarizeDecision } from '#catalog/backup-summary';
 import { hasLimit } from '#catalog/retention-policy';
-import { applyRetention, previewRetention } from '#engine/removal/retention';
-import { retentionOf } from '#pg-rman/engine-settings';
+import { applyRetention, previewRetention } from '#engine/retention/retention';
+import { retentionOf } from '#settings/engine-settings';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import { describeDecision } from '../plan-layout.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, {
+    decisive: 'limit',
+    waits: true,
+  });
   const { options, terminal } = invocation;
   const policy = retentionOf(options);
   if (!hasLimit(policy)) {

@@ -4,7 +4,7 @@ import { extractServerLogs } from '#engine/logs/extract-logs';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { parseSelection } from '../selection.js';
 
 export async function run(call: CommandCall): Promise<void> {
@@ -17,7 +17,7 @@ export async function run(call: CommandCall): Promise<void> {
     );
   }
 
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
   await using op = await invocation.open();
 
   const names = await extractServerLogs(

@@ -2,13 +2,19 @@ import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import type { TargetFields } from '#catalog/target-fields';
+import { didYouMean } from '#common/nearest';
 import { parseSelector } from '#common/selector';
 import { parseTimeSpan } from '#common/time';
-import { required } from '#pg-rman/engine-settings';
-import { longName } from '#pg-rman/settings';
-import { formatTimestamp } from '#postgres/timestamp';
+import { COMMANDS, COMMAND_NAMES, isCommand, type FleetCommandName } from '#settings/commands';
+import { required } from '#settings/engine-settings';
+import { fieldsOf } from '#settings/lookup';
+import { OPTIONS, type Options } from '#settings/table';
+import { formatTimestamp } from '#postgres/wal/timestamp';
+import { WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { usageError } from '../arguments.js';
+import { copies, listEvents } from '../fleet/accidents.js';
+import { invite, listAgents } from '../fleet/agents.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { operand, type FleetCall } from '../fleet/call.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
@@ -20,76 +26,67 @@ import {
   workflowsTable,
 } from '../fleet/layout.js';
 import { tokens } from '../fleet/tokens.js';
-import type { Options } from '../options.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { targetFieldsOf } from '../target.js';
 
-interface Verb {
-  /** The options that it heeds. Any other is refused, since the caller may rely on it. */
-  readonly takes: RegExp;
-  run(call: FleetCall): Promise<void>;
-}
+type Verb = (call: FleetCall) => Promise<void>;
 
-const COMMON = /^(url|tokenFile|json|quiet|verbose|debug|progress)$/;
-
-const VERBS: Readonly<Record<string, Verb>> = {
-  status: { takes: /^selector$/, run: status },
-  apply: { takes: /^(prune|check|dryRun)$/, run: apply },
-  backup: {
-    takes:
-      /^(backupMode|selector|all|fullBackupOnError|smoothCheckpoint|rescan|withServerlog|detach)$/,
-    run: backUp,
-  },
-  restore: {
-    takes:
-      /^(recoveryTarget.*|fromBackup|agent|pgdata|tablespaceMapping|start|delta|hardCopy|standby|trustDestination|confirm|check|dryRun|detach)$/,
-    run: restore,
-  },
-  drill: {
-    takes: /^(recoveryTarget.*|fromBackup|agent|detach)$/,
-    run: (call) => post(call, `clusters/${operand(call, 'CLUSTER')}/drills`, goalOf(call.options)),
-  },
-  validate: {
-    takes: /^detach$/,
-    run: (call) => post(call, `clusters/${operand(call, 'CLUSTER')}/validations`),
-  },
-  combine: {
-    takes: /^detach$/,
-    run: (call) => post(call, `clusters/${operand(call, 'CLUSTER')}/combines`),
-  },
-  workflows: { takes: /^$/, run: listWorkflows },
-  watch: { takes: /^$/, run: (call) => follow(call, operand(call, 'ID')) },
-  cancel: { takes: /^$/, run: cancel },
-  retry: {
-    takes: /^(confirm|detach)$/,
-    run: (call) =>
-      post(call, `workflows/${operand(call, 'ID')}/retry`, { confirm: call.options.confirm }),
-  },
-  'server-key': { takes: /^$/, run: serverKey },
-  tokens: { takes: /^(role|selector)$/, run: tokens },
+/** A command that is not here starts its workflow on one cluster, with its options as the request. */
+const VERBS: Partial<Record<FleetCommandName, Verb>> = {
+  'fleet status': status,
+  'fleet apply': apply,
+  'fleet backup': backUp,
+  'fleet events': listEvents,
+  'fleet copies': copies,
+  'fleet workflows': listWorkflows,
+  'fleet watch': (call) => follow(call, operand(call, 'ID')),
+  'fleet cancel': cancel,
+  'fleet retry': (call) =>
+    post(call, `workflows/${operand(call, 'ID')}/retry`, { confirm: call.options.confirm }),
+  'fleet invite': invite,
+  'fleet agents': listAgents,
+  'fleet server-key': serverKey,
+  'fleet tokens': tokens,
 };
 
 export async function run({
-  operands: [name = '', ...operands],
+  operands: [verb = '', ...operands],
   options,
   terminal,
 }: CommandCall): Promise<void> {
-  const verb = Object.hasOwn(VERBS, name) ? VERBS[name] : undefined;
-  if (!verb) {
+  const name = `fleet ${verb}`;
+  if (!isCommand(name)) {
+    const verbs = COMMAND_NAMES.flatMap((other) => /^fleet (.*)/.exec(other)?.[1] ?? []);
     throw usageError(
-      `there is no fleet command "${name}"`,
-      `They are ${Object.keys(VERBS).join(', ')}.`,
+      `there is no fleet command "${verb}"`,
+      `${didYouMean(verb, verbs)}They are ${verbs.join(', ')}.`,
     );
   }
-
-  const stray = Object.keys(options).find(
-    (option) => !COMMON.test(option) && !verb.takes.test(option),
-  );
-  if (stray) throw usageError(`fleet ${name} does not take --${longName(stray)}`);
-  if (operands.length > 1 && name !== 'tokens') {
-    throw usageError(`too many arguments for fleet ${name}: "${operands[1]}"`);
+  if (operands.length > 1 && verb !== 'tokens' && verb !== 'copies') {
+    throw usageError(`too many arguments for ${name}: "${operands[1]}"`);
   }
-  await verb.run({ operands, options, terminal, api: await ApiClient.of(options, process.env) });
+
+  const call = { operands, options, terminal, api: await ApiClient.of(options, process.env) };
+  const own = VERBS[name as FleetCommandName];
+  await (own ? own(call) : startWorkflow(call, COMMANDS[name].workflow as DeclaredKind));
+}
+
+function startWorkflow(call: FleetCall, kind: DeclaredKind): Promise<void> {
+  return post(
+    call,
+    `clusters/${operand(call, 'CLUSTER')}/${WORKFLOWS[kind].route}`,
+    requestOf(kind, call.options),
+  );
+}
+
+function requestOf(kind: DeclaredKind, options: Options): object {
+  const fields = Object.fromEntries(
+    fieldsOf(kind).map(({ field, option }) => [field, options[option.name]]),
+  );
+  const takesTarget = (OPTIONS.recoveryTargetTime.api.workflows as readonly string[]).includes(
+    kind,
+  );
+  return takesTarget ? { ...fields, target: targetOf(options) } : fields;
 }
 
 async function status(call: FleetCall): Promise<void> {
@@ -114,62 +111,24 @@ async function apply({ api, operands: [path], options, terminal }: FleetCall): P
 }
 
 function backUp(call: FleetCall): Promise<void> {
-  const { selector, all, fullBackupOnError, smoothCheckpoint, rescan, withServerlog } =
-    call.options;
-  const body = {
-    mode: required(call.options, 'backupMode'),
-    fullBackupOnError,
-    smoothCheckpoint,
-    rescan,
-    withServerlog,
-  };
+  const { selector, all } = call.options;
+  required(call.options, 'backupMode');
   if ([call.operands[0], selector, all].filter((given) => given !== undefined).length !== 1) {
     throw usageError('fleet backup needs one of a CLUSTER, --selector and --all');
   }
-  if (call.operands.length > 0) {
-    return post(call, `clusters/${operand(call, 'CLUSTER')}/backups`, body);
-  }
+  if (call.operands.length > 0) return startWorkflow(call, 'backup');
   return post(call, 'fleet/backups', {
-    ...body,
+    ...requestOf('backup', call.options),
     selector: selector === undefined ? {} : parseSelector(selector),
   });
 }
 
-function restore(call: FleetCall): Promise<void> {
-  const {
-    pgdata,
-    tablespaceMapping,
-    start,
-    delta,
-    hardCopy,
-    standby,
-    trustDestination,
-    confirm,
-    check: dryRun,
-  } = call.options;
-  const how = {
-    pgdata,
-    tablespaceMapping,
-    start,
-    delta,
-    hardCopy,
-    standby,
-    trustDestination,
-    confirm,
-    dryRun,
-  };
-  return post(call, `clusters/${operand(call, 'CLUSTER')}/restores`, {
-    ...goalOf(call.options),
-    ...how,
-  });
-}
-
 /** A time without an offset is this host's, and not the agent's. */
-function goalOf(options: Options): { target: TargetFields; backupId?: string; agent?: string } {
+function targetOf(options: Options): TargetFields {
   const fields = targetFieldsOf(options);
   const time =
     fields.time === undefined ? undefined : formatTimestamp(parseTimeSpan(fields.time).startMicros);
-  return { target: { ...fields, time }, backupId: options.fromBackup, agent: options.agent };
+  return { ...fields, time };
 }
 
 async function listWorkflows({ api, operands: [cluster], terminal }: FleetCall): Promise<void> {

@@ -3,20 +3,16 @@ import { resolve } from 'node:path';
 
 import { summarize } from '#catalog/backup-summary';
 import { PgmusterError } from '#common/errors';
-import { required } from '#pg-rman/engine-settings';
-import { importCatalog } from '#pg-rman/import/import-catalog';
-import { isFinished, planImport, type ImportStep } from '#pg-rman/import/import-plan';
-import { readOldCatalog } from '#pg-rman/import/old-catalog';
-import {
-  assertApart,
-  findControlFile,
-  prepareRepository,
-} from '#pg-rman/import/prepare-repository';
-import { withEnvironment } from '#pg-rman/settings';
+import { required } from '#settings/engine-settings';
+import { importCatalog } from '#pg-rman/import-catalog';
+import { isFinished, planImport, type ImportStep } from '#pg-rman/import-plan';
+import { readOldCatalog } from '#pg-rman/old-catalog';
+import { assertApart, findControlFile, prepareRepository } from '#pg-rman/prepare-repository';
+import { withEnvironment } from '#settings/lookup';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const { terminal } = call;
@@ -55,7 +51,7 @@ export async function run(call: CommandCall): Promise<void> {
     backupPath,
     encrypt: call.options.encrypt,
   });
-  const invocation = await Invocation.resolve(call.options, terminal);
+  const invocation = await Invocation.resolve(call.options, terminal, { waits: true });
   const { compressData: compress = true, pgdata } = invocation.options;
   await using op = await invocation.open();
   // The scratch copy is not encrypted.

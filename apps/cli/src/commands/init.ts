@@ -1,15 +1,18 @@
 import { initRepository } from '#engine/init/init';
-import { quoteCommand, secretVariables, serverCommand } from '#engine/wal/server-command';
-import { discoverPaths } from '#pg-rman/discover-paths';
-import { required } from '#pg-rman/engine-settings';
-import { INI_NAME, formatIni } from '#pg-rman/ini';
-import { confLine } from '#postgres/conf-file';
-import { readControlFile } from '#postgres/control-file';
-import { passphraseForNew } from '#repository/passphrase';
+import { pushSettings, secretVariables } from '#engine/wal/server-command';
+import { editConfig, isRunByPatroni } from '#patroni/layout';
+import { INI_NAME } from '#repository/layout';
+import { hintAtVersions } from '#repository/lost-repository';
+import { discoverPaths } from '#settings/discover-paths';
+import { required } from '#settings/engine-settings';
+import { formatIni } from '#settings/ini';
+import { confLine } from '#postgres/conf/conf-file';
+import { readControlFile } from '#postgres/cluster/control-file';
+import { passphraseForNew } from '#repository/crypto/passphrase';
 import { locationAt } from '#storage/open-store';
 
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const { options, terminal, backupPath } = await Invocation.resolve(call.options, call.terminal);
@@ -26,9 +29,19 @@ export async function run(call: CommandCall): Promise<void> {
   if (options.check) {
     terminal.log('info', `would make a repository in "${backupPath}"`);
   } else {
-    const { store } = await initRepository(backupPath, pgdata, passphrase);
+    const { store } = await initRepository(backupPath, pgdata, passphrase, options.lockDays);
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));
     terminal.log('info', `made a repository in "${backupPath}"`);
+    if (options.lockDays !== undefined) {
+      terminal.log(
+        'notice',
+        `all that a backup needs will be locked for ${options.lockDays} day(s) after it, and nobody can lift that`,
+      );
+    }
+    const past = await hintAtVersions(store);
+    if (past) {
+      terminal.log('warning', `the bucket has versions of an earlier repository here.${past}`);
+    }
     if (passphrase !== undefined) {
       terminal.log(
         'notice',
@@ -54,8 +67,8 @@ export async function run(call: CommandCall): Promise<void> {
     );
   }
 
-  const push = quoteCommand(serverCommand('archive-push', access));
-  const settings = ['archive_mode = on', confLine('archive_command', `${push} %p`)];
+  const push = pushSettings(access);
+  const settings = ['archive_mode = on', confLine('archive_command', push.archive_command)];
   const advice =
     paths.arclogPath === undefined
       ? 'ARCLOG_PATH is not set, so the server must push its WAL'
@@ -64,6 +77,13 @@ export async function run(call: CommandCall): Promise<void> {
     paths.arclogPath === undefined ? 'warning' : 'info',
     `${advice}: put these lines in postgresql.conf, restart it, and run "pgmuster check"`,
   );
+
+  if (await isRunByPatroni(pgdata)) {
+    terminal.log(
+      'notice',
+      `Patroni rewrites postgresql.conf, so set them with: ${editConfig(push)}`,
+    );
+  }
 
   const result = { backupPath, systemIdentifier: String(systemIdentifier), ...paths, settings };
   terminal.result(result, () =>

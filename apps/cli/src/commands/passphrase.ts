@@ -1,7 +1,7 @@
-import { nextPassphrase, readPassphrase } from '#repository/passphrase';
+import { nextPassphrase, readPassphrase } from '#repository/crypto/passphrase';
 
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);

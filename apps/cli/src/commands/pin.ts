@@ -2,11 +2,11 @@ import { nameOf, type BackupRecord } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { describePin } from '#catalog/pin';
 import { parseTimeSpan } from '#common/time';
-import { setPin } from '#engine/removal/pins';
+import { setPin } from '#engine/retention/pins';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { findBackup } from '../selection.js';
 
 export async function pin(call: CommandCall): Promise<void> {

@@ -1,9 +1,9 @@
 import { nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
-import { purgeBackups } from '#engine/removal/remove-backups';
+import { purgeBackups } from '#engine/retention/remove-backups';
 
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const invocation = await Invocation.resolve(call.options, call.terminal);

@@ -1,54 +1,112 @@
 import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain } from '#common/errors';
-import { planRestore } from '#engine/restore/plan';
-import { summarizePlan } from '#engine/restore/plan-summary';
-import { restore } from '#engine/restore/restore';
-import { required, restoreSettingsOf } from '#pg-rman/engine-settings';
+import { freePort } from '#common/ports';
+import { summarizePlan } from '#engine/restore/plan/plan-summary';
+import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
+import type { RestoreRequest } from '#engine/restore/restore-request';
+import { required, restoreSettingsOf } from '#settings/engine-settings';
 
+import { longName } from '#settings/lookup';
+import type { Options } from '#settings/table';
+import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
-import { describeRestore } from '../plan-layout.js';
-import type { CommandCall } from '../run.js';
+import { describeRestore, describeServer } from '../plan-layout.js';
+import { programsFor } from '../programs.js';
+import type { CommandCall } from '../call.js';
 import { startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  if (call.options.onlyDatabase) assertFitsOnlyDatabase(call.options);
+  if (call.options.undo) return (await import('./undo.js')).run(call);
+  if (call.options.copy && call.options.pgdata === undefined) {
+    throw usageError('--copy needs a directory of its own', 'Give a new or empty one with -D.');
+  }
+
+  const invocation = await Invocation.resolve(call.options, call.terminal, {
+    decisive: 'target',
+    waits: true,
+  });
   const { options, terminal } = invocation;
   const pgdata = await destinationOf(invocation);
   const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
   // A limit that was set for the nightly backup must not slow a restore down unasked.
   await using op = await invocation.open({ maxRate: call.options.maxRate });
 
-  const request = {
+  const { majorVersion } = op.repository.cluster;
+  const isNeeded =
+    options.start || (options.onlyDatabase && !options.check) || options.pgBin !== undefined;
+  const request: RestoreRequest = {
     pgdata,
     target,
-    ...restoreSettingsOf(options, options.standby),
-    delta: options.delta,
-    trustDestination: options.trustDestination,
-    tablespaceMappings: options.tablespaceMapping,
+    ...restoreSettingsOf(options),
+    // The cluster's settings directory is not a copy's.
+    ...(options.copy && { pgconfPath: undefined, copyPort: await freePort() }),
+    pgBin: isNeeded ? await programsFor(pgdata, options.pgBin, majorVersion) : undefined,
     backupId: await startingBackup(op, options),
   };
 
+  if (options.onlyDatabase) {
+    return await (await import('./only-database.js')).run(op, request, invocation);
+  }
+
   if (options.check) {
-    const plan = summarizePlan(await planRestore(op, request));
+    const plan = summarizePlan(await rehearseRestore(op, request, { isDry: true }));
     for (const warning of plan.warnings) terminal.log('warning', warning);
     terminal.result(plan, () => describeRestore(plan));
     return;
   }
 
+  // Asked before the cluster is replaced, in case it means a prompt.
+  const connection = options.start ? await invocation.connection() : undefined;
   const plan = summarizePlan(await restore(op, request));
-  terminal.result(plan, () => (options.verbose ? describeRestore(plan) : ''));
-  terminal.log(
-    'info',
-    `restore complete: start the server on "${pgdata}" to replay ${plan.wal.segments} WAL segment(s)`,
-  );
-  if (target.point.kind !== 'end' && (target.action ?? 'pause') === 'pause') {
+  const text = (): string => (options.verbose ? describeRestore(plan) : '');
+
+  if (connection) {
+    const { actionOf, startAndRecover } = await import('#engine/restore/recovery/await-recovery');
+    await using _hold = await holdChain(op, plan.chain);
+    terminal.log('info', `starting the server, to replay ${plan.wal.segments} WAL segment(s)`);
+    const server = await startAndRecover(op, {
+      server: { pgdata, pgBin: request.pgBin },
+      connection: { ...connection, port: undefined },
+      action: actionOf(request),
+    });
+    terminal.result({ ...plan, server }, text);
+    terminal.log('info', describeServer(server));
+    if (server.state === 'paused') terminal.log('notice', `if the data is right, ${RESUME}`);
+    if (server.state === 'promoted') return;
+  } else {
+    terminal.result(plan, text);
+    terminal.log(
+      'info',
+      `restore complete: start the server on "${pgdata}" to replay ${plan.wal.segments} WAL segment(s)`,
+    );
+    if (plan.port !== undefined) terminal.log('info', `the copy will listen on port ${plan.port}`);
+    if (target.point.kind !== 'end' && (target.action ?? 'pause') === 'pause') {
+      terminal.log('notice', `it will pause, read-only, at the target; ${RESUME}`);
+    }
+  }
+  if (plan.wayBack?.possible) {
     terminal.log(
       'notice',
-      'it will pause, read-only, at the target; "SELECT pg_wal_replay_resume()" then opens it',
+      '"pgmuster restore --undo" puts the old cluster back, until the next validated backup',
     );
   }
 }
+
+function assertFitsOnlyDatabase(options: Options): void {
+  const pauses = (options.recoveryTargetAction ?? 'promote') !== 'promote';
+  const misfit = (['undo', 'standby', 'delta', 'tablespaceMapping'] as const).find(
+    (name) => options[name],
+  );
+  if (!misfit && !pauses) return;
+  throw usageError(
+    `--only-database does not go with --${longName(misfit ?? 'recoveryTargetAction')}`,
+    'It makes a new cluster in an empty directory, with its tablespaces inside, and opens it at the target.',
+  );
+}
+
+const RESUME = '"SELECT pg_wal_replay_resume()" then opens it';
 
 /** Whoever has only the repository may not know where the cluster lay. */
 async function destinationOf(invocation: Invocation): Promise<string> {

@@ -2,11 +2,12 @@ import { holdsData, nameOf, ownTimes } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { describeDamage } from '#catalog/page-damage';
 import { describeGap } from '#catalog/windows';
-import { recoverableWindows } from '#engine/wal/coverage';
+import { describeKept, findKeptClusters } from '#engine/restore/destination/find-kept';
+import { recoverableWindows } from '#engine/history/coverage';
 
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { parseSelection } from '../selection.js';
 import { backupIni, briefTable, detailTable, windowsTable } from '../show-layout.js';
 
@@ -42,6 +43,11 @@ export async function run(call: CommandCall): Promise<void> {
         `timeline ${timeline} has a gap at ${describeGap(gap)}; see "show windows"`,
       );
     }
+  }
+
+  for (const kept of selection ? [] : await findKeptClusters(catalog, options.pgdata)) {
+    const { message, fix } = describeKept(kept);
+    terminal.log('notice', `${message}. ${fix}`);
   }
 
   if (selection?.single) {

@@ -1,24 +1,28 @@
-import { nameOf } from '#catalog/backup-record';
+import { type BackupRecord, nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
-import { settleInterrupted } from '#engine/removal/leftovers';
+import { mendFromMirrors } from '#engine/mirror/mend';
+import type { Operation } from '#engine/operation';
+import { settleInterrupted } from '#engine/retention/leftovers';
+import { releaseBackedUp } from '#engine/restore/destination/kept-cluster';
 import {
   assertAllReadable,
   awaitsValidation,
   corruptBackups,
   validateBackups,
+  type ValidationRequest,
 } from '#engine/validate/validate';
-import { validateWal } from '#engine/validate/validate-wal';
+import { readWal, reportWal, validateWal } from '#engine/validate/validate-wal';
 
 import { Invocation } from '../invocation.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import { parseSelection } from '../selection.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
   const { options, terminal } = invocation;
   const select = parseSelection(call.operands)?.includes ?? (() => true);
   const recheck = options.recheck ?? false;
-  await using op = await invocation.open();
+  await using op = await invocation.open({ spares: [] });
 
   if (options.check) {
     const { backups } = await op.repository.records.load();
@@ -30,8 +34,27 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (recheck) op.pool.warmUp();
-  await settleInterrupted(op);
-  const judged = await validateBackups(op, { select, recheck });
+  if (recheck) op.repository.distrustSummaries();
+  if (!op.repository.isPast) await settleInterrupted(op);
+
+  const request = { select, recheck, withWal: call.operands.length === 0 };
+  let outcome = await validate(op, request);
+  if ((await mendFromMirrors(op, invocation.mirrors)).length > 0) {
+    const corrupt = (await op.repository.records.load()).backups.filter(
+      ({ status }) => status === 'CORRUPT',
+    );
+    const again = await validate(op, {
+      ...request,
+      recheck: true,
+      select: ({ id }) => corrupt.some((one) => one.id === id),
+    });
+    const judged = new Map(
+      [...outcome.judged, ...again.judged].map((backup) => [backup.id, backup]),
+    );
+    outcome = { ...again, judged: [...judged.values()] };
+  }
+
+  const { judged, wal } = outcome;
   terminal.result(judged.map(summarize));
   if (judged.length === 0) {
     terminal.log(
@@ -42,10 +65,38 @@ export async function run(call: CommandCall): Promise<void> {
     );
   }
 
+  if (!op.repository.isPast) {
+    await releaseBackedUp(await op.repository.records.recent(), options.pgdata, op.log);
+  }
   const corrupt = judged.filter(({ status }) => status === 'CORRUPT');
-  // With a DATE only those backups are asked about.
-  const [wal] = await Promise.allSettled([call.operands.length === 0 && validateWal(op, recheck)]);
   if (corrupt.length > 0) throw corruptBackups(corrupt);
   if (wal.status === 'rejected') throw wal.reason;
-  if (recheck && call.operands.length === 0) assertAllReadable(await op.repository.records.load());
+  if (recheck && request.withWal) assertAllReadable(await op.repository.records.recent());
+}
+
+/** Reads the backups and the WAL side by side. With a DATE only those backups are asked about. */
+async function validate(
+  op: Operation,
+  {
+    select,
+    recheck,
+    withWal,
+  }: Pick<ValidationRequest, 'select' | 'recheck'> & { withWal: boolean },
+): Promise<{ judged: BackupRecord[]; wal: PromiseSettledResult<unknown> }> {
+  const before = await op.repository.records.recent();
+  const reading = withWal ? readWal(op, recheck) : undefined;
+  const [backups] = await Promise.allSettled([
+    validateBackups(op, { select, recheck, wal: reading, isLoaded: true }),
+    reading,
+  ]);
+  if (backups.status === 'rejected') throw backups.reason;
+
+  // The windows, and so the WAL that counts, depend on which backups are corrupt.
+  const haveMoved = backups.value.some(
+    ({ id, status }) => (status === 'CORRUPT') !== (before.get(id)?.status === 'CORRUPT'),
+  );
+  const [wal] = await Promise.allSettled([
+    reading?.then((read) => (haveMoved ? validateWal(op, recheck) : reportWal(op, read))),
+  ]);
+  return { judged: backups.value, wal };
 }

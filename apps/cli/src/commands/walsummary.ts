@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { open } from 'node:fs/promises';
 
 import { MIB } from '#common/units';
-import { parseWalSummary, type ForkSummary } from '#postgres/wal-summary';
+import { parseWalSummary, type ForkSummary } from '#postgres/wal/wal-summary';
 
 import { usageError } from '../arguments.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 
 /** At one bit a block, this is more than any cluster changes between two checkpoints. */
 const MAX_FILE_SIZE = 1024 * MIB;

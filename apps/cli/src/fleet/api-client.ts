@@ -2,30 +2,23 @@ import * as v from 'valibot';
 
 import { PgmusterError, messageOf } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
+import type { Options } from '#settings/table';
 import { ErrorReportSchema } from '#workflows/failure';
 
 import { usageError } from '../arguments.js';
-import type { Options } from '../options.js';
 
 const DEFAULT_URL = 'http://127.0.0.1:7432';
 
 /** The API, with its errors as our own. */
 export class ApiClient {
   private constructor(
-    private readonly base: string,
+    readonly base: string,
     private readonly token: string,
   ) {}
 
   /** A token is never an argument, which other users could see. */
   static async of({ url, tokenFile }: Options, env: NodeJS.ProcessEnv): Promise<ApiClient> {
-    const address = URL.parse(url ?? (env.PGMUSTER_URL || DEFAULT_URL));
-    if (!address || !/^https?:$/.test(address.protocol) || address.username || address.password) {
-      throw usageError(
-        "that is not the API's address",
-        `Set --url or PGMUSTER_URL to one like ${DEFAULT_URL}.`,
-      );
-    }
-
+    const base = baseOf(url ?? (env.PGMUSTER_URL || DEFAULT_URL));
     const token =
       tokenFile === undefined
         ? env.PGMUSTER_TOKEN || env.PGMUSTER_ADMIN_TOKEN
@@ -36,7 +29,15 @@ export class ApiClient {
         'Set PGMUSTER_TOKEN, or name a file that holds only the token with --token-file.',
       );
     }
-    return new ApiClient(address.origin + address.pathname.replace(/\/$/, ''), token!.trim());
+    return new ApiClient(base, token!.trim());
+  }
+
+  static invited(url: string, token: string): ApiClient {
+    if (/^[\x21-\x7e]+$/.test(token)) return new ApiClient(baseOf(url), token);
+    throw usageError(
+      'that is no invitation',
+      'Paste the line that "pgmuster fleet invite" prints.',
+    );
   }
 
   async call<T>(method: string, path: string, body?: object): Promise<T> {
@@ -91,4 +92,15 @@ export class ApiClient {
       hint: 'Check --url or PGMUSTER_URL. NODE_EXTRA_CA_CERTS names a private certificate authority.',
     });
   }
+}
+
+function baseOf(url: string): string {
+  const address = URL.parse(url);
+  if (!address || !/^https?:$/.test(address.protocol) || address.username || address.password) {
+    throw usageError(
+      "that is not the API's address",
+      `Set --url or PGMUSTER_URL to one like ${DEFAULT_URL}.`,
+    );
+  }
+  return address.origin + address.pathname.replace(/\/$/, '');
 }

@@ -1,5 +1,5 @@
 import { usageError } from '../arguments.js';
-import type { CommandCall } from '../run.js';
+import type { CommandCall } from '../call.js';
 import type { ApiClient } from './api-client.js';
 
 export interface FleetCall extends CommandCall {

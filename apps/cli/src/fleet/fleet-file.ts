@@ -1,29 +1,20 @@
 import type { FleetSettingsDto, PolicyDto } from '#api/policies/policy.dto';
 import { PgmusterError } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
-import { DURATION_PATTERN } from '#common/units';
-import * as value from '#pg-rman/values';
-import { YamlValue } from '#pg-rman/yaml-reader';
+import { fieldsOf } from '#settings/lookup';
+import { OPTIONS } from '#settings/table';
+import * as value from '#settings/values';
+import { YamlValue } from '#settings/yaml-reader';
+import { TASKS } from '#workflows/workflows';
 
-const TASKS = ['full', 'incremental', 'archive', 'combine', 'validate', 'drill'];
-const LIMITS = [
-  'keepDataGenerations',
-  'keepDataDays',
-  'keepDaily',
-  'keepWeekly',
-  'keepMonthly',
-  'keepYearly',
-  'keepWalDays',
-];
+const LIMITS = fieldsOf('retention')
+  .filter(({ wire }) => wire === 'limit')
+  .map(({ field }) => field);
 
 /** Decimal, so that 010 is not eight. */
 const count: value.ValueType<number> = {
   expected: 'a whole number from 1 up',
   parse: (text) => (/^\d{1,9}$/.test(text) && Number(text) > 0 ? Number(text) : undefined),
-};
-const duration: value.ValueType<string> = {
-  expected: 'a length of time, such as 90s, 15m, 6h or 2d',
-  parse: (text) => (DURATION_PATTERN.test(text) ? text : undefined),
 };
 
 /** Reads policies and limits. The API judges their meaning. */
@@ -56,6 +47,7 @@ function readPolicy(name: string, entry: YamlValue): PolicyDto {
     'retention',
     'rpo',
     'drillAgent',
+    'backupFrom',
   ]);
   const labels = fields.get('selector')?.entries();
   return {
@@ -65,10 +57,11 @@ function readPolicy(name: string, entry: YamlValue): PolicyDto {
       labels && Object.fromEntries(labels.map(([key, label]) => [key, label.as(value.text)])),
     timezone: fields.get('timezone')?.as(value.text),
     schedules: recordOf(fields.get('schedules'), TASKS, value.text),
-    spread: fields.get('spread')?.as(duration),
+    spread: fields.get('spread')?.as(value.duration),
     retention: recordOf(fields.get('retention'), LIMITS, count),
-    rpo: fields.get('rpo')?.as(duration),
+    rpo: fields.get('rpo')?.as(value.duration),
     drillAgent: fields.get('drillAgent')?.as(value.text),
+    backupFrom: fields.get('backupFrom')?.as(OPTIONS.backupFrom.type),
   };
 }
 

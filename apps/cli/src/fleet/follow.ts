@@ -1,16 +1,26 @@
+import type { RestoredMembersDto } from '#api/workflows/result.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
-import type { RestoreSummary } from '#catalog/restore-summary';
+import type { RestoreSummary, UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError } from '#common/errors';
 import type { DrillResult } from '#engine/drill/drill';
+import type { RescueResult } from '#engine/rescue/rescue';
 import { CANCELLATION } from '#workflows/failure';
 
-import { describeDrill, describeRestore } from '../plan-layout.js';
+import { describeRescue } from '../accident-layout.js';
+import {
+  describeDrill,
+  describeRestore,
+  describeServer,
+  describeUndo,
+  labelled,
+} from '../plan-layout.js';
 import { operand, type FleetCall } from './call.js';
 import { watch } from './watch.js';
 
 /** Starts a workflow, and follows it unless the caller detaches. */
 export async function post(call: FleetCall, path: string, body: object = {}): Promise<void> {
   const workflow = await call.api.call<WorkflowDto>('POST', path, body);
+  if (workflow.agentReason) call.terminal.log('notice', workflow.agentReason);
   if (call.options.detach) return call.terminal.result(workflow, () => workflow.id);
 
   call.terminal.log('info', `following the workflow ${workflow.id}; Ctrl-C leaves it running`);
@@ -20,29 +30,31 @@ export async function post(call: FleetCall, path: string, body: object = {}): Pr
 /** Ends as the workflow did. */
 export async function follow({ api, terminal }: FleetCall, id: string): Promise<void> {
   const workflow = await watch(api, id, terminal);
-  const { kind, state, result, summary, error, steps } = workflow;
-  const { plan, server } = result as {
+  const { kind, state, result, summary, error, request } = workflow;
+  const { plan, undo, server, patroni, rescue } = result as {
+    rescue?: RescueResult;
+    patroni?: RestoredMembersDto;
     plan?: RestoreSummary;
-    server?: { state: string; port?: number };
+    undo?: UndoSummary;
+    server?: Parameters<typeof describeServer>[0];
   };
-  if (kind === 'restore' && steps.length === 1) {
-    for (const warning of plan?.warnings ?? []) terminal.log('warning', warning);
+  if (kind === 'restore' && 'dryRun' in request && request.dryRun === true) {
+    for (const warning of (plan ?? undo)?.warnings ?? []) terminal.log('warning', warning);
   }
 
   terminal.result(workflow, () => {
     if (state !== 'succeeded') return '';
-    return kind === 'drill'
-      ? describeDrill(result as DrillResult)
-      : plan
-        ? describeRestore(plan)
-        : '';
+    if (kind === 'drill') return describeDrill(result as DrillResult);
+    if (rescue) return describeRescue({ ...rescue, plan });
+    const main = undo ? describeUndo(undo) : plan ? describeRestore(plan) : '';
+    if (!patroni) return main;
+    const members = [
+      ['leader', `${patroni.leader}, of the Patroni cluster ${patroni.scope}`],
+      ['rebuilds', patroni.replicas.join(', ') || 'no replica'],
+    ];
+    return `${main}\n${labelled(members)}`;
   });
-  if (server) {
-    terminal.log(
-      'info',
-      `the server is ${server.state}${server.port ? `, on port ${server.port}` : ''}`,
-    );
-  }
+  if (server) terminal.log('info', describeServer(server));
 
   const failed = summary?.failed
     ? await api.list<WorkflowDto>('workflows', { parent: workflow.id, state: 'failed' })

@@ -1,3 +1,4 @@
+import type { AgentDto } from '#api/agents/agent.dto';
 import type { TokenDto } from '#api/auth/token.dto';
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
@@ -5,26 +6,10 @@ import type { SummaryDto, WorkflowDto } from '#api/workflows/workflow.dto';
 import { formatSelector } from '#common/selector';
 import { formatLocalTime } from '#common/time';
 import { formatDuration, formatSize } from '#common/units';
+import { inTerminalTerms } from '#settings/reader-terms';
 
+import { columns, plain } from '../columns.js';
 import { labelled } from '../plan-layout.js';
-
-/** What comes from other hosts must not steer the terminal. */
-function plain(text: string): string {
-  return text.replace(/\p{Cc}/gu, ' ');
-}
-
-function columns(heading: readonly string[], rows: ReadonlyArray<readonly string[]>): string {
-  const all = [heading, ...rows.map((row) => row.map(plain))];
-  const widths = heading.map((_, i) => Math.max(...all.map((row) => row[i]!.length)));
-  return all
-    .map((row) =>
-      row
-        .map((cell, i) => cell.padEnd(widths[i]!))
-        .join('  ')
-        .trimEnd(),
-    )
-    .join('\n');
-}
 
 function ago(time: string | null | undefined): string {
   return time ? `${formatDuration(Date.now() - Date.parse(time))} ago` : '-';
@@ -74,18 +59,30 @@ export function describeCluster(cluster: ClusterDto): string {
   const lines = [
     ['cluster', `${cluster.name} ${formatSelector(cluster.labels)}`],
     ['health', health.status],
-    ...health.reasons.map(({ severity, message, hint }) => [severity, `${message}. ${hint}`]),
-    ...agents.map(({ name, role, online }) => ['agent', `${name} (${online ? role : 'silent'})`]),
-    ...timelines.flatMap(({ timeline, windows }) =>
+    ...health.reasons.map(({ severity, message, hint }) => [
+      severity,
+      `${message}. ${inTerminalTerms(hint)}`,
+    ]),
+    ...agents.map(({ name, role, online, standby, patroni }) => {
+      const traits = [role, patroni?.member && `Patroni's ${patroni.member}`, standby?.problem];
+      return ['agent', `${name} (${online ? traits.filter(Boolean).join('; ') : 'silent'})`];
+    }),
+    ...timelines.flatMap(({ timeline, living, windows }) =>
       windows.map(({ from, to }) => [
         'restores to',
-        `${local(from.time)} to ${local(to.time)} on timeline ${timeline}`,
+        `${local(from.time)} to ${local(to.time)} on timeline ${timeline}${living && timelines.length > 1 ? ', the living one' : ''}`,
       ]),
     ),
     [
       'last backup',
       lastBackup ? `${lastBackup.id} (${lastBackup.mode}), ${ago(lastBackup.endedAt)}` : '-',
     ],
+    ['at risk', cluster.secondsAtRisk === null ? '-' : `${cluster.secondsAtRisk} s of commits`],
+    // An older API sends none.
+    ...(cluster.mirrors ?? []).map(({ name, caughtUpAt, walLagSeconds, lastBackupId }) => [
+      'mirror',
+      `${name}: ${caughtUpAt ? `WAL as of ${walLagSeconds} s ago` : 'not caught up yet'}, last backup ${lastBackupId ?? '-'}`,
+    ]),
     ['last drill', drillOf(cluster)],
     ['policy', cluster.policy ?? '-'],
     ['next', nextOf(cluster)],
@@ -104,6 +101,20 @@ export function workflowsTable(workflows: readonly WorkflowDto[]): string {
       state,
       startedBy,
       error?.message ?? '',
+    ]),
+  );
+}
+
+export function agentsTable(agents: readonly AgentDto[]): string {
+  return columns(
+    ['AGENT', 'HOST', 'VERSION', 'LAST HEARD', 'REPORTS', 'CLUSTERS'],
+    agents.map(({ name, host, version, lastSeenAt, signed, clusters, refusedClusters }) => [
+      name,
+      host,
+      version,
+      ago(lastSeenAt),
+      signed ? 'signed' : 'unsigned',
+      [...clusters, ...refusedClusters.map((cluster) => `${cluster} (refused)`)].join(', '),
     ]),
   );
 }

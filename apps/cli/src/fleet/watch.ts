@@ -11,7 +11,7 @@ import type { ApiClient } from './api-client.js';
 import { describeSummary } from './layout.js';
 
 /** How long an API that restarts may stay away. */
-const PATIENCE = 2 * MINUTE;
+const PATIENCE = 15 * MINUTE;
 
 /** Tells what a workflow does until it ends. */
 export async function watch(api: ApiClient, id: string, terminal: Terminal): Promise<WorkflowDto> {

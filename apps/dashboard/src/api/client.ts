@@ -6,6 +6,7 @@ export type Schemas = components['schemas'];
 export type Backup = Schemas['BackupDto'];
 export type Cluster = Schemas['ClusterDto'];
 export type Workflow = Schemas['WorkflowDto'];
+export type WalEvent = Schemas['EventDto'];
 export type Problem = Schemas['ErrorDto'];
 
 /** A connection that hangs must not leave old data looking fresh. */

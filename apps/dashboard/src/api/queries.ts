@@ -14,6 +14,7 @@ import {
   ofCluster,
   type Backup,
   type Cluster,
+  type Schemas,
   type Workflow,
 } from './client';
 
@@ -57,6 +58,28 @@ export function useBackups(name: string): UseQueryResult<Backup[]> {
       return all.filter(({ status }) => status !== 'DELETED');
     },
     refetchInterval: 15_000,
+  });
+}
+
+/** Each look has an agent read WAL, so it is not repeated unasked. */
+export function useEvents(
+  name: string,
+  since: string,
+  enabled: boolean,
+): UseQueryResult<Schemas['EventListDto']> {
+  return useQuery({
+    queryKey: ['events', name, since],
+    queryFn: async ({ signal }) => {
+      for (;;) {
+        const params = { path: { name }, query: { since } };
+        const reply = await bodyOf(api.GET('/v1/clusters/{name}/events', { params }));
+        if ('items' in reply) return reply;
+        signal.throwIfAborted();
+      }
+    },
+    enabled,
+    refetchInterval: false,
+    refetchOnWindowFocus: false,
   });
 }
 

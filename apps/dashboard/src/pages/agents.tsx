@@ -32,10 +32,7 @@ export function AgentsPage(): ReactNode {
       <Loaded query={agents}>
         {(all) =>
           all.length === 0 ? (
-            <Empty>
-              No agent has reported yet. Start <code>pgmuster agent --config FILE</code> on a
-              database host, with the key below.
-            </Empty>
+            <Empty>No agent has reported yet.</Empty>
           ) : (
             <Table
               label="Agents"
@@ -62,12 +59,16 @@ export function AgentsPage(): ReactNode {
                 'Last heard': ({ lastSeenAt }) => <Age at={lastSeenAt} />,
                 Host: ({ host }) => host,
                 Version: ({ version }) => version,
-                Clusters: ({ clusters }) => (
+                Reports: ({ signed }) => (signed ? 'signed' : 'unsigned'),
+                Clusters: ({ clusters, refusedClusters }) => (
                   <span className="links">
                     {clusters.map((name) => (
                       <Link key={name} to={`/clusters/${name}`}>
                         {name}
                       </Link>
+                    ))}
+                    {refusedClusters.map((name) => (
+                      <span key={name}>{name} (refused)</span>
                     ))}
                   </span>
                 ),
@@ -79,7 +80,8 @@ export function AgentsPage(): ReactNode {
       {key.data && (
         <Section title="Adding an agent">
           <p>
-            Its file needs this line: <code>serverKey: {key.data.key}</code>
+            <code>pgmuster fleet invite</code> prints the command that a host joins with. A file
+            that is written by hand needs this line: <code>serverKey: {key.data.key}</code>
           </p>
         </Section>
       )}

@@ -11,16 +11,6 @@ import { useParameter } from '../ui/use-parameter';
 import { Status, Time } from '../ui/values';
 
 const STATES: Array<Workflow['state']> = ['failed', 'running', 'queued', 'cancelled', 'succeeded'];
-const KINDS: Array<Workflow['kind']> = [
-  'backup',
-  'fleet-backup',
-  'restore',
-  'drill',
-  'validate',
-  'combine',
-  'retention',
-  'pin',
-];
 
 type Filter = Partial<Pick<Workflow, 'kind' | 'state'>> & { cluster?: string; parent?: string };
 
@@ -32,10 +22,8 @@ export function titleOf({ kind, request }: Workflow): string {
 export function WorkflowsPage(): ReactNode {
   const [stateText, setState] = useParameter('state');
   const [kindText, setKind] = useParameter('kind');
-  const [state, kind] = [
-    STATES.find((one) => one === stateText),
-    KINDS.find((one) => one === kindText),
-  ];
+  const state = STATES.find((one) => one === stateText);
+  const kind = WORKFLOW_KINDS.find((one) => one === kindText);
 
   return (
     <>
@@ -44,7 +32,7 @@ export function WorkflowsPage(): ReactNode {
         {(
           [
             ['State', stateText, setState, STATES],
-            ['Kind', kindText, setKind, KINDS],
+            ['Kind', kindText, setKind, WORKFLOW_KINDS],
           ] as const
         ).map(([label, value, set, choices]) => (
           <Field key={label} label={label}>

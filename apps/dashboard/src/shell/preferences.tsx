@@ -10,7 +10,8 @@ export interface Preferences {
 const Context = createContext<[Preferences, (change: Partial<Preferences>) => void] | null>(null);
 
 function stored(): Preferences {
-  const [theme, zone] = [localStorage.getItem('theme'), localStorage.getItem('zone')];
+  const theme = localStorage.getItem('theme');
+  const zone = localStorage.getItem('zone');
   return {
     theme: theme === 'light' || theme === 'dark' ? theme : 'system',
     zone: zone === 'utc' ? zone : 'local',

@@ -20,7 +20,8 @@ export function Shell(): ReactNode {
 
   // The keyboard goes on from the new page, as it would after a real load.
   const { pathname } = useLocation();
-  const [main, shown] = [useRef<HTMLElement>(null), useRef(pathname)];
+  const main = useRef<HTMLElement>(null);
+  const shown = useRef(pathname);
   useEffect(() => {
     if (shown.current !== pathname) main.current?.focus({ preventScroll: true });
     shown.current = pathname;

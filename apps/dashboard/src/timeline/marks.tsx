@@ -1,6 +1,7 @@
 import type { ReactNode } from 'react';
 
 import type { Backup } from '../api/client';
+import { EventMark } from './event-marks';
 
 /** From the top of a lane. */
 export const MARK_HEIGHTS = { full: 32, incremental: 52, archive: 72 } as const;
@@ -28,6 +29,7 @@ const ENTRIES: Record<string, ReactNode> = {
   ARCH: <Mark mode="archive" status="OK" />,
   'not validated': <Mark mode="incremental" status="DONE" />,
   bad: <Mark mode="full" status="CORRUPT" />,
+  event: <EventMark kind="delete" />,
   restorable: <rect className="window" x={-8} y={-5} width={16} height={10} rx={2} />,
   gap: <path className="gap" fill="none" d="M-7 -5h14v10h-14zM-7 5L-1 -5M1 5L7 -5" />,
 };

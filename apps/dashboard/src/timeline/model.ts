@@ -13,6 +13,15 @@ export interface Lane {
   readonly backups: readonly Backup[];
   /** Where it left its parent. The time is an estimate, since a history file holds only the LSN. */
   readonly fork: { readonly parent: number; readonly time: number } | undefined;
+  /** Of the living history: when it went on in each timeline. */
+  readonly switches?: ReadonlyArray<{ readonly timeline: number; readonly time: number }>;
+}
+
+/** The timeline that the cluster went on in. An agent of the first release does not say. */
+export function livingOf(
+  timelines: Cluster['timelines'],
+): Cluster['timelines'][number] | undefined {
+  return timelines.find(({ living }) => living) ?? timelines.at(-1);
 }
 
 /** The moment whose state a backup holds. */
@@ -109,10 +118,47 @@ function timeAt(
     .map((point) => ({ at: positionOf(point.lsn), time: point.time }))
     .sort((a, b) => a.at - b.at);
   const at = positionOf(lsn);
-  const [before, after] = [
-    points.findLast((point) => point.at <= at),
-    points.find((point) => point.at > at),
-  ];
+  const before = points.findLast((point) => point.at <= at);
+  const after = points.find((point) => point.at > at);
   if (!before || !after) return (before ?? after)?.time;
   return before.time + ((after.time - before.time) * (at - before.at)) / (after.at - before.at);
+}
+
+/** The lanes with the living history as one, and the branches that it has left. */
+export function foldLanes(
+  { timelines }: Cluster,
+  lanes: readonly Lane[],
+): { living: Lane; abandoned: Lane[] } | undefined {
+  const tip =
+    lanes.find(({ timeline }) => timeline === livingOf(timelines)?.timeline) ?? lanes.at(-1);
+  if (!tip) return undefined;
+
+  // For each timeline of the living history, the position at which it was left.
+  const leftAt = new Map([[tip.timeline, Infinity]]);
+  for (const [timeline, until] of leftAt) {
+    const parent = timelines.find((one) => one.timeline === timeline)?.parent;
+    if (parent) leftAt.set(parent.timeline, Math.min(until, positionOf(parent.lsn)));
+  }
+  const isLiving = ({ timeline, stopLsn }: Backup): boolean =>
+    (stopLsn ? positionOf(stopLsn) : 0) <= (leftAt.get(timeline ?? 0) ?? -1);
+  const goesFurther = ({ timeline, backups }: Lane): boolean => {
+    const end = timelines.find((one) => one.timeline === timeline)?.windows.at(-1)?.to.lsn;
+    return backups.length > 0 || positionOf(end ?? '0/0') > (leftAt.get(timeline) ?? -1);
+  };
+
+  const own = lanes.filter(({ timeline }) => leftAt.has(timeline));
+  return {
+    living: {
+      ...tip,
+      backups: own
+        .flatMap(({ backups }) => backups.filter(isLiving))
+        .sort((a, b) => momentOf(a) - momentOf(b)),
+      fork: undefined,
+      switches: own.flatMap(({ timeline, fork }) => (fork ? { timeline, time: fork.time } : [])),
+    },
+    abandoned: lanes
+      .filter((lane) => lane !== tip)
+      .map((lane) => ({ ...lane, backups: lane.backups.filter((backup) => !isLiving(backup)) }))
+      .filter(goesFurther),
+  };
 }

@@ -1,16 +1,21 @@
 import { scaleTime, scaleUtc } from 'd3-scale';
 import { useId, useState, type KeyboardEvent, type MouseEvent, type ReactNode } from 'react';
 
-import type { Backup, Cluster } from '../api/client';
+import type { Backup, Cluster, WalEvent } from '../api/client';
 import { MODE_LABELS } from '../format';
 import { useZone } from '../shell/preferences';
 import { formatTime, zoneName } from '../time';
 import { useParameter } from '../ui/use-parameter';
 import { useWidth } from '../ui/use-width';
+import { EventMarks } from './event-marks';
 import { Legend, Mark, MARK_HEIGHTS } from './marks';
-import { lanesOf, momentOf, parentsOf, relativesOf, type Span } from './model';
+import { foldLanes, lanesOf, momentOf, parentsOf, relativesOf, type Span } from './model';
 
-const [LANE, BAR_TOP, BAR, AXIS, MARGIN] = [112, 88, 16, 26, 14];
+const LANE = 124;
+const BAR_TOP = 88;
+const BAR = 16;
+const AXIS = 26;
+const MARGIN = 14;
 const HOUR = 3_600_000;
 const RANGES: Record<string, number> = {
   hour: HOUR,
@@ -24,6 +29,8 @@ interface PictureProps {
   readonly backups: readonly Backup[];
   readonly chosen?: Backup;
   readonly onChoose: (backup: Backup) => void;
+  readonly events?: readonly WalEvent[];
+  readonly onEvent?: (event: WalEvent) => void;
   /** The moment of a restore, and the way to pick another. */
   readonly moment?: number;
   readonly onPick?: (time: number, timeline: number) => void;
@@ -34,15 +41,22 @@ export function Picture({
   backups,
   chosen,
   onChoose,
+  events = [],
+  onEvent,
   moment,
   onPick,
 }: PictureProps): ReactNode {
   const [frame, width] = useWidth();
   const [range, setRange] = useParameter('range');
   const [hovered, setHovered] = useState<number>();
-  const [zone, hatch, now] = [useZone(), useId(), Date.now()];
+  const zone = useZone();
+  const hatch = useId();
+  const now = Date.now();
 
-  const lanes = lanesOf(cluster, backups, now);
+  const [isUnfolded, setUnfolded] = useState(false);
+  const { living, abandoned = [] } = foldLanes(cluster, lanesOf(cluster, backups, now)) ?? {};
+  const showsAll = isUnfolded || abandoned.some((lane) => chosen && lane.backups.includes(chosen));
+  const lanes = living ? [living, ...(showsAll ? abandoned : [])] : [];
   const earliest = backups.reduce(
     (first, backup) => Math.min(first, momentOf(backup)),
     Math.min(now - 10_000, lanes[0]?.windows[0]?.from ?? now),
@@ -138,10 +152,14 @@ export function Picture({
               )}
             </g>
           ))}
-          {lanes.map(({ timeline, windows, gaps, fork }, i) => (
+          {lanes.map(({ timeline, windows, gaps, fork, switches }, i) => (
             <g key={timeline}>
               <text x={MARGIN} y={i * LANE + 14} className="lane">
-                Timeline {timeline}
+                {i > 0
+                  ? `Timeline ${timeline}, abandoned`
+                  : timeline > 1
+                    ? `Living history, now timeline ${timeline}`
+                    : 'Timeline 1'}
                 {fork && `, forked from ${fork.parent}`}
               </text>
               {gaps.map((gap) => (
@@ -165,16 +183,20 @@ export function Picture({
                   onMouseLeave={() => setHovered(undefined)}
                 />
               ))}
-              {fork && lanes.some((lane) => lane.timeline === fork.parent) && (
+              {switches?.map((one) => (
                 <path
+                  key={one.timeline}
                   className="fork"
-                  d={`M${x(fork.time)} ${lanes.findIndex((lane) => lane.timeline === fork.parent) * LANE + BAR_TOP + BAR}V${i * LANE + BAR_TOP}m-4 -6l4 6l4 -6`}
-                />
-              )}
+                  d={`M${x(one.time)} ${BAR_TOP - 6}v${BAR + 6}`}
+                >
+                  <title>Timeline {one.timeline} began</title>
+                </path>
+              ))}
             </g>
           ))}
           {[...parentsOf(backups)].map(([child, parent]) => {
-            const [end, begin] = [places.get(child), parent && places.get(parent)];
+            const end = places.get(child);
+            const begin = parent && places.get(parent);
             const isLit = related.has(child) && related.has(parent);
             // Each of a thousand ARCH backups with its line would hide everything else.
             if (
@@ -211,6 +233,12 @@ export function Picture({
               </g>
             ))}
           </g>
+          <EventMarks
+            events={events.filter(({ time }) => Date.parse(time) >= start)}
+            x={x}
+            y={BAR_TOP + BAR + 9}
+            onChoose={onEvent}
+          />
           {pointer !== undefined && pointer >= start && pointer <= now && (
             <g transform={`translate(${x(pointer)})`} className="pointer">
               <line y2={height} />
@@ -224,6 +252,14 @@ export function Picture({
             </g>
           )}
         </svg>
+      )}
+      {abandoned.length > 0 && (
+        <p>
+          <button aria-expanded={showsAll} onClick={() => setUnfolded(!showsAll)}>
+            {showsAll ? 'Fold' : 'Show'} {abandoned.length} abandoned{' '}
+            {abandoned.length === 1 ? 'branch' : 'branches'}
+          </button>
+        </p>
       )}
       <p className="quiet small">
         Times are in {zoneName(zone)}, up to now. The arrow keys go from backup to backup.

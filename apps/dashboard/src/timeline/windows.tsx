@@ -1,13 +1,14 @@
 import type { ReactNode } from 'react';
 
 import type { Cluster } from '../api/client';
+import { formatSpan } from '../format';
 import { useZone } from '../shell/preferences';
 import { zoneName } from '../time';
 import { Age, Time } from '../ui/values';
 
 /** The answer to "can I restore, and to when?", in words. */
 export function Windows({
-  cluster: { timelines, recoverableUntil },
+  cluster: { timelines, recoverableUntil, secondsAtRisk, archiver },
 }: {
   cluster: Cluster;
 }): ReactNode {
@@ -17,13 +18,22 @@ export function Windows({
   }
 
   const [newest, ...others] = timelines
-    .flatMap(({ timeline, windows }) => windows.map((window) => ({ timeline, ...window })))
-    .sort((a, b) => b.to.time.localeCompare(a.to.time));
+    .flatMap(({ timeline, living, windows }) =>
+      windows.map((window) => ({ timeline, living: Number(living ?? 0), ...window })),
+    )
+    .sort((a, b) => b.living - a.living || b.to.time.localeCompare(a.to.time));
   return (
     <div className="note">
       <p className="verdict">
-        Restorable from <Time at={newest!.from.time} /> to <Time at={newest!.to.time} />{' '}
-        {zoneName(zone)}, which is <Age at={newest!.to.time} />.
+        Restorable from <Time at={newest!.from.time} /> to <Time at={recoverableUntil} />{' '}
+        {zoneName(zone)}, which is <Age at={recoverableUntil} />.
+      </p>
+      <p>
+        {secondsAtRisk === 0 ? 'No commit' : `Up to ${formatSpan(secondsAtRisk ?? 0)} of commits`}{' '}
+        could be lost with the host now
+        {archiver?.stream?.state === 'streaming' &&
+          `: WAL is streamed${archiver.stream.synchronous ? ', and commits wait for it' : ''}`}
+        .
       </p>
       {others.length > 0 && (
         <details>

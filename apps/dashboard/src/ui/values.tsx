@@ -35,7 +35,8 @@ export function Status({ of }: { of: string }): ReactNode {
 }
 
 export function Time({ at }: { at: string | number }): ReactNode {
-  const [date, zone] = [new Date(at), useZone()];
+  const date = new Date(at);
+  const zone = useZone();
   return (
     <time dateTime={date.toISOString()} title={formatWithOffset(date.getTime(), zone)}>
       {formatTime(date.getTime(), zone)}

@@ -6,10 +6,10 @@ import type { ArchiverStatus } from '#catalog/archiver-status';
 import { hasWalRange, nameOf } from '#catalog/backup-record';
 import { PgmusterError, corruptData } from '#common/errors';
 import { ifExists } from '#common/files';
-import { formatSize } from '#common/units';
-import { readyFiles } from '#postgres/archive-status';
-import { readArchiverState, type ArchiverState } from '#postgres/backup-protocol';
-import { Session } from '#postgres/session';
+import { MINUTE, SECOND, formatSize } from '#common/units';
+import { readyFiles } from '#postgres/wal/archive-status';
+import { readArchiverState, type ArchiverState } from '#postgres/client/backup-protocol';
+import { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
 import { archiverStatus } from '../wal/archiver-status.js';
@@ -18,6 +18,9 @@ import { sweepArchive } from '../wal/sweep.js';
 import { patienceOf, type BackupSettings } from './backup-settings.js';
 import type { RunningBackup } from './running-backup.js';
 import { isStandby } from './servers.js';
+
+/** How long PostgreSQL's archiver rests after three failures. */
+const ARCHIVER_SLEEP = MINUTE;
 
 /** Waits for the backup's WAL, stores it, and only then makes the backup DONE. */
 export async function storeBackupWal(
@@ -37,7 +40,7 @@ export async function storeBackupWal(
   if (last) await awaitArchiver(op, settings, last);
   const swept = await sweepArchive(op, settings);
 
-  const stored = new Set(await op.repository.wal.list('archived'));
+  const stored = new Set(last ? await op.repository.wal.names.from(needed[0]!) : []);
   const missing = needed.find((name) => !stored.has(name));
   if (missing) throw lostSegment(missing, op);
 
@@ -47,7 +50,7 @@ export async function storeBackupWal(
     const file = { name: last, path, compress: settings.compress };
     // Comparing is quicker. Storing says what is wrong.
     if (!(await op.pool.run('confirmWalFile', file))) {
-      await op.pool.run('storeWalFile', { ...file, shelf: 'archived' });
+      await op.pool.run('storeWalFile', { ...file, origin: 'archived' });
     }
   }
 
@@ -71,13 +74,23 @@ export async function awaitArchiver(
   const onStandby = await isStandby(settings.pgdata);
   let position: string | null | undefined;
   let deadline = Date.now() + timeout;
+  let probedAt = Date.now();
 
-  for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
+  for (let pause = 5; ; pause = Math.min(pause * 1.2, 250)) {
     const ready = onStandby ? [] : await readyFiles(settings.pgdata);
     const waiting = ready.includes(name);
     if (!waiting && (await hasArrived(op, name))) return;
 
     if (waiting && ready[0] !== position) [position, deadline] = [ready[0], Date.now() + timeout];
+    // The archiver meets a bucket's outage too, and then sleeps before it tries again.
+    const { remote } = op.repository;
+    if (remote && waiting && Date.now() - probedAt > SECOND) {
+      await hasArrived(op, name);
+      probedAt = Date.now();
+    }
+    if (remote?.outage.isPatient) {
+      deadline = Math.max(deadline, remote.outage.troubledAt + ARCHIVER_SLEEP + timeout);
+    }
     if (Date.now() > deadline) {
       // The primary's backlog cannot be seen from a standby's files, so the primary is asked.
       const state = await archiverState(op, settings);
@@ -87,7 +100,8 @@ export async function awaitArchiver(
           ? stuckArchiver(name, await archiverStatus(settings.pgdata, state))
           : lostSegment(name, op);
       }
-      [position, deadline] = [state.lastArchived, Date.now() + timeout];
+      position = state.lastArchived;
+      deadline = Date.now() + timeout;
     }
     await sleep(pause, undefined, { signal: op.signal });
   }

@@ -1,9 +1,10 @@
 import type { BackupMode } from '#catalog/backup-record';
 import { SECOND } from '#common/units';
-import type { ConnectionSettings } from '#postgres/connection';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import type { VerbatimOptions } from '#settings/table';
 
 /** How to back one cluster up. */
-export interface BackupSettings {
+export interface BackupSettings extends VerbatimOptions<'backup'> {
   readonly pgdata: string;
   /** The directory of postgresql.conf. Without it, the server's last command line says. */
   readonly pgconfPath?: string;
@@ -11,21 +12,14 @@ export interface BackupSettings {
   readonly connection: ConnectionSettings;
   /** Of the server on `pgdata`, needed when that is a standby. */
   readonly standby?: { readonly host?: string; readonly port?: number };
-  /** How long to wait, in seconds, for a standby whose replay makes no progress. */
-  readonly standbyTimeout?: number;
   /** Paths to leave out, relative to the data directory. */
   readonly excluded?: readonly string[];
   /** A program that takes and mounts snapshots, by pg_rman's protocol. */
   readonly snapshotScript?: string;
   readonly withServerLogs?: boolean;
   readonly compress: boolean;
-  readonly smoothCheckpoint?: boolean;
   /** Take a FULL when an INCR or ARCH has no parent. */
   readonly fullOnError?: boolean;
-  /** Read every file, even those that look unchanged. */
-  readonly rescan?: boolean;
-  /** How long to wait, in seconds, for an archiver or a summarizer that makes no progress. */
-  readonly archiveTimeout?: number;
 }
 
 const DEFAULT_ARCHIVE_TIMEOUT = 10;

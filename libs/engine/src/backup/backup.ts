@@ -10,10 +10,11 @@ import { HOUR } from '#common/units';
 
 import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
-import { BACKUP_LEASE, clearLeftovers } from '../removal/leftovers.js';
+import { BACKUP_LEASE, clearLeftovers } from '../retention/leftovers.js';
 import { storeBackupWal } from './archive-step.js';
 import type { BackupRequest, BackupSettings } from './backup-settings.js';
 import { captureArchive, captureData } from './capture.js';
+import { withLocks } from './locks.js';
 import { checkDirectories, settleMode, type BackupIntent } from './preflight.js';
 import { RunningBackup } from './running-backup.js';
 import { Servers } from './servers.js';
@@ -33,11 +34,11 @@ export async function takeBackup(
 
   try {
     await storeBackupWal(op, settings, backup);
-    return backup.record;
   } catch (error) {
     await backup.fail(error);
     throw error;
   }
+  return await withLocks(op, backup.record);
 }
 
 /** Finds what would stop a backup, without starting one, and says what it would be. */
@@ -82,7 +83,7 @@ export async function completeBackup(
   isFinal: (error: unknown) => boolean,
 ): Promise<BackupRecord> {
   const record = await backupOfRequest(op, requestId);
-  if (record && isUsable(record)) return record;
+  if (record && isUsable(record)) return withLocks(op, record);
   if (record?.status !== 'RUNNING') {
     throw new PgmusterError('NO_USABLE_BACKUP', 'the copied backup can no longer be completed', {
       facts: { backup: record?.id, status: record?.status, problem: record?.problem },
@@ -93,13 +94,13 @@ export async function completeBackup(
   const backup = new RunningBackup(op, record);
   try {
     await storeBackupWal(op, settings, backup);
-    return backup.record;
   } catch (error) {
-    // A twin of this job got there first.
+    // A duplicate of this job got there first.
     if (hasCode(error, 'LEASE_LOST')) return completeBackup(op, settings, requestId, isFinal);
     if (isFinal(error) && !op.signal.aborted) await backup.fail(error);
     throw error;
   }
+  return withLocks(op, backup.record);
 }
 
 /** Gives up a backup that waits for its second half. */
@@ -120,15 +121,19 @@ async function copy(
 ): Promise<RunningBackup> {
   await checkDirectories(op, settings);
   op.pool.warmUp();
-  await clearLeftovers(op);
+  const resumable = await clearLeftovers(op);
   await using servers = await Servers.connect(op, settings);
 
-  const backup = await RunningBackup.begin(op, {
-    mode: request.mode,
-    compressed: settings.compress,
-    fullOnError: settings.fullOnError ?? false,
-    requestId: request.requestId ?? null,
-  });
+  const backup = await RunningBackup.begin(
+    op,
+    {
+      mode: request.mode,
+      compressed: settings.compress,
+      fullOnError: settings.fullOnError ?? false,
+      requestId: request.requestId ?? null,
+    },
+    resumable,
+  );
   try {
     const { mode } = await settleMode(op, settings, request.mode);
     op.log('info', `starting ${nameOf({ ...backup.record, mode })}`);

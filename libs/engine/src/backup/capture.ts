@@ -7,15 +7,19 @@ import { describeDamage } from '#catalog/page-damage';
 import { archiveStart, chooseParent, type ServerPosition } from '#catalog/parent-choice';
 import { hasCode } from '#common/errors';
 import { formatLocalTime } from '#common/time';
-import { markCommit, switchWal } from '#postgres/backup-protocol';
-import type { RecordChange } from '#repository/records';
+import { formatSize } from '#common/units';
+import { markCommit, switchWal } from '#postgres/client/backup-protocol';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import type { RecordChange } from '#repository/records/records';
 
+import { ReusablePacks } from '../copy/reusable-packs.js';
+import { noteSource } from '../journal/sightings.js';
 import { endingWith, type Operation } from '../operation.js';
 import { corruptBackups, validateBackups } from '../validate/validate.js';
 import type { BackupSettings } from './backup-settings.js';
 import { copyCluster } from './copy-cluster.js';
-import { FileCopy, type CopyResult } from './file-copy.js';
-import { damageOf } from './page-check.js';
+import { FileCopy, type CopyResult } from '../copy/file-copy.js';
+import { damageOf } from '../copy/page-check.js';
 import type { RunningBackup } from './running-backup.js';
 import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
@@ -41,6 +45,8 @@ export async function captureData(
   await backup.update({ mode, wal: { timeline: history.timeline, start: start.lsn, stop: null } });
   const chain =
     mode === 'full' ? [] : await adoptParent(op, backup, mode, { history, lsn: start.lsn });
+  const reusable =
+    op.repository.remote && new ReusablePacks(op.repository, backup.record.id, backup.left);
 
   return blamingChain(op, chain, async () => {
     const { dataChecksums } = start.control;
@@ -54,7 +60,7 @@ export async function captureData(
     const rescan = settings.rescan || checksumsChanged || Boolean(chain[0]?.content.damage);
     const changes =
       chain[0] && !rescan && (await servers.summarizesWal())
-        ? await summarizedChanges(op, settings, chain[0], start.lsn)
+        ? await summarizedChanges(op, settings, chain[0], history, start.lsn)
         : undefined;
     const copy = FileCopy.begin(op, {
       backupId: backup.record.id,
@@ -63,9 +69,17 @@ export async function captureData(
       rescan,
       changes,
       checkPages: dataChecksums,
+      reusable,
     });
     const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, start, copy);
     const result = await copy.commit('manifest');
+    await Promise.all([reusable?.tidy(), noteSource(op, pgdata)]);
+    if (reusable?.reusedPages) {
+      op.log(
+        'info',
+        `resumed an interrupted backup, which had ${formatSize(reusable.reusedPages * PAGE_SIZE)} of the cluster as it is now`,
+      );
+    }
 
     const damage = damageOf(copy.suspects, start.lsn, stop.lsn);
     for (const warning of describeDamage(damage)) op.log('warning', warning);
@@ -111,7 +125,7 @@ export async function captureArchive(
 
   const history = await storeServerHistory(op, settings.pgdata, timeline);
   const [parent] = await adoptParent(op, backup, 'archive', { history, lsn });
-  const start = archiveStart(await op.repository.records.load(), parent!, history);
+  const start = archiveStart(await op.repository.records.recent(), parent!, history);
   const { sizes } = backup.record;
   return {
     wal: { timeline, start, stop: lsn },
@@ -132,7 +146,7 @@ async function adoptParent(
 ): Promise<DataBackup[]> {
   const { records } = op.repository;
   for (;;) {
-    const parent = chooseParent(await records.load(), mode, position)[0]!;
+    const parent = chooseParent(await records.recent(), mode, position)[0]!;
     await backup.update({ parentId: parent.id });
 
     const catalog = await records.load();

@@ -2,27 +2,27 @@ import { stat } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 
 import { ifExists, isWithin, resolveLinks } from '#common/files';
-import type { BackupStart, BackupStop, CommitMark } from '#postgres/backup-protocol';
+import type { BackupStart, BackupStop, CommitMark } from '#postgres/client/backup-protocol';
 import {
   CONTROL_FILE,
   readControlBytes,
   readControlFile,
   tablespaceFolder,
-} from '#postgres/control-file';
+} from '#postgres/cluster/control-file';
 import {
   isEssential,
   locate,
   readTablespaces,
   type ClusterRoots,
   type Tablespace,
-} from '#postgres/data-directory';
-import type { Lsn } from '#postgres/lsn';
+} from '#postgres/cluster/data-directory';
+import type { Lsn } from '#postgres/wal/lsn';
 
 import type { Operation } from '../operation.js';
-import { RESTORE_LOG, RESTORE_MARKER } from '../restore/restore-marker.js';
+import { EXTERNAL_FILES, RESTORE_LOG, RESTORE_MARKER } from '../own-files.js';
 import type { BackupSettings } from './backup-settings.js';
-import { EXTERNAL_FILES, externalConfiguration } from './external-configuration.js';
-import type { FileCopy, FileSet } from './file-copy.js';
+import { externalConfiguration } from './external-configuration.js';
+import type { FileCopy, FileSet } from '../copy/file-copy.js';
 import type { Servers } from './servers.js';
 import { DATA_PART, SnapshotScript } from './snapshot.js';
 

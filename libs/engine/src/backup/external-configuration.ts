@@ -3,14 +3,16 @@ import { access, readdir, stat } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 
 import { ifExists, isWithin, resolveLinks } from '#common/files';
-import { readConfiguration } from '#postgres/configuration';
-import { describeFile, type ClusterDirectory, type ClusterFile } from '#postgres/data-directory';
+import { readConfiguration } from '#postgres/conf/configuration';
+import {
+  describeFile,
+  type ClusterDirectory,
+  type ClusterFile,
+} from '#postgres/cluster/data-directory';
 
+import { EXTERNAL_FILES } from '../own-files.js';
 import type { BackupSettings } from './backup-settings.js';
-import type { FileSet } from './file-copy.js';
-
-/** In a backup, settings files from outside the data directory lie here under their whole path. */
-export const EXTERNAL_FILES = 'pgmuster_external';
+import type { FileSet } from '../copy/file-copy.js';
 
 /** The settings files that a copy of the data directory would lack, as in Debian's layout. */
 export async function externalConfiguration({

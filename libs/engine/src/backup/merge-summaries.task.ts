@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs';
 
-import { mergeForks, type BlockChanges } from '#postgres/block-changes';
-import { parseWalSummary } from '#postgres/wal-summary';
+import { mergeForks, type BlockChanges } from '#postgres/wal/block-changes';
+import { parseWalSummary } from '#postgres/wal/wal-summary';
 
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 
-export function mergeSummaries(_: Workbench, paths: readonly string[]): BlockChanges {
+export function mergeSummaries(_: WorkerContext, paths: readonly string[]): BlockChanges {
   return mergeForks(paths.values().flatMap((path) => parseWalSummary(readFileSync(path), path)));
 }

@@ -4,10 +4,11 @@ import type { BackupMode } from '#catalog/backup-record';
 import { chooseParent } from '#catalog/parent-choice';
 import { PgmusterError, hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
-import { currentTimeline, readControlFile } from '#postgres/control-file';
+import { currentTimeline, readControlFile } from '#postgres/cluster/control-file';
 
 import { assertStandardPages } from '../init/init.js';
 import type { Operation } from '../operation.js';
+import { assertWholeCluster } from '../partial-marker.js';
 import type { BackupSettings } from './backup-settings.js';
 import { readServerHistory } from './server-history.js';
 
@@ -21,6 +22,7 @@ export async function checkDirectories(op: Operation, settings: BackupSettings):
   });
   op.repository.assertCluster(control.systemIdentifier, `"${pgdata}"`);
   assertStandardPages(control);
+  await assertWholeCluster(pgdata);
 
   if (arclogPath !== undefined && !(await ifExists(stat(arclogPath)))?.isDirectory()) {
     throw new PgmusterError('CLUSTER_NOT_READY', `the archive "${arclogPath}" is not a directory`, {
@@ -46,7 +48,10 @@ export async function settleMode(
   const control = await readControlFile(settings.pgdata);
   const history = await readServerHistory(op, settings.pgdata, currentTimeline(control));
   try {
-    const [parent] = chooseParent(await op.repository.records.load(), mode, { history, lsn: null });
+    const [parent] = chooseParent(await op.repository.records.recent(), mode, {
+      history,
+      lsn: null,
+    });
     if (mode === 'archive' || parent!.content.dataChecksums === control.dataChecksums) {
       return { mode, parentId: parent!.id };
     }

@@ -7,19 +7,23 @@ import {
   type BackupRecord,
   type DataBackup,
 } from '#catalog/backup-record';
-import { PgmusterError, explain } from '#common/errors';
+import { PgmusterError, explain, hasCode } from '#common/errors';
 import { wholeSecond } from '#common/time';
 import { SECOND } from '#common/units';
-import { backupPrefix } from '#repository/layout';
-import type { RecordChange } from '#repository/records';
+import { packKey } from '#repository/layout';
+import { noteKey, readPackNotes, type NotedPiece } from '#repository/packs/pack-notes';
+import type { RecordChange } from '#repository/records/records';
 
 import type { Operation } from '../operation.js';
+import { findResumable, type Resumable } from '../retention/resumable.js';
 
 /** A RUNNING backup, which only its one writer may change. */
 export class RunningBackup {
   constructor(
     private readonly op: Operation,
     public record: BackupRecord,
+    /** What an interrupted run has stored under the same id. */
+    readonly left: readonly NotedPiece[] = [],
   ) {}
 
   static async begin(
@@ -30,10 +34,26 @@ export class RunningBackup {
       fullOnError: boolean;
       requestId: string | null;
     },
+    resumable?: Resumable,
   ): Promise<RunningBackup> {
-    await op.repository.keepReserve();
-    const startedAt = await freeDate(op);
-    return new RunningBackup(op, await op.repository.records.begin({ ...fields, startedAt }));
+    const { repository } = op;
+    await repository.keepReserve();
+    const first = { ...fields, startedAt: await freeDate(op) };
+
+    // A pack is named, and sealed, by its backup's id. So it is that record which begins again.
+    const record =
+      resumable && fields.mode !== 'archive'
+        ? await repository.records.beginAgain(resumable.record, first)
+        : undefined;
+    if (!record) return new RunningBackup(op, await repository.records.begin(first));
+
+    const { keys, packs } = resumable!;
+    const left = await readPackNotes(repository, record.id, packs);
+    const kept = new Set(
+      left.flatMap(({ group: { pack } }) => [packKey(record.id, pack), noteKey(record.id, pack)]),
+    );
+    await repository.store.delete(keys.filter((key) => !kept.has(key)));
+    return new RunningBackup(op, record, left);
   }
 
   /** Begins a synthetic FULL, which has the times and the WAL of its source. */
@@ -64,7 +84,7 @@ export class RunningBackup {
     this.record = next;
   }
 
-  /** Marks the backup as ERROR and frees its space. What this cannot do, the next run does. */
+  /** Marks the backup as ERROR and frees its space, unless the next can resume it. What this cannot do, the next run does. */
   async fail(cause: unknown): Promise<void> {
     const { repository, pool, log } = this.op;
     const { id } = this.record;
@@ -75,7 +95,11 @@ export class RunningBackup {
       // Until its record has the whole WAL range, nobody else can complete the backup. Removing the
       // data first then makes room for the record on a full disk.
       const stored = (await repository.records.load()).get(id);
-      if (!stored || !hasWalRange(stored)) await repository.store.deletePrefix(backupPrefix(id));
+      if (!repository.remote && (!stored || !hasWalRange(stored))) {
+        await repository.removeObjectsOf(id);
+      }
+      // Another run has resumed it.
+      if (repository.remote && stored && stored.startedAt !== this.record.startedAt) return;
 
       const [{ combined }, endedAt] = [this.record, Date.now()];
       const times = combined ? { combined: { ...combined, endedAt } } : { endedAt };
@@ -83,9 +107,20 @@ export class RunningBackup {
       const failed =
         stored &&
         (await repository.usingReserve(() =>
-          repository.records.transition(stored, ['RUNNING'], change),
+          repository.remote && !hasWalRange(stored)
+            ? Promise.resolve(
+                stored.status === 'RUNNING' ? repository.records.revise(stored, change) : undefined,
+              )
+            : repository.records.transition(stored, ['RUNNING'], change),
         ));
-      if (failed) await repository.store.deletePrefix(backupPrefix(id));
+      if (!failed) return;
+      const spared = await findResumable(repository, await repository.records.recent());
+      if (
+        spared?.record.id !== id ||
+        hasCode(cause, 'CANCELLED', 'DISK_FULL', 'CORRUPT_DATA', 'BACKUP_CORRUPT')
+      ) {
+        await repository.removeObjectsOf(id);
+      }
     } catch (error) {
       log('warning', `could not clear away backup ${id}: ${explain(error).message}`);
     }
@@ -94,7 +129,7 @@ export class RunningBackup {
 
 /** People name a backup by the second in which it started, so no two may share one. */
 async function freeDate({ repository, signal }: Operation): Promise<number> {
-  const { backups } = await repository.records.load();
+  const { backups } = await repository.records.recent();
   const taken = new Set(backups.map((backup) => wholeSecond(ownTimes(backup).startedAt)));
   let now = Date.now();
   for (; taken.has(wholeSecond(now)); now = Date.now()) {

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 
-import { parseHistory, type History } from '#postgres/timeline';
-import { historyFileName } from '#postgres/wal-name';
-import type { WalFile } from '#repository/wal-object';
+import { parseHistory, type History } from '#postgres/wal/timeline';
+import { historyFileName } from '#postgres/wal/wal-name';
+import type { WalFile } from '#repository/wal/wal-object';
 
 import type { Operation } from '../operation.js';
 import { readLooseWal } from '../wal/wal-source.js';

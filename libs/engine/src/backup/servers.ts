@@ -12,11 +12,11 @@ import {
   type BackupStart,
   type BackupStop,
   type CommitMark,
-} from '#postgres/backup-protocol';
-import { expandSettings } from '#postgres/conninfo';
-import { readControlFile, type ControlFile } from '#postgres/control-file';
-import { formatLsn } from '#postgres/lsn';
-import { Session } from '#postgres/session';
+} from '#postgres/client/backup-protocol';
+import { expandSettings } from '#postgres/client/conninfo';
+import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
+import { formatLsn } from '#postgres/wal/lsn';
+import { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
 import type { BackupSettings } from './backup-settings.js';

@@ -112,7 +112,7 @@ export class SnapshotScript implements AsyncDisposable {
       try {
         process.kill(-child.pid!, 'SIGTERM');
       } catch {
-        // It has just ended.
+        // The script has ended by itself in the meantime.
       }
     };
 

@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { PgmusterError, type Facts } from '#common/errors';
 import { SECOND } from '#common/units';
-import { latestCheckpoint, type Checkpoint } from '#postgres/backup-protocol';
-import { formatLsn, parseLsn, type Lsn } from '#postgres/lsn';
-import type { Session } from '#postgres/session';
+import { latestCheckpoint, type Checkpoint } from '#postgres/client/backup-protocol';
+import { formatLsn, parseLsn, type Lsn } from '#postgres/wal/lsn';
+import type { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
 
@@ -34,7 +34,8 @@ export async function awaitRestartPoint(
   checkpoint: Checkpoint,
   timeoutSeconds = DEFAULT_TIMEOUT_SECONDS,
 ): Promise<void> {
-  let [seen, deadline] = [-1n, 0];
+  let seen = -1n;
+  let deadline = 0;
 
   for (let pause = 10; ; pause = Math.min(pause * 1.5, SECOND)) {
     const replayed = await assertStillStandby(standby);

@@ -5,9 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { nameOf, type DataBackup } from '#catalog/backup-record';
 import { hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
-import type { BlockChanges } from '#postgres/block-changes';
-import { formatLsn, type Lsn } from '#postgres/lsn';
-import { SUMMARY_FOLDER, parseSummaryName, type SummaryFile } from '#postgres/wal-summary';
+import type { BlockChanges } from '#postgres/wal/block-changes';
+import { formatLsn, type Lsn } from '#postgres/wal/lsn';
+import { passesThrough, type History } from '#postgres/wal/timeline';
+import { SUMMARY_FOLDER, parseSummaryName, type SummaryFile } from '#postgres/wal/wal-summary';
 
 import type { Operation } from '../operation.js';
 import { patienceOf, type BackupSettings } from './backup-settings.js';
@@ -21,13 +22,14 @@ interface Coverage {
 }
 
 /**
- * The blocks that changed from the start of `parent` to `start` on the same timeline. Undefined,
+ * The blocks that changed from the start of `parent` to `start` along `history`. Undefined,
  * with a notice, unless the server's summaries cover all of that WAL.
  */
 export async function summarizedChanges(
   op: Operation,
   settings: BackupSettings,
   parent: DataBackup,
+  history: History,
   start: Lsn,
 ): Promise<BlockChanges | undefined> {
   const folder = join(settings.pgdata, SUMMARY_FOLDER);
@@ -35,7 +37,7 @@ export async function summarizedChanges(
     op.log('notice', `scanning the files, because ${reason}`);
   };
 
-  const { files, reached, resumesAt } = await awaitCoverage(op, settings, parent, start);
+  const { files, reached, resumesAt } = await awaitCoverage(op, settings, parent, history, start);
   if (reached < start) {
     return scanBecause(
       resumesAt === undefined
@@ -66,16 +68,20 @@ async function awaitCoverage(
   op: Operation,
   settings: BackupSettings,
   { wal }: DataBackup,
+  history: History,
   start: Lsn,
 ): Promise<Coverage> {
-  let [position, deadline] = [-1n, 0];
+  let position = -1n;
+  let deadline = 0;
 
   for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
     const names = (await ifExists(readdir(join(settings.pgdata, SUMMARY_FOLDER)))) ?? [];
     const all = names
       .sort()
       .flatMap((name) => parseSummaryName(name) ?? [])
-      .filter(({ timeline }) => timeline === wal.timeline);
+      .filter(
+        ({ timeline, end }) => timeline >= wal.timeline && passesThrough(history, timeline, end),
+      );
     const coverage = cover(all, wal.start, start);
     if (coverage.reached >= start || coverage.resumesAt !== undefined) return coverage;
 

@@ -1,39 +1,41 @@
 import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { describeGap } from '#catalog/windows';
-import type { ErrorCode } from '#common/error-codes';
-import { PgmusterError, explain, type Facts } from '#common/errors';
+import { describeGap, livingOnly } from '#catalog/windows';
+import { PgmusterError } from '#common/errors';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
-import { markCommit, switchWal } from '#postgres/backup-protocol';
-import type { Session } from '#postgres/session';
-import { segmentName, segmentNumberOf } from '#postgres/wal-name';
+import type { PatroniAccess } from '#patroni/client';
+import { editConfig, isRunByPatroni } from '#patroni/layout';
+import { markCommit, switchWal } from '#postgres/client/backup-protocol';
+import type { Session } from '#postgres/client/session';
+import { segmentName, segmentNumberOf } from '#postgres/wal/wal-name';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
 
 import { awaitArchiver } from '../backup/archive-step.js';
 import type { BackupSettings } from '../backup/backup-settings.js';
 import { checkDirectories } from '../backup/preflight.js';
-import { Servers } from '../backup/servers.js';
+import { Servers, isStandby } from '../backup/servers.js';
+import { leaderAddress, throughPrimary } from '../backup/upstream.js';
 import type { Operation } from '../operation.js';
-import { knownCoverage, summarizeTimelines } from '../wal/coverage.js';
+import { knownCoverage, summarizeTimelines } from '../history/coverage.js';
+import { DEFAULT_SLOT } from '../stream/slot.js';
 import { availableWal, lostHistoryError } from '../wal/wal-inventory.js';
 import { readWalSource } from '../wal/wal-source.js';
-
-export interface Finding {
-  readonly name: string;
-  readonly status: 'ok' | 'warning' | 'failed' | 'skipped';
-  readonly message: string;
-  readonly fix?: string;
-  readonly code?: ErrorCode;
-  readonly facts?: Facts;
-}
-
-/** A check returns its good news or its warning, and throws its failure. */
-type Outcome = string | { readonly message: string; readonly fix: string };
+import { findBucket } from './bucket.js';
+import { attempt, outcomeOf, type Finding, type Outcome } from './finding.js';
+import { inPatroniTerms } from './patroni.js';
+import { findRestoreRemains } from './restore-remains.js';
+import { checkStream } from './stream.js';
 
 /** Tries everything that backups rest on. A failure skips only the checks that need it. */
-export async function checkSetUp(op: Operation, settings: BackupSettings): Promise<Finding[]> {
+export async function checkSetUp(
+  op: Operation,
+  own: BackupSettings,
+  access?: PatroniAccess,
+  slot = DEFAULT_SLOT,
+): Promise<Finding[]> {
+  let settings = own;
   const findings: Finding[] = [];
   const check = async (
     name: string,
@@ -50,40 +52,33 @@ export async function checkSetUp(op: Operation, settings: BackupSettings): Promi
 
   await using connections = new AsyncDisposableStack();
   let primary: Session | undefined;
+  const isMember = access !== undefined || (await isRunByPatroni(own.pgdata));
 
   await check('repository', true, () => checkRepository(op));
+  findings.push(...(await findBucket(op, op.repository)));
   const hasCluster = await check('data directory', true, async () => {
     await checkDirectories(op, settings);
     return `"${settings.pgdata}" is the repository's cluster`;
   });
   const isConnected = await check('server', hasCluster, async () => {
+    if (own.standby?.port === undefined && (await isStandby(own.pgdata))) {
+      settings = await throughPrimary(op, own, await leaderAddress(op, access));
+    }
     ({ primary } = connections.use(await Servers.connect(op, settings)));
-    return 'it runs on the data directory, with archive_mode on';
+    return settings === own
+      ? 'it runs on the data directory, with archive_mode on'
+      : 'it is a standby on the data directory, and its primary has archive_mode on';
   });
 
-  await check('settings', isConnected, () => checkSettings(primary!));
+  await check('settings', isConnected, () => checkSettings(primary!, isMember));
   const mayBackUp = await check('grants', isConnected, () => checkGrants(op, primary!));
   await check('free space', hasCluster, () => checkSpace(op, settings.pgdata));
   await check('archiving', mayBackUp, () => checkArchiving(op, settings, primary!));
+  const stream = primary && (await checkStream(primary, slot, isMember));
+  if (stream) await check('stream', true, () => Promise.resolve(stream));
   await check('backups', true, () => checkBackups(op));
-  return findings;
-}
-
-async function attempt(
-  op: Operation,
-  name: string,
-  work: () => Promise<Outcome>,
-): Promise<Finding> {
-  try {
-    const outcome = await work();
-    return typeof outcome === 'string'
-      ? { name, status: 'ok', message: outcome }
-      : { name, status: 'warning', ...outcome };
-  } catch (thrown) {
-    op.signal.throwIfAborted();
-    const { message, hint, code, facts } = explain(thrown);
-    return { name, status: 'failed', message, fix: hint, code, facts };
-  }
+  findings.push(...(await findRestoreRemains(op, settings)));
+  return isMember ? await inPatroniTerms(op, settings, access, findings) : findings;
 }
 
 async function checkRepository({ repository }: Operation): Promise<Outcome> {
@@ -91,28 +86,28 @@ async function checkRepository({ repository }: Operation): Promise<Outcome> {
   return `"${repository.address}" can be written and read${repository.cipher ? ', and is encrypted' : ''}`;
 }
 
-async function checkSettings(session: Session): Promise<Outcome> {
+async function checkSettings(session: Session, isMember: boolean): Promise<Outcome> {
   const found = await session.one<{ fsync: string; checksums: string; timeout: string }>(
     `SELECT current_setting('fsync') AS fsync, current_setting('data_checksums') AS checksums,
             current_setting('archive_timeout') AS timeout`,
   );
+  const how = (parameters: Record<string, string>): string =>
+    isMember ? `: ${editConfig(parameters)}` : '.';
   const concerns = [
-    found.fsync === 'off' && ['fsync is off', 'Turn fsync on, or a crash can corrupt the cluster.'],
+    found.fsync === 'off' && [
+      'fsync is off',
+      `Turn fsync on, or a crash can corrupt the cluster${how({ fsync: 'on' })}`,
+    ],
     found.checksums === 'off' && [
       'data checksums are off',
       'Run pg_checksums --enable, so that backups notice damaged pages.',
     ],
     found.timeout === '0' && [
       'archive_timeout is 0',
-      'Set archive_timeout to the seconds of commits that you can afford to lose with the host.',
+      `Set archive_timeout to the seconds of commits that you can afford to lose with the host${how({ archive_timeout: '60' })}`,
     ],
-  ].filter((concern) => concern !== false);
-
-  if (concerns.length === 0) return 'fsync, data checksums and archive_timeout are on';
-  return {
-    message: concerns.map(([message]) => message).join('; '),
-    fix: concerns.map(([, fix]) => fix).join(' '),
-  };
+  ];
+  return outcomeOf(concerns, 'fsync, data checksums and archive_timeout are on');
 }
 
 async function checkGrants({ repository }: Operation, session: Session): Promise<Outcome> {
@@ -154,7 +149,7 @@ async function checkSpace(op: Operation, pgdata: string): Promise<Outcome> {
   );
   const measure = {
     directories: [pgdata],
-    spared: [join(pgdata, 'pg_wal'), directory],
+    preserved: [join(pgdata, 'pg_wal'), directory],
     device: (await stat(pgdata)).dev,
   };
   const needed =
@@ -199,8 +194,9 @@ async function checkBackups(op: Operation): Promise<Outcome> {
 
   const timelines = coverage.timelines.filter(({ mayBeLive }) => mayBeLive);
   const live = await summarizeTimelines(op, { ...coverage, timelines });
-  const newest = live.find(({ gaps }) => gaps.length > 0) ?? live.at(-1);
-  const [window, gap] = [newest?.windows.at(-1), newest?.gaps.at(-1)];
+  const newest = live.find(({ gaps }) => gaps.length > 0) ?? livingOnly(live).at(-1);
+  const window = newest?.windows.at(-1);
+  const gap = newest?.gaps.at(-1);
   if (!window) {
     return {
       message: 'nothing can be restored yet',
@@ -214,6 +210,8 @@ async function checkBackups(op: Operation): Promise<Outcome> {
   if (!gap) return `every moment from ${span} can be restored`;
   return {
     message: `the WAL has a gap, ${describeGap(gap)}; the latest window is ${span}`,
-    fix: 'Put that WAL into ARCLOG_PATH, or take a full backup.',
+    fix: gap.reason
+      ? 'Take a full backup.'
+      : 'Put that WAL into ARCLOG_PATH, or take a full backup.',
   };
 }

@@ -1,14 +1,16 @@
 import { isUsable, nameOf, type BackupRecord, type DataBackup } from '#catalog/backup-record';
 import { formatSize, sum } from '#common/units';
-import { loadChainImage } from '#repository/chain-image';
-import { writeManifest, type ManifestRef, type StoredFile } from '#repository/manifest';
-import { pagesIn, type GroupRef } from '#repository/page-group';
+import { loadChainImage } from '#repository/packs/chain-image';
+import { extentsOf, groupsOf } from '#repository/packs/extents';
+import { writeManifest, type ManifestRef, type StoredFile } from '#repository/packs/manifest';
+import { pagesIn, type GroupRef } from '#repository/packs/page-group';
 
+import { withLocks } from '../backup/locks.js';
 import { RunningBackup } from '../backup/running-backup.js';
 import { endingWith, trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
-import { COMBINE_LEASE, failInterrupted } from '../removal/leftovers.js';
-import { verifyChain } from '../restore/verify-chain.js';
+import { COMBINE_LEASE, failInterrupted } from '../retention/leftovers.js';
+import { verifyChain } from '../restore/plan/verify-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface CombineRequest {
@@ -29,7 +31,10 @@ export async function planCombine(op: Operation, request: CombineRequest): Promi
   const catalog = await op.repository.records.load();
   const chain = chainToCombine(catalog, request.select);
   const tip = chain[0]!;
-  return { chain, existing: tip.mode === 'full' ? tip : catalog.twinsOf(tip.id).find(isUsable) };
+  return {
+    chain,
+    existing: tip.mode === 'full' ? tip : catalog.syntheticFullsOf(tip.id).find(isUsable),
+  };
 }
 
 /** Makes a synthetic FULL from a chain, up to DONE. It only reads the chain. */
@@ -72,11 +77,11 @@ export async function combine(outer: Operation, request: CombineRequest): Promis
       sizes: { cluster: tip.sizes.cluster, readData: tip.sizes.cluster, readWal: 0, stored },
     });
     op.log('info', `${nameOf(backup.record)} is complete, with ${formatSize(stored)} stored`);
-    return backup.record;
   } catch (error) {
     await backup.fail(error);
     throw error;
   }
+  return await withLocks(op, backup.record);
 }
 
 async function mergeChain(
@@ -97,9 +102,10 @@ async function mergeChain(
   const files = new Map(
     image.files.values().map((file): [string, StoredFile] => [file.path, { ...file, pieces: [] }]),
   );
-  const groups = await op.pool.map(
+  const groups = await op.pool.mapReading(
     batchSlices(filled),
     op.signal,
+    (batch) => extentsOf(groupsOf(batch.map((slice) => withSources(slice, ''))), 'whole'),
     async (batch): Promise<GroupRef> => {
       const slices = batch.map((slice) => withSources(slice, slice.file.path));
       const group = await op.pool.run('mergeSlices', { backupId, compress, chain, slices });

@@ -2,20 +2,20 @@ import { statSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { BlockingFile } from '#common/files';
-import { checksumOf, type ManifestFile } from '#postgres/backup-manifest';
-import type { ManifestChecksum } from '#postgres/manifest-checksums';
+import { checksumOf, type ManifestFile } from '#postgres/cluster/backup-manifest';
+import type { ManifestChecksum } from '#postgres/cluster/manifest-checksums';
 
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 
 /** Reads files of a data directory for its backup_manifest. */
 export function describeFiles(
-  bench: Workbench,
+  worker: WorkerContext,
   request: { pgdata: string; paths: readonly string[]; algorithm: ManifestChecksum },
 ): ManifestFile[] {
   return request.paths.map((path) => {
     const absolute = join(request.pgdata, path);
     const { size, mtimeMs } = statSync(absolute);
-    const checksum = checksumOf(request.algorithm, partsOf(absolute, bench.pageBuffer.bytes));
+    const checksum = checksumOf(request.algorithm, partsOf(absolute, worker.pageBuffer.bytes));
     return { path, size, modifiedAt: mtimeMs, checksum };
   });
 }

@@ -1,11 +1,11 @@
 import { sum } from '#common/units';
-import { PAGE_SIZE } from '#postgres/data-directory';
-import { newestPages, readRun, type SliceSources } from '#repository/chain-image';
-import { CHUNK_SIZE } from '#repository/chunk';
-import { PackWriter } from '#repository/pack-writer';
-import { pagesIn, type GroupRef } from '#repository/page-group';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import { newestPages, readRun, type SliceSources } from '#repository/packs/chain-image';
+import { CHUNK_SIZE } from '#repository/packs/chunk';
+import { PackWriter } from '#repository/packs/pack-writer';
+import { pagesIn, type GroupRef } from '#repository/packs/page-group';
 
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 
 interface MergeRequest {
   readonly backupId: string;
@@ -17,11 +17,12 @@ interface MergeRequest {
 }
 
 /** Stores every page of some slices, in their order, as one group of a new backup. */
-export async function mergeSlices(bench: Workbench, request: MergeRequest): Promise<GroupRef> {
+export async function mergeSlices(worker: WorkerContext, request: MergeRequest): Promise<GroupRef> {
   const { backupId, compress, chain, slices } = request;
   const slots = sum(slices, ({ length }) => pagesIn(length));
-  const [pages, hashes] = [new Uint16Array(slots), new BigUint64Array(slots)];
-  const buffer = bench.batchBuffer.subarray(0, slots * PAGE_SIZE);
+  const pages = new Uint16Array(slots);
+  const hashes = new BigUint64Array(slots);
+  const buffer = worker.batchBuffer.subarray(0, slots * PAGE_SIZE);
 
   const firstSlots = new Map<SliceSources, number>();
   let slot = 0;
@@ -31,7 +32,7 @@ export async function mergeSlices(bench: Workbench, request: MergeRequest): Prom
   }
 
   // The pages come backup by backup, so they are put in order in memory.
-  await using reader = bench.packReader;
+  await using reader = worker.packReader;
   for await (const run of newestPages(reader, chain, slices)) {
     const first = firstSlots.get(run.slice)!;
     hashes.set(
@@ -43,7 +44,7 @@ export async function mergeSlices(bench: Workbench, request: MergeRequest): Prom
     }
   }
 
-  const packs = (bench.packs ??= new PackWriter(bench.repository, backupId, compress));
+  const packs = (worker.packs ??= new PackWriter(worker.repository, backupId, compress));
   for (let at = 0; at < buffer.length; at += CHUNK_SIZE) {
     await packs.addPages(buffer.subarray(at, at + CHUNK_SIZE));
   }

@@ -5,25 +5,25 @@ import { nameOf, type BackupRecord } from '#catalog/backup-record';
 import { inRuns } from '#common/concurrency';
 import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
-import { formatBackupManifest } from '#postgres/backup-manifest';
-import { editConf } from '#postgres/conf-edit';
-import { confLine } from '#postgres/conf-file';
-import { CONTROL_FILE } from '#postgres/control-file';
-import type { ManifestChecksum } from '#postgres/manifest-checksums';
-import { loadChainImage } from '#repository/chain-image';
+import { formatBackupManifest } from '#postgres/cluster/backup-manifest';
+import { editConf } from '#postgres/conf/conf-edit';
+import { confLine } from '#postgres/conf/conf-file';
+import { CONTROL_FILE } from '#postgres/cluster/control-file';
+import type { ManifestChecksum } from '#postgres/cluster/manifest-checksums';
+import { loadChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
-import { ConfigFiles } from '../restore/config-files.js';
-import { assertConfined } from '../restore/confinement.js';
-import { refuseDestination } from '../restore/destination-guards.js';
-import type { FileAccess } from '../restore/file-access.js';
-import { assertRoom } from '../restore/free-space.js';
-import { planRestore, type RestorePlan } from '../restore/plan.js';
-import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/rebuild.js';
+import { ConfigFiles } from '../restore/write/config-files.js';
+import { assertConfined } from '../restore/plan/confinement.js';
+import { refuseDestination } from '../restore/destination/destination-guards.js';
+import type { FileAccess } from '../restore/write/file-access.js';
+import { assertRoom } from '../restore/plan/free-space.js';
+import { planRestore, type RestorePlan } from '../restore/plan/plan.js';
+import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/write/rebuild.js';
 import { leaseIfWritable } from '../restore/restore.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
-import { placeInPgWal } from '../restore/supply-wal.js';
-import { verifyChain } from '../restore/verify-chain.js';
+import { placeInPgWal } from '../restore/recovery/supply-wal.js';
+import { verifyChain } from '../restore/plan/verify-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface PlainRequest {
@@ -74,7 +74,7 @@ export async function writePlainDirectory(
   await verifyChain(op, chain);
   const image = await loadChainImage(op.repository, chain);
   assertConfined(op, plan, image);
-  await assertRoom(op, plan, image, plan.journey.segments.length);
+  await assertRoom(op, plan, image, plan.replay.segments.length);
 
   // Verifying takes long, and what is cleared after a failure must be ours alone.
   const directories = [destination.pgdata, ...tablespaces.map(({ location }) => location)];
@@ -88,7 +88,7 @@ export async function writePlainDirectory(
     await placeInPgWal(
       op,
       plan,
-      [...plan.inventory.historyFiles(), ...plan.journey.segments],
+      [...plan.inventory.historyFiles(), ...plan.replay.segments],
       access,
     );
     await detachSettings(op, plan, access);
@@ -98,8 +98,8 @@ export async function writePlainDirectory(
     return plan;
   } catch (error) {
     for (const directory of directories) {
-      const spared = [join(directory, 'lost+found')];
-      await op.pool.run('clearDirectory', { directory, spared, reusable: [] }).catch(() => {});
+      const preserved = [join(directory, 'lost+found')];
+      await op.pool.run('clearDirectory', { directory, preserved, reusable: [] }).catch(() => {});
     }
     if (!destination.stats) await rmdir(destination.pgdata).catch(() => {});
     throw error;

@@ -11,7 +11,7 @@ export function chainToCombine(
   // A synthetic FULL that has rotted is no loss while another backup holds its state.
   const canBeRemade = ({ combined }: BackupRecord): boolean =>
     combined !== null &&
-    [catalog.get(combined.sourceId), ...catalog.twinsOf(combined.sourceId)].some(
+    [catalog.get(combined.sourceId), ...catalog.syntheticFullsOf(combined.sourceId)].some(
       (other) => other && isUsable(other),
     );
   const counts = (backup: BackupRecord): boolean =>

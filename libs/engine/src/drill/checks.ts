@@ -1,8 +1,8 @@
 import pg from 'pg';
 
 import { PgmusterError, hasCode, type Facts } from '#common/errors';
-import type { ConnectionSettings } from '#postgres/connection';
-import { Session } from '#postgres/session';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { Session } from '#postgres/client/session';
 
 import type { Surroundings } from '../operation.js';
 import { inDatabase } from './isolation.js';
@@ -41,12 +41,10 @@ export async function runChecks(
   checks: readonly SqlCheck[],
 ): Promise<CheckReport> {
   await using first = await Session.open(superuser, surroundings);
-  const databases = await first.query<{ datname: string }>(
-    'SELECT datname FROM pg_database WHERE datallowconn AND datconnlimit <> -2 ORDER BY 1',
-  );
+  const databases = await reachableDatabases(first);
 
   const counts = { databases: databases.length, tables: 0, indexes: 0 };
-  for (const { datname } of databases) {
+  for (const datname of databases) {
     await using session = await Session.open(inDatabase(superuser, datname), surroundings);
     for await (const kind of amcheck(session, datname)) counts[kind]++;
   }
@@ -59,6 +57,23 @@ export async function runChecks(
     surroundings.log('info', `the check "${check.name}" passed`);
   }
   return { ...counts, checks: checks.map(({ name }) => name) };
+}
+
+/** No client can name a database whose name is not UTF-8, so the drill's copy gets another name. */
+async function reachableDatabases(session: Session): Promise<string[]> {
+  await session.query(`SET client_encoding = 'SQL_ASCII'; SET default_transaction_read_only = off`);
+  const rows = await session.query<{ oid: number; datname: string }>(
+    'SELECT oid, datname FROM pg_database WHERE datallowconn AND datconnlimit <> -2 ORDER BY 2',
+  );
+
+  for (const row of rows.filter(({ datname }) => datname.includes('\uFFFD'))) {
+    row.datname = `database ${row.oid}`;
+    await session.query('UPDATE pg_database SET datname = $1 WHERE oid = $2', [
+      row.datname,
+      row.oid,
+    ]);
+  }
+  return rows.map(({ datname }) => datname);
 }
 
 async function* amcheck(session: Session, database: string): AsyncGenerator<'tables' | 'indexes'> {

@@ -1,15 +1,15 @@
-import type { RestoreSummary } from '#catalog/restore-summary';
+import type { LandingSummary, RestoreSummary } from '#catalog/restore-summary';
 import { SECOND } from '#common/units';
-import type { ConnectionSettings } from '#postgres/connection';
-import { assertPgCtlVersion } from '#postgres/pg-ctl';
-import type { RecoveryTarget } from '#postgres/recovery-target';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
+import type { RecoveryTarget } from '#postgres/wal/recovery-target';
 
 import type { Operation } from '../operation.js';
-import { startAndRecover } from '../restore/await-recovery.js';
-import { refuseDestination } from '../restore/destination-guards.js';
-import { planRestore, type RestorePlan } from '../restore/plan.js';
-import { summarizePlan } from '../restore/plan-summary.js';
-import { holdChain, restore } from '../restore/restore.js';
+import { startAndRecover } from '../restore/recovery/await-recovery.js';
+import { refuseDestination } from '../restore/destination/destination-guards.js';
+import type { RestorePlan } from '../restore/plan/plan.js';
+import { summarizePlan } from '../restore/plan/plan-summary.js';
+import { holdChain, rehearseRestore, restore } from '../restore/restore.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { runChecks, type CheckReport, type SqlCheck } from './checks.js';
 import { DRILL_PORT, isolate, privateSocket, superuserAt } from './isolation.js';
@@ -31,6 +31,7 @@ export interface DrillGoal {
 
 export interface DrillResult extends CheckReport {
   readonly plan: RestoreSummary;
+  readonly landing?: LandingSummary;
   readonly restoreSeconds: number;
   readonly replaySeconds: number;
   /** From the start of the restore until the server took writes. */
@@ -58,8 +59,17 @@ function assertContained({ tablespaces }: RestorePlan): void {
   );
 }
 
-function drillRequest({ pgdata }: DrillSite, { target, backupId }: DrillGoal): RestoreRequest {
-  return { pgdata, target: { ...target, action: 'promote' }, backupId, copyPort: DRILL_PORT };
+function drillRequest(
+  { pgdata, pgBin }: DrillSite,
+  { target, backupId }: DrillGoal,
+): RestoreRequest {
+  return {
+    pgdata,
+    pgBin,
+    target: { ...target, action: 'promote' },
+    backupId,
+    copyPort: DRILL_PORT,
+  };
 }
 
 export async function planDrill(
@@ -68,7 +78,7 @@ export async function planDrill(
   goal: DrillGoal,
 ): Promise<RestoreSummary> {
   await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
-  const plan = await planRestore(op, drillRequest(site, goal));
+  const plan = await rehearseRestore(op, drillRequest(site, goal), { isDry: true });
   assertContained(plan);
   return summarizePlan(plan);
 }
@@ -94,12 +104,12 @@ export async function startDrill(
     restoreSeconds,
     plan,
   }: { restoreSeconds: number; plan: { chain: ReadonlyArray<{ id: string }> } },
-): Promise<Pick<DrillResult, 'replaySeconds' | 'recoverySeconds'>> {
+): Promise<Pick<DrillResult, 'replaySeconds' | 'recoverySeconds' | 'landing'>> {
   await using _hold = await holdChain(op, plan.chain);
   await using socket = await privateSocket(site.pgdata);
   const start = performance.now();
   const connection = { ...socket.address, username: site.login.username, dbname: 'postgres' };
-  await startAndRecover(op, { server: site, connection, action: 'promote' });
+  const { landing } = await startAndRecover(op, { server: site, connection, action: 'promote' });
 
   const replaySeconds = secondsSince(start);
   const recoverySeconds = Number((restoreSeconds + replaySeconds).toFixed(3));
@@ -107,7 +117,7 @@ export async function startDrill(
     'info',
     `recovered in ${recoverySeconds.toFixed(1)} s, of which replay took ${replaySeconds.toFixed(1)} s`,
   );
-  return { replaySeconds, recoverySeconds };
+  return { replaySeconds, recoverySeconds, landing };
 }
 
 export async function checkDrill(op: Operation, site: DrillSite): Promise<CheckReport> {

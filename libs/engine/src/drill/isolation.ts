@@ -4,14 +4,14 @@ import { join } from 'node:path';
 
 import { hasCode } from '#common/errors';
 import { handOverTo, replaceFile } from '#common/files';
-import { editConf } from '#postgres/conf-edit';
-import { confLine } from '#postgres/conf-file';
-import type { ConnectionSettings } from '#postgres/connection';
-import { Session } from '#postgres/session';
+import { editConf } from '#postgres/conf/conf-edit';
+import { confLine } from '#postgres/conf/conf-file';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { Session } from '#postgres/client/session';
 
 import type { Surroundings } from '../operation.js';
 
-/** It only names the socket. */
+/** A drill's server listens on no TCP port, so this number only names its socket. */
 export const DRILL_PORT = 5432;
 
 const ISOLATION = {
@@ -38,14 +38,20 @@ const ISOLATION = {
   log_destination: 'stderr',
 };
 
-/** Sets a restored copy up so that it reaches nothing, and nothing but its owner reaches it. */
-export async function isolate(pgdata: string): Promise<void> {
-  const access = { mode: 0o600, owner: handOverTo(await stat(pgdata)) };
-  const hba = join(pgdata, 'pgmuster_drill_hba.conf');
-  await replaceFile(hba, 'local all all trust\n', access);
+const HBA_FILE = 'pgmuster_drill_hba.conf';
 
-  const settings = Object.entries({ ...ISOLATION, hba_file: hba });
+/** The settings under which a restored copy reaches nothing, and nothing but its owner reaches it. */
+export async function isolatingSettings(pgdata: string): Promise<Record<string, string>> {
+  const access = { mode: 0o600, owner: handOverTo(await stat(pgdata)) };
+  await replaceFile(join(pgdata, HBA_FILE), 'local all all trust\n', access);
+  return { ...ISOLATION, hba_file: join(pgdata, HBA_FILE) };
+}
+
+/** Writes those settings into its files. */
+export async function isolate(pgdata: string): Promise<void> {
+  const settings = Object.entries(await isolatingSettings(pgdata));
   const append = settings.map(([name, text]) => confLine(name, text));
+  const access = { mode: 0o600, owner: handOverTo(await stat(pgdata)) };
   await editConf(join(pgdata, 'postgresql.auto.conf'), { append }, access);
 }
 

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { ifExists } from '#common/files';
 import { isProcessAlive, startTicksOf } from '#common/processes';
-import { runningPostmaster } from '#postgres/postmaster';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 const PREFIX = 'pgmuster-drill.';
 

@@ -2,9 +2,10 @@ import { chown, stat } from 'node:fs/promises';
 
 import { PgmusterError } from '#common/errors';
 import { handOverTo, makeDirectory, type Owner } from '#common/files';
-import { readControlFile, type ControlFile } from '#postgres/control-file';
-import { PAGE_SIZE } from '#postgres/data-directory';
-import { WAL_PAGE_SIZE } from '#postgres/wal-page';
+import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import { WAL_PAGE_SIZE } from '#postgres/wal/wal-page';
+import { ObjectLock } from '#repository/locks/object-lock';
 import { Repository } from '#repository/repository';
 import { locationAt, openStore } from '#storage/open-store';
 
@@ -13,12 +14,14 @@ export async function initRepository(
   backupPath: string,
   pgdata: string,
   passphrase?: string,
+  lockDays?: number,
 ): Promise<Repository> {
   return createRepository(
     backupPath,
     await readControlFile(pgdata),
     await stat(pgdata),
     passphrase,
+    lockDays,
   );
 }
 
@@ -28,10 +31,14 @@ export async function createRepository(
   control: ControlFile,
   user: Owner,
   passphrase: string | undefined,
+  lockDays?: number,
 ): Promise<Repository> {
   assertStandardPages(control);
   const store = openStore(locationAt(backupPath));
-  if (store.location.kind !== 'directory') return Repository.create(store, control, passphrase);
+  if (store.location.kind !== 'directory') {
+    return Repository.create(store, control, passphrase, lockDays);
+  }
+  if (lockDays !== undefined) throw new ObjectLock(store).cannotLock();
 
   const owner = handOverTo(user);
   await makeDirectory(backupPath, 0o700, owner);
@@ -39,7 +46,7 @@ export async function createRepository(
 
   if (owner && (await stat(backupPath)).uid === 0) {
     for (const name of ['', ...(await repository.store.children(''))]) {
-      if (!/^(\.|lost\+found$)/.test(name)) {
+      if (!name.startsWith('.')) {
         await chown(`${backupPath}/${name}`, owner.uid, owner.gid);
       }
     }

@@ -1,18 +1,18 @@
 import { BlockingFile } from '#common/files';
-import { PAGE_SIZE } from '#postgres/data-directory';
-import { newestPages } from '#repository/chain-image';
-import { SLICE_SIZE } from '#repository/page-group';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import { newestPages } from '#repository/packs/chain-image';
+import { SLICE_SIZE } from '#repository/packs/page-group';
 
 import type { StoredSlice } from '../pool/batches.js';
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 
 /** Reads stored slices back, and says whether their target files hold the same bytes. */
 export async function compareSlices(
-  bench: Workbench,
+  worker: WorkerContext,
   request: { chain: readonly string[]; slices: readonly StoredSlice[] },
 ): Promise<boolean> {
-  await using reader = bench.packReader;
-  const onDisk = bench.pageBuffer.bytes;
+  await using reader = worker.packReader;
+  const onDisk = worker.pageBuffer.bytes;
 
   for await (const { slice, piece, firstSlot, firstPage, count } of newestPages(
     reader,

@@ -2,12 +2,12 @@ import { mkdir, readdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
 import { holdsData, type BackupRecord } from '#catalog/backup-record';
-import { ifExists } from '#common/files';
-import { loadFiles } from '#repository/chain-image';
+import { PgmusterError } from '#common/errors';
+import { LOST_AND_FOUND, ifExists } from '#common/files';
+import { loadFiles } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
-import { refuseDestination } from '../restore/destination-guards.js';
 
 /** Writes the newest stored version of each server log in the selected backups. Returns the names. */
 export async function extractServerLogs(
@@ -15,12 +15,11 @@ export async function extractServerLogs(
   select: (backup: BackupRecord) => boolean,
   directory: string,
 ): Promise<string[]> {
-  if (((await ifExists(readdir(directory))) ?? []).length > 0) {
-    throw refuseDestination(
-      `"${directory}" is not empty`,
-      { directory },
-      'Give a new or empty directory.',
-    );
+  if (((await ifExists(readdir(directory))) ?? []).some((name) => name !== LOST_AND_FOUND)) {
+    throw new PgmusterError('DESTINATION_REFUSED', `"${directory}" is not empty`, {
+      facts: { directory },
+      hint: 'Give a new or empty directory.',
+    });
   }
 
   const { records } = op.repository;

@@ -3,27 +3,21 @@ import { join, relative } from 'node:path';
 
 import { isUsable, type BackupRecord, type BackupSizes } from '#catalog/backup-record';
 import { PgmusterError, unlessCorrupt } from '#common/errors';
-import { ifExists } from '#common/files';
-import { CONTROL_FILE } from '#postgres/control-file';
-import { describeFile, type ClusterFile } from '#postgres/data-directory';
-import { loadFiles } from '#repository/chain-image';
-import type { StoredFile } from '#repository/manifest';
-import type { RecordChange } from '#repository/records';
+import { LOST_AND_FOUND, ifExists } from '#common/files';
+import { CONTROL_FILE } from '#postgres/cluster/control-file';
+import { describeFile, isReadable, type ClusterFile } from '#postgres/cluster/data-directory';
+import { loadFiles } from '#repository/packs/chain-image';
+import type { StoredFile } from '#repository/packs/manifest';
+import type { RecordChange } from '#repository/records/records';
 
-import { FileCopy } from '../backup/file-copy.js';
+import { FileCopy } from '../copy/file-copy.js';
 import type { Operation } from '../operation.js';
 
 /** The files in the server's log directory, which does not exist until something is logged there. */
-export async function listServerLogs({
-  srvlogPath,
-  repository,
-}: Operation): Promise<ClusterFile[]> {
+export async function listServerLogs(op: Operation): Promise<ClusterFile[]> {
+  const { srvlogPath, repository } = op;
   if (srvlogPath === undefined) return [];
-  const entries =
-    (await ifExists(readdir(srvlogPath, { recursive: true, withFileTypes: true }))) ?? [];
-  const paths = entries
-    .filter((entry) => entry.isFile())
-    .map(({ parentPath, name }) => join(parentPath, name));
+  const paths = await Array.fromAsync(readableFiles(op, srvlogPath));
 
   // Whatever is in it may be pruned.
   const foreign = paths.find(
@@ -46,6 +40,18 @@ export async function listServerLogs({
     if (stats) files.push(describeFile(relative(srvlogPath, path), stats));
   }
   return files;
+}
+
+async function* readableFiles(op: Operation, directory: string): AsyncGenerator<string> {
+  for (const name of (await ifExists(readdir(directory))) ?? []) {
+    const path = join(directory, name);
+    const stats = name === LOST_AND_FOUND ? undefined : await ifExists(lstat(path));
+    if (!stats || !(stats.isFile() || stats.isDirectory())) continue;
+
+    if (!isReadable(path, stats)) op.log('warning', `"${path}" cannot be read, and is passed over`);
+    else if (stats.isFile()) yield path;
+    else yield* readableFiles(op, path);
+  }
 }
 
 export interface StoredLog extends StoredFile {

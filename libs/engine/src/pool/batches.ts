@@ -1,7 +1,7 @@
-import { PAGE_SIZE } from '#postgres/data-directory';
-import type { SliceSources } from '#repository/chain-image';
-import type { StoredFile } from '#repository/manifest';
-import { SLICE_SIZE } from '#repository/page-group';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
+import type { SliceSources } from '#repository/packs/chain-image';
+import type { StoredFile } from '#repository/packs/manifest';
+import { SLICE_SIZE } from '#repository/packs/page-group';
 
 /** Few enough that a worker can keep every file of a batch open. */
 const MAX_SLICES_PER_BATCH = 192;

@@ -1,21 +1,29 @@
 import { once } from 'node:events';
-import type { Worker } from 'node:worker_threads';
+import { MessageChannel, type Worker } from 'node:worker_threads';
 
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 
+import type { Extent } from '#storage/remote/read-ahead';
+import type { ObjectStore } from '#storage/object-store';
+import { remoteOf } from '#storage/remote/remote-store';
+import { serveStore } from '#storage/remote/store-port';
 import { takeWorker } from './early-worker.js';
 import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
-import type { WorkerSetUp } from './workbench.js';
+import type { WorkerSetUp } from './worker-context.js';
 
 /** One thread, which does one task at a time. */
 class Thread {
   private readonly worker: Worker;
   private readonly death = new AbortController();
 
-  constructor(setUp: WorkerSetUp) {
+  private readonly service: AsyncDisposable | undefined;
+
+  constructor(setUp: WorkerSetUp, remote: ObjectStore | undefined) {
     this.worker = takeWorker();
-    this.worker.postMessage(setUp);
+    const channel = remote && new MessageChannel();
+    this.service = channel && serveStore(remote, channel.port1);
+    this.worker.postMessage({ ...setUp, port: channel?.port2 }, channel ? [channel.port2] : []);
     this.worker.on('error', (error) => this.death.abort(error));
     this.worker.on('exit', () => this.death.abort(new Error('a worker thread has ended')));
   }
@@ -33,6 +41,7 @@ class Thread {
 
   async stop(): Promise<void> {
     await this.worker.terminate();
+    await this.service?.[Symbol.asyncDispose]();
   }
 }
 
@@ -48,6 +57,7 @@ export class WorkerPool {
   constructor(
     private readonly setUp: WorkerSetUp,
     readonly size: number,
+    private readonly store?: ObjectStore,
   ) {}
 
   /** Starts every thread now, so that they load while the caller waits for something else. */
@@ -74,6 +84,19 @@ export class WorkerPool {
     });
   }
 
+  /** Like `map`. From a bucket, what each item `needs` is fetched ahead of its turn. */
+  async mapReading<T, R>(
+    items: readonly T[],
+    signal: AbortSignal,
+    needs: (item: T) => Extent[],
+    work: (item: T) => Promise<R>,
+  ): Promise<R[]> {
+    using ahead = (this.store && remoteOf(this.store))?.readAhead(items.map(needs));
+    return await this.map([...items.entries()], signal, ([step, item]) =>
+      work(item).finally(() => ahead?.done(step)),
+    );
+  }
+
   /** Runs a task once on each thread that has started. No other task may be under way. */
   runOnEach<N extends TaskName>(task: N, input: TaskInput<N>): Promise<Array<TaskOutput<N>>> {
     const call = (thread: Thread): Promise<unknown> => thread.call({ task, input });
@@ -83,7 +106,8 @@ export class WorkerPool {
   /** Ends the threads, which closes their files. A later task starts new ones. */
   async stop(): Promise<void> {
     const { threads } = this;
-    [this.threads, this.idle] = [[], []];
+    this.threads = [];
+    this.idle = [];
     await Promise.all(threads.map((thread) => thread.stop()));
   }
 
@@ -93,7 +117,7 @@ export class WorkerPool {
   }
 
   private spawn(): Thread {
-    const thread = new Thread(this.setUp);
+    const thread = new Thread(this.setUp, this.store && remoteOf(this.store) && this.store);
     this.threads.push(thread);
     return thread;
   }

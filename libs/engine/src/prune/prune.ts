@@ -4,10 +4,10 @@ import { basename, join } from 'node:path';
 import { filesBeyond, type FileLimits } from '#catalog/retention-policy';
 import { hasCode, unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
-import { readyFiles } from '#postgres/archive-status';
-import { describeFile, type ClusterFile } from '#postgres/data-directory';
-import { currentLogFiles } from '#postgres/postmaster';
-import { walFileKind } from '#postgres/wal-name';
+import { readyFiles } from '#postgres/wal/archive-status';
+import { describeFile, type ClusterFile } from '#postgres/cluster/data-directory';
+import { currentLogFiles } from '#postgres/server/postmaster';
+import { walFileKind } from '#postgres/wal/wal-name';
 
 import { findStoredLogs, listServerLogs, type StoredLog } from '../logs/store-logs.js';
 import type { Operation } from '../operation.js';

@@ -3,23 +3,31 @@ import { hostname } from 'node:os';
 import { nameOf } from '#catalog/backup-record';
 import { isUnwritable, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { describePoint } from '#postgres/recovery-target';
-import { loadChainImage, type ChainImage } from '#repository/chain-image';
-import type { Lease, LeaseRequest } from '#repository/leases';
+import { currentTimeline } from '#postgres/cluster/control-file';
+import { parseLsn } from '#postgres/wal/lsn';
+import { describePoint } from '#postgres/wal/recovery-target';
+import { loadChainImage, type ChainImage } from '#repository/packs/chain-image';
+import type { Lease, LeaseRequest } from '#repository/leases/leases';
 
+import { noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
-import { assertConfined } from './confinement.js';
-import { assertStopped } from './destination-guards.js';
-import { ownerFor } from './file-access.js';
-import { assertRoom } from './free-space.js';
-import { WalKeeper } from './keep-wal.js';
-import { planRestore, type RestorePlan } from './plan.js';
-import { Rebuild } from './rebuild.js';
-import { writeRecoverySettings } from './recovery-settings.js';
-import { isRestoredFor } from './restore-marker.js';
+import { assertStopped } from './destination/destination-guards.js';
+import { assertUntouched } from './destination/destination.js';
+import { lockDirectory } from './destination/directory-lock.js';
+import { linksNotBackedUp } from './destination/empty-destination.js';
+import { WalKeeper } from './destination/keep-wal.js';
+import { settleKept } from './destination/kept-cluster.js';
+import { isRestoredFor } from './destination/restore-marker.js';
+import { Swap } from './destination/swap.js';
+import { openStash, useStash } from './plan/fetch-once.js';
+import { foresee, type ProvenPlan } from './plan/foresight.js';
+import { plannedLanding } from './plan/landing.js';
+import { planRestore, type RestorePlan } from './plan/plan.js';
+import { provePlan } from './plan/verify-chain.js';
+import { writeRecoverySettings } from './recovery/recovery-settings.js';
+import { copyWalToArchive, supplyWal } from './recovery/supply-wal.js';
 import type { RestoreRequest } from './restore-request.js';
-import { chooseWalSupply, copyWalToArchive, supplyWal } from './supply-wal.js';
-import { provePlan } from './verify-chain.js';
+import { Rebuild } from './write/rebuild.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
@@ -29,7 +37,7 @@ export async function restore(
   op: Operation,
   request: RestoreRequest,
   approve?: (plan: RestorePlan) => void | Promise<void>,
-): Promise<RestorePlan> {
+): Promise<RestorePlan & Partial<ProvenPlan>> {
   const pgdata = await resolveLinks(request.pgdata);
   await assertStopped(pgdata);
   op.pool.warmUp();
@@ -37,50 +45,112 @@ export async function restore(
   // A frozen restore would go on writing when it thaws, so its lock lasts as long as it lives.
   const lock = `restore ${hostname()}:${pgdata}`;
   const operation = restoreLeaseName(request.requestId);
-  await using _lock = await leaseIfWritable(op, { operation, lock, whileAlive: true });
+  await using _lease = await leaseIfWritable(op, { operation, lock, whileAlive: true });
+  await using _lock = await lockDirectory(pgdata);
+  await settleKept(pgdata, op.log);
+
+  // A workflow has one for all its steps.
+  await using stash = op.repository.remote?.hasStash ? undefined : await openStash(op, pgdata);
+  if (stash) useStash(op, stash);
 
   const first = await planRestore(op, request);
   if (isRestoredFor(first.destination.marker, request.requestId)) return first;
 
   await using held = new AsyncDisposableStack();
   let loading: Promise<ChainImage> | undefined;
-  const plan = await provePlan(op, first, async (candidate) => {
+  const hold = async (candidate: RestorePlan): Promise<void> => {
     await approve?.(candidate);
     held.use(await holdChain(op, candidate.chain, operation));
     // While the threads verify. Should it fail, they will say why.
     loading = loadChainImage(op.repository, candidate.chain);
     loading.catch(() => {});
-  });
+  };
+  const verified = await provePlan(op, first, { hold });
+  const plan = await foresee(op, verified, await loading!);
   announce(op, plan);
 
-  const image = await loading!;
-  assertConfined(op, plan, image);
-  const owner = await ownerFor(op, plan);
-  const supply = await chooseWalSupply(op, plan, owner);
-  await assertRoom(op, plan, image, supply.by === 'copies' ? plan.journey.segments.length : 0);
   const keeper = await WalKeeper.save(op, plan);
-  if (supply.by === 'cp') await copyWalToArchive(op, plan, owner);
-  await assertStopped(pgdata);
+  if (plan.supply.by === 'cp') await copyWalToArchive(op, plan, plan.owner);
+  await noteRestore(op, plan);
+  await assertUntouched(plan.destination);
   op.signal.throwIfAborted();
 
-  // Everything is proven. From here until the last step, the directory cannot be started.
-  const rebuild = await Rebuild.begin(op, plan, image, keeper);
-  await rebuild.writeFiles();
-  const restoreCommand = await supplyWal(op, plan, supply, keeper, rebuild.access);
-  await writeRecoverySettings(op, plan, restoreCommand, rebuild.access);
-  await rebuild.finish();
-  return plan;
+  try {
+    await replaceCluster(op, plan, keeper);
+    return plan;
+  } catch (error) {
+    await settleKept(pgdata, op.log).catch((failure: unknown) =>
+      op.log(
+        'warning',
+        `"pgmuster restore --undo" has yet to put the old cluster back: ${messageOf(failure)}`,
+      ),
+    );
+    throw error;
+  }
 }
 
-/** Finds what would stop a restore, while the destination's server may still run. */
-export async function rehearseRestore(op: Operation, request: RestoreRequest): Promise<void> {
-  await using held = new AsyncDisposableStack();
-  const plan = await provePlan(op, await planRestore(op, request), async ({ chain }) => {
-    held.use(await holdChain(op, chain));
+/** Everything is proven. From the first change until the last step, the directory cannot be started. */
+async function replaceCluster(op: Operation, plan: ProvenPlan, keeper: WalKeeper): Promise<void> {
+  const { destination, image, owner, wayBack } = plan;
+  let swap = destination.kept && (await Swap.resume(destination.kept));
+  if (wayBack.keeps !== 'earlier') {
+    await swap?.discard();
+    swap = undefined;
+  }
+
+  let rebuild: Rebuild;
+  if (wayBack.keeps === 'present') {
+    swap = await Swap.begin({
+      destination,
+      folders: plan.tablespaces.map(({ folder }) => folder),
+      preserved: await linksNotBackedUp(destination.pgdata, image),
+      owner,
+      living: destination.isCluster ? plan.living : null,
+      known: Math.max(
+        plannedLanding(plan).known,
+        destination.control ? currentTimeline(destination.control) : 0,
+      ),
+      marks: plan.marks,
+    });
+    rebuild = await Rebuild.beside(op, plan, image, keeper, swap);
+  } else rebuild = await Rebuild.inPlace(op, plan, image, keeper);
+
+  const restoreCommand = await supplyWal(op, plan, plan.supply, keeper, rebuild.access);
+  await writeRecoverySettings(op, plan, restoreCommand, rebuild.access, swap?.remember.bind(swap));
+  await rebuild.finish(swap);
+}
+
+/** Says in advance whether the timeline that this restore begins will be the cluster's or a copy's. */
+async function noteRestore({ repository }: Operation, plan: RestorePlan): Promise<void> {
+  const { destination, request, isBesideCluster } = plan;
+  if (request.standby || request.copyPort !== undefined) return;
+  if (!destination.isCluster && !isBesideCluster) return;
+
+  const { timeline, known, from, to } = plannedLanding(plan);
+  await noteSighting(repository, {
+    kind: isBesideCluster && destination.trusted !== 'by request' ? 'copy' : 'restore',
+    pgdata: destination.pgdata,
+    timeline,
+    known,
+    landing: { from: parseLsn(from), to: to === null ? null : parseLsn(to) },
   });
-  const image = await loadChainImage(op.repository, plan.chain);
-  assertConfined(op, plan, image);
-  await assertRoom(op, plan, image, 0);
+}
+
+/**
+ * Proves all that a restore proves, while the destination's server may still run. With `isDry` it
+ * writes nothing at all; without, it holds the chain meanwhile and records what it finds rotten.
+ */
+export async function rehearseRestore(
+  op: Operation,
+  request: RestoreRequest,
+  { isDry }: { isDry: boolean },
+): Promise<ProvenPlan> {
+  await using held = new AsyncDisposableStack();
+  const hold = async ({ chain }: RestorePlan): Promise<void> => {
+    if (!isDry) held.use(await holdChain(op, chain));
+  };
+  const plan = await provePlan(op, await planRestore(op, request), { hold, isDry });
+  return await foresee(op, plan, await loadChainImage(op.repository, plan.chain));
 }
 
 /** Keeps a chain, and the WAL after it, from retention. */
@@ -92,7 +162,7 @@ export function holdChain(
   return leaseIfWritable(op, { operation, holds: chain.map(({ id }) => id), whileAlive: true });
 }
 
-/** A LOCKED error has this as its `operation` fact, which tells a job's twin from a rival. */
+/** A LOCKED error has this as its `operation` fact, which tells a duplicate of a job from another restore. */
 export function restoreLeaseName(requestId: string | undefined): string {
   return requestId === undefined ? 'restore' : `restore (workflow ${requestId})`;
 }
@@ -106,18 +176,25 @@ export async function leaseIfWritable(
     return await op.repository.leases.acquire(request);
   } catch (error) {
     if (!isUnwritable(error)) throw error;
-    if (request.holds) {
+    if (request.holds && !op.repository.isPast) {
       op.log('warning', `cannot protect the backups from deletion meanwhile: ${messageOf(error)}`);
     }
     return undefined;
   }
 }
 
-function announce({ log }: Operation, plan: RestorePlan): void {
+function announce({ log }: Operation, plan: ProvenPlan): void {
+  const { wayBack, supply, inventory } = plan;
   for (const warning of plan.warnings) log('warning', warning);
+  if (wayBack.reason && !wayBack.isForced) log('notice', wayBack.reason);
+  if (supply.by === 'copies' && supply.reason) {
+    log('notice', `${supply.reason}, so the WAL is copied into pg_wal`);
+  }
+
+  const why = inventory.histories.size > 1 ? ` (${plan.timelineReason})` : '';
   const target = describePoint(plan.request.target.point);
   log(
     'info',
-    `restoring ${nameOf(plan.chain[0]!)}, to recover to ${target} on timeline ${plan.history.timeline}`,
+    `restoring ${nameOf(plan.chain[0]!)}, to recover to ${target} on timeline ${plan.history.timeline}${why}`,
   );
 }

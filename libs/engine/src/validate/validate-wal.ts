@@ -8,26 +8,36 @@ import {
   type Window,
 } from '#catalog/windows';
 import { PgmusterError, hasCode } from '#common/errors';
-import { segmentOnPath, type History } from '#postgres/timeline';
-import { parseSegmentName, segmentNumberOf, segmentStart } from '#postgres/wal-name';
-import { readWalFindings, writeWalFindings, type WalFindings } from '#repository/wal-findings';
+import { segmentOnPath, type History } from '#postgres/wal/timeline';
+import { parseSegmentName, segmentNumberOf, segmentStart } from '#postgres/wal/wal-name';
+import { readWalFindings, writeWalFindings, type WalFindings } from '#repository/wal/wal-findings';
 
 import type { Operation } from '../operation.js';
-import { loadCoverage, summarizeTimelines } from '../wal/coverage.js';
+import { loadCoverage, summarizeTimelines } from '../history/coverage.js';
 import { followWal } from '../wal/follow-wal.js';
+import { noteUnlogged } from '../journal/unlogged.js';
 import { lostHistoryError } from '../wal/wal-inventory.js';
 import type { WalSource } from '../wal/wal-source.js';
+import type { ProvenSpan, WalReading } from './wal-reading.js';
 
 /**
  * Reads the WAL along each timeline's history, record by record, and returns the windows. Without
  * `recheck` it reads only what is new, and a gap that a later backup has bridged is only a warning.
  */
 export async function validateWal(op: Operation, recheck: boolean): Promise<TimelineSummary[]> {
-  const { store } = op.repository;
-  const before = await readWalFindings(store);
-  const { catalog, inventory, timelines } = await loadCoverage(op, []);
+  return reportWal(op, await readWal(op, recheck));
+}
 
-  // Without their spare copies, so that rot in the repository is seen.
+/** The first half, which throws for no damage. */
+export async function readWal(op: Operation, recheck: boolean): Promise<WalReading> {
+  const { store, records } = op.repository;
+  const [before, { inventory, timelines }] = await Promise.all([
+    readWalFindings(store),
+    loadCoverage(op, []),
+  ]);
+  const proven: ProvenSpan[] = [];
+
+  // Without their second copies, so that rot in the repository is seen.
   const files = new Map(
     [...inventory.files].map(([name, source]): [string, WalSource] => [
       name,
@@ -48,19 +58,31 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
         .map((number) => ({ first: Math.max(window.first, number - 1), last: number }));
 
       for (const run of [...again, { first, last: window.last }]) {
-        for (const name of await findDamage(op, files, history, run)) damaged.add(name);
+        for (const name of await findDamage(op, files, history, run, proven)) damaged.add(name);
       }
     }
     read[history.timeline] = windows.map(({ first, last }) => ({ first, last }));
   }
 
   const findings = { read, damaged: [...damaged].sort() };
-  if (JSON.stringify(findings) !== JSON.stringify(before)) await writeWalFindings(store, findings);
+  if (!op.repository.isPast && JSON.stringify(findings) !== JSON.stringify(before)) {
+    await writeWalFindings(store, findings);
+  }
+  if (findings.damaged.join() !== before.damaged.join()) records.touch();
+  return { recheck, inventory, damaged: findings.damaged, proven };
+}
 
-  const after = await loadCoverage(op, findings.damaged);
+/** The second half, which judges the gaps by the catalog as it is now. */
+export async function reportWal(
+  op: Operation,
+  { recheck, inventory, damaged }: WalReading,
+): Promise<TimelineSummary[]> {
+  // The reading may have added to the journal.
+  if (op.repository.remote) await op.repository.records.load();
+  const after = await loadCoverage(op, damaged);
   const summaries = await summarizeTimelines(op, after);
   reportGaps(op, after.timelines, summaries, recheck);
-  const [lost] = inventory.lostHistories(catalog);
+  const [lost] = inventory.lostHistories(after.catalog);
   if (lost) throw lostHistoryError(lost);
   return summaries;
 }
@@ -94,6 +116,7 @@ async function findDamage(
   files: ReadonlyMap<string, WalSource>,
   history: History,
   run: SegmentRun,
+  proven: ProvenSpan[],
 ): Promise<string[]> {
   const { walSegmentSize } = op.repository.cluster;
   const nameOf = (number: number): string => segmentOnPath(history, number, walSegmentSize);
@@ -109,8 +132,10 @@ async function findDamage(
       until: segmentStart(run.last + 1, walSegmentSize),
     } as const;
     try {
-      const { outcome, segmentNumber } = await followWal(op, route);
+      const { outcome, segmentNumber, last } = await followWal(op, route);
+      if (last) proven.push({ history, from: route.from, to: last.replayed });
       if (outcome === 'invalid') damaged.push(nameOf(segmentNumber));
+      if (outcome === 'unlogged') await noteUnlogged(op.repository, [nameOf(segmentNumber)]);
       at = segmentNumber + 1;
     } catch (error) {
       // The scan is repeated, with the segment mended or left out.
@@ -135,7 +160,7 @@ export async function storeAgain(
   const request = {
     name,
     path: join(arclogPath, name),
-    shelf: 'archived',
+    origin: 'archived',
     compress: true,
   } as const;
   const stored = Boolean(
@@ -158,13 +183,15 @@ function reportGaps(
 ): void {
   for (const { timeline, gaps } of summaries) {
     for (const gap of gaps) {
-      log('warning', `timeline ${timeline} has a gap: ${describeGap(gap)} is missing or damaged`);
+      const problem = gap.reason ? 'cannot be replayed' : 'is missing or damaged';
+      log('warning', `timeline ${timeline} has a gap: ${describeGap(gap)} ${problem}`);
     }
   }
 
   const broken = summaries.findLast(
     ({ gaps }, i) =>
-      gaps.length > 0 && (strict || (timelines[i]!.endsBroken && timelines[i]!.mayBeLive)),
+      (strict && gaps.some(({ reason }) => !reason)) ||
+      (timelines[i]!.endsBroken && timelines[i]!.mayBeLive),
   );
   if (!broken) return;
 
@@ -174,7 +201,7 @@ function reportGaps(
     `the WAL of timeline ${broken.timeline} has a gap: ${describeGap(gap)}`,
     {
       facts: { timeline: broken.timeline, segment: gap.firstSegment },
-      hint: 'Put the WAL into ARCLOG_PATH if you have it, or else take a full backup now. "pgmuster show windows" says what can be restored.',
+      hint: `${gap.reason ? 'The server left changes out of its WAL there, so' : 'Put the WAL into ARCLOG_PATH if you have it, or else'} take a full backup now. "pgmuster show windows" says what can be restored.`,
     },
   );
 }

@@ -8,13 +8,14 @@ import {
 } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
 import { PgmusterError, corruptData, hasCode, isUnwritable } from '#common/errors';
-import type { ManifestRef } from '#repository/manifest';
+import type { ManifestRef } from '#repository/packs/manifest';
 
 import type { Operation } from '../operation.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { storedWal, type WalInventory } from '../wal/wal-inventory.js';
 import { storeAgain } from './validate-wal.js';
 import { verifyManifest, verifyOwnWal } from './verify.js';
+import { hasProven, type WalReading } from './wal-reading.js';
 
 export interface ValidationRequest {
   /** Which backups are of interest. */
@@ -23,6 +24,10 @@ export interface ValidationRequest {
   readonly recheck: boolean;
   /** Go on when the repository is too full, or read-only, to note the verdict. */
   readonly mayGoUnrecorded?: boolean;
+  /** A reading of the WAL that goes with this validation. What it has proven is not read again. */
+  readonly wal?: Promise<WalReading>;
+  /** The catalog has just been loaded. */
+  readonly isLoaded?: boolean;
 }
 
 export function awaitsValidation({ status }: BackupRecord, recheck: boolean): boolean {
@@ -34,21 +39,26 @@ export async function validateBackups(
   op: Operation,
   request: ValidationRequest,
 ): Promise<BackupRecord[]> {
-  const { backups } = await op.repository.records.load();
+  const { records } = op.repository;
+  const { backups } = await (request.isLoaded ? records.recent() : records.load());
   const chosen = backups.filter(
     (backup) => request.select(backup) && awaitsValidation(backup, request.recheck),
   );
   if (chosen.length === 0) return [];
 
-  op.pool.warmUp();
-  const inventory = await storedWal(op.repository);
+  if (chosen.some(hasContent)) op.pool.warmUp();
+  let inventory: Promise<WalInventory> | undefined;
+  const wal: OwnWal = {
+    reading: request.wal?.catch(() => undefined),
+    stored: () => (inventory ??= storedWal(op.repository)),
+  };
   const judged: BackupRecord[] = [];
 
   for (const backup of chosen.toReversed()) {
     const result = await judge(
       op,
       backup,
-      () => verifyBackup(op, backup, inventory),
+      () => verifyBackup(op, backup, wal),
       request.mayGoUnrecorded,
     );
     if (result?.status === 'OK') op.log('info', `${nameOf(backup)} is valid`);
@@ -84,7 +94,7 @@ export async function judge(
   const unrecorded =
     (verdict: BackupRecord) =>
     (error: unknown): BackupRecord => {
-      if (!mayGoUnrecorded || !isUnwritable(error)) throw error;
+      if (!(mayGoUnrecorded || op.repository.isPast) || !isUnwritable(error)) throw error;
       return verdict;
     };
 
@@ -99,9 +109,11 @@ export async function judge(
   }
 
   if (backup.status === 'OK') return backup;
+  // What is whole with a mirror's help may not be whole here.
+  if (op.spares) return { ...backup, status: 'OK', problem: null };
   return records
     .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
-    .catch(unrecorded(backup));
+    .catch(unrecorded(op.repository.isPast ? { ...backup, status: 'OK', problem: null } : backup));
 }
 
 export function assertAllReadable({ unreadable }: Catalog): void {
@@ -130,17 +142,18 @@ export function corruptBackups(backups: readonly BackupRecord[]): PgmusterError 
   );
 }
 
-async function verifyBackup(
-  op: Operation,
-  backup: BackupRecord,
-  inventory: WalInventory,
-): Promise<void> {
+interface OwnWal {
+  readonly reading: Promise<WalReading | undefined> | undefined;
+  stored(): Promise<WalInventory>;
+}
+
+async function verifyBackup(op: Operation, backup: BackupRecord, own: OwnWal): Promise<void> {
   if (!hasWalRange(backup) || (backup.mode !== 'archive' && !hasContent(backup))) {
     throw corruptData('its record is incomplete');
   }
 
   if (hasContent(backup)) {
-    const catalog = await op.repository.records.load();
+    const catalog = await op.repository.records.recent();
     const accept = (member: BackupRecord): boolean => member.id === backup.id || isUsable(member);
     if (!catalog.chainOf(backup, accept)) {
       throw corruptData(
@@ -149,16 +162,22 @@ async function verifyBackup(
     }
   }
 
+  const verifyWal = async (): Promise<void> => {
+    const reading = await own.reading;
+    if (reading && hasProven(reading, backup, op.repository.cluster)) return;
+    await verifyOwnWal({ ...op, progress: undefined }, backup, await own.stored());
+  };
+
   // Side by side, since the WAL of a backup seldom keeps more than one thread busy.
   const [data, wal] = await Promise.allSettled([
     backup.content && verifyManifest(op, backup, backup.content.manifest),
-    verifyOwnWal({ ...op, progress: undefined }, backup, inventory),
+    verifyWal(),
   ]);
   if (data.status === 'rejected') throw data.reason;
   if (backup.logs) await verifyLogs(op, backup, backup.logs.manifest);
   if (wal.status === 'fulfilled') return;
 
-  if (!hasCode(wal.reason, 'CORRUPT_DATA') || !(await repairWal(op, backup, inventory))) {
+  if (!hasCode(wal.reason, 'CORRUPT_DATA') || !(await repairWal(op, backup, await own.stored()))) {
     throw wal.reason;
   }
   await verifyOwnWal(op, backup, await storedWal(op.repository));

@@ -1,10 +1,10 @@
 import { corruptData } from '#common/errors';
-import { PAGE_SIZE } from '#postgres/data-directory';
+import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 import { checksum } from '#repository/checksum';
-import type { PackReader } from '#repository/pack-reader';
-import type { GroupRef } from '#repository/page-group';
+import type { PackReader } from '#repository/packs/pack-reader';
+import type { GroupRef } from '#repository/packs/page-group';
 
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 
 interface VerifyRequest {
   readonly groups: readonly GroupRef[];
@@ -14,10 +14,10 @@ interface VerifyRequest {
 
 /** Checks every stored byte of some groups, and returns how many bytes that was. */
 export async function verifyGroups(
-  bench: Workbench,
+  worker: WorkerContext,
   { groups, sample }: VerifyRequest,
 ): Promise<number> {
-  await using reader = bench.packReader;
+  await using reader = worker.packReader;
   let bytes = 0;
   for (const group of groups) {
     bytes += await reader.verifyGroup(group);

@@ -1,9 +1,10 @@
 import type { BackupRecord, FinishedBackup } from '#catalog/backup-record';
 import { inRuns } from '#common/concurrency';
 import { corruptData } from '#common/errors';
-import { formatLsn } from '#postgres/lsn';
-import { segmentOnPath } from '#postgres/timeline';
-import { readManifest, type ManifestRef } from '#repository/manifest';
+import { formatLsn } from '#postgres/wal/lsn';
+import { segmentOnPath } from '#postgres/wal/timeline';
+import { extentsOf } from '#repository/packs/extents';
+import { readManifest, type ManifestRef } from '#repository/packs/manifest';
 
 import { trackProgress, type Operation } from '../operation.js';
 import { historyOfBackup } from '../wal/backup-segments.js';
@@ -22,14 +23,21 @@ export async function verifyManifest(
   const advance = trackProgress(op, 'verify', groups.length === 0 ? 0 : backup.sizes.stored);
 
   let verified = 0;
-  await op.pool.map(inRuns(groups, 8), op.signal, async (run) => {
-    const bytes = await op.pool.run('verifyGroups', {
-      groups: run,
-      sample: backup.status !== 'OK',
-    });
-    verified += bytes;
-    advance(bytes);
-  });
+  // What is fetched ahead from a bucket stays in memory until its run has ended.
+  const runs = inRuns(groups, op.repository.remote ? 1 : 8);
+  await op.pool.mapReading(
+    runs,
+    op.signal,
+    (run) => extentsOf(run, 'whole'),
+    async (run) => {
+      const bytes = await op.pool.run('verifyGroups', {
+        groups: run,
+        sample: backup.status !== 'OK',
+      });
+      verified += bytes;
+      advance(bytes);
+    },
+  );
   // The stored size also counts the manifest and swept WAL.
   advance(Math.max(0, backup.sizes.stored - verified));
 }
@@ -51,7 +59,12 @@ export async function verifyOwnWal(
     point: { kind: 'end' },
     until: stop,
   } as const;
-  const { outcome, segmentNumber, last } = await followWal(op, route);
+  let replay = await followWal(op, route);
+  // Such WAL is whole. That no recovery gets through it is for the windows to say.
+  while (replay.outcome === 'unlogged') {
+    replay = await followWal(op, { ...route, from: replay.last!.end });
+  }
+  const { outcome, segmentNumber, last } = replay;
 
   // A switch that closes no segment reports the start of the next, which need not exist yet.
   const { walSegmentSize } = op.repository.cluster;

@@ -1,13 +1,14 @@
-import { stat, writeFile } from 'node:fs/promises';
+import { readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
-import { walFileKind } from '#postgres/wal-name';
-import type { WalFile } from '#repository/wal-object';
+import { walFileKind } from '#postgres/wal/wal-name';
+import type { WalFile } from '#repository/wal/wal-object';
 
 import type { Operation } from '../operation.js';
 import { isExpected } from './expected-segments.js';
-import { readLooseWal, readWalSource } from './wal-source.js';
+import { Spool } from './spool.js';
+import { readLooseWal, readStored } from './wal-source.js';
 
 export interface FetchRequest {
   readonly name: string;
@@ -31,14 +32,16 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
     });
   }
 
-  const file = await findWalFile(op, name);
+  const file = await findWalFile(op, name, {
+    leftAt: Spool.beside(request.path)?.storedPath(name),
+  });
   if (file) {
     await writeFile(request.path, file.bytes, { mode: 0o600 });
     return true;
   }
 
   // A mount that has gone since the start leaves an empty directory, in which all seems absent.
-  await op.repository.assertPresent();
+  if (!op.repository.remote) await op.repository.assertPresent();
   if (request.needsArchive) await stat(op.arclogPath!);
   if (isExpected(request.expected, name)) {
     throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {
@@ -49,14 +52,21 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
   return false;
 }
 
+/** `leftAt` is where a restore may have left the stored object, which it had fetched anyway. */
 export async function findWalFile(
   { repository, arclogPath }: Pick<Operation, 'repository' | 'arclogPath'>,
   name: string,
-  reuse?: Buffer,
+  { reuse, leftAt }: { reuse?: Buffer; leftAt?: string } = {},
 ): Promise<WalFile | undefined> {
   const path = arclogPath === undefined ? undefined : join(arclogPath, name);
-  if ((await repository.wal.storedSize(name)) !== undefined) {
-    return readWalSource(repository, { name, origin: 'archived', spare: path }, reuse);
+  const decodeLeft = async (): Promise<WalFile> =>
+    repository.wal.decode(name, await readFile(leftAt!), reuse);
+  const left = leftAt === undefined ? undefined : await decodeLeft().catch(() => undefined);
+  const stored =
+    left ?? (await readStored(repository, { name, origin: 'archived', secondCopy: path }, reuse));
+  if (stored) {
+    repository.wal.assertOwn(stored);
+    return stored;
   }
 
   const file = path === undefined ? undefined : await readLooseWal(name, path, reuse);

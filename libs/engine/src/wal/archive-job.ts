@@ -1,9 +1,9 @@
-import { readyFiles } from '#postgres/archive-status';
-import { walFileKind } from '#postgres/wal-name';
+import { readyFiles } from '#postgres/wal/archive-status';
+import { walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
 import { pushInOrder } from './archive-push.js';
-import { sweepArchive } from './sweep.js';
+import { storedAmong, sweepArchive } from './sweep.js';
 
 /**
  * Brings into the repository the WAL that is on this host only: what the archiver has copied to a
@@ -19,8 +19,11 @@ export async function drainWal(
   // A lost archive directory is the very case in which the backlog matters.
   if (settings.backlog) {
     const { wal } = op.repository;
-    const stored = new Set([...(await wal.list('archived')), ...(await wal.historyNames())]);
     const ready = await readyFiles(pgdata);
+    const stored = new Set([
+      ...(await storedAmong(op.repository, ready)),
+      ...(await wal.historyNames()),
+    ]);
     // The last that is stored is compared, so that a copy which has diverged adds nothing after it.
     const last = ready.findLast((name) => stored.has(name) && walFileKind(name) === 'segment');
     await pushInOrder(

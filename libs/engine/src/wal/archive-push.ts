@@ -3,13 +3,16 @@ import { basename, join } from 'node:path';
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, explain } from '#common/errors';
 import { SECOND } from '#common/units';
-import { readyFiles } from '#postgres/archive-status';
-import { walFileKind } from '#postgres/wal-name';
-import { walObjectCapacity } from '#repository/wal-object';
+import { readyFiles } from '#postgres/wal/archive-status';
+import { walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
+import { assertWholeCluster } from '../partial-marker.js';
+import { noteArchiver } from './archiver-evidence.js';
 import { Spool } from './spool.js';
+import { noteIfUnlogged } from '../journal/unlogged.js';
 import { readLooseWal } from './wal-source.js';
+import { WalUploader } from './wal-uploader.js';
 
 /** The server frees nothing while a call runs, so a call works ahead for only this long. */
 const MAX_WORK_AHEAD = 30 * SECOND;
@@ -31,6 +34,7 @@ export async function pushWalFile(
 ): Promise<void> {
   const name = basename(path);
   const spool = Spool.beside(path);
+  if (spool) await assertWholeCluster(spool.pgdata);
   const ready = spool ? await readyFiles(spool.pgdata).catch(() => []) : [];
   const others = ready.filter((other) => other !== name);
   if (others.length >= MIN_PARALLEL_FILES) op.pool.warmUp();
@@ -46,31 +50,52 @@ export async function pushWalFile(
       },
     );
   }
-  await op.repository.wal.archive(file, compress);
-  if (!spool || others.length < MIN_PARALLEL_FILES) return;
+  const storing = op.repository.wal.archive(file, compress);
+  // This call succeeds by its own file. Another file's trouble is for that file's own call to report.
+  const ahead =
+    spool && others.length >= MIN_PARALLEL_FILES
+      ? workAhead(op, spool, { own: name, others, storing, compress, call }).catch(
+          (error: unknown) => op.log('debug', `stopped working ahead: ${explain(error).message}`),
+        )
+      : undefined;
+  await using _ahead = { [Symbol.asyncDispose]: async () => ahead };
 
-  // This call has succeeded. Another file's trouble is for that file's own call to report.
-  try {
-    await spool.create();
-    const waiting = new Set(ready.map((other) => `${other}.pushed`));
-    await spool.remove(
-      (await spool.names()).filter((note) => note.endsWith('.pushed') && !waiting.has(note)),
+  await storing;
+  await noteIfUnlogged(op.repository, file);
+  // The file is stored, and evidence that cannot be noted must not hold the archiver up.
+  if (spool) {
+    await noteArchiver(op.repository, spool, name).catch((error: unknown) =>
+      op.log('warning', `cannot note the server's timeline: ${explain(error).message}`),
     );
-    const signal = AbortSignal.any([op.signal, AbortSignal.timeout(MAX_WORK_AHEAD)]);
-    await pushInOrder(
-      { repository: op.repository, pool: op.pool, signal },
-      spool.pgdata,
-      others,
-      compress,
-      (other) => spool.note(other, 'pushed', call, name),
-    );
-  } catch (error) {
-    op.log('debug', `stopped working ahead: ${explain(error).message}`);
   }
 }
 
+interface Backlog extends Omit<PushRequest, 'path'> {
+  readonly own: string;
+  readonly others: readonly string[];
+  /** Of the call's own file, which is to appear first. */
+  readonly storing: Promise<unknown>;
+}
+
+async function workAhead(
+  op: Operation,
+  spool: Spool,
+  { own, others, storing, compress, call }: Backlog,
+): Promise<void> {
+  await spool.create();
+  const waiting = new Set([own, ...others].map((other) => `${other}.pushed`));
+  await spool.remove(
+    (await spool.names()).filter((note) => note.endsWith('.pushed') && !waiting.has(note)),
+  );
+  const signal = AbortSignal.any([op.signal, AbortSignal.timeout(MAX_WORK_AHEAD)]);
+  await pushInOrder({ ...op, signal }, spool.pgdata, others, compress, {
+    after: storing,
+    onStored: (other) => spool.note(other, 'pushed', call, own),
+  });
+}
+
 /**
- * Stores files of pg_wal. They are compressed side by side and made visible one after another, so
+ * Stores files of pg_wal. They are compressed and sent side by side and appear one after another, so
  * that a crash in between leaves no gap.
  */
 export async function pushInOrder(
@@ -78,29 +103,18 @@ export async function pushInOrder(
   pgdata: string,
   names: readonly string[],
   compress: boolean,
-  onStored?: (name: string) => Promise<void>,
+  {
+    after,
+    onStored,
+  }: { after?: Promise<unknown>; onStored?: (name: string) => Promise<void> } = {},
 ): Promise<void> {
-  let turn: Promise<void> = Promise.resolve();
-  const capacity = walObjectCapacity(op.repository.cluster.walSegmentSize);
-  const spare: SharedArrayBuffer[] = [];
+  const uploader = new WalUploader(op, compress);
+  let turn = after;
 
-  // More lanes than threads, so that the threads go on while a file is being synced.
-  await mapConcurrently(names.filter(walFileKind), 2 * op.pool.size + 1, (name) => {
+  await mapConcurrently(names.filter(walFileKind), uploader.lanes, async (name) => {
     op.signal.throwIfAborted();
-    const request = { name, path: join(pgdata, 'pg_wal', name), compress };
-    const into = spare.pop() ?? new SharedArrayBuffer(capacity);
-    const encoding = op.pool.run('encodeWalFile', { ...request, into });
-
-    turn = Promise.allSettled([turn, encoding]).then(async ([earlier]) => {
-      if (earlier.status === 'rejected') throw earlier.reason;
-      const length = await encoding;
-      if (length === undefined) return;
-
-      const isNew = await op.repository.wal.archiveEncoded(name, new Uint8Array(into, 0, length));
-      spare.push(into);
-      if (!isNew) await op.pool.run('storeWalFile', { ...request, shelf: 'archived' });
-      await onStored?.(name);
-    });
-    return turn;
+    const storing = uploader.store(name, join(pgdata, 'pg_wal', name), turn);
+    turn = storing;
+    if ((await storing).read > 0) await onStored?.(name);
   });
 }

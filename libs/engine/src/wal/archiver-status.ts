@@ -5,10 +5,10 @@ import type { ArchiverStatus } from '#catalog/archiver-status';
 import { ifExists } from '#common/files';
 import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
-import { ARCHIVE_STATUS, readyFiles } from '#postgres/archive-status';
-import type { ArchiverState } from '#postgres/backup-protocol';
-import { logTail } from '#postgres/pg-ctl';
-import { currentLogFiles } from '#postgres/postmaster';
+import { ARCHIVE_STATUS, readyFiles } from '#postgres/wal/archive-status';
+import type { ArchiverState } from '#postgres/client/backup-protocol';
+import { logTail } from '#postgres/server/pg-ctl';
+import { currentLogFiles } from '#postgres/server/postmaster';
 
 import { Spool } from './spool.js';
 

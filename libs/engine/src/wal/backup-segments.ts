@@ -1,5 +1,5 @@
 import type { FinishedBackup } from '#catalog/backup-record';
-import { segmentsBetween, type History } from '#postgres/timeline';
+import { segmentsBetween, type History } from '#postgres/wal/timeline';
 import type { ClusterIdentity } from '#repository/description';
 
 export function historyOfBackup(

@@ -1,14 +1,15 @@
 import type { Catalog } from '#catalog/catalog';
 import { earliestPointAfter, vouchedEnd } from '#catalog/restore-candidates';
 import { givenUp } from '#catalog/wal-horizon';
+import { UNLOGGED } from '#catalog/windows';
 import { PgmusterError, hasCode, type Facts } from '#common/errors';
-import { formatLsn } from '#postgres/lsn';
-import { segmentOnPath, type History } from '#postgres/timeline';
-import { formatTimestamp } from '#postgres/timestamp';
-import { parseSegmentName, segmentStart } from '#postgres/wal-name';
+import { formatLsn } from '#postgres/wal/lsn';
+import { segmentOnPath, type History } from '#postgres/wal/timeline';
+import { formatTimestamp } from '#postgres/wal/timestamp';
+import { parseSegmentName, segmentStart } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
-import { followWal, type WalJourney, type WalRoute } from './follow-wal.js';
+import { followWal, type WalReplay, type WalRoute } from './follow-wal.js';
 import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
 
@@ -18,31 +19,34 @@ interface WalPath {
   readonly history: History;
 }
 
-/** The error to give when WAL is known to go on beyond the place where a journey had to end. */
+/** The error to give when WAL is known to go on beyond the place where a replay had to end. */
 export function gapAfter(
   op: Operation,
   { catalog, inventory, history }: WalPath,
-  journey: WalJourney,
+  replay: WalReplay,
 ): PgmusterError | undefined {
   const { walSegmentSize } = op.repository.cluster;
-  const missing = journey.outcome === 'missing';
+  const missing = replay.outcome === 'missing';
+  const unlogged = replay.outcome === 'unlogged';
 
   const reached = missing
-    ? segmentStart(journey.segmentNumber, walSegmentSize)
-    : (journey.last?.end ?? 0n);
-  const continuesAt = inventory.nextOnPath(history, journey.segmentNumber);
+    ? segmentStart(replay.segmentNumber, walSegmentSize)
+    : (replay.last?.end ?? 0n);
+  const continuesAt = inventory.nextOnPath(history, replay.segmentNumber);
   const whole =
+    !unlogged &&
+    !replay.isBroken &&
     continuesAt === undefined &&
-    (missing || !isArchived(journey.segments.at(-1)!)) &&
+    (missing || !isArchived(replay.segments.at(-1)!)) &&
     reached >= vouchedEnd(catalog, history) &&
     reached >= (history.ancestors.at(-1)?.until ?? 0n);
   if (whole) return undefined;
 
-  const segment = segmentOnPath(history, journey.segmentNumber, walSegmentSize);
+  const segment = segmentOnPath(history, replay.segmentNumber, walSegmentSize);
   const next = earliestPointAfter(
     catalog,
     history,
-    segmentStart(journey.segmentNumber + 1, walSegmentSize),
+    segmentStart(replay.segmentNumber + 1, walSegmentSize),
   );
   const expired = givenUp(
     catalog,
@@ -50,7 +54,9 @@ export function gapAfter(
     walSegmentSize,
   )(parseSegmentName(segment, walSegmentSize));
   const problem = !missing
-    ? 'is damaged'
+    ? unlogged
+      ? `was written under ${UNLOGGED}`
+      : 'is damaged'
     : expired
       ? 'was expired by --keep-wal-days'
       : 'is missing';
@@ -59,11 +65,11 @@ export function gapAfter(
     facts: {
       segment,
       continuesAt,
-      ...reachOf(journey),
+      ...reachOf(unlogged ? { ...replay, last: replay.previous } : replay),
       nextReachableTime: next?.time,
       nextReachableLsn: next?.lsn,
     },
-    hint: 'Put the segment into ARCLOG_PATH if you have it. Without it, choose a target up to the last reachable LSN, or from the next reachable point on.',
+    hint: `${unlogged ? 'What the server did then is in no WAL. If the cluster still starts, take a full backup of it. Otherwise,' : 'Put the segment into ARCLOG_PATH if you have it. Without it,'} choose a target up to the last reachable LSN, or from the next reachable point on.`,
   });
 }
 
@@ -82,7 +88,7 @@ export async function withNearestPoints(
   return new PgmusterError(error.code, error.message, { facts, hint: gap?.hint ?? error.hint });
 }
 
-export function reachOf({ last, lastCommit }: WalJourney): Facts {
+export function reachOf({ last, lastCommit }: WalReplay): Facts {
   return {
     lastReachableLsn: last ? formatLsn(last.lsn) : undefined,
     lastCommit: lastCommit === null ? undefined : formatTimestamp(lastCommit.time),

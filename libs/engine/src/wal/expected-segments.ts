@@ -1,5 +1,5 @@
 import { PgmusterError } from '#common/errors';
-import { parseSegmentName, walFileKind } from '#postgres/wal-name';
+import { parseSegmentName, walFileKind } from '#postgres/wal/wal-name';
 
 /**
  * A recovery outlives the restore that prepared it, and its lease. So the restore tells

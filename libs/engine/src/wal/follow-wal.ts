@@ -1,9 +1,10 @@
 import { MIB } from '#common/units';
-import { higherLimits } from '#postgres/control-file';
-import type { Lsn } from '#postgres/lsn';
-import type { RecoveryPoint } from '#postgres/recovery-target';
-import { segmentOnPath, type History } from '#postgres/timeline';
-import { segmentNumberOf } from '#postgres/wal-name';
+import { higherLimits } from '#postgres/cluster/control-file';
+import type { Lsn } from '#postgres/wal/lsn';
+import type { RecoveryPoint } from '#postgres/wal/recovery-target';
+import { segmentOnPath, type History } from '#postgres/wal/timeline';
+import type { Timestamp } from '#postgres/wal/timestamp';
+import { segmentNumberOf } from '#postgres/wal/wal-name';
 
 import { trackProgress, type Operation } from '../operation.js';
 import type { OpenTail, ScanResult } from './scan-segments.task.js';
@@ -13,7 +14,7 @@ const MIN_RUN_BYTES = 4 * MIB;
 const MAX_RUN_BYTES = 256 * MIB;
 
 /** One record can be this long, and so can span this much WAL after its run. */
-const MAX_RECORD_SPAN = 1040 * MIB;
+export const MAX_RECORD_SPAN = 1040 * MIB;
 
 export interface WalRoute {
   readonly files: ReadonlyMap<string, WalSource>;
@@ -21,15 +22,16 @@ export interface WalRoute {
   readonly from: Lsn;
   readonly point: RecoveryPoint;
   readonly until: Lsn | null;
+  readonly credibleUntil?: Timestamp;
 }
 
-export interface WalJourney extends ScanResult {
+export interface WalReplay extends ScanResult {
   /** The segments that a recovery reads to get that far. */
   readonly segments: readonly WalSource[];
 }
 
 /** Replays WAL on paper: checks each record from `from` on, and says how far a recovery gets. */
-export async function followWal(op: Operation, route: WalRoute): Promise<WalJourney> {
+export async function followWal(op: Operation, route: WalRoute): Promise<WalReplay> {
   const { walSegmentSize } = op.repository.cluster;
   const first = segmentNumberOf(route.from, walSegmentSize);
   const sources = unbrokenSegments(route, first, walSegmentSize);
@@ -46,15 +48,23 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalJour
   const advance = trackProgress(op, 'check WAL', total * walSegmentSize);
 
   const scan = async (at: number): Promise<ScanResult> => {
-    const { from, point, until } = route;
+    const { from, point, until, credibleUntil } = route;
     const run = sources.slice(at, at + count + Math.ceil(MAX_RECORD_SPAN / walSegmentSize) + 1);
-    const request = { sources: run, firstNumber: first + at, count, from, point, until };
+    const request = {
+      sources: run,
+      firstNumber: first + at,
+      count,
+      from,
+      point,
+      until,
+      credibleUntil,
+    };
     const result = await op.pool.run('scanSegments', request);
     advance(Math.max(0, Math.min(count, total - at)) * walSegmentSize);
     return result;
   };
 
-  let journey: ScanResult | undefined;
+  let replay: ScanResult | undefined;
   for (let at = 0; ; at += count * op.pool.size) {
     op.signal.throwIfAborted();
     const starts = Array.from({ length: op.pool.size }, (_, i) => at + i * count);
@@ -65,16 +75,17 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalJour
 
     for (const run of wave) {
       if (run.status === 'rejected') throw run.reason;
-      journey = join(journey, run.value);
-      if (journey.outcome !== 'continues') {
-        return { ...journey, segments: sources.slice(0, journey.segmentNumber - first + 1) };
+      replay = join(replay, run.value);
+      if (replay.outcome !== 'continues') {
+        return { ...replay, segments: sources.slice(0, replay.segmentNumber - first + 1) };
       }
     }
   }
 }
 
-function unbrokenSegments(
-  { files, history }: WalRoute,
+/** The segments along a history, from one on until one is missing. */
+export function unbrokenSegments(
+  { files, history }: Pick<WalRoute, 'files' | 'history'>,
   first: number,
   segmentSize: number,
 ): WalSource[] {
@@ -90,8 +101,10 @@ function join(earlier: ScanResult | undefined, later: ScanResult): ScanResult {
   return {
     ...later,
     last: later.last ?? earlier?.last ?? null,
+    previous: later.previous ?? (later.last ? earlier?.last : earlier?.previous) ?? null,
     lastCommit: later.lastCommit ?? earlier?.lastCommit ?? null,
     tail: earlier ? joinTails(earlier.tail, later.tail) : later.tail,
+    drops: [...(earlier?.drops ?? []), ...later.drops],
     tablespaces: [...(earlier?.tablespaces ?? []), ...later.tablespaces],
     limits: higherLimits(earlier?.limits ?? [], later.limits),
   };

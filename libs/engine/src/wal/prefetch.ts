@@ -5,8 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ifExists, syncPath } from '#common/files';
 import { isProcessAlive } from '#common/processes';
 import { MIB, MINUTE } from '#common/units';
-import { runningPostmaster } from '#postgres/postmaster';
-import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
+import { runningPostmaster } from '#postgres/server/postmaster';
+import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
 import type { Spool } from './spool.js';
@@ -38,9 +38,10 @@ export async function needsPrefetcher(op: Operation, spool: Spool, name: string)
   const pid = Number(await ifExists(readFile(join(spool.path, PID), 'utf8')));
   const runs = pid > 0 && isProcessAlive(pid);
   const next = following(op, name);
-  const inArchive =
-    op.arclogPath !== undefined && (await ifExists(stat(join(op.arclogPath, next))));
-  if (!runs && !inArchive && (await op.repository.wal.storedSize(next)) === undefined) return false;
+  const isHere =
+    (await ifExists(stat(spool.storedPath(next)))) ??
+    (op.arclogPath !== undefined && (await ifExists(stat(join(op.arclogPath, next)))));
+  if (!runs && !isHere && (await op.repository.wal.storedSize(next)) === undefined) return false;
 
   await spool.create();
   await writeFile(join(spool.path, WANTED), name);
@@ -64,7 +65,9 @@ export async function prefetch(
   const { walSegmentSize } = op.repository.cluster;
   const ahead = Math.max(2, Math.min(MAX_AHEAD, AHEAD_BYTES / walSegmentSize));
   const underWay = new Map<string, Promise<void>>();
-  let [last, exhausted, busyAt] = [name, false, Date.now()];
+  let last = name;
+  let exhausted = false;
+  let busyAt = Date.now();
 
   // The note comes first: it tells the launcher to wait for the file, and not to fetch it again.
   const begin = async (next: string): Promise<void> => {
@@ -95,7 +98,7 @@ export async function prefetch(
   } finally {
     await Promise.all(underWay.values());
     const ours = (await spool.names()).filter(
-      (entry) => !entry.endsWith('.pushed') && entry !== 'last-error',
+      (entry) => !/\.(pushed|stored)$/.test(entry) && entry !== 'last-error',
     );
     await spool.remove(ours);
   }
@@ -103,13 +106,16 @@ export async function prefetch(
 
 /** Says whether the segment is now in the spool. Otherwise its note is taken back. */
 async function fetchInto(
-  { pool, arclogPath }: Operation,
+  { pool, arclogPath, repository }: Operation,
   spool: Spool,
   name: string,
 ): Promise<boolean> {
   const path = join(spool.path, `${name}.incoming`);
   try {
-    if (await pool.run('spoolWalFile', { name, path, arclogPath })) {
+    // No thread waits for a bucket, so that all the segments ahead are on their way at once.
+    const leftAt = (await ifExists(stat(spool.storedPath(name)))) && spool.storedPath(name);
+    const object = repository.remote && !leftAt ? await repository.wal.fetch(name) : undefined;
+    if (await pool.run('spoolWalFile', { name, path, arclogPath, object, leftAt })) {
       // The server syncs each file before it replays it, and finds this done.
       await syncPath(path);
       await rename(path, join(spool.path, name));
@@ -127,8 +133,12 @@ async function tidy(spool: Spool, wanted: string, underWay: readonly string[]): 
   const names = await spool.names();
   const waiting = names.filter((entry) => walFileKind(entry) === 'segment' && entry > wanted);
   const taken = new Set([...waiting, ...underWay]);
+  // The server asks for the last two segments once more when its recovery ends.
+  const stored = names.filter((entry) => entry.endsWith('.stored')).sort();
+  const passed = stored.filter((entry) => entry < ([...taken].sort()[0] ?? wanted)).slice(0, -2);
   const isSpent = (entry: string): boolean =>
-    /^[0-9A-F]{24}(\.fetched)?$/.test(entry) && !taken.has(entry.slice(0, 24));
+    (/^[0-9A-F]{24}(\.fetched)?$/.test(entry) && !taken.has(entry.slice(0, 24))) ||
+    passed.includes(entry);
 
   await spool.remove(names.filter(isSpent));
   return taken.size;

@@ -1,20 +1,28 @@
+import { isUtf8 } from 'node:buffer';
+
 import { PgmusterError, explain } from '#common/errors';
-import { higherLimits, type ServerLimits } from '#postgres/control-file';
-import type { Lsn } from '#postgres/lsn';
-import type { RecoveryPoint } from '#postgres/recovery-target';
-import type { Timestamp } from '#postgres/timestamp';
-import { segmentStart } from '#postgres/wal-name';
-import { WalReader } from '#postgres/wal-reader';
+import { higherLimits, type ServerLimits } from '#postgres/cluster/control-file';
+import { dropStepOf, type DropStep } from '#postgres/wal/database-drop';
+import type { Lsn } from '#postgres/wal/lsn';
+import type { WalRecord } from '#postgres/wal/record-body';
+import type { RecoveryPoint } from '#postgres/wal/recovery-target';
+import type { Timestamp } from '#postgres/wal/timestamp';
+import { segmentNumberOf, segmentStart } from '#postgres/wal/wal-name';
+import { WalReader } from '#postgres/wal/wal-reader';
 import {
   changedLimits,
   createdTablespace,
   effectOf,
+  isSegmentSwitch,
+  onlyChangesPages,
+  restorePointName,
   stopsAt,
+  stopsLogging,
   transactionEndTime,
-} from '#postgres/wal-record';
+} from '#postgres/wal/wal-record';
 
-import type { Workbench } from '../pool/workbench.js';
-import { readWalSource, type WalSource } from './wal-source.js';
+import type { WorkerContext } from '../pool/worker-context.js';
+import { fetchAhead, readWalSource, type WalSource } from './wal-source.js';
 
 interface ScanRequest {
   /** Consecutive segments. Those past `count` are there to finish the run's last record. */
@@ -26,6 +34,8 @@ interface ScanRequest {
   readonly point: RecoveryPoint;
   /** Stop after the record that reaches this. */
   readonly until: Lsn | null;
+  /** Commits with a later time are not believed: they neither stop the scan nor count. */
+  readonly credibleUntil?: Timestamp;
 }
 
 /** The WAL after the last commit, abort or PREPARE, which changes no row that can be seen. */
@@ -36,20 +46,38 @@ export interface OpenTail {
   drops: boolean;
 }
 
+export interface SeenRecord {
+  readonly lsn: Lsn;
+  readonly end: Lsn;
+  /** Where a recovery that has replayed it stands: after a switch, at the end of the segment. */
+  readonly replayed: Lsn;
+  /** Of a commit or an abort. */
+  readonly time?: Timestamp;
+  /** Of a restore point: its name is in another encoding than UTF-8. */
+  readonly isForeignName?: boolean;
+}
+
 export interface ScanResult {
   /**
    * "target" and "until" are the request's; "continues" means that the next run follows on.
    * The WAL ends at an "invalid" record or page, or where the next segment is "missing".
+   * No recovery gets past the record that says that what follows is "unlogged".
    */
-  outcome: 'target' | 'until' | 'continues' | 'invalid' | 'missing';
+  outcome: 'target' | 'until' | 'continues' | 'invalid' | 'missing' | 'unlogged';
+  /** It has ended in a streamed segment of which more was stored. */
+  isBroken?: boolean;
   /** The segment in which the scan ended, or the missing one. */
   segmentNumber: number;
   /** The last valid record; with "target", the one at which recovery stops. */
-  last: { readonly lsn: Lsn; readonly end: Lsn } | null;
+  last: SeenRecord | null;
+  /** The record before that one. */
+  previous: SeenRecord | null;
   /** The last commit or abort that was read, the target's own left out. */
   lastCommit: { readonly lsn: Lsn; readonly time: Timestamp } | null;
   /** Up to the target's own record. */
   tail: OpenTail;
+  /** The steps of each DROP DATABASE that was met. */
+  readonly drops: DropStep[];
   /** The directories in which replay creates tablespaces. */
   readonly tablespaces: string[];
   /** The highest limits that the server was restarted with. */
@@ -57,55 +85,106 @@ export interface ScanResult {
 }
 
 /** Reads every record of a run of segments as a recovery would. */
-export async function scanSegments(bench: Workbench, request: ScanRequest): Promise<ScanResult> {
-  const { walSegmentSize, majorVersion } = bench.repository.cluster;
-  const runEnd = segmentStart(request.firstNumber + request.count, walSegmentSize);
+export async function scanSegments(
+  worker: WorkerContext,
+  request: ScanRequest,
+): Promise<ScanResult> {
+  const { walSegmentSize, majorVersion } = worker.repository.cluster;
+  const runEnd = (request.firstNumber + request.count) * walSegmentSize;
+  const from = Number(request.from);
+  const until = Number(request.until ?? Infinity);
+  const stop = Math.min(until, request.point.kind === 'lsn' ? Number(request.point.lsn) : Infinity);
   const reader = new WalReader(walSegmentSize);
   const result: ScanResult = {
     outcome: 'missing',
     segmentNumber: request.firstNumber,
     last: null,
+    previous: null,
     lastCommit: null,
     tail: { since: null, locks: false, drops: false },
+    drops: [],
     tablespaces: [],
     limits: [],
   };
 
-  for (const source of request.sources) {
-    const { bytes } = await readWalSource(bench.repository, source, bench.segmentBuffer).catch(
-      (thrown: unknown) => {
-        const error = explain(thrown);
-        throw new PgmusterError(error.code, error.message, {
-          facts: { ...error.facts, segment: source.name },
-          hint: error.hint,
-        });
-      },
-    );
+  // Most records only change a page, and matter only if they turn out to be among the last two.
+  let passed: WalRecord | undefined;
+  let passedBefore: WalRecord | undefined;
+  const catchUp = (): ScanResult => {
+    for (const { lsn, end } of [passedBefore, passed].filter((record) => record !== undefined)) {
+      result.previous = result.last;
+      result.last = { lsn, end, replayed: end };
+    }
+    passed = passedBefore = undefined;
+    return result;
+  };
+
+  const sure = sureCount(request, walSegmentSize);
+  using _ahead = { [Symbol.dispose]: () => worker.repository.wal.fetchAhead([]) };
+  for (const [index, source] of request.sources.entries()) {
+    if (!worker.limit) fetchAhead(worker.repository, request.sources.slice(index, sure));
+    const { bytes, isBroken } = await readWalSource(
+      worker.repository,
+      source,
+      worker.segmentBuffer,
+    ).catch((thrown: unknown) => {
+      const error = explain(thrown);
+      throw new PgmusterError(error.code, error.message, {
+        facts: { ...error.facts, segment: source.name },
+        hint: error.hint,
+      });
+    });
 
     for (const record of reader.read(bytes, result.segmentNumber)) {
-      if (record.lsn >= runEnd) return { ...result, outcome: 'continues' };
-      if (record.lsn < request.from) continue;
+      if (record.position >= runEnd) return { ...catchUp(), outcome: 'continues' };
+      if (record.position < from) continue;
+      if (record.endPosition < stop && onlyChangesPages(record)) {
+        passedBefore = passed;
+        passed = record;
+        continue;
+      }
 
-      result.last = { lsn: record.lsn, end: record.end };
+      catchUp();
+      const { lsn, end } = record;
+      const time = transactionEndTime(record);
+      const replayed = isSegmentSwitch(record)
+        ? segmentStart(segmentNumberOf(end - 1n, walSegmentSize) + 1, walSegmentSize)
+        : end;
+      result.previous = result.last;
+      result.last = { lsn, end, replayed, time };
+      if (stopsLogging(record)) return { ...result, outcome: 'unlogged' };
+      if (time !== undefined && time > (request.credibleUntil ?? time)) continue;
+
       const location = createdTablespace(record);
       if (location) result.tablespaces.push(location);
       const limits = changedLimits(record);
       if (limits) result.limits = higherLimits(result.limits, limits);
 
-      if (stopsAt(record, request.point, majorVersion)) return { ...result, outcome: 'target' };
-      const time = transactionEndTime(record);
+      if (stopsAt(record, request.point, majorVersion)) {
+        const name = restorePointName(record);
+        const last = { ...result.last, isForeignName: name !== undefined && !isUtf8(name) };
+        return { ...result, last, outcome: 'target' };
+      }
       if (time !== undefined) result.lastCommit = { lsn: record.lsn, time };
       const effect = effectOf(record, majorVersion);
       if (effect === 'settles') result.tail = { since: record.end, locks: false, drops: false };
       else if (effect) result.tail[effect] = true;
+      const step = effect === 'drops' && dropStepOf(record, majorVersion);
+      if (step) result.drops.push(step);
 
-      if (request.until !== null && record.end >= request.until) {
+      if (record.endPosition >= until) {
         return { ...result, outcome: 'until' };
       }
     }
 
-    if (reader.ended) return { ...result, outcome: 'invalid' };
+    if (reader.ended) return { ...catchUp(), outcome: 'invalid', isBroken };
     result.segmentNumber++;
   }
-  return result;
+  return catchUp();
+}
+
+/** How many of the run's segments are sure to be read, unless it finds its target. */
+function sureCount({ firstNumber, count, until }: ScanRequest, segmentSize: number): number {
+  const last = until === null ? count : segmentNumberOf(until - 1n, segmentSize) - firstNumber;
+  return Math.min(count, last) + 1;
 }

@@ -1,6 +1,7 @@
 import { EXECUTABLE } from '#common/installation';
-import { quoteCommandWord } from '#postgres/conf-file';
-import { formatLocation, type StoreLocation } from '#storage/location';
+import { quoteCommandWord } from '#postgres/conf/conf-file';
+import { accessVariables, formatLocation, type StoreLocation } from '#storage/location';
+import type { Operation } from '../operation.js';
 
 /** What this process needed to open the repository. */
 export interface RepositoryAccess {
@@ -9,23 +10,14 @@ export interface RepositoryAccess {
   readonly passphraseFile: string | undefined;
 }
 
-/** They say where the credentials or the certificates are, and are no secrets themselves. */
-const POINTERS = [
-  'AWS_PROFILE',
-  'AWS_SHARED_CREDENTIALS_FILE',
-  'AWS_CONFIG_FILE',
-  'AWS_EC2_METADATA_DISABLED',
-  'NODE_EXTRA_CA_CERTS',
-];
-
 /** The words with which the server runs a WAL command on the same repository. None is a secret. */
 export function serverCommand(
   command: 'archive-push' | 'archive-get',
   { location, encrypted, passphraseFile }: RepositoryAccess,
 ): string[] {
-  const variables = POINTERS.filter((name) => location.kind === 's3' && process.env[name]).map(
-    (name) => `${name}=${process.env[name]}`,
-  );
+  const variables = accessVariables(location)
+    .pointers.filter((name) => process.env[name])
+    .map((name) => `${name}=${process.env[name]}`);
   return [
     ...(variables.length > 0 ? ['env', ...variables] : []),
     EXECUTABLE,
@@ -48,8 +40,24 @@ export function secretVariables({
 }: RepositoryAccess): string[] {
   return [
     ...(encrypted && passphraseFile === undefined ? ['PGMUSTER_PASSPHRASE'] : []),
-    ...(location.kind === 's3' && process.env.AWS_SECRET_ACCESS_KEY
-      ? ['AWS_SECRET_ACCESS_KEY']
-      : []),
+    ...accessVariables(location).secrets.filter((name) => process.env[name]),
   ];
+}
+
+export function accessOf({ repository, passphraseFile }: Operation): RepositoryAccess {
+  return {
+    location: repository.store.location,
+    encrypted: Boolean(repository.cipher),
+    passphraseFile,
+  };
+}
+
+/** The settings with which a server pushes its WAL into the repository. */
+export function pushSettings(
+  access: RepositoryAccess,
+): Record<'archive_mode' | 'archive_command', string> {
+  return {
+    archive_mode: 'on',
+    archive_command: `${quoteCommand(serverCommand('archive-push', access))} %p`,
+  };
 }

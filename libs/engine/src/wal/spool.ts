@@ -31,6 +31,11 @@ export class Spool {
     });
   }
 
+  /** Where a restore from a bucket leaves a segment as it is stored. */
+  storedPath(name: string): string {
+    return join(this.path, `${name}.stored`);
+  }
+
   async names(): Promise<string[]> {
     return (await ifExists(readdir(this.path))) ?? [];
   }

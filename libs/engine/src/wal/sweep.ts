@@ -2,15 +2,27 @@ import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { walNeeds } from '#catalog/wal-needs';
+import { mapConcurrently } from '#common/concurrency';
 import { hasCode } from '#common/errors';
-import { readyFiles } from '#postgres/archive-status';
-import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
+import { readyFiles } from '#postgres/wal/archive-status';
+import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
+import type { Repository } from '#repository/repository';
 import { trackProgress, type Operation } from '../operation.js';
+import { WalUploader } from './wal-uploader.js';
 
 interface SweepSettings {
   readonly pgdata: string;
   readonly compress: boolean;
+}
+
+/** The archived files from the oldest of these on. */
+export async function storedAmong(
+  { wal }: Repository,
+  names: readonly string[],
+): Promise<string[]> {
+  const [oldest] = names.filter((name) => walFileKind(name) !== 'history').sort();
+  return oldest === undefined ? [] : wal.names.from(oldest);
 }
 
 /** Stores the files of the archive directory that some backup needs and the repository lacks. */
@@ -27,12 +39,18 @@ export async function sweepArchive(
     .filter((name) => walFileKind(name) !== undefined)
     .sort();
   // What the archiver has not yet acknowledged may be half copied.
-  const passOver = new Set([...(await readyFiles(pgdata)), ...(await wal.list('archived'))]);
+  const passOver = new Set([
+    ...(await readyFiles(pgdata)),
+    ...(await storedAmong(op.repository, found)),
+  ]);
 
+  const uploader = new WalUploader(op, compress);
   const store = async (name: string): Promise<void> => {
     try {
       const path = join(arclogPath, name);
-      const result = await op.pool.run('storeWalFile', { name, path, shelf: 'archived', compress });
+      const result = await (op.repository.remote
+        ? uploader.store(name, path)
+        : op.pool.run('storeWalFile', { name, path, origin: 'archived', compress }));
       totals.read += result.read;
       totals.stored += result.stored;
     } catch (error) {
@@ -54,9 +72,14 @@ export async function sweepArchive(
       walFileKind(name) !== 'history' && isNeeded(parseSegmentName(name, cluster.walSegmentSize)),
   );
   const advance = trackProgress(op, 'archive', files.length * cluster.walSegmentSize);
-  await op.pool.map(files, op.signal, async (name) => {
-    await store(name);
-    advance(cluster.walSegmentSize);
-  });
+  await mapConcurrently(
+    files,
+    op.repository.remote ? uploader.lanes : op.pool.size,
+    async (name) => {
+      op.signal.throwIfAborted();
+      await store(name);
+      advance(cluster.walSegmentSize);
+    },
+  );
   return totals;
 }

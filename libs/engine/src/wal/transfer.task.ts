@@ -2,33 +2,37 @@ import { writeFileSync } from 'node:fs';
 
 import { corruptData, unlessCorrupt } from '#common/errors';
 import { replaceFile, type Owner } from '#common/files';
-import { walFileKind } from '#postgres/wal-name';
-import { extentOf } from '#postgres/wal-reader';
-import { walObjectCapacity } from '#repository/wal-object';
-import type { WalShelf } from '#repository/wal-store';
+import { freeNow } from '#common/memory';
+import { walFileKind } from '#postgres/wal/wal-name';
+import { extentOf } from '#postgres/wal/wal-reader';
+import { walObjectCapacity } from '#repository/wal/wal-object';
+import type { WalOrigin } from '#repository/wal/wal-store';
 
-import type { Workbench } from '../pool/workbench.js';
+import type { WorkerContext } from '../pool/worker-context.js';
 import { findWalFile } from './archive-get.js';
+import { noteIfUnlogged } from '../journal/unlogged.js';
 import { readLooseWal, readWalSource, type WalSource } from './wal-source.js';
 
 interface StoreRequest {
   readonly name: string;
   readonly path: string;
-  readonly shelf: WalShelf;
+  readonly origin: WalOrigin;
   readonly compress: boolean;
 }
 
 /** Copies a file from a directory into the repository. One that has gone is passed over. */
 export async function storeWalFile(
-  bench: Workbench,
-  { name, path, shelf, compress }: StoreRequest,
+  worker: WorkerContext,
+  { name, path, origin, compress }: StoreRequest,
 ): Promise<{ read: number; stored: number }> {
-  const { wal } = bench.repository;
-  const file = await readLooseWal(name, path, bench.segmentBuffer);
+  const { wal } = worker.repository;
+  const file = await readLooseWal(name, path, worker.segmentBuffer);
   if (!file) return { read: 0, stored: 0 };
 
-  if (shelf === 'archived') {
-    return { read: file.bytes.length, stored: await wal.archive(file, compress) };
+  if (origin === 'archived') {
+    const stored = await wal.archive(file, compress);
+    await noteIfUnlogged(worker.repository, file);
+    return { read: file.bytes.length, stored };
   }
   await wal.save(file);
   return { read: file.bytes.length, stored: 0 };
@@ -44,29 +48,29 @@ interface PlaceRequest {
 }
 
 /** Writes a WAL file to a directory. */
-export async function placeWalFile(bench: Workbench, request: PlaceRequest): Promise<void> {
-  const { bytes } = await readWalSource(bench.repository, request.source, bench.segmentBuffer);
+export async function placeWalFile(worker: WorkerContext, request: PlaceRequest): Promise<void> {
+  const { bytes } = await readWalSource(worker.repository, request.source, worker.segmentBuffer);
   await replaceFile(request.path, bytes.fill(0, request.cutAt ?? bytes.length), request);
 }
 
 /** Archives a saved file, unless it is a segment that the server was still writing. */
-export async function archiveSavedFile(bench: Workbench, name: string): Promise<void> {
+export async function archiveSavedFile(worker: WorkerContext, name: string): Promise<void> {
   const file = await readWalSource(
-    bench.repository,
+    worker.repository,
     { name, origin: 'saved' },
-    bench.segmentBuffer,
+    worker.segmentBuffer,
   );
   if (walFileKind(name) === 'segment' && !extentOf(file.bytes).finished) return;
-  await bench.repository.wal.archive(file, true);
+  await worker.repository.wal.archive(file, true);
 }
 
 /** Stores a file if need be, reads the stored copy back, and says whether the two are equal. */
 export async function confirmWalFile(
-  bench: Workbench,
-  request: Omit<StoreRequest, 'shelf'>,
+  worker: WorkerContext,
+  request: Omit<StoreRequest, 'origin'>,
 ): Promise<boolean> {
-  const { wal } = bench.repository;
-  const file = await readLooseWal(request.name, request.path, bench.segmentBuffer);
+  const { wal } = worker.repository;
+  const file = await readLooseWal(request.name, request.path, worker.segmentBuffer);
   if (!file) return false;
 
   const stored = await unlessCorrupt(wal.read('archived', file.name));
@@ -74,32 +78,54 @@ export async function confirmWalFile(
   return (stored ?? (await wal.read('archived', file.name)))?.bytes.equals(file.bytes) ?? false;
 }
 
-/** Builds the object to store in `into`, and returns its length. Undefined when the file has gone. */
+/** Builds the object to store in `into`, and returns both lengths. Undefined when the file has gone. */
 export async function encodeWalFile(
-  bench: Workbench,
+  worker: WorkerContext,
   {
     name,
     path,
     compress,
     into,
-  }: Omit<StoreRequest, 'shelf'> & { readonly into: SharedArrayBuffer },
-): Promise<number | undefined> {
-  const file = await readLooseWal(name, path, bench.segmentBuffer);
+  }: Omit<StoreRequest, 'origin'> & { readonly into: SharedArrayBuffer },
+): Promise<{ read: number; stored: number } | undefined> {
+  const file = await readLooseWal(name, path, worker.segmentBuffer);
   if (!file) return undefined;
 
-  bench.repository.wal.assertOwn(file);
+  worker.repository.wal.assertOwn(file);
   if (walObjectCapacity(file.bytes.length) > into.byteLength) {
     throw corruptData(`"${path}" is larger than a WAL segment`, { path });
   }
-  return bench.repository.wal.encode('archived', file, compress, Buffer.from(into)).length;
+  await noteIfUnlogged(worker.repository, file);
+  const object = worker.repository.wal.encode('archived', file, compress, Buffer.from(into));
+  return { read: file.bytes.length, stored: object.length };
+}
+
+interface SpoolRequest {
+  readonly name: string;
+  readonly path: string;
+  readonly arclogPath: string | undefined;
+  /** The file as it is stored, if that has been fetched. */
+  readonly object?: Uint8Array;
+  /** Where the restore may have left it so. */
+  readonly leftAt?: string;
 }
 
 /** Writes an archived file to `path`, and says whether there is one. */
 export async function spoolWalFile(
-  { repository, segmentBuffer }: Workbench,
-  { name, path, arclogPath }: { name: string; path: string; arclogPath: string | undefined },
+  { repository, segmentBuffer }: WorkerContext,
+  { name, path, arclogPath, object, leftAt }: SpoolRequest,
 ): Promise<boolean> {
-  const file = await findWalFile({ repository, arclogPath }, name, segmentBuffer);
-  if (file) writeFileSync(path, file.bytes, { mode: 0o600 });
-  return file !== undefined;
+  const file = object
+    ? repository.wal.decode(
+        name,
+        Buffer.from(object.buffer, object.byteOffset, object.length),
+        segmentBuffer,
+      )
+    : await findWalFile({ repository, arclogPath }, name, { reuse: segmentBuffer, leftAt });
+  if (!file) return false;
+
+  if (object) freeNow(object);
+  repository.wal.assertOwn(file);
+  writeFileSync(path, file.bytes, { mode: 0o600 });
+  return true;
 }

@@ -3,10 +3,19 @@ import { join } from 'node:path';
 
 import { holdsData } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
-import { PgmusterError, hasCode } from '#common/errors';
+import { hasCode, PgmusterError, unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
-import { parseHistory, segmentOnPath, type History } from '#postgres/timeline';
-import { historyFileName, parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal-name';
+import { parseHistory, segmentOnPath, type History } from '#postgres/wal/timeline';
+import {
+  historyFileName,
+  parseSegmentName,
+  segmentName,
+  segmentNumberOf,
+  timelineOfName,
+  walFileKind,
+} from '#postgres/wal/wal-name';
+import { LONG_HEADER_SIZE } from '#postgres/wal/wal-page';
+import { extentOf } from '#postgres/wal/wal-reader';
 import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
@@ -66,7 +75,7 @@ export class WalInventory {
     for (const name of (await ifExists(readdir(directory))) ?? []) {
       const path = join(directory, name);
       if (this.files.get(name)?.origin === 'archived') {
-        this.files.set(name, { name, origin: 'archived', spare: path });
+        this.files.set(name, { name, origin: 'archived', secondCopy: path });
       }
 
       const kind = this.files.has(name) ? undefined : walFileKind(name);
@@ -76,6 +85,44 @@ export class WalInventory {
         kind === 'history' ? Boolean(size) : size === this.repository.cluster.walSegmentSize;
       if (whole) await this.add({ name, origin: 'arclog', path });
     }
+  }
+
+  /**
+   * The streamed segments that are not archived. A stream goes on meanwhile, so the archived ones that
+   * have come since the inventory was taken are added, lest there seem to be a gap before them.
+   */
+  async streamed(): Promise<WalSource[]> {
+    const { stream, wal } = this.repository;
+    const names = (await stream.names()).filter((name) => !this.files.has(name));
+    const last = [...this.files.keys()]
+      .filter((name) => walFileKind(name) === 'segment')
+      .sort()
+      .at(-1);
+    for (const name of names.length > 0 && last ? await wal.names.from(last) : []) {
+      if (walFileKind(name) === 'segment') await this.add({ name, origin: 'archived' });
+    }
+    return names
+      .filter((name) => !this.files.has(name))
+      .map((name) => ({ name, origin: 'streamed' }));
+  }
+
+  /**
+   * Adds what has not been archived: `loose` files, what a stream has stored, what earlier restores
+   * saved, and partial segments. Returns the names of all those.
+   */
+  async addUnfinished(loose: readonly WalSource[]): Promise<Set<string>> {
+    const streamed = await this.streamed();
+    const saved = (await this.repository.wal.list('saved')).map(
+      (name) => ({ name, origin: 'saved' }) as const,
+    );
+    const versions = Map.groupBy<string, WalSource>(
+      [...loose, ...streamed, ...saved, ...this.partials],
+      ({ name }) => name,
+    );
+    for (const [name, sources] of versions) {
+      if (!this.files.has(name)) await this.add(await longest(this.repository, sources));
+    }
+    return new Set(versions.keys());
   }
 
   /**
@@ -99,6 +146,32 @@ export class WalInventory {
     return [...this.files.values()].filter(({ name }) => walFileKind(name) === 'history');
   }
 
+  /** A timeline's own segments, in order. */
+  segmentsOf(timeline: number): WalSource[] {
+    return [...this.files.values()]
+      .filter(({ name }) => walFileKind(name) === 'segment' && timelineOfName(name) === timeline)
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
+  }
+
+  /**
+   * Lets a recovery reach the start of a timeline that has archived nothing yet, and says whether it
+   * has. The server would else read the parent's segment, and go past the fork in it.
+   */
+  standInFor(history: History): boolean {
+    const { walSegmentSize } = this.repository.cluster;
+    const fork = history.ancestors.at(-1);
+    if (!fork || this.segmentsOf(history.timeline).length > 0) return false;
+
+    const number = segmentNumberOf(fork.until, walSegmentSize);
+    const parent = this.files.get(segmentName({ timeline: fork.timeline, number }, walSegmentSize));
+    if (!parent) return false;
+
+    const name = segmentOnPath(history, number, walSegmentSize);
+    const cutAt = Math.max(LONG_HEADER_SIZE, Number(fork.until % BigInt(walSegmentSize)));
+    this.files.set(name, { name, origin: 'stand-in', parent, cutAt });
+    return true;
+  }
+
   /** The first segment after `number` that a recovery along `history` would read. */
   nextOnPath(history: History, number: number): string | undefined {
     const { walSegmentSize } = this.repository.cluster;
@@ -116,14 +189,16 @@ export async function storedWal(repository: Repository): Promise<WalInventory> {
   const inventory = new WalInventory(repository);
   const { wal } = repository;
   // A timeline's history is archived before its segments, and so is listed after them.
-  const segments = await wal.list('archived');
-  for (const name of [...(await wal.historyNames()), ...segments]) {
+  const segments = await wal.names.survey();
+  const histories = await wal.historyNames();
+  if (repository.remote) await wal.historyFiles(histories);
+  for (const name of [...histories, ...segments]) {
     await inventory.add({ name, origin: 'archived' });
   }
   return inventory;
 }
 
-/** That, and what waits in the archive directory. */
+/** The WAL in the repository, and the segments in ARCLOG_PATH that are not stored yet. */
 export async function availableWal({
   repository,
   arclogPath,
@@ -131,4 +206,17 @@ export async function availableWal({
   const inventory = await storedWal(repository);
   if (arclogPath !== undefined) await inventory.addArchiveDirectory(arclogPath);
   return inventory;
+}
+
+/** Of several copies of a segment that was still being written, the first that goes furthest. */
+async function longest(repository: Repository, sources: readonly WalSource[]): Promise<WalSource> {
+  let best = { source: sources[0]!, end: -1n };
+  if (sources.length === 1 || walFileKind(best.source.name) !== 'segment') return best.source;
+
+  for (const source of sources) {
+    const file = await unlessCorrupt(readWalSource(repository, source));
+    const end = file ? extentOf(file.bytes).end : -1n;
+    if (end > best.end) best = { source, end };
+  }
+  return best.source;
 }

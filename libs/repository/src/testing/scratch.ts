@@ -4,7 +4,7 @@ import { join } from 'node:path';
 
 import { onTestFinished } from 'vitest';
 
-import { DirectoryStore } from '#storage/directory-store';
+import { DirectoryStore } from '#storage/directory/directory-store';
 
 import { Repository } from '../repository.js';
 

@@ -1,74 +1,118 @@
-import { hash } from 'node:crypto';
-
 import type * as Sdk from '@aws-sdk/client-s3';
 
-import { SECOND } from '#common/units';
+import { PgmusterError } from '#common/errors';
+import { KIB } from '#common/units';
 
-import type { S3Location } from '../location.js';
-import { DEFAULT_POLICY, retrying } from '../retry.js';
-import { explainS3 } from './s3-errors.js';
+import { retrying, type RetryPolicy } from '../retry.js';
+import { Pace } from '../remote/pace.js';
+import { explainS3, isAboutCredentials } from './s3-errors.js';
+import type { S3Location } from './s3-location.js';
 
-/** The SDK takes longer to load than most commands on a directory take to run. */
-let loading: Promise<typeof Sdk> | undefined;
+/** The cheaper classes bill a smaller object as if it were this large, and one that lives briefly for a month. */
+const SMALLEST_IN_CLASS = 128 * KIB;
+
+/** No credentials can lift a lock of this mode. */
+export const LOCK_MODE = 'COMPLIANCE';
+
+type StoredAs = Pick<
+  Sdk.PutObjectCommandInput,
+  | 'StorageClass'
+  | 'ServerSideEncryption'
+  | 'SSEKMSKeyId'
+  | 'ObjectLockMode'
+  | 'ObjectLockRetainUntilDate'
+>;
+
+interface Client {
+  readonly s3: Sdk.S3;
+  readonly pace: Pace;
+  hasWorked: boolean;
+}
 
 /** A process opens the same store many times, and should keep its connections and credentials. */
-const clients = new Map<string, Sdk.S3>();
+const clients = new Map<string, Promise<Client>>();
+
+export type Request<T> = (s3: Sdk.S3, options: { abortSignal?: AbortSignal }) => Promise<T>;
 
 /** The SDK's client for one location. */
 export class Bucket {
-  constructor(readonly location: S3Location) {}
+  /** Until when a new object is to be locked. */
+  lockOf: ((key: string) => Promise<number | undefined>) | undefined;
+
+  private readonly name: string;
+
+  constructor(
+    readonly location: S3Location,
+    private readonly policy: RetryPolicy,
+  ) {
+    this.name = JSON.stringify({ ...location, asOf: undefined });
+  }
 
   /** The fields that name an object in a request. */
   at(key: string): { Bucket: string; Key: string } {
     return { Bucket: this.location.bucket, Key: this.location.prefix + key };
   }
 
-  /** Makes one attempt, and gives its failure a code and a hint. */
-  async send<T>(key: string, request: (s3: Sdk.S3) => Promise<T>): Promise<T> {
-    const sdk = await (loading ??= import('@aws-sdk/client-s3'));
-    const name = JSON.stringify(this.location);
-    if (!clients.has(name)) clients.set(name, connect(sdk, this.location));
+  /** The fields that say how a new object of this size is to be stored. */
+  async storedAs(key: string, size: number): Promise<StoredAs> {
+    const { storageClass, kmsKey } = this.location;
+    const until = await this.lockOf?.(key);
+    return {
+      ...(size >= SMALLEST_IN_CLASS && { StorageClass: storageClass as Sdk.StorageClass }),
+      ...(kmsKey && { ServerSideEncryption: 'aws:kms', SSEKMSKeyId: kmsKey }),
+      ...(until && { ObjectLockMode: LOCK_MODE, ObjectLockRetainUntilDate: new Date(until) }),
+    };
+  }
+
+  /**
+   * Makes one attempt, and gives its failure a code and a hint. A request with a `kind` may be sent
+   * a second time while the first is slow.
+   */
+  async send<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
+    if (!clients.has(this.name)) clients.set(this.name, this.open());
+    const client = await clients.get(this.name)!.catch((error: unknown) => {
+      clients.delete(this.name);
+      throw error;
+    });
 
     try {
-      return await request(clients.get(name)!);
-    } catch (error) {
-      throw explainS3(error, this.location, key);
+      const result = await (kind === undefined
+        ? request(client.s3, {})
+        : client.pace.race(kind, (abortSignal) => request(client.s3, { abortSignal })));
+      client.hasWorked = true;
+      return result;
+    } catch (thrown) {
+      const error = explainS3(thrown, this.location, key, client.hasWorked);
+      if (!isAboutCredentials(thrown) || !(await this.renew(client))) throw error;
+      throw new PgmusterError('STORAGE_UNAVAILABLE', error.message, error);
     }
   }
 
   /** For one of a call's many requests, so that a passing error does not send it back to the first. */
-  persist<T>(key: string, request: (s3: Sdk.S3) => Promise<T>): Promise<T> {
-    return retrying(DEFAULT_POLICY, () => this.send(key, request));
+  persist<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
+    return retrying(this.policy, () => this.send(key, request, kind));
   }
-}
 
-function connect({ S3 }: typeof Sdk, { endpoint, region, addressing }: S3Location): Sdk.S3 {
-  const s3 = new S3({
-    endpoint,
-    region: region ?? (endpoint === undefined ? undefined : 'us-east-1'),
-    forcePathStyle: addressing === undefined ? endpoint !== undefined : addressing === 'path',
-    // A conditional write that is repeated unseen would report its own object as a rival's.
-    maxAttempts: 1,
-    // Many stores refuse the newer checksum headers. The signature covers each body's SHA-256.
-    requestChecksumCalculation: 'WHEN_REQUIRED',
-    responseChecksumValidation: 'WHEN_REQUIRED',
-    requestHandler: { connectionTimeout: 10 * SECOND, socketTimeout: 30 * SECOND },
-  });
+  /** The SDK takes longer to load than most commands on a directory take to run. */
+  private async open(): Promise<Client> {
+    const { connect } = await import('./connection.js');
+    return { s3: connect(this.location), pace: new Pace(), hasWorked: false };
+  }
 
-  // Those stores want a batch delete to carry the older header, and Object Lock every upload.
-  s3.middlewareStack.add(
-    (next, { commandName = '' }) =>
-      (args) => {
-        if (/^(DeleteObjects|PutObject|UploadPart)Command$/.test(commandName)) {
-          const request = args.request as {
-            body: string | Uint8Array;
-            headers: Record<string, string>;
-          };
-          request.headers['content-md5'] = hash('md5', request.body, 'base64');
-        }
-        return next(args);
-      },
-    { step: 'build' },
-  );
-  return s3;
+  /** Fetches the credentials anew, and says whether there are others than those that were refused. */
+  private async renew(refused: Client): Promise<boolean> {
+    const fresh = await this.open();
+    const [before, now] = await Promise.all(
+      [refused, fresh].map(({ s3 }) =>
+        s3.config.credentials().then(
+          ({ accessKeyId, secretAccessKey, sessionToken }) =>
+            [accessKeyId, secretAccessKey, sessionToken].join(),
+          () => undefined,
+        ),
+      ),
+    );
+    if (now === undefined || now === before) return false;
+    clients.set(this.name, Promise.resolve({ ...fresh, hasWorked: refused.hasWorked }));
+    return true;
+  }
 }

@@ -1,24 +1,25 @@
 import type { CompletedPart, S3 } from '@aws-sdk/client-s3';
 
-import { MIB } from '#common/units';
-
 import type { ObjectWriter } from '../object-store.js';
+import { incompleteReply } from '../remote/failures.js';
+import { sizeClass } from '../remote/pace.js';
+import { PART_SIZE, PartBuffer } from '../remote/part-buffer.js';
 import type { Bucket } from './bucket.js';
-import { ignoring, incompleteReply } from './s3-errors.js';
+import { ignoring } from './s3-errors.js';
 
-const PART_SIZE = 8 * MIB;
+type Request<T> = (
+  s3: S3,
+  at: ReturnType<Bucket['at']>,
+  options: { abortSignal?: AbortSignal },
+) => Promise<T>;
 
-type Request<T> = (s3: S3, at: ReturnType<Bucket['at']>) => Promise<T>;
-
-/** Fills one part while the last is uploaded, and so holds two. A small object is a single PUT. */
+/** Fills one part while others are uploaded side by side. A small object is a single PUT. */
 export class MultipartWriter implements ObjectWriter {
-  private filling: Buffer = Buffer.allocUnsafeSlow(PART_SIZE);
-  private spare: Buffer | undefined;
-  private filled = 0;
+  private readonly buffer = new PartBuffer();
   private size = 0;
-  private uploadId: string | undefined;
-  private uploading: Promise<void> = Promise.resolve();
-  private readonly parts: CompletedPart[] = [];
+  private uploadId: Promise<string> | undefined;
+  private failure: { error: unknown } | undefined;
+  private readonly parts: Array<Promise<CompletedPart>> = [];
 
   constructor(
     private readonly bucket: Bucket,
@@ -26,26 +27,25 @@ export class MultipartWriter implements ObjectWriter {
   ) {}
 
   async append(data: Uint8Array): Promise<void> {
-    for (let done = 0; done < data.length;) {
-      if (this.filled === PART_SIZE) await this.sendPart();
-      const piece = data.subarray(done, done + PART_SIZE - this.filled);
-      this.filling.set(piece, this.filled);
-      this.filled += piece.length;
-      done += piece.length;
-    }
+    await this.buffer.append(data, () => this.sendPart());
     this.size += data.length;
   }
 
   async commit(): Promise<void> {
     if (this.size <= PART_SIZE) {
-      const Body = this.filling.subarray(0, this.filled);
-      await this.tagged((s3, at) => s3.putObject({ ...at, Body }));
+      const stored = await this.bucket.storedAs(this.key, this.size);
+      const { sent } = await this.upload(
+        (Body) => (s3, at, options) => s3.putObject({ ...at, ...stored, Body }, options),
+      );
+      await sent;
       return;
     }
 
     await this.sendPart();
-    await this.uploading;
-    const request = { UploadId: this.uploadId, MultipartUpload: { Parts: this.parts } };
+    const request = {
+      MultipartUpload: { Parts: await Promise.all(this.parts) },
+      UploadId: await this.uploadId,
+    };
     await this.tagged(async (s3, at) => {
       const reply = await s3
         .completeMultipartUpload({ ...at, ...request })
@@ -53,63 +53,73 @@ export class MultipartWriter implements ObjectWriter {
       if (reply) return reply;
 
       // Either an earlier attempt succeeded unheard, or somebody has aborted the upload.
-      const stored = await s3.headObject(at);
-      if (stored.ContentLength !== this.size) {
+      const found = await s3.headObject(at);
+      if (found.ContentLength !== this.size) {
         throw incompleteReply('names an object of another size');
       }
-      return stored;
+      return found;
     });
     this.uploadId = undefined;
   }
 
   /** What this cannot abort, the next run does. */
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.uploading.catch(() => {});
-    const { bucket, key, uploadId: UploadId } = this;
+    await Promise.allSettled(this.parts);
+    const { bucket, key } = this;
+    const UploadId = await this.uploadId?.catch(() => undefined);
     if (UploadId === undefined) return;
     await bucket
       .send(key, (s3) => s3.abortMultipartUpload({ ...bucket.at(key), UploadId }))
       .catch(() => {});
   }
 
+  /** Waits only for room. A failure is thrown by a later call. */
   private async sendPart(): Promise<void> {
-    await this.uploading;
-    const Body = this.filling.subarray(0, this.filled);
-    [this.filling, this.spare, this.filled] = [
-      this.spare ?? Buffer.allocUnsafeSlow(PART_SIZE),
-      this.filling,
-      0,
-    ];
-
-    this.uploading = this.upload(Body);
-    // A failure is thrown by the next call that waits for this part.
-    this.uploading.catch(() => {});
-  }
-
-  private async upload(Body: Buffer): Promise<void> {
-    this.uploadId ??= await this.attempt(async (s3, at) => {
-      const { UploadId } = await s3.createMultipartUpload(at);
+    if (this.failure) throw this.failure.error;
+    const stored = await this.bucket.storedAs(this.key, PART_SIZE);
+    const begun = (this.uploadId ??= this.attempt(async (s3, at) => {
+      const { UploadId } = await s3.createMultipartUpload({
+        ...at,
+        ...stored,
+      });
       if (!UploadId) throw incompleteReply('names no upload');
       return UploadId;
-    });
+    }));
+    begun.catch(() => {});
 
-    const part = { UploadId: this.uploadId, PartNumber: this.parts.length + 1 };
-    const ETag = await this.tagged((s3, at) => s3.uploadPart({ ...at, ...part, Body }));
-    this.parts.push({ ETag, PartNumber: part.PartNumber });
+    const PartNumber = this.parts.length + 1;
+    const { sent } = await this.upload(
+      (Body) => async (s3, at, options) =>
+        s3.uploadPart({ ...at, UploadId: await begun, PartNumber, Body }, options),
+      begun,
+    );
+    const part = sent.then((ETag) => ({ ETag, PartNumber }));
+    part.catch((error: unknown) => (this.failure ??= { error }));
+    this.parts.push(part);
+  }
+
+  private upload(
+    requestFor: (body: Buffer) => Request<{ ETag?: string }>,
+    ready?: Promise<unknown>,
+  ): Promise<{ sent: Promise<string> }> {
+    return this.buffer.send(async (body) => {
+      await ready;
+      return this.tagged(requestFor(body), `upload ${sizeClass(body.length)}`);
+    });
   }
 
   /** A 200 can be a failure. Only an ETag says that the bytes are stored. */
-  private tagged(request: Request<{ ETag?: string }>): Promise<string> {
-    return this.attempt(async (s3, at) => {
-      const { ETag } = await request(s3, at);
+  private tagged(request: Request<{ ETag?: string }>, kind?: string): Promise<string> {
+    return this.attempt(async (s3, at, options) => {
+      const { ETag } = await request(s3, at, options);
       if (!ETag) throw incompleteReply('has no ETag');
       return ETag;
-    });
+    }, kind);
   }
 
   /** Unlike a file's writes these can be repeated, since the bytes are still at hand. */
-  private attempt<T>(request: Request<T>): Promise<T> {
+  private attempt<T>(request: Request<T>, kind?: string): Promise<T> {
     const { bucket, key } = this;
-    return bucket.persist(key, (s3) => request(s3, bucket.at(key)));
+    return bucket.persist(key, (s3, options) => request(s3, bucket.at(key), options), kind);
   }
 }

@@ -1,6 +1,8 @@
 import { PgmusterError, messageOf } from '#common/errors';
 
-import { formatLocation, type S3Location } from '../location.js';
+import { CHECK_THE_STORE, incompleteReply, isProxyRefusal, isRefusal } from '../remote/failures.js';
+import { actionsOf } from './actions.js';
+import { formatS3Address, type S3Location } from './s3-location.js';
 
 interface SdkError {
   readonly name?: string;
@@ -11,7 +13,18 @@ interface SdkError {
 /** Replies below 500 that are worth another try. */
 const PASSING =
   /^(SlowDown|Throttl|RequestTimeout|RequestTimeTooSkewed|ConditionalRequestConflict|OperationAborted|IncompleteBody|BadDigest|XAmzContentSHA256Mismatch)/;
-const REFUSED_CREDENTIALS = /^(CredentialsProviderError|ExpiredToken|InvalidToken)$/;
+const REFUSED_CREDENTIALS =
+  /^(CredentialsProviderError|ExpiredToken|InvalidToken(Id)?|TokenRefreshRequired)$/;
+const UNTRUSTED = /CERT|^ERR_TLS|^UNABLE_TO_(GET|VERIFY)|WRONG_VERSION_NUMBER/;
+
+/** Whether other credentials might do. */
+export function isAboutCredentials(error: unknown): boolean {
+  const { name = '' } = error as SdkError;
+  const status = statusOf(error);
+  return (
+    !PASSING.test(name) && (status === 401 || status === 403 || REFUSED_CREDENTIALS.test(name))
+  );
+}
 
 export function statusOf(error: unknown): number | undefined {
   return (error as SdkError).$metadata?.httpStatusCode;
@@ -25,22 +38,26 @@ export function ignoring(...names: string[]): (error: unknown) => undefined {
   };
 }
 
-/** A reply that claims success and lacks what success comes with. */
-export function incompleteReply(problem: string): Error {
-  return new Error(`the reply ${problem}`);
-}
-
-export function explainS3(error: unknown, location: S3Location, key: string): PgmusterError {
+/** What is a mistake in the settings at the first request may be an outage once the store `hasWorked`. */
+export function explainS3(
+  error: unknown,
+  location: S3Location,
+  key: string,
+  hasWorked: boolean,
+): PgmusterError {
   if (error instanceof PgmusterError) return error;
 
   const { name = 'Error', code } = error as SdkError;
   const status = statusOf(error);
-  const path = formatLocation(location);
-  const message = `S3: ${messageOf(error)}`;
+  const path = formatS3Address(location);
+  // A proxy's address may have a password in it.
+  const message = `S3: ${messageOf(error)
+    .replace(/\/\/[^/\s]*@/g, '//')
+    .replace(/\.$/, '')}`;
   // Not the error itself: the SDK's holds the signed request, and --debug prints causes.
   const facts = { path, object: key || undefined, status, reason: code ?? name };
 
-  if (name === 'NoSuchBucket') {
+  if (name === 'NoSuchBucket' || name === 'InvalidBucketName') {
     return new PgmusterError(
       'REPOSITORY_NOT_FOUND',
       `the bucket "${location.bucket}" does not exist`,
@@ -65,7 +82,7 @@ export function explainS3(error: unknown, location: S3Location, key: string): Pg
   if (status === 501) {
     return new PgmusterError('UNSUPPORTED_STORAGE', message, {
       facts,
-      hint: 'The store must have conditional writes, multipart uploads and batch deletes.',
+      hint: `The store must have conditional writes, multipart uploads and batch deletes${location.kmsKey ? ', and a KMS for kmsKey' : ''}.`,
     });
   }
   if (
@@ -78,21 +95,39 @@ export function explainS3(error: unknown, location: S3Location, key: string): Pg
       hint: 'Give the region and the endpoint of the bucket: s3://BUCKET/PREFIX?region=NAME&endpoint=URL.',
     });
   }
-  if (!PASSING.test(name) && (status === 401 || status === 403 || REFUSED_CREDENTIALS.test(name))) {
+  if (UNTRUSTED.test(code ?? '') || (code === 'ENOTFOUND' && !hasWorked) || isProxyRefusal(error)) {
+    return new PgmusterError('INVALID_SETTINGS', message, {
+      facts,
+      hint: 'Check the endpoint, HTTPS_PROXY and NO_PROXY. caFile in the address, or AWS_CA_BUNDLE, names a private certificate authority.',
+    });
+  }
+  if (/^(KMS[.:]|InvalidStorageClass)/i.test(name) && !/Throttl|Unavailable|Internal/.test(name)) {
+    return new PgmusterError('INVALID_SETTINGS', message, {
+      facts,
+      hint: "Check kmsKey and storageClass in the repository's address, and that these credentials may use the key.",
+    });
+  }
+  if (isAboutCredentials(error) && !(hasWorked && name === 'CredentialsProviderError')) {
+    const whose = location.profile ? `the profile "${location.profile}"` : 'this user';
+    const actions = name === 'AccessDenied' ? actionsOf(error) : undefined;
     return new PgmusterError('PERMISSION_DENIED', message, {
       facts,
-      hint: 'Check the AWS credentials of this user, and that they may list, read, write and delete under the prefix.',
+      hint: `Check the AWS credentials of ${whose}${actions ? `: this request needs ${actions}` : ', and that they may list, read, write and delete under the prefix'}.`,
     });
   }
 
-  const isRefusal =
-    status !== undefined && status >= 300 && status < 500 && status !== 408 && status !== 429;
   return new PgmusterError(
-    isRefusal && !PASSING.test(name) ? 'IO_ERROR' : 'STORAGE_UNAVAILABLE',
+    isRefusal(status) && !PASSING.test(name) ? 'IO_ERROR' : 'STORAGE_UNAVAILABLE',
     message,
     {
       facts,
-      hint: 'Check that the store can be reached from this host and is healthy, then try again.',
+      hint: CHECK_THE_STORE,
     },
   );
+}
+
+/** The SDK reads an empty or foreign 200 as a listing of nothing. */
+export function assertListing<Page extends { IsTruncated?: boolean }>(page: Page): Page {
+  if (page.IsTruncated === undefined) throw incompleteReply('is not a listing');
+  return page;
 }

@@ -1,43 +1,77 @@
 import { inRuns, mapConcurrently } from '#common/concurrency';
 
-import type { S3Location } from '../location.js';
-import type { ObjectInfo, ObjectReader, ObjectStore, ObjectWriter } from '../object-store.js';
-import { Bucket } from './bucket.js';
+import { incompleteReply } from '../remote/failures.js';
+import { PastView } from './past-view.js';
+import type { S3Location } from './s3-location.js';
+import type {
+  Listed,
+  ObjectInfo,
+  ObjectReader,
+  ObjectWriter,
+  PagedStore,
+  WriteOptions,
+} from '../object-store.js';
+import { asFinal, type RetryPolicy } from '../retry.js';
+import { bodyOf, heldBack } from './bodies.js';
+import { Bucket, type Request } from './bucket.js';
 import { MultipartWriter } from './multipart-writer.js';
-import { RangedReader, bodyOf } from './ranged-reader.js';
-import { ignoring, incompleteReply, statusOf } from './s3-errors.js';
+import { openRangedReader } from './ranged-reader.js';
+import { assertListing, ignoring, statusOf } from './s3-errors.js';
+import { S3Versioning } from './s3-versioning.js';
 
 const MAX_KEYS_PER_DELETE = 1000;
 
-/** Objects in an S3 bucket, under a prefix.  A call of one request makes one attempt. */
-export class S3Store implements ObjectStore {
-  private readonly bucket: Bucket;
+/** Objects in an S3 bucket, under a prefix. A call of one request makes one attempt. */
+export class S3Store implements PagedStore {
+  readonly versioning: S3Versioning;
 
-  constructor(readonly location: S3Location) {
-    this.bucket = new Bucket(location);
+  private readonly bucket: Bucket;
+  private readonly past: PastView | undefined;
+
+  constructor(
+    readonly location: S3Location,
+    policy: RetryPolicy,
+  ) {
+    this.bucket = new Bucket(location, policy);
+    this.versioning = new S3Versioning(this.bucket);
+    const { asOf } = this.versioning;
+    this.past = asOf === undefined ? undefined : new PastView(this.bucket, asOf);
   }
 
   /** Any other 404, such as a gateway's, is not "absent". */
-  get(key: string): Promise<Buffer | undefined> {
-    return this.bucket.send(key, async (s3) => {
-      const reply = await s3.getObject(this.bucket.at(key)).catch(ignoring('NoSuchKey'));
-      return reply && bodyOf(reply);
-    });
+  async get(key: string): Promise<Buffer | undefined> {
+    const version = await this.past?.find(key);
+    if (this.past && !version) return undefined;
+    return this.bucket.send(
+      key,
+      async (s3, options) => {
+        const reply = await s3
+          .getObject({ ...this.bucket.at(key), VersionId: version?.id }, options)
+          .catch(ignoring('NoSuchKey', 'NoSuchVersion'));
+        return reply && bodyOf(reply);
+      },
+      `get ${key.split('/')[0]}`,
+    );
   }
 
   async openReader(key: string): Promise<ObjectReader> {
-    return new RangedReader(this.bucket, key);
+    const version = await this.past?.find(key);
+    if (this.past && !version) {
+      return { read: async () => 0, [Symbol.asyncDispose]: async () => {} };
+    }
+    return openRangedReader(this.bucket, key, version?.id);
   }
 
-  async put(key: string, data: Uint8Array): Promise<void> {
-    await this.write(key, data, undefined);
+  async put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void> {
+    await this.write(key, data, undefined, options?.after);
   }
 
-  create(key: string, data: Uint8Array): Promise<boolean> {
-    return this.write(key, data, '*');
+  create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean> {
+    return this.write(key, data, '*', options?.after);
   }
 
   async openWriter(key: string): Promise<ObjectWriter> {
+    this.past?.refuseChange();
     return new MultipartWriter(this.bucket, key);
   }
 
@@ -53,21 +87,31 @@ export class S3Store implements ObjectStore {
   }
 
   stat(key: string): Promise<ObjectInfo | undefined> {
+    if (this.past) return this.past.stat(key);
     const at = this.bucket.at(key);
-    return this.bucket.send(key, async (s3) => {
-      // A HEAD's 404 has no body, so it cannot tell a missing key from a missing bucket.
-      const { Contents = [], IsTruncated } = await s3
-        .listObjectsV2({ Bucket: at.Bucket, Prefix: at.Key, MaxKeys: 1 })
-        .then(assertListing);
-      const [first] = Contents;
-      if (!first && IsTruncated) throw incompleteReply('is an empty page of a longer listing');
-      if (first?.Key !== at.Key) return undefined;
-      return { key, size: first.Size ?? 0, modifiedAt: first.LastModified?.getTime() ?? 0 };
-    });
+    return this.bucket.send(
+      key,
+      async (s3, options) => {
+        // A HEAD's 404 has no body, so it cannot tell a missing key from a missing bucket.
+        const { Contents = [], IsTruncated } = await s3
+          .listObjectsV2({ Bucket: at.Bucket, Prefix: at.Key, MaxKeys: 1 }, options)
+          .then(assertListing);
+        const [first] = Contents;
+        if (!first && IsTruncated) throw incompleteReply('is an empty page of a longer listing');
+        if (first?.Key !== at.Key) return undefined;
+        return { key, size: first.Size ?? 0, modifiedAt: first.LastModified?.getTime() ?? 0 };
+      },
+      'stat',
+    );
+  }
+
+  pages(prefix: string, after?: string): AsyncGenerator<Listed[]> {
+    return this.listPages(prefix, undefined, after);
   }
 
   async delete(keys: readonly string[]): Promise<void> {
     const { bucket } = this;
+    if (keys.length > 0) this.past?.refuseChange();
     for (const run of inRuns(keys, MAX_KEYS_PER_DELETE)) {
       const alone = run.length === 1 ? run : await this.deleteBatch(run);
       await mapConcurrently(alone, 8, (key) =>
@@ -82,6 +126,7 @@ export class S3Store implements ObjectStore {
   }
 
   async discardUnfinished(prefix: string, before: number): Promise<void> {
+    this.past?.refuseChange();
     const { bucket } = this;
     const { Bucket, Key: Prefix } = bucket.at(prefix);
     let from: { KeyMarker?: string; UploadIdMarker?: string } = {};
@@ -106,17 +151,38 @@ export class S3Store implements ObjectStore {
     }
   }
 
-  private write(key: string, Body: Uint8Array, IfNoneMatch: '*' | undefined): Promise<boolean> {
-    return this.bucket.send(key, async (s3) => {
-      try {
-        const { ETag } = await s3.putObject({ ...this.bucket.at(key), Body, IfNoneMatch });
-        if (!ETag) throw incompleteReply('has no ETag');
-        return true;
-      } catch (error) {
-        if (IfNoneMatch && statusOf(error) === 412) return false;
-        throw error;
-      }
-    });
+  /** A store keeps nothing of a body that never ends, so holding its last byte back holds the object. */
+  private async write(
+    key: string,
+    data: Uint8Array,
+    IfNoneMatch: '*' | undefined,
+    after?: Promise<unknown>,
+  ): Promise<boolean> {
+    this.past?.refuseChange();
+    const { bucket } = this;
+    const Body = data.subarray();
+    const cut = new AbortController();
+    if (after && data.length > 0) heldBack.set(Body, after);
+    else await after;
+    after?.catch(() => cut.abort());
+
+    try {
+      const stored = await bucket.storedAs(key, Body.length);
+      return await bucket.send(key, async (s3) => {
+        try {
+          const request = { ...bucket.at(key), ...stored, Body, IfNoneMatch };
+          const { ETag } = await s3.putObject(request, { abortSignal: cut.signal });
+          if (!ETag) throw incompleteReply('has no ETag');
+          return true;
+        } catch (error) {
+          if (IfNoneMatch && statusOf(error) === 412) return false;
+          throw error;
+        }
+      });
+    } finally {
+      // An early refusal must not let the next write overtake, nor a failed one be tried before its turn.
+      await after?.catch((error: unknown) => Promise.reject(asFinal(error)));
+    }
   }
 
   /** A batch succeeds as a whole and fails key by key. Returns the keys that it did not confirm. */
@@ -133,37 +199,57 @@ export class S3Store implements ObjectStore {
     });
   }
 
+  private async listAll(prefix: string, delimiter: '/' | undefined): Promise<string[]> {
+    const pages = await Array.fromAsync(this.listPages(prefix, delimiter));
+    return [...new Set(pages.flat().map(({ key }) => key))];
+  }
+
   /** Only IsTruncated says whether there is more. A listing that ends early would hide backups. */
-  private async listAll(prefix: string, Delimiter: '/' | undefined): Promise<string[]> {
-    const { Bucket, Key: Prefix } = this.bucket.at(prefix);
-    const found = new Set<string>();
+  private async *listPages(
+    prefix: string,
+    Delimiter: '/' | undefined,
+    after?: string,
+  ): AsyncGenerator<Listed[]> {
+    if (this.past) return yield* this.past.pages(prefix, Delimiter, after);
+    const { bucket, location } = this;
+    const { Bucket, Key: Prefix } = bucket.at(prefix);
     const tried = new Set<string>();
-    let from: { ContinuationToken?: string; StartAfter?: string } | undefined = {};
+    let from: Position | undefined = { StartAfter: after && bucket.at(after).Key };
 
     while (from) {
-      from = await this.bucket.persist(prefix, async (s3) => {
-        const page = assertListing(await s3.listObjectsV2({ Bucket, Prefix, Delimiter, ...from }));
-        const keys = [
-          ...(page.Contents ?? []).map(({ Key }) => Key!),
-          ...(page.CommonPrefixes ?? []).map((folder) => folder.Prefix!),
-        ].sort();
-        for (const key of keys) found.add(key.slice(this.location.prefix.length));
-        if (!page.IsTruncated) return undefined;
+      const asked: Position = from;
+      const request: Request<[Listed[], Position | undefined]> = async (s3, options) => {
+        const page = assertListing(
+          await s3.listObjectsV2({ Bucket, Prefix, Delimiter, ...asked }, options),
+        );
+        const found = [
+          ...(page.Contents ?? []).map(({ Key, ETag, Size }) => ({
+            key: Key!,
+            tag: `${ETag} ${Size}`,
+          })),
+          ...(page.CommonPrefixes ?? []).map((folder) => ({ key: folder.Prefix!, tag: '' })),
+        ].sort((a, b) => (a.key < b.key ? -1 : 1));
+        if (!page.IsTruncated) return [found, undefined];
 
         // "~" sorts after every name of ours, and so passes over the rest of a folder.
-        const last = keys.at(-1)?.replace(/\/$/, Delimiter ? '/~' : '/');
+        const last = found.at(-1)?.key.replace(/\/$/, Delimiter ? '/~' : '/');
         const next = page.NextContinuationToken || last;
         if (!next || tried.has(next)) throw incompleteReply('is a listing that does not go on');
-        tried.add(next);
-        return page.NextContinuationToken ? { ContinuationToken: next } : { StartAfter: next };
-      });
+        return [
+          found,
+          page.NextContinuationToken ? { ContinuationToken: next } : { StartAfter: next },
+        ];
+      };
+
+      const [found, next] = await bucket.persist(prefix, request, 'list');
+      from = next;
+      if (next) tried.add((next.ContinuationToken ?? next.StartAfter)!);
+      yield found.map(({ key, tag }) => ({ key: key.slice(location.prefix.length), tag }));
     }
-    return [...found];
   }
 }
 
-/** The SDK reads an empty or foreign 200 as a listing of nothing. */
-function assertListing<Page extends { IsTruncated?: boolean }>(page: Page): Page {
-  if (page.IsTruncated === undefined) throw incompleteReply('is not a listing');
-  return page;
+interface Position {
+  readonly ContinuationToken?: string;
+  readonly StartAfter?: string;
 }

@@ -13,7 +13,9 @@ export function Actions({
 }: {
   cluster: Cluster;
 }): ReactNode {
-  const [mayOperate, mayRestore, navigate] = [useMay('operator'), useMay('admin'), useNavigate()];
+  const mayOperate = useMay('operator');
+  const mayRestore = useMay('admin');
+  const navigate = useNavigate();
   const [dialog, setDialog] = useState<'backup' | 'retention'>();
   const close = (): void => setDialog(undefined);
   const onSuccess = ({ id }: Workflow): void => void navigate(`/workflows/${id}`);

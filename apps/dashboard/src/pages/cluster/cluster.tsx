@@ -1,8 +1,8 @@
 import type { ReactNode } from 'react';
 import { useParams } from 'react-router';
 
-import type { Backup, Cluster } from '../../api/client';
-import { useBackups, useCluster } from '../../api/queries';
+import type { Backup, Cluster, WalEvent } from '../../api/client';
+import { useBackups, useCluster, useEvents } from '../../api/queries';
 import {
   MODE_LABELS,
   formatSize,
@@ -11,6 +11,7 @@ import {
   secondsBetween,
   sentence,
 } from '../../format';
+import { keyOf } from '../../timeline/events';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
@@ -22,6 +23,9 @@ import { WorkflowList } from '../workflows';
 import { Actions } from './actions';
 import { BackupDetails } from './backup-details';
 import { Charts } from './charts';
+import { Copies } from './copies';
+import { EventDialog, Events, PERIODS } from './events';
+import { Mirrors } from './mirrors';
 import { PolicySection } from './policy';
 
 export function ClusterPage(): ReactNode {
@@ -52,6 +56,13 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
   const [chosenId, choose] = useParameter('backup');
   const chosen = backups.find(({ id }) => id === chosenId);
   const onChoose = ({ id }: Backup): void => choose(id);
+  const [period, setPeriod] = useParameter('since');
+  const since = Object.hasOwn(PERIODS, period) ? period : '1d';
+  const hasWal = cluster.recoverableUntil !== null;
+  const events = useEvents(name, since, hasWal);
+  const [eventKey, setEventKey] = useParameter('event');
+  const event = events.data?.items.find((one) => keyOf(one) === eventKey);
+  const onEvent = (one: WalEvent): void => setEventKey(keyOf(one));
 
   return (
     <>
@@ -67,7 +78,14 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
               </Empty>
             ) : (
               <>
-                <Picture cluster={cluster} backups={backups} chosen={chosen} onChoose={onChoose} />
+                <Picture
+                  cluster={cluster}
+                  backups={backups}
+                  chosen={chosen}
+                  onChoose={onChoose}
+                  events={events.data?.items}
+                  onEvent={onEvent}
+                />
                 {chosen && (
                   <BackupDetails
                     key={chosen.id}
@@ -82,6 +100,12 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
           }
         </Loaded>
       </Section>
+      {hasWal && <Events query={events} since={since} onSince={setPeriod} onChoose={onEvent} />}
+      {event && (
+        <EventDialog key={eventKey} name={name} event={event} onClose={() => setEventKey('')} />
+      )}
+      <Copies name={name} />
+      <Mirrors of={cluster} />
       <div className="columns">
         <Section title="State">
           <Facts
@@ -170,6 +194,9 @@ function Archiver({ of: { archiver } }: { of: Cluster }): ReactNode {
             'Last archived': <Age at={archiver.lastArchivedAt} otherwise="not known" />,
             Segment: archiver.lastArchived && <code>{archiver.lastArchived}</code>,
             Error: archiver.failing && archiver.error,
+            Stream:
+              archiver.stream &&
+              `${archiver.stream.state}, ${formatSize(archiver.stream.lagBytes ?? 0)} behind`,
             'Agent says': archiver.jobError,
           }}
         />

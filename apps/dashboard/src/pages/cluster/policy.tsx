@@ -12,8 +12,6 @@ import { Facts } from '../../ui/values';
 
 type Policy = Schemas['PolicyDto'];
 
-const TASKS = ['full', 'incremental', 'archive', 'combine', 'validate', 'drill'] as const;
-
 const LIMITS: Record<keyof Schemas['KeepLimitsDto'], string> = {
   keepDataDays: 'days',
   keepDataGenerations: 'generations',
@@ -24,6 +22,12 @@ const LIMITS: Record<keyof Schemas['KeepLimitsDto'], string> = {
   keepYearly: 'yearly',
 };
 const LIMIT_NAMES = Object.keys(LIMITS) as Array<keyof typeof LIMITS>;
+
+const SOURCES: Record<NonNullable<Policy['backupFrom']>, string> = {
+  primary: 'the primary',
+  standby: 'a standby',
+  'prefer-standby': 'a standby, or else the primary',
+};
 
 export function PolicySection({ cluster }: { cluster: Cluster }): ReactNode {
   const [isEditing, setEditing] = useState(false);
@@ -59,6 +63,7 @@ export function PolicySection({ cluster }: { cluster: Cluster }): ReactNode {
               policy.retention?.[limit] ? `${policy.retention[limit]} ${LIMITS[limit]}` : [],
             ).join(', '),
             RPO: policy.rpo,
+            'Backs up from': policy.backupFrom && SOURCES[policy.backupFrom],
           }}
         />
       )}
@@ -85,7 +90,10 @@ function PolicyEditor({
           ? { cluster: cluster.name }
           : { cluster: policy.cluster, selector: policy.selector }),
         ...Object.fromEntries(
-          ['timezone', 'spread', 'rpo', 'drillAgent'].map((field) => [field, textOf(data, field)]),
+          ['timezone', 'spread', 'rpo', 'drillAgent', 'backupFrom'].map((field) => [
+            field,
+            textOf(data, field),
+          ]),
         ),
         schedules: Object.fromEntries(TASKS.map((task) => [task, textOf(data, task)])),
         retention: Object.fromEntries(LIMIT_NAMES.map((limit) => [limit, number(limit)])),
@@ -131,6 +139,15 @@ function PolicyEditor({
           </Field>
           <Field label="Spread over">
             <input name="spread" defaultValue={policy?.spread} placeholder="5m" />
+          </Field>
+          <Field label="Back up from">
+            <select name="backupFrom" defaultValue={policy?.backupFrom}>
+              {Object.entries(SOURCES).map(([source, label]) => (
+                <option key={source} value={source === 'primary' ? '' : source}>
+                  {label}
+                </option>
+              ))}
+            </select>
           </Field>
           <Field label="Drill on the agent">
             <input name="drillAgent" defaultValue={policy?.drillAgent} />

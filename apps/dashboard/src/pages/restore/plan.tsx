@@ -19,11 +19,7 @@ export function Plan({
   const lastCommit = parseMoment(wal.lastCommit ?? '', 'utc');
   return (
     <>
-      {plan.warnings.map((warning) => (
-        <p key={warning} className="note warning">
-          <Status of="warning" /> {sentence(warning)}
-        </p>
-      ))}
+      <Warnings of={plan.warnings} />
       <Facts
         of={{
           'Last commit kept':
@@ -35,6 +31,8 @@ export function Plan({
               'one from before the backup'
             ),
           Target: `${plan.target}, on timeline ${plan.timeline}`,
+          Timeline: plan.timeline > 1 && plan.timelineReason && sentence(plan.timelineReason),
+          'Way back': plan.wayBack && sentence(plan.wayBack.reason),
           Agent: host && <strong>{host}</strong>,
           Destination: (
             <>
@@ -54,6 +52,57 @@ export function Plan({
       />
     </>
   );
+}
+
+export function UndoPlan({ of: undo }: { of: Schemas['UndoDto'] }): ReactNode {
+  return (
+    <>
+      <Warnings of={undo.warnings} />
+      <Facts
+        of={{
+          'Puts back': (
+            <>
+              the cluster that was replaced at <Time at={undo.keptSince} />
+            </>
+          ),
+          Destination: <code>{undo.pgdata}</code>,
+          Data: formatSize(undo.bytes),
+          'Leaves behind':
+            undo.leftBehind
+              .map(
+                ({ timeline, commits, atLeast }) =>
+                  `${atLeast ? 'at least ' : ''}${plural(commits, 'commit')} of timeline ${timeline}`,
+              )
+              .join(', ') || 'no commit',
+        }}
+      />
+    </>
+  );
+}
+
+export function Members({
+  of: patroni,
+}: {
+  of: Schemas['RestoredMembersDto'] | undefined;
+}): ReactNode {
+  if (!patroni) return null;
+  return (
+    <Facts
+      of={{
+        Leader: <strong>{patroni.leader}</strong>,
+        'Rebuilt replicas': patroni.replicas.join(', ') || 'none',
+        Patroni: 'is paused meanwhile, and every member is stopped',
+      }}
+    />
+  );
+}
+
+function Warnings({ of: warnings }: { of: readonly string[] }): ReactNode {
+  return warnings.map((warning) => (
+    <p key={warning} className="note warning">
+      <Status of="warning" /> {sentence(warning)}
+    </p>
+  ));
 }
 
 export function ConfirmName({

@@ -1,36 +1,32 @@
-import { useMutation } from '@tanstack/react-query';
 import { useState, type ReactNode } from 'react';
-import { Link, useNavigate, useParams } from 'react-router';
+import { Link, useParams } from 'react-router';
 
-import {
-  api,
-  bodyOf,
-  type Backup,
-  type Cluster,
-  type Schemas,
-  type Workflow,
-} from '../../api/client';
-import { outcomeOf, useBackups, useCluster } from '../../api/queries';
+import type { Backup, Cluster, Schemas } from '../../api/client';
+import { useBackups, useCluster } from '../../api/queries';
 import { useZone } from '../../shell/preferences';
 import { useMay } from '../../shell/session';
 import { formatTime, formatWithOffset, parseMoment, zoneName } from '../../time';
-import { momentOf } from '../../timeline/model';
+import { livingOf, momentOf } from '../../timeline/model';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Field, Form } from '../../ui/form';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
 import { Reasons } from '../fleet';
-import { ConfirmName, Plan } from './plan';
+import { AgentChoice, WHOLE, placeOf } from './agent-choice';
+import { ConfirmName, Members, Plan } from './plan';
+import { ShowPlan, useRestoreRequest } from './request';
 
 type Request = Schemas['RestoreRequestDto'];
 
 export function RestorePage(): ReactNode {
   const name = useParams()['name']!;
-  const [cluster, may] = [useCluster(name), useMay('admin')];
+  const cluster = useCluster(name);
+  const may = useMay('admin');
   return (
     <>
       <Heading title={`Restore ${name}`}>
+        <Link to={`/clusters/${name}/undo`}>Undo the last restore</Link>
         <Link to={`/clusters/${name}`}>Back to the cluster</Link>
       </Heading>
       {may ? (
@@ -44,10 +40,14 @@ export function RestorePage(): ReactNode {
 
 function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const { name, agents, timelines } = cluster;
-  const [zone, backups] = [useZone(), useBackups(name).data ?? []];
+  const zone = useZone();
+  const backups = useBackups(name).data ?? [];
   const [linked, setLinked] = useParameter('time');
   const [typed, setText] = useState(linked);
   const [timeline, setTimeline] = useParameter('timeline');
+  const [before, setBefore] = useParameter('before');
+  const [lsn, setLsn] = useParameter('lsn');
+  const event = before ? { before } : lsn ? { lsn } : undefined;
   // Of a primary and its standbys, none is a safe guess.
   const hosts = agents.filter(({ role }) => role !== 'none');
   const [agent, setAgent] = useState(hosts.length > 1 ? '' : cluster.agent);
@@ -55,20 +55,25 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const [start, setStart] = useState(true);
 
   const role = agents.find((one) => one.name === agent)?.role;
-  const isCopy = wantsCopy || role === 'none';
+  const isWhole = agent === WHOLE;
+  const isCopy = !isWhole && (wantsCopy || role === 'none');
   const moment = typed.trim() === '' ? undefined : parseMoment(typed, zone);
   const known = moment && 'time' in moment ? moment : undefined;
   // A link carries the offset, so that it means the same moment in any zone.
   const setTyped = (text: string): void => {
     const parsed = parseMoment(text, zone);
+    setBefore('');
+    setLsn('');
     setText(text);
     setLinked('text' in parsed ? parsed.text : text);
   };
-  // The newest timeline stays unnamed, so that a moment which a restore has abandoned is refused.
+  // The living timeline stays unnamed, so that a moment which a restore has abandoned is refused.
   const pick = (time: number, picked: number | null): void => {
-    const isLatest = time + 1000 > Date.parse(cluster.recoverableUntil ?? '');
+    const isLatest =
+      time + 1000 > Date.parse(cluster.recoverableUntil ?? '') &&
+      picked === livingOf(timelines)?.timeline;
     setTyped(isLatest ? '' : formatWithOffset(time, zone));
-    setTimeline(picked === timelines.at(-1)?.timeline ? '' : String(picked ?? ''));
+    setTimeline(picked === livingOf(timelines)?.timeline ? '' : String(picked ?? ''));
   };
   const pickBackup = (backup: Backup): void => {
     if (backup.status !== 'OK' && backup.status !== 'DONE') return;
@@ -80,10 +85,8 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   };
 
   const request: Request = {
-    agent,
-    start,
-    stop: true,
-    target: { time: known?.text, timeline: Number(timeline) || undefined },
+    ...placeOf(agent, start),
+    target: { ...(event ?? { time: known?.text }), timeline: Number(timeline) || undefined },
     pgdata: isCopy ? pgdata.trim() : undefined,
   };
   const missing = [
@@ -91,7 +94,12 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
     agent === '' && 'Choose the agent first.',
     isCopy && !pgdata.trim().startsWith('/') && 'Give the directory first.',
   ].find(Boolean);
-  const help = !moment ? (
+  const help = event ? (
+    <strong>
+      The target is {before ? `just before transaction ${before}` : `LSN ${lsn}`}, unless you give a
+      moment.
+    </strong>
+  ) : !moment ? (
     'Leave it empty for the latest moment, or click a green bar.'
   ) : 'problem' in moment ? (
     <strong>{moment.problem}</strong>
@@ -103,7 +111,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
     <>
       <Reasons
         of={cluster.health.reasons.filter(({ code }) =>
-          /SILENT|UNREADABLE|GAP|CORRUPTION/.test(code),
+          /SILENT|PATRONI|UNREADABLE|GAP|CORRUPTION/.test(code),
         )}
       />
       <Section title="1. To when">
@@ -123,14 +131,14 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
               className="long"
               value={typed}
               aria-invalid={Boolean(moment && !known)}
-              placeholder="the latest"
+              placeholder={event ? 'the event' : 'the latest'}
               onChange={({ target }) => setTyped(target.value)}
             />
           </Field>
           {timelines.length > 1 && (
             <Field label="Timeline" help="Each restore begins a new one.">
               <select value={timeline} onChange={({ target }) => setTimeline(target.value)}>
-                <option value="">{isCopy ? "the newest backup's" : "the cluster's own"}</option>
+                <option value="">the one that the cluster went on in</option>
                 {timelines.map((one) => (
                   <option key={one.timeline}>{one.timeline}</option>
                 ))}
@@ -141,19 +149,11 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
       </Section>
       <Section title="2. Where">
         <div className="filters">
-          <Field label="On the agent">
-            <select value={agent} onChange={({ target }) => setAgent(target.value)}>
-              {agent === '' && <option value="">Choose one</option>}
-              {agents.map((one) => (
-                <option key={one.name} value={one.name} disabled={!one.online}>
-                  {one.name} ({one.online ? one.role.replace('none', 'copies only') : 'silent'})
-                </option>
-              ))}
-            </select>
-          </Field>
+          <AgentChoice cluster={cluster} among={agents} value={agent} onChange={setAgent} />
           <Field label="As">
             <select
               value={isCopy ? 'copy' : 'place'}
+              disabled={isWhole}
               onChange={({ target }) => setPlace([target.value === 'copy', pgdata])}
             >
               <option value="copy">a copy, beside the cluster</option>
@@ -176,7 +176,8 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
         <label>
           <input
             type="checkbox"
-            checked={start}
+            checked={start || isWhole}
+            disabled={isWhole}
             onChange={({ target }) => setStart(target.checked)}
           />{' '}
           Start the server, and wait until it is there
@@ -191,7 +192,11 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
             key={JSON.stringify(request)}
             name={name}
             request={request}
-            host={`${agent}${role === 'none' ? '' : `, whose server is ${role === 'stopped' ? role : `a ${role}`}`}`}
+            host={
+              isWhole
+                ? undefined
+                : `${agent}${role === 'none' ? '' : `, whose server is ${role === 'stopped' ? role : `a ${role}`}`}`
+            }
           />
         )}
       </Section>
@@ -206,44 +211,23 @@ function Confirmation({
 }: {
   name: string;
   request: Request;
-  host: string;
+  host: string | undefined;
 }): ReactNode {
-  const navigate = useNavigate();
-  const [typed, setTyped] = useState('');
-  // After a lost reply, a second click finds the first restore and starts no other.
-  const [key] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join('-'));
-  const post = (more: Request): Promise<Workflow> =>
-    bodyOf(
-      api.POST('/v1/clusters/{name}/restores', {
-        params: { path: { name }, header: more.dryRun ? {} : { 'Idempotency-Key': key } },
-        body: { ...request, ...more },
-      }),
-    );
-
-  const dryRun = useMutation({ mutationFn: (_: FormData) => outcomeOf(post({ dryRun: true })) });
-  const restore = useMutation({
-    mutationFn: (_: FormData) => post({ confirm: typed || undefined }),
-    onSuccess: ({ id }) => navigate(`/workflows/${id}`),
-  });
+  const { dryRun, confirm, typed, setTyped } = useRestoreRequest(name, request);
   const plan = dryRun.data?.result.plan;
-  if (!plan) {
-    return (
-      <Form mutation={dryRun} submit="Show the plan">
-        <p className="quiet">This changes nothing.</p>
-      </Form>
-    );
-  }
+  if (!plan) return <ShowPlan dryRun={dryRun} />;
 
   const overwrites = plan.overwrites || request.pgdata === undefined;
   return (
     <Form
-      mutation={restore}
+      mutation={confirm}
       submit={overwrites ? 'Overwrite and restore' : 'Restore the copy'}
       dangerous={overwrites}
       disabled={overwrites && typed !== name}
     >
       <div role="status">
         <Plan of={plan} host={host} />
+        <Members of={dryRun.data?.result.patroni} />
       </div>
       {overwrites && <ConfirmName name={name} typed={typed} onChange={setTyped} />}
     </Form>

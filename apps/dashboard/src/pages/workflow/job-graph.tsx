@@ -19,7 +19,10 @@ import '@xyflow/react/dist/base.css';
 type Step = Schemas['StepDto'];
 type StepNode = Node<{ step: Step; downwards: boolean }>;
 
-const [HEIGHT, GAP, NARROWEST, WIDEST] = [76, 28, 170, 270];
+const HEIGHT = 76;
+const GAP = 28;
+const NARROWEST = 170;
+const WIDEST = 270;
 
 /** Of a validation's many checks, the rest are drawn only if they run or have failed. */
 const MAX_SIBLINGS = 8;

@@ -10,7 +10,8 @@ export type LogLine = Schemas['LogLineDto'];
 export function useLiveWorkflow(id: string): [UseQueryResult<Workflow>, LogLine[]] {
   const query = useQuery({ queryKey: ['workflow', id], queryFn: () => getWorkflow(id) });
   const [logs, setLogs] = useState<ReadonlyMap<string, LogLine>>(new Map());
-  const [run, isReachable] = [query.data?.run, !query.error];
+  const run = query.data?.run;
+  const isReachable = !query.error;
 
   useEffect(() => {
     if (run === undefined || !isReachable) return undefined;

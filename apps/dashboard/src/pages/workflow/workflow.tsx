@@ -4,15 +4,16 @@ import { Link, useParams } from 'react-router';
 
 import { api, bodyOf, type Schemas, type Workflow } from '../../api/client';
 import { queryClient } from '../../api/queries';
-import { formatSize, formatSpan, secondsBetween } from '../../format';
+import { formatSize, formatSpan, secondsBetween, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { Dialog, Form } from '../../ui/form';
 import { Empty, Failure, Heading, Loaded, ProblemNote, Section } from '../../ui/states';
 import { Facts, Status, Time } from '../../ui/values';
 import { Decisions } from '../cluster/retention';
-import { ConfirmName, Plan } from '../restore/plan';
+import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
 import { WorkflowList, titleOf } from '../workflows';
 import { JobGraph } from './job-graph';
+import { Rescued } from './rescued';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
 
 export function WorkflowPage(): ReactNode {
@@ -76,6 +77,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
               .join(', '),
           'Part of': parentId && <Link to={`/workflows/${parentId}`}>a fleet backup</Link>,
           Agent: workflow.agent,
+          Note: workflow.agentReason && sentence(workflow.agentReason),
           'Asked for': workflow.kind === 'restore' && wishOf(workflow),
           Started: (
             <>
@@ -92,9 +94,16 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
           'Recovery time': recoverySeconds !== undefined && formatSpan(recoverySeconds),
         }}
       />
-      {plan && (
+      {workflow.result.rescue && <Rescued of={workflow.result.rescue} />}
+      {plan && !workflow.result.rescue && (
         <Section title="Plan">
           <Plan of={plan} />
+          <Members of={workflow.result.patroni} />
+        </Section>
+      )}
+      {workflow.result.undo && (
+        <Section title="Plan">
+          <UndoPlan of={workflow.result.undo} />
         </Section>
       )}
       {decisions && (
@@ -139,7 +148,8 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
 }
 
 function wishOf({ request }: Workflow): string {
-  const { target = {}, pgdata } = request as Schemas['RestoreRequestDto'];
+  const { target = {}, pgdata, undo } = request as Schemas['RestoreRequestDto'];
+  if (undo) return 'the cluster that the last restore replaced';
   const point = Object.entries(target)
     .map(([name, value]) => `${name} ${String(value)}`)
     .join(', ');
@@ -149,7 +159,8 @@ function wishOf({ request }: Workflow): string {
 function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   const { id, kind, cluster, state, request, steps, finishedAt, cancelling } = workflow;
   const destroys =
-    kind === 'restore' || kind === 'pin' || steps.some(({ name }) => name === 'delete');
+    ['restore', 'rescue', 'remove-copy', 'pin'].includes(kind) ||
+    steps.some(({ name }) => name === 'delete');
   const may = useMay(destroys ? 'admin' : 'operator');
   const [[isAsking, typed], setAsking] = useState([false, '']);
 
@@ -172,9 +183,16 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   const isSure = (): boolean =>
     kind !== 'restore' ||
     confirm(
-      'A cancelled restore undoes nothing: the server may stay stopped, and its directory unable to start. Cancel it?',
+      'A cancelled restore starts no server: it may stay stopped, and need an undo or another restore. Cancel it?',
     );
   if (!may) return null;
+
+  const { plan, server, patroni } = workflow.result;
+  const mayUndo =
+    finishedAt !== null &&
+    steps.length > 1 &&
+    plan?.wayBack?.possible &&
+    (patroni ? workflow.error?.code === 'PATRONI_PAUSED' : server?.state !== 'promoted');
 
   return (
     <div className="actions">
@@ -194,6 +212,14 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
           Retry
         </button>
       )}
+      {mayUndo && (
+        <Link
+          className="button"
+          to={`/clusters/${cluster}/undo${patroni ? '' : `?agent=${workflow.agent}`}`}
+        >
+          Undo…
+        </Link>
+      )}
       <Failure error={cancel.error ?? (isAsking ? null : retry.error)} />
       {isAsking && (
         <Dialog title="Retry the restore" onClose={() => setAsking([false, ''])}>
@@ -205,7 +231,8 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
             onCancel={() => setAsking([false, ''])}
           >
             <p>
-              It restores {wishOf(workflow)}, on the agent {workflow.agent}.
+              It restores {wishOf(workflow)}, on{' '}
+              {patroni ? 'every member' : `the agent ${workflow.agent}`}.
             </p>
             <ConfirmName
               name={cluster!}

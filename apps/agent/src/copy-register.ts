@@ -1,0 +1,47 @@
+import { readFile, readdir, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import * as v from 'valibot';
+
+import { ifExists, makeDirectory, replaceFile } from '#common/files';
+import { readMarker } from '#engine/restore/destination/restore-marker';
+import { runningPostmaster } from '#postgres/server/postmaster';
+import { CopySchema, type Copy } from '#workflows/reports';
+
+const EntrySchema = v.pipe(
+  v.string(),
+  v.parseJson(),
+  v.object({ ...v.omit(CopySchema, ['running']).entries, cluster: v.string() }),
+);
+type Entry = v.InferOutput<typeof EntrySchema>;
+
+/** The copies that restores have made on this host. One counts for as long as its directory bears its id. */
+export class CopyRegister {
+  constructor(private readonly folder: string) {}
+
+  async add(entry: Entry): Promise<void> {
+    await makeDirectory(this.folder, 0o700);
+    await replaceFile(join(this.folder, entry.id), JSON.stringify(entry));
+  }
+
+  forget(id: string): Promise<void> {
+    return rm(join(this.folder, id), { force: true });
+  }
+
+  async of(cluster: string): Promise<Copy[]> {
+    const copies: Copy[] = [];
+    for (const name of (await ifExists(readdir(this.folder))) ?? []) {
+      const parsed = v.safeParse(
+        EntrySchema,
+        await ifExists(readFile(join(this.folder, name), 'utf8')),
+      );
+      if (!parsed.success || parsed.output.id !== name) continue;
+      const { cluster: owner, ...copy } = parsed.output;
+      if (owner !== cluster || (await readMarker(copy.pgdata))?.requestId !== copy.id) continue;
+
+      const server = await runningPostmaster(copy.pgdata).catch(() => undefined);
+      copies.push({ ...copy, port: server?.port ?? copy.port, running: server !== undefined });
+    }
+    return copies;
+  }
+}

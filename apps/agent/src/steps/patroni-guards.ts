@@ -1,0 +1,98 @@
+import { PgmusterError } from '#common/errors';
+import { Patroni } from '#patroni/client';
+import { awaitView, lookAt, type PatroniView } from '#patroni/view';
+import type { RestoreParams } from '#workflows/restore-steps';
+
+import type { StepContext } from './step.js';
+
+export function patroniOf({ agent, cluster, op }: StepContext): Patroni {
+  if (cluster.patroni) return new Patroni(cluster.patroni, op.signal);
+  throw new PgmusterError(
+    'PATRONI_FAILED',
+    `the agent ${agent.name} has no patroniUrl for "${cluster.name}"`,
+    {
+      hint: 'Put it back into the agent file, and send the agent SIGHUP.',
+    },
+  );
+}
+
+export function leaderOf({ members }: RestoreParams): string {
+  return members![0]!.member;
+}
+
+/** Fails unless Patroni's cluster is the one that the workflow was made for. */
+export function assertAsPlanned(
+  context: StepContext,
+  params: RestoreParams,
+  view: PatroniView,
+): void {
+  const { self, leader, members, config, node } = view;
+  const changed = (problem: string): PgmusterError =>
+    patroniOf(context).failure(
+      problem,
+      'The cluster has changed since the request. Ask for the restore again.',
+    );
+
+  if (config['standby_cluster']) {
+    throw patroniOf(context).failure(
+      'this is a standby cluster, which takes its rows from another',
+      'Restore that one.',
+    );
+  }
+  const identifier = node.database_system_identifier;
+  if (identifier) context.op.repository.assertCluster(BigInt(identifier), "Patroni's server");
+
+  const planned = params.members!.find(({ agent }) => agent === context.agent.name);
+  if (planned?.member !== self.name) {
+    throw changed(`this host is Patroni's member ${self.name}, not ${planned?.member}`);
+  }
+  const stranger = members.find(
+    ({ name }) => !params.members!.some(({ member }) => member === name),
+  );
+  if (stranger) {
+    throw changed(`Patroni has a member, ${stranger.name}, that the restore would leave out`);
+  }
+  if (leader && leader.name !== leaderOf(params)) {
+    throw changed(`Patroni's leader is ${leader.name}, not ${leaderOf(params)}`);
+  }
+}
+
+/**
+ * Waits until this host's Patroni knows of the pause, and fails unless that is for this workflow and
+ * no other member leads. Every step that stops, replaces or starts a server asks this first, so a
+ * job that is late or is put back into the queue does nothing.
+ */
+export async function assertClaimed(
+  context: StepContext,
+  params: RestoreParams,
+): Promise<PatroniView> {
+  const patroni = patroniOf(context);
+  return awaitView(patroni, 'noticed the pause', (view) => {
+    if (view.claim?.workflow !== context.workflowId) {
+      throw patroni.failure(
+        view.paused
+          ? "Patroni's pause is no longer this restore's"
+          : 'Patroni has been resumed in the middle of the restore',
+        'See "patronictl list". If the restore is still wanted, retry it or ask again.',
+      );
+    }
+    assertAsPlanned(context, params, view);
+    return view.node.pause;
+  });
+}
+
+/** Patroni would promote a replica when this server stops, and start it in the middle of the restore. */
+export async function assertNotManaged(
+  context: StepContext,
+  { standby }: RestoreParams,
+): Promise<void> {
+  const { patroni, commands, name } = context.cluster;
+  if (!patroni || (standby && commands.stopCommand)) return;
+  const view = await lookAt(patroniOf(context)).catch(() => undefined);
+  if (!view || view.paused) return;
+
+  throw new PgmusterError('CONFLICT', `Patroni runs this server of "${name}", and is not paused`, {
+    facts: { member: view.self.name },
+    hint: 'Leave `agent` out, and the whole cluster is restored. For this member alone, run "patronictl pause" first.',
+  });
+}

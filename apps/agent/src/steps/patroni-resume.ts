@@ -1,0 +1,120 @@
+import { PgmusterError, explain, hasCode, type ErrorReport } from '#common/errors';
+import { resolveLinks } from '#common/files';
+import { lockDirectory } from '#engine/restore/destination/directory-lock';
+import { releaseKept, settleKept } from '#engine/restore/destination/kept-cluster';
+import { readMarker } from '#engine/restore/destination/restore-marker';
+import { isOurPause, releaseCluster } from '#patroni/pause';
+import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';
+import { runningPostmaster } from '#postgres/server/postmaster';
+import type { JobParams } from '#workflows/jobs';
+
+import { patroniOf } from './patroni-guards.js';
+import type { StepContext } from './step.js';
+
+/** In the ledger from just before Patroni is asked to pause. */
+export const PAUSE_NOTE = 'pause begun';
+
+/**
+ * The last step, which runs whatever has happened. It ends the pause if the cluster is whole: restored,
+ * or as it was. In between, a Patroni at work could promote a replica that has the old rows.
+ */
+export async function resume(
+  context: StepContext,
+  { failure }: JobParams<'patroni.resume'>,
+): Promise<object> {
+  const { op, ledger, workflowId, run, settings } = context;
+  // No step of this run may begin after this one.
+  await ledger.update(workflowId, ({ cancelled }) => ({ cancelled: Math.max(cancelled, run) }));
+  const note = (await ledger.read(workflowId)).done[PAUSE_NOTE];
+  if (!note) return {};
+
+  const patroni = patroniOf(context);
+  const pgdata = await resolveLinks(settings.pgdata!);
+  try {
+    const view = await awaitView(patroni, 'answered', () => true);
+    // Someone has resumed it, or a retry or another restore has taken the pause over.
+    if (view.claim?.workflow !== workflowId || view.claim.run > run) return { paused: view.paused };
+
+    if (failure) {
+      if (view.claim.inherited || (await isReplaced(context, pgdata))) {
+        throw unfinished(context, failure);
+      }
+      if (note['wasLeader']) await putBackInService(context, pgdata, view);
+    } else if (!leads(view)) {
+      throw patroni.failure(
+        `${view.self.name} is no longer the leader`,
+        'Start it with "patronictl restart", then retry.',
+      );
+    }
+
+    // Read again, since someone may have made the pause theirs meanwhile.
+    const last = await lookAt(patroni);
+    await releaseCluster(patroni, last);
+    if (isOurPause(last)) {
+      await awaitView(
+        patroni,
+        'noticed the end of the pause',
+        ({ node, paused }) => paused || !node.pause,
+      );
+      op.log('info', `Patroni is at work again${failure ? ', with the cluster as it was' : ''}`);
+    } else {
+      op.log(
+        'warning',
+        `Patroni stays paused, since someone else paused it${failure ? '; replicas that were stopped start when it is resumed' : ''}`,
+      );
+    }
+    if (!failure) await releaseKept(pgdata, op.log);
+    return { paused: !isOurPause(last) };
+  } catch (thrown) {
+    if (hasCode(thrown, 'PATRONI_PAUSED', 'LOCKED', 'INTERRUPTED') || !context.isFinal(thrown)) {
+      throw thrown;
+    }
+    const { message, facts, hint } = explain(thrown);
+    throw new PgmusterError('PATRONI_PAUSED', `Patroni may still be paused: ${message}`, {
+      facts: { ...facts, earlierFailure: failure?.message },
+      hint: `${hint} A retry of the workflow ends the pause.`,
+    });
+  }
+}
+
+/** A restore that was killed before its swap had ended is rolled back first. */
+async function isReplaced(
+  { op, ledger, workflowId }: StepContext,
+  pgdata: string,
+): Promise<boolean> {
+  await using _lock = await lockDirectory(pgdata);
+  await settleKept(pgdata, op.log);
+  const { done } = await ledger.read(workflowId);
+  const hasBegun = ['restore', 'undo', 'undo begun'].some((key) => done[key]);
+  return hasBegun || (await readMarker(pgdata))?.requestId === workflowId;
+}
+
+/** The leader must be back before the replicas, or one that lacks its last commits could win the race. */
+async function putBackInService(
+  context: StepContext,
+  pgdata: string,
+  view: PatroniView,
+): Promise<void> {
+  if (view.leader && !leads(view)) return;
+  const patroni = patroniOf(context);
+  if ((await runningPostmaster(pgdata))?.status !== 'ready') await patroni.restart();
+  await awaitView(
+    patroni,
+    'taken the lead again',
+    (now) => leads(now) && now.node.state === 'running',
+  );
+}
+
+function unfinished(
+  { workflowId, cluster }: StepContext,
+  { code, message, facts, hint }: ErrorReport,
+): PgmusterError {
+  return new PgmusterError(
+    'PATRONI_PAUSED',
+    `the restore has not finished, so Patroni stays paused: ${message}`,
+    {
+      facts: { ...facts, cause: code },
+      hint: `${code === 'CANCELLED' ? '' : `${hint} `}POST /v1/workflows/${workflowId}/retry goes on, and POST /v1/clusters/${cluster.name}/restores with \`undo\` puts the old cluster back. Either needs \`confirm\`, and ends the pause; do not resume Patroni by hand before that.`,
+    },
+  );
+}

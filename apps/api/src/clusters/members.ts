@@ -1,0 +1,56 @@
+import { PgmusterError } from '#common/errors';
+import { didYouMean } from '#common/nearest';
+
+import type { Member, Placement } from './clusters.service.js';
+
+/** The members that have a server of the cluster, and do not only make copies. */
+export function hostsOf({ members }: Placement): Member[] {
+  return members.filter(({ pgdata }) => pgdata !== null);
+}
+
+/** The cluster as a given agent serves it. */
+export function placeOn(cluster: Placement, agent: string): Placement {
+  const member = cluster.members.find(({ name }) => name === agent);
+  if (member) return { ...cluster, agent, pgdata: member.pgdata, online: member.online };
+
+  const names = cluster.members.map(({ name }) => name);
+  throw new PgmusterError(
+    'AGENT_NOT_FOUND',
+    `no agent "${agent}" serves the cluster "${cluster.name}"`,
+    {
+      facts: { cluster: cluster.name, agent, servedBy: names.join(', ') },
+      hint: `${didYouMean(agent, names)}Add the cluster to that agent's file. It needs only backupPath and pgBin there.`,
+    },
+  );
+}
+
+/** A restore must not land on whichever of several hosts happens to be chosen. */
+export function assertOneHost(cluster: Placement): void {
+  const hosts = hostsOf(cluster);
+  if (hosts.length <= 1) return;
+
+  throw new PgmusterError('AGENT_AMBIGUOUS', `several agents serve the cluster "${cluster.name}"`, {
+    facts: { cluster: cluster.name, agents: hosts.map(({ name }) => name).join(', ') },
+    hint: 'Give `agent`, the one on whose host the restore is to run.',
+  });
+}
+
+/** A second primary would archive beside the first, and take its backups over. */
+export function assertNoOtherPrimary(
+  cluster: Placement,
+  restored: readonly string[] = [cluster.agent],
+): void {
+  const rival = cluster.members.find(
+    ({ name, online, role }) => !restored.includes(name) && online && role === 'primary',
+  );
+  if (!rival) return;
+
+  throw new PgmusterError(
+    'CONFLICT',
+    `the primary of "${cluster.name}" is running, on the agent ${rival.name}`,
+    {
+      facts: { cluster: cluster.name, primary: rival.name },
+      hint: 'Stop it first, restore there, or give `standby` or `pgdata`.',
+    },
+  );
+}

@@ -1,0 +1,75 @@
+import { ApiProperty } from '@nestjs/swagger';
+import { ArrayMaxSize, IsArray, IsString, Matches, MaxLength } from 'class-validator';
+
+import { NAME_PATTERN, NAME_RULE } from '#workflows/names';
+
+import { Duration, Flag, LABELS_SCHEMA, Labels, Name } from '../http/fields.js';
+
+export class InviteRequestDto {
+  @Name('A cluster that the host may serve beside other agents, as a further member.')
+  cluster?: string;
+
+  @Name("The agent's name. It may be that of one that has not joined yet, or is gone.")
+  agent?: string;
+
+  @Labels("Labels for the host's clusters, which its file cannot change.")
+  labels?: Record<string, string>;
+
+  @Duration('How long it is valid: 1h by default, and 24h at most.')
+  expiresIn?: string;
+}
+
+export class InviteDto {
+  @ApiProperty({ type: String, nullable: true }) cluster!: string | null;
+  @ApiProperty({ type: String, nullable: true }) agent!: string | null;
+  @ApiProperty(LABELS_SCHEMA) labels!: Record<string, string>;
+  @ApiProperty({ format: 'date-time' }) expiresAt!: string;
+}
+
+export class OpenedInviteDto extends InviteDto {
+  @ApiProperty({
+    ...LABELS_SCHEMA,
+    description: 'Those that `cluster` has now, which a further member needs too.',
+  })
+  clusterLabels!: Record<string, string>;
+}
+
+export class NewInviteDto extends InviteDto {
+  @ApiProperty({ description: 'Shown only this once.' })
+  token!: string;
+}
+
+export class JoinRequestDto {
+  @Name("The agent's name.", { required: true })
+  name!: string;
+
+  @ApiProperty({ description: 'The Ed25519 key with which it will sign its reports.' })
+  @IsString()
+  @MaxLength(200)
+  publicKey!: string;
+
+  @ApiProperty({ description: 'Of "join NAME TOKEN", by that key.' })
+  @IsString()
+  @MaxLength(200)
+  signature!: string;
+
+  @ApiProperty({ type: [String] })
+  @Matches(NAME_PATTERN, { each: true, message: `$property must be names: ${NAME_RULE}` })
+  @ArrayMaxSize(1000)
+  @IsArray()
+  clusters!: string[];
+
+  @Flag('Only find out whether it would be refused.')
+  dryRun?: boolean;
+}
+
+export class JoinedDto {
+  @ApiProperty({ description: 'The value for `serverKey` in the agent file.' })
+  serverKey!: string;
+
+  @ApiProperty({ type: String, nullable: true, description: "The queue's URL; null in a dry run." })
+  queue!: string | null;
+
+  @ApiProperty({ description: "Whether that URL reaches only this agent's part of the queue." })
+  confined!: boolean;
+}

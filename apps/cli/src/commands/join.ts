@@ -1,0 +1,174 @@
+import { stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
+
+import { readAgentFile } from '#agent/agent-file';
+import type { JoinedDto, OpenedInviteDto } from '#api/joining/joining.dto';
+import { explain } from '#common/errors';
+import type { Owner } from '#common/files';
+import { shutdownSignal } from '#common/shutdown';
+import type { Finding } from '#engine/check/finding';
+import { quoteShellWord } from '#postgres/conf/conf-file';
+import { openQueueConnection, withoutSecrets } from '#workflows/queue-connection';
+import { formatPublicKey, joinText, signText } from '#workflows/signing';
+
+import { usageError } from '../arguments.js';
+import type { CommandCall } from '../call.js';
+import { assertNoneFailed, describeFinding } from '../findings.js';
+import { ApiClient } from '../fleet/api-client.js';
+import { AgentDraft, type Entry } from '../join/agent-draft.js';
+import { discoverClusters } from '../join/discovery.js';
+import { entriesOf, shortHostname } from '../join/entries.js';
+import { adoptRepository, becomeAgentsUser, checkEntry } from '../join/set-up.js';
+
+const DEFAULT_FILE = '/etc/pgmuster/agent.yaml';
+
+interface JoinedCluster {
+  readonly name: string;
+  readonly pgdata: string;
+  readonly backupPath: string;
+  readonly repository: 'made' | 'adopted';
+  findings: Finding[];
+}
+
+export async function run({ operands: [url], options, terminal }: CommandCall): Promise<void> {
+  const { token, check: isDry = false } = options;
+  if (url === undefined || token === undefined) {
+    throw usageError(
+      "join needs the API's URL and --token",
+      'Paste the line that "pgmuster fleet invite" prints.',
+    );
+  }
+  const api = ApiClient.invited(url, token);
+  const invite = await api.call<OpenedInviteDto>('GET', 'join');
+
+  const draft = await AgentDraft.open(resolve(options.config ?? DEFAULT_FILE));
+  const name = options.agent ?? draft.get('name') ?? invite.agent ?? shortHostname();
+  if ((draft.get('name') ?? name) !== name) {
+    throw usageError(
+      `"${draft.path}" is the file of the agent ${draft.get('name')}`,
+      'Give --config for another agent.',
+    );
+  }
+  const found = await discoverClusters(options.pgdata);
+  if (found.length === 0 && Object.keys(draft.clusters).length === 0) {
+    throw usageError(
+      'no cluster was found on this host',
+      "Give its data directory with -D, and run this as root or as the cluster's owner.",
+    );
+  }
+  const entries = await entriesOf(found, draft, options, invite.cluster);
+  const user = await ownerOf(entries, draft);
+
+  const enrol = (dryRun: boolean): Promise<JoinedDto> =>
+    api.call('POST', 'join', {
+      name,
+      publicKey: formatPublicKey(draft.key),
+      signature: signText(joinText(name, token), draft.key),
+      clusters: [...new Set([...Object.keys(draft.clusters), ...entries.keys()])],
+      dryRun,
+    });
+  // Whatever can be refused is, before anything changes.
+  const { serverKey } = await enrol(true);
+  if ((draft.get('serverKey') ?? serverKey) !== serverKey) {
+    throw usageError(
+      `"${draft.path}" belongs to another fleet`,
+      'Give --config for another file, or remove its serverKey.',
+    );
+  }
+  const clusters: JoinedCluster[] = [];
+  for (const [cluster, entry] of entries) {
+    const repository = await adoptRepository(entry, { ...options, check: true }, terminal.log);
+    clusters.push({
+      name: cluster,
+      pgdata: entry['pgdata']!,
+      backupPath: entry['backupPath']!,
+      repository,
+      findings: [],
+    });
+  }
+  const result = { agent: name, config: draft.path, clusters };
+  if (isDry) {
+    terminal.log('info', `would join as ${name}, and write "${draft.path}"`);
+    return terminal.result(result, () =>
+      clusters.map((one) => describe(one, 'would be ')).join('\n'),
+    );
+  }
+
+  await draft.saveKey(user);
+  for (const entry of entries.values()) await adoptRepository(entry, options, () => {});
+  const { queue, confined } = await enrol(false);
+  // An operator may have mended the address, or have a narrower role of their own.
+  const own = draft.get('queue');
+  const keepsOwn = own !== undefined && (!confined || loginOf(own) === loginOf(queue!));
+  if (invite.cluster && entries.has(invite.cluster)) {
+    draft.offerLabels(invite.cluster, invite.clusterLabels);
+  }
+  await draft.save({ name, queue: keepsOwn ? own : queue!, serverKey }, entries, user);
+  terminal.log('info', `has joined as ${name}, and written "${draft.path}"`);
+  if (!confined) {
+    terminal.log(
+      'notice',
+      "the API can make no user of the queue for this agent, so it shares the others'",
+    );
+  }
+
+  await becomeAgentsUser(user);
+  const file = await readAgentFile(draft.path);
+  for (const cluster of clusters) {
+    const surroundings = { log: terminal.log, signal: shutdownSignal() };
+    cluster.findings = await checkEntry(
+      file.clusters.get(cluster.name)!,
+      options.configure === true,
+      surroundings,
+    );
+  }
+  const reached = await checkQueue(file.queue);
+  terminal.result({ ...result, queue: reached }, () =>
+    [describeFinding(reached), ...clusters.map((one) => describe(one, ''))].join('\n\n'),
+  );
+
+  const findings = [reached, ...clusters.flatMap((one) => one.findings)];
+  const first = findings.some(({ status }) => status === 'failed')
+    ? 'mend what has failed, and run this command again. Then '
+    : '';
+  terminal.log(
+    'info',
+    `${first}start the agent as the clusters' owner, or restart it: pgmuster agent --config ${quoteShellWord(draft.path)}`,
+  );
+  assertNoneFailed(findings);
+}
+
+function loginOf(url: string): string | undefined {
+  return /\/\/(.*)@/s.exec(url)?.[1];
+}
+
+/** An agent runs as the owner of its clusters. */
+async function ownerOf(entries: ReadonlyMap<string, Entry>, { path }: AgentDraft): Promise<Owner> {
+  const [first, ...others] = await Promise.all(
+    [...entries.values()].map((entry) => stat(entry['pgdata']!)),
+  );
+  if (others.every(({ uid }) => uid === first!.uid)) return first ?? stat(path);
+  throw usageError(
+    'the clusters of this host have several owners',
+    'Each owner needs an agent: give -D, --agent and --config.',
+  );
+}
+
+async function checkQueue(url: string): Promise<Finding> {
+  try {
+    await using _queue = await openQueueConnection(url);
+    return { name: 'queue', status: 'ok', message: `${withoutSecrets(url)} answers` };
+  } catch (error) {
+    const { message, code, facts, hint } = explain(error);
+    const fix = `${hint} Mend "queue" in the agent file; PGMUSTER_AGENT_QUEUE_URL tells the API how hosts reach it.`;
+    return { name: 'queue', status: 'failed', message, code, facts, fix };
+  }
+}
+
+function describe(
+  { name, pgdata, backupPath, repository, findings }: JoinedCluster,
+  mood: string,
+): string {
+  const heading = `${name}: ${pgdata}, with the repository ${backupPath} (${mood}${repository})`;
+  return [heading, ...findings.map(describeFinding)].join('\n');
+}

@@ -1,0 +1,58 @@
+import { resolve } from 'node:path';
+
+import { parseTarget } from '#catalog/target-fields';
+import { rescue } from '#engine/rescue/rescue';
+
+import { describeRescue } from '../accident-layout.js';
+import { usageError } from '../arguments.js';
+import type { CommandCall } from '../call.js';
+import { Invocation } from '../invocation.js';
+import { programsFor } from '../programs.js';
+import { scratchDirectory } from '../scratch.js';
+import { startingBackup, targetFieldsOf } from '../target.js';
+
+export async function run(call: CommandCall): Promise<void> {
+  const { dbname: database, table: tables, into, output } = call.options;
+  if (database === undefined) {
+    throw usageError('rescue needs the database that had the tables', 'Name it with -d.');
+  }
+  if (tables === undefined) throw usageError('rescue needs a table', 'Name each with --table.');
+  if ((into === undefined) === (output === undefined)) {
+    throw usageError(
+      'rescue needs one place for the tables',
+      'Give --into SCHEMA for a new schema of the running database, or -o FILE.',
+    );
+  }
+
+  const invocation = await Invocation.resolve(call.options, call.terminal, {
+    decisive: 'target',
+    waits: true,
+  });
+  const { options, terminal } = invocation;
+  const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
+  if (target.point.kind === 'end') {
+    terminal.log(
+      'warning',
+      'without a target, the tables are as they are at the end of WAL; --before XID goes back',
+    );
+  }
+  await using op = await invocation.open({ maxRate: call.options.maxRate });
+
+  const scratch = await scratchDirectory(options, terminal.log);
+  const { majorVersion } = op.repository.cluster;
+  const result = await rescue(op, {
+    database,
+    tables,
+    target,
+    backupId: await startingBackup(op, options),
+    to:
+      into === undefined
+        ? { file: resolve(output!) }
+        : { schema: into, connection: await invocation.connection() },
+    scratch,
+    pgBin: await programsFor(options.pgdata ?? scratch, options.pgBin, majorVersion),
+    livePgdata: options.pgdata,
+    isDry: options.check,
+  });
+  terminal.result(result, () => describeRescue(result));
+}

@@ -1,0 +1,49 @@
+import { shutdownSignal } from '#common/shutdown';
+import { DEFAULT_SLOT, removeSlot } from '#engine/stream/slot';
+import { streamWal } from '#engine/stream/stream';
+
+import { usageError } from '../arguments.js';
+import type { CommandCall } from '../call.js';
+import { Invocation } from '../invocation.js';
+
+export async function run(call: CommandCall): Promise<void> {
+  if (call.options.check) {
+    throw usageError('stream has no dry run', '"pgmuster check" tries the set-up.');
+  }
+  if (call.options.dropSlot) return dropSlot(call);
+
+  const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
+  const {
+    slot = DEFAULT_SLOT,
+    synchronous = false,
+    compressData: compress = true,
+  } = invocation.options;
+  const connection = await invocation.connection();
+  // Commits may be waiting, so no limit on the rate holds. A second thread would double the memory.
+  await using op = await invocation.open({ maxRate: undefined, jobs: 1 });
+  await streamWal(op, { connection, slot, synchronous, compress });
+  op.log(
+    'info',
+    `stopped; the slot "${slot}" keeps WAL until the stream runs again, or --drop-slot removes it`,
+  );
+}
+
+/** It must work when the repository is what has gone. */
+async function dropSlot({ options, terminal }: CommandCall): Promise<void> {
+  const invocation = await Invocation.resolve(options, terminal).catch(() => undefined);
+  const {
+    slot = process.env.PGMUSTER_SLOT ?? DEFAULT_SLOT,
+    host,
+    port,
+    username,
+    dbname,
+  } = invocation?.options ?? options;
+  const connection = (await invocation?.connection()) ?? { host, port, username, dbname };
+  const removed = await removeSlot(
+    { log: terminal.log, signal: shutdownSignal() },
+    connection,
+    slot,
+  );
+  terminal.result({ slot, removed });
+  terminal.log('info', removed ? `removed the slot "${slot}"` : `the server has no slot "${slot}"`);
+}

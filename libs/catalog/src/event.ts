@@ -1,0 +1,55 @@
+import { PgmusterError } from '#common/errors';
+import { parseTimeOrAge } from '#common/time';
+import { parseDuration } from '#common/units';
+
+export const EVENT_KINDS = [
+  'drop-table',
+  'drop-database',
+  'truncate',
+  'delete',
+  'update',
+  'rewrite',
+  'restore-point',
+] as const;
+export type EventKind = (typeof EVENT_KINDS)[number];
+
+/** Something in the WAL that a person may want to go back before. */
+export interface WalEvent {
+  /** Of its commit. */
+  readonly time: string;
+  readonly kind: EventKind;
+  /** Its OID, if its name cannot be found. */
+  readonly database: string | null;
+  /** `schema.name` as SQL needs it, before the transaction. Its filenode, if its name cannot be found. */
+  readonly table: string | null;
+  /** Of a delete or an update. WAL does not say how many rows a drop or a truncation takes. */
+  readonly rows: number | null;
+  /** The transaction began before the WAL that is kept, so it may have changed more rows. */
+  readonly atLeast?: true;
+  /** Null for a restore point. */
+  readonly xid: number | null;
+  readonly lsn: string;
+  readonly timeline: number;
+  /** Of a restore point. */
+  readonly name?: string;
+}
+
+const DEFAULT_AGE = '7d';
+
+/** The time that a look at events covers, in milliseconds since 1970. `until` is the first that is left out. */
+export function parsePeriod(
+  typed: { since?: string; until?: string },
+  options: { needsOffset: boolean },
+): { since: number; until?: number } {
+  const until = typed.until === undefined ? undefined : parseTimeOrAge(typed.until, options).end;
+  const since =
+    typed.since === undefined
+      ? (until ?? Date.now()) - parseDuration(DEFAULT_AGE)
+      : parseTimeOrAge(typed.since, options).start;
+  if (since < (until ?? Infinity)) return { since, until };
+
+  throw new PgmusterError('INVALID_ARGUMENT', 'the time to look at ends before it begins', {
+    facts: { since: typed.since, until: typed.until },
+    hint: 'Give the earlier time as --since, and the later one as --until.',
+  });
+}

@@ -1,0 +1,68 @@
+import type { Lsn } from '#postgres/wal/lsn';
+
+import { hasWalRange, type BackupRecord } from './backup-record.js';
+
+/** A data directory on a host. */
+export interface Place {
+  readonly host: string;
+  readonly pgdata: string;
+}
+
+/** What a backup found at its source, and its record has no field for. */
+export interface SourceNote extends Place {
+  /** Where pg_wal led, if it was a link. */
+  readonly walLink: string | null;
+  readonly standby: boolean;
+}
+
+/** For each timeline, where its last backup ended. It dates an event without a clock. */
+export type BackupMarks = ReadonlyArray<readonly [timeline: number, stop: Lsn]>;
+
+/**
+ * - "restore": the cluster's own directory was restored along `timeline`, to fork at `landing`.
+ * - "copy": so was another directory, while the cluster was running.
+ * - "undo": the cluster that a restore had replaced was put back. It is on `timeline`.
+ * - "primary": an agent, a backup or the backed-up server's archiver found the cluster's primary on `timeline`.
+ * - "archiver": the server in this place archived the history file of `timeline`.
+ */
+export const SIGHTING_KINDS = ['restore', 'copy', 'undo', 'primary', 'archiver'] as const;
+
+export interface Sighting extends Place {
+  readonly kind: (typeof SIGHTING_KINDS)[number];
+  readonly timeline: number;
+  readonly landing: { readonly from: Lsn; readonly to: Lsn | null } | null;
+  /** The highest timeline that there was at the time. */
+  readonly known: number;
+  readonly marks: BackupMarks;
+  readonly at: number;
+}
+
+/** What hosts have seen of the cluster, beyond its backups and its WAL. */
+export interface Journal {
+  /** Oldest first. */
+  readonly sightings: readonly Sighting[];
+  readonly sources: readonly SourceNote[];
+  /** The segments in which the server went over to wal_level = minimal. */
+  readonly unlogged: readonly string[];
+}
+
+export const EMPTY_JOURNAL: Journal = { sightings: [], sources: [], unlogged: [] };
+
+export function isSamePlace(a: Place, b: Place): boolean {
+  return a.host === b.host && a.pgdata === b.pgdata;
+}
+
+export function marksOf(backups: readonly BackupRecord[]): BackupMarks {
+  const marks = new Map<number, Lsn>();
+  for (const { wal } of backups.filter(hasWalRange).filter(({ status }) => status !== 'ERROR')) {
+    if (wal.stop > (marks.get(wal.timeline) ?? 0n)) marks.set(wal.timeline, wal.stop);
+  }
+  return [...marks];
+}
+
+/** Whether the backup ended after the marks were taken. */
+export function isBeyond(backup: BackupRecord, marks: BackupMarks): boolean {
+  if (!hasWalRange(backup)) return false;
+  const { timeline, stop } = backup.wal;
+  return stop > (marks.find(([marked]) => marked === timeline)?.[1] ?? 0n);
+}

@@ -1,0 +1,86 @@
+import { isUsable } from '#catalog/backup-record';
+import { PgmusterError } from '#common/errors';
+import { formatIsoTime } from '#common/time';
+import { LEASES_PREFIX, manifestKey } from '#repository/layout';
+import { wantedLocks } from '#repository/locks/extend-locks';
+import type { Repository } from '#repository/repository';
+
+import type { Operation } from '../operation.js';
+import { attempt, outcomeOf, type Finding, type Outcome } from './finding.js';
+
+const SAMPLED_BACKUPS = 32;
+
+/** Judges a bucket's locks and lifecycle rules, if it has any that concern the repository. */
+export async function findBucket(op: Operation, repository: Repository): Promise<Finding[]> {
+  const finding = await attempt(op, 'bucket', async () => (await checkBucket(repository)) ?? '');
+  return finding.message === '' ? [] : [finding];
+}
+
+async function checkBucket(repository: Repository): Promise<Outcome | undefined> {
+  const { lock } = repository;
+  if (!lock.versioning) return undefined;
+  const [days, { locks, locksByDefault, keepsVersions, lifecycle }] = await Promise.all([
+    lock.days(),
+    lock.versioning.rules(),
+  ]);
+  const harmful =
+    lifecycle?.harmful.filter(({ prefix }) => !prefix.startsWith(LEASES_PREFIX)) ?? [];
+  if (days === undefined && !keepsVersions && harmful.length === 0) return undefined;
+
+  if (days !== undefined && locks === false) throw lock.cannotLock();
+  if (days !== undefined) await assertLocked(repository, days);
+  const freed = lifecycle?.oldVersionDays;
+  return outcomeOf(
+    [
+      ...harmful.map(({ id, effect }) => [
+        `the lifecycle rule "${id}" ${effect}, whether a backup needs them or not`,
+        `Take the repository out of "${id}", and leave deleting to retention.`,
+      ]),
+      keepsVersions !== false &&
+        freed === null && [
+          'no lifecycle rule removes old versions, so a delete never frees space',
+          'Add one that expires noncurrent versions and delete markers under the prefix.',
+        ],
+      lifecycle === undefined && [
+        'the lifecycle rules cannot be read',
+        'Allow s3:GetLifecycleConfiguration.',
+      ],
+      locksByDefault && [
+        'the bucket locks every object by default, leases too',
+        'Remove its default retention: --lock-days locks what is needed, for as long as it is.',
+      ],
+      locks === true &&
+        !locksByDefault &&
+        days === undefined && [
+          'the bucket can lock, but this repository locks nothing',
+          'If it was made with --lock-days, somebody has removed its lock.json. "pgmuster mirror --lock-days N" makes one that does.',
+        ],
+    ],
+    `${days === undefined ? 'it keeps versions' : `what a backup needs is locked for ${days} day(s) after it`}, and old versions go ${freed} day(s) after their deletion`,
+  );
+}
+
+/** Asks the bucket itself about the newest backups and their parents. */
+async function assertLocked({ lock, records, address }: Repository, days: number): Promise<void> {
+  const catalog = await records.load();
+  const wanted = wantedLocks(catalog, days);
+  const backups = catalog.backups.filter(
+    (one) => wanted.has(one.id) && isUsable(one) && one.content,
+  );
+  const sample = new Set([...backups.slice(0, SAMPLED_BACKUPS), ...backups.slice(-1)]);
+
+  await Promise.all(
+    sample.values().map(async ({ id }) => {
+      const until = await lock.versioning!.lockedUntil(manifestKey(id, 'manifest'));
+      if ((until ?? 0) >= wanted.get(id)!) return;
+      throw new PgmusterError(
+        'UNSUPPORTED_STORAGE',
+        `backup ${id} is not locked until ${formatIsoTime(wanted.get(id)!)}`,
+        {
+          facts: { path: address, backup: id, lockedUntil: until ? formatIsoTime(until) : null },
+          hint: 'A host with an older pgmuster locks nothing. Remove locked.json, and the next backup or mirror locks all again.',
+        },
+      );
+    }),
+  );
+}

@@ -1,0 +1,54 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { ifExists } from '#common/files';
+import { lastSetting } from '#postgres/conf/conf-tree';
+import { readConfiguration } from '#postgres/conf/configuration';
+
+import type { BackupSettings } from '../backup/backup-settings.js';
+import type { Operation } from '../operation.js';
+import { describeKept, findKeptClusters } from '../restore/destination/find-kept.js';
+
+interface Remain {
+  readonly name: string;
+  readonly status: 'warning';
+  readonly message: string;
+  readonly fix: string;
+}
+
+/** What an earlier restore has left. Where it cannot look, the other checks say why. */
+export async function findRestoreRemains(
+  op: Operation,
+  settings: BackupSettings,
+): Promise<Remain[]> {
+  const catalog = await op.repository.records.load().catch(() => undefined);
+  const kept = catalog ? await findKeptClusters(catalog, settings.pgdata) : [];
+  const target = await leftoverTarget(settings).catch(() => undefined);
+  return [
+    ...kept.map((state) => ({
+      name: 'kept cluster',
+      status: 'warning' as const,
+      ...describeKept(state),
+    })),
+    ...(target ? [target] : []),
+  ];
+}
+
+async function leftoverTarget({ pgdata, pgconfPath }: BackupSettings): Promise<Remain | undefined> {
+  for (const signal of ['recovery.signal', 'standby.signal']) {
+    if (await ifExists(stat(join(pgdata, signal)))) return undefined;
+  }
+
+  const tree = await readConfiguration(pgdata, pgconfPath);
+  const left = ['', '_time', '_xid', '_lsn', '_name', '_timeline']
+    .map((suffix) => lastSetting(tree, `recovery_target${suffix}`))
+    .find((setting) => setting && !['', 'latest'].includes(setting.value));
+  return (
+    left && {
+      name: 'recovery target',
+      status: 'warning',
+      message: `${left.name} is still set, in line ${left.line} of "${left.file}"`,
+      fix: 'Remove the recovery_target settings: a standby that is made from this cluster inherits them, and stops following.',
+    }
+  );
+}

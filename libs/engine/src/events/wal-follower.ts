@@ -1,0 +1,267 @@
+import type { DataBackup } from '#catalog/backup-record';
+import { sum } from '#common/units';
+import { PG_CLASS, PG_DATABASE, PG_INHERITS, PG_NAMESPACE } from '#postgres/catalogs/system-rows';
+import { readBody } from '#postgres/wal/record-body';
+import {
+  KINDS,
+  XACT_MANAGER,
+  kindOf,
+  managerOf,
+  xidOf,
+  xidPrecedes,
+} from '#postgres/wal/record-kinds';
+import { fromPostgresEpoch } from '#postgres/wal/timestamp';
+import { transactionEnd } from '#postgres/wal/transaction-end';
+import { restorePointName } from '#postgres/wal/wal-record';
+import { segmentNumberOf } from '#postgres/wal/wal-name';
+import type { ChainImage } from '#repository/packs/chain-image';
+
+import type { Operation } from '../operation.js';
+import type { WalSource } from '../wal/wal-source.js';
+import { CatalogReplica, UnwatchedCatalog, type CatalogChange } from './catalog-replica.js';
+import { ENTRY, ENTRY_SIZE, type Digest } from './digest.js';
+import { foldDigests, type DigestQuestion, type Folded } from './digest-supply.js';
+import { StoredCatalogs } from './stored-catalogs.js';
+
+/** The index leaves out the transactions that delete and update fewer rows than this. */
+export const INDEXED_ROWS = 100;
+
+export interface RowCount {
+  readonly kind: 'delete' | 'update';
+  readonly database: number;
+  readonly filenode: number;
+  rows: number;
+}
+
+/** A transaction with its subtransactions, as it commits. LSNs and microseconds fit a number. */
+export interface Commit {
+  readonly xid: number;
+  readonly lsn: number;
+  readonly time: number;
+  readonly counts: readonly RowCount[];
+  readonly changes: readonly CatalogChange[];
+  /** It may have done more before the backup began. */
+  readonly isOlder: boolean;
+}
+
+export interface Listener {
+  readonly minRows: number;
+  /** Gets each commit that is older, changes pg_class or pg_database, or has `minRows`. The catalogs are as just before it. */
+  commit?(commit: Commit): Promise<void>;
+  restorePoint?(point: { lsn: number; time: number; name: Buffer }): void;
+  /** Whether nothing from a commit of this time on is needed. */
+  isPast?(time: number): boolean;
+}
+
+export interface FollowRequest {
+  readonly chain: readonly DataBackup[];
+  readonly image: ChainImage;
+  /** Consecutive segments from the one in which the chain's tip starts. */
+  readonly sources: readonly WalSource[];
+  /** Records from this LSN on are not replayed. */
+  readonly until?: number;
+  /** Catalogs to keep up besides those that name tables. */
+  readonly catalogs?: readonly number[];
+  readonly index: DigestQuestion['index'];
+}
+
+/** How the WAL ended, unless the listener or the request ended the reading. */
+export type WalEnd = { readonly endsIn: number; readonly isBroken: boolean } | undefined;
+
+/**
+ * Follows transactions and catalogs from a backup through its WAL. `look` is called anew whenever a
+ * catalog turns out to have moved to another file.
+ */
+export async function followCatalogs<T>(
+  op: Operation,
+  request: FollowRequest,
+  look: (replica: CatalogReplica, replay: (listener: Listener) => Promise<WalEnd>) => Promise<T>,
+): Promise<T> {
+  const { chain, image, sources, index, catalogs = [] } = request;
+  const { majorVersion, walSegmentSize } = op.repository.cluster;
+  const first = segmentNumberOf(chain[0]!.wal.start, walSegmentSize);
+  await using stored = new StoredCatalogs(op.repository, chain, image);
+
+  // A catalog's first file has its OID for a name.
+  const watched = new Set([PG_CLASS, PG_DATABASE, PG_NAMESPACE, PG_INHERITS, ...catalogs]);
+  for (;;) {
+    try {
+      const replica = await CatalogReplica.begin(stored, watched, majorVersion);
+      return await look(replica, async (listener) => {
+        const follower = new Follower(replica, listener, request, majorVersion);
+        await foldDigests(op, { sources, first, watched, index }, (digest) =>
+          follower.fold(digest),
+        );
+        return follower.isSatisfied
+          ? undefined
+          : { endsIn: follower.endsIn ?? first + sources.length, isBroken: follower.isBroken };
+      });
+    } catch (error) {
+      if (!(error instanceof UnwatchedCatalog)) throw error;
+      for (const filenode of error.filenodes) watched.add(filenode);
+    }
+  }
+}
+
+interface OpenTransaction {
+  readonly counts: RowCount[];
+  readonly changes: CatalogChange[];
+  /** It has written to a catalog, or began in an earlier digest. */
+  matters: boolean;
+}
+
+class Follower {
+  isSatisfied = false;
+  endsIn: number | undefined;
+  isBroken = false;
+
+  private readonly open = new Map<number, OpenTransaction>();
+  private readonly start: number;
+  private readonly until: number;
+  /** Transactions from this one on began after the backup did. Its checkpoint's record says which. */
+  private firstWhole: number | undefined;
+  private kept = new Set<number>();
+
+  constructor(
+    private readonly replica: CatalogReplica,
+    private readonly listener: Listener,
+    { chain, until = Infinity }: FollowRequest,
+    private readonly majorVersion: number,
+  ) {
+    this.start = Number(chain[0]!.wal.start);
+    this.until = until;
+  }
+
+  async fold(digest: Digest): Promise<Folded> {
+    const { entries } = digest;
+    const records = Buffer.from(
+      digest.records.buffer,
+      digest.records.byteOffset,
+      digest.records.length,
+    );
+    this.kept = new Set();
+    let lastTime = 0;
+
+    for (let at = 0; at < entries.length; at += ENTRY_SIZE) {
+      const type = entries[at]!;
+      const xid = entries[at + 1]!;
+      const a = entries[at + 2]!;
+      const b = entries[at + 3]!;
+      const c = entries[at + 4]!;
+
+      if (type === ENTRY.deleted || type === ENTRY.updated) {
+        addCount(
+          this.transaction(xid).counts,
+          type === ENTRY.deleted ? 'delete' : 'update',
+          a,
+          b,
+          c,
+        );
+      } else if (type === ENTRY.checkpoint) {
+        if (a >= this.start) this.firstWhole ??= xid;
+      } else if (a >= this.until) {
+        this.isSatisfied = true;
+        break;
+      } else if (type === ENTRY.record) {
+        await this.replay(a, records.subarray(b, b + c));
+      } else {
+        lastTime = b;
+        // Most transactions are small, and do not cost a turn of the event loop.
+        if (this.isSmall(xid)) this.open.delete(xid);
+        else await this.end([xid], type === ENTRY.committed, a, b);
+      }
+    }
+
+    for (const [xid, transaction] of this.open) {
+      transaction.matters = true;
+      this.kept.add(xid);
+    }
+    this.endsIn = digest.endsIn;
+    this.isBroken = digest.isBroken ?? false;
+    this.isSatisfied ||= this.listener.isPast?.(lastTime) ?? false;
+    return { kept: this.kept, isDone: this.isSatisfied || this.endsIn !== undefined };
+  }
+
+  private async replay(lsn: number, bytes: Buffer): Promise<void> {
+    const record = { lsn: BigInt(lsn), bytes };
+    if (managerOf(bytes) === XACT_MANAGER) {
+      const { xid, subtransactions, isCommit, time, changesCatalogs } = transactionEnd(
+        record,
+        this.majorVersion,
+      );
+      if (changesCatalogs) this.transaction(xid).matters = true;
+      await this.end([xid, ...subtransactions], isCommit, lsn, Number(time));
+    } else if (kindOf(bytes) === KINDS.restorePoint) {
+      const time = readBody(record, this.majorVersion, ({ data }) => data.readBigInt64LE(0));
+      const name = restorePointName(record)!;
+      this.listener.restorePoint?.({ lsn, time: Number(fromPostgresEpoch(time)), name });
+    } else {
+      // The backup has what came before its start.
+      const changes = lsn >= this.start ? await this.replica.apply(record) : [];
+      if (xidOf(bytes) === 0) return;
+      const transaction = this.transaction(xidOf(bytes));
+      transaction.matters = true;
+      transaction.changes.push(...changes);
+    }
+  }
+
+  private isOlder(xid: number): boolean {
+    return this.firstWhole === undefined || xidPrecedes(xid, this.firstWhole);
+  }
+
+  private isSmall(xid: number): boolean {
+    const transaction = this.open.get(xid);
+    if (this.isOlder(xid) || transaction?.matters) return false;
+    return (
+      sum(transaction?.counts ?? [], ({ rows }) => rows) <
+      Math.min(INDEXED_ROWS, this.listener.minRows)
+    );
+  }
+
+  private async end(
+    xids: readonly number[],
+    isCommit: boolean,
+    lsn: number,
+    time: number,
+  ): Promise<void> {
+    const parts = xids.flatMap((one) => this.open.get(one) ?? []);
+    for (const one of xids) this.open.delete(one);
+    const counts: RowCount[] = [];
+    for (const { kind, database, filenode, rows } of parts.flatMap((part) => part.counts)) {
+      addCount(counts, kind, database, filenode, rows);
+    }
+
+    const xid = xids[0]!;
+    const isOlder = this.isOlder(xid);
+    const rows = isCommit ? sum(counts, (count) => count.rows) : 0;
+    const matters = isOlder || parts.some((part) => part.matters);
+    if (matters || rows >= INDEXED_ROWS) for (const one of xids) this.kept.add(one);
+    if (!isCommit) return;
+
+    const changes = parts.flatMap((part) => part.changes).sort((a, b) => a.order - b.order);
+    if (isOlder || changes.length > 0 || rows >= this.listener.minRows) {
+      await this.listener.commit?.({ xid, lsn, time, counts, changes, isOlder });
+    }
+    if (matters) this.replica.commit(xids);
+  }
+
+  private transaction(xid: number): OpenTransaction {
+    let transaction = this.open.get(xid);
+    if (!transaction) {
+      this.open.set(xid, (transaction = { counts: [], changes: [], matters: false }));
+    }
+    return transaction;
+  }
+}
+
+function addCount(
+  counts: RowCount[],
+  kind: RowCount['kind'],
+  database: number,
+  filenode: number,
+  rows: number,
+): void {
+  const same = counts.findLast((one) => one.filenode === filenode && one.kind === kind);
+  if (same) same.rows += rows;
+  else counts.push({ kind, database, filenode, rows });
+}

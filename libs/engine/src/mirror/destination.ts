@@ -1,0 +1,160 @@
+import { stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
+
+import { PgmusterError, hasCode } from '#common/errors';
+import { handOverTo, ifExists, makeDirectory, resolveLinks } from '#common/files';
+import { assertSameCluster, haveSameKey, type Described } from '#repository/copying/kinship';
+import { newCipher, unwrapKey, wrapKey } from '#repository/crypto/wrapped-key';
+import { keyContext, writeDescription } from '#repository/description';
+import { DESCRIPTION_KEYS } from '#repository/layout';
+import { ObjectLock } from '#repository/locks/object-lock';
+import { requireDescription } from '#repository/lost-repository';
+import { Repository } from '#repository/repository';
+import { assertExclusiveCreate } from '#storage/exclusive-create';
+import { directoryOf, formatLocation, type StoreLocation } from '#storage/location';
+import type { ObjectStore } from '#storage/object-store';
+
+import type { Operation } from '../operation.js';
+
+export interface MirrorPlace {
+  readonly address: string;
+  /** The mirror's own, if it has another key than the source. */
+  readonly passphrase?: string;
+  readonly lockDays?: number;
+  /** It was there before, so its absence is a fault and no reason to make it. */
+  readonly hasExisted?: boolean;
+}
+
+/** Opens a mirror with as much of a key as there is. Undefined when it has yet to be made. */
+export async function openMirror(
+  { repository: from }: Operation,
+  store: ObjectStore,
+  { passphrase }: MirrorPlace,
+): Promise<Repository | undefined> {
+  await assertApart(from.store.location, store.location);
+  if (passphrase !== undefined && from.isSealed) {
+    throw new PgmusterError(
+      'PASSPHRASE_REQUIRED',
+      'a copy under another key needs both passphrases',
+      {
+        hint: "Give the first repository's with --passphrase-file, or PGMUSTER_PASSPHRASE.",
+      },
+    );
+  }
+
+  const found = await describe(store);
+  if (!found) return undefined;
+  const source = { ...from.description!, store: from.store };
+  assertSameCluster(source, found);
+
+  const { cluster, encryption } = found;
+  const path = formatLocation(store.location);
+  if (passphrase !== undefined && encryption) {
+    const cipher = await unwrapKey(encryption, passphrase, keyContext(cluster));
+    if (cipher) return new Repository(store, cluster, cipher);
+    throw new PgmusterError('WRONG_PASSPHRASE', `the new passphrase does not open "${path}"`, {
+      facts: { path },
+      hint: 'Nothing was changed. A copy under a new key needs a new or empty place.',
+    });
+  }
+  if (passphrase === undefined && (await haveSameKey(source, found))) {
+    return new Repository(store, cluster, from.cipher, from.isSealed);
+  }
+
+  throw encryption
+    ? new PgmusterError(
+        'PASSPHRASE_REQUIRED',
+        `"${path}" does not have the key of "${from.address}"`,
+        {
+          facts: { path },
+          hint: "Give the mirror's passphrase with --new-passphrase-file, or PGMUSTER_NEW_PASSPHRASE. If it once had, one of the two has been replaced.",
+        },
+      )
+    : new PgmusterError('INVALID_SETTINGS', `"${path}" is not encrypted`, {
+        facts: { path },
+        hint: 'An encrypted copy needs a new or empty place.',
+      });
+}
+
+/** Makes an empty repository of the same cluster. Without a passphrase it gets the source's key, still wrapped. */
+export async function createMirror(
+  op: Operation,
+  store: ObjectStore,
+  place: MirrorPlace,
+): Promise<Repository> {
+  const { cluster, description, directory: source } = op.repository;
+  const { passphrase, lockDays } = place;
+  const path = formatLocation(store.location);
+  if (place.hasExisted) {
+    throw new PgmusterError('REPOSITORY_NOT_FOUND', `the mirror in "${path}" is gone`, {
+      facts: { path },
+      hint: 'Check its mount. If it is lost, make it anew with "pgmuster mirror" on that host.',
+    });
+  }
+  const directory = directoryOf(store.location);
+  if (lockDays !== undefined) await new ObjectLock(store).use(lockDays);
+  if (directory !== undefined) {
+    const parent = await ifExists(stat(dirname(directory)));
+    if (!parent) {
+      throw new PgmusterError(
+        'REPOSITORY_NOT_FOUND',
+        `the directory "${dirname(directory)}" does not exist`,
+        {
+          facts: { path },
+          hint: 'Check the path, and its mount. Only the last directory of a new mirror is made.',
+        },
+      );
+    }
+    await makeDirectory(directory, 0o700, handOverTo(source ? await stat(source) : parent));
+  }
+
+  const [found] = (await store.children('')).filter((name) => !name.startsWith('.'));
+  if (found === undefined) {
+    await assertExclusiveCreate(store);
+    const encryption =
+      passphrase === undefined
+        ? description!.encryption
+        : await wrapKey(newCipher(), passphrase, keyContext(cluster));
+    if (await writeDescription(store, { cluster, encryption })) {
+      op.log('info', `made a repository in "${path}"`);
+    }
+  }
+
+  // Another run may have been first.
+  const mirror = await openMirror(op, store, place);
+  if (mirror) return mirror;
+  throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${path}" is not empty, and is no repository`, {
+    facts: { path, found },
+    hint: `Choose a new or empty place. A mirror that has only lost its ${DESCRIPTION_KEYS[0]} gets it back from the first repository.`,
+  });
+}
+
+/** A mirror that somebody has hidden must not be begun again as if nothing had happened. */
+async function describe(store: ObjectStore): Promise<Described | undefined> {
+  try {
+    return { ...(await requireDescription(store)), store };
+  } catch (error) {
+    const isNew =
+      hasCode(error, 'REPOSITORY_NOT_FOUND') && !error.facts.hasVersions && !error.facts.status;
+    if (isNew) return undefined;
+    throw error;
+  }
+}
+
+async function assertApart(from: StoreLocation, to: StoreLocation): Promise<void> {
+  const [a, b] = await Promise.all([placeOf(from), placeOf(to)]);
+  const isPast = to.kind === 's3' && to.asOf !== undefined;
+  if (!isPast && !a.startsWith(b) && !b.startsWith(a)) return;
+  throw new PgmusterError(
+    'INVALID_ARGUMENT',
+    isPast ? "a bucket's past cannot be written to" : 'a mirror must lie apart from its repository',
+    { facts: { path: formatLocation(to) }, hint: 'Give it another directory, bucket or prefix.' },
+  );
+}
+
+async function placeOf(location: StoreLocation): Promise<string> {
+  if (location.kind === 'directory') return `${await resolveLinks(location.path)}/`;
+  const [path, query] = formatLocation(location).split('?');
+  const options = new URLSearchParams(query);
+  return `${options.get('endpoint')} ${options.get('account')} ${path}/`;
+}

@@ -1,0 +1,86 @@
+import { isDeepStrictEqual } from 'node:util';
+
+import * as v from 'valibot';
+
+import { isSamePlace } from '#catalog/journal';
+import { unlessCorrupt } from '#common/errors';
+import { reseals } from '#repository/copying/route';
+import { decodeDocument } from '#repository/document';
+import { CATALOG_PREFIX, DESCRIPTION_KEYS, INI_NAME, revisionsOf } from '#repository/layout';
+import { listCatalogNames } from '#repository/records/catalog-listing';
+import { readHorizon, writeHorizon } from '#repository/records/horizon-store';
+
+import type { Pass } from './pass.js';
+
+/** What hosts have seen of the cluster. What a restore from the mirror has noted there stays. */
+export async function copyJournal(pass: Pass): Promise<void> {
+  const { from, to } = pass;
+  if (from.isSealed) return copyLatest(pass, 'journal');
+
+  const theirs = await from.journal.read(await listCatalogNames(from.store, 'journal.'));
+  await to.journal.update((ours) => {
+    const since = theirs.sightings[0]?.at ?? 0;
+    const own = ours.sightings.filter(
+      (one) => one.at > since && !theirs.sightings.some((other) => isDeepStrictEqual(one, other)),
+    );
+    const merged = {
+      sightings:
+        own.length === 0
+          ? theirs.sightings
+          : [...theirs.sightings, ...own].sort((a, b) => a.at - b.at),
+      sources: [
+        ...ours.sources.filter((one) => !theirs.sources.some((other) => isSamePlace(one, other))),
+        ...theirs.sources,
+      ],
+      unlogged: [...new Set([...ours.unlogged, ...theirs.unlogged])],
+    };
+    return isDeepStrictEqual(merged, ours) ? undefined : merged;
+  });
+}
+
+/** Only into a new mirror, which will lack the WAL that the source has given up. Later it would be a delete. */
+export async function copyHorizon(pass: Pass): Promise<void> {
+  const { from, to } = pass;
+  if (from.isSealed) return copyLatest(pass, 'wal-horizon');
+  const horizon = await readHorizon(from, await listCatalogNames(from.store, 'wal-horizon.'));
+  if (horizon.size > 0) await writeHorizon(to, horizon);
+}
+
+/** Gives a new mirror the source's settings, less its limits and what leads back to it. */
+export async function copySettings(pass: Pass): Promise<void> {
+  const { from, to } = pass;
+  const [first, second] = DESCRIPTION_KEYS;
+  const [description, ini] = await Promise.all([to.store.get(first), from.store.get(INI_NAME)]);
+  if (description) await to.store.create(second, description);
+  if (!ini) return;
+
+  const foreign = reseals(pass) ? /^\s*(keep|backup.path|passphrase)/i : /^\s*(keep|backup.path)/i;
+  const lines = ini
+    .toString('latin1')
+    .split('\n')
+    .filter((line) => !foreign.test(line));
+  await to.store.create(INI_NAME, Buffer.from(lines.join('\n'), 'latin1'));
+}
+
+/** Copies a sealed document as it is. False when it is gone or damaged, or its name is taken. */
+export async function copySealed({ from, to }: Pass, key: string): Promise<boolean> {
+  const read = async (): Promise<Buffer | undefined> => {
+    const bytes = await from.store.get(key);
+    if (bytes) decodeDocument(bytes, v.unknown(), key);
+    return bytes;
+  };
+  const bytes = await unlessCorrupt(read());
+  return bytes !== undefined && to.store.create(key, bytes);
+}
+
+async function copyLatest(pass: Pass, document: 'journal' | 'wal-horizon'): Promise<void> {
+  const keyOf = (revision: number): string => `${CATALOG_PREFIX}${document}.${revision}.json`;
+  const [[latest = 0] = [], there = []] = await Promise.all(
+    [pass.from, pass.to].map(async ({ store }) =>
+      revisionsOf(document, await listCatalogNames(store, `${document}.`)),
+    ),
+  );
+  if (latest > (there[0] ?? 0) && (await copySealed(pass, keyOf(latest)))) {
+    await pass.to.store.delete(there.slice(1).map(keyOf));
+  }
+}

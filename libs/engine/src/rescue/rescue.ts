@@ -1,0 +1,139 @@
+import type { LandingSummary, RestoreSummary } from '#catalog/restore-summary';
+import { PgmusterError, hasCode } from '#common/errors';
+import { PG_DEPEND } from '#postgres/catalogs/system-rows';
+import { readingsOf } from '#postgres/catalogs/identifiers';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
+import { describePoint, type RecoveryTarget } from '#postgres/wal/recovery-target';
+
+import { timelineOfName } from '#postgres/wal/wal-name';
+import { DRILL_PORT, inDatabase } from '../drill/isolation.js';
+import { clearDrill } from '../drill/scratch.js';
+import type { Operation } from '../operation.js';
+import { recoverPrivately } from '../partial/private-server.js';
+import { restorePart } from '../partial/restore-part.js';
+import { summarizePlan } from '../restore/plan/plan-summary.js';
+import { chooseTables } from './choose-tables.js';
+import { DumpFile } from './dump-file.js';
+import { asRescueFailure, moveTables, type RescuedTable } from './move-tables.js';
+import { NewSchema } from './new-schema.js';
+import type { Sink } from './sink.js';
+
+export interface RescueRequest {
+  readonly database: string;
+  readonly tables: readonly string[];
+  readonly target: RecoveryTarget;
+  readonly backupId?: string;
+  readonly to:
+    | { readonly file: string }
+    | { readonly schema: string; readonly connection: ConnectionSettings };
+  /** The scratch server's data directory, which `drillDirectory` has named. */
+  readonly scratch: string;
+  readonly pgBin: string | undefined;
+  /** The running server's data directory, if it is not the one that was last backed up. */
+  readonly livePgdata?: string;
+  readonly isDry?: boolean;
+  /** Goes into the new schema's comment, so that a repeated job knows its own work. */
+  readonly requestId?: string;
+}
+
+export interface RescueResult {
+  readonly database: string;
+  readonly file?: string;
+  readonly schema?: string;
+  /** Each table that holds rows: in place of a partitioned one, its partitions. */
+  readonly tables: RescuedTable[];
+  /** The defaults, constraints and indexes that could not be made. */
+  readonly leftOut: readonly string[];
+  /** Its `bytes` are those of the files that were restored. Unset when a repeated job finds its work done. */
+  readonly plan?: RestoreSummary;
+  readonly landing?: LandingSummary;
+}
+
+/** Nothing of a scratch server needs to last. */
+const SCRATCH_SETTINGS = { fsync: 'off', shared_buffers: '64MB', max_wal_size: '2GB', jit: 'off' };
+
+/** Brings tables back as they were at the target, by way of a scratch server that has only them. */
+export async function rescue(op: Operation, request: RescueRequest): Promise<RescueResult> {
+  const { database, tables, target, backupId, to, scratch, pgBin, livePgdata, isDry } = request;
+  for (const name of tables) readingsOf(name);
+  op.pool.warmUp();
+  await assertPgCtlVersion({ pgdata: scratch, pgBin }, op.repository.cluster.majorVersion);
+  await using sink =
+    'file' in to
+      ? await DumpFile.open(to.file)
+      : await NewSchema.open(
+          op,
+          inDatabase(to.connection, database),
+          to.schema,
+          commentOf(request),
+        );
+
+  try {
+    const part = await restorePart(op, {
+      request: {
+        pgdata: scratch,
+        pgBin,
+        target: { ...target, action: 'promote' },
+        backupId,
+        copyPort: DRILL_PORT,
+        part: { pgdata: livePgdata, timeline: await timelineOf(op, sink) },
+      },
+      catalogs: [PG_DEPEND],
+      choose: (at) => chooseTables(at, database, tables),
+      isDry,
+    });
+    const place = 'file' in to ? { file: to.file } : { schema: to.schema };
+    const result = {
+      database,
+      ...place,
+      plan: { ...summarizePlan(part.plan), port: undefined, bytes: part.bytes },
+    };
+    if (isDry) {
+      return {
+        ...result,
+        tables: Array.from(part.choice.tables.values(), (table) => ({ table })),
+        leftOut: [],
+      };
+    }
+
+    await using server = await recoverPrivately(op, part, database, SCRATCH_SETTINGS).catch(
+      withoutScratchHint,
+    );
+    await using source = await server.enter(database);
+    const moved = await moveTables(source, part.choice, sink).catch((error: unknown) => {
+      op.signal.throwIfAborted();
+      throw asRescueFailure(error);
+    });
+    return { ...result, ...moved, landing: server.landing };
+  } finally {
+    await clearDrill(scratch);
+  }
+}
+
+export function commentOf({
+  target,
+  requestId,
+}: Pick<RescueRequest, 'target' | 'requestId'>): string {
+  const by = requestId === undefined ? 'pgmuster' : `pgmuster's workflow ${requestId}`;
+  return `Rescued by ${by}, as of ${describePoint(target.point)}`;
+}
+
+/** The timeline of the server that takes the tables, if it is the cluster's own primary. */
+async function timelineOf({ repository }: Operation, { live }: Sink): Promise<number | undefined> {
+  const [own] =
+    (await live?.session.query<{ segment: string }>(
+      'SELECT pg_walfile_name(pg_current_wal_lsn()) AS segment FROM pg_control_system() WHERE system_identifier::text = $1',
+      [String(BigInt.asIntN(64, repository.cluster.systemIdentifier))],
+    )) ?? [];
+  return own && timelineOfName(own.segment);
+}
+
+/** The scratch server's log goes with it, so only its last lines can be shown. */
+function withoutScratchHint(error: unknown): never {
+  if (!hasCode(error, 'RECOVERY_FAILED', 'WRONG_LANDING')) throw error;
+  throw new PgmusterError(error.code, error.message, {
+    facts: { ...error.facts, pgdata: undefined },
+    hint: 'Nothing was written. Try an older backup with --from-backup, or "pgmuster restore --copy".',
+  });
+}

@@ -1,0 +1,42 @@
+import { hostname } from 'node:os';
+import { join } from 'node:path';
+
+import { sourcesOn, type Catalog } from '#catalog/catalog';
+import { resolveLinks } from '#common/files';
+import { formatLocalTime } from '#common/time';
+import { formatSize } from '#common/units';
+
+import { WORK_FOLDER, readKeptState, type KeptState } from './kept-state.js';
+
+/** What restores have left in `pgdata`, and in this host's backed-up directories. */
+export async function findKeptClusters(
+  catalog: Catalog,
+  pgdata: string | undefined,
+): Promise<KeptState[]> {
+  const given = pgdata === undefined ? [] : [await resolveLinks(pgdata).catch(() => pgdata)];
+  const directories = new Set([...given, ...sourcesOn(catalog, hostname())]);
+  const states = await Promise.all(
+    directories.values().map((directory) => readKeptState(directory).catch(() => undefined)),
+  );
+  return states.filter((state) => state !== undefined);
+}
+
+export function describeKept({ phase, pgdata, since, bytes }: KeptState): {
+  message: string;
+  fix: string;
+} {
+  const folder = join(pgdata, WORK_FOLDER);
+  if (phase === 'kept') {
+    return {
+      message: `the cluster that a restore replaced at ${formatLocalTime(since)} is kept in "${folder}", and takes ${formatSize(bytes)}`,
+      fix: '"pgmuster restore --undo" puts it back. It goes with the next validated full or incremental backup.',
+    };
+  }
+  return {
+    message: `a restore or an undo is at work in "${folder}", or was interrupted there`,
+    fix:
+      phase === 'discarding'
+        ? '"pgmuster validate" removes what is left.'
+        : 'If none runs, restore again, or put the old cluster back with "pgmuster restore --undo".',
+  };
+}

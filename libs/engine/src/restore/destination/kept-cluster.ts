@@ -1,0 +1,73 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { hasContent } from '#catalog/backup-record';
+import { isValidated, type Catalog } from '#catalog/catalog';
+import { isBeyond } from '#catalog/journal';
+import { messageOf } from '#common/errors';
+import { ifExists } from '#common/files';
+import type { Log } from '#common/log';
+import { formatSize } from '#common/units';
+
+import { lockDirectory } from './directory-lock.js';
+import { findKeptClusters } from './find-kept.js';
+import { readKeptState, type KeptState } from './kept-state.js';
+import { readMarker } from './restore-marker.js';
+import { Swap } from './swap.js';
+
+/** Ends what a killed restore, undo or removal had begun. The caller holds the directory's lock. */
+export async function settleKept(pgdata: string, log: Log): Promise<void> {
+  const state = await readKeptState(pgdata);
+  if (!state || state.phase === 'kept') return;
+
+  const swap = await Swap.resume(state);
+  if (state.phase === 'discarding') return swap.discard();
+  await swap.rollBack();
+  log('info', `the old cluster is in "${pgdata}" as it was`);
+}
+
+/** Removes the kept cluster. That this fails, or must wait, is no failure of what has allowed it. */
+export async function releaseKept(
+  pgdata: string,
+  log: Log,
+  isDue: (state: KeptState) => boolean | Promise<boolean> = ({ phase }) => phase === 'kept',
+): Promise<void> {
+  try {
+    const first = await readKeptState(pgdata);
+    if (!first || !(await isDue(first))) return;
+
+    await using _lock = await lockDirectory(pgdata);
+    const state = await readKeptState(pgdata);
+    if (!state || !(await isDue(state))) return;
+    await (await Swap.resume(state)).discard();
+    log('info', `removed the cluster that the restore had replaced, ${formatSize(state.bytes)}`);
+  } catch (error) {
+    log('warning', `the replaced cluster stays in "${pgdata}" for now: ${messageOf(error)}`);
+  }
+}
+
+/** Removes each kept cluster whose successor has been started, and has a validated backup since. */
+export async function releaseBackedUp(
+  catalog: Catalog,
+  pgdata: string | undefined,
+  log: Log,
+): Promise<void> {
+  const backups = catalog.backups.filter(hasContent).filter(isValidated);
+  const isDue = async (state: KeptState): Promise<boolean> =>
+    state.phase === 'discarding' ||
+    (state.phase === 'kept' &&
+      backups.some((backup) => isBeyond(backup, state.marks)) &&
+      (await isInService(state.pgdata)));
+
+  for (const state of await findKeptClusters(catalog, pgdata)) {
+    await releaseKept(state.pgdata, log, isDue);
+  }
+}
+
+/** Whether a restored cluster has opened, or has begun to follow its primary. */
+export async function isInService(pgdata: string): Promise<boolean> {
+  const waiting = await Promise.all(
+    ['backup_label', 'recovery.signal'].map((name) => ifExists(stat(join(pgdata, name)))),
+  );
+  return (await readMarker(pgdata))?.finished !== false && !waiting.some(Boolean);
+}

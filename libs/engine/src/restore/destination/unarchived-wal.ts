@@ -1,0 +1,124 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { ifExists } from '#common/files';
+import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
+import type { Repository } from '#repository/repository';
+
+import type { WalInventory } from '../../wal/wal-inventory.js';
+import type { LooseWal, WalSource } from '../../wal/wal-source.js';
+import { writtenIn } from '../../wal/written-wal.js';
+import type { RestoreRequest } from '../restore-request.js';
+import type { Destination } from './destination.js';
+import { findDivergence, type Divergence } from './divergence.js';
+
+/** Folders in pg_wal that outlast a restore. */
+export const ASIDE_FOLDERS = {
+  /** The cluster's unarchived WAL, when the repository cannot take it. */
+  kept: 'pgmuster_kept',
+  /** Unarchived WAL that may be a clone's, and so is not replayed. */
+  foreign: 'pgmuster_foreign',
+  /** WAL that differs from the archive's under the same name, in a folder for each occasion. */
+  diverged: 'pgmuster_diverged',
+  /** The WAL of a restored cluster that was undone, when the repository cannot take it. */
+  undone: 'pgmuster_undone',
+} as const;
+
+/** The WAL that only the destination has. */
+export interface OwnWal {
+  /** The files in its pg_wal that are nowhere else, and do not contradict the archive. */
+  readonly unarchived: readonly LooseWal[];
+  readonly divergence?: Divergence & {
+    /** Where its files are after the restore. */
+    readonly asideFolder: string;
+    /** The restore takes the destination's side. */
+    readonly isFollowed: boolean;
+  };
+}
+
+/** Adds partial segments and what earlier restores saved to the inventory, and what the destination holds if it is `trusted`, or else what is `live` in the cluster. */
+export async function addUnarchivedWal(
+  repository: Repository,
+  inventory: WalInventory,
+  destination: Destination,
+  request: RestoreRequest,
+  live: readonly LooseWal[],
+): Promise<OwnWal> {
+  const { walDirectory, trusted } = destination;
+  const written = await writtenIn(repository.cluster, walDirectory);
+  const divergence = await divergenceOf(repository, inventory, destination, request, written);
+
+  const isDisputed = ({ name }: WalSource): boolean =>
+    divergence !== undefined &&
+    walFileKind(name) === 'segment' &&
+    timelineOfName(name) === divergence.timeline &&
+    name >= divergence.files[0]!.name;
+  const unknown = (files: readonly LooseWal[]): LooseWal[] =>
+    files.filter((file) => !inventory.files.has(file.name) && !isDisputed(file));
+  const setAsideIn = async (asideFolder: string): Promise<LooseWal[]> =>
+    unknown(await writtenIn(repository.cluster, join(walDirectory, asideFolder)));
+
+  const current = unknown(written);
+  // Its primary may have gone another way than WAL that was never archived.
+  if (request.standby) {
+    for (const source of await inventory.streamed()) await inventory.add(source);
+    return { unarchived: current, divergence };
+  }
+
+  const versions = await inventory.addUnfinished([
+    ...(trusted ? [...current, ...(await setAsideIn(ASIDE_FOLDERS.kept))] : []),
+    ...(trusted === 'by request' ? await setAsideIn(ASIDE_FOLDERS.foreign) : []),
+    ...(trusted ? [] : live),
+  ]);
+
+  if (divergence?.isFollowed) {
+    for (const { name } of [...inventory.files.values()].filter(isDisputed)) {
+      inventory.files.delete(name);
+    }
+    for (const file of divergence.files) await inventory.add(file);
+  }
+  const unarchived = current.filter((file) =>
+    trusted ? inventory.files.get(file.name) === file : !versions.has(file.name),
+  );
+  return { unarchived, divergence };
+}
+
+/** What an earlier restore has set aside is looked at only when the request asks for just that. */
+async function divergenceOf(
+  repository: Repository,
+  inventory: WalInventory,
+  { walDirectory, trusted, marker, timeline }: Destination,
+  { target }: RestoreRequest,
+  written: readonly LooseWal[],
+): Promise<OwnWal['divergence']> {
+  if (marker?.copy && !trusted) return undefined;
+  const asideFolders = join(walDirectory, ASIDE_FOLDERS.diverged);
+  const named = typeof target.timeline === 'number' ? target.timeline : undefined;
+
+  const found = await findDivergence(repository, inventory, written);
+  if (found) {
+    const isFollowed = trusted === 'by request' && (named ?? found.timeline) === found.timeline;
+    return { ...found, asideFolder: join(asideFolders, newAsideName()), isFollowed };
+  }
+  if (trusted !== 'by request') return undefined;
+
+  for (const name of ((await ifExists(readdir(asideFolders))) ?? []).sort().toReversed()) {
+    const asideFolder = join(asideFolders, name);
+    const files = await writtenIn(repository.cluster, asideFolder);
+    const earlier = await findDivergence(repository, inventory, files);
+    if (earlier && earlier.timeline === (named ?? timeline)) {
+      return { ...earlier, asideFolder, isFollowed: true };
+    }
+  }
+  return undefined;
+}
+
+/** Names the subfolder of an aside folder that one restore or undo fills. */
+export function newAsideName(): string {
+  return new Date().toISOString().replace(/[-:]/g, '');
+}
+
+/** A server that has only been started on an old snapshot has written nothing that anyone misses. */
+export function isWorthKeeping({ own, isFollowed }: NonNullable<OwnWal['divergence']>): boolean {
+  return isFollowed || own.count > 0 || own.isPartial;
+}

@@ -1,0 +1,110 @@
+import { SECOND } from '#common/units';
+import { formatLsn, type Lsn } from '#postgres/wal/lsn';
+import { divergence, type History } from '#postgres/wal/timeline';
+import { formatTimestamp, toMilliseconds, type Timestamp } from '#postgres/wal/timestamp';
+
+import { lastCommitOn } from '../../history/find-living.js';
+import type { Operation } from '../../operation.js';
+import type { WalInventory } from '../../wal/wal-inventory.js';
+import { writtenAt } from '../../wal/wal-source.js';
+
+/** Each costs some reading, and the latest are the likeliest. */
+const MAX_NAMED = 3;
+
+/** Names the timelines after `chosen` that it does not lead to, with each branch's last commit. */
+export async function laterTimelineWarning(
+  op: Operation,
+  inventory: WalInventory,
+  chosen: History,
+  passedOver: (timeline: number) => boolean = () => false,
+): Promise<string | undefined> {
+  const later = [...inventory.histories.values()]
+    .filter(
+      ({ timeline, ancestors }) =>
+        timeline > chosen.timeline && ancestors.length > 0 && !passedOver(timeline),
+    )
+    .sort((a, b) => b.timeline - a.timeline)
+    .slice(0, MAX_NAMED);
+  if (later.length === 0) return undefined;
+
+  const branches: string[] = [];
+  for (const { timeline, ancestors } of later) {
+    const fork = ancestors.at(-1)!;
+    const last = await describeLastCommit(op, inventory, timeline, fork.until);
+    branches.push(
+      `timeline ${timeline} forked from ${fork.timeline} at ${formatLsn(fork.until)} (${last})`,
+    );
+  }
+
+  const parted = later.map((other) => divergence(other, chosen)).reduce((a, b) => (a < b ? a : b));
+  const own = await describeLastCommit(op, inventory, chosen.timeline, parted);
+  return (
+    `A LATER TIMELINE EXISTS: this restore follows timeline ${chosen.timeline} (${own}), but ${branches.join(', and ')}. ` +
+    `If the cluster went on there, restore with --recovery-target-timeline ${later[0]!.timeline}.`
+  );
+}
+
+/** Says so when the destination has commits that the living history lacks, as a former primary may. */
+export async function formerPrimaryWarning(
+  op: Operation,
+  inventory: WalInventory,
+  living: History,
+  ofDestination: number | undefined,
+): Promise<string | undefined> {
+  const own = inventory.histories.get(ofDestination ?? living.timeline);
+  if (!own || own.timeline === living.timeline) return undefined;
+
+  const from = divergence(own, living);
+  if (!(await lastCommitOn(op.repository, inventory, own.timeline, from))) return undefined;
+  return (
+    `the destination is on timeline ${own.timeline} (${await describeLastCommit(op, inventory, own.timeline, from)}), but the cluster left that at ${formatLsn(from)} for timeline ${living.timeline}. ` +
+    `Its later commits are not replayed, and their WAL is kept; --recovery-target-timeline ${own.timeline} has them.`
+  );
+}
+
+/**
+ * Says so when a branch that the cluster is thought to have left has a later commit than the one
+ * that is restored. The cluster may have gone back to it unseen.
+ */
+export async function youngerBranchWarning(
+  { repository }: Operation,
+  inventory: WalInventory,
+  chosen: History,
+  lastCommit: Timestamp,
+): Promise<string | undefined> {
+  const earlier = [...inventory.histories.values()]
+    .filter(({ timeline }) => timeline < chosen.timeline)
+    .sort((a, b) => b.timeline - a.timeline);
+
+  for (const other of earlier.slice(0, 2 * MAX_NAMED)) {
+    const segment = inventory.segmentsOf(other.timeline).at(-1);
+    const written = segment && (await writtenAt(repository, segment));
+    if (!segment || (written ?? Infinity) < toMilliseconds(lastCommit) - SECOND) continue;
+
+    const last = await lastCommitOn(
+      repository,
+      inventory,
+      other.timeline,
+      divergence(other, chosen),
+    );
+    if (last === null || last === 'long ago' || last.time <= lastCommit) continue;
+    return (
+      `AN EARLIER TIMELINE HAS LATER COMMITS: this restore follows timeline ${chosen.timeline} (last commit ${formatTimestamp(lastCommit)}), but timeline ${other.timeline} has one of ${formatTimestamp(last.time)}. ` +
+      `If the cluster went on there, restore with --recovery-target-timeline ${other.timeline}.`
+    );
+  }
+  return undefined;
+}
+
+async function describeLastCommit(
+  { repository }: Operation,
+  inventory: WalInventory,
+  timeline: number,
+  from: Lsn,
+): Promise<string> {
+  const last = await lastCommitOn(repository, inventory, timeline, from);
+  if (last === null) return 'no commit since the fork';
+  return last === 'long ago'
+    ? 'no commit near its end'
+    : `last commit ${formatTimestamp(last.time)}`;
+}

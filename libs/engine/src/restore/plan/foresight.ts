@@ -1,0 +1,46 @@
+import type { Owner } from '#common/files';
+import type { ChainImage } from '#repository/packs/chain-image';
+
+import type { Operation } from '../../operation.js';
+import { describeKept } from '../destination/find-kept.js';
+import { chooseWalSupply, type WalSupply } from '../recovery/supply-wal.js';
+import { ownerFor } from '../write/file-access.js';
+import { assertConfined } from './confinement.js';
+import { findHostLacks } from './host-needs.js';
+import type { RestorePlan } from './plan.js';
+import { planWayBack, type WayBack } from './way-back.js';
+
+/** A plan whose every stored byte has been read, with what only the backup's files can tell. */
+export interface ProvenPlan extends RestorePlan {
+  readonly image: ChainImage;
+  readonly owner: Owner | undefined;
+  readonly supply: WalSupply;
+  readonly wayBack: WayBack;
+}
+
+/** Finds what would stop the writing or the server's start. Changes nothing. */
+export async function foresee(
+  op: Operation,
+  plan: RestorePlan,
+  image: ChainImage,
+): Promise<ProvenPlan> {
+  assertConfined(op, plan, image);
+  const owner = await ownerFor(op, plan);
+  const [supply, lacks] = await Promise.all([
+    chooseWalSupply(op, plan, owner),
+    findHostLacks(op, plan, image),
+  ]);
+  const copied = supply.by === 'copies' ? plan.replay.segments.length : 0;
+  const wayBack = await planWayBack(op, plan, image, copied);
+
+  const { kept } = plan.destination;
+  const warnings = [
+    ...plan.warnings,
+    ...lacks,
+    ...(kept?.phase === 'moving' || kept?.phase === 'swapping'
+      ? [`${describeKept(kept).message}; a restore puts the old cluster back first, and plans anew`]
+      : []),
+    ...(wayBack.isForced ? [wayBack.reason!] : []),
+  ];
+  return { ...plan, warnings, image, owner, supply, wayBack };
+}

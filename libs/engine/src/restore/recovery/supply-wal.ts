@@ -1,0 +1,192 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { chown, rm, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { mapConcurrently } from '#common/concurrency';
+import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
+import { freeNow } from '#common/memory';
+import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
+import { quoteCommandWord } from '#postgres/conf/conf-file';
+import { historyFileName, segmentName, segmentNumberOf } from '#postgres/wal/wal-name';
+
+import type { Operation } from '../../operation.js';
+import { describeExpected } from '../../wal/expected-segments.js';
+import {
+  accessOf,
+  quoteCommand,
+  secretVariables,
+  serverCommand,
+} from '../../wal/server-command.js';
+import { Spool } from '../../wal/spool.js';
+import { isArchived, type WalSource } from '../../wal/wal-source.js';
+import type { FileAccess } from '../write/file-access.js';
+import type { WalKeeper } from '../destination/keep-wal.js';
+import type { RestorePlan } from '../plan/plan.js';
+
+/** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
+export async function copyWalToArchive(
+  op: Operation,
+  { inventory, replay }: RestorePlan,
+  owner: Owner | undefined,
+): Promise<void> {
+  const directory = op.arclogPath!;
+  await makeDirectory(directory, 0o700, owner);
+
+  const stored = [...inventory.historyFiles(), ...replay.segments].filter(
+    (source) => source.origin === 'archived' && isArchived(source),
+  );
+  await op.pool.map(stored, op.signal, (source) =>
+    op.pool.run('placeWalFile', { source, path: join(directory, source.name), mode: 0o600, owner }),
+  );
+}
+
+/** How the recovery gets its archived WAL: by archive-get, by cp, or from copies in pg_wal. */
+export type WalSupply =
+  | { readonly by: 'archive-get'; readonly words: readonly string[] }
+  | { readonly by: 'cp' }
+  | { readonly by: 'copies'; readonly reason?: string };
+
+export async function chooseWalSupply(
+  op: Operation,
+  plan: RestorePlan,
+  owner: Owner | undefined,
+): Promise<WalSupply> {
+  // Any restore_command would hand the server the archive's side.
+  if (plan.divergence?.isFollowed) return { by: 'copies' };
+  if (plan.request.hardCopy) return { by: op.repository.isPast ? 'copies' : 'cp' };
+
+  if (op.spares?.hasTakenWal) {
+    return { by: 'copies', reason: 'some WAL comes from a mirror' };
+  }
+
+  const { arclogPath } = op;
+  const access = accessOf(op);
+  const hasArchive = arclogPath !== undefined && (await ifExists(stat(arclogPath)));
+  const words = [
+    ...serverCommand('archive-get', access),
+    ...(hasArchive ? [`--arclog-path=${arclogPath}`] : []),
+  ];
+
+  const [secret] = secretVariables(access);
+  if (secret === undefined && (!owner || (await canFetch(words, owner)))) {
+    return { by: 'archive-get', words };
+  }
+
+  const reason =
+    secret === undefined
+      ? "the server's user cannot run pgmuster or read the repository"
+      : `the server may not have ${secret}`;
+  return { by: 'copies', reason };
+}
+
+/** Arranges for the recovery to find its WAL, and returns its restore_command. */
+export async function supplyWal(
+  op: Operation,
+  plan: RestorePlan,
+  supply: WalSupply,
+  keeper: WalKeeper,
+  access: FileAccess,
+): Promise<string> {
+  const sources = [...plan.inventory.historyFiles(), ...plan.replay.segments].map((source) =>
+    keeper.locate(source),
+  );
+
+  const unarchived = sources.filter((source) => !isArchived(source));
+  await placeInPgWal(op, plan, supply.by === 'copies' ? sources : unarchived, access);
+  await placeForkStubs(op, plan, (source) => keeper.locate(source), access);
+  if (supply.by !== 'archive-get') {
+    return supply.by === 'cp' ? `cp ${quoteCommandWord(op.arclogPath!)}/%f %p` : 'exit 1';
+  }
+
+  const relied = plan.replay.segments.filter(isArchived).map(({ name }) => name);
+  await leaveFetched(op, plan, relied, access);
+  const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
+  const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];
+  return `${quoteCommand(words)} %f %p`;
+}
+
+/** Spares the recovery fetching again what the plan has. Nothing rests on these copies. */
+async function leaveFetched(
+  { repository }: Operation,
+  plan: RestorePlan,
+  names: readonly string[],
+  { owner }: FileAccess,
+): Promise<void> {
+  if (!repository.remote?.hasStash) return;
+  const spool = new Spool(plan.destination.pgdata);
+  await makeDirectory(spool.path, 0o700, owner);
+
+  await mapConcurrently(names, 4, async (name) => {
+    const object = await repository.wal.fetched(name);
+    if (!object) return;
+    const path = spool.storedPath(name);
+    await writeFile(path, object, { mode: 0o600 });
+    if (owner) await chown(path, owner.uid, owner.gid);
+    freeNow(object);
+  }).catch(() => rm(spool.path, { recursive: true, force: true }));
+}
+
+/**
+ * A recovery reads the segment of a fork under the new timeline's name. But it looks for the
+ * transactions that were prepared there under the old name, in pg_wal alone, and fails without it.
+ */
+export async function placeForkStubs(
+  op: Operation,
+  { history, replay, chain, destination }: RestorePlan,
+  locate: (source: WalSource) => WalSource,
+  access: FileAccess,
+): Promise<void> {
+  const size = op.repository.cluster.walSegmentSize;
+  const { start } = chain[0]!.wal;
+
+  for (const { timeline, until } of history.ancestors) {
+    const number = segmentNumberOf(until, size);
+    const cutAt = Number(until % BigInt(size));
+    const source = replay.segments[number - segmentNumberOf(start, size)];
+    if (!source || until <= start || cutAt === 0) continue;
+
+    const name = segmentName({ timeline, number }, size);
+    const path = join(destination.pgdata, 'pg_wal', name);
+    await op.pool.run('placeWalFile', { source: locate(source), path, cutAt, ...access });
+    await replaceFile(join(destination.pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
+  }
+}
+
+/** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */
+async function canFetch([program, ...words]: readonly string[], owner: Owner): Promise<boolean> {
+  try {
+    const child = spawn(program!, [...words, historyFileName(1), '/dev/null'], {
+      ...owner,
+      // The server has its own home, and so not the credentials in this user's.
+      env: { ...process.env, HOME: undefined },
+      cwd: '/',
+      stdio: ['ignore', 'ignore', 'pipe'],
+    });
+    let complaints = '';
+    child.stderr.on('data', (text: Buffer) => (complaints += text.toString()));
+
+    const [exitCode] = (await once(child, 'close')) as [number | null];
+    return exitCode === 1 && complaints === '';
+  } catch {
+    return false;
+  }
+}
+
+export async function placeInPgWal(
+  op: Operation,
+  plan: RestorePlan,
+  sources: readonly WalSource[],
+  access: FileAccess,
+): Promise<void> {
+  const { pgdata } = plan.destination;
+  await op.pool.map(sources, op.signal, async (source) => {
+    const { name } = source;
+    await op.pool.run('placeWalFile', { source, path: join(pgdata, 'pg_wal', name), ...access });
+
+    // The restored server must not archive these a second time.
+    if (isArchived(source) || name !== plan.replay.segments.at(-1)!.name) {
+      await replaceFile(join(pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
+    }
+  });
+}

@@ -1,0 +1,202 @@
+import { readlink, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import type { UndoSummary } from '#catalog/restore-summary';
+import { PgmusterError, messageOf } from '#common/errors';
+import { handOverTo, ifExists, makeDirectory, resolveLinks, syncPath } from '#common/files';
+import { isProcessAlive } from '#common/processes';
+import { formatIsoTime } from '#common/time';
+import { readControlFile, tablespaceFolder } from '#postgres/cluster/control-file';
+import { readConfiguration } from '#postgres/conf/configuration';
+import { startServer, type ServerLocation } from '#postgres/server/pg-ctl';
+import { runningPostmaster } from '#postgres/server/postmaster';
+import { formatTimestamp } from '#postgres/wal/timestamp';
+import { describeCommits } from '#postgres/wal/wal-commits';
+
+import { highestTimeline, noteSighting } from '../journal/sightings.js';
+import type { Operation, Surroundings } from '../operation.js';
+import { RESTORE_LOG } from '../own-files.js';
+import { assertStopped } from './destination/destination-guards.js';
+import { linksOf } from './destination/destination.js';
+import { lockDirectory } from './destination/directory-lock.js';
+import { linkOrCopy } from './destination/keep-wal.js';
+import { assertWhole, readKeptState, type KeptState } from './destination/kept-state.js';
+import { branchesSince, type Branch } from './destination/own-commits.js';
+import { readMarker } from './destination/restore-marker.js';
+import { Swap } from './destination/swap.js';
+import { ASIDE_FOLDERS, newAsideName } from './destination/unarchived-wal.js';
+
+/** Says what an undo would put back and leave behind, while the server may still run. */
+export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {
+  const state = await requireKept(await resolveLinks(directory));
+  return summarizeUndo(state, state.phase === 'kept' ? await branchesSince(state, op) : []);
+}
+
+/**
+ * Puts back the cluster that a restore replaced. It needs no repository, since that may be what has
+ * failed; with one (`op`), the restored cluster's own WAL is saved there.
+ */
+export async function undoRestore(
+  surroundings: Surroundings,
+  directory: string,
+  op: Operation | undefined,
+): Promise<UndoSummary> {
+  const pgdata = await resolveLinks(directory);
+  await requireKept(pgdata);
+  await using _lock = await lockDirectory(pgdata);
+  const state = await requireKept(pgdata);
+  const swap = await Swap.resume(state);
+
+  if (state.phase !== 'kept') {
+    if (state.phase !== 'building') await assertStopped(pgdata);
+    await swap.rollBack();
+    return summarizeUndo(state, []);
+  }
+
+  await stopIfRecovering(surroundings, pgdata);
+  await assertStopped(pgdata);
+  const control = await readControlFile(pgdata).catch(() => undefined);
+  if (op && control) op.repository.assertCluster(control.systemIdentifier, `"${pgdata}"`);
+  const identity = op?.repository.cluster ?? control;
+  const branches = await branchesSince(state, op);
+  const summary = summarizeUndo(state, branches);
+  for (const warning of summary.warnings) surroundings.log('warning', warning);
+
+  const isSaved = op !== undefined && (await saveBranches(op, state, branches));
+  const unsaved = branches.filter(({ isNew }) => !isSaved || !isNew);
+  const asideFolders = unsaved.length === 0 ? [] : [await setAside(surroundings, pgdata, unsaved)];
+
+  const linked = identity ? (await linksOf(pgdata, tablespaceFolder(identity))).folders : [];
+  const marker = await readMarker(pgdata);
+  const begun = marker?.finished === false ? marker.tablespaceFolders : [];
+  await assertStopped(pgdata);
+  surroundings.signal.throwIfAborted();
+  await swap.abandon([...new Set([...linked, ...begun])], asideFolders);
+  await swap.rollBack();
+  return summary;
+}
+
+/** Starts the cluster that an undo has put back, with the settings file that it last ran with. */
+export async function startOldCluster(
+  server: ServerLocation,
+  options: { pgconfPath: string | undefined; port?: number; signal: AbortSignal },
+): Promise<void> {
+  const { pgdata } = server;
+  if (await runningPostmaster(pgdata)) return;
+  const { mainFile } = await readConfiguration(pgdata, options.pgconfPath);
+  const isElsewhere =
+    mainFile !== join(pgdata, 'postgresql.conf') && (await ifExists(stat(mainFile)));
+  const configFile = isElsewhere ? mainFile : undefined;
+  await startServer(server, { ...options, configFile, logFile: join(pgdata, RESTORE_LOG) });
+}
+
+async function requireKept(pgdata: string): Promise<KeptState> {
+  const state = await readKeptState(pgdata);
+  if (state && state.phase !== 'discarding') {
+    await assertWhole(state);
+    return state;
+  }
+
+  throw new PgmusterError('NO_WAY_BACK', `no replaced cluster is kept in "${pgdata}"`, {
+    facts: { pgdata },
+    hint: 'Nothing was changed. If a restore was interrupted before it had written anything, the old cluster is still in place. A cluster is kept until the restored one has been seen to open at its target, or has a validated backup. Its WAL was saved, so a restore with its timeline as --recovery-target-timeline brings its rows back; "pgmuster show windows" lists the timelines.',
+  });
+}
+
+function summarizeUndo(
+  { pgdata, since, bytes }: KeptState,
+  branches: readonly Branch[],
+): UndoSummary {
+  const left = branches.filter(({ commits }) => commits.count > 0 || commits.isPartial);
+  return {
+    pgdata,
+    keptSince: formatIsoTime(since),
+    bytes,
+    leftBehind: left.map(({ timeline, commits: { count, isPartial, first, last } }) => ({
+      timeline,
+      commits: count,
+      atLeast: isPartial,
+      firstCommit: first === null ? null : formatTimestamp(first),
+      lastCommit: last && formatTimestamp(last.time),
+    })),
+    warnings: left.map(
+      ({ timeline, commits }) =>
+        `the restored cluster has opened, and on timeline ${timeline} the undo leaves behind ${describeCommits(commits)}`,
+    ),
+  };
+}
+
+/** A server that has not opened has no client that writes, so nobody needs to be asked. */
+async function stopIfRecovering({ log, signal }: Surroundings, pgdata: string): Promise<void> {
+  const pid = (await runningPostmaster(pgdata))?.pid;
+  if (pid === undefined || !(await ifExists(stat(join(pgdata, 'recovery.signal'))))) return;
+  // After a reboot the id may be another program's. A server works in its data directory.
+  if ((await readlink(`/proc/${pid}/cwd`).catch(() => undefined)) !== pgdata) return;
+
+  log('info', 'stopping the restored server, which has not opened');
+  process.kill(pid, 'SIGINT');
+  while (isProcessAlive(pid)) await sleep(20, undefined, { signal });
+}
+
+/** Stores the new timelines' WAL, notes that the cluster has left them, and says whether it could. */
+async function saveBranches(
+  op: Operation,
+  state: KeptState,
+  branches: readonly Branch[],
+): Promise<boolean> {
+  const { pgdata, living } = state;
+  if (living === null) return false;
+  const fresh = branches.filter(({ isNew }) => isNew);
+
+  try {
+    const known = Math.max(
+      state.known,
+      await highestTimeline(op.repository),
+      ...fresh.map(({ timeline }) => timeline),
+    );
+    await noteSighting(op.repository, { kind: 'undo', pgdata, timeline: living, known });
+
+    const archived = new Set(await op.repository.wal.list('archived'));
+    const files = fresh.flatMap((branch) => branch.files).filter(({ name }) => !archived.has(name));
+    await op.pool.map(files, op.signal, ({ name, path }) =>
+      op.pool.run('storeWalFile', { name, path, origin: 'saved', compress: true }),
+    );
+  } catch (error) {
+    op.signal.throwIfAborted();
+    op.log('warning', `the repository cannot take the restored cluster's WAL: ${messageOf(error)}`);
+    return false;
+  }
+
+  for (const { timeline } of fresh.filter(
+    ({ commits }) => commits.count > 0 || commits.isPartial,
+  )) {
+    op.log(
+      'notice',
+      `their WAL is in the repository: a restore with --recovery-target-timeline ${timeline}, such as a --copy, has them`,
+    );
+  }
+  return true;
+}
+
+async function setAside(
+  { log }: Surroundings,
+  pgdata: string,
+  branches: readonly Branch[],
+): Promise<string> {
+  const asideFolder = join(
+    await resolveLinks(join(pgdata, 'pg_wal')),
+    ASIDE_FOLDERS.undone,
+    newAsideName(),
+  );
+  await makeDirectory(asideFolder, 0o700, handOverTo(await stat(pgdata)));
+  for (const { name, path } of branches.flatMap(({ files }) => files)) {
+    await linkOrCopy(path, join(asideFolder, name));
+  }
+  await syncPath(asideFolder);
+  log(
+    'warning',
+    `the restored cluster's own WAL stays in "${asideFolder}"; remove it when you are sure`,
+  );
+  return asideFolder;
+}

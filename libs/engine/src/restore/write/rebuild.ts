@@ -1,0 +1,314 @@
+import { execFile } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { chmod, chown, lchown, mkdir, rename, symlink, unlink } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+
+import { inRuns } from '#common/concurrency';
+import { explain, hasErrno } from '#common/errors';
+import { ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
+import { MIB, formatSize, sum } from '#common/units';
+import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
+import { CONTROL_FILE } from '#postgres/cluster/control-file';
+import type { ClusterDirectory } from '#postgres/cluster/data-directory';
+import type { ChainImage } from '#repository/packs/chain-image';
+import { extentsOf, groupsOf } from '#repository/packs/extents';
+import type { StoredFile } from '#repository/packs/manifest';
+
+import type { Extent } from '#storage/remote/read-ahead';
+import { trackProgress, type Operation } from '../../operation.js';
+import { EXTERNAL_FILES } from '../../own-files.js';
+import { batchSlices, withSources, type Slice } from '../../pool/batches.js';
+import { assertUntouched } from '../destination/destination.js';
+import { emptyDestination, straysOf } from '../destination/empty-destination.js';
+import type { Swap } from '../destination/swap.js';
+import { plannedLanding } from '../plan/landing.js';
+import { ownerFor, type FileAccess } from './file-access.js';
+import type { WalKeeper } from '../destination/keep-wal.js';
+import type { RestorePlan } from '../plan/plan.js';
+import { writeMarker } from '../destination/restore-marker.js';
+
+export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
+/** The restore decides which of these there is, whatever the backed-up server was. */
+const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
+
+/** After a task has written this much, the disk is set to work on it while the next is decompressed. */
+const EARLY_SYNC_BYTES = 16 * MIB;
+
+/** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
+export class Rebuild {
+  readonly access: FileAccess;
+
+  private readonly pgdata: string;
+  private readonly files: StoredFile[];
+  private readonly directories: ClusterDirectory[];
+  private readonly written = new Set<string>();
+
+  private constructor(
+    private readonly op: Operation,
+    private readonly plan: RestorePlan,
+    image: ChainImage,
+    owner: Owner | undefined,
+  ) {
+    this.access = { owner, mode: plan.chain[0]!.content.source.mode & 0o640 };
+    const { pgdata, preserved } = plan.destination;
+    const isPreserved = (path: string): boolean => {
+      const real = this.realPathOf(path);
+      // A tablespace is written even where its location is a mount point that stays.
+      return preserved.some(
+        (one) =>
+          real.startsWith(one) &&
+          isWithin(one, real) &&
+          !(
+            path.startsWith('pg_tblspc/') &&
+            plan.tablespaces.some(({ folder }) => isWithin(one, folder))
+          ),
+      );
+    };
+    this.pgdata = pgdata;
+    this.files = [...image.files.values()].filter(
+      ({ path }) => !SIGNAL_FILES.includes(path) && !isPreserved(path),
+    );
+    this.directories = image.directories.filter(
+      ({ path }) => !isPreserved(path) || !existsSync(this.realPathOf(path)),
+    );
+  }
+
+  /** Empties the destination, and writes the files into it. */
+  static async inPlace(
+    op: Operation,
+    plan: RestorePlan,
+    image: ChainImage,
+    keeper: WalKeeper,
+  ): Promise<Rebuild> {
+    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
+    await rebuild.disable();
+    await rebuild.linkWal();
+    await keeper.setAside(rebuild.access.owner);
+    const reusable = plan.request.delta
+      ? rebuild.files.map(({ path }) => rebuild.realPathOf(path))
+      : [];
+    await emptyDestination(op, plan, image, reusable);
+    await rebuild.layOut();
+    await rebuild.writeFiles();
+    return rebuild;
+  }
+
+  /** Writes the files beside the destination's cluster, and then has the two change places. */
+  static async beside(
+    op: Operation,
+    plan: RestorePlan,
+    image: ChainImage,
+    keeper: WalKeeper,
+    swap: Swap,
+  ): Promise<Rebuild> {
+    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+    const { owner } = rebuild.access;
+    const staged = (path: string): string => swap.stagedPath(rebuild.realPathOf(path));
+    const folders = new Set(rebuild.files.map(({ path }) => dirname(staged(path))));
+    for (const folder of [...folders].sort()) await makeDirectory(folder, 0o700, owner);
+    await rebuild.writeFiles(staged);
+
+    await assertUntouched(plan.destination);
+    op.signal.throwIfAborted();
+    await swap.exchange(straysOf(op, plan));
+    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
+    await rebuild.mark(false);
+    await rebuild.linkWal();
+    await rebuild.layOut();
+    await keeper.setAside(owner, (path) => swap.keptPath(path));
+    return rebuild;
+  }
+
+  /** For a destination that is known to be empty. It leaves no marker. */
+  static async beginAfresh(op: Operation, plan: RestorePlan, image: ChainImage): Promise<Rebuild> {
+    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
+    await rebuild.layOut();
+    return rebuild;
+  }
+
+  async writeFiles(place = (path: string): string => this.targetOf(path)): Promise<void> {
+    const { op, plan, files } = this;
+    const chain = plan.chain.map(({ id }) => id);
+    const advance = trackProgress(
+      op,
+      'restore',
+      sum(files, ({ size }) => size),
+    );
+
+    const { delta } = plan.request;
+    const isSparse = plan.request.part !== undefined;
+    let written = 0;
+    // A sync reports a failed write only once, so none may go unheard.
+    let syncing: Promise<void> = Promise.resolve();
+    const needs = (batch: ReadonlyArray<Slice<StoredFile>>): Extent[] =>
+      extentsOf(
+        groupsOf(batch.map((slice) => withSources(slice, ''))),
+        delta || isSparse ? 'index' : 'whole',
+      );
+    await op.pool.mapReading(batchSlices(files), op.signal, needs, async (batch) => {
+      const slices = batch.map((slice) => withSources(slice, place(slice.file.path)));
+      const counts = await op.pool.run('writeSlices', {
+        chain,
+        owner: this.access.owner,
+        slices,
+        delta,
+        isSparse,
+      });
+      for (const [i, { path }] of slices.entries()) if (counts[i]! > 0) this.written.add(path);
+      const bytes = sum(counts, (count) => count);
+      written += bytes;
+      if (bytes >= EARLY_SYNC_BYTES) {
+        const { target } = slices.reduce((a, b) => (b.length > a.length ? b : a));
+        syncing = syncing.then(() => syncPath(target));
+        syncing.catch(() => {});
+      }
+      advance(sum(batch, ({ length }) => length));
+    });
+    await syncing;
+    if (delta) {
+      op.log(
+        'info',
+        `wrote ${formatSize(written)} of ${formatSize(plan.chain[0]!.sizes.cluster)}; the rest was right already`,
+      );
+    }
+  }
+
+  /** Syncs everything, and then puts pg_control in its place. */
+  async finish(swap: Swap | undefined): Promise<void> {
+    await this.sync();
+    await swap?.keep();
+    await this.enable();
+    await this.mark(true);
+  }
+
+  async sync(): Promise<void> {
+    const { pgdata, plan } = this;
+    // The external settings files have been moved to their places.
+    const stays = ({ path }: { path: string }): boolean => path.split('/')[0] !== EXTERNAL_FILES;
+    const directories = [
+      ...[...this.directories.filter(stays).map(({ path }) => path), ARCHIVE_STATUS, ''].map(
+        (path) => join(pgdata, path),
+      ),
+      ...plan.tablespaces.map(({ location }) => location),
+    ];
+    // The files that a delta has left alone may be unsynced too, but one call does for all of them.
+    const isRestSynced = plan.request.delta && (await syncFileSystems(directories));
+    const files = this.files.filter(
+      (file) => stays(file) && (!isRestSynced || this.written.has(file.path)),
+    );
+    const paths = [...files.map(({ path }) => this.targetOf(path)), ...directories];
+    const { pool, signal } = this.op;
+    await pool.map(inRuns(paths, 1000), signal, (run) => pool.run('syncPaths', run));
+  }
+
+  async enable(): Promise<void> {
+    const { pgdata } = this;
+    this.op.signal.throwIfAborted();
+    await rename(join(pgdata, HELD_BACK_CONTROL_FILE), join(pgdata, CONTROL_FILE));
+    await syncPath(dirname(join(pgdata, CONTROL_FILE)));
+  }
+
+  private async disable(): Promise<void> {
+    const control = join(this.pgdata, CONTROL_FILE);
+    try {
+      await this.mark(false);
+    } catch (error) {
+      // A full disk may be why the cluster died, and pg_control's blocks are room enough.
+      if (explain(error).code !== 'DISK_FULL') throw error;
+      await ifExists(unlink(control));
+      await this.mark(false);
+    }
+    await ifExists(unlink(control));
+    await ifExists(syncPath(dirname(control)));
+  }
+
+  mark(finished: boolean): Promise<void> {
+    const { plan } = this;
+    const ours = plan.tablespaces.filter(({ hasStrays }) => !hasStrays).map(({ folder }) => folder);
+    const marker = {
+      finished,
+      formerTimeline: plan.destination.timeline === undefined ? null : plan.living,
+      copy: plan.request.copyPort !== undefined,
+      tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
+      requestId: plan.request.requestId ?? null,
+      landing: plannedLanding(plan),
+    };
+    return writeMarker(this.pgdata, marker, this.access.owner);
+  }
+
+  private async linkWal(): Promise<void> {
+    const { needsWalLink, walDirectory } = this.plan.destination;
+    if (!needsWalLink) return;
+    await this.link(walDirectory, join(this.pgdata, 'pg_wal'));
+    this.op.log(
+      'info',
+      `found the cluster's WAL in "${walDirectory}", and linked pg_wal to it again`,
+    );
+  }
+
+  private async link(target: string, path: string): Promise<void> {
+    const { owner } = this.access;
+    await symlink(target, path);
+    if (owner) await lchown(path, owner.uid, owner.gid);
+  }
+
+  private async layOut(): Promise<void> {
+    const { pgdata } = this;
+    const { mode } = this.plan.chain[0]!.content.source;
+    const inTablespace = ({ path }: { path: string }): boolean => path.startsWith('pg_tblspc/');
+
+    const directories = [...this.directories, { path: ARCHIVE_STATUS, mode }];
+    for (const entry of directories.filter((entry) => !inTablespace(entry))) {
+      await this.addDirectory(entry);
+    }
+
+    for (const { oid, location } of this.plan.tablespaces) {
+      await this.ownDirectory(location, mode);
+      if (oid !== null) await this.link(location, join(pgdata, 'pg_tblspc', String(oid)));
+    }
+    for (const entry of directories.filter(inTablespace)) await this.addDirectory(entry);
+  }
+
+  private async addDirectory({ path, mode }: { path: string; mode: number }): Promise<void> {
+    const absolute = join(this.pgdata, path);
+    await mkdir(absolute, 0o700).catch((error: unknown) => {
+      if (!hasErrno(error, 'EEXIST')) throw error;
+    });
+    await this.setAccess(absolute, mode);
+  }
+
+  /** Makes a directory, which may exist already, one that the server accepts. */
+  private async ownDirectory(path: string, mode: number): Promise<void> {
+    await makeDirectory(path, 0o700, this.access.owner);
+    await this.setAccess(path, mode);
+  }
+
+  private async setAccess(path: string, mode: number): Promise<void> {
+    const { owner } = this.access;
+    if (owner) await chown(path, owner.uid, owner.gid);
+    await chmod(path, mode);
+  }
+
+  private realPathOf(path: string): string {
+    const [, oid, rest = ''] = /^pg_tblspc\/(\d+)\/[^/]+(\/.*)?$/s.exec(path) ?? [];
+    const tablespace = this.plan.tablespaces.find((entry) => String(entry.oid) === oid);
+    return tablespace ? tablespace.folder + rest : this.targetOf(path);
+  }
+
+  private targetOf(path: string): string {
+    return join(this.pgdata, path === CONTROL_FILE ? HELD_BACK_CONTROL_FILE : path);
+  }
+}
+
+/** Says whether it has worked. Node has no syncfs(), which coreutils has. */
+function syncFileSystems(directories: readonly string[]): Promise<boolean> {
+  return Promise.resolve()
+    .then(() => promisify(execFile)('/bin/sync', ['--file-system', '--', ...directories]))
+    .then(
+      () => true,
+      () => false,
+    );
+}

@@ -1,0 +1,22 @@
+import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
+
+import type { Operation } from '../operation.js';
+import { applyRetention, previewRetention, type RetentionResult } from './retention.js';
+import { pruneDirectories, type PruneRequest } from '../prune/prune.js';
+
+export interface KeepRequest extends PruneRequest {
+  readonly data: RetentionPolicy;
+}
+
+export interface KeepResult extends RetentionResult {
+  readonly pruned: readonly string[];
+}
+
+/** Applies all the --keep-* limits. Backups go first, so that none is counted on for a log. */
+export async function applyKeepLimits(op: Operation, request: KeepRequest): Promise<KeepResult> {
+  const { data: policy, dryRun } = request;
+  const result = hasLimit(policy)
+    ? await (dryRun ? previewRetention : applyRetention)(op, policy)
+    : { decisions: [], expiredWalFiles: 0 };
+  return { ...result, pruned: await pruneDirectories(op, request) };
+}

@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import type { StreamStatus } from '#catalog/stream-status';
+import { PgmusterError } from '#common/errors';
+import { formatIsoTime } from '#common/time';
+import { SECOND } from '#common/units';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { Session } from '#postgres/client/session';
+import { dropSlot, readSlot, standingOf } from '#postgres/client/slots';
+
+import type { Surroundings } from '../operation.js';
+
+export const DEFAULT_SLOT = 'pgmuster';
+
+/** A stream that is well stores within a second, and a request. */
+const PATIENCE = 2.5 * SECOND;
+
+/** A role that is made for replication has no database of its name. */
+export function withDatabase(connection: ConnectionSettings): ConnectionSettings {
+  return { ...connection, dbname: connection.dbname ?? process.env.PGDATABASE ?? 'postgres' };
+}
+
+/** False if there is none. It waits a moment for a stream that has just ended to let go of it. */
+export async function removeSlot(
+  surroundings: Surroundings,
+  connection: ConnectionSettings,
+  slot: string,
+): Promise<boolean> {
+  await using session = await Session.open(withDatabase(connection), surroundings);
+  for (
+    const deadline = Date.now() + PATIENCE;
+    Date.now() < deadline && (await readSlot(session, slot))?.isActive;
+  ) {
+    await sleep(50);
+  }
+  if ((await readSlot(session, slot))?.isActive) {
+    throw new PgmusterError('LOCKED', `the slot "${slot}" is in use`, {
+      facts: { slot },
+      hint: 'Stop the stream that uses it first.',
+    });
+  }
+  if ((await standingOf(session, slot)) === 'alone') {
+    surroundings.log(
+      'warning',
+      `commits wait until "${slot}" is taken out of synchronous_standby_names`,
+    );
+  }
+  return await dropSlot(session, slot);
+}
+
+export function absentStream(slot: string): StreamStatus {
+  return {
+    slot,
+    state: 'stopped',
+    synchronous: false,
+    lagBytes: null,
+    storedUntil: null,
+    delaySeconds: null,
+    problem: null,
+  };
+}
+
+/**
+ * Asks the primary how its stream is doing, from wherever that runs: it notes how far WAL goes now, and
+ * waits for the slot to pass that. Null on a standby, and without a slot unless commits wait for one.
+ */
+export async function probeStream(session: Session, slot: string): Promise<StreamStatus | null> {
+  const askedAt = Date.now();
+  const first = await readSlot(session, slot);
+  const isAwaited = !first?.isActive && (await standingOf(session, slot)) === 'alone';
+  if (!first && isAwaited) {
+    const { isStandby } = await session.one<{ isStandby: boolean }>(
+      'SELECT pg_is_in_recovery() AS "isStandby"',
+    );
+    return isStandby ? null : { ...absentStream(slot), synchronous: true };
+  }
+  if (!first?.isPhysical || first.serverEnd === null) return null;
+
+  let state = first;
+  const hasPassed = (): boolean => (state.position ?? -1) >= first.serverEnd!;
+  while (!hasPassed() && state.isActive && Date.now() - askedAt < PATIENCE) {
+    await sleep(50);
+    state = (await readSlot(session, slot)) ?? { ...state, isActive: false };
+  }
+
+  const synchronous = state.isSynchronous === true || isAwaited;
+  const waited = state === first || synchronous ? 0 : (Date.now() - askedAt) / SECOND;
+  return {
+    slot,
+    state: state.isLost
+      ? 'lost'
+      : !state.isActive
+        ? 'stopped'
+        : hasPassed()
+          ? 'streaming'
+          : 'behind',
+    synchronous,
+    lagBytes: state.position === null ? null : Math.max(0, first.serverEnd - first.position!),
+    storedUntil: hasPassed() && state.isActive ? formatIsoTime(askedAt) : null,
+    delaySeconds: hasPassed() && state.isActive ? waited : null,
+    problem: null,
+  };
+}

@@ -1,0 +1,136 @@
+import { addAbortListener } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { standingOf } from '#postgres/client/slots';
+import pg from 'pg';
+
+import { PgmusterError, explain, hasCode } from '#common/errors';
+import { SECOND } from '#common/units';
+import { Replication } from '#postgres/client/replication';
+import { brokenStream } from '#postgres/client/replication-messages';
+import { Session } from '#postgres/client/session';
+import { segmentOnPath } from '#postgres/wal/timeline';
+import { timelineOfName } from '#postgres/wal/wal-name';
+import { backoff } from '#storage/retry';
+
+import type { Operation } from '../operation.js';
+import { attach, type Attachment } from './attach.js';
+import { streamLeg, type StreamSettings } from './leg.js';
+import { withDatabase } from './slot.js';
+
+const WAL_REMOVED = '58P01';
+
+/**
+ * Streams the primary's WAL into the repository until the signal aborts. It waits out whatever may
+ * pass, and throws what needs a person: a wrong cluster, other WAL, a refused login.
+ */
+export async function streamWal(op: Operation, settings: StreamSettings): Promise<void> {
+  const variables = {
+    PGAPPNAME: process.env.PGAPPNAME ?? settings.slot,
+    PGCONNECT_TIMEOUT: '10',
+    ...settings.connection.variables,
+  };
+  const connection = { ...withDatabase(settings.connection), variables };
+  let said: string | undefined;
+
+  for (let failures = 0; !op.signal.aborted;) {
+    const onProblem = (): void => {
+      failures = 0;
+      said = undefined;
+      settings.onProblem?.(null);
+    };
+    try {
+      await followServer(op, { ...settings, connection, onProblem });
+    } catch (thrown) {
+      if (op.signal.aborted) return;
+      const error = explain(thrown);
+      if (needsPerson(error)) throw withRoleHint(error);
+      settings.onProblem?.(error);
+      if (said !== error.message) {
+        op.log(
+          error.facts.isStandby ? 'info' : 'warning',
+          `not streaming, and trying again: ${error.message}. ${error.hint}`,
+        );
+      }
+      said = error.message;
+    }
+    await sleep(backoff(++failures, SECOND / 10, 2 * SECOND), undefined, {
+      signal: op.signal,
+    }).catch(() => {});
+  }
+}
+
+function withRoleHint(error: PgmusterError): PgmusterError {
+  if (!(error.cause instanceof pg.DatabaseError) || error.cause.code !== '42501') return error;
+  const hint = 'Give the role the right to stream: ALTER ROLE … REPLICATION.';
+  return new PgmusterError(error.code, error.message, { facts: error.facts, hint });
+}
+
+function needsPerson(error: PgmusterError): boolean {
+  const sqlstate = error.cause instanceof pg.DatabaseError ? error.cause.code : undefined;
+  const isRefused = sqlstate !== undefined && /^(28...|42501|3D000)$/.test(sqlstate);
+  return (
+    isRefused ||
+    (hasCode(error, 'CONNECTION_FAILED') && error.cause === undefined) ||
+    hasCode(error, 'WRONG_CLUSTER', 'WAL_CONFLICT', 'INVALID_ARGUMENT', 'FORMAT_TOO_NEW')
+  );
+}
+
+/** The mode and synchronous_standby_names only work together. */
+async function noteStanding(
+  { log }: Operation,
+  session: Session,
+  { connection, slot, synchronous }: StreamSettings,
+): Promise<void> {
+  const name = connection.variables?.PGAPPNAME ?? slot;
+  const standing = await standingOf(session, name.toLowerCase());
+  if (synchronous && standing === 'unnamed') {
+    log('notice', `no commit waits for this stream until synchronous_standby_names has "${name}"`);
+  } else if (!synchronous && standing === 'alone') {
+    log('warning', 'commits wait for this stream, each up to a second: make it synchronous');
+  }
+}
+
+/** One visit to the server: each timeline that the repository lacks WAL of, and then its current one. */
+async function followServer(op: Operation, settings: StreamSettings): Promise<void> {
+  const { connection, slot } = settings;
+  const { walSegmentSize } = op.repository.cluster;
+  let attachment: Attachment;
+  {
+    // A connection that stayed would hold a smart shutdown up.
+    await using session = await Session.open(connection, op);
+    using link = await Replication.open(connection, op.log);
+    using _stop = addAbortListener(op.signal, () => link[Symbol.dispose]());
+    attachment = await attach(op, session, link, slot);
+    await noteStanding(op, session, settings);
+  }
+
+  const { history, slotPosition } = attachment;
+  for (let number = attachment.first; !op.signal.aborted;) {
+    const name = segmentOnPath(history, number, walSegmentSize);
+    const timeline = timelineOfName(name);
+    // The segment of a fork is taken from the new timeline, which has a copy of its start.
+    const fork = history.ancestors.find((ancestor) => ancestor.timeline === timeline);
+    const until = fork ? Math.floor(Number(fork.until) / walSegmentSize) : Infinity;
+    const leg = {
+      timeline,
+      name,
+      position: number * walSegmentSize,
+      end: until * walSegmentSize,
+      slotPosition,
+    };
+    try {
+      await streamLeg(op, settings, leg);
+      if (!fork) throw brokenStream('the server has ended it');
+      number = until;
+    } catch (error) {
+      const isGone = hasCode(error, 'QUERY_FAILED') && error.facts.sqlstate === WAL_REMOVED;
+      if (!isGone || leg.position + walSegmentSize > slotPosition) throw error;
+      op.log(
+        'warning',
+        `${name} is neither in the repository nor on the server; unless an archiver still has it, take a backup`,
+      );
+      number++;
+    }
+  }
+}

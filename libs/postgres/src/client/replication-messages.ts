@@ -1,0 +1,54 @@
+import { PgmusterError } from '#common/errors';
+
+import { toPostgresEpoch } from '../wal/timestamp.js';
+
+const WAL_DATA = 0x77;
+const KEEPALIVE = 0x6b;
+const STATUS = 0x72;
+const WAL_HEADER_SIZE = 25;
+const KEEPALIVE_SIZE = 18;
+
+/** Positions are LSNs as numbers. `serverEnd` is how far the server has WAL to send. */
+export type ReplicationMessage =
+  | {
+      readonly kind: 'wal';
+      readonly position: number;
+      readonly serverEnd: number;
+      readonly bytes: Buffer;
+    }
+  | { readonly kind: 'keepalive'; readonly serverEnd: number; readonly wantsReply: boolean };
+
+/** The bytes of the result are those of the message. */
+export function parseReplicationMessage(message: Buffer): ReplicationMessage {
+  const positionAt = (at: number): number =>
+    message.readUInt32BE(at) * 2 ** 32 + message.readUInt32BE(at + 4);
+  if (message[0] === WAL_DATA && message.length >= WAL_HEADER_SIZE) {
+    return {
+      kind: 'wal',
+      position: positionAt(1),
+      serverEnd: positionAt(9),
+      bytes: message.subarray(WAL_HEADER_SIZE),
+    };
+  }
+  if (message[0] === KEEPALIVE && message.length >= KEEPALIVE_SIZE) {
+    return { kind: 'keepalive', serverEnd: positionAt(1), wantsReply: message[17] !== 0 };
+  }
+  throw brokenStream('a message is of no known kind');
+}
+
+/** Claims nothing as written that is not flushed, since `synchronous_commit = remote_write` goes by that. */
+export function statusMessage(flushed: number, wantsReply: boolean): Buffer {
+  const message = Buffer.alloc(34);
+  message[0] = STATUS;
+  // The third is for `remote_apply`: there is nothing more to do with WAL that is stored.
+  for (const at of [1, 9, 17]) message.writeBigUInt64BE(BigInt(flushed), at);
+  message.writeBigInt64BE(toPostgresEpoch(BigInt(Date.now()) * 1000n), 25);
+  message[33] = Number(wantsReply);
+  return message;
+}
+
+export function brokenStream(problem: string): PgmusterError {
+  return new PgmusterError('SESSION_LOST', `the stream of WAL has broken off: ${problem}`, {
+    hint: "If it goes on, see the server's log.",
+  });
+}

@@ -1,0 +1,125 @@
+import type { Socket } from 'node:net';
+
+import pg from 'pg';
+
+import { PgmusterError, messageOf } from '#common/errors';
+import type { Log } from '#common/log';
+
+import { formatLsn, parseLsn } from '../wal/lsn.js';
+import type { ConnectionSettings } from './connection-settings.js';
+import { connect } from './connection.js';
+import {
+  brokenStream,
+  parseReplicationMessage,
+  statusMessage,
+  type ReplicationMessage,
+} from './replication-messages.js';
+
+export interface ServerIdentity {
+  readonly systemIdentifier: bigint;
+  readonly timeline: number;
+  /** How far it has flushed its WAL. */
+  readonly position: number;
+}
+
+/** Before PostgreSQL 14, a history file comes labelled as bytea, and is not. */
+const AS_TEXT = { getTypeParser: () => (text: string) => text } as pg.CustomTypesConfig;
+
+/** A connection that speaks the protocol of physical replication. */
+export class Replication implements Disposable {
+  private constructor(private readonly client: pg.Client) {}
+
+  static async open(settings: ConnectionSettings, log: Log): Promise<Replication> {
+    return new Replication(await connect(settings, log, 'replication'));
+  }
+
+  async identify(): Promise<ServerIdentity> {
+    const row = await this.one<{ systemid: string; timeline: string; xlogpos: string }>(
+      'IDENTIFY_SYSTEM',
+    );
+    return {
+      systemIdentifier: BigInt(row.systemid),
+      timeline: Number(row.timeline),
+      position: Number(parseLsn(row.xlogpos)),
+    };
+  }
+
+  async history(timeline: number): Promise<string> {
+    return (await this.one<{ content: string }>(`TIMELINE_HISTORY ${timeline}`)).content;
+  }
+
+  /**
+   * Hands each message to `receive`, whose bytes last only for that call. Resolves when the server ends
+   * the stream in good order, and rejects with what `receive` throws. `slot` must be a valid name.
+   */
+  stream(
+    from: { slot: string; timeline: number; position: number },
+    receive: (message: ReplicationMessage) => void,
+  ): Promise<void> {
+    const command = `START_REPLICATION SLOT "${from.slot}" PHYSICAL ${formatLsn(BigInt(from.position))} TIMELINE ${from.timeline}`;
+    return new Promise((resolve, reject) => {
+      let isOver = false;
+      const fail = (error: unknown): void => {
+        isOver = true;
+        reject(error instanceof PgmusterError ? error : failure(error));
+      };
+      this.client.connection.once('copyDone', () => resolve());
+      this.client.query({
+        submit: (connection: pg.Connection) => connection.query(command),
+        handleCopyData({ chunk }: { chunk: Buffer }) {
+          try {
+            if (!isOver) receive(parseReplicationMessage(chunk));
+          } catch (error) {
+            fail(error);
+          }
+        },
+        handleError: fail,
+        handleCommandComplete: () => resolve(),
+        handleReadyForQuery: () => resolve(),
+        handleRowDescription() {},
+        handleDataRow() {},
+      } as pg.Submittable);
+    });
+  }
+
+  /** 0 reports no position. */
+  report(flushed: number, wantsReply = false): void {
+    const connection = this.client.connection as pg.Connection & {
+      sendCopyFromChunk(chunk: Buffer): void;
+    };
+    connection.sendCopyFromChunk(statusMessage(flushed, wantsReply));
+  }
+
+  /** While it is paused, the server can send no more. */
+  setPaused(isPaused: boolean): void {
+    if (isPaused) this.socket.pause();
+    else this.socket.resume();
+  }
+
+  [Symbol.dispose](): void {
+    // With the goodbye, the server does not log a lost connection.
+    if (this.socket.writable) this.client.connection.end();
+    this.socket.destroySoon();
+  }
+
+  private get socket(): Socket {
+    return this.client.connection.stream as Socket;
+  }
+
+  private async one<Row extends object>(text: string): Promise<Row> {
+    try {
+      return (await this.client.query<Row>({ text, types: AS_TEXT })).rows[0]!;
+    } catch (error) {
+      throw failure(error);
+    }
+  }
+}
+
+function failure(cause: unknown): PgmusterError {
+  if (!(cause instanceof pg.DatabaseError)) return brokenStream(messageOf(cause));
+  return new PgmusterError('QUERY_FAILED', `the server refused to stream: ${cause.message}`, {
+    facts: { sqlstate: cause.code },
+    hint: "See the server's log.",
+    cause,
+  });
+}

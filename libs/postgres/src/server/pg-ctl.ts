@@ -1,0 +1,186 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { open, readFile, stat } from 'node:fs/promises';
+import type { Socket } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+
+import { PgmusterError, messageOf } from '#common/errors';
+import { handOverTo, ifExists, type Owner } from '#common/files';
+import { isProcessAlive } from '#common/processes';
+import { KIB, MINUTE } from '#common/units';
+
+import { quoteShellWord } from '../conf/conf-file.js';
+import { runningPostmaster } from './postmaster.js';
+
+export interface ServerLocation {
+  /** The folder with pg_ctl; PATH is searched when unset. */
+  readonly pgBin: string | undefined;
+  readonly pgdata: string;
+  /** Shell commands in place of pg_ctl, for a server that systemd or Patroni runs. */
+  readonly startCommand?: string;
+  readonly stopCommand?: string;
+  /** For pg_ctl's command line, where they go before any file. */
+  readonly settings?: Readonly<Record<string, string>>;
+}
+
+/** How long a command's server may take to appear, or to go. */
+const COMMAND_PATIENCE = 10 * MINUTE;
+
+export async function postgresUser(): Promise<Owner | undefined> {
+  const users = (await ifExists(readFile('/etc/passwd', 'utf8'))) ?? '';
+  const [, uid, gid] = /^postgres:[^:]*:(\d+):(\d+):/m.exec(users) ?? [];
+  return uid === undefined ? undefined : { uid: Number(uid), gid: Number(gid) };
+}
+
+/** Runs one of PostgreSQL's programs. They refuse root, which runs them as `owner`. */
+export async function runProgram(
+  program: string,
+  args: readonly string[],
+  options: { owner: Owner | undefined; env?: NodeJS.ProcessEnv; input?: string },
+): Promise<string> {
+  const env = { ...process.env, ...options.env };
+  const running = promisify(execFile)(program, args, { ...options.owner, env, cwd: '/' });
+  running.child.stdin?.on('error', () => {}).end(options.input);
+
+  try {
+    return (await running).stdout;
+  } catch (error) {
+    throw new PgmusterError('SERVER_CONTROL_FAILED', messageOf(error).trim(), {
+      facts: { program },
+      hint: "Check that PostgreSQL's programs are at that path and that the cluster's owner can run them.",
+    });
+  }
+}
+
+function pgCtlOf({ pgBin }: ServerLocation): string {
+  return pgBin === undefined ? 'pg_ctl' : join(pgBin, 'pg_ctl');
+}
+
+/** Fails unless pg_ctl can be run, and is of the cluster's major version. */
+export async function assertPgCtlVersion(server: ServerLocation, needed: number): Promise<void> {
+  const owner = handOverTo(await ifExists(stat(server.pgdata)));
+  const output = await runProgram(pgCtlOf(server), ['--version'], { owner });
+  const found = Number(/\) (\d+)/.exec(output)?.[1]);
+  if (found === needed) return;
+
+  throw new PgmusterError(
+    'SERVER_CONTROL_FAILED',
+    `pg_ctl is of PostgreSQL ${found}, and the cluster of ${needed}`,
+    {
+      facts: { pgBin: server.pgBin },
+      hint: "Name the right version's programs with --pg-bin.",
+    },
+  );
+}
+
+/** Runs the operator's command, and waits until a server runs or none does. No error quotes it. */
+async function control(
+  server: ServerLocation,
+  name: 'startCommand' | 'stopCommand',
+  signal?: AbortSignal,
+): Promise<void> {
+  const failed = (problem: string, output?: string): PgmusterError =>
+    new PgmusterError('SERVER_CONTROL_FAILED', `${name} ${problem}`, {
+      facts: { pgdata: server.pgdata, output },
+      hint: "Try the command of the agent file by hand, as the agent's user.",
+    });
+
+  const env = { ...process.env, PGDATA: server.pgdata };
+  const child = spawn('sh', ['-c', server[name]!], {
+    cwd: '/',
+    env,
+    stdio: ['ignore', 'ignore', 'pipe'],
+    signal,
+  });
+  let output = '';
+  child.stderr.on('data', (text) => (output = (output + String(text)).slice(-KIB)));
+  // A server that it starts may keep the pipe open.
+  (child.stderr as Socket).unref();
+  const [exitCode] = (await once(child, 'exit')) as [number | null];
+  if (exitCode !== 0) {
+    await sleep(50);
+    throw failed(`exited with ${exitCode}`, output.trim());
+  }
+
+  const runs = (): Promise<boolean> => runningPostmaster(server.pgdata).then(Boolean, () => true);
+  for (
+    const deadline = Date.now() + COMMAND_PATIENCE;
+    (await runs()) !== (name === 'startCommand');
+  ) {
+    if (Date.now() > deadline) throw failed('has had no effect on the server');
+    await sleep(50, undefined, { signal });
+  }
+}
+
+/** Starts a server with its output in `logFile`, and waits until it accepts connections. */
+export async function startServer(
+  server: ServerLocation,
+  options: { logFile: string; port?: number; configFile?: string; signal?: AbortSignal },
+): Promise<void> {
+  if (server.startCommand !== undefined) return control(server, 'startCommand', options.signal);
+
+  const owner = handOverTo(await stat(server.pgdata));
+  await using log = await open(options.logFile, 'a', 0o600);
+  if (owner) await log.chown(owner.uid, owner.gid);
+
+  // pg_ctl puts -D and -l into a shell command, so paths go by environment and descriptor.
+  const { port, configFile } = options;
+  const settings = {
+    ...server.settings,
+    ...(configFile !== undefined && { config_file: configFile }),
+  };
+  const own = [
+    ...(port === undefined ? [] : ['-o', `-p ${port}`]),
+    ...Object.entries(settings).flatMap(([name, value]) => [
+      '-o',
+      `-c ${quoteShellWord(`${name}=${value}`)}`,
+    ]),
+  ];
+  const child = spawn(pgCtlOf(server), ['start', '--wait', '--silent', '-t', '604800', ...own], {
+    ...owner,
+    cwd: '/',
+    env: { ...process.env, PGDATA: server.pgdata },
+    stdio: ['ignore', log.fd, log.fd],
+    signal: options.signal,
+  });
+
+  const [exitCode] = (await once(child, 'exit')) as [number | null];
+  if (exitCode !== 0) {
+    throw new PgmusterError('SERVER_CONTROL_FAILED', 'the server did not start', {
+      facts: { pgdata: server.pgdata, log: await logTail(options.logFile) },
+      hint: `The reason is in the server's log, "${options.logFile}".`,
+    });
+  }
+}
+
+/** Stops the server if it runs, and waits until its process is gone. */
+export async function stopServer(
+  server: ServerLocation,
+  mode: 'fast' | 'immediate' = 'fast',
+  signal?: AbortSignal,
+): Promise<void> {
+  // Even with no server: its supervisor might start one in the middle of the restore.
+  if (server.stopCommand !== undefined) return control(server, 'stopCommand', signal);
+
+  const postmaster = await runningPostmaster(server.pgdata);
+  if (!postmaster) return;
+
+  await runProgram(pgCtlOf(server), ['stop', '--wait', '-t', '3600', '-m', mode], {
+    owner: handOverTo(await stat(server.pgdata)),
+    env: { PGDATA: server.pgdata },
+  });
+  // pg_ctl returns when postmaster.pid is removed, a moment before the process ends.
+  for (let i = 0; i < 500 && isProcessAlive(postmaster.pid); i++) await sleep(10);
+}
+
+/** The last lines of a server's log. */
+export async function logTail(path: string, lines = 8): Promise<string> {
+  await using handle = await ifExists(open(path, 'r'));
+  if (!handle) return '';
+
+  const position = Math.max(0, (await handle.stat()).size - 16 * KIB);
+  const { buffer, bytesRead } = await handle.read({ buffer: Buffer.alloc(16 * KIB), position });
+  return buffer.toString('utf8', 0, bytesRead).trimEnd().split('\n').slice(-lines).join('\n');
+}

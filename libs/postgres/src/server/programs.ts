@@ -1,0 +1,66 @@
+import { readFile, realpath, stat } from 'node:fs/promises';
+import { delimiter, dirname, join } from 'node:path';
+
+import { handOverTo, runningAsRoot } from '#common/files';
+
+import { runProgram } from './pg-ctl.js';
+
+export interface Programs {
+  /** The folder with pg_ctl. */
+  readonly pgBin: string;
+  readonly majorVersion: number;
+}
+
+/**
+ * Looks for PostgreSQL's programs where the directory's server last ran from, where Debian and Red
+ * Hat put them, and on PATH. Returns those of the version if there are any, and else the first.
+ */
+export async function findPrograms(
+  majorVersion: number,
+  pgdata?: string,
+): Promise<Programs | undefined> {
+  const owner = handOverTo(
+    pgdata === undefined ? undefined : await stat(pgdata).catch(() => undefined),
+  );
+  // Root runs what that file names only as the user who could have written it.
+  const mayAsk = pgdata !== undefined && (owner !== undefined || !runningAsRoot());
+  const options = mayAsk
+    ? await readFile(join(pgdata, 'postmaster.opts'), 'utf8').catch(() => '')
+    : '';
+  const last = /^(\/.*?)\/postgres(?: "|\n)/.exec(options)?.[1];
+
+  let other: Programs | undefined;
+  for (const pgBin of new Set([
+    ...(last === undefined ? [] : [last]),
+    `/usr/lib/postgresql/${majorVersion}/bin`,
+    `/usr/pgsql-${majorVersion}/bin`,
+    ...(process.env.PATH ?? '').split(delimiter).filter((folder) => folder.startsWith('/')),
+  ])) {
+    if (!(await exists(join(pgBin, 'pg_ctl')))) continue;
+    const output = await runProgram(join(pgBin, 'pg_ctl'), ['--version'], { owner }).catch(
+      () => '',
+    );
+    const found = Number(/\) (\d+)/.exec(output)?.[1]);
+    if (found === majorVersion) return { pgBin, majorVersion };
+    if (found) other ??= { pgBin, majorVersion: found };
+  }
+  return other;
+}
+
+/** The folder that the server calls $libdir, known by a module that every installation has. */
+export async function libraryFolder({
+  pgBin,
+  majorVersion,
+}: Programs): Promise<string | undefined> {
+  const root = dirname(
+    dirname(await realpath(join(pgBin, 'pg_ctl')).catch(() => join(pgBin, 'pg_ctl'))),
+  );
+  for (const folder of ['lib', 'lib/postgresql', `lib/postgresql${majorVersion}`, 'lib64/pgsql']) {
+    if (await exists(join(root, folder, 'plpgsql.so'))) return join(root, folder);
+  }
+  return undefined;
+}
+
+function exists(path: string): Promise<boolean> {
+  return stat(path).then(Boolean, () => false);
+}

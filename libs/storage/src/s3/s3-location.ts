@@ -1,0 +1,100 @@
+import { resolve } from 'node:path';
+
+import { PgmusterError } from '#common/errors';
+
+import { networkVariables } from '../remote/network-variables.js';
+
+export interface S3Location {
+  readonly kind: 's3';
+  readonly bucket: string;
+  /** Empty, or ending in "/". */
+  readonly prefix: string;
+  readonly endpoint?: string;
+  readonly region?: string;
+  readonly addressing?: 'path' | 'virtual';
+  /** A PEM file with the store's certificate authority. */
+  readonly caFile?: string;
+  /** The store encrypts new objects with this key of its KMS. */
+  readonly kmsKey?: string;
+  readonly storageClass?: string;
+  /** The section of the AWS files that has this bucket's credentials. */
+  readonly profile?: string;
+  /** The bucket is read as it was then. */
+  readonly asOf?: string;
+}
+
+const S3_ADDRESS = /^s3:\/\/([A-Za-z0-9][\w.-]{1,254})(?:\/([^?\p{Cc}]*))?(?:\?(.*))?$/u;
+
+const S3_OPTIONS: Readonly<Record<string, RegExp>> = {
+  // No user name or password: the address is printed, and written into PostgreSQL's settings.
+  endpoint: /^https?:\/\/([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(\/[\w./-]*)?$/i,
+  region: /^[a-z\d]([a-z\d-]*[a-z\d])?$/i,
+  addressing: /^(path|virtual)$/,
+  caFile: /^\/[^\p{Cc}&%+#]+$/u,
+  kmsKey: /^[\w:/.-]{1,2048}$/,
+  // An object in an archive class cannot be read until it has been thawed, for hours.
+  storageClass: /^(?!(GLACIER|DEEP_ARCHIVE)$)[A-Z][A-Z_\d]{0,63}$/,
+  profile: /^[\w.@-]{1,128}$/,
+  asOf: /^\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])T([01]\d|2[0-3])(:[0-5]\d){2}(\.\d{3})?Z$/,
+};
+
+/** Reads `s3://BUCKET/PREFIX?OPTION=VALUE&…`. */
+export function parseS3Address(address: string): S3Location | undefined {
+  const [, bucket, path = '', query = ''] = S3_ADDRESS.exec(address) ?? [];
+  const folders = path.split('/').filter((name) => name !== '');
+  const options = [...new URLSearchParams(query)];
+  const isSound =
+    folders.every((name) => name !== '.' && name !== '..') &&
+    options.every(
+      ([name, text]) => Object.hasOwn(S3_OPTIONS, name) && S3_OPTIONS[name]!.test(text),
+    );
+  if (bucket === undefined || !isSound) return undefined;
+
+  const prefix = folders.map((name) => `${name}/`).join('');
+  return { ...Object.fromEntries(options), kind: 's3', bucket, prefix };
+}
+
+export function formatS3Address(location: S3Location): string {
+  const { bucket, prefix } = location;
+  const query = (Object.keys(S3_OPTIONS) as Array<keyof S3Location>)
+    .map((name) => [name, location[name]])
+    .filter(([, text]) => text !== undefined)
+    .map(([name, text]) => `${name}=${text}`)
+    .join('&');
+  return `s3://${bucket}/${prefix}`.slice(0, -1) + (query && `?${query}`);
+}
+
+/** Adds what the AWS variables say, so that the address means the same to a process without them. */
+export function withAwsVariables(location: S3Location, env: NodeJS.ProcessEnv): S3Location {
+  const completed = {
+    ...location,
+    endpoint: location.endpoint ?? (env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || undefined),
+    region: location.region ?? (env.AWS_REGION || env.AWS_DEFAULT_REGION || undefined),
+    caFile: location.caFile ?? (env.AWS_CA_BUNDLE ? resolve(env.AWS_CA_BUNDLE) : undefined),
+  };
+  if (parseS3Address(formatS3Address(completed))) return completed;
+
+  throw new PgmusterError('INVALID_SETTINGS', 'an AWS variable holds no plain endpoint or region', {
+    hint: 'Check AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL, AWS_REGION and AWS_CA_BUNDLE. An endpoint has no user name or password.',
+  });
+}
+
+const POINTERS = [
+  'AWS_PROFILE',
+  'AWS_SHARED_CREDENTIALS_FILE',
+  'AWS_CONFIG_FILE',
+  'AWS_EC2_METADATA_DISABLED',
+  'AWS_ROLE_ARN',
+  'AWS_WEB_IDENTITY_TOKEN_FILE',
+  'AWS_CONTAINER_CREDENTIALS_FULL_URI',
+  'AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE',
+];
+
+/** The variables that a process needs to reach a bucket. */
+export function s3Variables(env: NodeJS.ProcessEnv): { pointers: string[]; secrets: string[] } {
+  const network = networkVariables(env);
+  return {
+    pointers: [...POINTERS, ...network.pointers],
+    secrets: ['AWS_SECRET_ACCESS_KEY', 'AWS_CONTAINER_AUTHORIZATION_TOKEN', ...network.secrets],
+  };
+}

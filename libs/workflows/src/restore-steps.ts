@@ -1,0 +1,130 @@
+import * as v from 'valibot';
+
+import { TargetFieldsSchema } from '#catalog/target-fields';
+
+import type { CallOf, StepTraits } from './declaration.js';
+import { ErrorReportSchema } from './failure.js';
+import { AbsolutePath, tableEntries } from './params.js';
+
+const Restore = v.object({
+  ...tableEntries('restore'),
+  target: v.optional(TargetFieldsSchema),
+  tablespaceMapping: v.optional(v.array(v.object({ from: AbsolutePath, to: AbsolutePath }))),
+  /** The caller has typed the cluster's name, and so allows overwriting. */
+  confirmed: v.boolean(),
+  stop: v.boolean(),
+  start: v.boolean(),
+  dryRun: v.boolean(),
+  /** A restore that has not begun by this time, in milliseconds since 1970, is never run. */
+  deadline: v.number(),
+  /** Set when a whole Patroni cluster is restored: its members by Patroni's names, the leader first. */
+  members: v.optional(v.array(v.object({ member: v.string(), agent: v.string() }))),
+});
+
+export type RestoreParams = v.InferOutput<typeof Restore>;
+
+export const RESTORE_JOBS = {
+  'restore.plan': Restore,
+  'restore.verify': Restore,
+  'restore.stop': Restore,
+  'restore.restore': Restore,
+  'restore.start': Restore,
+  // An agent that knows no undo refuses these jobs. It would ignore a parameter, and restore.
+  'restore.plan-undo': Restore,
+  'restore.undo': Restore,
+  'restore.start-old': Restore,
+  'patroni.check': Restore,
+  'patroni.pause': Restore,
+  'patroni.stop': Restore,
+  'patroni.lead': Restore,
+  'patroni.rebuild': Restore,
+  // The API fills `failure` in when it enqueues the job.
+  'patroni.resume': v.object({ ...Restore.entries, failure: v.nullish(ErrorReportSchema) }),
+};
+
+type Job = keyof typeof RESTORE_JOBS;
+type RestoreStep = CallOf<typeof RESTORE_JOBS> & Partial<StepTraits>;
+
+export function restoreSteps(params: RestoreParams): RestoreStep[] {
+  if (params.members) return patroniSteps(params, params.members);
+
+  const { undo, dryRun, stop, start } = params;
+  const jobs: Array<Job | false> = undo
+    ? ['restore.plan-undo', stop && 'restore.stop', 'restore.undo', start && 'restore.start-old']
+    : [
+        'restore.plan',
+        'restore.verify',
+        stop && 'restore.stop',
+        'restore.restore',
+        start && 'restore.start',
+      ];
+  return jobs
+    .slice(0, dryRun ? 1 : undefined)
+    .filter((job) => job !== false)
+    .map((job) => ({ job, params, urgent: true }));
+}
+
+/**
+ * The replicas stop before the leader, and are rebuilt before the pause ends: Patroni would else
+ * start one with the old rows, and could promote it.
+ */
+function patroniSteps(
+  params: RestoreParams,
+  members: NonNullable<RestoreParams['members']>,
+): RestoreStep[] {
+  const [leader, ...replicas] = members.map(({ agent }) => agent) as [string, ...string[]];
+  const steps: RestoreStep[] = [];
+  let before: string[] = [];
+
+  const verb = (job: Job): string => job.slice(job.indexOf('.') + 1);
+  const onLeader = (...jobs: Job[]): void => {
+    const stage = { name: verb(jobs[0]!), agent: leader };
+    for (const job of jobs) {
+      steps.push({
+        job,
+        params,
+        name: verb(job),
+        after: before,
+        stage,
+        urgent: true,
+        always: job === 'patroni.resume',
+      });
+      before = [verb(job)];
+    }
+  };
+  const onReplicas = (job: Job): void => {
+    // A dot ends a step's name in a job's id.
+    const stages = replicas.map((agent) => ({
+      name: `${verb(job)}-${agent.replaceAll('.', '~')}`,
+      agent,
+    }));
+    steps.push(
+      ...stages.map((stage) => ({
+        job,
+        params,
+        name: stage.name,
+        after: before,
+        stage,
+        urgent: true,
+      })),
+    );
+    if (stages.length > 0) before = stages.map(({ name }) => name);
+  };
+
+  const { undo, dryRun } = params;
+  onReplicas('patroni.check');
+  onLeader(
+    'patroni.check',
+    undo ? 'restore.plan-undo' : 'restore.plan',
+    ...(undo || dryRun ? [] : ['restore.verify' as const]),
+  );
+  if (dryRun) return steps;
+
+  onLeader('patroni.pause');
+  onReplicas('patroni.stop');
+  if (undo) onLeader('restore.stop', 'restore.undo', 'patroni.lead');
+  else onLeader('restore.stop', 'restore.restore', 'restore.start', 'patroni.lead');
+  onReplicas('patroni.rebuild');
+  onLeader('patroni.resume');
+  return steps;
+}

@@ -1,0 +1,242 @@
+import * as v from 'valibot';
+
+import { BACKUP_MODES } from '#catalog/backup-record';
+import { TargetFieldsSchema } from '#catalog/target-fields';
+
+import type { Declaration, Schedule } from './declaration.js';
+import { BackupId, Nothing, tableEntries } from './params.js';
+import { RESTORE_JOBS, restoreSteps } from './restore-steps.js';
+
+const Retention = v.object(tableEntries('retention'));
+const Limits = v.omit(Retention, ['dryRun']);
+/** The run in which the backup began again on another member, if it has. */
+const begunIn = v.optional(v.number());
+const Backup = v.object({
+  ...tableEntries('backup'),
+  mode: v.picklist(BACKUP_MODES),
+  /** The agent's server is a standby, and the agent is to find its primary. */
+  onStandby: v.optional(v.boolean()),
+  begunIn,
+});
+const Combine = v.object(tableEntries('combine'));
+const Drill = v.object({ ...tableEntries('drill'), target: v.optional(TargetFieldsSchema) });
+
+const Events = v.object(tableEntries('events'));
+const Rescue = v.object({
+  ...tableEntries('rescue'),
+  database: v.string(),
+  tables: v.array(v.string()),
+  into: v.string(),
+  target: v.optional(TargetFieldsSchema),
+});
+const Copy = v.object({ copyId: v.pipe(v.string(), v.uuid()) });
+
+const Pin = v.object({
+  backupId: BackupId,
+  pin: v.nullable(v.object({ note: v.string(), until: v.nullable(v.number()) })),
+});
+
+export type KeepLimits = v.InferOutput<typeof Limits>;
+export type BackupParams = v.InferOutput<typeof Backup>;
+
+/** Only gives a declaration its types. */
+function workflow<Of extends Record<string, v.GenericSchema>, Request, Task extends string = never>(
+  declaration: Declaration<Of, Request, KeepLimits, Task>,
+): Declaration<Of, Request, KeepLimits, Task> {
+  return declaration;
+}
+
+/** Every workflow. The API's routes and schedules, the fleet commands and the dashboard come from here. */
+export const WORKFLOWS = {
+  backup: workflow({
+    route: 'backups',
+    operation: 'backUp',
+    summary: 'Take a backup, validate it, and apply retention',
+    schedules: {
+      full: { request: { mode: 'full' }, waitsFor: ['incremental'] },
+      incremental: {
+        request: { mode: 'incremental', fullBackupOnError: true },
+        waitsFor: ['full'],
+      },
+      archive: { request: { mode: 'archive' } },
+    },
+    jobs: {
+      'backup.preflight': Backup,
+      'backup.backup': Backup,
+      'backup.archive': Backup,
+      'backup.validate': v.object({ begunIn }),
+      'backup.retention': v.object({ ...Backup.entries, ...Limits.entries }),
+    },
+    steps(params: BackupParams, limits) {
+      const urgent = params.mode === 'archive' && !params.fullBackupOnError;
+      return [
+        { job: 'backup.preflight', params, urgent },
+        { job: 'backup.backup', params, urgent },
+        { job: 'backup.archive', params, urgent: true },
+        { job: 'backup.validate', params: {}, urgent },
+        { job: 'backup.retention', params: { ...params, ...limits }, urgent },
+      ];
+    },
+  }),
+
+  combine: workflow({
+    route: 'combines',
+    summary: 'Make a full backup from a chain, validate it, and apply retention',
+    schedules: { combine: { request: {}, waitsFor: ['full', 'incremental'] } },
+    jobs: { 'combine.combine': Combine, 'combine.validate': Nothing, 'combine.retention': Limits },
+    steps: (params: v.InferOutput<typeof Combine>, limits) => [
+      { job: 'combine.combine', params },
+      { job: 'combine.validate', params: {} },
+      { job: 'combine.retention', params: limits },
+    ],
+  }),
+
+  validate: workflow({
+    route: 'validations',
+    summary: 'Read the backups and their WAL back',
+    schedules: { validate: { request: {} } },
+    jobs: {
+      'validate.backup': v.object({ backupId: BackupId, everything: v.optional(v.boolean()) }),
+      'validate.wal': Nothing,
+      'validate.report': v.object({ everything: v.boolean() }),
+    },
+    // With `everything`, WAL continuity is checked too, and backups that the API has not heard of.
+    steps({ backupIds, everything }: { backupIds: readonly string[]; everything: boolean }) {
+      const check = { after: [], tolerated: true };
+      const checks = backupIds.map(
+        (backupId) =>
+          ({
+            ...check,
+            job: 'validate.backup',
+            params: { backupId, everything },
+            name: `backup-${backupId}`,
+          }) as const,
+      );
+      const after = [...checks.map(({ name }) => name), ...(everything ? ['wal'] : [])];
+      return [
+        ...checks,
+        everything && { ...check, job: 'validate.wal', params: {} },
+        { job: 'validate.report', params: { everything }, after },
+      ];
+    },
+  }),
+
+  drill: workflow({
+    route: 'drills',
+    summary: 'Restore into scratch space, start, check and clean up',
+    schedules: { drill: { request: {} } },
+    jobs: {
+      'drill.restore': Drill,
+      'drill.start': v.pick(Drill, ['mirror']),
+      'drill.check': v.pick(Drill, ['mirror']),
+      'drill.cleanup': Nothing,
+    },
+    steps: (params: v.InferOutput<typeof Drill>) => [
+      { job: 'drill.restore', params },
+      { job: 'drill.start', params: { mirror: params.mirror } },
+      { job: 'drill.check', params: { mirror: params.mirror } },
+      { job: 'drill.cleanup', params: {}, always: true },
+    ],
+  }),
+
+  mirror: workflow({
+    route: 'mirrors',
+    summary: "Bring the mirrors in the agents' files up to date, and apply their own limits",
+    schedules: { mirror: { request: {}, waitsFor: ['full', 'incremental', 'combine'] } },
+    jobs: { 'mirror.copy': v.object({ name: v.string() }) },
+    // Each is a stage of its own, so that one which is away stops no other.
+    steps: (mirrors: ReadonlyArray<{ name: string; agent: string }>) =>
+      mirrors.map(({ name, agent }) => {
+        // A dot ends a step's name in a job's id.
+        const step = `copy-${name.replaceAll('.', '~')}`;
+        return {
+          job: 'mirror.copy' as const,
+          params: { name },
+          name: step,
+          after: [],
+          stage: { name: step, agent },
+        };
+      }),
+  }),
+
+  retention: workflow({
+    route: 'retentions',
+    operation: 'applyRetention',
+    summary: 'Delete what the limits no longer keep; all but a dry run needs an admin',
+    jobs: {
+      'retention.plan': Retention,
+      'retention.delete': Retention,
+      'retention.expire-wal': Nothing,
+    },
+    steps(request: v.InferOutput<typeof Retention>, limits) {
+      const params = { ...limits, ...request };
+      if (params.dryRun) return [{ job: 'retention.plan', params, urgent: true }];
+      return [
+        { job: 'retention.plan', params },
+        { job: 'retention.delete', params },
+        { job: 'retention.expire-wal', params: {} },
+      ];
+    },
+  }),
+
+  restore: workflow({
+    route: 'restores',
+    summary: 'Restore in place or as a copy, or undo a restore',
+    role: 'admin',
+    jobs: RESTORE_JOBS,
+    steps: restoreSteps,
+  }),
+
+  events: workflow({
+    summary: 'Find drops, truncations and mass changes in the WAL',
+    jobs: { 'events.find': Events },
+    steps: (params: v.InferOutput<typeof Events>) => [{ job: 'events.find', params, urgent: true }],
+  }),
+
+  rescue: workflow({
+    route: 'rescues',
+    summary: 'Bring tables back as they were, into a new schema of the running database',
+    role: 'admin',
+    jobs: { 'rescue.rescue': Rescue, 'rescue.cleanup': Nothing },
+    steps: (params: v.InferOutput<typeof Rescue>) => [
+      { job: 'rescue.rescue', params },
+      { job: 'rescue.cleanup', params: {}, always: true },
+    ],
+  }),
+
+  'remove-copy': workflow({
+    summary: 'Stop a copy that a restore has made, and delete its files',
+    role: 'admin',
+    jobs: { 'copy.remove': Copy },
+    steps: (params: v.InferOutput<typeof Copy>) => [{ job: 'copy.remove', params, urgent: true }],
+  }),
+
+  pin: workflow({
+    summary: 'Keep a backup whatever the limits say; with an end it needs an admin',
+    jobs: { 'pin.pin': Pin },
+    steps: (params: v.InferOutput<typeof Pin>) => [{ job: 'pin.pin', params, urgent: true }],
+  }),
+};
+
+type Declared = typeof WORKFLOWS;
+export type DeclaredKind = keyof Declared;
+export const DECLARED_KINDS = Object.keys(WORKFLOWS) as DeclaredKind[];
+
+/** A fleet backup has no steps of its own, only a backup for each cluster. */
+export const WORKFLOW_KINDS = [...DECLARED_KINDS, 'fleet-backup'] as const;
+export type WorkflowKind = (typeof WORKFLOW_KINDS)[number];
+
+/** The name of a schedule. */
+export type Task = {
+  [Kind in DeclaredKind]: keyof NonNullable<Declared[Kind]['schedules']>;
+}[DeclaredKind];
+
+export const SCHEDULES = new Map(
+  DECLARED_KINDS.flatMap((kind) =>
+    Object.entries<Schedule>(WORKFLOWS[kind].schedules ?? {}).map(
+      ([task, schedule]) => [task as Task, { ...schedule, kind }] as const,
+    ),
+  ),
+);
+
+export const TASKS = [...SCHEDULES.keys()];

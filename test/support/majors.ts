@@ -1,0 +1,31 @@
+import { join } from 'node:path';
+
+import { expect, inject } from 'vitest';
+
+import { embeddedBinaries } from '#postgres/server/embedded';
+
+import { Site, testSandbox } from './site.js';
+import { SUMMARIZING } from './summaries.js';
+
+export async function siteOfMajor(major: number, more = {}) {
+  const sandbox = await testSandbox();
+  const installed = join(
+    import.meta.dirname,
+    '..',
+    'versions',
+    'servers',
+    'node_modules',
+    `pg${major}`,
+  );
+  const pgBin =
+    major === 17
+      ? inject('pgBin')
+      : await embeddedBinaries(sandbox.owner, inject('root'), installed);
+
+  const settings = { ...(major >= 17 && SUMMARIZING), ...more };
+  const site = await Site.create({ sandbox, pgBin, initdb: ['--data-checksums'], settings });
+  expect(
+    await site.cluster.value(`SELECT current_setting('server_version_num')::int / 10000`),
+  ).toBe(String(major));
+  return site;
+}
