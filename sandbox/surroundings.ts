@@ -37,7 +37,7 @@ export async function executableFor(sandbox: Sandbox): Promise<string> {
     'dist/chunks.wasm',
     'package.json',
     'node_modules/@node-rs',
-    ...withDependencies('@aws-sdk/client-s3', '@azure/storage-blob', '@azure/identity', 'pg'),
+    ...withDependencies(['@aws-sdk/client-s3', '@azure/storage-blob', '@azure/identity', 'pg']),
     relative(PACKAGE_ROOT, process.execPath),
   ]) {
     if (!path.startsWith('..')) {
@@ -48,14 +48,15 @@ export async function executableFor(sandbox: Sandbox): Promise<string> {
   return join(copy, 'bin', 'pgmuster');
 }
 
-function withDependencies(...names: string[]): Set<string> {
+/** The folders, relative to `root`, of these packages and of all that they need. */
+export function withDependencies(names: readonly string[], root = PACKAGE_ROOT): Set<string> {
   const folders = new Set(names.map((name) => `node_modules/${name}`));
   for (const folder of folders) {
-    const text = readFileSync(join(PACKAGE_ROOT, folder, 'package.json'), 'utf8');
+    const text = readFileSync(join(root, folder, 'package.json'), 'utf8');
     const { dependencies = {} } = JSON.parse(text) as { dependencies?: object };
     for (const dependency of Object.keys(dependencies)) {
       const places = [folder, '.'].map((parent) => join(parent, 'node_modules', dependency));
-      folders.add(places.find((place) => existsSync(join(PACKAGE_ROOT, place)))!);
+      folders.add(places.find((place) => existsSync(join(root, place)))!);
     }
   }
   return folders;
