@@ -1,4 +1,4 @@
-# A small fleet: Redis, the API, and two database hosts with their agents. See docs/deploying.md.
+# A small fleet: Redis, the API, and two database hosts with their agents. See docs/installing.md.
 x-host: &host
   build: .
   init: true
