@@ -27,7 +27,7 @@ export async function run(call: CommandCall): Promise<void> {
   };
 
   if (options.check) {
-    terminal.log('info', `would make a repository in "${backupPath}"`);
+    terminal.log('info', `would make a repository in "${backupPath}", if that is new or empty`);
   } else {
     const { store } = await initRepository(backupPath, pgdata, passphrase, options.lockDays);
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));

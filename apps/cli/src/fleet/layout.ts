@@ -134,7 +134,8 @@ export function tokensTable(tokens: readonly TokenDto[]): string {
 
 export function describeSummary({ total, ...counts }: SummaryDto): string {
   const parts = Object.entries(counts).filter(([, count]) => count > 0);
-  return `of ${total} clusters, ${parts.map(([state, count]) => `${count} ${state}`).join(', ')}`;
+  const clusters = total === 1 ? '1 cluster' : `${total} clusters`;
+  return `of ${clusters}, ${parts.map(([state, count]) => `${count} ${state}`).join(', ')}`;
 }
 
 export function describeApplied({ limits, ...policies }: AppliedDto, dryRun: boolean): string {
