@@ -87,7 +87,7 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
   if (text === undefined) {
     throw new PgmusterError('INVALID_SETTINGS', `the agent file "${path}" does not exist`, {
       facts: { path },
-      hint: 'docs/fleet.md shows how to write one.',
+      hint: 'docs/agent.md shows how to write one.',
     });
   }
 

@@ -48,13 +48,13 @@ const TABLE = {
     group: 'Back up',
     summary: 'try the set-up, and say how to mend it',
     example: '-B /backups/main -D /var/lib/postgresql/data',
-    page: 'wal',
+    page: 'getting-started',
   },
   backup: {
     group: 'Back up',
     summary: 'take a full, incremental or archive backup',
     example: '-b incremental --keep-data-days 14',
-    page: 'cli',
+    page: 'backups',
     usesThreads: true,
     refuses: { 'dry run': DRY_RUN, lock: LOCKS },
   },
@@ -71,7 +71,7 @@ const TABLE = {
     maxOperands: 2,
     summary: 'read new backups and WAL back, and mark them OK or CORRUPT',
     example: '--recheck',
-    page: 'wal',
+    page: 'backups',
     usesThreads: true,
   },
   mirror: {
@@ -92,7 +92,7 @@ const TABLE = {
     group: 'Restore',
     summary: 'rebuild the data directory at a point in time, or undo that',
     example: "--start --recovery-target-time '2026-03-04 15:30:00'",
-    page: 'restoring',
+    page: 'point-in-time',
     usesThreads: true,
     refuses: {
       target: TARGETS,
@@ -125,7 +125,7 @@ const TABLE = {
     group: 'Restore',
     summary: 'restore into scratch space, start, check and clean up',
     example: "--check-sql 'SELECT count(*) > 0 FROM orders'",
-    page: 'policies',
+    page: 'monitoring',
     refuses: {
       target: TARGETS,
       'dry run': DRY_RUN,
@@ -138,7 +138,7 @@ const TABLE = {
     maxOperands: 3,
     summary: 'list the backups, or what can be restored',
     example: 'windows',
-    page: 'cli',
+    page: 'backups',
   },
   status: {
     group: 'Look',
@@ -203,7 +203,7 @@ const TABLE = {
     maxOperands: 2,
     summary: 'make a full backup or a data directory from a chain, without the database',
     example: '-o /srv/plain',
-    page: 'combine',
+    page: 'backups',
     refuses: {
       'dry run': DRY_RUN,
       target:
@@ -224,7 +224,7 @@ const TABLE = {
     maxOperands: 3,
     summary: 'write stored server logs into an empty directory',
     example: '/tmp/logs 2026-03',
-    page: 'cli',
+    page: 'backups',
   },
   passphrase: {
     group: 'More',
@@ -276,13 +276,13 @@ const TABLE = {
     group: 'Run a fleet',
     summary: 'run the API; variables set it up',
     example: '',
-    page: 'fleet',
+    page: 'server',
   },
   agent: {
     group: 'Run a fleet',
     summary: 'run an agent on a database host',
     example: '--config /etc/pgmuster/agent.yaml',
-    page: 'fleet',
+    page: 'agent',
   },
   join: {
     group: 'Run a fleet',
@@ -290,7 +290,7 @@ const TABLE = {
     maxOperands: 1,
     summary: "enrol this host, and write its agent's file",
     example: 'https://backups.internal --token pgmi_TOKEN --backup-root /backups',
-    page: 'fleet',
+    page: 'agent',
     refuses: { 'dry run': DRY_RUN },
   },
   fleet: {
@@ -307,7 +307,7 @@ const TABLE = {
     operands: '[CLUSTER]',
     summary: "list the clusters' health, or show one",
     example: '-l env=prod',
-    page: 'policies',
+    page: 'monitoring',
   },
   'fleet apply': {
     group: 'fleet',
@@ -329,7 +329,7 @@ const TABLE = {
     operands: 'CLUSTER',
     summary: 'restore in place or as a copy, or undo that',
     example: "orders --recovery-target-time '2026-03-04 15:30' --start --confirm orders",
-    page: 'restoring',
+    page: 'fleet',
     workflow: 'restore',
   },
   'fleet events': {
@@ -360,7 +360,7 @@ const TABLE = {
     operands: 'CLUSTER',
     summary: 'prove that a restore works',
     example: 'orders',
-    page: 'policies',
+    page: 'monitoring',
     workflow: 'drill',
   },
   'fleet validate': {
@@ -368,7 +368,7 @@ const TABLE = {
     operands: 'CLUSTER',
     summary: 'read the backups and their WAL back',
     example: 'orders',
-    page: 'fleet',
+    page: 'api',
     workflow: 'validate',
   },
   'fleet combine': {
@@ -376,7 +376,7 @@ const TABLE = {
     operands: 'CLUSTER',
     summary: 'make a full backup from a chain',
     example: 'orders',
-    page: 'combine',
+    page: 'backups',
     workflow: 'combine',
   },
   'fleet mirror': {
@@ -420,19 +420,19 @@ const TABLE = {
     operands: '[CLUSTER]',
     summary: 'print the command with which one host joins, as a member of CLUSTER if given',
     example: '-l env=prod',
-    page: 'fleet',
+    page: 'agent',
   },
   'fleet agents': {
     group: 'fleet',
     summary: 'list the agents',
     example: '',
-    page: 'fleet',
+    page: 'agent',
   },
   'fleet server-key': {
     group: 'fleet',
     summary: 'print the key that an agent file needs',
     example: '',
-    page: 'fleet',
+    page: 'agent',
   },
   'fleet tokens': {
     group: 'fleet',

@@ -3,7 +3,7 @@ import { Lexer, LineCounter, Parser, parseDocument, type Document } from 'yaml';
 import { invalidSetting } from '#common/settings-text';
 
 export const YAML_HINT =
-  'docs/fleet.md describes the agent file, and docs/policies.md the fleet file.';
+  'docs/agent.md describes the agent file, and docs/policies.md the fleet file.';
 
 /** The files that pgmuster reads have five levels. */
 const MAX_NESTING = 20;

@@ -67,6 +67,6 @@ function tlsOptions(parameters: URLSearchParams, isSecure: boolean): ConnectionO
 
 function invalid(message: string): PgmusterError {
   return new PgmusterError('INVALID_SETTINGS', message, {
-    hint: 'docs/fleet.md shows the forms of a queue URL.',
+    hint: 'docs/server.md shows the forms of a queue URL.',
   });
 }

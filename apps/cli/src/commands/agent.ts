@@ -6,7 +6,7 @@ import type { CommandCall } from '../call.js';
 
 export function run({ options }: CommandCall): Promise<void> {
   if (options.config === undefined) {
-    throw usageError('agent needs --config FILE', 'docs/fleet.md describes the agent file.');
+    throw usageError('agent needs --config FILE', 'docs/agent.md describes the agent file.');
   }
   return runAgent(options.config, shutdownSignal());
 }
