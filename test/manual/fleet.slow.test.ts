@@ -1,0 +1,93 @@
+import { writeFileSync } from 'node:fs';
+
+import { expect, it } from 'vitest';
+
+import { freePort } from '#common/ports';
+
+import { privateCertificates } from '../../sandbox/certificates.js';
+import { startRedis } from '../../sandbox/redis.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { lacks } from '../support/fleet.js';
+import { Shop, lacksPatroni } from '../support/patroni.js';
+import { rowsOf } from '../support/site.js';
+import { Host, lacksDebian } from './host.js';
+import { Reader } from './reader.js';
+
+/** Gives the guide's queue, server address and certificate their places on loopback. */
+async function prepareNetwork(host: Host) {
+  const args = ['--requirepass', 'PASSWORD', '--appendonly', 'yes'];
+  const redis = await startRedis(host.sandbox, { args });
+  const { ca, cert, key } = privateCertificates(host.sandbox);
+  const port = await freePort();
+
+  Object.assign(host.env, { PGMUSTER_PORT: String(port), NODE_EXTRA_CA_CERTS: ca });
+  host.names
+    .set('PGMUSTER_HOST=backups.internal', 'PGMUSTER_HOST=127.0.0.1')
+    .set('https://backups.internal:7432', `https://127.0.0.1:${port}`)
+    .set('redis://:PASSWORD@queue.internal:6379', `redis://:PASSWORD@127.0.0.1:${redis.port}`)
+    .set('redis://queue.internal:6379', redis.url)
+    .set('/etc/pgmuster/tls.crt', cert)
+    .set('/etc/pgmuster/tls.key', key);
+}
+
+it.skipIf(lacksDebian() || lacks('Redis'))(
+  'the guide starts a fleet, joins a host, and restores it',
+  { timeout: 400_000 },
+  async () => {
+    const host = await Host.withShop();
+    const guide = new Reader(host, 'docs/fleet.md');
+    const rows = (table: string) => rowsOf(host.cluster, table, 'shop');
+    const clusters = async () => JSON.parse(await host.run('pgmuster fleet status --json'));
+    await prepareNetwork(host);
+
+    await guide.follow('Start the server');
+    // The agent's host would not have the server's variables.
+    await host.run('unset PGMUSTER_QUEUE_URL');
+    await guide.follow('Join a host');
+    await waitFor('the agent to report', async () => (await clusters())[0]?.agents[0]?.role);
+    await guide.follow('Take the first backups', /fleet status/);
+    await waitFor('good health', async () => (await clusters())[0].health.status === 'ok');
+    await guide.follow('Take the first backups');
+
+    await host.takeOrders(8210);
+    const good = await rows('orders');
+    await host.sql('DELETE FROM orders');
+    await guide.follow('Undo an accident');
+    expect(await rows('rescued.orders')).toBe(good);
+
+    await guide.follow('Restore a cluster', /--undo/);
+    expect(await host.cluster.value('SELECT pg_is_wal_replay_paused()')).toBe('true');
+    await guide.follow('Restore a cluster');
+    expect([await rows('orders'), await rows('rescued.orders')]).toEqual(['0 rows, 0', good]);
+
+    // This comes last, so that no scheduled backup starts in the middle of the others.
+    writeFileSync(`${host.env.HOME}/fleet.yaml`, guide.file('Put them on a schedule', 'yaml'));
+    await guide.follow('Put them on a schedule');
+    expect(await clusters()).toMatchObject([{ name: 'orders', policy: 'production' }]);
+    guide.finish();
+  },
+);
+
+it.skipIf(lacksPatroni())(
+  'the guide takes a Patroni cluster back',
+  { timeout: 400_000 },
+  async () => {
+    const shop = await Shop.create(2);
+    const fleet = await shop.enlist();
+    const host = await Host.create(shop.sandbox);
+    Object.assign(host.env, { PGMUSTER_URL: fleet.url, PGMUSTER_TOKEN: fleet.token });
+    const guide = new Reader(host, 'docs/patroni.md');
+
+    const { good, request } = await shop.accident();
+    await waitFor(
+      'good health',
+      async () => (await fleet.get<{ health }>('/v1/clusters/shop')).health.status === 'ok',
+    );
+    await shop.settled();
+    await guide.follow('Set it up');
+    guide.values.set('2026-03-04 15:30:00+00', request.target.time);
+    await guide.follow('Take the whole cluster back');
+    await shop.expectWhole(shop.nodes[0], good);
+    guide.finish();
+  },
+);
