@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Sandbox } from '../sandbox/sandbox.js';
-import { damageRepository } from './damage.js';
+import { damageRepository } from './harm.js';
 import type { Dice } from './dice.js';
 import { Ledger } from './ledger.js';
 import { chooseFault, chooseOperation, judgeOperation, type Operation } from './operations.js';
