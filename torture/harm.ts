@@ -6,10 +6,13 @@ import type { Dice } from './dice.js';
 import type { Stage } from './stage.js';
 
 /** Each kind is as likely as its weight, however few files it has. */
-const KINDS: ReadonlyArray<readonly [number, RegExp]> = [
+const DATA: ReadonlyArray<readonly [number, RegExp]> = [
   [4, /\.pack$/],
   [2, /manifest$/],
   [5, /^wal\//],
+];
+const KINDS: ReadonlyArray<readonly [number, RegExp]> = [
+  ...DATA,
   [3, /^catalog\//],
   [2, /^(history|saved-wal)\//],
   [1, /^[^/]+\.json$/],
@@ -33,8 +36,13 @@ const HARMS: Readonly<Record<string, Harm>> = {
 };
 
 /** Harms one of the repository's files, mostly a recent one. Returns the function that mends it. */
-export function damageRepository(dice: Dice, { repository, venue }: Stage): () => void {
-  const kind = dice.weighted(KINDS);
+export function damageRepository(
+  dice: Dice,
+  { storage, venue }: Stage,
+  what: 'anything' | 'data',
+): () => void {
+  const { repository } = storage;
+  const kind = dice.weighted(what === 'data' ? DATA : KINDS);
   const files = filesUnder(repository).filter(
     (path) => kind.test(relative(repository, path)) && !path.endsWith('.unfinished'),
   );

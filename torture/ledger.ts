@@ -1,5 +1,5 @@
-import type { Cluster } from '../sandbox/cluster.js';
 import { readRows, type Rows } from './rows.js';
+import type { Stage } from './stage.js';
 
 /** An instant between two transactions, with every way to name it and what was committed then. */
 export interface Moment {
@@ -14,7 +14,13 @@ export interface Moment {
   readonly rows: Rows;
   /** The moment that the cluster had reached before this one, on this timeline or an earlier one. */
   readonly previous: Moment | undefined;
+  /** Whether the cluster went on from the very end of the previous one, and not from a target in it. */
+  readonly followsWhole: boolean;
+  /** By the campaign's own clock, which never jumps. */
   readonly recordedAt: number;
+  readonly hasTrueTime: boolean;
+  /** A backup lies behind it, and all WAL since was meant to be kept. */
+  readonly isProtected: boolean;
 }
 
 /** The rows after the commit that closes a moment, which a recovery to the end of WAL replays. */
@@ -25,16 +31,30 @@ export function closingRows({ rows }: Moment): Rows {
 /** What the cluster has been through, and which moments pgmuster owes. It never asks pgmuster. */
 export class Ledger {
   readonly moments: Moment[] = [];
-  /** The moment whose rows the cluster went on from. */
-  head: Moment | undefined;
   /** While the repository is damaged nothing is owed, but the right rows or a refusal. */
   damaged = false;
+  /** False before the first backup, and from a stretch of WAL that nothing can replay until the next. */
+  isProtected = false;
+  /** The WAL has such a stretch, or one that was lost with a host. */
+  hasGap = false;
+  /** Two servers went on from one point, and nothing has told the repository which is the cluster. */
+  isContested = false;
 
-  private firstBackupAt = Infinity;
+  private last: Moment | undefined;
+  private isLastWhole = true;
   private keptFrom = 0;
+  private readonly backupsKnownSince = new Map<string, number>();
+
+  constructor(private readonly stage: Stage) {}
+
+  /** The moment whose rows the cluster went on from. */
+  get head(): Moment {
+    return this.last!;
+  }
 
   /** Nothing else may commit a change meanwhile. */
-  async record(cluster: Cluster): Promise<Moment> {
+  async record(): Promise<Moment> {
+    const { cluster, clockError, venue } = this.stage;
     const name = `moment-${this.moments.length}`;
     const recordedAt = Date.now();
     const tables = await readRows(cluster);
@@ -54,13 +74,34 @@ export class Ledger {
     const closedAt = await value('SELECT clock_timestamp()::text AS value');
 
     const timeline = parseInt(file.slice(0, 8), 16);
-    this.head = { name, timeline, time, closedAt, xid, lsn, rows, previous: this.head, recordedAt };
-    this.moments.push(this.head);
-    return this.head;
+    const moment: Moment = {
+      ...{ name, timeline, time, closedAt, xid, lsn, rows, recordedAt },
+      previous: this.last,
+      followsWhole: this.isLastWhole,
+      hasTrueTime: clockError === 0,
+      isProtected: this.isProtected,
+    };
+    venue.trace(`  ${name}: timeline ${timeline}, ${lsn}, xid ${xid}, ${time}`);
+    this.moments.push(moment);
+    this.goOnFrom(moment, true);
+    return moment;
   }
 
+  goOnFrom(moment: Moment, isWhole: boolean): void {
+    this.last = moment;
+    this.isLastWhole = isWhole;
+  }
+
+  /** A FULL or an INCR of the primary is done. */
   noteBackup(): void {
-    this.firstBackupAt = Math.min(this.firstBackupAt, Date.now());
+    this.isProtected = true;
+    this.isContested = false;
+  }
+
+  /** A time by which a backup that has just been listed had certainly ended. */
+  knownSince(backupId: string): number {
+    if (!this.backupsKnownSince.has(backupId)) this.backupsKnownSince.set(backupId, Date.now());
+    return this.backupsKnownSince.get(backupId)!;
   }
 
   /** A delete has been asked to keep only what follows this time. */
@@ -68,15 +109,19 @@ export class Ledger {
     this.keptFrom = Math.max(this.keptFrom, time);
   }
 
-  owes({ recordedAt }: Moment): boolean {
-    return !this.damaged && recordedAt > Math.max(this.firstBackupAt, this.keptFrom);
+  owes({ recordedAt, isProtected }: Moment): boolean {
+    return !this.damaged && isProtected && recordedAt > this.keptFrom;
   }
 
-  /** Whether the cluster's present timeline leads through a moment, and on beyond its names. */
+  /** Whether the cluster's history leads through a moment, and on beyond its names. */
   liesBehindHead(moment: Moment): boolean {
-    for (let later = this.head; later; later = later.previous) {
-      if (later.previous === moment) return later.timeline === moment.timeline;
-    }
-    return false;
+    return this.successorOf(moment)?.followsWhole ?? false;
+  }
+
+  /** The moment that the cluster's history has after this one. */
+  successorOf(moment: Moment): Moment | undefined {
+    let later = this.last;
+    while (later && later.previous !== moment) later = later.previous;
+    return later;
   }
 }

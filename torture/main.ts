@@ -1,35 +1,56 @@
-import { cp } from 'node:fs/promises';
+import { cp, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 
 import { messageOf } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { MINUTE } from '#common/units';
-import { embeddedBinaries } from '#postgres/server/embedded';
 
 import { Sandbox } from '../sandbox/sandbox.js';
-import { canMount, executableFor, roomyMemoryDisk } from '../sandbox/surroundings.js';
+import { roomyMemoryDisk } from '../sandbox/surroundings.js';
 import { Dice } from './dice.js';
+import { decay } from './episodes/storage.js';
 import { Life } from './life.js';
-import type { Venue } from './stage.js';
+import { SITUATIONS, playEpisode } from './situations.js';
+import { SETTINGS, chooseTraits, describeTraits, type Setting, type Traits } from './traits.js';
+import { leftOut, prepareVenue, type Venue } from './venue.js';
 import { Finding } from './verdicts.js';
 
-const EPISODES = 50;
+const EPISODES = 36;
 /** In some lives, the episodes from this one on run on a damaged repository. */
-const FIRST_DECAYED_EPISODE = 35;
+const FIRST_DECAYED_EPISODE = 28;
 
 const { values: options } = parseArgs({
   options: {
     seed: { type: 'string', default: '1' },
     restores: { type: 'string', default: '500' },
     minutes: { type: 'string', default: '90' },
+    situation: { type: 'string' },
+    setting: { type: 'string' },
     executable: { type: 'string' },
     keep: { type: 'string' },
+    'go-on': { type: 'boolean' },
     verbose: { type: 'boolean' },
   },
 });
 
 const counts = new Map<string, number>();
 const trace: string[] = [];
+
+/** The traits that the options ask for. */
+function wantedTraits(): Partial<Traits> {
+  const { situation, setting } = options;
+  if (situation !== undefined && !Object.hasOwn(SITUATIONS, situation)) {
+    throw new Error(`--situation takes one of ${Object.keys(SITUATIONS).join(', ')}`);
+  }
+  if (setting !== undefined && !SETTINGS.includes(setting as Setting)) {
+    throw new Error(`--setting takes one of ${SETTINGS.join(', ')}`);
+  }
+  return {
+    ...(setting !== undefined && { setting: setting as Setting }),
+    ...(situation !== undefined && SITUATIONS[situation]!.needs),
+  };
+}
 
 async function live(
   root: Sandbox,
@@ -39,26 +60,40 @@ async function live(
 ): Promise<void> {
   await using sandbox = await Sandbox.create(root.root);
   const dice = new Dice(String(seed));
+  const traits = chooseTraits(dice.fork(), venue, wantedTraits());
   trace.length = 0;
+  venue.trace(JSON.stringify(traits));
+  for (const trait of describeTraits(traits)) venue.count(`lives: ${trait}`);
 
   try {
-    const life = await Life.begin(sandbox, venue, dice.fork());
-    const decays = dice.chance(50);
+    const life = await Life.begin(sandbox, venue, traits, dice.fork());
+    const decays = dice.chance(40) && traits.setting !== 'bucket';
     for (let episode = 0; episode < EPISODES && goesOn(); episode++) {
-      if (decays && episode === FIRST_DECAYED_EPISODE) await life.decay(dice.fork());
-      await life.episode(dice.fork());
+      if (decays && episode === FIRST_DECAYED_EPISODE) await decay(life, dice.fork());
+      await playEpisode(life, dice.fork(), options.situation);
     }
   } catch (error) {
-    if (!options.verbose) console.error(trace.join('\n'));
-    if (options.keep !== undefined) {
-      await cp(sandbox.root, options.keep, { recursive: true, verbatimSymlinks: true }).catch(
-        () => {},
-      );
-    }
+    if (options.keep !== undefined) await keep(sandbox, join(options.keep, String(seed)));
+    else if (!options.verbose) console.error(trace.join('\n'));
+
     const what =
       error instanceof Finding || !(error instanceof Error) ? messageOf(error) : error.stack;
-    throw new Error(`${what}\nTo play this life again: npm run torture -- --seed ${seed}`);
+    const same = (['situation', 'setting'] as const).flatMap((name) =>
+      options[name] === undefined ? [] : [` --${name} ${options[name]}`],
+    );
+    throw new Error(
+      `${what}\nTo play this life again: npm run torture -- --seed ${seed}${same.join('')}`,
+    );
   }
+}
+
+/** Its servers still run, so files come and go under the copy. */
+async function keep(sandbox: Sandbox, place: string): Promise<void> {
+  const filter = (path: string): boolean => !path.endsWith('.img');
+  await cp(sandbox.root, place, { recursive: true, verbatimSymlinks: true, filter }).catch(
+    () => {},
+  );
+  await writeFile(join(place, 'trace.txt'), `${trace.join('\n')}\n`);
 }
 
 async function campaign(shutdown: AbortSignal): Promise<void> {
@@ -71,21 +106,28 @@ async function campaign(shutdown: AbortSignal): Promise<void> {
 
   await using root = await Sandbox.create(await roomyMemoryDisk());
   process.env.NODE_COMPILE_CACHE = await root.directory('compile-cache');
-  const venue: Venue = {
-    pgBin: await embeddedBinaries(root.owner, root.root),
-    executable: options.executable ?? (await executableFor(root)),
-    canMount: await canMount(root),
-    trace: (line) => (options.verbose ? console.error(line) : void trace.push(line)),
-    count: (event) => counts.set(event, (counts.get(event) ?? 0) + 1),
-  };
+  const venue = await prepareVenue(
+    root,
+    {
+      trace: (line) => (options.verbose ? console.error(line) : void trace.push(line)),
+      count: (event) => counts.set(event, (counts.get(event) ?? 0) + 1),
+    },
+    options.executable,
+  );
+  for (const part of leftOut(venue)) console.error(`left out: ${part}`);
 
   const deadline = Date.now() + minutes * MINUTE;
   const done = (): number => counts.get('restores') ?? 0;
   const goesOn = (): boolean => done() < restores && Date.now() < deadline && !shutdown.aborted;
   for (let seed = first; goesOn(); seed++) {
-    await live(root, venue, seed, goesOn);
+    await live(root, venue, seed, goesOn).catch((error: unknown) => {
+      if (!options['go-on']) throw error;
+      console.error(`A life failed: ${messageOf(error)}`);
+      venue.count('findings');
+    });
     console.error(`seed ${seed}: ${done()} of ${restores} restores`);
   }
+  if (counts.has('findings')) throw new Error(`${counts.get('findings')} lives ended in a finding`);
   if (done() < restores) {
     throw new Error(`it was stopped after ${done()} restores, with no finding`);
   }

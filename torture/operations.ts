@@ -3,6 +3,7 @@ import type { BackupSummary } from '#catalog/backup-summary';
 import { sabotage } from '../sandbox/faults.js';
 import type { Dice } from './dice.js';
 import type { Ledger } from './ledger.js';
+import type { Life } from './life.js';
 import type { Stage } from './stage.js';
 import { Finding, type Result } from './verdicts.js';
 
@@ -38,6 +39,8 @@ async function listBackups(stage: Stage): Promise<BackupSummary[]> {
 
 /** Everything after the date is still owed, once the backups that began before it have ended. */
 const deletion: Choice = async (dice, stage, ledger) => {
+  // Nobody could say what a date means there.
+  if (stage.traits.setting === 'clock-jumps') return expiry(dice, stage, ledger);
   const date = dice.pick(ledger.moments.slice(-40)).recordedAt;
   const ends = (await listBackups(stage))
     .filter(({ startedAt }) => Date.parse(startedAt) <= date + 1000)
@@ -52,7 +55,11 @@ const expiry: Choice = async (dice, stage, ledger) => {
   const fulls = (await listBackups(stage)).filter(
     ({ mode, status }) => mode === 'full' && (status === 'OK' || status === 'DONE'),
   );
-  ledger.giveUpBefore(Date.parse(fulls[generations - 1]?.endedAt ?? '') || 0);
+  const oldest = fulls[generations - 1];
+  if (oldest) {
+    const isClockTrue = stage.traits.setting !== 'clock-jumps';
+    ledger.giveUpBefore(isClockTrue ? Date.parse(oldest.endedAt!) : ledger.knownSince(oldest.id));
+  }
   return { args: ['expire', `--keep-data-generations=${generations}`] };
 };
 
@@ -71,6 +78,7 @@ const CHOICES: ReadonlyArray<readonly [number, Choice]> = [
   [2, expiry],
   [1, () => ({ args: ['purge'] })],
   [1, pinning],
+  [3, (_, { traits, mirror }) => ({ args: traits.mirrors ? ['mirror', mirror] : ['events'] })],
   [
     1,
     (_, { traits, passphraseFile }) => ({
@@ -81,8 +89,8 @@ const CHOICES: ReadonlyArray<readonly [number, Choice]> = [
   ],
   [
     1,
-    (_, { venue, sandbox }) => ({
-      args: ['drill', `--pg-bin=${venue.pgBin}`, `--scratch=${sandbox.path('scratch')}`],
+    (_, { pgBin, sandbox }) => ({
+      args: ['drill', `--pg-bin=${pgBin}`, `--scratch=${sandbox.path('scratch')}`],
       // A tablespace that replay would create cannot be moved out of the original's way.
       mayAnswer: ['DESTINATION_REFUSED'],
     }),
@@ -108,11 +116,16 @@ export function chooseFault(dice: Dice, { sandbox }: Stage, calls: number): Node
 export function judgeOperation(
   { args, mayAnswer = [] }: Operation,
   result: Result,
-  ledger: Ledger,
+  { ledger, stage }: Life,
   excuses: { readonly hasRival?: boolean; readonly isHindered?: boolean } = {},
 ): void {
   const { outcome, sabotaged } = result;
-  if (outcome === 'done' && args[0] === 'backup' && !ledger.damaged) ledger.noteBackup();
+  const mode = args.find((option) => /^--backup-mode=(full|incr)/.test(option))?.split('=')[1];
+  if (outcome === 'done' && mode && !ledger.damaged) {
+    ledger.noteBackup();
+    stage.venue.count(`backups asked for as ${mode}`);
+  }
+  if (outcome === 'WAL_GAP' && ledger.hasGap && args.includes('--recheck')) return;
   if (outcome === 'done' || mayAnswer.includes(outcome)) return;
   if (excuses.hasRival && outcome === 'LOCKED') return;
 

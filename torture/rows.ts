@@ -7,6 +7,12 @@ export type Rows = Readonly<Record<string, string>>;
 /** In place of an expected value. */
 export const ANYTHING = 'anything';
 
+const DIGEST = `format('%s rows, %s', count(*), sum(hashtextextended(r::text, 0)::numeric))`;
+
+export function digestOf(cluster: Cluster, table: string): Promise<string> {
+  return cluster.value(`SELECT ${DIGEST} FROM ${table} AS r`);
+}
+
 export async function namesOf(
   cluster: Cluster,
   query: string,
@@ -46,7 +52,7 @@ export async function readRows(cluster: Cluster, isRestored = false): Promise<Ro
        WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace`,
     )) {
       const [{ count, digest, indexed } = {}] = await ask(
-        `SELECT count(*), sum(hashtextextended(r::text, 0)::numeric) AS digest,
+        `SELECT count(*), ${DIGEST} AS digest,
                 (SELECT count(*) FROM ${name} WHERE id > -1000000) AS indexed FROM ${name} AS r`,
       );
       const table = `${database}.${name}`;
@@ -55,7 +61,7 @@ export async function readRows(cluster: Cluster, isRestored = false): Promise<Ro
       }
 
       const isAsExpected = kind === 'u' && (!isRestored || count === '0');
-      rows[table] = isAsExpected ? 'unlogged' : `${count} rows, ${digest}`;
+      rows[table] = isAsExpected ? 'unlogged' : digest!;
     }
   }
   return rows;
@@ -77,6 +83,8 @@ export async function assertRows(
     `SELECT ledger.bt_index_check(oid, true) FROM pg_class
      WHERE relkind = 'i' AND relpersistence = 'p' AND relnamespace = 'public'::regnamespace`,
   );
+  // PostgreSQL 14 brought it.
+  if ((await cluster.value(`SELECT to_regproc('ledger.verify_heapam')`)) === 'null') return;
   const damage = await cluster.sql(
     `SELECT relname, v.* FROM pg_class c, ledger.verify_heapam(c.oid) v
      WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace`,

@@ -1,178 +1,230 @@
-import { appendFile, readFile, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { appendFile, rename, rm, symlink, writeFile } from 'node:fs/promises';
+import { basename, join } from 'node:path';
 
-import { isProcessAlive } from '#common/processes';
-import { runningPostmaster } from '#postgres/server/postmaster';
+import { freePort } from '#common/ports';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
 import { smallDisk, type SmallDisk } from '../sandbox/faults.js';
+import { S3Server } from '../sandbox/s3.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
+import { Volume } from '../sandbox/volume.js';
 import { waitFor } from '../sandbox/wait.js';
-import type { Dice } from './dice.js';
-import { Finding, type Result } from './verdicts.js';
+import { Server, type Surroundings } from './server.js';
+import type { Traits } from './traits.js';
+import type { Venue } from './venue.js';
+import { Finding, resultOf, type Result } from './verdicts.js';
 
-/** What all lives of a campaign share. */
-export interface Venue {
-  readonly pgBin: string;
-  readonly executable: string;
-  readonly canMount: boolean;
-  readonly trace: (line: string) => void;
-  readonly count: (event: string) => void;
+/** Where a life's repository lies, and what can go wrong there. */
+interface Storage {
+  readonly repository: string;
+  readonly disk?: SmallDisk;
+  readonly bucket?: S3Server;
+  /** The hosts' and the repository's, where the power can fail. */
+  readonly volumes: readonly Volume[];
 }
 
-/** How one life's cluster and repository are set up. */
-export interface Traits {
-  readonly checksums: boolean;
-  readonly summaries: boolean;
-  readonly pushes: boolean;
-  readonly encrypted: boolean;
-  /** Tablespaces are made in directories of their own, which rules out copies beside the cluster. */
-  readonly linksTablespaces: boolean;
-}
-
-export function chooseTraits(dice: Dice): Traits {
-  return {
-    checksums: dice.chance(60),
-    summaries: dice.chance(40),
-    pushes: dice.chance(40),
-    encrypted: dice.chance(25),
-    linksTablespaces: dice.chance(35),
-  };
+export interface RunOptions {
+  readonly env?: NodeJS.ProcessEnv;
+  /** The release runs it, and not today's build. */
+  readonly released?: boolean;
 }
 
 /** One cluster with its repository, and the means to run pgmuster on them as their owner. */
-export class Stage {
+export class Stage implements Surroundings {
+  /** The primary. A failover makes it another. */
+  cluster!: Server;
+  /** By how many days the hosts' clocks are wrong. */
+  clockError = 0;
+
+  private readonly commands = new Set<Child>();
+  private readonly killed = new WeakSet<Child>();
+
   private constructor(
     readonly sandbox: Sandbox,
     readonly venue: Venue,
     readonly traits: Traits,
-    readonly cluster: Cluster,
-    readonly repository: string,
-    readonly disk: SmallDisk | undefined,
+    readonly pgBin: string,
+    readonly storage: Storage,
   ) {}
 
   static async create(sandbox: Sandbox, venue: Venue, traits: Traits): Promise<Stage> {
-    const disk = venue.canMount ? await smallDisk(sandbox, 'disk', 400) : undefined;
-    const repository = await sandbox.directory('disk', 'repository');
-    const made = await Cluster.create(sandbox, venue.pgBin, 'host', {
-      initdb: ['--wal-segsize=1', ...(traits.checksums ? ['--data-checksums'] : [])],
-      settings: {
-        archive_mode: 'off',
-        fsync: 'off',
-        shared_buffers: '2MB',
-        max_wal_size: '16MB',
-        min_wal_size: '4MB',
-        autovacuum_naptime: '5s',
-        max_prepared_transactions: '2',
-        allow_in_place_tablespaces: 'on',
-        summarize_wal: traits.summaries ? 'on' : 'off',
-      },
-    });
-    await made.sql(['ALTER DATABASE template1 IS_TEMPLATE false', 'DROP DATABASE template1']);
-    await made.stop();
+    const storage = await prepareStorage(sandbox, venue, traits);
+    const stage = new Stage(sandbox, venue, traits, await venue.binariesOf(traits.major), storage);
+    for (const name of ['archive', 'scratch', 'logs']) await sandbox.directory(name);
 
-    const archive = await sandbox.directory('archive');
-    const cluster = new Cluster(made.pgBin, made.pgdata, made.port, sandbox.path('log'), archive);
-    const stage = new Stage(sandbox, venue, traits, cluster, repository, disk);
+    await stage.makeCluster();
     await stage.setUpArchiving();
-    await cluster.start();
+    for (const volume of storage.volumes) await volume.sync();
+    await stage.cluster.start();
     return stage;
+  }
+
+  get owner(): Sandbox['owner'] {
+    return this.sandbox.owner;
+  }
+
+  get arclogPath(): string {
+    return this.sandbox.path('archive');
+  }
+
+  get logFile(): string {
+    return this.sandbox.path('logs', 'servers.log');
   }
 
   get passphraseFile(): string {
     return this.sandbox.path('passphrase');
   }
 
-  /** Runs a command to its end. An error must have a code and a hint, and must not be a bug's. */
-  async run(args: readonly string[], env: NodeJS.ProcessEnv = {}): Promise<Result> {
-    const { cluster, sandbox, venue } = this;
-    await using child = new Child(venue.executable, [...args, '--json'], {
-      ...sandbox.owner,
+  get mirror(): string {
+    return this.sandbox.path(this.storage.volumes.length > 0 ? 'disk' : 'far', 'mirror');
+  }
+
+  environment(): NodeJS.ProcessEnv {
+    return {
+      ...cleanEnvironment(),
+      ...this.storage.bucket?.env,
+      ...(this.traits.encrypted && { PGMUSTER_PASSPHRASE_FILE: this.passphraseFile }),
+      ...(this.clockError !== 0 && {
+        LD_PRELOAD: this.venue.libfaketime,
+        FAKETIME: `${this.clockError > 0 ? '+' : ''}${this.clockError}d`,
+        FAKETIME_DONT_FAKE_MONOTONIC: '1',
+        NO_FAKE_STAT: '1',
+      }),
+    };
+  }
+
+  /** A host with no server running, and with whatever files it had before. */
+  async host(name: string, port?: number): Promise<Server> {
+    const home = await this.sandbox.directory('hosts', name);
+    return new Server(this, home, port ?? (await freePort()));
+  }
+
+  /** The host that the primary is not on. */
+  otherHost(): Promise<Server> {
+    return this.host(basename(this.cluster.home) === 'a' ? 'b' : 'a');
+  }
+
+  async emptyHost({ home }: Server): Promise<void> {
+    await rm(home, { recursive: true, force: true, maxRetries: 5 });
+    await this.sandbox.directory('hosts', basename(home));
+  }
+
+  /** Starts a command on the primary's host. */
+  launch(args: readonly string[], env: NodeJS.ProcessEnv = {}, executable?: string): Child {
+    const child = new Child(executable ?? this.venue.executable, args, {
+      ...this.owner,
       env: {
-        ...cleanEnvironment(),
-        BACKUP_PATH: this.repository,
-        PGDATA: cluster.pgdata,
+        ...this.environment(),
+        BACKUP_PATH: this.storage.repository,
+        PGDATA: this.cluster.pgdata,
         PGHOST: '127.0.0.1',
-        PGPORT: String(cluster.port),
+        PGPORT: String(this.cluster.port),
         PGUSER: 'postgres',
-        ...(this.traits.encrypted && { PGMUSTER_PASSPHRASE_FILE: this.passphraseFile }),
         ...env,
       },
     });
+    this.commands.add(child);
+    void child.ended.then(() => this.commands.delete(child));
+    return this.sandbox.use(child);
+  }
+
+  /** Runs a command to its end. */
+  async run(args: readonly string[], { env, released }: RunOptions = {}): Promise<Result> {
+    const executable = released ? await this.venue.releasedExecutable() : undefined;
+    const child = this.launch([...args, '--json'], env, executable);
     await waitFor(`"${args.join(' ')}" to end`, () => !child.running);
+    if (released) this.venue.count('commands of the release');
 
-    const { code, stdout, stderr } = await child.ended;
-    const fault = /^sabotaged: .*/m.exec(stderr)?.[0];
-    const error = /^ERROR: [^]*? \[(\w+)\]\n(DETAIL: [^]*\n)?HINT: ./m.exec(stderr)?.[1];
-    const outcome = code === 0 ? 'done' : code === null && fault ? 'killed' : error;
-    const result = { command: args.join(' '), outcome: outcome ?? `exit ${code}`, stdout, stderr };
-    venue.trace(`${result.command}: ${result.outcome}${fault ? ` (${fault})` : ''}`);
-
-    if (outcome === undefined || outcome === 'INTERNAL_ERROR') {
-      throw new Finding('a failure is not a clear error', result);
-    }
-    return { ...result, sabotaged: fault !== undefined };
+    const command = `${args.join(' ')}${released ? ' (the release)' : ''}`;
+    return resultOf(command, await child.ended, this.killed.has(child), this.venue);
   }
 
-  /** SIGKILL for the server and all that it has started, as if its host had lost power. */
-  async killServer(): Promise<void> {
-    const doomed = [(await runningPostmaster(this.cluster.pgdata))!.pid];
-    for (const pid of doomed) {
-      signal(pid, 'SIGSTOP');
-      const { stdout } = await new Child('pgrep', ['-P', String(pid)]).ended;
-      doomed.push(...stdout.split('\n').filter(Boolean).map(Number));
-    }
-    for (const pid of doomed) signal(pid, 'SIGKILL');
-    await waitFor('the server to die', () => doomed.every((pid) => !isProcessAlive(pid)));
+  /** Every command dies, and what was not synced is gone. No server may be running. */
+  async cutPower(): Promise<void> {
+    const doomed = [...this.commands];
+    for (const child of doomed) this.killed.add(child);
+    await Promise.all(doomed.map((child) => child.kill()));
 
-    // The server would take its predecessor's zombie for a rival.
-    const pidFile = join(this.cluster.pgdata, 'postmaster.pid');
-    await writeFile(pidFile, (await readFile(pidFile, 'utf8')).replace(/^\d+/, '999999999'));
-    this.venue.trace('the server is killed');
+    for (const volume of this.storage.volumes) await volume.cutPower();
+    for (const volume of this.storage.volumes) await volume.comeBack();
+    await this.cluster.forgetProcess();
+    this.venue.trace('the power is cut');
   }
 
-  /** Has the server archive all its WAL. With `mayFail`, gives up when its archiver fails. */
-  async archiveAll(mayFail: boolean): Promise<boolean> {
-    const { cluster } = this;
-    const failures = 'SELECT failed_count FROM pg_stat_archiver';
-    const before = await cluster.value(['SELECT pg_switch_wal()', failures]);
-    const outcome = await waitFor('the archiver', async () => {
-      const waiting = `SELECT count(*) FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready'`;
-      if ((await cluster.value(waiting)) === '0') return 'done';
-      if (mayFail && (await cluster.value(failures)) !== before) return 'failed';
-      // After failures the archiver sleeps for a minute, unless something wakes it.
-      await cluster.sql('SELECT pg_reload_conf()');
-      return undefined;
+  private async makeCluster(): Promise<void> {
+    const { sandbox, traits } = this;
+    const made = await Cluster.create(sandbox, this.pgBin, 'hosts/a', {
+      initdb: ['--wal-segsize=1', ...checksumOptions(traits)],
+      settings: {
+        archive_mode: 'off',
+        fsync: traits.setting === 'power-cuts' ? 'on' : 'off',
+        shared_buffers: '2MB',
+        max_connections: '30',
+        max_wal_size: '16MB',
+        min_wal_size: '4MB',
+        autovacuum_naptime: '5s',
+        max_prepared_transactions: '2',
+        allow_in_place_tablespaces: 'on',
+        wal_retrieve_retry_interval: '200ms',
+        ...(traits.summaries && { summarize_wal: 'on' }),
+      },
     });
-    return outcome === 'done';
+    await made.sql(['ALTER DATABASE template1 IS_TEMPLATE false', 'DROP DATABASE template1']);
+    await made.stop();
+
+    this.cluster = await this.host('a', made.port);
+    if (traits.walVolume) {
+      const [link, volume] = [join(made.pgdata, 'pg_wal'), join(this.cluster.home, 'wal')];
+      await rename(link, volume);
+      await symlink(volume, link);
+    }
   }
 
   private async setUpArchiving(): Promise<void> {
-    const { cluster, traits } = this;
+    const { cluster, traits, arclogPath } = this;
     await writeFile(this.passphraseFile, 'a passphrase for the campaign\n', { mode: 0o644 });
 
-    const made = await this.run([
-      'init',
-      ...(traits.encrypted ? ['--encrypt'] : []),
-      ...(traits.pushes ? [] : ['-A', cluster.arclogPath]),
-    ]);
+    // The release's init names the release in archive_command.
+    const made = await this.run(
+      [
+        'init',
+        ...(traits.encrypted ? ['--encrypt'] : []),
+        ...(traits.pushes ? [] : ['-A', arclogPath]),
+      ],
+      { released: traits.setting === 'release' },
+    );
     if (made.outcome !== 'done') throw new Finding('init fails', made);
 
     const { settings } = JSON.parse(made.stdout) as { settings: string[] };
     if (traits.pushes) {
       await appendFile(join(cluster.pgdata, 'postgresql.conf'), `${settings.join('\n')}\n`);
     } else {
-      const archive_command = `cp %p ${cluster.arclogPath}/%f`;
+      // It mends a copy that a kill cut short, and overwrites nothing else.
+      const isPrefix = `cmp -s -n $(wc -c <${arclogPath}/%f) %p ${arclogPath}/%f`;
+      const archive_command = `{ test ! -f ${arclogPath}/%f || ${isPrefix}; } && cp %p ${arclogPath}/%f`;
       await cluster.configure({ archive_mode: 'on', archive_command });
     }
   }
 }
 
-function signal(pid: number, name: NodeJS.Signals): void {
-  try {
-    process.kill(pid, name);
-  } catch {
-    // It has ended by itself.
+function checksumOptions({ checksums, major }: Traits): string[] {
+  if (checksums) return ['--data-checksums'];
+  return major >= 18 ? ['--no-data-checksums'] : [];
+}
+
+async function prepareStorage(sandbox: Sandbox, venue: Venue, traits: Traits): Promise<Storage> {
+  await sandbox.directory('far');
+  if (traits.setting === 'bucket') {
+    const bucket = await S3Server.start(sandbox);
+    return { repository: bucket.address('main'), bucket, volumes: [] };
   }
+
+  const volumes: Volume[] = [];
+  let disk: SmallDisk | undefined;
+  if (traits.setting === 'power-cuts') {
+    for (const name of ['hosts', 'disk'])
+      volumes.push(sandbox.use(await Volume.create(sandbox, name)));
+  } else if (venue.canMount) disk = await smallDisk(sandbox, 'disk', 400);
+  return { repository: await sandbox.directory('disk', 'repository'), disk, volumes };
 }

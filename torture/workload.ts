@@ -46,19 +46,17 @@ export class Workload {
 
   constructor(private readonly stage: Stage) {}
 
-  /** The tablespace that every backup has. */
-  get fixedTablespace(): string {
-    return this.stage.sandbox.path('host', 'fixed');
-  }
-
   async setUp(): Promise<void> {
-    await this.stage.sandbox.directory('host', 'fixed');
+    const { sandbox, traits } = this.stage;
+    const location =
+      traits.tablespaces === 'inside' ? '' : await sandbox.directory('hosts/a/fixed');
     await this.stage.cluster.sql([
-      `CREATE TABLESPACE fixed LOCATION '${this.fixedTablespace}'`,
+      `CREATE TABLESPACE fixed LOCATION '${location}'`,
       'CREATE SCHEMA ledger',
       'CREATE EXTENSION amcheck SCHEMA ledger',
       'CREATE TABLE ledger.beat AS SELECT 0 AS n',
-      ...[...TABLES, 'slow'].flatMap((table) => create(table, 4000)),
+      'CREATE TABLE ledger.commits (id int, filler text)',
+      ...[...TABLES, 'slow', 'wide'].flatMap((table) => create(table, 4000)),
       'ALTER TABLE c SET TABLESPACE fixed',
     ]);
   }
@@ -66,6 +64,7 @@ export class Workload {
   async change(dice: Dice): Promise<void> {
     const change = dice.weighted<() => Promise<void>>([
       [24, () => this.table(dice)],
+      [3, () => this.scatter(dice)],
       [2, () => this.prepared(dice)],
       [2, () => this.database(dice)],
       [2, () => this.tablespace(dice)],
@@ -73,6 +72,21 @@ export class Workload {
     await change().catch((error: unknown) => {
       if (!(error instanceof pg.DatabaseError && HARMLESS.test(error.code ?? ''))) throw error;
     });
+  }
+
+  /** Changes a row on each of many pages of a table that nothing else rewrites. */
+  async scatter(dice: Dice): Promise<void> {
+    const step = 20 + dice.below(150);
+    await this.execute([
+      `UPDATE wide SET note = md5(note) WHERE id % ${step} = ${dice.below(step)}`,
+    ]);
+  }
+
+  /** Makes a table anew and fills it in the same transaction, and returns its name. */
+  async bulkLoad(dice: Dice): Promise<string> {
+    const load = create('loaded', 1500 + dice.below(2000));
+    await this.execute(['DROP TABLE IF EXISTS loaded', 'BEGIN', ...load, 'COMMIT']);
+    return 'loaded';
   }
 
   private async table(dice: Dice): Promise<void> {
@@ -102,8 +116,9 @@ export class Workload {
     await this.execute(['DROP DATABASE IF EXISTS other']);
     if (dice.chance(30)) return;
     const strategy = dice.chance(75) ? 'FILE_COPY' : 'WAL_LOG';
+    const how = this.stage.traits.major >= 15 ? `OID 500000 STRATEGY ${strategy}` : '';
     await this.execute([
-      `CREATE DATABASE other OID 500000 TEMPLATE template0 STRATEGY ${strategy} TABLESPACE ${tablespace}`,
+      `CREATE DATABASE other TEMPLATE template0 ${how} TABLESPACE ${tablespace}`,
     ]);
     await this.execute(create('a', dice.below(3000)), 'other');
   }
@@ -119,7 +134,8 @@ export class Workload {
     }
 
     const name = `passing${this.serial++}`;
-    const location = traits.linksTablespaces ? await sandbox.directory('host', name) : '';
+    const location =
+      traits.tablespaces === 'linked' ? await sandbox.directory('hosts/a', name) : '';
     await this.execute([
       `CREATE TABLESPACE ${name} LOCATION '${location}'`,
       `ALTER TABLE ${dice.pick(TABLES)} SET TABLESPACE ${name}`,

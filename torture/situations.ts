@@ -1,0 +1,71 @@
+import type { Dice } from './dice.js';
+import { accident } from './episodes/accident.js';
+import { commands, longChain } from './episodes/commands.js';
+import {
+  clockJump,
+  loseDataVolume,
+  loseStreamingHost,
+  minimalWal,
+  rollBack,
+} from './episodes/hosts.js';
+import { copies, restoreInPlace, undo } from './episodes/restoring.js';
+import { failover, promotion, splitBrain, strayClone, switchover } from './episodes/standbys.js';
+import { mirrorInNeed, passingDamage } from './episodes/storage.js';
+import type { Life } from './life.js';
+import type { Traits } from './traits.js';
+
+/** One kind of episode. */
+export interface Situation {
+  readonly weight: number;
+  readonly play: (life: Life, dice: Dice) => Promise<void>;
+  /** It comes up only in lives with these traits. */
+  readonly needs?: Partial<Traits>;
+  /** It comes up in a repository that is damaged for good, too. */
+  readonly bearsDamage?: true;
+}
+
+const TWO_HOSTS = { tablespaces: 'inside' } as const;
+
+export const SITUATIONS: Readonly<Record<string, Situation>> = {
+  commands: { weight: 18, play: commands, bearsDamage: true },
+  copies: { weight: 26, play: copies, bearsDamage: true },
+  'in-place': { weight: 4, play: restoreInPlace, bearsDamage: true },
+  promotion: { weight: 1, play: promotion, bearsDamage: true },
+  damage: { weight: 3, play: passingDamage, bearsDamage: true },
+  'long-chain': { weight: 2, play: longChain },
+  undo: { weight: 3, play: undo },
+  accident: { weight: 3, play: accident },
+  'roll-back': { weight: 2, play: rollBack },
+  'lost-volume': { weight: 2, play: loseDataVolume },
+  'minimal-wal': { weight: 1, play: minimalWal },
+  switchover: { weight: 2, play: switchover, needs: TWO_HOSTS },
+  failover: { weight: 2, play: failover, needs: TWO_HOSTS },
+  'split-brain': { weight: 2, play: splitBrain, needs: TWO_HOSTS },
+  'stray-clone': { weight: 3, play: strayClone, needs: TWO_HOSTS },
+  'lost-host': { weight: 4, play: loseStreamingHost, needs: { streams: true } },
+  mirror: { weight: 6, play: mirrorInNeed, needs: { mirrors: true } },
+  'clock-jump': { weight: 8, play: clockJump, needs: { setting: 'clock-jumps' } },
+};
+
+/** Plays one episode. With a `favourite`, every other one is of that kind. */
+export async function playEpisode(life: Life, dice: Dice, favourite?: string): Promise<void> {
+  const { stage, ledger, streamer } = life;
+  const possible = Object.entries(SITUATIONS).filter(
+    ([name, { needs = {}, bearsDamage }]) =>
+      Object.entries(needs).every(
+        ([trait, value]) => stage.traits[trait as keyof Traits] === value,
+      ) &&
+      (bearsDamage || !ledger.damaged) &&
+      !(name === 'damage' && stage.storage.bucket),
+  );
+  const thrown = dice.weighted(possible.map(([name, { weight }]) => [weight, name] as const));
+  const isFavoured = dice.chance(50) && possible.some(([name]) => name === favourite);
+  const name = isFavoured ? favourite! : thrown;
+
+  stage.venue.trace(`== ${name}`);
+  streamer.keepRunning(ledger.damaged);
+  // A host cannot be lost without harm while the moment that it is at is not owed.
+  if (!ledger.damaged && !ledger.owes(ledger.head)) await ledger.record();
+  await SITUATIONS[name]!.play(life, dice);
+  stage.venue.count(`situation: ${name}`);
+}

@@ -1,0 +1,39 @@
+import type { Child } from '../sandbox/child.js';
+import { waitFor } from '../sandbox/wait.js';
+import type { Stage } from './stage.js';
+import { Finding } from './verdicts.js';
+
+/** Keeps "pgmuster stream" running on the primary in the lives that stream, as a supervisor would. */
+export class Streamer {
+  private child: Child | undefined;
+
+  constructor(private readonly stage: Stage) {}
+
+  /** Starts it unless it runs. It must not have ended by itself, unless `mayHaveEnded`. */
+  keepRunning(mayHaveEnded = false): void {
+    if (!this.stage.traits.streams || this.child?.running) return;
+    if (this.child && !mayHaveEnded) throw new Finding('the stream has ended', this.child.stderr);
+    this.child = this.stage.launch(['stream', '--synchronous']);
+  }
+
+  async kill(): Promise<void> {
+    await this.child?.kill();
+    this.child = undefined;
+  }
+
+  /** Waits until it has acknowledged all WAL so far. */
+  async caughtUp(): Promise<void> {
+    const { cluster } = this.stage;
+    const lsn = await cluster.value('SELECT pg_current_wal_flush_lsn()');
+    const query = `SELECT bool_or(flush_lsn >= '${lsn}') FROM pg_stat_replication
+                   WHERE application_name = 'pgmuster'`;
+    await waitFor('the stream', async () => {
+      this.keepRunning();
+      return (await cluster.value(query)) === 'true';
+    }).catch((error: unknown) => {
+      throw error instanceof Finding
+        ? error
+        : new Finding('the stream is stuck', this.child?.stderr);
+    });
+  }
+}

@@ -1,0 +1,86 @@
+import type { Dice } from './dice.js';
+import { USUAL_MAJOR, type Venue } from './venue.js';
+
+/** What a life has besides one cluster and a directory. They exclude each other. */
+export const SETTINGS = [
+  'plain',
+  'bucket',
+  'fleet',
+  'release',
+  'power-cuts',
+  'clock-jumps',
+] as const;
+export type Setting = (typeof SETTINGS)[number];
+
+/** How one life's cluster and repository are set up. */
+export interface Traits {
+  readonly major: number;
+  readonly setting: Setting;
+  readonly checksums: boolean;
+  readonly summaries: boolean;
+  /** Its archive_command is archive-push, and not cp. */
+  readonly pushes: boolean;
+  readonly encrypted: boolean;
+  readonly streams: boolean;
+  readonly mirrors: boolean;
+  readonly walVolume: boolean;
+  /**
+   * Where they lie. "inside" the data directory lets a standby run on the same machine. "fixed" has
+   * one outside, and "linked" all, which rules out copies beside the cluster.
+   */
+  readonly tablespaces: 'inside' | 'fixed' | 'linked';
+}
+
+const NEWEST_MAJOR_OF_RELEASE = 18;
+
+/** `wanted` goes before the dice. */
+export function chooseTraits(dice: Dice, venue: Venue, wanted: Partial<Traits>): Traits {
+  const thrown = dice.weighted<Setting>([
+    [7, 'plain'],
+    [2, 'bucket'],
+    [2, 'fleet'],
+    [2, 'release'],
+    [3, 'power-cuts'],
+    [2, 'clock-jumps'],
+  ]);
+  const isImpossible =
+    (thrown === 'power-cuts' && !venue.canCutPower) ||
+    (thrown === 'clock-jumps' && !venue.libfaketime);
+  const setting = wanted.setting ?? (isImpossible ? 'plain' : thrown);
+
+  const other = dice.pick(
+    venue.majors.filter((major) => setting !== 'release' || major <= NEWEST_MAJOR_OF_RELEASE),
+  );
+  const major = dice.chance(25) ? USUAL_MAJOR : other;
+  return {
+    major,
+    setting,
+    checksums: dice.chance(60),
+    summaries: dice.chance(50) && major >= 17,
+    // cp syncs nothing, so after a power cut nothing would be owed.
+    pushes: dice.chance(50) || setting === 'power-cuts',
+    encrypted: dice.chance(20),
+    // The release cannot read a stream's pieces.
+    streams: dice.chance(35) && setting !== 'release',
+    mirrors: dice.chance(30),
+    walVolume: dice.chance(30),
+    tablespaces: dice.weighted([
+      [3, 'inside'],
+      [1, 'fixed'],
+      // An agent would take a rehearsal in the cluster's own place for the cluster.
+      [1, setting === 'fleet' ? 'fixed' : 'linked'],
+    ] as const),
+    ...wanted,
+  };
+}
+
+/** For the campaign's counts. */
+export function describeTraits(traits: Traits): string[] {
+  const { major, setting, tablespaces, ...flags } = traits;
+  return [
+    `PostgreSQL ${major}`,
+    setting,
+    `tablespaces ${tablespaces}`,
+    ...Object.entries(flags).flatMap(([name, isOn]) => (isOn ? [name] : [])),
+  ];
+}
