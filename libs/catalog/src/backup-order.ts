@@ -1,4 +1,4 @@
-import { passesThrough, type History } from '#postgres/wal/timeline';
+import { historyIn, passesThrough, type History } from '#postgres/wal/timeline';
 
 import { hasWalRange, type BackupRecord, type FinishedBackup } from './backup-record.js';
 
@@ -23,7 +23,7 @@ export function orderBackups(
   // Each backup's nearest forerunner, which may be on the timeline that its own came from.
   const forerunners = new Map<string, FinishedBackup>();
   for (const [timeline, backups] of byTimeline) {
-    const history = histories.get(timeline) ?? { timeline, ancestors: [] };
+    const history = historyIn(histories, timeline);
     let previous = ascending.findLast(
       ({ wal }) => wal.timeline < timeline && passesThrough(history, wal.timeline, wal.stop),
     );

@@ -1,5 +1,5 @@
 import type { Lsn } from '#postgres/wal/lsn';
-import type { History } from '#postgres/wal/timeline';
+import { historyIn, type History } from '#postgres/wal/timeline';
 
 import { hasContent, hasWalRange, holdsData, nameOf } from './backup-record.js';
 import type { Catalog } from './catalog.js';
@@ -50,8 +50,7 @@ interface Claim {
  */
 export function livingHistory(evidence: Evidence): LivingHistory {
   const { catalog, histories, written } = evidence;
-  const historyOf = (timeline: number): History =>
-    histories.get(timeline) ?? { timeline, ancestors: [] };
+  const historyOf = (timeline: number): History => historyIn(histories, timeline);
   const copies = catalog.journal.sightings
     .filter(({ kind }) => kind === 'copy')
     .map((sighting) => timelineBegunBy(sighting, evidence));

@@ -1,5 +1,5 @@
 import type { Lsn } from '#postgres/wal/lsn';
-import type { History } from '#postgres/wal/timeline';
+import { historyIn, type History } from '#postgres/wal/timeline';
 import { segmentNumberOf, type Segment } from '#postgres/wal/wal-name';
 
 import { holdsData, type BackupRecord } from './backup-record.js';
@@ -35,7 +35,7 @@ export function planHorizon(input: TrackerInput, walDays: number): WalHorizon {
     if (!wal || (mode !== 'archive' && !held.has(id))) continue;
 
     const base = (mode === 'archive' && catalog.parentOf(backup)?.wal) || wal;
-    keepFrom(base.start, histories.get(wal.timeline) ?? { timeline: wal.timeline, ancestors: [] });
+    keepFrom(base.start, historyIn(histories, wal.timeline));
   }
 
   const raised = [...planned].filter(

@@ -2,7 +2,7 @@ import * as v from 'valibot';
 
 import { formatIsoTime } from '#common/time';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
-import { segmentOnPath, type History } from '#postgres/wal/timeline';
+import { historyIn, segmentOnPath, type History } from '#postgres/wal/timeline';
 import {
   parseSegmentName,
   segmentNumberOf,
@@ -71,7 +71,7 @@ export function coverageOf(
   return [...timelines]
     .sort((a, b) => a - b)
     .flatMap((timeline) => {
-      const history = histories.get(timeline) ?? { timeline, ancestors: [] };
+      const history = historyIn(histories, timeline);
       const onPath = bases
         .filter((backup) => isOnPath(backup, history))
         .sort((a, b) => Number(a.wal.start - b.wal.start));

@@ -32,6 +32,11 @@ export class PgmusterError extends Error {
     return new PgmusterError(report.code, report.message, report);
   }
 
+  /** The same failure, from a caller that knows better what to do about it. `facts` are added. */
+  amended({ hint = this.hint, facts }: { hint?: string; facts?: Facts }): PgmusterError {
+    return new PgmusterError(this.code, this.message, { facts: { ...this.facts, ...facts }, hint });
+  }
+
   toReport(): ErrorReport {
     return { code: this.code, message: this.message, facts: this.facts, hint: this.hint };
   }

@@ -13,6 +13,7 @@ import { storeLogFiles } from '#engine/logs/store-logs';
 import type { Operation } from '#engine/operation';
 import { CONTROL_FILE, parseControlFile } from '#postgres/cluster/control-file';
 import { describeFile, type ClusterFile } from '#postgres/cluster/data-directory';
+import { historyIn } from '#postgres/wal/timeline';
 import type { RecordChange } from '#repository/records/records';
 
 import { readFileList } from './file-list.js';
@@ -126,7 +127,7 @@ async function archiveFields(
   { old, chain }: Conversion,
 ): Promise<RecordChange> {
   const { timeline, stop } = old;
-  const history = (await repository.wal.histories()).get(timeline) ?? { timeline, ancestors: [] };
+  const history = historyIn(await repository.wal.histories(), timeline);
   return {
     wal: {
       timeline,

@@ -15,6 +15,7 @@ import { endingWith, type Operation } from '#engine/operation';
 import { BACKUP_LEASE, clearLeftovers } from '#engine/retention/leftovers';
 import { validateBackups } from '#engine/validate/validate';
 import { readControlFile } from '#postgres/cluster/control-file';
+import { historyIn } from '#postgres/wal/timeline';
 
 import { convertBackup, requestIdOf } from './import-backup.js';
 import { isFinished, type ImportStep } from './import-plan.js';
@@ -156,10 +157,7 @@ class Importer {
   private async chainFor(step: ImportStep, parent: ImportStep): Promise<DataBackup[]> {
     const catalog = await this.op.repository.records.load();
     const { mode, stop, timeline, startedAt } = step.backup;
-    const history = (await this.op.repository.wal.histories()).get(timeline) ?? {
-      timeline,
-      ancestors: [],
-    };
+    const history = historyIn(await this.op.repository.wal.histories(), timeline);
 
     const record = await this.recordOf(parent);
     const chain =

@@ -68,8 +68,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       await registerCopy(context, planned);
     }).catch((error: unknown) => {
       if (!params.members || !hasCode(error, 'SERVER_RUNNING')) throw error;
-      throw new PgmusterError(error.code, error.message, {
-        facts: error.facts,
+      throw error.amended({
         hint: 'The cluster is untouched. Patroni starts a replica that has no leader again, even in a pause. Promote it with "patronictl failover", then restore again.',
       });
     });

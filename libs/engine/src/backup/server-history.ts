@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 
-import { parseHistory, type History } from '#postgres/wal/timeline';
+import { historyIn, parseHistory, type History } from '#postgres/wal/timeline';
 import { historyFileName } from '#postgres/wal/wal-name';
 import type { WalFile } from '#repository/wal/wal-object';
 
@@ -20,7 +20,7 @@ export async function readServerHistory(
 ): Promise<History> {
   const file = await historyFile(pgdata, timeline);
   if (file) return parseHistory(timeline, file.bytes.toString());
-  return (await op.repository.wal.histories()).get(timeline) ?? { timeline, ancestors: [] };
+  return historyIn(await op.repository.wal.histories(), timeline);
 }
 
 /** Also stores it: a restore needs it, and the server may have archived it before we came. */

@@ -115,7 +115,7 @@ async function enter(surroundings: Surroundings, connection: ConnectionSettings)
   } catch (error) {
     if (!hasCode(error, 'CONNECTION_FAILED')) throw error;
     const hint = `--into needs the database to be there, on a running server. ${USE_FILE}`;
-    throw new PgmusterError(error.code, error.message, { facts: error.facts, hint });
+    throw error.amended({ hint });
   }
 }
 

@@ -1,5 +1,5 @@
 import type { LandingSummary, RestoreSummary } from '#catalog/restore-summary';
-import { PgmusterError, hasCode } from '#common/errors';
+import { hasCode } from '#common/errors';
 import { PG_DEPEND } from '#postgres/catalogs/system-rows';
 import { readingsOf } from '#postgres/catalogs/identifiers';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
@@ -132,8 +132,8 @@ async function timelineOf({ repository }: Operation, { live }: Sink): Promise<nu
 /** The scratch server's log goes with it, so only its last lines can be shown. */
 function withoutScratchHint(error: unknown): never {
   if (!hasCode(error, 'RECOVERY_FAILED', 'WRONG_LANDING')) throw error;
-  throw new PgmusterError(error.code, error.message, {
-    facts: { ...error.facts, pgdata: undefined },
+  throw error.amended({
+    facts: { pgdata: undefined },
     hint: 'Nothing was written. Try an older backup with --from-backup, or "pgmuster restore --copy".',
   });
 }

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { standingOf } from '#postgres/client/slots';
 import pg from 'pg';
 
-import { PgmusterError, explain, hasCode } from '#common/errors';
+import { type PgmusterError, explain, hasCode } from '#common/errors';
 import { SECOND } from '#common/units';
 import { Replication } from '#postgres/client/replication';
 import { brokenStream } from '#postgres/client/replication-messages';
@@ -63,7 +63,7 @@ export async function streamWal(op: Operation, settings: StreamSettings): Promis
 function withRoleHint(error: PgmusterError): PgmusterError {
   if (!(error.cause instanceof pg.DatabaseError) || error.cause.code !== '42501') return error;
   const hint = 'Give the role the right to stream: ALTER ROLE … REPLICATION.';
-  return new PgmusterError(error.code, error.message, { facts: error.facts, hint });
+  return error.amended({ hint });
 }
 
 function needsPerson(error: PgmusterError): boolean {

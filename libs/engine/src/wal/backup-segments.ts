@@ -1,12 +1,12 @@
 import type { FinishedBackup } from '#catalog/backup-record';
-import { segmentsBetween, type History } from '#postgres/wal/timeline';
+import { historyIn, segmentsBetween, type History } from '#postgres/wal/timeline';
 import type { ClusterIdentity } from '#repository/description';
 
 export function historyOfBackup(
   { wal }: FinishedBackup,
   histories: ReadonlyMap<number, History>,
 ): History {
-  return histories.get(wal.timeline) ?? { timeline: wal.timeline, ancestors: [] };
+  return historyIn(histories, wal.timeline);
 }
 
 /** The segments that hold a backup's own WAL range. */

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 
-import { PgmusterError, explain } from '#common/errors';
+import { explain } from '#common/errors';
 import { higherLimits, type ServerLimits } from '#postgres/cluster/control-file';
 import { dropStepOf, type DropStep } from '#postgres/wal/database-drop';
 import type { Lsn } from '#postgres/wal/lsn';
@@ -129,10 +129,7 @@ export async function scanSegments(
       worker.segmentBuffer,
     ).catch((thrown: unknown) => {
       const error = explain(thrown);
-      throw new PgmusterError(error.code, error.message, {
-        facts: { ...error.facts, segment: source.name },
-        hint: error.hint,
-      });
+      throw error.amended({ facts: { segment: source.name } });
     });
 
     for (const record of reader.read(bytes, result.segmentNumber)) {

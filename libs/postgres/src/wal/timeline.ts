@@ -20,6 +20,11 @@ export interface History {
   readonly ancestors: readonly Ancestor[];
 }
 
+/** A timeline whose history file is not at hand counts as having no ancestors. */
+export function historyIn(histories: ReadonlyMap<number, History>, timeline: number): History {
+  return histories.get(timeline) ?? { timeline, ancestors: [] };
+}
+
 export function parseHistory(timeline: number, text: string): History {
   const ancestors: Ancestor[] = [];
 

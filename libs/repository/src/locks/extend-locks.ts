@@ -5,7 +5,7 @@ import type { Catalog } from '#catalog/catalog';
 import { mapConcurrently } from '#common/concurrency';
 import type { Log } from '#common/log';
 import { formatIsoTime } from '#common/time';
-import { segmentsBetween, type History } from '#postgres/wal/timeline';
+import { historyIn, segmentsBetween, type History } from '#postgres/wal/timeline';
 
 import { readDerived, writeDerived } from '../derived.js';
 import { Count } from '../document.js';
@@ -126,7 +126,7 @@ async function keysOf(
     backup.mode === 'archive' && (earlierArchives(catalog, backup)[0] ?? catalog.parentOf(backup));
   const start =
     before && before.wal?.stop && before.wal.stop < wal.start ? before.wal.stop : wal.start;
-  const history = histories.get(wal.timeline) ?? { timeline: wal.timeline, ancestors: [] };
+  const history = historyIn(histories, wal.timeline);
   return [
     ...own,
     ...segmentsBetween(history, start, wal.stop, cluster.walSegmentSize).map(archivedKey),

@@ -80,8 +80,7 @@ export async function chooseWay(op: Operation, question: TimelineQuestion): Prom
 
 function withOtherTimeline(error: unknown, current: number): unknown {
   if (!hasCode(error, 'WAL_GAP', 'NO_USABLE_BACKUP', 'CHAIN_BROKEN')) return error;
-  return new PgmusterError(error.code, error.message, {
-    facts: error.facts,
+  return error.amended({
     hint: `The cluster has left timeline ${current}; "--recovery-target-timeline current" restores that one, without what came later. ${error.hint}`,
   });
 }
@@ -99,7 +98,7 @@ async function wayAlong(
     if (!hasCode(error, 'TARGET_UNREACHABLE')) throw error;
     const later = await laterTimelineWarning(op, inventory, history);
     const hint = later === undefined ? error.hint : `${later} ${error.hint}`;
-    throw new PgmusterError(error.code, error.message, { facts: error.facts, hint });
+    throw error.amended({ hint });
   });
   if (target.timeline === undefined || target.timeline === 'current') {
     await assertTimeIsOnTimeline(op, inventory, history, target.point, route);

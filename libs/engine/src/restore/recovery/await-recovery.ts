@@ -60,8 +60,7 @@ export async function startAndRecover(
   const { report, ...outcome } = await awaitRecovery(surroundings, request).catch(
     (error: unknown) => {
       if (!hasCode(error, 'RECOVERY_FAILED', 'SERVER_CONTROL_FAILED')) throw error;
-      throw new PgmusterError(error.code, error.message, {
-        facts: error.facts,
+      throw error.amended({
         hint: error.hint + wayBack,
       });
     },
