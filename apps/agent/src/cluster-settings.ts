@@ -38,7 +38,7 @@ export function inMirror(cluster: ClusterEntry, name: string): ClusterEntry {
 }
 
 /** The addresses of the mirrors that have the repository's key. */
-export function sparesOf({ mirrors }: ClusterEntry): string[] {
+export function fallbacksOf({ mirrors }: ClusterEntry): string[] {
   return mirrors
     .filter(({ passphraseFile }) => passphraseFile === undefined)
     .map(({ address }) => address);

@@ -18,7 +18,7 @@ import { openOrder, type Order } from '#workflows/signing';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { Attempts } from './attempts.js';
-import { inMirror, settingsOf, sparesOf } from './cluster-settings.js';
+import { inMirror, settingsOf, fallbacksOf } from './cluster-settings.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';
@@ -217,7 +217,7 @@ export class StepRunner {
           maxRate,
           patience: isMirroring ? 0 : storagePatienceOf(settings),
           mayStaySealed: isMirroring,
-          spares: HEALED.includes(order.job) ? sparesOf(cluster) : [],
+          fallbacks: HEALED.includes(order.job) ? fallbacksOf(cluster) : [],
         },
         surroundings,
       );

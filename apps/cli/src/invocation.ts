@@ -104,7 +104,7 @@ export class Invocation {
       ...this.options,
       backupPath: this.backupPath,
       patience: this.patience.limit,
-      spares: this.mirrors,
+      fallbacks: this.mirrors,
       ...overrides,
     };
     const op = await openOperation(settings, {

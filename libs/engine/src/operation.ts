@@ -9,7 +9,7 @@ import type { Patience } from '#storage/outage';
 import { RateLimit, shareRate } from '#storage/rate-limit';
 
 import { WorkerPool } from './pool/worker-pool.js';
-import { Spares, sparesFor } from './spares.js';
+import { Fallbacks, fallbacksFor } from './fallbacks.js';
 
 /** What the caller of an operation supplies. */
 export interface Surroundings {
@@ -31,7 +31,7 @@ export interface Operation extends Surroundings {
   readonly passphraseFile: string | undefined;
   readonly pool: WorkerPool;
   /** Set when the repository's reads fall back on mirrors. */
-  readonly spares?: Spares;
+  readonly fallbacks?: Fallbacks;
   /** Opens another place, with the same limit and patience. */
   readonly openStore: (address: string) => ObjectStore;
 }
@@ -48,7 +48,7 @@ export interface RepositorySettings {
   /** In milliseconds: how long to wait for a bucket that has gone away. Unset, a few seconds. */
   readonly patience?: number;
   /** The addresses of mirrors, from which to take what is damaged or missing. */
-  readonly spares?: readonly string[];
+  readonly fallbacks?: readonly string[];
   /** The work needs no passphrase, and uses one only if there is one. */
   readonly mayStaySealed?: boolean;
 }
@@ -60,15 +60,15 @@ export async function openOperation(
   settings: RepositorySettings,
   surroundings: Surroundings,
 ): Promise<Operation & AsyncDisposable> {
-  const { maxRate, spares: addresses = [] } = settings;
+  const { maxRate, fallbacks: addresses = [] } = settings;
   const limit = maxRate === undefined ? undefined : new RateLimit(shareRate(maxRate));
   const own = await openRepository(settings, limit, {
     ...surroundings,
     limit: settings.patience ?? 0,
   });
-  const stores = await sparesFor(own, addresses, surroundings.log);
-  const spares = stores.length > 0 ? new Spares(own, stores, surroundings.log) : undefined;
-  return operationOn(spares?.repository ?? own, settings, surroundings, { limit, spares });
+  const stores = await fallbacksFor(own, addresses, surroundings.log);
+  const fallbacks = stores.length > 0 ? new Fallbacks(own, stores, surroundings.log) : undefined;
+  return operationOn(fallbacks?.repository ?? own, settings, surroundings, { limit, fallbacks });
 }
 
 /** An operation on a repository that is open. */
@@ -76,12 +76,12 @@ export function operationOn(
   repository: Repository,
   settings: Omit<RepositorySettings, 'backupPath'>,
   { log, signal, progress }: Surroundings,
-  { limit, spares }: { limit?: RateLimit; spares?: Spares } = {},
+  { limit, fallbacks }: { limit?: RateLimit; fallbacks?: Fallbacks } = {},
 ): Operation & AsyncDisposable {
   const { arclogPath, srvlogPath, passphraseFile, patience = 0 } = settings;
   const jobs = settings.jobs ?? Math.min(availableParallelism(), DEFAULT_MAX_JOBS);
   const pool = new WorkerPool(
-    { repository: repository.handle, rate: limit?.shared, spares: spares?.setUp },
+    { repository: repository.handle, rate: limit?.shared, fallbacks: fallbacks?.setUp },
     jobs,
     repository.store,
   );
@@ -98,14 +98,14 @@ export function operationOn(
     srvlogPath,
     passphraseFile,
     pool,
-    spares,
+    fallbacks,
     openStore: (address) => openStore(locationAt(address), limit, { log, signal, limit: patience }),
     async [Symbol.asyncDispose]() {
       stopWaiting[Symbol.dispose]();
       repository.remote?.outage.stopWaiting();
       // A summary that is not written costs later runs only some requests.
       await Promise.all([pool.stop(), repository.records.summarize().catch(() => {})]);
-      spares?.[Symbol.dispose]();
+      fallbacks?.[Symbol.dispose]();
     },
   };
 }

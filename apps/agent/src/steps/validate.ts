@@ -5,7 +5,7 @@ import { PgmusterError } from '#common/errors';
 import { assertAllReadable, corruptBackups, validateBackups } from '#engine/validate/validate';
 import { readWal, reportWal, validateWal } from '#engine/validate/validate-wal';
 
-import { sparesOf } from '../cluster-settings.js';
+import { fallbacksOf } from '../cluster-settings.js';
 import type { Shared } from '../workflow-memory.js';
 import type { StepContext, StepHandlers } from './step.js';
 
@@ -57,7 +57,7 @@ export const validateSteps: StepHandlers<'validate.'> = {
 
   async 'validate.report'({ op, cluster, earlier, shared }, { everything }) {
     const { results, failures: found } = await earlier();
-    const mended = everything ? await mendFromMirrors(op, sparesOf(cluster)) : [];
+    const mended = everything ? await mendFromMirrors(op, fallbacksOf(cluster)) : [];
     const failures = found.filter(({ code }) => mended.length === 0 || code !== 'WAL_GAP');
     const valid = new Set(results.flatMap((result) => (v.is(Checked, result) ? result.valid : [])));
 

@@ -22,7 +22,7 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal } = invocation;
   const select = parseSelection(call.operands)?.includes ?? (() => true);
   const recheck = options.recheck ?? false;
-  await using op = await invocation.open({ spares: [] });
+  await using op = await invocation.open({ fallbacks: [] });
 
   if (options.check) {
     const { backups } = await op.repository.records.load();

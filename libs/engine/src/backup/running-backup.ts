@@ -114,9 +114,9 @@ export class RunningBackup {
             : repository.records.transition(stored, ['RUNNING'], change),
         ));
       if (!failed) return;
-      const spared = await findResumable(repository, await repository.records.recent());
+      const resumable = await findResumable(repository, await repository.records.recent());
       if (
-        spared?.record.id !== id ||
+        resumable?.record.id !== id ||
         hasCode(cause, 'CANCELLED', 'DISK_FULL', 'CORRUPT_DATA', 'BACKUP_CORRUPT')
       ) {
         await repository.removeObjectsOf(id);

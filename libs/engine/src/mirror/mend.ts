@@ -15,7 +15,7 @@ import { Repository } from '#repository/repository';
 import { readDamagedSegments } from '#repository/wal/wal-findings';
 
 import type { Operation } from '../operation.js';
-import { sparesFor } from '../spares.js';
+import { fallbacksFor } from '../fallbacks.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 
 interface Mending extends Route {
@@ -29,7 +29,7 @@ export async function mendFromMirrors(
 ): Promise<string[]> {
   const { repository: to, signal, log } = op;
   const mended: string[] = [];
-  for (const store of await sparesFor(to, addresses, log)) {
+  for (const store of await fallbacksFor(to, addresses, log)) {
     const from = new Repository(store, to.cluster, to.cipher);
     const done = (what: string): void => {
       mended.push(what);

@@ -10,7 +10,7 @@ import { openStore } from '#storage/open-store';
 import { RateLimit, type SharedRate } from '#storage/rate-limit';
 
 import { PortStore } from '#storage/remote/store-port';
-import { sparedInWorker, type SpareSetUp } from '../spares.js';
+import { withFallbacksInWorker, type FallbackSetUp } from '../fallbacks.js';
 import { MAX_BATCH_BYTES } from './batches.js';
 
 /** What a worker thread starts with. */
@@ -19,7 +19,7 @@ export interface WorkerSetUp {
   readonly rate: SharedRate | undefined;
   /** Leads to the main thread's store, if that is a remote one. */
   readonly port?: MessagePort;
-  readonly spares?: SpareSetUp;
+  readonly fallbacks?: FallbackSetUp;
 }
 
 /** What a worker thread keeps from one task to the next, so that the hot path allocates nothing. */
@@ -36,13 +36,13 @@ export class WorkerContext {
   private object: Buffer | undefined;
   private reader: PackReader | undefined;
 
-  constructor({ repository, rate, port, spares }: WorkerSetUp) {
+  constructor({ repository, rate, port, fallbacks }: WorkerSetUp) {
     this.limit = rate && new RateLimit(rate);
     const { location } = repository;
     const store = port ? new PortStore(location, port) : openStore(location, this.limit);
     this.repository = Repository.fromHandle(
       repository,
-      spares && !port ? sparedInWorker(store, spares, repository.cluster) : store,
+      fallbacks && !port ? withFallbacksInWorker(store, fallbacks, repository.cluster) : store,
     );
   }
 

@@ -71,8 +71,8 @@ export async function failInterrupted(
     const change = { status: 'ERROR', problem: 'it was interrupted' } as const;
     if (!(await repository.usingReserve(() => records.revise(backup, change)))) continue;
     log('notice', `${nameOf(backup)} was interrupted and is now marked ERROR`);
-    const spared = await findResumable(repository, await records.recent());
-    if (spared?.record.id === backup.id) {
+    const resumable = await findResumable(repository, await records.recent());
+    if (resumable?.record.id === backup.id) {
       await repository.store.discardUnfinished(backupPrefix(backup.id), Infinity);
     } else await repository.removeObjectsOf(backup.id);
   }

@@ -65,7 +65,7 @@ export class Receiver {
 
   private readonly segmentSize: number;
   private readonly open: OpenSegment[] = [];
-  private readonly spare: Array<Buffer<SharedArrayBuffer>> = [];
+  private readonly freeBuffers: Array<Buffer<SharedArrayBuffer>> = [];
   private readonly work = new Set<Promise<void>>();
   private lastWhole: Promise<unknown> = Promise.resolve();
   private serverEnd = 0;
@@ -139,7 +139,7 @@ export class Receiver {
       { timeline: this.options.timeline, number: start / this.segmentSize },
       this.segmentSize,
     );
-    const bytes = this.spare.pop() ?? Buffer.from(new SharedArrayBuffer(this.segmentSize));
+    const bytes = this.freeBuffers.pop() ?? Buffer.from(new SharedArrayBuffer(this.segmentSize));
     const writer = this.op.repository.stream.writer(name);
     this.open.push({
       name,
@@ -226,7 +226,7 @@ export class Receiver {
       await Promise.allSettled(pieces);
       await writer[Symbol.asyncDispose]();
       this.open.splice(this.open.indexOf(segment), 1);
-      this.spare.push(bytes);
+      this.freeBuffers.push(bytes);
       this.options.onProgress();
       if (segment.sent > 0 || hasPieces) await repository.stream.remove(name);
     };

@@ -110,7 +110,7 @@ export async function judge(
 
   if (backup.status === 'OK') return backup;
   // What is whole with a mirror's help may not be whole here.
-  if (op.spares) return { ...backup, status: 'OK', problem: null };
+  if (op.fallbacks) return { ...backup, status: 'OK', problem: null };
   return records
     .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
     .catch(unrecorded(op.repository.isPast ? { ...backup, status: 'OK', problem: null } : backup));

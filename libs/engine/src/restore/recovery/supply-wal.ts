@@ -56,7 +56,7 @@ export async function chooseWalSupply(
   if (plan.divergence?.isFollowed) return { by: 'copies' };
   if (plan.request.hardCopy) return { by: op.repository.isPast ? 'copies' : 'cp' };
 
-  if (op.spares?.hasTakenWal) {
+  if (op.fallbacks?.hasTakenWal) {
     return { by: 'copies', reason: 'some WAL comes from a mirror' };
   }
 

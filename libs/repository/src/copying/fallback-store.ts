@@ -11,7 +11,7 @@ import { verifyChunk } from '../packs/chunk.js';
 import { checkWalObject } from './copy-wal.js';
 
 /** What a reader has done about a mirror. */
-export type SpareEvent = { readonly mirror: string } & (
+export type FallbackEvent = { readonly mirror: string } & (
   { readonly taken: string } | { readonly failure: string }
 );
 
@@ -19,21 +19,21 @@ export type SpareEvent = { readonly mirror: string } & (
  * The same store, which takes a pack's chunk, a manifest or archived WAL from a mirror when its own
  * is damaged or missing. The mirrors have the same key, and the reader verifies what it gets as ever.
  */
-export function withSpares(
+export function withFallbacks(
   own: ObjectStore,
-  spares: readonly ObjectStore[],
+  fallbacks: readonly ObjectStore[],
   cluster: ClusterIdentity,
-  tell: (event: SpareEvent) => void,
+  tell: (event: FallbackEvent) => void,
 ): ObjectStore {
   const away = new Set<ObjectStore>();
 
   /** A mirror that fails must not stop what may not need it. */
-  const ask = async <T>(spare: ObjectStore, call: () => Promise<T>): Promise<T | undefined> => {
+  const ask = async <T>(mirror: ObjectStore, call: () => Promise<T>): Promise<T | undefined> => {
     try {
-      return away.has(spare) ? undefined : await call();
+      return away.has(mirror) ? undefined : await call();
     } catch (error) {
-      away.add(spare);
-      tell({ mirror: formatLocation(spare.location), failure: (error as Error).message });
+      away.add(mirror);
+      tell({ mirror: formatLocation(mirror.location), failure: (error as Error).message });
       return undefined;
     }
   };
@@ -42,7 +42,7 @@ export function withSpares(
   const firstSound = async (
     key: string,
     here: Promise<Buffer | undefined>,
-    read: (spare: ObjectStore) => Promise<Buffer | undefined>,
+    read: (mirror: ObjectStore) => Promise<Buffer | undefined>,
     check: (bytes: Buffer) => unknown,
   ): Promise<Buffer | undefined> => {
     // A disk says of some rot that it cannot be read.
@@ -50,10 +50,10 @@ export function withSpares(
       hasCode(error, 'STORAGE_UNAVAILABLE', 'INTERRUPTED') ? Promise.reject(error) : undefined,
     );
     if (isSound(ours, check)) return ours;
-    for (const spare of spares) {
-      const theirs = await ask(spare, () => read(spare));
+    for (const mirror of fallbacks) {
+      const theirs = await ask(mirror, () => read(mirror));
       if (!isSound(theirs, check)) continue;
-      tell({ mirror: formatLocation(spare.location), taken: key });
+      tell({ mirror: formatLocation(mirror.location), taken: key });
       return theirs;
     }
     return here;
@@ -64,7 +64,7 @@ export function withSpares(
     return firstSound(
       key,
       own.get(key),
-      (spare) => spare.get(key),
+      (mirror) => mirror.get(key),
       (bytes) =>
         isWal(key)
           ? checkWalObject({ cipher: undefined, isSealed: true, cluster }, basename(key), bytes)
@@ -79,13 +79,13 @@ export function withSpares(
       async read(offset, into, until) {
         const room = Buffer.from(into.buffer, into.byteOffset, into.length);
         const here = reader.read(offset, room, until).then((length) => room.subarray(0, length));
-        const fromSpare = async (spare: ObjectStore): Promise<Buffer> => {
-          await using other = await spare.openReader(key);
+        const fromFallback = async (mirror: ObjectStore): Promise<Buffer> => {
+          await using other = await mirror.openReader(key);
           return room.subarray(0, await other.read(offset, room));
         };
         const check = (chunk: Buffer): void =>
           verifyChunk(chunk, { key, offset, cipher: undefined });
-        return (await firstSound(key, here, fromSpare, check))!.length;
+        return (await firstSound(key, here, fromFallback, check))!.length;
       },
       [Symbol.asyncDispose]: () => reader[Symbol.asyncDispose](),
     };
@@ -98,7 +98,7 @@ export function withSpares(
     if (!isWal(prefix)) return list(own);
     const lists = await Promise.all([
       list(own),
-      ...spares.map((spare) => ask(spare, () => list(spare))),
+      ...fallbacks.map((mirror) => ask(mirror, () => list(mirror))),
     ]);
     return [...new Set(lists.flatMap((names) => names ?? []))].sort();
   };

@@ -5,7 +5,7 @@ import { explain } from '#common/errors';
 import type { Log } from '#common/log';
 import { assertSameCluster, haveSameKey } from '#repository/copying/kinship';
 import { assertSameWal, tellingNames } from '#repository/copying/same-wal';
-import { isWal, withSpares, type SpareEvent } from '#repository/copying/spared-store';
+import { isWal, withFallbacks, type FallbackEvent } from '#repository/copying/fallback-store';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
 import type { StoreLocation } from '#storage/location';
@@ -15,7 +15,7 @@ import { locationAt, openStore } from '#storage/open-store';
 const MAX_NAMED = 20;
 
 /** The mirrors whose objects can stand in for the repository's. One that cannot is passed over with a warning. */
-export async function sparesFor(
+export async function fallbacksFor(
   repository: Repository,
   addresses: readonly string[],
   log: Log,
@@ -55,15 +55,15 @@ async function assertOneHistory(first: Repository, mirror: Repository): Promise<
 }
 
 /** What a worker thread needs to fall back on the same mirrors, and to say so. */
-export interface SpareSetUp {
+export interface FallbackSetUp {
   readonly locations: readonly StoreLocation[];
   readonly channel: string;
 }
 
 /** The mirrors that an operation falls back on, and what it has taken from them. */
-export class Spares implements Disposable {
+export class Fallbacks implements Disposable {
   readonly repository: Repository;
-  readonly setUp: SpareSetUp;
+  readonly setUp: FallbackSetUp;
 
   private readonly taken = new Set<string>();
   private readonly channel: BroadcastChannel;
@@ -74,7 +74,7 @@ export class Spares implements Disposable {
     private readonly log: Log,
   ) {
     this.repository = new Repository(
-      withSpares(store, stores, cluster, (event) => this.hear(event)),
+      withFallbacks(store, stores, cluster, (event) => this.hear(event)),
       cluster,
       cipher,
     );
@@ -82,7 +82,8 @@ export class Spares implements Disposable {
     this.repository.wal.names.takesShortcuts = false;
     this.setUp = { locations: stores.map(({ location }) => location), channel: randomUUID() };
     this.channel = new BroadcastChannel(this.setUp.channel);
-    this.channel.onmessage = (message) => this.hear((message as MessageEvent).data as SpareEvent);
+    this.channel.onmessage = (message) =>
+      this.hear((message as MessageEvent).data as FallbackEvent);
     this.channel.unref();
   }
 
@@ -105,11 +106,11 @@ export class Spares implements Disposable {
   private catchUp(): void {
     const port = this.channel as unknown as MessagePort;
     for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) {
-      this.hear(next.message as SpareEvent);
+      this.hear(next.message as FallbackEvent);
     }
   }
 
-  private hear(event: SpareEvent): void {
+  private hear(event: FallbackEvent): void {
     if ('failure' in event) {
       return this.log(
         'warning',
@@ -127,14 +128,14 @@ export class Spares implements Disposable {
 }
 
 /** A worker thread's own store, with the same mirrors behind it. */
-export function sparedInWorker(
+export function withFallbacksInWorker(
   store: ObjectStore,
-  { locations, channel }: SpareSetUp,
+  { locations, channel }: FallbackSetUp,
   cluster: Repository['cluster'],
 ): ObjectStore {
   const main = new BroadcastChannel(channel);
   main.unref();
-  return withSpares(
+  return withFallbacks(
     store,
     locations.map((location) => openStore(location)),
     cluster,
