@@ -245,10 +245,10 @@ export class Site {
   }
 
   /** Has a restored cluster fetch its WAL with archive-get, wherever this checkout lies. */
-  async fetchWithArchiveGet(copy: Cluster) {
+  async fetchWithArchiveGet(copy: Cluster, variables = '') {
     const placed = readdirSync(join(copy.pgdata, 'pg_wal')).filter((name) => name.length === 24);
     for (const name of placed) rmSync(join(copy.pgdata, 'pg_wal', name));
-    const command = `${inject('executable')} archive-get -B ${this.repository} %f %p`;
+    const command = `${variables} ${inject('executable')} archive-get -B ${this.repository} %f %p`;
     appendFileSync(
       join(copy.pgdata, 'pg_rman_recovery.conf'),
       `${confLine('restore_command', command)}\n`,

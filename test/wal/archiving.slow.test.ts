@@ -227,6 +227,35 @@ it("stores what a broken archiver cannot, and fails a backup with that archiver'
   expect(await (await site.restoreCopy()).value('SELECT count(*) FROM t')).toBe('4');
 });
 
+it('starts Node once for all the history files that a recovery asks for', async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  for (const id of [2, 3, 4]) {
+    await site.cluster.stop();
+    writeFileSync(join(site.cluster.pgdata, 'standby.signal'), '');
+    await site.cluster.start();
+    await site.sql('SELECT pg_promote()', insertRows('t', id, id));
+  }
+  await site.archiveWal();
+
+  const copy = await site.restoreFiles();
+  const folder = await site.sandbox.directory('calls');
+  const [noter, calls] = [join(folder, 'note.cjs'), join(folder, 'calls')];
+  writeFileSync(noter, `require('fs').appendFileSync('${calls}', process.argv.at(-2) + '\\n')`);
+  await site.fetchWithArchiveGet(copy, `NODE_OPTIONS=--require=${noter}`);
+  expect(await (await recover(copy)).value('SELECT count(*) FROM t')).toBe('4');
+
+  expect(
+    readFileSync(copy.logFile, 'utf8').match(/restored log file "\w+\.history/g)!.length,
+  ).toBeGreaterThan(4);
+  // The second is the question whether the new timeline's number is free.
+  expect(readFileSync(calls, 'utf8').match(/\w+\.history/g)).toEqual([
+    '00000004.history',
+    '00000005.history',
+  ]);
+});
+
 it('prefetches in a recovery, does not promote when the repository goes, and goes on when it is back', async () => {
   const site = await Site.pushing();
   await site.sql(createTable('t', 1));

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 
 import type { Operation } from '#engine/operation';
 import { fetchWalFile } from '#engine/wal/archive-get';
-import { needsPrefetcher, notePrefetcher, prefetch } from '#engine/wal/prefetch';
+import { needsPrefetcher, notePrefetcher, prefetch, spoolHistories } from '#engine/wal/prefetch';
 import { Spool } from '#engine/wal/spool';
 
 import { usageError } from '../arguments.js';
@@ -36,7 +36,10 @@ export async function run(call: CommandCall): Promise<number> {
   }
 
   // The file is delivered, whatever becomes of working ahead.
-  if (spool) await startPrefetcher(op, spool, name).catch(() => {});
+  if (spool) {
+    await spoolHistories(op, spool, name, commandLine()).catch(() => {});
+    await startPrefetcher(op, spool, name).catch(() => {});
+  }
   return 0;
 }
 

@@ -2,7 +2,8 @@ import { readFile, rename, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { ifExists, syncPath } from '#common/files';
+import { mapConcurrently } from '#common/concurrency';
+import { ifExists, replaceFile, syncPath } from '#common/files';
 import { isProcessAlive } from '#common/processes';
 import { MIB, MINUTE } from '#common/units';
 import { runningPostmaster } from '#postgres/server/postmaster';
@@ -46,6 +47,31 @@ export async function needsPrefetcher(op: Operation, spool: Spool, name: string)
   await spool.create();
   await writeFile(join(spool.path, WANTED), name);
   return !runs;
+}
+
+/**
+ * A recovery asks for each history file of its past, and for some many times. After the first, the
+ * launcher finds them all in the spool. They never change.
+ */
+export async function spoolHistories(
+  op: Operation,
+  spool: Spool,
+  name: string,
+  call: string,
+): Promise<void> {
+  if (walFileKind(name) !== 'history' || !(await isRecovering(spool))) return;
+
+  const { wal } = op.repository;
+  const present = await spool.names();
+  const lacking = (await wal.historyNames()).filter(
+    (one) => one === name || !present.includes(one),
+  );
+  await spool.create();
+  await mapConcurrently(await wal.historyFiles(lacking), 16, async (file) => {
+    wal.assertOwn(file);
+    await replaceFile(join(spool.path, file.name), file.bytes);
+    await spool.note(file.name, 'fetched', call, name);
+  });
 }
 
 export function notePrefetcher(spool: Spool, pid: number): Promise<void> {
@@ -97,8 +123,11 @@ export async function prefetch(
     }
   } finally {
     await Promise.all(underWay.values());
+    const kept = (await isRecovering(spool))
+      ? /\.(pushed|stored)$|\.history/
+      : /\.(pushed|stored)$/;
     const ours = (await spool.names()).filter(
-      (entry) => !/\.(pushed|stored)$/.test(entry) && entry !== 'last-error',
+      (entry) => !kept.test(entry) && entry !== 'last-error',
     );
     await spool.remove(ours);
   }
