@@ -11,7 +11,7 @@ import { roomyMemoryDisk } from '../sandbox/surroundings.js';
 import { Dice } from './dice.js';
 import { decay } from './episodes/storage.js';
 import { Life } from './life.js';
-import { SITUATIONS, playEpisode } from './situations.js';
+import { SITUATIONS, TOUR, TOUR_NEEDS, chooseSituation, playEpisode, possibleIn } from './situations.js';
 import { SETTINGS, chooseTraits, describeTraits, type Setting, type Traits } from './traits.js';
 import { leftOut, prepareVenue, type Venue } from './venue.js';
 import { Finding } from './verdicts.js';
@@ -40,15 +40,15 @@ const trace: string[] = [];
 /** The traits that the options ask for. */
 function wantedTraits(): Partial<Traits> {
   const { situation, setting } = options;
-  if (situation !== undefined && !Object.hasOwn(SITUATIONS, situation)) {
-    throw new Error(`--situation takes one of ${Object.keys(SITUATIONS).join(', ')}`);
+  if (situation !== undefined && situation !== TOUR && !Object.hasOwn(SITUATIONS, situation)) {
+    throw new Error(`--situation takes "${TOUR}" or one of ${Object.keys(SITUATIONS).join(', ')}`);
   }
   if (setting !== undefined && !SETTINGS.includes(setting as Setting)) {
     throw new Error(`--setting takes one of ${SETTINGS.join(', ')}`);
   }
   return {
     ...(setting !== undefined && { setting: setting as Setting }),
-    ...(situation !== undefined && SITUATIONS[situation]!.needs),
+    ...(situation === TOUR ? TOUR_NEEDS : SITUATIONS[situation ?? '']?.needs),
   };
 }
 
@@ -67,10 +67,13 @@ async function live(
 
   try {
     const life = await Life.begin(sandbox, venue, traits, dice.fork());
+    const tour = options.situation === TOUR ? possibleIn(life) : undefined;
     const decays = dice.chance(40) && traits.setting !== 'bucket';
-    for (let episode = 0; episode < EPISODES && goesOn(); episode++) {
+    // A tour is not cut short.
+    for (let episode = 0; tour ? episode < tour.length : episode < EPISODES && goesOn(); episode++) {
       if (decays && episode === FIRST_DECAYED_EPISODE) await decay(life, dice.fork());
-      await playEpisode(life, dice.fork(), options.situation);
+      const name = tour?.[episode] ?? chooseSituation(life, dice.fork(), options.situation);
+      await playEpisode(life, dice.fork(), name);
     }
   } catch (error) {
     if (options.keep !== undefined) await keep(sandbox, join(options.keep, String(seed)));

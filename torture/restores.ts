@@ -60,7 +60,7 @@ export class Restores {
       ...aim.target,
       ...args,
       ...(dice.chance(50) ? ['--recovery-target-action=promote'] : []),
-      ...(dice.chance(30) ? ['--hard-copy', `--arclog-path=${stage.arclogPath}`] : []),
+      ...(dice.chance(50) ? ['--hard-copy', `--arclog-path=${stage.arclogPath}`] : []),
     ];
     venue.trace(`restoring ${aim.moment.name}${aim.isOwed ? ', which is owed' : ''}`);
 

@@ -47,9 +47,18 @@ export const SITUATIONS: Readonly<Record<string, Situation>> = {
   'clock-jump': { weight: 8, play: clockJump, needs: { setting: 'clock-jumps' } },
 };
 
-/** Plays one episode. With a `favourite`, every other one is of that kind. */
-export async function playEpisode(life: Life, dice: Dice, favourite?: string): Promise<void> {
-  const { stage, ledger, streamer } = life;
+/** In place of a situation's name: each in turn, in a life that has what most of them need. */
+export const TOUR = 'each';
+export const TOUR_NEEDS: Partial<Traits> = { ...TWO_HOSTS, streams: true, mirrors: true };
+
+/** With a `favourite`, every other episode is of that kind. */
+export function chooseSituation(life: Life, dice: Dice, favourite?: string): string {
+  const possible = possibleIn(life);
+  const thrown = dice.weighted(possible.map((name) => [SITUATIONS[name]!.weight, name] as const));
+  return dice.chance(50) && possible.includes(favourite!) ? favourite! : thrown;
+}
+
+export function possibleIn({ stage, ledger }: Life): string[] {
   const possible = Object.entries(SITUATIONS).filter(
     ([name, { needs = {}, bearsDamage }]) =>
       Object.entries(needs).every(
@@ -58,10 +67,11 @@ export async function playEpisode(life: Life, dice: Dice, favourite?: string): P
       (bearsDamage || !ledger.damaged) &&
       !(name === 'damage' && stage.storage.bucket),
   );
-  const thrown = dice.weighted(possible.map(([name, { weight }]) => [weight, name] as const));
-  const isFavoured = dice.chance(50) && possible.some(([name]) => name === favourite);
-  const name = isFavoured ? favourite! : thrown;
+  return possible.map(([name]) => name);
+}
 
+export async function playEpisode(life: Life, dice: Dice, name: string): Promise<void> {
+  const { stage, ledger, streamer } = life;
   stage.venue.trace(`== ${name}`);
   streamer.keepRunning(ledger.damaged);
   // A host cannot be lost without harm while the moment that it is at is not owed.

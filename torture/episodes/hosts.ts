@@ -119,7 +119,7 @@ export async function minimalWal(life: Life, dice: Dice): Promise<void> {
     ...(stage.traits.major >= 13 && { wal_skip_threshold: '0' }),
   });
   await life.workload.bulkLoad(dice);
-  await life.write(dice.fork());
+  await life.workload.change(dice);
   await life.stopServer(dice);
   await cluster.start();
   await ledger.record();
