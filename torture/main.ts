@@ -80,7 +80,7 @@ async function live(
     else if (!options.verbose) console.error(trace.join('\n'));
 
     const what =
-      error instanceof Finding || !(error instanceof Error) ? messageOf(error) : error.stack;
+      error instanceof Finding ? `FINDING: ${error.message}` : ((error as Error).stack ?? String(error));
     const same = (['situation', 'setting'] as const).flatMap((name) =>
       options[name] === undefined ? [] : [` --${name} ${options[name]}`],
     );

@@ -16,7 +16,7 @@ export async function accident(life: Life, dice: Dice): Promise<void> {
   const { cluster, sandbox } = stage;
   const table = await life.workload.bulkLoad(dice);
   if (dice.chance(40)) await life.backUp('incremental');
-  await life.workload.scatter(dice);
+  await cluster.sql(`UPDATE ${table} SET note = md5(note) WHERE id % 40 = ${dice.below(40)}`);
   const before = await ledger.record();
 
   const [kind, statement] = dice.pick(ACCIDENTS);

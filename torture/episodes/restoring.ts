@@ -1,6 +1,6 @@
-import { endOfWal } from '../aims.js';
+import { aimAt, endOfWal } from '../aims.js';
 import type { Dice } from '../dice.js';
-import { closingRows } from '../ledger.js';
+import { closingRows, type Moment } from '../ledger.js';
 import type { Life } from '../life.js';
 import { assertRows } from '../rows.js';
 import { Finding } from '../verdicts.js';
@@ -34,6 +34,7 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
   await life.stopServer(dice);
   if (cutsPower) await life.streamer.kill();
 
+  let undone: Moment | undefined;
   const aim = restores.chooseAim(dice);
   if (await restores.restore(dice, aim, [], cutsPower)) {
     if (dice.chance(70)) {
@@ -41,6 +42,7 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
       ledger.goOnFrom(aim.moment, false);
       await ledger.record();
       await life.write(dice.fork());
+      undone = ledger.head;
       await life.stopServer(dice);
       stage.venue.count('undos of a cluster that had taken commits');
     }
@@ -55,4 +57,8 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
   await assertRows(cluster, closingRows(head), false);
   ledger.goOnFrom(head, true);
   await ledger.record();
+
+  // The commits that the undo has left behind are still owed.
+  await cluster.archiveAll();
+  if (undone) await restores.copy(dice, aimAt(dice, ledger, undone));
 }
