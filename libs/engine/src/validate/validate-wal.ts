@@ -181,11 +181,13 @@ function reportGaps(
   summaries: readonly TimelineSummary[],
   strict: boolean,
 ): void {
-  for (const { timeline, gaps } of summaries) {
-    for (const gap of gaps) {
-      const problem = gap.reason ? 'cannot be replayed' : 'is missing or damaged';
-      log('warning', `timeline ${timeline} has a gap: ${describeGap(gap)} ${problem}`);
-    }
+  // Each later timeline has its ancestors' gaps too.
+  const found = summaries.flatMap(({ timeline, gaps }) => gaps.map((gap) => ({ timeline, gap })));
+  for (const [segments, sharers] of Map.groupBy(found, ({ gap }) => describeGap(gap))) {
+    const numbers = sharers.map(({ timeline }) => timeline).join(', ');
+    const subject = sharers.length === 1 ? `timeline ${numbers} has` : `timelines ${numbers} have`;
+    const problem = sharers[0]!.gap.reason ? 'cannot be replayed' : 'is missing or damaged';
+    log('warning', `${subject} a gap: ${segments} ${problem}`);
   }
 
   const broken = summaries.findLast(
