@@ -6,7 +6,7 @@ import type { HealthDto } from '../clusters/health.dto.js';
 import { Choice, Name, Satisfies } from '../http/fields.js';
 import { PageOf } from '../http/paging.js';
 
-export const WEBHOOK_FORMATS = ['json', 'slack'] as const;
+const WEBHOOK_FORMATS = ['json', 'slack'] as const;
 export type WebhookFormat = (typeof WEBHOOK_FORMATS)[number];
 
 export interface WebhookEvent {

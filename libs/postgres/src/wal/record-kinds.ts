@@ -4,7 +4,7 @@ function kind(manager: number, info: number): number {
 }
 
 export const XACT_MANAGER = 1;
-export const STORAGE_MANAGER = 2;
+const STORAGE_MANAGER = 2;
 export const DATABASE_MANAGER = 4;
 export const TABLESPACE_MANAGER = 5;
 const HEAP2_MANAGER = 9;

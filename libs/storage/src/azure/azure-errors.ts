@@ -64,7 +64,7 @@ const REFUSALS: ReadonlyArray<readonly [RegExp, ErrorCode, string]> = [
 ];
 
 /** Azure's name for what went wrong. A gateway's reply has none. */
-export function reasonOf(error: unknown): string | undefined {
+function reasonOf(error: unknown): string | undefined {
   return (error as SdkError).response?.headers.get('x-ms-error-code');
 }
 

@@ -2,6 +2,13 @@ import { resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 
+import {
+  ABSOLUTE_PATH,
+  ENDPOINT,
+  formatAddress,
+  parseOptions,
+  type AddressOptions,
+} from '../remote/address.js';
 import { networkVariables } from '../remote/network-variables.js';
 import { parseConnectionString, type Account } from './connection-string.js';
 
@@ -22,12 +29,9 @@ export interface AzureLocation {
 const AZURE_ADDRESS =
   /^azure:\/\/((?=[^/?]{3,63}(?:[/?]|$))[a-z\d]+(?:-[a-z\d]+)*)(?:\/([^?\\\p{Cc}]*))?(?:\?(.*))?$/u;
 
-const ABSOLUTE_PATH = /^\/[^\p{Cc}&%+#]+$/u;
-
-const AZURE_OPTIONS: Readonly<Record<string, RegExp>> = {
+const AZURE_OPTIONS: AddressOptions = {
   account: /^[a-z\d]{3,24}$/,
-  // No login and no SAS: the address is printed, and written into PostgreSQL's settings.
-  endpoint: /^https?:\/\/([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(\/[\w./-]*)?$/i,
+  endpoint: ENDPOINT,
   credentialsFile: ABSOLUTE_PATH,
   caFile: ABSOLUTE_PATH,
 };
@@ -36,26 +40,17 @@ const AZURE_OPTIONS: Readonly<Record<string, RegExp>> = {
 export function parseAzureAddress(address: string): AzureLocation | undefined {
   const [, container, path = '', query = ''] = AZURE_ADDRESS.exec(address) ?? [];
   const folders = path.split('/').filter((name) => name !== '');
-  const options = [...new URLSearchParams(query)];
-  const isSound =
-    // Azure's naming rules let no part of a name end in a dot.
-    folders.every((name) => !name.endsWith('.')) &&
-    options.every(
-      ([name, text]) => Object.hasOwn(AZURE_OPTIONS, name) && AZURE_OPTIONS[name]!.test(text),
-    );
-  if (container === undefined || !isSound) return undefined;
+  const options = parseOptions(query, AZURE_OPTIONS);
+  // Azure's naming rules let no part of a name end in a dot.
+  const isSound = folders.every((name) => !name.endsWith('.'));
+  if (container === undefined || !options || !isSound) return undefined;
 
   const prefix = folders.map((name) => `${name}/`).join('');
-  return { ...Object.fromEntries(options), kind: 'azure', container, prefix };
+  return { ...options, kind: 'azure', container, prefix };
 }
 
 export function formatAzureAddress(location: AzureLocation): string {
-  const { container, prefix, account, endpoint, credentialsFile, caFile } = location;
-  const query = Object.entries({ account, endpoint, credentialsFile, caFile })
-    .filter(([, text]) => text !== undefined)
-    .map(([name, text]) => `${name}=${text}`)
-    .join('&');
-  return `azure://${container}/${prefix}`.slice(0, -1) + (query && `?${query}`);
+  return formatAddress(`azure://${location.container}`, location, AZURE_OPTIONS);
 }
 
 /** Adds what the Azure variables say, so that the address means the same to a process without them. */

@@ -16,7 +16,7 @@ import type { AzureLocation } from './azure-location.js';
 import { bodyOf, openBlobReader } from './blob-reader.js';
 import { BlockWriter } from './block-writer.js';
 import { Container, type Request } from './container.js';
-import { heldBack } from './held-back.js';
+import { heldBack } from '../remote/held-back.js';
 import { isDirectory, listPages, type Page, type Query } from './listing.js';
 
 const DELETES_AT_ONCE = 16;

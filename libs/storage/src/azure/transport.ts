@@ -10,7 +10,7 @@ import { SECOND } from '#common/units';
 import { trusting } from '../remote/authority.js';
 import { incompleteReply } from '../remote/failures.js';
 import { STALL_LIMIT } from '../s3/bodies.js';
-import { heldBack } from './held-back.js';
+import { heldBack } from '../remote/held-back.js';
 
 const CONNECT_LIMIT = 10 * SECOND;
 

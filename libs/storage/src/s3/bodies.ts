@@ -10,9 +10,6 @@ import { incompleteReply } from '../remote/failures.js';
 /** A connection on which nothing moves for this long has stalled. */
 export const STALL_LIMIT = 30 * SECOND;
 
-/** The bodies whose last byte waits for something, which keeps their objects from appearing. */
-export const heldBack = new WeakMap<object, Promise<unknown>>();
-
 /** In memory of its own, which can be handed to another thread. */
 export async function bodyOf({ Body, ContentLength }: GetObjectCommandOutput): Promise<Buffer> {
   const stream = Body as Readable;

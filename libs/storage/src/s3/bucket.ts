@@ -1,10 +1,9 @@
 import type * as Sdk from '@aws-sdk/client-s3';
 
-import { PgmusterError } from '#common/errors';
 import { KIB } from '#common/units';
 
+import { SharedClient } from '../remote/shared-client.js';
 import { retrying, type RetryPolicy } from '../retry.js';
-import { Pace } from '../remote/pace.js';
 import { explainS3, isAboutCredentials } from './s3-errors.js';
 import type { S3Location } from './s3-location.js';
 
@@ -23,15 +22,6 @@ type StoredAs = Pick<
   | 'ObjectLockRetainUntilDate'
 >;
 
-interface Client {
-  readonly s3: Sdk.S3;
-  readonly pace: Pace;
-  hasWorked: boolean;
-}
-
-/** A process opens the same store many times, and should keep its connections and credentials. */
-const clients = new Map<string, Promise<Client>>();
-
 export type Request<T> = (s3: Sdk.S3, options: { abortSignal?: AbortSignal }) => Promise<T>;
 
 /** The SDK's client for one location. */
@@ -39,13 +29,21 @@ export class Bucket {
   /** Until when a new object is to be locked. */
   lockOf: ((key: string) => Promise<number | undefined>) | undefined;
 
-  private readonly name: string;
+  private readonly client: SharedClient<Sdk.S3>;
 
   constructor(
     readonly location: S3Location,
     private readonly policy: RetryPolicy,
   ) {
-    this.name = JSON.stringify({ ...location, asOf: undefined });
+    this.client = new SharedClient(
+      { ...location, asOf: undefined },
+      {
+        connect: async () => (await import('./connection.js')).connect(location),
+        explain: (thrown, key, hasWorked) => explainS3(thrown, location, key, hasWorked),
+        isAboutCredentials,
+        hasOtherCredentials,
+      },
+    );
   }
 
   /** The fields that name an object in a request. */
@@ -64,55 +62,26 @@ export class Bucket {
     };
   }
 
-  /**
-   * Makes one attempt, and gives its failure a code and a hint. A request with a `kind` may be sent
-   * a second time while the first is slow.
-   */
-  async send<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
-    if (!clients.has(this.name)) clients.set(this.name, this.open());
-    const client = await clients.get(this.name)!.catch((error: unknown) => {
-      clients.delete(this.name);
-      throw error;
-    });
-
-    try {
-      const result = await (kind === undefined
-        ? request(client.s3, {})
-        : client.pace.race(kind, (abortSignal) => request(client.s3, { abortSignal })));
-      client.hasWorked = true;
-      return result;
-    } catch (thrown) {
-      const error = explainS3(thrown, this.location, key, client.hasWorked);
-      if (!isAboutCredentials(thrown) || !(await this.renew(client))) throw error;
-      throw new PgmusterError('STORAGE_UNAVAILABLE', error.message, error);
-    }
+  /** Makes one attempt. A request with a `kind` may be sent a second time while the first is slow. */
+  send<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
+    return this.client.send(key, (s3, abortSignal) => request(s3, { abortSignal }), kind);
   }
 
   /** For one of a call's many requests, so that a passing error does not send it back to the first. */
   persist<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
     return retrying(this.policy, () => this.send(key, request, kind));
   }
+}
 
-  /** The SDK takes longer to load than most commands on a directory take to run. */
-  private async open(): Promise<Client> {
-    const { connect } = await import('./connection.js');
-    return { s3: connect(this.location), pace: new Pace(), hasWorked: false };
-  }
-
-  /** Fetches the credentials anew, and says whether there are others than those that were refused. */
-  private async renew(refused: Client): Promise<boolean> {
-    const fresh = await this.open();
-    const [before, now] = await Promise.all(
-      [refused, fresh].map(({ s3 }) =>
-        s3.config.credentials().then(
-          ({ accessKeyId, secretAccessKey, sessionToken }) =>
-            [accessKeyId, secretAccessKey, sessionToken].join(),
-          () => undefined,
-        ),
+async function hasOtherCredentials(fresh: Sdk.S3, refused: Sdk.S3): Promise<boolean> {
+  const [now, before] = await Promise.all(
+    [fresh, refused].map((s3) =>
+      s3.config.credentials().then(
+        ({ accessKeyId, secretAccessKey, sessionToken }) =>
+          [accessKeyId, secretAccessKey, sessionToken].join(),
+        () => undefined,
       ),
-    );
-    if (now === undefined || now === before) return false;
-    clients.set(this.name, Promise.resolve({ ...fresh, hasWorked: refused.hasWorked }));
-    return true;
-  }
+    ),
+  );
+  return now !== undefined && now !== before;
 }

@@ -9,7 +9,8 @@ import { SECOND } from '#common/units';
 
 import { trusting } from '../remote/authority.js';
 import { noteActions } from './actions.js';
-import { STALL_LIMIT, heldBack } from './bodies.js';
+import { heldBack } from '../remote/held-back.js';
+import { STALL_LIMIT } from './bodies.js';
 import type { S3Location } from './s3-location.js';
 
 interface Request {

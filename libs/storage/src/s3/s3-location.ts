@@ -2,6 +2,13 @@ import { resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 
+import {
+  ABSOLUTE_PATH,
+  ENDPOINT,
+  formatAddress,
+  parseOptions,
+  type AddressOptions,
+} from '../remote/address.js';
 import { networkVariables } from '../remote/network-variables.js';
 
 export interface S3Location {
@@ -25,12 +32,11 @@ export interface S3Location {
 
 const S3_ADDRESS = /^s3:\/\/([A-Za-z0-9][\w.-]{1,254})(?:\/([^?\p{Cc}]*))?(?:\?(.*))?$/u;
 
-const S3_OPTIONS: Readonly<Record<string, RegExp>> = {
-  // No user name or password: the address is printed, and written into PostgreSQL's settings.
-  endpoint: /^https?:\/\/([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?(\/[\w./-]*)?$/i,
+const S3_OPTIONS: AddressOptions = {
+  endpoint: ENDPOINT,
   region: /^[a-z\d]([a-z\d-]*[a-z\d])?$/i,
   addressing: /^(path|virtual)$/,
-  caFile: /^\/[^\p{Cc}&%+#]+$/u,
+  caFile: ABSOLUTE_PATH,
   kmsKey: /^[\w:/.-]{1,2048}$/,
   // An object in an archive class cannot be read until it has been thawed, for hours.
   storageClass: /^(?!(GLACIER|DEEP_ARCHIVE)$)[A-Z][A-Z_\d]{0,63}$/,
@@ -42,26 +48,16 @@ const S3_OPTIONS: Readonly<Record<string, RegExp>> = {
 export function parseS3Address(address: string): S3Location | undefined {
   const [, bucket, path = '', query = ''] = S3_ADDRESS.exec(address) ?? [];
   const folders = path.split('/').filter((name) => name !== '');
-  const options = [...new URLSearchParams(query)];
-  const isSound =
-    folders.every((name) => name !== '.' && name !== '..') &&
-    options.every(
-      ([name, text]) => Object.hasOwn(S3_OPTIONS, name) && S3_OPTIONS[name]!.test(text),
-    );
-  if (bucket === undefined || !isSound) return undefined;
+  const options = parseOptions(query, S3_OPTIONS);
+  const isSound = folders.every((name) => name !== '.' && name !== '..');
+  if (bucket === undefined || !options || !isSound) return undefined;
 
   const prefix = folders.map((name) => `${name}/`).join('');
-  return { ...Object.fromEntries(options), kind: 's3', bucket, prefix };
+  return { ...options, kind: 's3', bucket, prefix };
 }
 
 export function formatS3Address(location: S3Location): string {
-  const { bucket, prefix } = location;
-  const query = (Object.keys(S3_OPTIONS) as Array<keyof S3Location>)
-    .map((name) => [name, location[name]])
-    .filter(([, text]) => text !== undefined)
-    .map(([name, text]) => `${name}=${text}`)
-    .join('&');
-  return `s3://${bucket}/${prefix}`.slice(0, -1) + (query && `?${query}`);
+  return formatAddress(`s3://${location.bucket}`, location, S3_OPTIONS);
 }
 
 /** Adds what the AWS variables say, so that the address means the same to a process without them. */

@@ -12,7 +12,8 @@ import type {
   WriteOptions,
 } from '../object-store.js';
 import { asFinal, type RetryPolicy } from '../retry.js';
-import { bodyOf, heldBack } from './bodies.js';
+import { heldBack } from '../remote/held-back.js';
+import { bodyOf } from './bodies.js';
 import { Bucket, type Request } from './bucket.js';
 import { MultipartWriter } from './multipart-writer.js';
 import { openRangedReader } from './ranged-reader.js';

@@ -94,7 +94,7 @@ export function keepsVersions(bucket: Bucket): Promise<boolean | undefined> {
 }
 
 /** Our objects have no tags, so a rule that asks for one passes them over. */
-export function judgeLifecycle(rules: readonly LifecycleRule[], own: string): Lifecycle {
+function judgeLifecycle(rules: readonly LifecycleRule[], own: string): Lifecycle {
   const harmful: Array<Lifecycle['harmful'][number]> = [];
   const days: number[] = [];
 
