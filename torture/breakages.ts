@@ -33,17 +33,27 @@ async function build(tree: string, patch: string): Promise<void> {
     const from = join(PACKAGE_ROOT, 'dist', entry);
     if (from !== tree) await cp(from, join(tree, 'dist', entry), { recursive: true });
   }
-  const files = [...(await readFile(patch, 'utf8')).matchAll(/^\+\+\+ b\/(.*)/gm)].map(([, file]) => file!);
+  const files = [...(await readFile(patch, 'utf8')).matchAll(/^\+\+\+ b\/(.*)/gm)].map(
+    ([, file]) => file!,
+  );
   for (const file of files) await cp(join(PACKAGE_ROOT, file), join(tree, file));
 
   const env = { ...process.env, GIT_CEILING_DIRECTORIES: dirname(tree) };
   await new Child('git', ['apply', patch], { cwd: tree, env }).succeeded();
 
-  const { config } = ts.readConfigFile(join(PACKAGE_ROOT, 'tsconfig.json'), (path) => ts.sys.readFile(path)) as { config: { compilerOptions: object } };
+  const { config } = ts.readConfigFile(join(PACKAGE_ROOT, 'tsconfig.json'), (path) =>
+    ts.sys.readFile(path),
+  ) as { config: { compilerOptions: object } };
   const { options: own } = ts.convertCompilerOptionsFromJson(config.compilerOptions, tree);
-  const compilerOptions = { ...own, module: ts.ModuleKind.ESNext, moduleResolution: ts.ModuleResolutionKind.Bundler };
+  const compilerOptions = {
+    ...own,
+    module: ts.ModuleKind.ESNext,
+    moduleResolution: ts.ModuleResolutionKind.Bundler,
+  };
   for (const file of files) {
-    const { outputText } = ts.transpileModule(await readFile(join(tree, file), 'utf8'), { compilerOptions });
+    const { outputText } = ts.transpileModule(await readFile(join(tree, file), 'utf8'), {
+      compilerOptions,
+    });
     await writeFile(join(tree, 'dist', file.replace(/\.ts$/, '.js')), outputText);
   }
   const bundler = join(tree, 'node_modules/rolldown/bin/cli.mjs');
@@ -53,9 +63,16 @@ async function build(tree: string, patch: string): Promise<void> {
 /** What the campaign has found, if it is a finding about pgmuster. */
 async function play(tree: string, patch: string, signal: AbortSignal): Promise<string | undefined> {
   const aim = /^Campaign: (.*)/m.exec(await readFile(patch, 'utf8'))![1]!.split(' ');
-  const args = [`--seed=${options.seed}`, `--restores=${options.restores}`, ...(options.unaimed ? [] : aim)];
+  const args = [
+    `--seed=${options.seed}`,
+    `--restores=${options.restores}`,
+    ...(options.unaimed ? [] : aim),
+  ];
   const main = join(tree, 'dist/torture/main.js');
-  const { stdout, stderr } = await new Child(process.execPath, [main, ...args], { env: process.env, signal }).ended;
+  const { stdout, stderr } = await new Child(process.execPath, [main, ...args], {
+    env: process.env,
+    signal,
+  }).ended;
 
   const finding = /^The campaign failed: FINDING: (.*\n.*)/m.exec(stderr)?.[1];
   if (finding === undefined) return void console.error(stderr.slice(-2000));

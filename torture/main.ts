@@ -11,7 +11,14 @@ import { roomyMemoryDisk } from '../sandbox/surroundings.js';
 import { Dice } from './dice.js';
 import { decay } from './episodes/storage.js';
 import { Life } from './life.js';
-import { SITUATIONS, TOUR, TOUR_NEEDS, chooseSituation, playEpisode, possibleIn } from './situations.js';
+import {
+  SITUATIONS,
+  TOUR,
+  TOUR_NEEDS,
+  chooseSituation,
+  playEpisode,
+  possibleIn,
+} from './situations.js';
 import { SETTINGS, chooseTraits, describeTraits, type Setting, type Traits } from './traits.js';
 import { leftOut, prepareVenue, type Venue } from './venue.js';
 import { Finding } from './verdicts.js';
@@ -70,7 +77,11 @@ async function live(
     const tour = options.situation === TOUR ? possibleIn(life) : undefined;
     const decays = dice.chance(40) && traits.setting !== 'bucket';
     // A tour is not cut short.
-    for (let episode = 0; tour ? episode < tour.length : episode < EPISODES && goesOn(); episode++) {
+    for (
+      let episode = 0;
+      tour ? episode < tour.length : episode < EPISODES && goesOn();
+      episode++
+    ) {
       if (decays && episode === FIRST_DECAYED_EPISODE) await decay(life, dice.fork());
       const name = tour?.[episode] ?? chooseSituation(life, dice.fork(), options.situation);
       await playEpisode(life, dice.fork(), name);
@@ -80,7 +91,9 @@ async function live(
     else if (!options.verbose) console.error(trace.join('\n'));
 
     const what =
-      error instanceof Finding ? `FINDING: ${error.message}` : ((error as Error).stack ?? String(error));
+      error instanceof Finding
+        ? `FINDING: ${error.message}`
+        : ((error as Error).stack ?? String(error));
     const same = (['situation', 'setting'] as const).flatMap((name) =>
       options[name] === undefined ? [] : [` --${name} ${options[name]}`],
     );

@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { globSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
@@ -6,6 +6,7 @@ import { expect, inject, it } from 'vitest';
 import { PACKAGE_ROOT } from '#common/installation';
 
 import { Child } from '../../sandbox/child.js';
+import { SITUATIONS } from '../../torture/situations.js';
 import { testSandbox } from '../support/site.js';
 
 async function torture(...args: string[]) {
@@ -13,11 +14,21 @@ async function torture(...args: string[]) {
   return (await testSandbox()).use(new Child(process.execPath, [main, ...args])).ended;
 }
 
-it('finds nothing in a short campaign', { timeout: 600_000 }, async () => {
-  const { code, stdout, stderr } = await torture('--seed=1', '--restores=12');
+it('finds nothing in a life with one of each situation', { timeout: 900_000 }, async () => {
+  const tour = ['--seed=1', '--restores=1', '--situation=each', '--setting=plain'];
+  const { code, stdout, stderr } = await torture(...tour);
   expect(code, stderr).toBe(0);
-  expect(stdout).toMatch(/^restores: 1[23]$/m);
-  expect(stdout).toMatch(/^faults in /m);
+  for (const name of Object.keys(SITUATIONS).filter((one) => one !== 'clock-jump')) {
+    expect(stdout).toContain(`situation: ${name}: 1\n`);
+  }
+});
+
+it('has breakages that all still apply', async () => {
+  const patches = globSync('torture/breakages/*.patch', { cwd: PACKAGE_ROOT });
+  expect(patches.length).toBeGreaterThanOrEqual(12);
+  for (const patch of patches) {
+    await new Child('git', ['apply', '--check', patch], { cwd: PACKAGE_ROOT }).succeeded();
+  }
 });
 
 it('finds a restore that reports success and stops short of its target', async () => {
@@ -36,7 +47,13 @@ it('finds a restore that reports success and stops short of its target', async (
     exec "${inject('executable')}" "$@"`;
   writeFileSync(broken, script, { mode: 0o755 });
 
-  const { code, stderr } = await torture('--seed=1', '--restores=12', `--executable=${broken}`);
-  expect(stderr).toMatch(/The campaign failed: WRONG ROWS\n.*: expected .*, found /);
+  const { code, stderr } = await torture(
+    '--seed=1',
+    '--restores=12',
+    '--setting=plain',
+    '--situation=copies',
+    `--executable=${broken}`,
+  );
+  expect(stderr).toMatch(/The campaign failed: FINDING: WRONG ROWS\n.*: expected .*, found /);
   expect(code).toBe(1);
 });
