@@ -213,6 +213,41 @@ it.each([
   },
 );
 
+it('warns when a time lies in the life of a cluster that was undone since', async () => {
+  const site = await Site.pushing();
+  const { cluster } = site;
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  const before = await cluster.now();
+  await site.sql(add(2));
+  await site.restoreInPlace('--recovery-target-time', before);
+  await site.sql(add(98));
+  const during = await cluster.now();
+  await site.sql(add(99));
+  await cluster.stop();
+  await site.run('restore', '--undo');
+  await cluster.start();
+  await site.sql(add(3));
+  const after = await cluster.now();
+  await site.sql(add(4));
+  await site.archiveWal();
+
+  const warningsAt = async (time: string) =>
+    (await site.json('restore', '--check', '--recovery-target-time', time)).warnings.filter(
+      (warning) => warning.includes('TIMELINE'),
+    );
+  expect(await warningsAt(during)).toEqual([
+    expect.stringMatching(/WAS IN USE AT THAT TIME.*--recovery-target-timeline 2/),
+  ]);
+  expect([await warningsAt(before), await warningsAt(after)]).toEqual([[], []]);
+  const copy = await site.restoreCopy(
+    '--recovery-target-time',
+    during,
+    '--recovery-target-timeline=2',
+  );
+  expect(await copy.value(IDS)).toBe('1,98');
+});
+
 describe('a volume that went back to a snapshot', () => {
   async function rolledBack(...statements: string[]) {
     const site = await Site.pushing();

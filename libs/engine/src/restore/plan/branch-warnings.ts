@@ -1,10 +1,13 @@
+import type { LivingHistory } from '#catalog/living-history';
 import { SECOND } from '#common/units';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
+import type { RecoveryPoint } from '#postgres/wal/recovery-target';
 import { divergence, type History } from '#postgres/wal/timeline';
 import { formatTimestamp, toMilliseconds, type Timestamp } from '#postgres/wal/timestamp';
 
 import { lastCommitOn } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
+import { followWal } from '../../wal/follow-wal.js';
 import type { WalInventory } from '../../wal/wal-inventory.js';
 import { writtenAt } from '../../wal/wal-source.js';
 
@@ -77,9 +80,7 @@ export async function youngerBranchWarning(
     .sort((a, b) => b.timeline - a.timeline);
 
   for (const other of earlier.slice(0, 2 * MAX_NAMED)) {
-    const segment = inventory.segmentsOf(other.timeline).at(-1);
-    const written = segment && (await writtenAt(repository, segment));
-    if (!segment || (written ?? Infinity) < toMilliseconds(lastCommit) - SECOND) continue;
+    if (!(await mayHaveCommitsAfter(repository, inventory, other, lastCommit))) continue;
 
     const last = await lastCommitOn(
       repository,
@@ -94,6 +95,55 @@ export async function youngerBranchWarning(
     );
   }
   return undefined;
+}
+
+/**
+ * Says so when, at the time of the target, commits went to a later timeline that the cluster has
+ * left since, as by an undo. The rows that people saw then are that timeline's.
+ */
+export async function undoneBranchWarning(
+  op: Operation,
+  inventory: WalInventory,
+  living: LivingHistory,
+  point: RecoveryPoint,
+  lastCommit: Timestamp,
+): Promise<string | undefined> {
+  if (point.kind !== 'time') return undefined;
+  const left = [...inventory.histories.values()]
+    .filter(({ timeline, ancestors }) => timeline > living.tip && ancestors.length > 0)
+    .filter(({ timeline }) => !living.unexplained.includes(timeline))
+    .sort((a, b) => b.timeline - a.timeline);
+
+  for (const history of left) {
+    if (!(await mayHaveCommitsAfter(op.repository, inventory, history, lastCommit))) continue;
+
+    const from = history.ancestors.at(-1)!.until;
+    const replay = await followWal(op, {
+      files: inventory.files,
+      history,
+      from,
+      point,
+      until: null,
+    });
+    if (!replay.lastCommit || replay.lastCommit.time <= lastCommit) continue;
+    return (
+      `ANOTHER TIMELINE WAS IN USE AT THAT TIME: this restore has the commits up to ${formatTimestamp(lastCommit)}, but timeline ${history.timeline}, which the cluster has left, has one of ${formatTimestamp(replay.lastCommit.time)}. ` +
+      `For the rows that it had then, restore with --recovery-target-timeline ${history.timeline}.`
+    );
+  }
+  return undefined;
+}
+
+/** By when its last segment was written, which costs no reading of WAL. */
+async function mayHaveCommitsAfter(
+  repository: Operation['repository'],
+  inventory: WalInventory,
+  { timeline }: History,
+  time: Timestamp,
+): Promise<boolean> {
+  const segment = inventory.segmentsOf(timeline).at(-1);
+  if (!segment) return false;
+  return ((await writtenAt(repository, segment)) ?? Infinity) >= toMilliseconds(time) - SECOND;
 }
 
 async function describeLastCommit(

@@ -11,7 +11,7 @@ import type { Operation } from '../../operation.js';
 import { followWal } from '../../wal/follow-wal.js';
 import { lostHistoryError, type WalInventory } from '../../wal/wal-inventory.js';
 import type { RestoreRequest } from '../restore-request.js';
-import { laterTimelineWarning } from './branch-warnings.js';
+import { laterTimelineWarning, undoneBranchWarning } from './branch-warnings.js';
 import { findRouteAcrossClockJumps, lastCommitTime } from './clock-jumps.js';
 import type { Route } from './find-route.js';
 
@@ -54,7 +54,15 @@ export async function chooseWay(op: Operation, question: TimelineQuestion): Prom
 
   const { timeline } = living.history;
   try {
-    return await backThroughForks(op, question, await along(timeline, living.reason));
+    const way = await backThroughForks(op, question, await along(timeline, living.reason));
+    const undone = await undoneBranchWarning(
+      op,
+      inventory,
+      living,
+      target.point,
+      lastCommitTime(way),
+    );
+    return undone === undefined ? way : { ...way, warnings: [...way.warnings, undone] };
   } catch (error) {
     const isPoint = target.point.kind !== 'end' && target.point.kind !== 'immediate';
     const liesElsewhere = hasCode(
