@@ -45,8 +45,9 @@ export function aimAt(dice: Dice, ledger: Ledger, moment: Moment): Aim {
   if (!isLiving) {
     // Transaction ids and LSNs repeat on another branch, where they mean other rows.
     const isUnique = kind === 'time' || kind === 'name';
-    if (isUnique && dice.chance(30))
+    if (isUnique && dice.chance(30)) {
       return { ...aim, isOwed: false, mayBeAskedFor: moment.timeline };
+    }
     return along(aim, moment);
   }
 

@@ -75,7 +75,14 @@ export class Ledger {
 
     const timeline = parseInt(file.slice(0, 8), 16);
     const moment: Moment = {
-      ...{ name, timeline, time, closedAt, xid, lsn, rows, recordedAt },
+      name,
+      timeline,
+      time,
+      closedAt,
+      xid,
+      lsn,
+      rows,
+      recordedAt,
       previous: this.last,
       followsWhole: this.isLastWhole,
       hasTrueTime: clockError === 0,

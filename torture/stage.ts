@@ -223,8 +223,9 @@ async function prepareStorage(sandbox: Sandbox, venue: Venue, traits: Traits): P
   const volumes: Volume[] = [];
   let disk: SmallDisk | undefined;
   if (traits.setting === 'power-cuts') {
-    for (const name of ['hosts', 'disk'])
+    for (const name of ['hosts', 'disk']) {
       volumes.push(sandbox.use(await Volume.create(sandbox, name)));
+    }
   } else if (venue.canMount) disk = await smallDisk(sandbox, 'disk', 400);
   return { repository: await sandbox.directory('disk', 'repository'), disk, volumes };
 }
