@@ -9,8 +9,10 @@ import { PgmusterError } from '#common/errors';
 import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
 import { freePort } from '#common/ports';
 import { isProcessAlive, startTicksOf } from '#common/processes';
-import { embeddedBinaries, embeddedOwner } from '#postgres/server/embedded';
+import { embeddedOwner } from '#postgres/server/embedded';
 import { runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
+
+import { databasePrograms } from './database-programs.js';
 
 const OWNER_ROLE = 'pgmuster';
 const QUEUE_ROLE = 'pgmuster_queue';
@@ -38,10 +40,8 @@ export async function startEmbeddedDatabase(home: string): Promise<EmbeddedDatab
   if (owner) await chmod(home, (await stat(home)).mode | 0o011);
 
   const earlier = await readState(home);
-  const server = {
-    pgBin: await embeddedBinaries(owner, home),
-    pgdata: join(home, 'database', 'data'),
-  };
+  const pgdata = join(home, 'database', 'data');
+  const server = { pgBin: await databasePrograms(pgdata, owner, home), pgdata };
   // An API that was killed leaves its database running.
   await stopServer(server);
 

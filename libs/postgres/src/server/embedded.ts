@@ -33,10 +33,7 @@ export async function embeddedBinaries(
   );
   if (linked && (await canRun(native, owner))) return join(native, 'bin');
 
-  const { version } = JSON.parse(await readFile(join(root, 'package.json'), 'utf8')) as {
-    version: string;
-  };
-  const copy = join(fallback, `postgresql-${version}`);
+  const copy = join(fallback, `postgresql-${await versionOf(root)}`);
   if (!(await ifExists(stat(copy)))) {
     const partial = `${copy}.partial`;
     await rm(partial, { recursive: true, force: true });
@@ -47,6 +44,22 @@ export async function embeddedBinaries(
     await rename(partial, copy);
   }
   return join(copy, 'bin');
+}
+
+/** The major version of the PostgreSQL that npm installed. The system packages have none. */
+export async function embeddedMajorVersion(): Promise<number | undefined> {
+  let root: string;
+  try {
+    root = findPackage();
+  } catch {
+    return undefined;
+  }
+  return parseInt(await versionOf(root));
+}
+
+async function versionOf(root: string): Promise<string> {
+  const text = await readFile(join(root, 'package.json'), 'utf8');
+  return (JSON.parse(text) as { version: string }).version;
 }
 
 function findPackage(): string {

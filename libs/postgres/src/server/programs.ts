@@ -1,4 +1,4 @@
-import { readFile, realpath, stat } from 'node:fs/promises';
+import { glob, readFile, realpath, stat } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 
 import { handOverTo, runningAsRoot } from '#common/files';
@@ -45,6 +45,20 @@ export async function findPrograms(
     if (found) other ??= { pgBin, majorVersion: found };
   }
   return other;
+}
+
+/** The programs of the latest version that is installed where findPrograms looks. */
+export async function newestPrograms(): Promise<Programs | undefined> {
+  const folders = await Array.fromAsync(glob(['/usr/lib/postgresql/*', '/usr/pgsql-*']));
+  const versions = folders.map((folder) => Number(/\d+$/.exec(folder)?.[0] ?? 0));
+
+  // A folder may hold only the client. Asked for version 0, findPrograms gives what is on PATH.
+  let newest: Programs | undefined;
+  for (const version of new Set([...versions, 0])) {
+    const found = await findPrograms(version);
+    if (found && found.majorVersion > (newest?.majorVersion ?? 0)) newest = found;
+  }
+  return newest;
 }
 
 /** The folder that the server calls $libdir, known by a module that every installation has. */
