@@ -1,4 +1,23 @@
-import { defineConfig } from 'rolldown';
+import { writeFileSync } from 'node:fs';
+import { relative } from 'node:path';
+
+import { defineConfig, type Plugin } from 'rolldown';
+
+/** Notes what each file imports and holds, from which packaging/ tells what a package needs. */
+const noteContents: Plugin = {
+  name: 'note-contents',
+  writeBundle(_, files) {
+    const chunks = Object.values(files).filter((file) => file.type === 'chunk');
+    const entries = chunks.map(({ fileName, imports, dynamicImports, moduleIds }) => [
+      fileName,
+      {
+        imports: [...imports, ...dynamicImports],
+        modules: moduleIds.map((id) => relative('.', id)),
+      },
+    ]);
+    writeFileSync('dist/bundle-contents.json', JSON.stringify(Object.fromEntries(entries)));
+  },
+};
 
 /**
  * Joins the compiler's output into a few files. Node takes longer to find and link a hundred
@@ -12,6 +31,7 @@ export default defineConfig({
     /^[\w@]/.test(id) &&
     !/^(dist\/|@aws(-\w+)?\/|@smithy\/|valibot$|fastest-levenshtein$)/.test(id),
   resolve: { mainFields: ['module', 'main'] },
+  plugins: [noteContents],
   output: {
     dir: 'dist/bundle',
     cleanDir: true,

@@ -14,7 +14,7 @@ if [ "$(cat node_modules/.installed 2>/dev/null)" != "$wanted" ]; then
 fi
 
 if [ ! -f dist/.built ] ||
-  [ -n "$(find apps libs sandbox demo bench torture package*.json tsconfig*.json rolldown.config.ts -newer dist/.built | head -n 1)" ]; then
+  [ -n "$(find apps libs sandbox demo bench torture packaging package*.json tsconfig*.json rolldown.config.ts -newer dist/.built | head -n 1)" ]; then
   echo "Building..." >&2
   rm -rf dist
   sh bin/node24 node_modules/@nestjs/cli/bin/nest.js build >&2
