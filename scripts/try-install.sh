@@ -28,6 +28,6 @@ for way; do
   esac
 
   cd "$checkout"
-  PGMUSTER_INSTALLED=$executable sh bin/node24 node_modules/vitest/vitest.mjs run --mode install
+  PGMUSTER_INSTALLED=$executable sh bin/node24 node_modules/vitest/vitest.mjs run --mode install test/release
   rm -rf "${place:?}/$way"
 done
