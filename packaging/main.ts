@@ -68,16 +68,22 @@ async function buildPackages({ formats, ...options }: Request): Promise<void> {
   mkdirSync(options.output, { recursive: true });
   const work = mkdtempSync(join(tmpdir(), 'pgmuster-package-'));
   try {
-    const sums: string[] = [];
-    for (const product of PRODUCTS) {
+    // The formats of one product take turns, since linking its files again would disturb tar.
+    const builds = PRODUCTS.map(async (product) => {
       const tree = stage(product, productVersion(), join(work, product.name));
+      const paths: string[] = [];
       for (const format of formats) {
         const scratch = mkdtempSync(join(work, 'scratch-'));
-        const path = await format.build(tree, { ...options, scratch });
-        sums.push(`${hash('sha256', readFileSync(path))}  ${basename(path)}\n`);
-        console.log(`${path}  ${formatSize(statSync(path).size)}`);
+        paths.push(await format.build(tree, { ...options, scratch }));
       }
-    }
+      return paths;
+    });
+    // One's failure must not remove the folder under the other.
+    await Promise.allSettled(builds);
+
+    const paths = (await Promise.all(builds)).flat();
+    for (const path of paths) console.log(`${path}  ${formatSize(statSync(path).size)}`);
+    const sums = paths.map((path) => `${hash('sha256', readFileSync(path))}  ${basename(path)}\n`);
     writeFileSync(join(options.output, 'SHA256SUMS'), sums.join(''));
   } finally {
     rmSync(work, { recursive: true, force: true });

@@ -118,7 +118,6 @@ it(
     const sandbox = await testSandbox();
     await takeOverSystem(sandbox);
     const nextHost = await pack(sandbox, deb, nextRelease(sandbox, HOST));
-    const nextServer = await pack(sandbox, deb, nextRelease(sandbox, SERVER));
 
     // Install.
     await system('dpkg', '--install', built('pgmuster_*.deb'), built('pgmuster-server_*.deb'));
@@ -205,7 +204,8 @@ it(
     };
     await meanwhile(load, async () => {
       await archivesWith(VERSION);
-      await system('dpkg', '--unpack', nextServer, nextHost);
+      // To dpkg, the server's own version once more is an upgrade like any other.
+      await system('dpkg', '--unpack', built('pgmuster-server_*.deb'), nextHost);
       await archivesWith(VERSION);
       await system('dpkg', '--configure', 'pgmuster-server', 'pgmuster');
       await archivesWith(NEXT_VERSION);
