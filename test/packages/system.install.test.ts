@@ -32,7 +32,7 @@ const CLUSTER = 'pgmuster_test';
 const FOLDERS = ['/etc/pgmuster', '/var/lib/pgmuster', '/var/lib/pgmuster-agent'];
 
 function afterwards(sandbox: Sandbox, cleanUp: () => Promise<unknown>) {
-  sandbox.use({ [Symbol.asyncDispose]: async () => void (await cleanUp()) });
+  sandbox.use({ [Symbol.asyncDispose]: () => cleanUp().then(() => {}) });
 }
 
 function succeeds(program: string, ...args: string[]) {
