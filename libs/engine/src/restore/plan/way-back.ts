@@ -67,9 +67,12 @@ export async function planWayBack(
     kept?.phase === 'kept'
       ? `, in place of the one from before ${formatLocalTime(kept.since)}, ${missing ? `which lacks its part in "${missing}"` : 'since it has opened and taken commits'}`
       : '';
+  const until = request.isMember
+    ? 'until the whole restore has succeeded'
+    : 'at least until the new one has opened';
   return {
     keeps: 'present',
-    reason: `the old cluster is kept (${formatSize(destination.bytes)})${instead}${request.isMember ? ', until the whole restore has succeeded' : ''}`,
+    reason: `the old cluster is kept (${formatSize(destination.bytes)}) ${until}${instead}`,
   };
 }
 
