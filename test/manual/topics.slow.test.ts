@@ -33,6 +33,7 @@ it.skipIf(lacksDebian())(
     await cli.follow('Output and errors');
 
     // What is written out has been through the mirror, and back.
+    await host.run('mkdir -p /mnt/far/pg');
     await mirrors.follow('Mirrors');
     rmSync(host.real('/backups/main'), { recursive: true });
     await mirrors.follow('The repository is lost');
