@@ -158,6 +158,7 @@ export class Stage implements Surroundings {
       initdb: ['--wal-segsize=1', ...checksumOptions(traits)],
       settings: {
         archive_mode: 'off',
+        archive_command: '',
         fsync: traits.setting === 'power-cuts' ? 'on' : 'off',
         shared_buffers: '2MB',
         max_connections: '30',

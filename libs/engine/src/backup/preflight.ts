@@ -27,7 +27,7 @@ export async function checkDirectories(op: Operation, settings: BackupSettings):
   if (arclogPath !== undefined && !(await ifExists(stat(arclogPath)))?.isDirectory()) {
     throw new PgmusterError('CLUSTER_NOT_READY', `the archive "${arclogPath}" is not a directory`, {
       facts: { arclogPath },
-      hint: 'Give the directory that archive_command copies WAL into.',
+      hint: "Give the directory that archive_command copies WAL into. If the server now uses archive-push, remove ARCLOG_PATH from the repository's pg_rman.ini and from the environment.",
     });
   }
 }
