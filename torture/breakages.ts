@@ -75,7 +75,10 @@ async function play(tree: string, patch: string, signal: AbortSignal): Promise<s
   }).ended;
 
   const finding = /^The campaign failed: FINDING: (.*\n.*)/m.exec(stderr)?.[1];
-  if (finding === undefined) return console.error(stderr.slice(-2000));
+  if (finding === undefined) {
+    console.error(stderr.slice(-2000));
+    return undefined;
+  }
   const restores = /^restores: (\d+)/m.exec(stdout)?.[1] ?? 0;
   return `after ${restores} right restores: ${finding.replace('\n', ': ').slice(0, 160)}`;
 }
