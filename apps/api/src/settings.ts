@@ -23,6 +23,8 @@ export interface ServerSettings {
   /** In milliseconds: how long finished workflows are kept, and how long an open one waits for a silent agent. */
   readonly history: number;
   readonly agentPatience: number;
+  /** In milliseconds: how long entries of the audit log are kept. Unset keeps them all. */
+  readonly auditHistory: number | undefined;
 }
 
 const DEFAULT_PORT = '7432';
@@ -93,6 +95,9 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     tls: cert && key ? { cert, key } : undefined,
     history: duration('PGMUSTER_HISTORY', '90d'),
     agentPatience: duration('PGMUSTER_AGENT_PATIENCE', '10m'),
+    auditHistory: env.PGMUSTER_AUDIT_HISTORY
+      ? duration('PGMUSTER_AUDIT_HISTORY', '365d')
+      : undefined,
   };
 }
 

@@ -3,6 +3,7 @@ import { ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
 
 import { Needs } from '../auth/caller.js';
 import { PageQuery } from '../http/paging.js';
+import { AuditTrimmer } from './audit-trimmer.js';
 import { AuditPageDto } from './audit.dto.js';
 import { AuditService } from './audit.service.js';
 
@@ -20,5 +21,9 @@ class AuditController {
   }
 }
 
-@Module({ controllers: [AuditController], providers: [AuditService], exports: [AuditService] })
+@Module({
+  controllers: [AuditController],
+  providers: [AuditService, AuditTrimmer],
+  exports: [AuditService],
+})
 export class AuditModule {}

@@ -189,4 +189,6 @@ export const MIGRATIONS: Record<string, Migration> = {
   '0003-copies': migration(`ALTER TABLE pgmuster.clusters ADD copies json;`),
 
   '0004-mirrors': migration(`ALTER TABLE pgmuster.clusters ADD mirrors json;`),
+
+  '0005-audit-age': migration(`CREATE INDEX ON pgmuster.audit (at);`),
 };
