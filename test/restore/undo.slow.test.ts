@@ -7,55 +7,22 @@ import {
   readdirSync,
   renameSync,
   rmSync,
-  symlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
 
 import { describe, expect, inject, it } from 'vitest';
 
-import { runProgram, startServer } from '#postgres/server/pg-ctl';
+import { startServer } from '#postgres/server/pg-ctl';
 
 import { Cluster } from '../../sandbox/cluster.js';
 import { frozen, smallDisk, snapshot, thaw, tripwire } from '../support/faults.js';
 import { agentFile, startFleet, stepStates } from '../support/fleet.js';
-import { Site, createTable, insertRows, recover } from '../support/site.js';
+import { spreadSite, stoppedSite } from '../support/replaced.js';
+import { Site, insertRows, recover } from '../support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
 const WORK = 'pgsql_tmp.pgmuster';
-
-/** A stopped cluster that has 20 rows, of which a restore to `early` keeps 10. */
-async function stoppedSite(site?: Site, clauses = '') {
-  site ??= await Site.pushing();
-  await site.sql(createTable('t', 5, clauses));
-  await site.backUp('full');
-  await site.sql(insertRows('t', 6, 10));
-  const early = `--recovery-target-time=${await site.cluster.now()}`;
-  await site.sql(insertRows('t', 11, 20));
-  await site.cluster.stop('immediate');
-  return { site, cluster: site.cluster, early };
-}
-
-/** The same, with a tablespace, a linked pg_wal, settings in another directory and logs that stay. */
-async function spreadSite() {
-  const site = await Site.pushing();
-  const { cluster, sandbox } = site;
-  const [location, etc] = [await sandbox.directory('ts'), await sandbox.directory('etc')];
-  const wal = sandbox.path('main', 'wal');
-  await cluster.stop();
-  renameSync(join(cluster.pgdata, 'pg_wal'), wal);
-  symlinkSync(wal, join(cluster.pgdata, 'pg_wal'));
-  await runProgram('cp', [join(cluster.pgdata, 'postgresql.conf'), etc], sandbox);
-  writeFileSync(Buffer.concat([Buffer.from(`${cluster.pgdata}/caf`), Buffer.from([0xe9])]), '');
-  await cluster.start();
-  await site.sql(`CREATE TABLESPACE ts LOCATION '${location}'`);
-
-  const { early } = await stoppedSite(site, 'TABLESPACE ts');
-  const listing = `find "$@" -printf '%p %y %m %u %l\\n' -type f -exec sha1sum {} + | sort`;
-  const everything = () =>
-    execFileSync('sh', ['-c', listing, '', cluster.pgdata, wal, location, etc]).toString('latin1');
-  return { site, cluster, location, everything, restore: ['restore', early, '-G', etc] };
-}
 
 describe('the cluster that a restore replaces', () => {
   it('comes back byte for byte, with its tablespace, linked pg_wal and outside settings', async () => {
