@@ -36,7 +36,7 @@ import { decodeWalObject } from '#repository/wal/wal-object';
 import { DirectoryStore } from '#storage/directory/directory-store';
 
 import { readFleetFile } from '../../apps/cli/src/fleet/fleet-file.js';
-import { survivesDamage } from '../support/damage.js';
+import { asDocument, bodyOf, survivesDamage } from '../support/damage.js';
 import { fixture, unpack } from '../support/fixtures.js';
 
 const SEGMENT = '00000001000000000000000D';
@@ -156,9 +156,6 @@ describe("PostgreSQL's formats", () => {
 });
 
 describe("the repository's formats", () => {
-  const bodyOf = (document: Buffer) => JSON.stringify(JSON.parse(document.toString()).body);
-  const asDocument = (body: Buffer) =>
-    Buffer.from(`{"checksum":"${formatChecksum(checksum(body))}","body":${body.toString()}}\n`);
   const plainOf = (chunk: Buffer) => Buffer.from(decodeChunk(chunk, chunkBuffer(), PLACE));
 
   it('the description', () =>

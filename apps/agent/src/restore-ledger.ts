@@ -80,10 +80,10 @@ export class RestoreLedger {
   }
 
   async read(workflowId: string): Promise<LedgerEntry> {
-    const text = await ifExists(readFile(join(this.folder, workflowId), 'utf8'));
-    return text === undefined
-      ? { continueBy: 0, cancelled: 0, done: {} }
-      : v.parse(EntrySchema, JSON.parse(text));
+    const hint =
+      'It says how far a restore has come on this host. Look at the cluster, and start a new restore if it needs one.';
+    const entry = await readRecord(join(this.folder, workflowId), EntrySchema, hint);
+    return entry ?? { continueBy: 0, cancelled: 0, done: {} };
   }
 
   /** A member's own settings are kept here, since a restore that is cut off may have erased them. */
@@ -91,9 +91,10 @@ export class RestoreLedger {
     return replaceFile(join(this.folder, `files-of-${cluster}`), JSON.stringify(files));
   }
 
-  async memberFiles(cluster: string): Promise<MemberFiles | undefined> {
-    const text = await ifExists(readFile(join(this.folder, `files-of-${cluster}`), 'utf8'));
-    return text === undefined ? undefined : v.parse(MemberFilesSchema, JSON.parse(text));
+  memberFiles(cluster: string): Promise<MemberFiles | undefined> {
+    const hint =
+      "It has this member's own settings from before a restore. Check those in its data directory, remove the file, and restore again.";
+    return readRecord(join(this.folder, `files-of-${cluster}`), MemberFilesSchema, hint);
   }
 
   /** The replication slot that the agent has made on a cluster's server. */
@@ -124,6 +125,19 @@ export class RestoreLedger {
     this.last = turn.catch(() => {});
     return turn;
   }
+}
+
+/** Undefined when there is none. A damaged one must not pass for none, or a restore could run twice. */
+async function readRecord<T>(
+  path: string,
+  schema: v.GenericSchema<unknown, T>,
+  hint: string,
+): Promise<T | undefined> {
+  const text = await ifExists(readFile(path, 'utf8'));
+  if (text === undefined) return undefined;
+  const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), schema), text);
+  if (parsed.success) return parsed.output;
+  throw new PgmusterError('CORRUPT_DATA', `"${path}" is damaged`, { facts: { path }, hint });
 }
 
 async function isOurs(folder: string): Promise<boolean> {

@@ -1,6 +1,7 @@
 import { unlessCorrupt } from '#common/errors';
 import {
   mainDataLength,
+  malformedRecord,
   readBody,
   relationOffset,
   type WalRecord,
@@ -73,6 +74,14 @@ class Digester {
   ) {}
 
   add(record: WalRecord): void {
+    try {
+      this.addByKind(record);
+    } catch (error) {
+      throw error instanceof RangeError ? malformedRecord(record.lsn) : error;
+    }
+  }
+
+  private addByKind(record: WalRecord): void {
     const { bytes } = record;
     const kind = kindOf(bytes);
     const relation = relationOffset(bytes, this.majorVersion);

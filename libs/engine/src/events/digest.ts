@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 
+import { RECORD_HEADER_SIZE } from '#postgres/wal/record-body';
 import { Count } from '#repository/document';
 
 /** An entry is five numbers: one of these, a transaction, and what each comment says. */
@@ -120,7 +121,7 @@ const StoredSchema = v.pipe(
         watched: v.array(Count),
         unwatched: v.array(Count),
         entries: v.pipe(
-          v.array(v.number()),
+          v.array(v.pipe(v.number(), v.integer())),
           v.check(({ length }) => length % ENTRY_SIZE === 0),
           v.transform((numbers) => Float64Array.from(numbers)),
         ),
@@ -145,5 +146,15 @@ export function encodeDigests(digests: readonly Digest[]): Buffer {
 /** What is missing, cut short or of another version holds none. */
 export function decodeDigests(content: Buffer | undefined): Digest[] {
   const parsed = v.safeParse(StoredSchema, content?.toString());
-  return parsed.success ? parsed.output.digests : [];
+  return parsed.success && parsed.output.digests.every(hasItsRecords) ? parsed.output.digests : [];
+}
+
+function hasItsRecords({ entries, records }: Digest): boolean {
+  for (let at = 0; at < entries.length; at += ENTRY_SIZE) {
+    if (entries[at] !== ENTRY.record) continue;
+    const offset = entries[at + 3]!;
+    const length = entries[at + 4]!;
+    if (offset < 0 || length < RECORD_HEADER_SIZE || offset + length > records.length) return false;
+  }
+  return true;
 }

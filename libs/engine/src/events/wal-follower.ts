@@ -1,7 +1,7 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { sum } from '#common/units';
 import { PG_CLASS, PG_DATABASE, PG_INHERITS, PG_NAMESPACE } from '#postgres/catalogs/system-rows';
-import { readBody } from '#postgres/wal/record-body';
+import { malformedRecord, readBody } from '#postgres/wal/record-body';
 import {
   KINDS,
   XACT_MANAGER,
@@ -163,12 +163,12 @@ class Follower {
         this.isSatisfied = true;
         break;
       } else if (type === ENTRY.record) {
-        await this.replay(a, records.subarray(b, b + c));
+        await this.replay(a, records.subarray(b, b + c)).catch(asMalformed(a));
       } else {
         lastTime = b;
         // Most transactions are small, and do not cost a turn of the event loop.
         if (this.isSmall(xid)) this.open.delete(xid);
-        else await this.end([xid], type === ENTRY.committed, a, b);
+        else await this.end([xid], type === ENTRY.committed, a, b).catch(asMalformed(a));
       }
     }
 
@@ -252,6 +252,13 @@ class Follower {
     }
     return transaction;
   }
+}
+
+/** For `catch`: a field or a row that lies beyond its bytes, or a time that is none, is the record's fault. */
+function asMalformed(lsn: number): (error: unknown) => never {
+  return (error) => {
+    throw error instanceof RangeError ? malformedRecord(BigInt(lsn)) : error;
+  };
 }
 
 function addCount(

@@ -1,4 +1,4 @@
-import { corruptData } from '#common/errors';
+import { corruptData, type PgmusterError } from '#common/errors';
 
 import { PAGE_SIZE } from '../cluster/data-directory.js';
 import { formatLsn, type Lsn } from './lsn.js';
@@ -98,9 +98,14 @@ export function readBody<T>(
   try {
     return read(bodyOf(record.bytes, majorVersion));
   } catch {
-    const lsn = formatLsn(record.lsn);
-    throw corruptData(`the WAL record at ${lsn} is not what its kind must be`, { lsn });
+    throw malformedRecord(record.lsn);
   }
+}
+
+/** For a record that passes its checksum, and yet is too short for its fields or has one out of range. */
+export function malformedRecord(at: Lsn): PgmusterError {
+  const lsn = formatLsn(at);
+  return corruptData(`the WAL record at ${lsn} is not what its kind must be`, { lsn });
 }
 
 function bodyOf(bytes: Buffer, majorVersion: number): RecordBody {

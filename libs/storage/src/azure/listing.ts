@@ -1,7 +1,7 @@
 import type { BlobHierarchyListSegment, BlobItem } from '@azure/storage-blob';
 
 import type { Listed } from '../object-store.js';
-import { incompleteReply } from '../remote/failures.js';
+import { assertListedUnder, incompleteReply } from '../remote/failures.js';
 import type { Call, Container } from './container.js';
 
 /** Azure would give 5,000, but most readers need only the beginning of a listing. */
@@ -28,7 +28,7 @@ export interface Page {
 }
 
 export function isDirectory(metadata: BlobItem['metadata']): boolean {
-  return metadata?.['hdi_isfolder']?.toLowerCase() === 'true';
+  return String(metadata?.['hdi_isfolder']).toLowerCase() === 'true';
 }
 
 /** Only the marker says whether there is more: a page before the last may be short, or empty. */
@@ -44,6 +44,7 @@ export async function* listPages(container: Container, query: Query): AsyncGener
       if (reply.marker && followed.has(reply.marker)) {
         throw incompleteReply('is a listing that does not go on');
       }
+      assertListedUnder(root, [...reply.items.map(({ name }) => name), ...reply.prefixes]);
       return reply;
     };
     const reply = await container.persist(query.prefix, request, 'list');

@@ -7,6 +7,13 @@ export function incompleteReply(problem: string): Error {
   return new Error(`the reply ${problem}`);
 }
 
+/** An entry of a listing whose name is missing or lies elsewhere may stand for an object that is there. */
+export function assertListedUnder(prefix: string, names: ReadonlyArray<string | undefined>): void {
+  if (!names.every((name) => typeof name === 'string' && name.startsWith(prefix))) {
+    throw incompleteReply('is a listing with an entry that was not asked for');
+  }
+}
+
 /** Whether an HTTP status says that the same request would fail again. */
 export function isRefusal(status = 0): boolean {
   return status >= 300 && status < 500 && status !== 408 && status !== 429;

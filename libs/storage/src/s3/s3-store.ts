@@ -1,6 +1,6 @@
 import { inRuns, mapConcurrently } from '#common/concurrency';
 
-import { incompleteReply } from '../remote/failures.js';
+import { assertListedUnder, incompleteReply } from '../remote/failures.js';
 import { PastView } from './past-view.js';
 import type { S3Location } from './s3-location.js';
 import type {
@@ -230,6 +230,10 @@ export class S3Store implements PagedStore {
           })),
           ...(page.CommonPrefixes ?? []).map((folder) => ({ key: folder.Prefix!, tag: '' })),
         ].sort((a, b) => (a.key < b.key ? -1 : 1));
+        assertListedUnder(
+          location.prefix,
+          found.map(({ key }) => key),
+        );
         if (!page.IsTruncated) return [found, undefined];
 
         // "~" sorts after every name of ours, and so passes over the rest of a folder.

@@ -1,4 +1,4 @@
-import { incompleteReply } from '../remote/failures.js';
+import { assertListedUnder, incompleteReply } from '../remote/failures.js';
 import type { Change } from '../versioning.js';
 import type { Bucket } from './bucket.js';
 import { assertListing } from './s3-errors.js';
@@ -40,6 +40,13 @@ export async function* listVersions(
         (reply.NextKeyMarker === asked.KeyMarker &&
           reply.NextVersionIdMarker === asked.VersionIdMarker);
       if (reply.IsTruncated && isStuck) throw incompleteReply('is a listing that does not go on');
+
+      const entries = [...(reply.Versions ?? []), ...(reply.DeleteMarkers ?? [])];
+      const folders = (reply.CommonPrefixes ?? []).map((folder) => folder.Prefix);
+      assertListedUnder(bucket.location.prefix, [...entries.map(({ Key }) => Key), ...folders]);
+      if (!entries.every(({ LastModified }) => LastModified)) {
+        throw incompleteReply('is a listing with a version that has no time');
+      }
       return reply;
     });
 
@@ -53,7 +60,8 @@ export async function* listVersions(
       })),
     ].map(({ Key, VersionId, LastModified, ETag, Size = 0, isDeletion }) => ({
       key: own(Key),
-      id: VersionId!,
+      // S3's name for no id. A read that named none would get the present version.
+      id: VersionId || 'null',
       at: LastModified!.getTime(),
       size: Size,
       tag: `${ETag} ${Size}`,

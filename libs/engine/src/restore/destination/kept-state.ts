@@ -6,7 +6,7 @@ import * as v from 'valibot';
 import { PgmusterError, hasErrno } from '#common/errors';
 import { ifExists, isWithin, replaceFile, runningAsRoot } from '#common/files';
 import { formatLsn } from '#postgres/wal/lsn';
-import { StoredLsn } from '#repository/document';
+import { Count, StoredLsn } from '#repository/document';
 
 /**
  * The folder in which a restore builds the new cluster and keeps the old. It lies inside what it
@@ -14,6 +14,12 @@ import { StoredLsn } from '#repository/document';
  */
 export const WORK_FOLDER = 'pgsql_tmp.pgmuster';
 
+/** An undo empties and removes what these name, so one must never depend on the working directory. */
+const Path = v.pipe(v.string(), v.startsWith('/'));
+const Time = v.pipe(
+  Count,
+  v.check((time) => !Number.isNaN(new Date(time).getTime())),
+);
 const Access = v.object({ mode: v.number(), uid: v.number(), gid: v.number() });
 
 const KeptStateSchema = v.object({
@@ -25,8 +31,8 @@ const KeptStateSchema = v.object({
    * - "discarding": it is being removed.
    */
   phase: v.picklist(['building', 'moving', 'swapping', 'kept', 'discarding']),
-  pgdata: v.string(),
-  since: v.number(),
+  pgdata: Path,
+  since: Time,
   bytes: v.number(),
   /** The living timeline at the restore; null if the directory was not the cluster's own. */
   living: v.nullable(v.number()),
@@ -34,26 +40,29 @@ const KeptStateSchema = v.object({
   known: v.number(),
   marks: v.array(v.tuple([v.number(), StoredLsn])),
   /** The directories whose entries are the cluster's, each with a work folder on its file system. */
-  areas: v.array(
-    v.object({
-      directory: v.string(),
-      work: v.string(),
-      /** Only the restored cluster has it. */ isNew: v.optional(v.boolean()),
-    }),
+  areas: v.pipe(
+    v.array(
+      v.object({
+        directory: Path,
+        work: Path,
+        /** Only the restored cluster has it. */ isNew: v.optional(v.boolean()),
+      }),
+    ),
+    v.nonEmpty(),
   ),
   /** What lies in them, and stays where it is. */
   preserved: v.array(v.string()),
   /** Directories as they were. Null for one that did not exist. */
-  directories: v.array(v.object({ path: v.string(), access: v.nullable(Access) })),
+  directories: v.array(v.object({ path: Path, access: v.nullable(Access) })),
   /** Settings files outside the areas as they were, in base64. Null for one that did not exist. */
   files: v.array(
     v.object({
-      path: v.string(),
+      path: Path,
       was: v.nullable(v.object({ ...Access.entries, content: v.string() })),
     }),
   ),
   /** Tablespace folders that no cluster linked to, and their new names. */
-  asides: v.array(v.object({ from: v.string(), to: v.string() })),
+  asides: v.array(v.object({ from: Path, to: Path })),
 });
 
 export type KeptState = v.InferOutput<typeof KeptStateSchema>;
@@ -96,9 +105,10 @@ function movedTo(state: KeptState, pgdata: string): KeptState {
   return {
     ...state,
     pgdata,
-    areas: state.areas.map(({ directory, work }) => ({
-      directory: move(directory),
-      work: move(work),
+    areas: state.areas.map((area) => ({
+      ...area,
+      directory: move(area.directory),
+      work: move(area.work),
     })),
     preserved: state.preserved.map(move),
     directories: state.directories.map((entry) => ({ ...entry, path: move(entry.path) })),

@@ -4,16 +4,19 @@ import { join } from 'node:path';
 import * as v from 'valibot';
 
 import { ifExists, replaceFile, type Owner } from '#common/files';
+import { LSN_PATTERN } from '#postgres/wal/lsn';
 
 import { RESTORE_MARKER } from '../../own-files.js';
+
+const LsnText = v.pipe(v.string(), v.regex(LSN_PATTERN));
 
 const LandingSchema = v.object({
   timeline: v.number(),
   /** The highest timeline that there was, so that the one which the server begins is known. */
   known: v.number(),
-  from: v.string(),
+  from: LsnText,
   /** Null when more WAL may come, and be replayed too. */
-  to: v.nullable(v.string()),
+  to: v.nullable(LsnText),
   /** The times that the server may give for its last commit. Null when any will do. */
   lastCommits: v.nullable(v.array(v.string())),
 });
