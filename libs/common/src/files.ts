@@ -92,13 +92,18 @@ export async function makeDirectory(path: string, mode: number, owner?: Owner): 
   }
 }
 
+/** Where `replaceFile` writes first, and what a kill may leave of it. */
+export function replacementOf(path: string): string {
+  return `${path}.pgmuster-new`;
+}
+
 /** Replaces a small file atomically and durably. */
 export async function replaceFile(
   path: string,
   content: string | Uint8Array,
   access: { mode?: number; owner?: Owner } = {},
 ): Promise<void> {
-  const temporary = `${path}.pgmuster-new`;
+  const temporary = replacementOf(path);
   {
     await using handle = await open(temporary, 'w', access.mode ?? 0o600);
     if (access.owner) await handle.chown(access.owner.uid, access.owner.gid);

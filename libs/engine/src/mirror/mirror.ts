@@ -2,6 +2,7 @@ import { isUsable } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
 import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
+import { LOCKED_KEY } from '#repository/layout';
 import { extendLocks } from '#repository/locks/extend-locks';
 import { listCatalog } from '#repository/records/catalog-listing';
 import { latestOf } from '#repository/records/records';
@@ -129,9 +130,14 @@ async function settleLock(
   mirror: Repository,
   days: number | undefined,
 ): Promise<void> {
-  if (days === undefined || days === (await mirror.lock.days())) return;
-  await mirror.lock.use(days);
-  await mirror.lock.save();
+  if (days === undefined) return;
+  const before = (await mirror.lock.days()) ?? 0;
+  if (days !== before) {
+    await mirror.lock.use(days);
+    // Its absence tells the next run that the longer locks are not all set, should this one be cut off.
+    if (before > 0 && days > before) await mirror.store.delete([LOCKED_KEY]);
+    await mirror.lock.save();
+  } else if (await mirror.store.stat(LOCKED_KEY)) return;
   await extendLocks(mirror, log);
 }
 

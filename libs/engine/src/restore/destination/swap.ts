@@ -9,6 +9,7 @@ import {
   isWithin,
   makeDirectory,
   replaceFile,
+  replacementOf,
   syncPath,
   type Owner,
 } from '#common/files';
@@ -225,6 +226,7 @@ export class Swap {
 
   private async putFilesBack(): Promise<void> {
     for (const { path, was } of this.current.files) {
+      await rm(replacementOf(path), { force: true });
       if (!was) await rm(path, { force: true });
       else if ((await ifExists(readFile(path, 'base64'))) !== was.content) {
         const access = { mode: was.mode & 0o777, owner: handOverTo(was) };
