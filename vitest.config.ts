@@ -1,12 +1,27 @@
+import { execFileSync } from 'node:child_process';
+
 import { defineConfig } from 'vitest/config';
 
 /** A test file that is left out of "npm test" says so in its name, and has a command of its own. */
 const SUITES: Record<string, string[]> = {
   slow: ['test/*/*.slow.test.ts'],
   faults: ['test/*/*.faults.test.ts'],
+  'faults-share': ['test/*/*.faults.test.ts'],
   install: ['test/*/*.install.test.ts'],
+  record: ['test/fixtures/*.record.ts'],
   versions: ['test/versions/*.test.ts'],
 };
+
+/** It decides which of the fault tests run; see test/support/share.ts. */
+function faultSeed(): number {
+  const commit = (): string => execFileSync('git', ['rev-parse', 'HEAD']).toString();
+  const seed = process.env.PGMUSTER_FAULT_SEED || String(parseInt(commit().slice(0, 7), 16));
+  if (!/^\d{1,9}$/.test(seed)) {
+    throw new Error(`PGMUSTER_FAULT_SEED is "${seed}". Give a number of up to nine digits.`);
+  }
+  console.log(`To run this share of the fault tests again, set PGMUSTER_FAULT_SEED=${seed}`);
+  return Number(seed);
+}
 
 export default defineConfig(({ mode }) => ({
   ssr: { resolve: { conditions: ['pgmuster-source', 'node'] } },
@@ -14,11 +29,13 @@ export default defineConfig(({ mode }) => ({
     include: SUITES[mode] ?? ['{apps,libs}/**/*.test.ts', 'test/*/*.test.ts'],
     exclude: ['**/node_modules/**', ...(mode in SUITES ? [] : Object.values(SUITES).flat())],
     globalSetup: ['test/support/global-setup.ts'],
+    // A file may have no test in a share.
+    ...(mode === 'faults-share' && { provide: { faultSeed: faultSeed() }, passWithNoTests: true }),
     env: { TZ: 'UTC' },
     // Most of a test's time goes to waiting for servers and for the disk.
     maxWorkers: 3,
     // Tests wait for conditions. These limits only keep a failing one from hanging.
-    testTimeout: 180_000,
+    testTimeout: mode.startsWith('faults') ? 600_000 : 180_000,
     hookTimeout: 300_000,
   },
 }));

@@ -1,8 +1,10 @@
 /**
- * Loaded into a pgmuster process with --import, to spoil one of its calls that change a file. Calls
- * are counted over all threads. It imports only from Node, so that a copy runs anywhere.
+ * Loaded into a pgmuster process with --import, to spoil one of its calls that change a file or a
+ * bucket. Calls are counted over all threads. It imports only from Node, so that a copy runs anywhere.
  */
+import { subscribe } from 'node:diagnostics_channel';
 import fs from 'node:fs';
+import type { ClientRequest } from 'node:http';
 import { syncBuiltinESMExports } from 'node:module';
 import { getEnvironmentData, isMainThread, setEnvironmentData } from 'node:worker_threads';
 
@@ -14,8 +16,10 @@ export interface Sabotage {
   readonly kind: 'kill' | 'fail' | 'fill' | 'short';
   /** Which call, from 1. */
   readonly nth: number;
-  /** Only calls on paths that begin like this count. */
+  /** Only calls on paths that begin like this count. A kill also counts requests, as "http:/BUCKET/KEY". */
   readonly under: string;
+  /** A regular expression for the paths that do not count all the same. */
+  readonly except?: string;
 }
 
 interface Shared extends Sabotage {
@@ -24,7 +28,7 @@ interface Shared extends Sabotage {
 
 type Call = (this: unknown, ...args: unknown[]) => unknown;
 
-const NEEDS_ROOM = /^(open|write|mkdir|symlink)/;
+const NEEDS_ROOM = /^(open|write|append|copy|mkdir|symlink)/;
 
 if (isMainThread && process.env.SABOTAGE) {
   const calls = new Int32Array(new SharedArrayBuffer(4));
@@ -37,9 +41,11 @@ const say = fs.writeSync;
 const pathOfDescriptor = new Map<unknown, string>();
 
 /** What happens to this call, if anything. */
-function fateOf({ kind, nth, under, calls }: Shared, name: string, path: string): string | null {
+function fateOf(shared: Shared, name: string, path: string): string | null {
+  const { kind, nth, under, except, calls } = shared;
   // To a kill, a sync and the call after it are the same place.
   if (!path.startsWith(under) || (kind === 'kill' && /^f?sync/.test(name))) return null;
+  if (except !== undefined && new RegExp(except).test(path)) return null;
   const number = Atomics.add(calls, 0, 1) + 1;
   // Another thread's later call may kill the process before this one has spoken.
   if (number === nth || (kind === 'kill' && number > nth)) say(2, `sabotaged: ${name} ${path}\n`);
@@ -122,16 +128,36 @@ if (plan) {
 
   guard(fs, 'openSync', creates);
   guard(fs.promises, 'open', creates);
-  for (const name of ['link', 'rename', 'symlink']) guard(fs.promises, name, ([, to]) => to);
-  for (const name of ['mkdir', 'unlink', 'rm', 'writeFile']) {
+  for (const name of ['link', 'rename', 'symlink', 'copyFile']) {
+    guard(fs.promises, name, ([, to]) => to);
+  }
+  const onFirstPath = [
+    'mkdir',
+    'unlink',
+    'rm',
+    'rmdir',
+    'writeFile',
+    'appendFile',
+    'chmod',
+    'chown',
+  ];
+  for (const name of onFirstPath) {
     guard(fs.promises, name, ([path]) => path);
   }
   for (const name of ['unlinkSync', 'rmdirSync']) guard(fs, name, ([path]) => path);
   for (const name of ['writeSync', 'ftruncateSync', 'fsyncSync']) {
     guard(fs, name, ([descriptor]) => pathOfDescriptor.get(descriptor));
   }
-  for (const name of ['write', 'writeFile', 'sync']) {
+  for (const name of ['write', 'writeFile', 'appendFile', 'sync']) {
     guard(handles, name, (_, self) => pathOfDescriptor.get((self as fs.promises.FileHandle).fd));
   }
   syncBuiltinESMExports();
+}
+
+if (plan?.kind === 'kill') {
+  subscribe('http.client.request.created', (message) => {
+    const { method, path } = (message as { request: ClientRequest }).request;
+    const isWrite = method !== 'GET' && method !== 'HEAD';
+    if (isWrite && fateOf(plan, method, `http:${path}`)) strike('kill', method, path);
+  });
 }

@@ -2,10 +2,11 @@ import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import fc from 'fast-check';
-import { expect, it } from 'vitest';
+import { expect } from 'vitest';
 
 import type { Cluster } from '../../sandbox/cluster.js';
 import { snapshot } from '../support/faults.js';
+import { it } from '../support/share.js';
 import { Site, amcheck, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 import { SUMMARIZING } from '../support/summaries.js';
 

@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 
 import { Queue } from 'bullmq';
 import { Redis } from 'ioredis';
-import { describe, expect, inject, it, onTestFinished } from 'vitest';
+import { describe, expect, inject, onTestFinished } from 'vitest';
 
 import { PACKAGE_ROOT } from '#common/installation';
 import { freePort } from '#common/ports';
@@ -13,6 +13,7 @@ import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { daysLater, frozen, thaw, tripwire } from '../support/faults.js';
 import { agentFile, lacks, listWorkflows, startFleet } from '../support/fleet.js';
+import { it } from '../support/share.js';
 import { Site, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 
 function redisClient(url: string) {

@@ -1,12 +1,13 @@
 import { cpSync, existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { expect, inject, it } from 'vitest';
+import { expect, inject } from 'vitest';
 
 import { EXECUTABLE } from '#common/installation';
 
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
 import { filesUnder, frozen, smallDisk, snapshot, thaw, tripwire } from '../support/faults.js';
+import { it } from '../support/share.js';
 import {
   Site,
   createTable,

@@ -1,72 +1,19 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { join, relative } from 'node:path';
+import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 
-import { expect, it } from 'vitest';
+import { expect } from 'vitest';
 
-import { MINUTE } from '#common/units';
 import { openRepository } from '#engine/operation';
 import { readLooseWal } from '#engine/wal/wal-source';
 
-import { daysLater, filesUnder, sabotage } from '../support/faults.js';
+import { S3Server } from '../../sandbox/s3.js';
+import { LONG, REQUESTS, atEveryCall, sweep } from '../support/every-call.js';
+import { daysLater } from '../support/faults.js';
 import { unpack } from '../support/fixtures.js';
+import { through } from '../support/mirror.js';
+import { it } from '../support/share.js';
 import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
-
-const LONG = { timeout: 30 * MINUTE };
-
-function objectsIn(repository: string) {
-  const paths = filesUnder(repository).filter((path) => !path.endsWith('.unfinished'));
-  return new Set(paths.map((path) => `${relative(repository, path)} ${statSync(path).ino}`));
-}
-
-/** What has been written or removed, but for the random and the rising parts of its names. */
-function changeOf(before: Set<string>, after: Set<string>) {
-  return [...before.symmetricDifference(after)]
-    .map((name) => name.replace(/\d{8}T\d{6}Z-\w{6}|[\dA-Fa-f-]{12,}| \d+$/g, ''))
-    .sort((a, b) => a.localeCompare(b))
-    .join();
-}
-
-/**
- * Kills a command at its first write to the repository, then at its second, and so on until it ends
- * by itself. `check` runs whenever that leaves another set of objects, or the end.
- */
-async function atEveryCall(
-  site: Site,
-  args: string[],
-  check: () => Promise<unknown>,
-  prepare?: () => Promise<unknown>,
-) {
-  const { sandbox, repository } = site;
-  const pristine = sandbox.path('pristine');
-  execFileSync('cp', ['-a', repository, pristine]);
-  let [states, last] = [0, 'none yet'];
-
-  for (let nth = 1; ; nth++) {
-    await prepare?.();
-    const before = objectsIn(repository);
-    const trap = sabotage(sandbox, { kind: 'kill', nth, under: repository });
-    const NODE_OPTIONS = `${site.env.NODE_OPTIONS ?? ''} ${trap.NODE_OPTIONS}`;
-    const { code, stderr } = await site.start(args, { ...trap, NODE_OPTIONS }).ended;
-    expect(code === 0 || /^sabotaged/m.test(stderr), stderr).toBe(true);
-
-    const shape = changeOf(before, objectsIn(repository));
-    if (shape !== last || code === 0) {
-      await check().catch((error) => {
-        throw new Error(`after call ${nth}: ${stderr}\n${error.message}`, { cause: error });
-      });
-      states++;
-    }
-    if (code === 0) {
-      console.log(`${args.join(' ')}: ${nth - 1} calls, ${states} states`);
-      return expect(states).toBeGreaterThan(1);
-    }
-
-    last = shape;
-    rmSync(repository, { recursive: true });
-    execFileSync('cp', ['-a', pristine, repository]);
-  }
-}
 
 async function history(modes: string[], options = {}) {
   const site = await Site.create(options);
@@ -116,15 +63,12 @@ it.each(['full', 'incremental', 'archive'])('backup -b %s', LONG, async (mode) =
   const args = ['backup', '-b', mode];
 
   // Each round writes WAL, which must not make the next one longer.
-  await atEveryCall(
-    site,
-    args,
-    () => expectInvariants(site, args, rows, backups),
-    async () => {
-      const pristine = new Site(site.sandbox, site.cluster, site.sandbox.path('pristine'));
+  await atEveryCall(site, args, () => expectInvariants(site, args, rows, backups), {
+    prepare: async () => {
+      const pristine = new Site(site.sandbox, site.cluster, `${site.repository}.pristine`);
       for (const one of [site, pristine]) await storeArchive(one);
     },
-  );
+  });
 });
 
 async function storeArchive(site: Site) {
@@ -232,7 +176,7 @@ it('restore, which saves the unarchived WAL', LONG, async () => {
       expect(await rowsOf(await recover(site.cluster), 't')).toBe(rows);
       await site.cluster.stop('immediate');
     },
-    rewind,
+    { prepare: rewind },
   );
 });
 
@@ -271,5 +215,31 @@ it('import', LONG, async () => {
       'full OK',
       'incremental OK',
     ]);
+  });
+});
+
+it.each([
+  ['backup', ['full'], ['backup', '-b', 'incremental']],
+  ['expire', ['full', 'full'], ['expire', '--keep-data-generations=1']],
+])('%s in a bucket, with its summary', LONG, async (_, modes, args) => {
+  const { site: local, backups } = await history(modes);
+  const server = await S3Server.start(local.sandbox);
+  const source = through(local, local.repository, server.env);
+  await local.sql(insertRows('t', 4000, 4010));
+  const rows = await rowsOf(local.cluster, 't');
+  await local.archiveWal();
+
+  await sweep({ under: REQUESTS }, async (doomed, nth) => {
+    const site = through(source, server.address(`round-${nth}`));
+    await storeArchive(local);
+    await source.json('mirror', site.repository);
+    await doomed(site, ...args).ended;
+
+    await site.json(...args);
+    await site.json('validate', '--recheck');
+    const sound = (await site.json('show')).filter(({ status }) => status !== 'ERROR');
+    expect(new Set(sound.map(({ status }) => status))).toEqual(new Set(['OK']));
+    expect(sound.at(-1).id).toBe(backups.at(-1).id);
+    await expectRows(site, rows);
   });
 });

@@ -1,9 +1,10 @@
-import { it } from 'vitest';
-
+import { faultSeed, isShare, it } from '../support/share.js';
 import { PLACES, loseHosts } from '../support/stream.js';
 
-it.for(PLACES)(
-  'loses no acknowledged commit with 50 hosts, in a $store, encrypted: $encrypted',
+const HOSTS = isShare ? 4 : 50;
+
+it.each(PLACES)(
+  `loses no acknowledged commit with ${HOSTS} hosts, in a $store, encrypted: $encrypted`,
   { timeout: 3_600_000 },
-  (place) => loseHosts(place, 101 + PLACES.indexOf(place), 50),
+  (place) => loseHosts(place, 101 + faultSeed + PLACES.indexOf(place), HOSTS),
 );
