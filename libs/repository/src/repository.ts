@@ -145,6 +145,12 @@ export class Repository implements Objects {
     return repository;
   }
 
+  /** Whether it holds only what `create` writes, as when an init was cut off before the settings. */
+  async isUnfinished(): Promise<boolean> {
+    const names = await this.store.children('');
+    return names.every((name) => name.startsWith('.') || CREATED_KEYS.includes(name));
+  }
+
   private static async unlock(
     store: ObjectStore,
     { cluster, encryption }: Description,

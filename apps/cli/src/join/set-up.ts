@@ -37,7 +37,7 @@ import type { ClusterEntry } from '#agent/agent-file';
 import { settingsOf } from '#agent/cluster-settings';
 import type { Entry } from './agent-draft.js';
 
-/** Makes the cluster's repository, or takes the one that is there if it is this cluster's. */
+/** Makes the cluster's repository, or takes the one that is there if it is this cluster's. It finishes one that was only begun. */
 export async function adoptRepository(
   entry: Entry,
   options: Options,
@@ -51,10 +51,11 @@ export async function adoptRepository(
   });
   if (existing) {
     existing.assertCluster((await readControlFile(pgdata)).systemIdentifier, `"${pgdata}"`);
-    return 'adopted';
+    if (!(await existing.isUnfinished())) return 'adopted';
   }
 
-  const passphrase = await passphraseForNew({ encrypt: options.encrypt, passphraseFile });
+  const encrypt = existing ? existing.cipher !== undefined : options.encrypt;
+  const passphrase = await passphraseForNew({ encrypt, passphraseFile });
   const paths = await discoverPaths(pgdata, pgconfPath, log);
   if (options.check) return 'made';
   const { store } = await initRepository(backupPath, pgdata, passphrase);
