@@ -50,7 +50,12 @@ function commandsOf(option: NamedOption): string {
 function optionsPage(): string {
   const meanings = ALL_OPTIONS.map((option) => [
     code(spellingOf(option)),
-    sentence(helpOf(option)),
+    [
+      sentence(helpOf(option)),
+      ...Object.entries(option.helpFor ?? {}).map(
+        ([command, help]) => `For ${code(command)}: ${help}.`,
+      ),
+    ].join(' '),
     option.shown === undefined ? '' : option.type.expected,
     commandsOf(option),
   ]);
