@@ -3,6 +3,7 @@ import { join } from 'node:path';
 
 import { ifExists, type Owner } from '#common/files';
 import { isProcessAlive } from '#common/processes';
+import { quoteShellWord } from '#postgres/conf/conf-file';
 import { logTail } from '#postgres/server/pg-ctl';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
@@ -35,7 +36,7 @@ export class Server extends Cluster {
   /** `settings` hold for this run only. */
   override async start(settings: Readonly<Record<string, string>> = {}): Promise<void> {
     const options = Object.entries({ port: this.port, ...settings }).map(
-      ([name, value]) => `-c ${name}=${value}`,
+      ([name, value]) => `-c ${quoteShellWord(`${name}=${value}`)}`,
     );
     const { code } = await new Child(
       join(this.pgBin, 'pg_ctl'),

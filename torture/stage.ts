@@ -2,6 +2,7 @@ import { appendFile, rename, rm, symlink, writeFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 
 import { freePort } from '#common/ports';
+import { quoteCommandWord } from '#postgres/conf/conf-file';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
@@ -78,6 +79,10 @@ export class Stage implements Surroundings {
 
   get mirror(): string {
     return this.sandbox.path(this.storage.volumes.length > 0 ? 'disk' : 'far', 'mirror');
+  }
+
+  get restoreCommand(): string {
+    return `${this.venue.executable} archive-get -B ${quoteCommandWord(this.storage.repository)} %f %p`;
   }
 
   environment(): NodeJS.ProcessEnv {

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { describe, expect, it } from 'vitest';
@@ -246,6 +246,39 @@ it('warns when a time lies in the life of a cluster that was undone since', asyn
     '--recovery-target-timeline=2',
   );
   expect(await copy.value(IDS)).toBe('1,98');
+});
+
+it('refuses a destination whose promotion took the number of an undone timeline', async () => {
+  const site = await Site.pushing();
+  const { cluster } = site;
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  const before = await cluster.now();
+  await site.sql(add(2));
+  await site.restoreInPlace('--recovery-target-time', before);
+  await site.sql(add(99));
+  await site.archiveWal();
+  await cluster.stop();
+  await site.run('restore', '--undo');
+  await cluster.start();
+  await site.sql(add(3));
+  await site.archiveWal();
+  await cluster.stop();
+  writeFileSync(join(cluster.pgdata, 'standby.signal'), '');
+  await cluster.start();
+  await site.sql('SELECT pg_promote()', add(4), 'CHECKPOINT');
+  await cluster.stop('immediate');
+
+  const { code, stderr } = await site.start(['restore']).ended;
+  expect(stderr).toMatch(/two timelines 2.*WAL_CONFLICT[^]*--recovery-target-timeline 1/);
+  expect(code).not.toBe(0);
+  await cluster.start();
+  expect(await cluster.value(IDS)).toBe('1,2,3,4');
+
+  await cluster.stop('immediate');
+  renameSync(cluster.pgdata, site.sandbox.path('away'));
+  await site.restoreInPlace('--recovery-target-timeline=1');
+  expect(await cluster.value(IDS)).toBe('1,2,3');
 });
 
 describe('a volume that went back to a snapshot', () => {

@@ -76,7 +76,11 @@ export async function promotion(life: Life, dice: Dice): Promise<void> {
   const { cluster } = life.stage;
   await cluster.stop(dice.pick(['fast', 'immediate'] as const));
   await writeFile(join(cluster.pgdata, 'standby.signal'), '');
-  await cluster.start();
+  // Without a restore_command it could take the number of a clone's timeline, or of an undone one.
+  await cluster.start({
+    restore_command: life.stage.restoreCommand,
+    recovery_target_timeline: 'current',
+  });
   await promote(cluster);
   await life.ledger.record();
 }

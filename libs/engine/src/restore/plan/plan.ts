@@ -15,6 +15,7 @@ import { availableWal, lostHistoryError, type WalInventory } from '../../wal/wal
 import type { LooseWal } from '../../wal/wal-source.js';
 import { refuseDestination } from '../destination/destination-guards.js';
 import { inspectDestination, type Destination } from '../destination/destination.js';
+import { assertTimelineIsNotReused } from '../destination/reused-timeline.js';
 import { describeDivergence, type Divergence } from '../destination/divergence.js';
 import {
   ASIDE_FOLDERS,
@@ -90,6 +91,7 @@ async function plan(
     request,
     live?.files ?? [],
   );
+  await assertTimelineIsNotReused(destination, inventory.histories);
   const { divergence } = own;
   const catalog = divergence?.isFollowed ? withoutArchiveSide(stored, divergence) : stored;
 
