@@ -1,10 +1,12 @@
 import { execFileSync } from 'node:child_process';
+import { globSync } from 'node:fs';
 
 import { defineConfig } from 'vitest/config';
 
 /** A test file that is left out of "npm test" says so in its name, and has a command of its own. */
 const SUITES: Record<string, string[]> = {
   slow: ['test/*/*.slow.test.ts'],
+  'slow-share': ['test/*/*.slow.test.ts'],
   faults: ['test/*/*.faults.test.ts'],
   'faults-share': ['test/*/*.faults.test.ts'],
   install: ['test/*/*.install.test.ts'],
@@ -12,22 +14,36 @@ const SUITES: Record<string, string[]> = {
   versions: ['test/versions/*.test.ts'],
 };
 
-/** It decides which of the fault tests run; see test/support/share.ts. */
+/** It decides which of the slow and of the fault tests run in CI; see test/support/share.ts. */
 function faultSeed(): number {
-  const commit = (): string => execFileSync('git', ['rev-parse', 'HEAD']).toString();
-  const seed = process.env.PGMUSTER_FAULT_SEED || String(parseInt(commit().slice(0, 7), 16));
+  // The commit's files decide, so that a rebase or a new message runs the same share.
+  const tree = (): string => execFileSync('git', ['rev-parse', 'HEAD^{tree}']).toString();
+  const seed = process.env.PGMUSTER_FAULT_SEED || String(parseInt(tree().slice(0, 7), 16));
   if (!/^\d{1,9}$/.test(seed)) {
     throw new Error(`PGMUSTER_FAULT_SEED is "${seed}". Give a number of up to nine digits.`);
   }
-  console.log(`To run this share of the fault tests again, set PGMUSTER_FAULT_SEED=${seed}`);
+  console.log(`To run this share of the tests again, set PGMUSTER_FAULT_SEED=${seed}`);
   return Number(seed);
+}
+
+/** The manual, the promises and the campaign are in every share. Of the other files, each second one is left out. */
+function slowFilesLeftOut(): string[] {
+  const turn = faultSeed() % 2;
+  return globSync(SUITES.slow!)
+    .filter((file) => !/^test\/(manual|release)\//.test(file))
+    .sort()
+    .filter((_, i) => i % 2 === turn);
 }
 
 export default defineConfig(({ mode }) => ({
   ssr: { resolve: { conditions: ['pgmuster-source', 'node'] } },
   test: {
     include: SUITES[mode] ?? ['{apps,libs}/**/*.test.ts', 'test/*/*.test.ts'],
-    exclude: ['**/node_modules/**', ...(mode in SUITES ? [] : Object.values(SUITES).flat())],
+    exclude: [
+      '**/node_modules/**',
+      ...(mode in SUITES ? [] : Object.values(SUITES).flat()),
+      ...(mode === 'slow-share' ? slowFilesLeftOut() : []),
+    ],
     globalSetup: ['test/support/global-setup.ts'],
     // A file may have no test in a share.
     ...(mode === 'faults-share' && { provide: { faultSeed: faultSeed() }, passWithNoTests: true }),
