@@ -31,7 +31,8 @@ async function build(tree: string, patch: string): Promise<void> {
   await rm(join(tree, 'dist'), { recursive: true, force: true });
   for (const entry of await readdir(join(PACKAGE_ROOT, 'dist'))) {
     const from = join(PACKAGE_ROOT, 'dist', entry);
-    if (from !== tree) await cp(from, join(tree, 'dist', entry), { recursive: true });
+    if (!entry.startsWith('broken-'))
+      await cp(from, join(tree, 'dist', entry), { recursive: true });
   }
   const files = [...(await readFile(patch, 'utf8')).matchAll(/^\+\+\+ b\/(.*)/gm)].map(
     ([, file]) => file!,
@@ -60,27 +61,44 @@ async function build(tree: string, patch: string): Promise<void> {
   await new Child(process.execPath, [bundler, '-c'], { cwd: tree }).succeeded();
 }
 
-/** What the campaign has found, if it is a finding about pgmuster. */
-async function play(tree: string, patch: string, signal: AbortSignal): Promise<string | undefined> {
-  const aim = /^Campaign: (.*)/m.exec(await readFile(patch, 'utf8'))![1]!.split(' ');
-  const args = [
-    `--seed=${options.seed}`,
-    `--restores=${options.restores}`,
-    ...(options.unaimed ? [] : aim),
-  ];
-  const main = join(tree, 'dist/torture/main.js');
-  const { stdout, stderr } = await new Child(process.execPath, [main, ...args], {
+interface Verdict {
+  /** Undefined when nothing was found, or the campaign itself failed. */
+  readonly finding: string | undefined;
+  readonly isClean: boolean;
+  readonly restores: number;
+}
+
+async function play(root: string, args: readonly string[], signal: AbortSignal): Promise<Verdict> {
+  const main = join(root, 'dist/torture/main.js');
+  const { code, stdout, stderr } = await new Child(process.execPath, [main, ...args], {
     env: process.env,
     signal,
   }).ended;
+  signal.throwIfAborted();
 
-  const finding = /^The campaign failed: FINDING: (.*\n.*)/m.exec(stderr)?.[1];
-  if (finding === undefined) {
-    console.error(stderr.slice(-2000));
-    return undefined;
-  }
-  const restores = /^restores: (\d+)/m.exec(stdout)?.[1] ?? 0;
-  return `after ${restores} right restores: ${finding.replace('\n', ': ').slice(0, 160)}`;
+  const ending = /^The campaign failed: [^]*/m.exec(stderr)?.[0] ?? '';
+  if (code !== 0) console.error(ending.slice(0, 1500).replace(/^/gm, '    '));
+  return {
+    finding: /^The campaign failed: FINDING: (.*)/.exec(ending)?.[1],
+    isClean: code === 0,
+    restores: Number(/^restores: (\d+)/m.exec(stdout)?.[1] ?? 0),
+  };
+}
+
+/** A finding counts only if the same lives get past that point without the patch. */
+async function judge(tree: string, patch: string, signal: AbortSignal): Promise<string> {
+  const aim = /^Campaign: (.*)/m.exec(await readFile(patch, 'utf8'))![1]!.split(' ');
+  const lives = [`--seed=${options.seed}`, ...(options.unaimed ? [] : aim)];
+  const { finding, restores } = await play(
+    tree,
+    [...lives, `--restores=${options.restores}`],
+    signal,
+  );
+  if (finding === undefined) return 'MISSED';
+
+  const control = await play(PACKAGE_ROOT, [...lives, `--restores=${restores + 1}`], signal);
+  if (!control.isClean) return 'UNCLEAR: the campaign fails without the patch too';
+  return `caught after ${restores} right restores: ${finding}`;
 }
 
 async function playAll(signal: AbortSignal): Promise<void> {
@@ -99,10 +117,9 @@ async function playAll(signal: AbortSignal): Promise<void> {
     for (const name of positionals.length > 0 ? positionals : known) {
       const patch = join(PATCHES, `${name}.patch`);
       await build(tree, patch);
-      const finding = await play(tree, patch, signal);
-      signal.throwIfAborted();
-      console.log(`${name}: ${finding === undefined ? 'MISSED' : `caught ${finding}`}`);
-      if (finding === undefined) process.exitCode = 1;
+      const verdict = await judge(tree, patch, signal);
+      console.log(`${name}: ${verdict}`);
+      if (!verdict.startsWith('caught')) process.exitCode = 1;
     }
   } finally {
     await rm(tree, { recursive: true, force: true });

@@ -32,11 +32,15 @@ export class Remote {
     return remote;
   }
 
+  private get agentName(): string {
+    return `host-${basename(this.stage.cluster.home)}`;
+  }
+
   /** The former primary's agent goes with its host. */
   async followPrimary(): Promise<void> {
     const { cluster, sandbox, storage, traits, passphraseFile } = this.stage;
     await this.agent?.[Symbol.asyncDispose]();
-    this.agent = await this.fleet.startAgent(`host-${basename(cluster.home)}`, {
+    this.agent = await this.fleet.startAgent(this.agentName, {
       restoreRoots: [sandbox.path('hosts', 'copy')],
       scratchPath: sandbox.path('scratch'),
       clusters: {
@@ -66,7 +70,7 @@ export class Remote {
         command!,
         CLUSTER,
         ...options.filter((option) => !LOCAL_OPTIONS.test(option)),
-        ...(command === 'restore' ? [`--confirm=${CLUSTER}`] : []),
+        ...(command === 'restore' ? [`--confirm=${CLUSTER}`, `--agent=${this.agentName}`] : []),
       ],
       { env: { PGMUSTER_URL: fleet.url, PGMUSTER_TOKEN: fleet.token, PGDATA: undefined } },
     );
