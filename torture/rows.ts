@@ -1,3 +1,5 @@
+import pg from 'pg';
+
 import type { Cluster } from '../sandbox/cluster.js';
 import { Finding } from './verdicts.js';
 
@@ -72,6 +74,14 @@ export async function assertRows(
   expected: Rows,
   isRestored: boolean,
 ): Promise<void> {
+  await compareRows(cluster, expected, isRestored).catch((error: unknown) => {
+    throw error instanceof pg.DatabaseError
+      ? new Finding('the rows cannot be read', error.message)
+      : error;
+  });
+}
+
+async function compareRows(cluster: Cluster, expected: Rows, isRestored: boolean): Promise<void> {
   const found = await readRows(cluster, isRestored);
   const differences = Object.keys({ ...expected, ...found })
     .filter((key) => found[key] !== expected[key] && expected[key] !== ANYTHING)
