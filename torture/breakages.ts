@@ -20,7 +20,7 @@ const SERVERS = 'test/versions/servers';
 const { values: options, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    seed: { type: 'string', default: '1' },
+    seed: { type: 'string' },
     restores: { type: 'string', default: '100' },
     unaimed: { type: 'boolean' },
   },
@@ -31,8 +31,8 @@ async function build(tree: string, patch: string): Promise<void> {
   await rm(join(tree, 'dist'), { recursive: true, force: true });
   for (const entry of await readdir(join(PACKAGE_ROOT, 'dist'))) {
     const from = join(PACKAGE_ROOT, 'dist', entry);
-    if (!entry.startsWith('broken-'))
-      await cp(from, join(tree, 'dist', entry), { recursive: true });
+    if (entry.startsWith('broken-')) continue;
+    await cp(from, join(tree, 'dist', entry), { recursive: true });
   }
   const files = [...(await readFile(patch, 'utf8')).matchAll(/^\+\+\+ b\/(.*)/gm)].map(
     ([, file]) => file!,
@@ -88,7 +88,10 @@ async function play(root: string, args: readonly string[], signal: AbortSignal):
 /** A finding counts only if the same lives get past that point without the patch. */
 async function judge(tree: string, patch: string, signal: AbortSignal): Promise<string> {
   const aim = /^Campaign: (.*)/m.exec(await readFile(patch, 'utf8'))![1]!.split(' ');
-  const lives = [`--seed=${options.seed}`, ...(options.unaimed ? [] : aim)];
+  const lives = [
+    ...(options.unaimed ? [] : aim),
+    ...(options.seed ? [`--seed=${options.seed}`] : []),
+  ];
   const { finding, restores } = await play(
     tree,
     [...lives, `--restores=${options.restores}`],

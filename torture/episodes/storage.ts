@@ -18,6 +18,8 @@ export async function passingDamage(life: Life, dice: Dice): Promise<void> {
   await restores.copy(dice, dice.chance(50) ? endOfWal(ledger) : restores.chooseAim(dice));
 
   mend();
+  // The repair is the campaign's own write, which a power cut must not take back.
+  for (const volume of stage.storage.volumes) await volume.sync();
   ledger.damaged = false;
   await life.perform({ args: ['validate', '--recheck'] });
 }
