@@ -4,6 +4,7 @@ import { join } from 'node:path';
 
 import { describe, expect, it } from 'vitest';
 
+import { Cluster } from '../../sandbox/cluster.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { agentFile, startFleet } from '../support/fleet.js';
 import {
@@ -149,6 +150,48 @@ it('is not taken away by a test copy that archives, even from a cluster that is 
   await site.destroy();
   expect(await living(site)).toEqual([1]);
   expect(await (await site.restoreCopy()).value(IDS)).toBe('1');
+});
+
+describe('a new standby, when nothing in the repository tells two branches apart', () => {
+  /** Both servers have gone on from the fork. The backed-up directory is not where the backup saw it. */
+  async function forked() {
+    const { old, heir } = await pair();
+    await heir.sql('SELECT pg_promote()', add(20));
+    await old.sql(add(10));
+    await old.archiveWal();
+    await heir.archiveWal();
+    await old.cluster.stop();
+    const { pgBin, pgdata, port, logFile, arclogPath } = old.cluster;
+    renameSync(pgdata, `${pgdata}-far`);
+    const far = old.on(new Cluster(pgBin, `${pgdata}-far`, port, logFile, arclogPath));
+    await far.cluster.start();
+    return { far, heir };
+  }
+
+  it('follows the primary that it is to stream from', async () => {
+    const { far, heir } = await forked();
+    const [ofFirst, ofSecond] = [await far.standby(), await heir.standby()];
+    await far.sql(add(11));
+    await heir.sql(add(21));
+    await ofFirst.waitUntil(`(${IDS}) = '1,10,11'`);
+    await ofSecond.waitUntil(`(${IDS}) = '1,20,21'`);
+  });
+
+  it('follows the latest with a warning, if its primary does not answer', async () => {
+    const { far } = await forked();
+    await far.cluster.stop();
+    const plan = await far.json(
+      'restore',
+      '--check',
+      '--standby',
+      `--pgdata=${far.sandbox.path('elsewhere')}`,
+      `--primary-conninfo=host=127.0.0.1 port=${far.cluster.port}`,
+    );
+    expect(plan.timeline).toBe(2);
+    expect(plan.warnings).toContainEqual(
+      expect.stringMatching(/MAY FOLLOW A CLONE.*--recovery-target-timeline 1/),
+    );
+  });
 });
 
 it('follows a point-in-time restore at once: on a new host, in a replica, and in retention', async () => {

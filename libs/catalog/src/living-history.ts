@@ -33,6 +33,8 @@ export interface LivingHistory {
   readonly reason: string;
   /** The later timelines of which nothing says whether the cluster went on in them. */
   readonly unexplained: readonly number[];
+  /** The timelines up to this one existed when a restore was last undone; 0 without an undo. */
+  readonly undoneUpTo: number;
 }
 
 /** Something that says "the cluster is on this timeline". */
@@ -84,7 +86,9 @@ export function livingHistory(evidence: Evidence): LivingHistory {
   const unexplained = [...histories.values()]
     .filter((other) => other.timeline > tip && isOpen(other))
     .map(({ timeline }) => timeline);
-  return { history, tip, claimed: claim.timeline, reason, unexplained };
+  const undos = catalog.journal.sightings.filter(({ kind }) => kind === 'undo');
+  const undoneUpTo = Math.max(0, ...undos.map(({ known }) => known));
+  return { history, tip, claimed: claim.timeline, reason, unexplained, undoneUpTo };
 }
 
 function parentEnded({ ancestors }: History, { catalog, reached }: Evidence): boolean {

@@ -19,12 +19,12 @@ export async function laterTimelineWarning(
   op: Operation,
   inventory: WalInventory,
   chosen: History,
-  passedOver: (timeline: number) => boolean = () => false,
+  passedOverUpTo = 0,
 ): Promise<string | undefined> {
   const later = [...inventory.histories.values()]
     .filter(
       ({ timeline, ancestors }) =>
-        timeline > chosen.timeline && ancestors.length > 0 && !passedOver(timeline),
+        timeline > Math.max(chosen.timeline, passedOverUpTo) && ancestors.length > 0,
     )
     .sort((a, b) => b.timeline - a.timeline)
     .slice(0, MAX_NAMED);
@@ -44,6 +44,15 @@ export async function laterTimelineWarning(
   return (
     `A LATER TIMELINE EXISTS: this restore follows timeline ${chosen.timeline} (${own}), but ${branches.join(', and ')}. ` +
     `If the cluster went on there, restore with --recovery-target-timeline ${later[0]!.timeline}.`
+  );
+}
+
+/** A standby follows the latest timeline unless that is known not to be the cluster's, so it may follow a clone. */
+export function guessedStandbyWarning(living: LivingHistory, chosen: History): string | undefined {
+  if (!living.unexplained.includes(chosen.timeline)) return undefined;
+  return (
+    `THE STANDBY MAY FOLLOW A CLONE: it follows timeline ${chosen.timeline}, the latest, but nothing says that the cluster has left timeline ${living.tip}. ` +
+    `If the primary is still there, restore with --recovery-target-timeline ${living.tip}.`
   );
 }
 

@@ -1,37 +1,25 @@
-import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import { marksOf, type BackupMarks } from '#catalog/journal';
-import { describeDamage } from '#catalog/page-damage';
+import type { LocalCluster } from '#catalog/living-history';
 import { hasCode } from '#common/errors';
-import { ifExists } from '#common/files';
 import { tablespaceFolder } from '#postgres/cluster/control-file';
 
+import { askPrimary } from '../../history/ask-primary.js';
 import { findLivingHistory, runningSource } from '../../history/find-living.js';
 import { lookAtLive } from '../../history/live-wal.js';
 import type { Operation } from '../../operation.js';
-import { availableWal, lostHistoryError, type WalInventory } from '../../wal/wal-inventory.js';
-import type { LooseWal } from '../../wal/wal-source.js';
+import { availableWal, type WalInventory } from '../../wal/wal-inventory.js';
 import { refuseDestination } from '../destination/destination-guards.js';
 import { inspectDestination, type Destination } from '../destination/destination.js';
 import { assertTimelineIsNotReused } from '../destination/reused-timeline.js';
-import { describeDivergence, type Divergence } from '../destination/divergence.js';
-import {
-  ASIDE_FOLDERS,
-  addUnarchivedWal,
-  isWorthKeeping,
-  type OwnWal,
-} from '../destination/unarchived-wal.js';
+import type { Divergence } from '../destination/divergence.js';
+import { addUnarchivedWal, type OwnWal } from '../destination/unarchived-wal.js';
 import type { RestoreRequest } from '../restore-request.js';
-import {
-  formerPrimaryWarning,
-  laterTimelineWarning,
-  youngerBranchWarning,
-} from './branch-warnings.js';
 import { isBeforeTransaction, withCleanStop } from './clean-stop.js';
-import { lastCommitTime } from './clock-jumps.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
+import { planWarnings } from './plan-warnings.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
 import { chooseWay, type Way } from './timeline-choice.js';
 
@@ -100,23 +88,18 @@ async function plan(
     ofDestination === undefined
       ? undefined
       : { timeline: ofDestination, lastRanAt, isRunning: false };
-  const living = await findLivingHistory(repository, catalog, inventory, local ?? live?.primary);
+  const seen = (await primaryOfStandby(op, request, inventory)) ?? local ?? live?.primary;
+  const living = await findLivingHistory(repository, catalog, inventory, seen);
   const timeline = divergence?.isFollowed ? divergence.timeline : target.timeline;
-  const way = await chooseWay(op, {
+  const question = {
     request: { ...request, target: { ...target, timeline } },
     catalog,
     inventory,
     living,
     ofDestination,
-  });
+  };
+  const way = await chooseWay(op, question);
   const route = { ...way, ...withCleanStop(way, target) };
-  const { history } = route;
-  // A target from before a fork of the living history is in no doubt about the branch.
-  const isInLivingPast =
-    timeline === undefined &&
-    living.history.ancestors.some(
-      (one) => one.timeline === history.timeline && route.replay.last!.lsn < one.until,
-    );
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,
@@ -130,35 +113,9 @@ async function plan(
   const { content } = route.chain[0]!;
   const config = await planConfigHome(content, destination.pgdata, request.pgconfPath);
 
-  const isUndone = (later: number): boolean =>
-    timeline === undefined &&
-    catalog.journal.sightings.some(({ kind, known }) => kind === 'undo' && later <= known);
-  const warnings = [
-    ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
-    await laterTimelineWarning(op, inventory, isInLivingPast ? living.history : history, isUndone),
-    timeline === undefined && route.point.kind === 'end'
-      ? await youngerBranchWarning(op, inventory, history, lastCommitTime(route))
-      : undefined,
-    timeline === undefined && !isInLivingPast && history.timeline === living.history.timeline
-      ? await formerPrimaryWarning(op, inventory, history, ofDestination)
-      : undefined,
-    divergence && isWorthKeeping(divergence)
-      ? describeDivergence(divergence, divergence.asideFolder, divergence.isFollowed)
-      : undefined,
-    ...destination.warnings,
-    ...inventory
-      .lostHistories(catalog)
-      .filter(({ timeline }) => timeline > history.timeline)
-      .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
-    await missingArchiveWarning(op),
-    foreignWalWarning(op, request, destination, own.unarchived),
-    ...route.warnings,
-    config.warning,
-    ...describeDamage(content.damage).map((line) => `the backup has an ${line}`),
-  ].filter((warning) => warning !== undefined);
   return {
     ...route,
-    warnings,
+    warnings: await planWarnings(op, question, route, { destination, own, config }),
     request,
     destination,
     ...own,
@@ -169,6 +126,19 @@ async function plan(
     tablespaces,
     config,
   };
+}
+
+/** With a fork in the repository, only the primary knows for sure which branch its standby needs. */
+async function primaryOfStandby(
+  op: Operation,
+  { standby, target }: RestoreRequest,
+  { histories }: WalInventory,
+): Promise<LocalCluster | undefined> {
+  const conninfo = standby?.primaryConninfo;
+  if (!conninfo || target.timeline !== undefined || histories.size <= 1) return undefined;
+
+  const primary = await askPrimary(op, conninfo);
+  return primary && histories.has(primary.timeline) ? primary : undefined;
 }
 
 /** A copy has no archiving and another port, which the cluster itself must never get. */
@@ -195,35 +165,5 @@ function withoutArchiveSide(catalog: Catalog, { timeline, from }: Divergence): C
   return catalog.withStatus(
     later.map(({ id }) => id),
     'ERROR',
-  );
-}
-
-async function missingArchiveWarning({
-  arclogPath,
-  unreadArclogPath,
-}: Operation): Promise<string | undefined> {
-  if (unreadArclogPath !== undefined) {
-    return `with --as-of, the WAL in ARCLOG_PATH, "${unreadArclogPath}", is not replayed`;
-  }
-  if (arclogPath === undefined || (await ifExists(stat(arclogPath)))) return undefined;
-  return `ARCLOG_PATH, "${arclogPath}", does not exist: WAL that was only there is not replayed`;
-}
-
-function foreignWalWarning(
-  { repository }: Operation,
-  { standby }: RestoreRequest,
-  { trusted, marker }: Destination,
-  unarchived: readonly LooseWal[],
-): string | undefined {
-  if (trusted || marker?.copy || unarchived.length === 0) return undefined;
-  if (repository.isPast) {
-    return `with --as-of only the bucket's WAL is replayed; the destination's later WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}`;
-  }
-  if (standby) {
-    return `the destination's unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}; a standby gets WAL from its primary`;
-  }
-  return (
-    `the destination is not a directory that was backed up, so its unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign} and not replayed. ` +
-    'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'
   );
 }

@@ -1,0 +1,113 @@
+import { stat } from 'node:fs/promises';
+
+import { describeDamage } from '#catalog/page-damage';
+import { ifExists } from '#common/files';
+
+import type { Operation } from '../../operation.js';
+import { lostHistoryError } from '../../wal/wal-inventory.js';
+import type { Destination } from '../destination/destination.js';
+import { describeDivergence } from '../destination/divergence.js';
+import { ASIDE_FOLDERS, isWorthKeeping, type OwnWal } from '../destination/unarchived-wal.js';
+import type { RestoreRequest } from '../restore-request.js';
+import {
+  formerPrimaryWarning,
+  guessedStandbyWarning,
+  laterTimelineWarning,
+  youngerBranchWarning,
+} from './branch-warnings.js';
+import { lastCommitTime } from './clock-jumps.js';
+import type { ConfigHome } from './config-home.js';
+import type { TimelineQuestion, Way } from './timeline-choice.js';
+
+/** What a plan has found where the restore is to go. */
+interface Site {
+  readonly destination: Destination;
+  readonly own: OwnWal;
+  readonly config: ConfigHome;
+}
+
+/** All that a person should know before a plan is carried out. */
+export async function planWarnings(
+  op: Operation,
+  question: TimelineQuestion,
+  way: Way,
+  { destination, own, config }: Site,
+): Promise<string[]> {
+  const { request, catalog, inventory } = question;
+  const { divergence } = own;
+  return [
+    ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
+    ...(await otherBranchWarnings(op, question, way)),
+    divergence && isWorthKeeping(divergence)
+      ? describeDivergence(divergence, divergence.asideFolder, divergence.isFollowed)
+      : undefined,
+    ...destination.warnings,
+    ...inventory
+      .lostHistories(catalog)
+      .filter(({ timeline }) => timeline > way.history.timeline)
+      .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
+    await missingArchiveWarning(op),
+    foreignWalWarning(op, request, destination, own),
+    ...way.warnings,
+    config.warning,
+    ...describeDamage(way.chain[0]!.content.damage).map((line) => `the backup has an ${line}`),
+  ].filter((warning) => warning !== undefined);
+}
+
+/** Names the branches that the person may have meant, and that this way does not follow. */
+async function otherBranchWarnings(
+  op: Operation,
+  { request, inventory, living, ofDestination }: TimelineQuestion,
+  way: Way,
+): Promise<Array<string | undefined>> {
+  const { history, replay, point } = way;
+  if (request.target.timeline !== undefined) {
+    return [await laterTimelineWarning(op, inventory, history)];
+  }
+
+  // A target from before a fork of the living history is in no doubt about the branch.
+  const isInLivingPast = living.history.ancestors.some(
+    ({ timeline, until }) => timeline === history.timeline && replay.last!.lsn < until,
+  );
+  const followed = isInLivingPast ? living.history : history;
+  return [
+    await laterTimelineWarning(op, inventory, followed, living.undoneUpTo),
+    request.standby ? guessedStandbyWarning(living, history) : undefined,
+    point.kind === 'end'
+      ? await youngerBranchWarning(op, inventory, history, lastCommitTime(way))
+      : undefined,
+    history.timeline === living.history.timeline
+      ? await formerPrimaryWarning(op, inventory, history, ofDestination)
+      : undefined,
+  ];
+}
+
+async function missingArchiveWarning({
+  arclogPath,
+  unreadArclogPath,
+}: Operation): Promise<string | undefined> {
+  if (unreadArclogPath !== undefined) {
+    return `with --as-of, the WAL in ARCLOG_PATH, "${unreadArclogPath}", is not replayed`;
+  }
+  if (arclogPath === undefined || (await ifExists(stat(arclogPath)))) return undefined;
+  return `ARCLOG_PATH, "${arclogPath}", does not exist: WAL that was only there is not replayed`;
+}
+
+function foreignWalWarning(
+  { repository }: Operation,
+  { standby }: RestoreRequest,
+  { trusted, marker }: Destination,
+  { unarchived }: OwnWal,
+): string | undefined {
+  if (trusted || marker?.copy || unarchived.length === 0) return undefined;
+  if (repository.isPast) {
+    return `with --as-of only the bucket's WAL is replayed; the destination's later WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}`;
+  }
+  if (standby) {
+    return `the destination's unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}; a standby gets WAL from its primary`;
+  }
+  return (
+    `the destination is not a directory that was backed up, so its unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign} and not replayed. ` +
+    'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'
+  );
+}
