@@ -32,6 +32,7 @@ const { values: options } = parseArgs({
     seed: { type: 'string', default: '1' },
     restores: { type: 'string', default: '500' },
     minutes: { type: 'string', default: '90' },
+    jobs: { type: 'string', default: '1' },
     situation: { type: 'string' },
     setting: { type: 'string' },
     executable: { type: 'string' },
@@ -42,7 +43,6 @@ const { values: options } = parseArgs({
 });
 
 const counts = new Map<string, number>();
-const trace: string[] = [];
 
 /** The traits that the options ask for. */
 function wantedTraits(): Partial<Traits> {
@@ -61,14 +61,17 @@ function wantedTraits(): Partial<Traits> {
 
 async function live(
   root: Sandbox,
-  venue: Venue,
+  shared: Venue,
   seed: number,
   goesOn: () => boolean,
 ): Promise<void> {
   await using sandbox = await Sandbox.create(root.root);
+  const trace: string[] = [];
+  const venue: Venue = options.verbose
+    ? shared
+    : { ...shared, trace: (line) => void trace.push(line) };
   const dice = new Dice(String(seed));
   const traits = chooseTraits(dice.fork(), venue, wantedTraits());
-  trace.length = 0;
   venue.trace(JSON.stringify(traits));
   for (const trait of describeTraits(traits)) venue.count(`lives: ${trait}`);
 
@@ -87,7 +90,7 @@ async function live(
       await playEpisode(life, dice.fork(), name);
     }
   } catch (error) {
-    if (options.keep !== undefined) await keep(sandbox, join(options.keep, String(seed)));
+    if (options.keep !== undefined) await keep(sandbox, trace, join(options.keep, String(seed)));
     else if (!options.verbose) console.error(trace.join('\n'));
 
     const what =
@@ -104,7 +107,7 @@ async function live(
 }
 
 /** Its servers still run, so files come and go under the copy. */
-async function keep(sandbox: Sandbox, place: string): Promise<void> {
+async function keep(sandbox: Sandbox, trace: readonly string[], place: string): Promise<void> {
   const filter = (path: string): boolean => !path.endsWith('.img');
   await cp(sandbox.root, place, { recursive: true, verbatimSymlinks: true, filter }).catch(
     () => {},
@@ -113,11 +116,16 @@ async function keep(sandbox: Sandbox, place: string): Promise<void> {
 }
 
 async function campaign(shutdown: AbortSignal): Promise<void> {
-  const [first, restores, minutes] = [options.seed, options.restores, options.minutes].map(
-    Number,
-  ) as [number, number, number];
-  if (!(Number.isInteger(first) && restores > 0 && minutes > 0)) {
-    throw new Error('--seed takes a whole number, and --restores and --minutes positive ones');
+  const [first, restores, minutes, jobs] = [
+    Number(options.seed),
+    Number(options.restores),
+    Number(options.minutes),
+    Number(options.jobs),
+  ];
+  if (!(Number.isInteger(first) && restores > 0 && minutes > 0 && jobs >= 1)) {
+    throw new Error(
+      '--seed takes a whole number, and --restores, --minutes and --jobs positive ones',
+    );
   }
 
   await using root = await Sandbox.create(await roomyMemoryDisk());
@@ -125,7 +133,7 @@ async function campaign(shutdown: AbortSignal): Promise<void> {
   const venue = await prepareVenue(
     root,
     {
-      trace: (line) => (options.verbose ? console.error(line) : void trace.push(line)),
+      trace: (line) => console.error(line),
       count: (event) => counts.set(event, (counts.get(event) ?? 0) + 1),
     },
     options.executable,
@@ -134,15 +142,25 @@ async function campaign(shutdown: AbortSignal): Promise<void> {
 
   const deadline = Date.now() + minutes * MINUTE;
   const done = (): number => counts.get('restores') ?? 0;
-  const goesOn = (): boolean => done() < restores && Date.now() < deadline && !shutdown.aborted;
-  for (let seed = first; goesOn(); seed++) {
-    await live(root, venue, seed, goesOn).catch((error: unknown) => {
-      if (!options['go-on']) throw error;
-      console.error(`A life failed: ${messageOf(error)}`);
-      venue.count('findings');
-    });
-    console.error(`seed ${seed}: ${done()} of ${restores} restores`);
-  }
+  let failure: unknown;
+  const goesOn = (): boolean =>
+    done() < restores && Date.now() < deadline && !shutdown.aborted && failure === undefined;
+
+  let nextSeed = first;
+  const playLives = async (): Promise<void> => {
+    while (goesOn()) {
+      const seed = nextSeed++;
+      await live(root, venue, seed, goesOn).catch((error: unknown) => {
+        if (options['go-on']) console.error(`A life failed: ${messageOf(error)}`);
+        else failure ??= error;
+        venue.count('findings');
+      });
+      console.error(`seed ${seed}: ${done()} of ${restores} restores`);
+    }
+  };
+  await Promise.all(Array.from({ length: jobs }, playLives));
+
+  if (failure !== undefined) throw failure;
   if (counts.has('findings')) throw new Error(`${counts.get('findings')} lives ended in a finding`);
   if (done() < restores) {
     throw new Error(`it was stopped after ${done()} restores, with no finding`);

@@ -105,6 +105,10 @@ export async function chooseOperation(
   return dice.weighted(CHOICES)(dice, stage, ledger);
 }
 
+export async function chooseRemoval(dice: Dice, stage: Stage, ledger: Ledger): Promise<Operation> {
+  return dice.pick([deletion, expiry])(dice, stage, ledger);
+}
+
 /** The environment for a run in which one of the first `calls` writes goes wrong. */
 export function chooseFault(dice: Dice, { sandbox }: Stage, calls: number): NodeJS.ProcessEnv {
   const kind = dice.pick(['kill', 'kill', 'kill', 'fail', 'fill', 'short'] as const);

@@ -29,7 +29,7 @@ export class Restores {
   /** The cluster, which has been stopped or killed, goes on from the moment on a new timeline. */
   async inPlace(dice: Dice, aim: Aim, args: readonly string[] = []): Promise<void> {
     const { ledger, stage } = this.life;
-    if (await this.restore(dice, aim, args, stage.storage.volumes.length > 0)) {
+    if (await this.restore(dice, aim, args, stage.canLosePower)) {
       await this.check(stage.cluster, aim);
       ledger.goOnFrom(aim.moment, aim.target.length === 0);
       stage.venue.count('restores in place');

@@ -90,7 +90,8 @@ export class Server extends Cluster {
   async forgetProcess(): Promise<void> {
     const pidFile = join(this.pgdata, 'postmaster.pid');
     const text = await ifExists(readFile(pidFile, 'utf8'));
-    if (text !== undefined) await writeFile(pidFile, text.replace(/^\d+/, '999999999'));
+    if (text === undefined) return;
+    await writeFile(pidFile, text.replace(/^\d+/, '999999999'), { flush: true });
   }
 
   /** Has the server archive all its WAL. With `mayFail`, gives up when its archiver fails. */

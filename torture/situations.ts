@@ -1,6 +1,6 @@
 import type { Dice } from './dice.js';
 import { accident } from './episodes/accident.js';
-import { commands, longChain } from './episodes/commands.js';
+import { commands, longChain, retention } from './episodes/commands.js';
 import {
   clockJump,
   loseDataVolume,
@@ -33,6 +33,7 @@ export const SITUATIONS: Readonly<Record<string, Situation>> = {
   promotion: { weight: 1, play: promotion, bearsDamage: true },
   damage: { weight: 3, play: passingDamage, bearsDamage: true },
   'long-chain': { weight: 2, play: longChain },
+  retention: { weight: 2, play: retention },
   undo: { weight: 3, play: undo },
   accident: { weight: 3, play: accident },
   'roll-back': { weight: 2, play: rollBack },

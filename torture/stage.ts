@@ -56,13 +56,17 @@ export class Stage implements Surroundings {
 
     await stage.makeCluster();
     await stage.setUpArchiving();
-    for (const volume of storage.volumes) await volume.sync();
+    await stage.sync();
     await stage.cluster.start();
     return stage;
   }
 
   get owner(): Sandbox['owner'] {
     return this.sandbox.owner;
+  }
+
+  get canLosePower(): boolean {
+    return this.storage.volumes.length > 0;
   }
 
   get arclogPath(): string {
@@ -78,7 +82,7 @@ export class Stage implements Surroundings {
   }
 
   get mirror(): string {
-    return this.sandbox.path(this.storage.volumes.length > 0 ? 'disk' : 'far', 'mirror');
+    return this.sandbox.path(this.canLosePower ? 'disk' : 'far', 'mirror');
   }
 
   get restoreCommand(): string {
@@ -89,6 +93,7 @@ export class Stage implements Surroundings {
     return {
       ...cleanEnvironment(),
       ...this.storage.bucket?.env,
+      ...(!this.traits.threads && { PGMUSTER_JOBS: '1' }),
       ...(this.traits.encrypted && { PGMUSTER_PASSPHRASE_FILE: this.passphraseFile }),
       ...(this.clockError !== 0 && {
         LD_PRELOAD: this.venue.libfaketime,
@@ -143,6 +148,11 @@ export class Stage implements Surroundings {
 
     const command = `${args.join(' ')}${released ? ' (the release)' : ''}`;
     return resultOf(command, await child.ended, this.killed.has(child), this.venue);
+  }
+
+  /** What the campaign itself has written must outlast a power cut. */
+  async sync(): Promise<void> {
+    for (const volume of this.storage.volumes) await volume.sync();
   }
 
   /** Every command dies, and what was not synced is gone. No server may be running. */

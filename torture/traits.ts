@@ -29,6 +29,8 @@ export interface Traits {
    * one outside, and "linked" all, which rules out copies beside the cluster.
    */
   readonly tablespaces: 'inside' | 'fixed' | 'linked';
+  /** Otherwise commands work with one, which starts sooner. Backups throw their own dice. */
+  readonly threads: boolean;
 }
 
 const NEWEST_MAJOR_OF_RELEASE = 18;
@@ -70,6 +72,7 @@ export function chooseTraits(dice: Dice, venue: Venue, wanted: Partial<Traits>):
       // An agent would take a rehearsal in the cluster's own place for the cluster.
       [1, setting === 'fleet' ? 'fixed' : 'linked'],
     ] as const),
+    threads: dice.chance(20),
     ...wanted,
   };
 }

@@ -4,12 +4,18 @@ import { aimAt } from '../aims.js';
 import type { Dice } from '../dice.js';
 import type { Moment } from '../ledger.js';
 import type { Life } from '../life.js';
-import { chooseFault, chooseOperation, judgeOperation, type Operation } from '../operations.js';
+import {
+  chooseFault,
+  chooseOperation,
+  chooseRemoval,
+  judgeOperation,
+  type Operation,
+} from '../operations.js';
 
 /** One or two commands run under writes, and perhaps into a fault. */
 export async function commands(life: Life, dice: Dice): Promise<void> {
   const { stage, ledger } = life;
-  const { disk, volumes } = stage.storage;
+  const { disk } = stage.storage;
   const operations: Operation[] = [];
   for (let left = dice.chance(25) ? 2 : 1; left > 0; left--) {
     operations.push(await chooseOperation(dice, stage, ledger));
@@ -19,7 +25,7 @@ export async function commands(life: Life, dice: Dice): Promise<void> {
     [6, 'faults in commands'],
     [2, 'server kills'],
     [disk ? 1 : 0, 'full disks'],
-    [volumes.length > 0 ? 15 : 0, 'power cuts'],
+    [stage.canLosePower ? 15 : 0, 'power cuts'],
   ] as const);
   if (trouble === 'full disks') await disk!.fill(dice.upTo(4_000_000));
 
@@ -90,5 +96,25 @@ export async function longChain(life: Life, dice: Dice): Promise<void> {
   await life.stage.cluster.archiveAll();
   for (const moment of [dice.pick(moments), dice.pick(moments), moments.at(-1)!]) {
     await life.restores.copy(dice, aimAt(dice, life.ledger, moment));
+  }
+}
+
+/** New generations push old ones out. The oldest moments that are still owed are the first to suffer. */
+export async function retention(life: Life, dice: Dice): Promise<void> {
+  const { stage, ledger, restores } = life;
+  for (const mode of ['full', dice.pick(['full', 'incremental'] as const)] as const) {
+    await life.backUp(mode);
+    await life.write(dice.fork(), 2);
+  }
+  await life.storeAllWal();
+  await life.perform({ args: ['validate'] });
+
+  const removal = await chooseRemoval(dice, stage, ledger);
+  const hasRival = life.remote !== undefined;
+  judgeOperation(removal, await life.run(dice, removal.args), life, { hasRival });
+
+  const owed = ledger.moments.filter((moment) => ledger.owes(moment));
+  for (const moment of new Set([owed[0], dice.pick(owed), dice.pick(owed)])) {
+    if (moment) await restores.copy(dice, aimAt(dice, ledger, moment));
   }
 }

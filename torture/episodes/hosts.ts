@@ -31,7 +31,7 @@ export async function rollBack(life: Life, dice: Dice): Promise<void> {
     if (dice.chance(50)) await cluster.archiveAll(true);
     await life.stopServer(dice);
   }
-  for (const volume of stage.storage.volumes) await volume.sync();
+  await stage.sync();
   await life.restores.inPlace(dice, endOfWal(ledger), dice.pick([[], ['--delta']]));
 }
 
@@ -84,7 +84,7 @@ export async function loseStreamingHost(life: Life, dice: Dice): Promise<void> {
   }
   await cluster.kill();
   await writer;
-  if (stage.storage.volumes.length > 0) await stage.cutPower();
+  if (stage.canLosePower) await stage.cutPower();
   await stage.emptyHost(cluster);
   stage.venue.trace(`the host is lost after ${acknowledged} acknowledged commits`);
 

@@ -8,7 +8,7 @@ import { Finding } from '../verdicts.js';
 export async function copies(life: Life, dice: Dice): Promise<void> {
   const { ledger, restores } = life;
   const isWhole = await life.stage.cluster.archiveAll(ledger.damaged);
-  for (let left = 2; left > 0; left--) {
+  for (let left = 3 + dice.below(4); left > 0; left--) {
     // Nothing can tell that the very end of the WAL is lost, unless a backup vouches for it.
     const toEnd = isWhole && !ledger.damaged && dice.chance(20);
     await restores.copy(dice, toEnd ? endOfWal(ledger) : restores.chooseAim(dice));
@@ -18,7 +18,7 @@ export async function copies(life: Life, dice: Dice): Promise<void> {
 export async function restoreInPlace(life: Life, dice: Dice): Promise<void> {
   await life.write(dice.fork());
   await life.stopServer(dice);
-  if (life.stage.storage.volumes.length > 0) await life.streamer.kill();
+  if (life.stage.canLosePower) await life.streamer.kill();
   const aim = dice.chance(35) ? endOfWal(life.ledger) : life.restores.chooseAim(dice);
   const how = dice.pick([[], [], ['--delta'], ['--discard-old']]);
   await life.restores.inPlace(dice, aim, how);
@@ -28,7 +28,7 @@ export async function restoreInPlace(life: Life, dice: Dice): Promise<void> {
 export async function undo(life: Life, dice: Dice): Promise<void> {
   const { stage, ledger, restores } = life;
   const { cluster } = stage;
-  const cutsPower = stage.storage.volumes.length > 0;
+  const cutsPower = stage.canLosePower;
   await life.write(dice.fork());
   const { head } = ledger;
   await life.stopServer(dice);

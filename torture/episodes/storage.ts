@@ -19,7 +19,7 @@ export async function passingDamage(life: Life, dice: Dice): Promise<void> {
 
   mend();
   // The repair is the campaign's own write, which a power cut must not take back.
-  for (const volume of stage.storage.volumes) await volume.sync();
+  await stage.sync();
   ledger.damaged = false;
   await life.perform({ args: ['validate', '--recheck'] });
 }
