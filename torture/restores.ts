@@ -65,6 +65,12 @@ export class Restores {
     venue.trace(`restoring ${aim.moment.name}${aim.isOwed ? ', which is owed' : ''}`);
 
     const result = await this.runThroughFaults(dice, command, cutsPower);
+    const isInPlace = !args.some((option) => /^--(pgdata|trust-destination)/.test(option));
+    const saysToTrust = /restore with --trust-destination\./.test(result.stderr + result.stdout);
+    if (isInPlace && saysToTrust && stage.mayHaveUnknownPrimary) {
+      venue.count('destinations trusted as a warning advised');
+      return this.restore(dice, aim, [...args, '--trust-destination']);
+    }
     if (result.outcome !== 'done') {
       if (aim.isOwed) throw new Finding(`${aim.moment.name} is owed, and refused`, result);
       venue.count(ledger.damaged ? 'refusals after damage' : 'refusals of moments not owed');

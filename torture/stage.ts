@@ -37,6 +37,7 @@ export class Stage implements Surroundings {
   cluster!: Server;
   /** By how many days the hosts' clocks are wrong. */
   clockError = 0;
+  hasChangedHosts = false;
 
   private readonly commands = new Set<Child>();
   private readonly killed = new WeakSet<Child>();
@@ -67,6 +68,11 @@ export class Stage implements Surroundings {
 
   get canLosePower(): boolean {
     return this.storage.volumes.length > 0;
+  }
+
+  /** Only today's archive-push tells the repository of a standby that has taken over. */
+  get mayHaveUnknownPrimary(): boolean {
+    return this.hasChangedHosts && (!this.traits.pushes || this.traits.setting === 'release');
   }
 
   get arclogPath(): string {

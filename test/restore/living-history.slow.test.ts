@@ -79,6 +79,47 @@ describe('after a failover', () => {
     },
   );
 
+  it('a restore over the new primary replays its last commits, though it was never backed up', async () => {
+    const { old, heir } = await pair();
+    await old.cluster.stop();
+    await heir.sql('SELECT pg_promote()', add(2));
+    await heir.archiveWal();
+    await heir.sql(add(3));
+    const before = await heir.cluster.now();
+    await heir.sql('DELETE FROM t');
+    await heir.cluster.stop('immediate');
+
+    const restore = ['restore', '--check', '--recovery-target-time', before];
+    expect(await heir.json(...restore)).toMatchObject({ timeline: 2, warnings: [] });
+
+    // Under another path the same files may be a clone's.
+    const clone = await heir.clone();
+    const { stderr } = await heir.run(...restore, '-D', clone.pgdata);
+    expect(stderr).toMatch(/TARGET_UNREACHABLE[^]*HINT: Unarchived WAL.*--trust-destination/);
+
+    await heir.restoreInPlace('--recovery-target-time', before);
+    expect(await heir.cluster.value(IDS)).toBe('1,2,3');
+    await heir.archiveWal();
+    expect(await living(heir)).toEqual([3]);
+  });
+
+  it('a restore over a promoted clone does not take its WAL for that of the cluster', async () => {
+    const { old, heir: clone } = await pair();
+    await clone.sql('SELECT pg_promote()', add(20));
+    await clone.archiveWal();
+    await clone.sql(add(21));
+    await old.sql(add(2));
+    await old.archiveWal();
+    await old.cluster.stop();
+    await clone.cluster.stop('immediate');
+
+    const plan = await clone.json('restore', '--check');
+    expect(plan.timeline).toBe(1);
+    expect(plan.warnings).toContainEqual(
+      expect.stringMatching(/not replayed.*--trust-destination/),
+    );
+  });
+
   it.each([
     ['scanning', {}],
     ['summaries', SUMMARIZING],

@@ -146,6 +146,7 @@ async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<void> {
   const { stage, ledger } = life;
   await life.streamer.kill();
   stage.cluster = heir;
+  stage.hasChangedHosts = true;
   stage.venue.trace(`${heir.home} is the primary`);
   await life.remote?.followPrimary();
 

@@ -23,6 +23,7 @@ import {
   holdsCluster,
   refuseDestination,
 } from './destination-guards.js';
+import { isHeir } from './heir.js';
 import { readKeptState, type KeptState } from './kept-state.js';
 import { findObstacles } from './obstacles.js';
 import { readMarker, type RestoreMarker } from './restore-marker.js';
@@ -37,7 +38,7 @@ export interface Destination {
   readonly occupied: boolean;
   /**
    * Whether its timeline and its WAL are the cluster's. A clone has the same system identifier and
-   * the same file names, so only a directory that was backed up is trusted unasked.
+   * the same file names, so only a directory that was backed up, or its heir, is trusted unasked.
    */
   readonly trusted: 'own' | 'by request' | false;
   /** Whether the restored cluster takes the place of the real one. */
@@ -104,17 +105,6 @@ export async function inspectDestination(
   const control = await readOwnControl(op, pgdata);
   if (!control) await assertSameVersion(op, pgdata);
 
-  const sources = sourcesOn(catalog, hostname());
-  // Imported backups need not know their directory; pg_rman trusted whichever it was given.
-  const allImported = catalog.backups.every(({ content }) => !content?.source.pgdata);
-  const own =
-    (sources.includes(pgdata) || allImported || request.isMember === true) &&
-    request.copyPort === undefined;
-  // What a host has written since a bucket's past is what that restore is to get away from.
-  const isOwnPresent = own && !op.repository.isPast;
-  const trusted =
-    !request.standby && (request.trustDestination ? 'by request' : isOwnPresent && 'own');
-
   // Until a restored cluster is promoted, its control file is the backup's and says nothing new.
   const marker = await readMarker(pgdata);
   const recovering =
@@ -122,6 +112,20 @@ export async function inspectDestination(
   const timeline = recovering
     ? (marker.formerTimeline ?? undefined)
     : control && currentTimeline(control);
+
+  const sources = sourcesOn(catalog, hostname());
+  // Imported backups need not know their directory; pg_rman trusted whichever it was given.
+  const allImported = catalog.backups.every(({ content }) => !content?.source.pgdata);
+  const own =
+    request.copyPort === undefined &&
+    (sources.includes(pgdata) ||
+      allImported ||
+      request.isMember === true ||
+      (!request.standby && (await isHeir(op, catalog, pgdata, timeline))));
+  // What a host has written since a bucket's past is what that restore is to get away from.
+  const isOwnPresent = own && !op.repository.isPast;
+  const trusted =
+    !request.standby && (request.trustDestination ? 'by request' : isOwnPresent && 'own');
 
   const folder = tablespaceFolder(op.repository.cluster);
   const { walLink: linked, folders } = await linksOf(pgdata, folder);

@@ -7,8 +7,7 @@ import type { Operation } from '../../operation.js';
 import { lostHistoryError } from '../../wal/wal-inventory.js';
 import type { Destination } from '../destination/destination.js';
 import { describeDivergence } from '../destination/divergence.js';
-import { ASIDE_FOLDERS, isWorthKeeping, type OwnWal } from '../destination/unarchived-wal.js';
-import type { RestoreRequest } from '../restore-request.js';
+import { isWorthKeeping, type OwnWal } from '../destination/unarchived-wal.js';
 import {
   formerPrimaryWarning,
   guessedStandbyWarning,
@@ -17,6 +16,7 @@ import {
 } from './branch-warnings.js';
 import { lastCommitTime } from './clock-jumps.js';
 import type { ConfigHome } from './config-home.js';
+import { foreignWalWarning } from './foreign-wal.js';
 import type { TimelineQuestion, Way } from './timeline-choice.js';
 
 /** What a plan has found where the restore is to go. */
@@ -91,23 +91,4 @@ async function missingArchiveWarning({
   }
   if (arclogPath === undefined || (await ifExists(stat(arclogPath)))) return undefined;
   return `ARCLOG_PATH, "${arclogPath}", does not exist: WAL that was only there is not replayed`;
-}
-
-function foreignWalWarning(
-  { repository }: Operation,
-  { standby }: RestoreRequest,
-  { trusted, marker }: Destination,
-  { unarchived }: OwnWal,
-): string | undefined {
-  if (trusted || marker?.copy || unarchived.length === 0) return undefined;
-  if (repository.isPast) {
-    return `with --as-of only the bucket's WAL is replayed; the destination's later WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}`;
-  }
-  if (standby) {
-    return `the destination's unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign}; a standby gets WAL from its primary`;
-  }
-  return (
-    `the destination is not a directory that was backed up, so its unarchived WAL is moved to pg_wal/${ASIDE_FOLDERS.foreign} and not replayed. ` +
-    'If it is the real cluster, such as a promoted standby, restore with --trust-destination.'
-  );
 }

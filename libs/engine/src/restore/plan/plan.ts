@@ -19,6 +19,7 @@ import { addUnarchivedWal, type OwnWal } from '../destination/unarchived-wal.js'
 import type { RestoreRequest } from '../restore-request.js';
 import { isBeforeTransaction, withCleanStop } from './clean-stop.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
+import { withForeignWal } from './foreign-wal.js';
 import { planWarnings } from './plan-warnings.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
 import { chooseWay, type Way } from './timeline-choice.js';
@@ -98,7 +99,9 @@ async function plan(
     living,
     ofDestination,
   };
-  const way = await chooseWay(op, question);
+  const way = await chooseWay(op, question).catch((error: unknown) => {
+    throw withForeignWal(error, op, request, destination, own);
+  });
   const route = { ...way, ...withCleanStop(way, target) };
 
   const tablespaces = await planTablespaces({
