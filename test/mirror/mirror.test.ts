@@ -155,6 +155,7 @@ it('refuses a place that is not fit, and changes nothing', async () => {
   const other = await Site.create({ sandbox: site.sandbox, name: 'other', initdb: [] });
   const before = snapshot(other.repository);
   await site.refuses(['mirror', other.repository], 'WRONG_CLUSTER', 10);
+  await site.refuses(['mirror', join(other.repository, 'inside')], 'INVALID_ARGUMENT', 12);
   expect(snapshot(other.repository)).toEqual(before);
 
   await site.refuses(['mirror', other.cluster.pgdata], 'REPOSITORY_NOT_EMPTY', 2);

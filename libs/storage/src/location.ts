@@ -41,6 +41,15 @@ export function addressUnder(root: string, name: string): string {
   return `${root.slice(0, root.length - options.length).replace(/\/$/, '')}/${name}${options}`;
 }
 
+/** The folders that a place lies in, from the nearest up to the root of its file system, bucket or container. */
+export function locationsAbove(location: StoreLocation): StoreLocation[] {
+  const [key, path] =
+    location.kind === 'directory' ? ['path', location.path] : ['prefix', location.prefix];
+  return [...path.matchAll(/(?<=^|\/)[^/]/g)]
+    .map(({ index }) => ({ ...location, [key]: path.slice(0, index) }))
+    .toReversed();
+}
+
 /** Adds what the driver's variables say, so that the address means the same to a process without them. */
 export function withVariables(location: StoreLocation, env: NodeJS.ProcessEnv): StoreLocation {
   if (location.kind === 'azure') return withAzureVariables(location, env);

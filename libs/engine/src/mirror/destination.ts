@@ -5,14 +5,15 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { handOverTo, ifExists, makeDirectory, resolveLinks } from '#common/files';
 import { assertSameCluster, haveSameKey, type Described } from '#repository/copying/kinship';
 import { newCipher, unwrapKey, wrapKey } from '#repository/crypto/wrapped-key';
-import { keyContext, writeDescription } from '#repository/description';
+import { keyContext, readDescription, writeDescription } from '#repository/description';
 import { DESCRIPTION_KEYS } from '#repository/layout';
 import { ObjectLock } from '#repository/locks/object-lock';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
-import { directoryOf, formatLocation, type StoreLocation } from '#storage/location';
+import { directoryOf, formatLocation, locationsAbove, type StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
+import { openStore } from '#storage/open-store';
 
 import type { Operation } from '../operation.js';
 
@@ -91,6 +92,7 @@ export async function createMirror(
       hint: 'Check its mount. If it is lost, make it anew with "pgmuster mirror" on that host.',
     });
   }
+  await assertInNoRepository(store.location);
   const directory = directoryOf(store.location);
   if (lockDays !== undefined) await new ObjectLock(store).use(lockDays);
   if (directory !== undefined) {
@@ -150,6 +152,18 @@ async function assertApart(from: StoreLocation, to: StoreLocation): Promise<void
     isPast ? "a bucket's past cannot be written to" : 'a mirror must lie apart from its repository',
     { facts: { path: formatLocation(to) }, hint: 'Give it another directory, bucket or prefix.' },
   );
+}
+
+/** That repository's owner could delete it with their own. A folder that cannot be read is taken to be none. */
+async function assertInNoRepository(location: StoreLocation): Promise<void> {
+  for (const above of locationsAbove(location)) {
+    if (!(await readDescription(openStore(above)).catch(() => undefined))) continue;
+    const [path, other] = [formatLocation(location), formatLocation(above)];
+    throw new PgmusterError('INVALID_ARGUMENT', `"${path}" lies in the repository "${other}"`, {
+      facts: { path, other },
+      hint: 'Give the mirror a directory or a prefix beside it.',
+    });
+  }
 }
 
 async function placeOf(location: StoreLocation): Promise<string> {
