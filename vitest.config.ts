@@ -3,19 +3,22 @@ import { globSync } from 'node:fs';
 
 import { defineConfig } from 'vitest/config';
 
+const SLOW = ['test/*/*.slow.test.ts'];
+const FAULTS = ['test/*/*.faults.test.ts'];
+
 /** A test file that is left out of "npm test" says so in its name, and has a command of its own. */
 const SUITES: Record<string, string[]> = {
-  slow: ['test/*/*.slow.test.ts'],
-  'slow-share': ['test/*/*.slow.test.ts'],
-  faults: ['test/*/*.faults.test.ts'],
-  'faults-share': ['test/*/*.faults.test.ts'],
+  slow: SLOW,
+  'slow-share': SLOW,
+  faults: FAULTS,
+  'faults-share': FAULTS,
   install: ['test/*/*.install.test.ts'],
   record: ['test/fixtures/*.record.ts'],
   versions: ['test/versions/*.test.ts'],
 };
 
 /** It decides which of the slow and of the fault tests run in CI; see test/support/share.ts. */
-function faultSeed(): number {
+function shareSeed(): number {
   // The commit's files decide, so that a rebase or a new message runs the same share.
   const tree = (): string => execFileSync('git', ['rev-parse', 'HEAD^{tree}']).toString();
   const seed = process.env.PGMUSTER_FAULT_SEED || String(parseInt(tree().slice(0, 7), 16));
@@ -28,8 +31,8 @@ function faultSeed(): number {
 
 /** The manual, the promises and the campaign are in every share. Of the other files, each second one is left out. */
 function slowFilesLeftOut(): string[] {
-  const turn = faultSeed() % 2;
-  return globSync(SUITES.slow!)
+  const turn = shareSeed() % 2;
+  return globSync(SLOW)
     .filter((file) => !/^test\/(manual|release)\//.test(file))
     .sort()
     .filter((_, i) => i % 2 === turn);
@@ -46,7 +49,7 @@ export default defineConfig(({ mode }) => ({
     ],
     globalSetup: ['test/support/global-setup.ts'],
     // A file may have no test in a share.
-    ...(mode === 'faults-share' && { provide: { faultSeed: faultSeed() }, passWithNoTests: true }),
+    ...(mode === 'faults-share' && { provide: { faultSeed: shareSeed() }, passWithNoTests: true }),
     env: { TZ: 'UTC' },
     // Most of a test's time goes to waiting for servers and for the disk.
     maxWorkers: 3,
