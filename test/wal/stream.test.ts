@@ -26,6 +26,12 @@ it('stores the unfinished segment, which everything reads, and reports damage in
   const status = await site.json('status');
   expect(status).toMatchObject({ status: 'ok', archiver: { stream: { state: 'streaming' } } });
   expect(status.secondsAtRisk).toBeLessThanOrEqual(3);
+  expect((await site.run('status', '--slot=mistyped')).stdout).toMatch(
+    /^WARNING: the stream is not running, and has no slot "mistyped"/,
+  );
+  expect((await site.run('check', '--slot=mistyped')).stdout).toContain(
+    '"mistyped" does not exist',
+  );
   const findings = await site.json('check');
   expect(findings.find(({ name }) => name === 'stream').message).toContain(
     'max_slot_wal_keep_size is unlimited',

@@ -5,7 +5,7 @@ import { explain } from '#common/errors';
 import { MINUTE, SECOND } from '#common/units';
 import { judgeStandby } from '#engine/backup/upstream';
 import { openOperation, type Surroundings } from '#engine/operation';
-import { DEFAULT_SLOT, absentStream, probeStream } from '#engine/stream/slot';
+import { probeStream } from '#engine/stream/slot';
 import { drainWal } from '#engine/wal/archive-job';
 import { archiverStatus } from '#engine/wal/archiver-status';
 import { readArchiverState, type ArchiverState } from '#postgres/client/backup-protocol';
@@ -84,7 +84,9 @@ export class ClusterWatch {
       await using session = await Session.open(connection, this.surroundings);
       this.queryError = undefined;
       this.standby = await this.judgeAsStandby(session);
-      this.noteStream(await probeStream(session, this.slot), this.standby === undefined);
+      // A stream that the file asks for is missed even if it has never made its slot.
+      const isExpected = Boolean(this.cluster.stream) && this.standby === undefined;
+      this.noteStream(await probeStream(session, this.cluster.settings.slot, isExpected));
       return await readArchiverState(session);
     } catch (error) {
       this.queryError = explain(error).message;
@@ -93,13 +95,7 @@ export class ClusterWatch {
     }
   }
 
-  private get slot(): string {
-    return this.cluster.settings.slot ?? DEFAULT_SLOT;
-  }
-
-  /** A stream that the file asks for is missed even if it has never made its slot. */
-  private noteStream(seen: StreamStatus | null, isPrimary: boolean): void {
-    const now = seen ?? (this.cluster.stream && isPrimary ? absentStream(this.slot) : null);
+  private noteStream(now: StreamStatus | null): void {
     this.stream = now && {
       ...now,
       storedUntil: now.storedUntil ?? this.stream?.storedUntil ?? null,

@@ -233,7 +233,7 @@ function* reasonsOfStream({
     lagBytes === null ? '' : `, and its slot "${slot}" keeps ${formatSize(lagBytes)} of WAL`;
   const what = {
     behind: `is behind${kept}`,
-    stopped: `is not running${kept}`,
+    stopped: `is not running${kept || `, and has no slot "${slot}"`}`,
     lost: `has lost its slot "${slot}"`,
   }[state];
   yield {

@@ -19,7 +19,6 @@ import { Servers, isStandby } from '../backup/servers.js';
 import { leaderAddress, throughPrimary } from '../backup/upstream.js';
 import type { Operation } from '../operation.js';
 import { knownCoverage, summarizeTimelines } from '../history/coverage.js';
-import { DEFAULT_SLOT } from '../stream/slot.js';
 import { availableWal, lostHistoryError } from '../wal/wal-inventory.js';
 import { readWalSource } from '../wal/wal-source.js';
 import { findBucket } from './bucket.js';
@@ -33,7 +32,7 @@ export async function checkSetUp(
   op: Operation,
   own: BackupSettings,
   access?: PatroniAccess,
-  slot = DEFAULT_SLOT,
+  slot?: string,
 ): Promise<Finding[]> {
   let settings = own;
   const findings: Finding[] = [];

@@ -5,23 +5,23 @@ import type { Session } from '#postgres/client/session';
 import { probeStream } from '../stream/slot.js';
 import { outcomeOf, type Outcome } from './finding.js';
 
-/** Undefined when the server has no such slot. */
+/** Undefined when no slot is named, and the server lacks the usual one. */
 export async function checkStream(
   session: Session,
-  slot: string,
+  named: string | undefined,
   isMember: boolean,
 ): Promise<Outcome | undefined> {
-  const stream = await probeStream(session, slot);
+  const stream = await probeStream(session, named);
   if (!stream) return undefined;
   const { limit } = await session.one<{ limit: string | null }>(
     `SELECT current_setting('max_slot_wal_keep_size', true) AS limit`,
   );
-  const { state, lagBytes, synchronous } = stream;
+  const { slot, state, lagBytes, synchronous } = stream;
 
   return outcomeOf(
     [
       state !== 'streaming' && [
-        `the stream is ${state}${synchronous ? ', commits wait for it' : ''}, and the slot "${slot}" keeps ${formatSize(lagBytes ?? 0)} of WAL`,
+        `the stream is ${state}${synchronous ? ', commits wait for it' : ''}, and the slot "${slot}" ${lagBytes === null && state === 'stopped' ? 'does not exist' : `keeps ${formatSize(lagBytes ?? 0)} of WAL`}`,
         'Start "pgmuster stream", or see its log. "pgmuster stream --drop-slot" removes the slot.',
       ],
       limit === '-1' && [

@@ -12,7 +12,7 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { knownCoverage, summarizeTimelines } from '../history/coverage.js';
 import type { Operation } from '../operation.js';
-import { DEFAULT_SLOT, probeStream } from '../stream/slot.js';
+import { probeStream } from '../stream/slot.js';
 import { assertAllReadable } from '../validate/validate.js';
 import { archiverStatus } from '../wal/archiver-status.js';
 import { Spool } from '../wal/spool.js';
@@ -44,7 +44,7 @@ export async function archiverVitals(
   op: Operation,
   pgdata: string,
   connection: ConnectionSettings,
-  slot = DEFAULT_SLOT,
+  slot?: string,
 ): Promise<ArchiverStatus | null> {
   op.repository.assertCluster((await readControlFile(pgdata)).systemIdentifier, `"${pgdata}"`);
   const server = await runningPostmaster(pgdata);

@@ -48,7 +48,7 @@ export async function removeSlot(
   return await dropSlot(session, slot);
 }
 
-export function absentStream(slot: string): StreamStatus {
+function absentStream(slot: string): StreamStatus {
   return {
     slot,
     state: 'stopped',
@@ -62,17 +62,23 @@ export function absentStream(slot: string): StreamStatus {
 
 /**
  * Asks the primary how its stream is doing, from wherever that runs: it notes how far WAL goes now, and
- * waits for the slot to pass that. Null on a standby, and without a slot unless commits wait for one.
+ * waits for the slot to pass that. Null on a standby. Without a slot it is null too, unless commits
+ * wait for one, or it `isExpected`.
  */
-export async function probeStream(session: Session, slot: string): Promise<StreamStatus | null> {
+export async function probeStream(
+  session: Session,
+  named: string | undefined,
+  isExpected = named !== undefined,
+): Promise<StreamStatus | null> {
+  const slot = named ?? DEFAULT_SLOT;
   const askedAt = Date.now();
   const first = await readSlot(session, slot);
   const isAwaited = !first?.isActive && (await standingOf(session, slot)) === 'alone';
-  if (!first && isAwaited) {
+  if (!first && (isAwaited || isExpected)) {
     const { isStandby } = await session.one<{ isStandby: boolean }>(
       'SELECT pg_is_in_recovery() AS "isStandby"',
     );
-    return isStandby ? null : { ...absentStream(slot), synchronous: true };
+    return isStandby ? null : { ...absentStream(slot), synchronous: isAwaited };
   }
   if (!first?.isPhysical || first.serverEnd === null) return null;
 
