@@ -37,7 +37,8 @@ export class Stage implements Surroundings {
   cluster!: Server;
   /** By how many days the hosts' clocks are wrong. */
   clockError = 0;
-  hasChangedHosts = false;
+  /** The homes of the servers that have been the primary, or have been backed up. */
+  readonly membersEver = new Set<string>();
 
   private readonly commands = new Set<Child>();
   private readonly killed = new WeakSet<Child>();
@@ -72,7 +73,7 @@ export class Stage implements Surroundings {
 
   /** Only today's archive-push tells the repository of a standby that has taken over. */
   get mayHaveUnknownPrimary(): boolean {
-    return this.hasChangedHosts && (!this.traits.pushes || this.traits.setting === 'release');
+    return this.membersEver.size > 1 && (!this.traits.pushes || this.traits.setting === 'release');
   }
 
   get arclogPath(): string {
@@ -196,6 +197,7 @@ export class Stage implements Surroundings {
     await made.stop();
 
     this.cluster = await this.host('a', made.port);
+    this.membersEver.add(this.cluster.home);
     if (traits.walVolume) {
       const [link, volume] = [join(made.pgdata, 'pg_wal'), join(this.cluster.home, 'wal')];
       await rename(link, volume);

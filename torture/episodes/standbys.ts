@@ -49,7 +49,7 @@ export async function splitBrain(life: Life, dice: Dice): Promise<void> {
 
 /** Somebody tries things on a promoted standby or a restored copy, which archives into the repository. */
 export async function strayClone(life: Life, dice: Dice): Promise<void> {
-  const { stage, restores } = life;
+  const { stage, ledger, restores } = life;
   let clone: Server;
   if (dice.chance(50)) {
     clone = await standbyThatFollows(life, dice);
@@ -61,6 +61,8 @@ export async function strayClone(life: Life, dice: Dice): Promise<void> {
     const aim = restores.chooseAim(dice);
     if (!(await restores.restore(dice, aim, [`--pgdata=${clone.pgdata}`]))) return;
     await restores.check(clone, aim);
+    // In a member's directory and without --copy, that is how the cluster itself is restored.
+    ledger.isContested ||= stage.membersEver.has(clone.home);
   }
   await clone.sql(['UPDATE ledger.beat SET n = -1000', 'CREATE TABLE stray AS SELECT 1 AS id']);
   await clone.archiveAll();
@@ -68,7 +70,8 @@ export async function strayClone(life: Life, dice: Dice): Promise<void> {
 
   await life.write(dice.fork());
   await stage.cluster.archiveAll();
-  await restores.copy(dice, endOfWal(life.ledger));
+  await restores.copy(dice, endOfWal(ledger));
+  if (ledger.isContested) await life.backUp('incremental');
 }
 
 /** The cluster comes back as a standby and is promoted, which begins a timeline with no restore. */
@@ -116,6 +119,7 @@ async function standbyThatFollows(life: Life, dice: Dice): Promise<Server> {
         `--standby-port=${standby.port}`,
       ],
     });
+    stage.membersEver.add(standby.home);
     stage.venue.count('backups of a standby');
     await life.write(dice.fork());
     await caughtUp(standby, cluster);
@@ -146,7 +150,7 @@ async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<void> {
   const { stage, ledger } = life;
   await life.streamer.kill();
   stage.cluster = heir;
-  stage.hasChangedHosts = true;
+  stage.membersEver.add(heir.home);
   stage.venue.trace(`${heir.home} is the primary`);
   await life.remote?.followPrimary();
 

@@ -118,8 +118,9 @@ function resets({ settings }: ConfTree): string[] {
 
 async function warnOfOriginal(
   { log }: Operation,
-  { chain, destination }: RestorePlan,
+  { chain, destination, isBesideCluster }: RestorePlan,
 ): Promise<void> {
+  if (destination.isCluster && !isBesideCluster) return;
   const { host, pgdata } = chain[0]!.content.source;
   if (pgdata === destination.pgdata || host !== hostname() || !(await ifExists(stat(pgdata)))) {
     return;
