@@ -79,7 +79,14 @@ it('changes nothing with --check', async () => {
   ]) {
     expect(await site.start([...args, '--check']).succeeded()).toMatch(/would|destination/);
   }
-  await site.start(['init', '-c', '-B', elsewhere]).succeeded();
+  expect(await site.run('init', '-c', '-B', elsewhere)).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('would make a repository'),
+  });
+  expect(await site.run('init', '-c')).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('is not empty'),
+  });
 
   expect(snapshot(site.repository)).toEqual(before);
   expect(existsSync(elsewhere)).toBe(false);

@@ -1,3 +1,5 @@
+import { explain } from '#common/errors';
+import type { Log } from '#common/log';
 import { initRepository } from '#engine/init/init';
 import { pushSettings, secretVariables } from '#engine/wal/server-command';
 import { editConfig, isRunByPatroni } from '#patroni/layout';
@@ -9,7 +11,7 @@ import { formatIni } from '#settings/ini';
 import { confLine } from '#postgres/conf/conf-file';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
-import { locationAt } from '#storage/open-store';
+import { locationAt, openStore } from '#storage/open-store';
 
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../call.js';
@@ -27,7 +29,7 @@ export async function run(call: CommandCall): Promise<void> {
   };
 
   if (options.check) {
-    terminal.log('info', `would make a repository in "${backupPath}", if that is new or empty`);
+    await sayWhatInitWouldDo(backupPath, terminal.log);
   } else {
     const { store } = await initRepository(backupPath, pgdata, passphrase, options.lockDays);
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));
@@ -89,4 +91,16 @@ export async function run(call: CommandCall): Promise<void> {
   terminal.result(result, () =>
     options.quiet && paths.arclogPath !== undefined ? '' : settings.join('\n'),
   );
+}
+
+/** Never fails, since --check is also how the settings for an existing repository are printed. */
+async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
+  try {
+    const names = await openStore(locationAt(backupPath)).children('');
+    if (names.every((name) => name.startsWith('.'))) {
+      log('info', `would make a repository in "${backupPath}"`);
+    } else log('notice', `"${backupPath}" is not empty, so no new repository can be made there`);
+  } catch (error) {
+    log('warning', `"${backupPath}" cannot be looked at: ${explain(error).message}`);
+  }
 }
