@@ -235,6 +235,29 @@ describe('a new standby, when nothing in the repository tells two branches apart
   });
 });
 
+it.each(['a restore', 'a failover'])(
+  'builds a standby right after %s, when the fork is in a segment that was never finished',
+  async (event) => {
+    const { old, heir, caughtUp } = await pair();
+    await old.archiveWal();
+    await old.sql(add(2));
+    await caughtUp();
+    await old.cluster.stop('immediate');
+
+    const primary = event === 'a restore' ? old : heir;
+    if (primary === heir) await heir.sql('SELECT pg_promote()');
+    else {
+      await heir.destroy();
+      await old.restoreInPlace();
+    }
+    await primary.sql(add(3));
+    await primary.cluster.waitUntil(
+      `NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')`,
+    );
+    await (await primary.standby()).waitUntil(`(${IDS}) = '1,2,3'`);
+  },
+);
+
 it('follows a point-in-time restore at once: on a new host, in a replica, and in retention', async () => {
   const site = await Site.pushing();
   await site.sql(createTable('t', 1));

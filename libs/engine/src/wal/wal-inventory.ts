@@ -44,6 +44,8 @@ export class WalInventory {
   /** The unfinished segments, each under the name of the segment. */
   readonly partials: WalSource[] = [];
   readonly histories = new Map<number, History>([[1, { timeline: 1, ancestors: [] }]]);
+  /** Unfinished segments that may be replayed only as far as the fork in them. */
+  private readonly untilFork = new Map<string, WalSource>();
   private readonly rotten = new Set<number>();
 
   constructor(private readonly repository: Repository) {}
@@ -112,9 +114,7 @@ export class WalInventory {
    */
   async addUnfinished(loose: readonly WalSource[]): Promise<Set<string>> {
     const streamed = await this.streamed();
-    const saved = (await this.repository.wal.list('saved')).map(
-      (name) => ({ name, origin: 'saved' }) as const,
-    );
+    const saved = await this.saved();
     const versions = Map.groupBy<string, WalSource>(
       [...loose, ...streamed, ...saved, ...this.partials],
       ({ name }) => name,
@@ -123,6 +123,43 @@ export class WalInventory {
       if (!this.files.has(name)) await this.add(await longest(this.repository, sources));
     }
     return new Set(versions.keys());
+  }
+
+  /**
+   * A standby replays no WAL that was never archived, since its primary may have gone another way. But
+   * it must reach a timeline that has archived nothing yet, and up to that fork there is only one way.
+   */
+  async addUnfinishedUntilForks(): Promise<void> {
+    const written = new Set(
+      this.files
+        .keys()
+        .filter((name) => walFileKind(name) === 'segment')
+        .map(timelineOfName),
+    );
+    const wanted = [...this.histories.values()]
+      .filter(({ timeline }) => !written.has(timeline))
+      .flatMap((history) => this.parentSegmentOf(history) ?? [])
+      .filter((name) => !this.files.has(name));
+    if (wanted.length === 0) return;
+
+    const unfinished = [...this.partials, ...(await this.saved())];
+    for (const name of wanted) {
+      const sources = unfinished.filter((source) => source.name === name);
+      if (sources.length > 0) this.untilFork.set(name, await longest(this.repository, sources));
+    }
+  }
+
+  private async saved(): Promise<WalSource[]> {
+    return (await this.repository.wal.list('saved')).map((name) => ({ name, origin: 'saved' }));
+  }
+
+  /** The parent's segment in which a timeline forked. */
+  private parentSegmentOf({ ancestors }: History): string | undefined {
+    const { walSegmentSize } = this.repository.cluster;
+    const fork = ancestors.at(-1);
+    if (!fork) return undefined;
+    const number = segmentNumberOf(fork.until, walSegmentSize);
+    return segmentName({ timeline: fork.timeline, number }, walSegmentSize);
   }
 
   /**
@@ -159,15 +196,13 @@ export class WalInventory {
    */
   standInFor(history: History): boolean {
     const { walSegmentSize } = this.repository.cluster;
-    const fork = history.ancestors.at(-1);
-    if (!fork || this.segmentsOf(history.timeline).length > 0) return false;
+    const parentName = this.parentSegmentOf(history);
+    const parent = parentName && (this.files.get(parentName) ?? this.untilFork.get(parentName));
+    if (!parent || this.segmentsOf(history.timeline).length > 0) return false;
 
-    const number = segmentNumberOf(fork.until, walSegmentSize);
-    const parent = this.files.get(segmentName({ timeline: fork.timeline, number }, walSegmentSize));
-    if (!parent) return false;
-
-    const name = segmentOnPath(history, number, walSegmentSize);
-    const cutAt = Math.max(LONG_HEADER_SIZE, Number(fork.until % BigInt(walSegmentSize)));
+    const { until } = history.ancestors.at(-1)!;
+    const name = segmentOnPath(history, segmentNumberOf(until, walSegmentSize), walSegmentSize);
+    const cutAt = Math.max(LONG_HEADER_SIZE, Number(until % BigInt(walSegmentSize)));
     this.files.set(name, { name, origin: 'stand-in', parent, cutAt });
     return true;
   }

@@ -62,6 +62,7 @@ export async function addUnarchivedWal(
   // Its primary may have gone another way than WAL that was never archived.
   if (request.standby) {
     for (const source of await inventory.streamed()) await inventory.add(source);
+    await inventory.addUnfinishedUntilForks();
     return { unarchived: current, divergence };
   }
 
