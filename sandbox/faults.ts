@@ -50,7 +50,10 @@ export async function smallDisk(
   const options = `size=${megabytes}m,mode=755`;
   await new Child('mount', ['-t', 'tmpfs', '-o', options, 'tmpfs', path]).succeeded();
   sandbox.use({
-    [Symbol.asyncDispose]: () => new Child('umount', ['-l', path]).ended.then(() => {}),
+    async [Symbol.asyncDispose]() {
+      await sandbox.stopServers(path).catch(() => {});
+      await new Child('umount', ['-l', path]).ended;
+    },
   });
 
   const filler = join(path, 'filler');

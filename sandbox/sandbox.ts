@@ -57,13 +57,13 @@ export class Sandbox implements AsyncDisposable {
     }
   }
 
-  /** Servers detach from whoever starts them, so they are found by their pid files. */
-  private async stopServers(): Promise<void> {
-    for (const file of await readdir(this.root, { recursive: true })) {
+  /** Servers detach from whoever starts them, so they are found by their pid files. An unmount would hide those. */
+  async stopServers(under = this.root): Promise<void> {
+    for (const file of await readdir(under, { recursive: true })) {
       // A kept cluster's file names a process that has ended, and whose id may be another's by now.
       if (!file.endsWith('/postmaster.pid') || file.endsWith('/kept/postmaster.pid')) continue;
 
-      const postmaster = await runningPostmaster(dirname(this.path(file))).catch(() => undefined);
+      const postmaster = await runningPostmaster(dirname(join(under, file))).catch(() => undefined);
       if (!postmaster || postmaster.pid === process.pid) continue;
       process.kill(postmaster.pid, 'SIGQUIT');
       await waitFor('a server to end', () => !isProcessAlive(postmaster.pid));

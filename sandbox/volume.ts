@@ -9,12 +9,13 @@ import { waitFor } from './wait.js';
 /** A real ext4 file system that can lose its power. It needs the right to mount a loop device. */
 export class Volume implements AsyncDisposable {
   private constructor(
+    private readonly sandbox: Sandbox,
     readonly path: string,
     private readonly image: string,
   ) {}
 
   static async create(sandbox: Sandbox, name: string): Promise<Volume> {
-    const volume = new Volume(await sandbox.directory(name), sandbox.path(`${name}.img`));
+    const volume = new Volume(sandbox, await sandbox.directory(name), sandbox.path(`${name}.img`));
     await writeFile(volume.image, '');
     await truncate(volume.image, 4 * GIB);
     await run('mkfs.ext4', '-q', '-E', 'lazy_journal_init=1', volume.image);
@@ -56,6 +57,7 @@ export class Volume implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
+    await this.sandbox.stopServers(this.path).catch(() => {});
     await new Child('umount', ['--lazy', this.path]).ended;
     await rm(this.image, { force: true });
   }
