@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+
 import { explain } from '#common/errors';
 import type { Log } from '#common/log';
 import { initRepository } from '#engine/init/init';
@@ -11,6 +13,7 @@ import { formatIni } from '#settings/ini';
 import { confLine } from '#postgres/conf/conf-file';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
+import { directoryOf } from '#storage/location';
 import { locationAt, openStore } from '#storage/open-store';
 
 import { Invocation } from '../invocation.js';
@@ -96,7 +99,10 @@ export async function run(call: CommandCall): Promise<void> {
 /** Never fails, since --check is also how the settings for an existing repository are printed. */
 async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
   try {
-    const names = await openStore(locationAt(backupPath)).children('');
+    const store = openStore(locationAt(backupPath));
+    const directory = directoryOf(store.location);
+    const isNew = directory !== undefined && !existsSync(directory);
+    const names = isNew ? [] : await store.children('');
     if (names.every((name) => name.startsWith('.'))) {
       log('info', `would make a repository in "${backupPath}"`);
     } else log('notice', `"${backupPath}" is not empty, so no new repository can be made there`);
