@@ -1,11 +1,13 @@
 import { stat } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 
 import type { BackupContent } from '#catalog/backup-record';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
 import { lastSetting, readConfTree } from '#postgres/conf/conf-tree';
+import { readConfiguration } from '#postgres/conf/configuration';
 
 import { assertWritable } from '../destination/destination-guards.js';
+import type { RestoreRequest } from '../restore-request.js';
 
 /** Where the restored cluster's postgresql.conf is. */
 export interface ConfigHome {
@@ -17,11 +19,11 @@ export interface ConfigHome {
   readonly warning?: string;
 }
 
-/** A cluster that is restored elsewhere gets its settings inside its data directory. */
+/** A cluster that is restored elsewhere gets its settings inside its data directory, unless that has its own outside. */
 export async function planConfigHome(
   content: BackupContent,
   pgdata: string,
-  pgconfPath: string | undefined,
+  { pgconfPath, copyPort }: RestoreRequest,
 ): Promise<ConfigHome> {
   const inside = { mainFile: join(pgdata, 'postgresql.conf'), survives: false, takesInclude: true };
   const { configFile, source } = content;
@@ -50,7 +52,11 @@ export async function planConfigHome(
     return { mainFile, survives, takesInclude: true };
   }
 
-  if (configFile === null || source.pgdata !== pgdata) return inside;
+  if (source.pgdata !== pgdata) {
+    const mainFile = copyPort === undefined ? await ownMainFile(pgdata) : undefined;
+    return mainFile === undefined ? inside : { mainFile, survives: true, takesInclude: false };
+  }
+  if (configFile === null) return inside;
   const survives = (await ifExists(stat(configFile))) !== undefined;
   if (survives || (await canWrite(dirname(configFile)))) {
     return { mainFile: configFile, survives, takesInclude: false };
@@ -59,6 +65,17 @@ export async function planConfigHome(
     ...inside,
     warning: `cannot write "${configFile}"; the settings go into the data directory`,
   };
+}
+
+/** The postgresql.conf outside a directory that its server last ran with, and that names it, as a Debian standby's does. */
+async function ownMainFile(pgdata: string): Promise<string | undefined> {
+  const tree = await readConfiguration(pgdata, undefined).catch(() => undefined);
+  const named = tree && lastSetting(tree, 'data_directory');
+  if (!named || basename(named.file) !== 'postgresql.conf' || isWithin(pgdata, named.file)) {
+    return undefined;
+  }
+  const served = await resolveLinks(resolve(dirname(named.file), named.value));
+  return served === pgdata ? named.file : undefined;
 }
 
 function canWrite(path: string): Promise<boolean> {

@@ -114,7 +114,7 @@ async function plan(
   });
 
   const { content } = route.chain[0]!;
-  const config = await planConfigHome(content, destination.pgdata, request.pgconfPath);
+  const config = await planConfigHome(content, destination.pgdata, request);
 
   return {
     ...route,
