@@ -103,6 +103,47 @@ describe('after a failover', () => {
     expect(await living(heir)).toEqual([3]);
   });
 
+  it('a second try with --trust-destination is as good as a first, for an undo too', async () => {
+    const { old, heir } = await pair();
+    await old.cluster.stop();
+    await heir.sql('SELECT pg_promote()', add(2));
+    const time = await heir.cluster.now();
+    await heir.sql(add(3));
+    await heir.cluster.stop();
+
+    expect((await heir.run('restore')).stderr).toMatch(/not replayed.*--trust-destination/);
+    await heir.restoreInPlace('--trust-destination', '--recovery-target-time', time);
+    expect(await heir.cluster.value(IDS)).toBe('1,2');
+    await heir.sql(add(99));
+    await heir.archiveWal();
+    await heir.cluster.stop();
+
+    await heir.json('restore', '--undo');
+    await heir.cluster.start();
+    await heir.sql(add(4));
+    await heir.archiveWal();
+    expect(await (await heir.restoreCopy()).value(IDS)).toBe('1,2,3,4');
+  });
+
+  it('the former primary is not taken for the cluster, when it is promoted for a test', async () => {
+    const { old, heir } = await pair();
+    await old.cluster.stop();
+    await heir.sql('SELECT pg_promote()', add(2));
+    await heir.archiveWal();
+
+    const conninfo = `host=127.0.0.1 port=${heir.cluster.port} user=postgres`;
+    await old.json('restore', '--standby', '--primary-conninfo', conninfo);
+    await old.cluster.start();
+    await old.cluster.waitUntil(`(${IDS}) = '1,2'`);
+    await old.sql('SELECT pg_promote()', add(99));
+    await old.archiveWal();
+    await old.cluster.stop();
+
+    await heir.sql(add(3));
+    await heir.archiveWal();
+    expect(await (await heir.restoreCopy()).value(IDS)).toBe('1,2,3');
+  });
+
   it('a restore over a promoted clone does not take its WAL for that of the cluster', async () => {
     const { old, heir: clone } = await pair();
     await clone.sql('SELECT pg_promote()', add(20));

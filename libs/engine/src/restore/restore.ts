@@ -97,6 +97,7 @@ async function replaceCluster(op: Operation, plan: ProvenPlan, keeper: WalKeeper
     await swap?.discard();
     swap = undefined;
   }
+  if (swap?.state.living === null && destination.isCluster) await swap.recognize(plan.living);
 
   let rebuild: Rebuild;
   if (wayBack.keeps === 'present') {

@@ -8,10 +8,11 @@ import { ifExists, resolveLinks } from '#common/files';
 import { MINUTE } from '#common/units';
 import { currentTimeline, readControlFile } from '#postgres/cluster/control-file';
 import { runningPostmaster } from '#postgres/server/postmaster';
+import { parseHistory } from '#postgres/wal/timeline';
 import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import type { Repository } from '#repository/repository';
 
-import { highestTimeline, notePrimary, noteSighting } from '../journal/sightings.js';
+import { highestTimeline, notePrimary, noteSighting, updateJournal } from '../journal/sightings.js';
 import type { Spool } from './spool.js';
 
 /** In the spool: the server and the highest timeline for which the journal has been seen to. */
@@ -31,8 +32,31 @@ export async function noteArchiver(
   const timeline = timelineOfName(name);
   const control = await readControlFile(pgdata).catch(() => undefined);
   if (control?.state === 'in production' && currentTimeline(control) === timeline) {
+    await noteFormerStandby(repository, pgdata, name);
     await noteSighting(repository, { kind: 'archiver', pgdata, timeline, known: timeline });
   }
+}
+
+/**
+ * The backed-up directory speaks for the cluster only until that has moved. If it forks from a timeline
+ * that began elsewhere, it has been a standby since, and may have been promoted for a test.
+ */
+async function noteFormerStandby(
+  repository: Repository,
+  pgdata: string,
+  name: string,
+): Promise<void> {
+  const text = await ifExists(readFile(join(pgdata, 'pg_wal', name), 'utf8'));
+  const parent = parseHistory(timelineOfName(name), text ?? '').ancestors.at(-1)?.timeline ?? 1;
+  if (parent === 1 || !(await isBackedUp(repository, pgdata))) return;
+
+  const place = { host: hostname(), pgdata: await resolveLinks(pgdata) };
+  await updateJournal(repository, ({ sightings, sources }) => {
+    const began = sightings.find((one) => one.kind === 'archiver' && one.timeline === parent);
+    if (!began || isSamePlace(began, place)) return undefined;
+    const note = sources.find((one) => isSamePlace(one, place)) ?? { ...place, walLink: null };
+    return { sources: [...sources.filter((one) => one !== note), { ...note, standby: true }] };
+  });
 }
 
 /**

@@ -46,6 +46,8 @@ export interface Destination {
   readonly marker: RestoreMarker | undefined;
   /** The timeline that its cluster was last on, if it is trusted. */
   readonly timeline: number | undefined;
+  /** That timeline, if it is not trusted. */
+  readonly foreignTimeline: number | undefined;
   readonly control: ControlFile | undefined;
   /** When its server last ran. Infinity if it is restored, and has not opened yet. */
   readonly lastRanAt: number;
@@ -112,6 +114,7 @@ export async function inspectDestination(
   const timeline = recovering
     ? (marker.formerTimeline ?? undefined)
     : control && currentTimeline(control);
+  const anyTimeline = timeline ?? (recovering ? marker.foreignTimeline : undefined);
 
   const sources = sourcesOn(catalog, hostname());
   // Imported backups need not know their directory; pg_rman trusted whichever it was given.
@@ -162,7 +165,8 @@ export async function inspectDestination(
         occupied ||
         request.isMember === true),
     marker,
-    timeline: trusted ? timeline : undefined,
+    timeline: trusted === 'by request' ? anyTimeline : trusted ? timeline : undefined,
+    foreignTimeline: trusted || request.copyPort !== undefined ? undefined : anyTimeline,
     control,
     // A standby's control file stays on an old timeline until its next restart point, however lately it ran.
     lastRanAt:

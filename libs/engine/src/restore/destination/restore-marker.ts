@@ -27,6 +27,8 @@ const MarkerSchema = v.object({
   finished: v.boolean(),
   /** The living timeline at the time, if the directory was the cluster's own. */
   formerTimeline: v.nullable(v.number()),
+  /** Otherwise, the timeline that its cluster was on, for a second try with --trust-destination. */
+  foreignTimeline: v.optional(v.number()),
   /** The tablespace folders that belong to this directory, whether linked yet or not. */
   tablespaceFolders: v.array(v.string()),
   /** The directory was made as a copy, whose own WAL nobody needs. */

@@ -136,6 +136,11 @@ export class Swap {
     }
   }
 
+  /** The kept cluster was taken for a clone, and has turned out to be the real one. An undo must then say so in the repository. */
+  recognize(living: number): Promise<void> {
+    return this.enter(this.current.phase, { living });
+  }
+
   /** Records a file outside the cluster before it is changed. */
   async remember(file: string): Promise<void> {
     const path = (await ifExists(realpath(file))) ?? file;

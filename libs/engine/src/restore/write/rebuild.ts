@@ -231,6 +231,7 @@ export class Rebuild {
     const marker = {
       finished,
       formerTimeline: plan.destination.timeline === undefined ? null : plan.living,
+      foreignTimeline: plan.destination.foreignTimeline,
       copy: plan.request.copyPort !== undefined,
       tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
       requestId: plan.request.requestId ?? null,
