@@ -6,6 +6,7 @@ import { expect, inject, it } from 'vitest';
 import { runProgram } from '#postgres/server/pg-ctl';
 
 import { Cluster } from '../../sandbox/cluster.js';
+import { waitFor } from '../../sandbox/wait.js';
 import { Site, createTable, insertRows, recover } from '../support/site.js';
 
 const COUNT = 'SELECT count(*) FROM t';
@@ -100,6 +101,26 @@ it('stops at the target though the start command writes postgresql.conf anew', a
   );
   expect(await cluster.value(COUNT)).toBe('2');
   expect(existsSync(join(cluster.pgdata, 'pgsql_tmp.pgmuster'))).toBe(false);
+});
+
+it('says that the server goes on, when a restore that has started it cannot watch it', async () => {
+  const { site, cluster, time } = await siteWithTargets();
+  await cluster.configure({ port: String(cluster.port) });
+  await cluster.stop();
+  const restore = ['restore', '--start', `--recovery-target-time=${time}`];
+
+  const slowly = `echo 'recovery_min_apply_delay = 1h' >> postgresql.auto.conf`;
+  const restoring = site.start([...restore, await pgCtlThat(site, slowly)]);
+  await waitFor('the server', () => cluster.value('SELECT 1').catch(() => undefined));
+  expect((await restoring.kill('SIGTERM')).stderr).toMatch(
+    /\[INTERRUPTED\][^]*HINT: The restore itself is complete/,
+  );
+  await cluster.stop('immediate');
+
+  const shut = `printf 'local all all reject\\nhost all all all reject\\n' > pg_hba.conf`;
+  expect((await site.run(...restore, await pgCtlThat(site, shut))).stderr).toMatch(
+    /\[CONNECTION_FAILED\][^]*HINT: The restore itself is complete/,
+  );
 });
 
 it.each([

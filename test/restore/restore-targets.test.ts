@@ -122,7 +122,7 @@ describe('a history of FULL, INCR and ARCH backups, of which only the repository
       /earliest point/,
     );
     expect(await refused('--recovery-target-time', '2999-01-01', 'TARGET_UNREACHABLE')).toMatch(
-      /lastCommit: 2\d{3}-/,
+      /in the future[^]*lastCommit: 2\d{3}-[^]*time zone/,
     );
     await refused('--recovery-target-xid', at.earlyXid, 'TARGET_UNREACHABLE');
     await refused('--recovery-target-name', 'no such point', 'TARGET_UNREACHABLE');

@@ -144,7 +144,10 @@ async function dispatch(
   if (!Object.hasOwn(LOADERS, name) || !isCommand(name)) throw unknownCommand(typed);
   const { maxOperands = 0, usesThreads } = COMMANDS[name];
   if (operands.length > maxOperands) {
-    throw usageError(`too many arguments for ${name}: "${operands[maxOperands]}"`);
+    throw usageError(
+      `too many arguments for ${name}: "${operands[maxOperands]}"`,
+      `Put quotes around a value that has a space, such as a time. See "pgmuster ${name} --help".`,
+    );
   }
 
   // An unknown fleet command is for "fleet" to refuse.

@@ -26,6 +26,8 @@ export const TargetFieldsSchema = v.object({
 
 export type TargetFields = v.InferOutput<typeof TargetFieldsSchema>;
 
+const POINT_FIELDS = ['time', 'xid', 'before', 'lsn', 'name', 'immediate'] as const;
+
 /** PostgreSQL's limit for the name of a restore point. In some encodings each character is one byte. */
 const MAX_NAME_BYTES = 63;
 
@@ -48,7 +50,7 @@ export function parseTarget(
 
   if (points.length > 1) {
     throw new PgmusterError('INVALID_ARGUMENT', 'a recovery can have only one target', {
-      facts: { given: points.map(({ kind }) => kind).join(', ') },
+      facts: { given: POINT_FIELDS.filter((field) => fields[field]).join(', ') },
       hint: 'Give a time, a transaction id, an LSN or a name, but not two of them.',
     });
   }
@@ -68,7 +70,7 @@ function parseXid(text: string): number {
 
   throw new PgmusterError('INVALID_ARGUMENT', `"${text}" is not a transaction id`, {
     facts: { value: text },
-    hint: 'Give the number that txid_current() or pg_waldump prints.',
+    hint: 'Give the XID that "pgmuster events" or txid_current() prints. A time is a target of its own kind: --recovery-target-time.',
   });
 }
 

@@ -88,7 +88,7 @@ function systemError(error: NodeJS.ErrnoException): PgmusterError {
   if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS')) {
     return new PgmusterError('PERMISSION_DENIED', error.message, {
       ...details,
-      hint: 'Run pgmuster as the user that owns the cluster and the repository, on writable storage.',
+      hint: 'Run pgmuster as the user that owns the cluster and the repository. If it is that user, give it access to that path, on writable storage.',
     });
   }
   return new PgmusterError('IO_ERROR', error.message, {

@@ -51,7 +51,8 @@ it.each([
   ['2026111', /more than one way/],
   ['yesterday', /not a date/],
   ['', /not a date/],
-  ['2026-03-04 15:30:07 CET', /not a date/],
+  ['2026-03-04 15:30:07 CET', /give another zone as an offset/],
+  ['2026-03-04 3:30 pm', /not a date/],
   ['2026-03-04 15:30:07 UTC+2', /opposite signs/],
   ['9'.repeat(100), /too long/],
 ])('refuses "%s"', (text, reason) => {

@@ -53,6 +53,9 @@ export function parseTimeSpan(text: string, options: { needsOffset?: boolean } =
 }
 
 function splitFields(text: string, local: string): number[] {
+  if (/^\d.*:\d+\s+[a-z][a-z_/]{2,}$/i.test(local)) {
+    throw badTime(text, 'only UTC can be named; give another zone as an offset, such as "+01"');
+  }
   if (!/^\d[\d\s\-/:._t]*$/i.test(local)) throw badTime(text, 'it is not a date in numbers');
 
   const groups = local.match(/\d+/g)!;

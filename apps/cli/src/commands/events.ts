@@ -23,7 +23,8 @@ export async function run(call: CommandCall): Promise<void> {
   for (const warning of warnings) terminal.log('warning', warning);
   terminal.result(events, () => describeEvents(events));
   if (events.length === 0 || options.verbose) {
-    const found = events.length === 0 ? 'no events' : 'looked';
+    const ofTables = tables ? ` of a table named ${tables.join(' or ')}` : '';
+    const found = events.length === 0 ? `no events${ofTables}` : 'looked';
     terminal.log('info', `${found} since ${formatLocalTime(Date.parse(reach.since))}`);
   }
   if (!reach.isLive && period.until === undefined) {

@@ -1,6 +1,6 @@
 import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
-import { PgmusterError, explain } from '#common/errors';
+import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
 import { summarizePlan } from '#engine/restore/plan/plan-summary';
 import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
@@ -70,7 +70,7 @@ export async function run(call: CommandCall): Promise<void> {
       server: { pgdata, pgBin: request.pgBin },
       connection: { ...connection, port: undefined },
       action: actionOf(request),
-    });
+    }).catch(withServerLeftRunning);
     terminal.result({ ...plan, server }, text);
     terminal.log('info', describeServer(server));
     if (server.state === 'paused') terminal.log('notice', `if the data is right, ${RESUME}`);
@@ -92,6 +92,15 @@ export async function run(call: CommandCall): Promise<void> {
       '"pgmuster restore --undo" puts the old cluster back, until the next validated backup',
     );
   }
+}
+
+/** The usual hints say to try again, which a server that runs would refuse. */
+function withServerLeftRunning(thrown: unknown): never {
+  const error = explain(thrown);
+  if (!hasCode(error, 'INTERRUPTED', 'CONNECTION_FAILED')) throw thrown;
+  throw error.amended({
+    hint: `The restore itself is complete. A server that it has started goes on to the target, but its landing has not been checked. If it pauses there, look at the data; ${RESUME}. To restore again, stop it first.${error.code === 'CONNECTION_FAILED' ? ` ${error.hint}` : ''}`,
+  });
 }
 
 function assertFitsOnlyDatabase(options: Options): void {

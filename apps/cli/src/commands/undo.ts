@@ -3,6 +3,7 @@ import { shutdownSignal } from '#common/shutdown';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
 import { required } from '#settings/engine-settings';
 import { readControlFile } from '#postgres/cluster/control-file';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import { longName, withEnvironment } from '#settings/lookup';
 
 import { usageError } from '../arguments.js';
@@ -46,9 +47,11 @@ export async function run({ options: given, terminal }: CommandCall): Promise<vo
     op,
   );
   terminal.result(undone, () => (given.verbose ? describeUndo(undone) : ''));
+  // A restore that was cut off early has not moved the old cluster, whose server may run again.
+  const needsStart = !given.start && !(await runningPostmaster(pgdata));
   terminal.log(
     'info',
-    `the old cluster is back in "${pgdata}"${given.start ? '' : '; start the server'}`,
+    `the old cluster is back in "${pgdata}"${needsStart ? '; start the server' : ''}`,
   );
   if (!given.start) return;
 

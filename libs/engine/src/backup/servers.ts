@@ -136,7 +136,7 @@ async function checkPrimary(op: Operation, session: Session): Promise<void> {
   if (server.archiveMode === 'off' || server.walLevel === 'minimal') {
     throw new PgmusterError('CLUSTER_NOT_READY', 'the server does not archive its WAL', {
       facts: { archive_mode: server.archiveMode, wal_level: server.walLevel },
-      hint: 'Set archive_mode = on, an archive_command and wal_level = replica, then restart it.',
+      hint: 'Set archive_mode = on, an archive_command and wal_level = replica, and restart it. If they are set, only the restart is missing.',
     });
   }
 }

@@ -62,7 +62,10 @@ export async function connect(
   const cause = failures.find((error) => error instanceof pg.DatabaseError) ?? failures.at(-1);
   throw new PgmusterError('CONNECTION_FAILED', `could not connect: ${messageOf(cause)}`, {
     facts: { ...endpoint },
-    hint: 'Check that the server runs, and that host, port, user and pg_hba.conf let this user in.',
+    hint:
+      endpoint.user === 'root' && cause instanceof pg.DatabaseError
+        ? 'Few servers know a role "root". Run pgmuster as the cluster\'s owner, as with "sudo -u postgres", or name a role with -U.'
+        : 'Check that the server runs, and that host, port, user and pg_hba.conf let this user in.',
     cause,
   });
 }

@@ -10,6 +10,8 @@ import {
 } from '#catalog/restore-candidates';
 import { UNLOGGED } from '#catalog/windows';
 import { PgmusterError } from '#common/errors';
+import { formatLocalTime } from '#common/time';
+import { formatDuration } from '#common/units';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
 import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
 import type { History } from '#postgres/wal/timeline';
@@ -120,13 +122,23 @@ function candidatesFor(question: RouteQuestion): Iterable<Candidate> {
 }
 
 function unreachable({ point, history }: RouteQuestion, replay: WalReplay): PgmusterError {
+  const facts = { timeline: history.timeline, ...reachOf(replay) };
+  const ahead = point.kind === 'time' ? toMilliseconds(point.time) - Date.now() : 0;
+  if (ahead > 0) {
+    const message = `${describePoint(point)} is ${formatDuration(ahead)} in the future`;
+    return new PgmusterError('TARGET_UNREACHABLE', message, {
+      facts,
+      hint: `Check its date and its time zone. A time without an offset is read in this host's zone, where it is now ${formatLocalTime(Date.now())}.`,
+    });
+  }
+
   const message =
     point.kind === 'time'
       ? `no transaction in the available WAL ends after ${describePoint(point)}, so recovery would never reach it`
       : `the available WAL does not hold ${describePoint(point)}`;
 
   return new PgmusterError('TARGET_UNREACHABLE', message, {
-    facts: { timeline: history.timeline, ...reachOf(replay) },
+    facts,
     hint: `Leave the target out to recover all that there is. If the server still runs, an archive backup brings in its latest WAL.${point.kind === 'xid' || point.kind === 'name' ? ' What came before the oldest backup cannot be reached; "pgmuster events" lists what can.' : ''}`,
   });
 }

@@ -40,7 +40,7 @@ export function withForeignWal(
     return error;
   }
   return error.amended({
-    hint: `Unarchived WAL was left out, since ${STRANGER}. ${ADVICE} ${error.hint}`,
+    hint: `Unarchived WAL was left out, since ${STRANGER}. ${ADVICE} If it is a clone: ${error.hint}`,
   });
 }
 
