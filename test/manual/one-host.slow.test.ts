@@ -11,6 +11,9 @@ import { userInfo } from 'node:os';
 
 import { describe, expect, inject, it } from 'vitest';
 
+import { freePort } from '#common/ports';
+
+import { Cluster } from '../../sandbox/cluster.js';
 import { unpack } from '../support/fixtures.js';
 import { rowsOf } from '../support/site.js';
 import { Host, lacksDebian } from './host.js';
@@ -67,9 +70,17 @@ describe.skipIf(lacksDebian())('the guides for one host', { timeout: 400_000 }, 
     const newcomer = `INSERT INTO customers VALUES (2001, 'came after the accident')`;
     await host.sql(newcomer);
     const everyone = await customers();
-    await host.sql('DELETE FROM customers WHERE id = 2001', 'DELETE FROM customers', newcomer);
+    await host.sql('CREATE TABLE visits AS SELECT n % 2000 AS id FROM generate_series(1, 3000) n');
+    const visits = () =>
+      host.cluster.value('SELECT count(*) || $$ $$ || sum(id) FROM visits', 'shop');
+    const allVisits = await visits();
+    await host.sql(
+      'DELETE FROM customers WHERE id = 2001',
+      'DELETE FROM customers; DELETE FROM visits WHERE id % 2 = 0',
+      newcomer,
+    );
     await guide.follow('Rows were deleted');
-    expect(await customers()).toBe(everyone);
+    expect([await customers(), await visits()]).toEqual([everyone, allVisits]);
 
     const before = [await orders(host), everyone];
     await host.cluster.sql('DROP DATABASE shop');
@@ -133,6 +144,42 @@ describe.skipIf(lacksDebian())('the guides for one host', { timeout: 400_000 }, 
     expect(await orders(host)).toBe(archived);
     await guide.follow('Protect it again');
     guide.finish();
+  });
+
+  it('go back in time on a promoted standby, which keeps its own port and settings', async () => {
+    const host = await Host.protected();
+    const port = await freePort();
+    const [data, etc] = ['/var/lib/postgresql/15/main', '/etc/postgresql/15/main'].map((path) =>
+      host.real(path),
+    );
+    const pgCtl = `${host.cluster.pgBin}/pg_ctl --silent -D ${data}2 -l ~/standby.log`;
+    await host.run(
+      `cp -a ${etc} ${etc}2 && mkdir -m 700 ${data}2 && chown --reference ${data} ${data}2`,
+      { asRoot: true },
+    );
+    await host.run(`
+      set -e
+      pg_basebackup -c fast -R -D ${data}2
+      sed -i -e 's#${data}#&2#; s#${etc}#&2#; /^external_pid_file/d; s/^port = .*/port = ${port}/' ${etc}2/postgresql.conf
+      ${pgCtl} start -o '-c config_file=${etc}2/postgresql.conf'`);
+    await host.cluster.stop();
+    await host.run(`${pgCtl} promote`);
+    const heir = new Cluster(host.cluster.pgBin, `${data}2`, port, '', '');
+
+    for (const round of [1, 2]) {
+      await heir.sql(`INSERT INTO orders (customer) VALUES (${round})`, 'shop');
+      const rows = await rowsOf(heir, 'orders', 'shop');
+      const time = await heir.now();
+      await heir.sql('DELETE FROM orders', 'shop');
+      await host.run(`${pgCtl} stop`);
+      const printed = await host.run(
+        `pgmuster restore -D ${data}2 --trust-destination --start --recovery-target-action promote --recovery-target-time '${time}'`,
+      );
+      expect(printed, `round ${round}`).toContain(`on port ${port}`);
+      expect(await rowsOf(heir, 'orders', 'shop')).toBe(rows);
+      expect(await heir.value('SHOW hba_file')).toBe(`${etc}2/pg_hba.conf`);
+    }
+    await host.run(`${pgCtl} stop`);
   });
 
   // pg_rman 1.3.19 wrote the sample catalog, for PostgreSQL 15.
