@@ -219,10 +219,25 @@ it('keeps the backup that follows one from a clock 30 days ahead', async () => {
 describe.skipIf(!inject('parts').fakeTime)('a time target', () => {
   /** Rows 1 and 2, then 3 with a backup under the wrong clock, then 4 and 5; and the moments after 1 and 4. */
   async function siteWithJump(days: number) {
+    const { site, before } = await siteUnderWrongClock(days);
+    const { cluster } = site;
+    await cluster.stop();
+
+    await cluster.start();
+    await site.sql(insertRows('t', 4, 4));
+    const after = await cluster.now();
+    await site.sql(insertRows('t', 5, 5));
+    await site.archiveWal();
+    await site.json('validate');
+    return { site, before, after };
+  }
+
+  /** The same up to row 3, with the server still under the wrong clock. */
+  async function siteUnderWrongClock(days: number) {
     const site = await Site.pushing();
     const { cluster } = site;
     await site.sql(createTable('t', 1));
-    await site.backUp('full');
+    const first = await site.backUp('full');
     const before = await cluster.now();
     await site.sql(insertRows('t', 2, 2));
     await cluster.stop();
@@ -245,16 +260,27 @@ describe.skipIf(!inject('parts').fakeTime)('a time target', () => {
     await runProgram(join(cluster.pgBin, 'pg_ctl'), start, { owner: site.sandbox.owner, env });
     await site.sql(insertRows('t', 3, 3));
     await site.start(['backup', '-b', 'full'], daysLater(days)).succeeded();
-    await cluster.stop();
-
-    await cluster.start();
-    await site.sql(insertRows('t', 4, 4));
-    const after = await cluster.now();
-    await site.sql(insertRows('t', 5, 5));
-    await site.archiveWal();
-    await site.json('validate');
-    return { site, before, after };
+    return { site, before, first };
   }
+
+  it('from before the clock went back is reached while that is still behind', async () => {
+    const { site, before, first } = await siteUnderWrongClock(-30);
+    await site.archiveWal();
+
+    for (const [env, ...args] of [
+      [{}],
+      [daysLater(-30)],
+      [daysLater(-30), `--from-backup=${first.id}`],
+    ]) {
+      const copy = await site.beside();
+      const target = [`--recovery-target-time=${before}`, '--recovery-target-action=promote'];
+      const { stderr } = await site.start(['restore', '-D', copy.pgdata, ...target, ...args], env)
+        .ended;
+      expect(stderr, JSON.stringify([env, args])).toContain("check the plan's last commit");
+      await copy.configure({ archive_mode: 'off' });
+      expect(await (await recover(copy)).value(COUNT)).toBe('1');
+    }
+  });
 
   it.each([30, -30])(
     'is reached on both sides of a clock that was off by %i days',

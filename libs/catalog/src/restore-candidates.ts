@@ -49,6 +49,14 @@ function finishedBackups(catalog: Catalog): DataBackup[] {
 /** Hosts' clocks may differ by this much without any being wrong. */
 export const CLOCK_SLACK = 5 * MINUTE;
 
+/**
+ * The time after which a stamp is put down to a clock that was ahead. If the target lies there too,
+ * this host's clock may be the one that is behind, and every stamp is taken as it is.
+ */
+export function presentFor(point: RecoveryPoint, now: number): number {
+  return point.kind === 'time' && toMilliseconds(point.time) > now + CLOCK_SLACK ? Infinity : now;
+}
+
 /** Whether the clock was ahead when the backup was taken, so that only the WAL can place it in time. */
 export function isFromFuture(backup: DataBackup, now: number): boolean {
   return backup.content.checkpointAt > now + CLOCK_SLACK;

@@ -1,6 +1,6 @@
-import { nameOf, type DataBackup } from '#catalog/backup-record';
-import { CLOCK_SLACK } from '#catalog/restore-candidates';
-import { PgmusterError } from '#common/errors';
+import { hasContent, nameOf, type DataBackup } from '#catalog/backup-record';
+import { CLOCK_SLACK, presentFor } from '#catalog/restore-candidates';
+import { PgmusterError, hasCode } from '#common/errors';
 import { describePoint } from '#postgres/wal/recovery-target';
 import type { Timestamp } from '#postgres/wal/timestamp';
 
@@ -16,19 +16,31 @@ export async function findRouteAcrossClockJumps(
   question: RouteQuestion,
 ): Promise<Route> {
   const { catalog, point, backupId } = question;
-  const route = await findRoute(op, question);
-  if (point.kind !== 'time' || backupId !== undefined) return route;
+  if (point.kind !== 'time' || backupId !== undefined) return findRoute(op, question);
 
-  const now = Date.now();
+  const now = presentFor(point, Date.now());
   const followsLaterBackup = (backup: DataBackup): boolean =>
     backup.startedAt < catalog.order.latestStart(backup, now) - CLOCK_SLACK;
+  const beforeJump = (): Promise<Route | undefined> =>
+    findRoute(op, { ...question, passOver: followsLaterBackup }).catch((error: unknown) => {
+      if (!(error instanceof PgmusterError)) throw error;
+      return undefined;
+    });
+
+  let route: Route;
+  try {
+    route = await findRoute(op, question);
+  } catch (error) {
+    // While the clock is still behind, no commit since it went back is as late as the target.
+    const hasJumped = catalog.backups.filter(hasContent).some(followsLaterBackup);
+    const found = hasJumped && hasCode(error, 'TARGET_UNREACHABLE') && (await beforeJump());
+    if (!found) throw error;
+    const warning = `the clock has gone back since ${describePoint(point)}; check the plan's last commit`;
+    return { ...found, warnings: [...found.warnings, warning] };
+  }
   if (!followsLaterBackup(route.chain[0]!)) return route;
 
-  const earlier = await findRoute(op, { ...question, passOver: followsLaterBackup }).catch(
-    (error: unknown) => {
-      if (!(error instanceof PgmusterError)) throw error;
-    },
-  );
+  const earlier = await beforeJump();
   if (earlier?.replay.last!.lsn === route.replay.last!.lsn) return route;
 
   const [chosen, other] =

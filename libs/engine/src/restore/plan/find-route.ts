@@ -5,6 +5,7 @@ import {
   brokenChain,
   isFromFuture,
   noBackupFor,
+  presentFor,
   restoreCandidates,
   type Candidate,
 } from '#catalog/restore-candidates';
@@ -47,12 +48,13 @@ export interface Route {
 /** Finds the newest backup from which recovery reaches the target, by reading the WAL. */
 export async function findRoute(op: Operation, question: RouteQuestion): Promise<Route> {
   const { catalog, inventory, history, point } = question;
+  const now = presentFor(point, Date.now());
   const warnings: string[] = [];
   let firstBroken: DataBackup | undefined;
   let shortfall: PgmusterError | undefined;
   let searchedFrom: DataBackup | undefined;
 
-  for (const { tip, chain } of candidatesFor(question)) {
+  for (const { tip, chain } of candidatesFor(question, now)) {
     // The end of an older backup is not the same target.
     if (!chain && point.kind === 'immediate') throw brokenChain(catalog, tip);
     if (!chain) {
@@ -68,12 +70,11 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
     const replay = await followWal(op, way).catch(async (error: unknown) => {
       throw await withNearestPoints(op, question, way, error);
     });
-    const route = await pastFutureCommits(op, way, { chain, replay, point, warnings });
+    const route = await pastFutureCommits(op, way, { chain, replay, point, warnings }, now);
 
     if (replay.outcome === 'target') {
       // A recovery cannot stop before its backup has ended, and only a commit dates one from the future.
-      const isDated =
-        point.kind !== 'time' || !isFromFuture(tip, Date.now()) || route.point !== point;
+      const isDated = point.kind !== 'time' || !isFromFuture(tip, now) || route.point !== point;
       if (route.replay.last!.lsn >= tip.wal.stop && isDated) return byPositionIfNeeded(route);
     } else if (replay.outcome === 'unlogged' && (await isQuietUntilTime(op, way, route))) {
       return toRecord(route, replay.previous!, `the restart under ${UNLOGGED}`);
@@ -90,7 +91,7 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
       // An older backup has the same WAL ahead of it. But an id or a name may lie further back.
       if (point.kind !== 'xid' && point.kind !== 'name') break;
     }
-    if (point.kind !== 'time' || !isFromFuture(tip, Date.now())) searchedFrom = tip;
+    if (point.kind !== 'time' || !isFromFuture(tip, now)) searchedFrom = tip;
   }
 
   throw (
@@ -99,11 +100,9 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   );
 }
 
-function candidatesFor(question: RouteQuestion): Iterable<Candidate> {
+function candidatesFor(question: RouteQuestion, now: number): Iterable<Candidate> {
   const { catalog, history, point, backupId, passOver } = question;
-  const all = restoreCandidates(catalog, history, point, Date.now()).filter(
-    ({ tip }) => !passOver?.(tip),
-  );
+  const all = restoreCandidates(catalog, history, point, now).filter(({ tip }) => !passOver?.(tip));
   if (backupId === undefined) return all;
 
   const backup = catalog.get(backupId);
@@ -185,9 +184,19 @@ function byPositionIfNeeded(route: Route): Route {
  * The server would stop for a time at the first commit that a fast clock has stamped. If commits
  * from before the target follow those, the last of them is where it must stop.
  */
-async function pastFutureCommits(op: Operation, way: WalRoute, route: Route): Promise<Route> {
+async function pastFutureCommits(
+  op: Operation,
+  way: WalRoute,
+  route: Route,
+  now: number,
+): Promise<Route> {
   const { replay, point, warnings } = route;
-  const credibleUntil = BigInt(Date.now() + CLOCK_SLACK) * 1000n;
+  if (now === Infinity) {
+    const warning = `${describePoint(point)} is in the future by this host's clock, so a clock is or was wrong; check the plan's last commit`;
+    return { ...route, warnings: [...warnings, warning] };
+  }
+
+  const credibleUntil = BigInt(now + CLOCK_SLACK) * 1000n;
   const time = replay.outcome === 'target' ? replay.last!.time : undefined;
   if (point.kind !== 'time' || time === undefined || time <= credibleUntil) return route;
 
