@@ -52,7 +52,8 @@ export function damageRepository(
   const [bytes, { uid, gid }] = [readFileSync(path), statSync(path)];
   const [name, harm] = dice.pick(Object.entries(HARMS));
   const harmed = bytes.length > 0 ? harm(bytes, dice, readFileSync(dice.pick(files))) : undefined;
-  if (harmed) writeFileSync(path, harmed);
+  // It may be the very bytes that were there, which nothing mends and a power cut must not take.
+  if (harmed) writeFileSync(path, harmed, { flush: true });
   else rmSync(path);
   venue.trace(`damage ${name} ${relative(repository, path)}`);
   venue.count('damaged files');
