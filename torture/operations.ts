@@ -56,11 +56,13 @@ const expiry: Choice = async (dice, stage, ledger) => {
     ({ mode, status }) => mode === 'full' && (status === 'OK' || status === 'DONE'),
   );
   const oldest = fulls[generations - 1];
+  const isClockTrue = stage.traits.setting !== 'clock-jumps';
   if (oldest) {
-    const isClockTrue = stage.traits.setting !== 'clock-jumps';
     ledger.giveUpBefore(isClockTrue ? Date.parse(oldest.endedAt!) : ledger.knownSince(oldest.id));
   }
-  return { args: ['expire', `--keep-data-generations=${generations}`] };
+  // No life lasts that long, so this gives up nothing.
+  const walDays = isClockTrue && dice.chance(50) ? ['--keep-wal-days=2'] : [];
+  return { args: ['expire', `--keep-data-generations=${generations}`, ...walDays] };
 };
 
 const pinning: Choice = async (dice, stage) => ({
