@@ -34,6 +34,17 @@ async function pair(options?: SiteOptions) {
   return { old, heir, full, caughtUp };
 }
 
+/** Both have gone on from the fork and archived: the old primary with row 10, and then stopped; the other with row 20. */
+async function splitPair() {
+  const { old, heir } = await pair();
+  await heir.sql('SELECT pg_promote()', add(20));
+  await old.sql(add(10));
+  await old.archiveWal();
+  await heir.archiveWal();
+  await old.cluster.stop();
+  return { old, heir };
+}
+
 const living = async (site: Site) =>
   (await site.json('show', 'windows')).filter((one) => one.living).map(({ timeline }) => timeline);
 
@@ -185,12 +196,7 @@ describe('after a failover', () => {
   });
 
   it('both branches are named while nothing says which is the cluster, and an agent settles it', async () => {
-    const { old, heir } = await pair();
-    await heir.sql('SELECT pg_promote()', add(20));
-    await old.sql(add(10));
-    await old.archiveWal();
-    await heir.archiveWal();
-    await old.cluster.stop();
+    const { old, heir } = await splitPair();
 
     const elsewhere = ['restore', '--check', '-D', old.sandbox.path('elsewhere')];
     expect(await old.json(...elsewhere)).toMatchObject({
@@ -235,14 +241,9 @@ it('is not taken away by a test copy that archives, even from a cluster that is 
 });
 
 describe('a new standby, when nothing in the repository tells two branches apart', () => {
-  /** Both servers have gone on from the fork. The backed-up directory is not where the backup saw it. */
+  /** The backed-up directory is not where the backup saw it. */
   async function forked() {
-    const { old, heir } = await pair();
-    await heir.sql('SELECT pg_promote()', add(20));
-    await old.sql(add(10));
-    await old.archiveWal();
-    await heir.archiveWal();
-    await old.cluster.stop();
+    const { old, heir } = await splitPair();
     const { pgBin, pgdata, port, logFile, arclogPath } = old.cluster;
     renameSync(pgdata, `${pgdata}-far`);
     const far = old.on(new Cluster(pgBin, `${pgdata}-far`, port, logFile, arclogPath));
