@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, expect } from 'vitest';
 
 import { replacementOf } from '#common/files';
-import { WORK_FOLDER } from '#engine/restore/destination/kept-state';
+import { WORK_FOLDER } from '#engine/restore/observe/kept-state';
 
 import { LONG, rewinder, sweep } from '../support/every-call.js';
 import { spreadSite } from '../support/replaced.js';

@@ -15,8 +15,8 @@ import {
   readKeptState,
   writeKeptState,
   type KeptState,
-} from '#engine/restore/destination/kept-state';
-import { readMarker } from '#engine/restore/destination/restore-marker';
+} from '#engine/restore/observe/kept-state';
+import { readMarker } from '#engine/restore-marker';
 import { Patroni } from '#patroni/client';
 import { lookAt } from '#patroni/view';
 import { parseLsn } from '#postgres/wal/lsn';

@@ -6,7 +6,7 @@ import { HOUR, MINUTE } from '#common/units';
 import { recoverableWindows } from '#engine/history/coverage';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
 import { openRepository } from '#engine/operation';
-import { releaseBackedUp } from '#engine/restore/destination/kept-cluster';
+import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
 import { assertAllReadable } from '#engine/validate/validate';
 import type { Repository } from '#repository/repository';
 import type { CatalogState } from '#workflows/outbox';

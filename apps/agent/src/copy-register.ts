@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import * as v from 'valibot';
 
 import { ifExists, makeDirectory, replaceFile } from '#common/files';
-import { readMarker } from '#engine/restore/destination/restore-marker';
+import { readMarker } from '#engine/restore-marker';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { CopySchema, type Copy } from '#workflows/reports';
 

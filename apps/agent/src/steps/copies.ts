@@ -1,7 +1,7 @@
 import { formatIsoTime } from '#common/time';
 import { resolveLinks } from '#common/files';
-import { summarizePlan } from '#engine/restore/plan/plan-summary';
-import type { RestorePlan } from '#engine/restore/plan/plan';
+import { summarizePlan } from '#engine/restore/decide/plan-summary';
+import type { RestorePlan } from '#engine/restore/decide/plan';
 import { removeCopy } from '#engine/restore/remove-copy';
 
 import { assertAllowed } from './restore-request.js';

@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 
 import { ifExists, resolveLinks } from '#common/files';
-import { readMarker } from '#engine/restore/destination/restore-marker';
+import { readMarker } from '#engine/restore-marker';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { PATRONI_BASE_CONF, PATRONI_CONF_HEADER, PATRONI_DYNAMIC_FILE } from '#patroni/layout';
 import type { Member } from '#patroni/view';

@@ -6,7 +6,7 @@ import { hasCode } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { MINUTE, SECOND, formatDuration } from '#common/units';
 import { standbyNotReady } from '#engine/backup/standby';
-import { isRestoredFor, readMarker } from '#engine/restore/destination/restore-marker';
+import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import { holdChain, restore } from '#engine/restore/restore';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { lastSetting } from '#postgres/conf/conf-tree';

@@ -1,8 +1,8 @@
 import { PgmusterError, explain, hasCode, type ErrorReport } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { lockDirectory } from '#engine/restore/destination/directory-lock';
-import { releaseKept, settleKept } from '#engine/restore/destination/kept-cluster';
-import { readMarker } from '#engine/restore/destination/restore-marker';
+import { lockDirectory } from '#engine/restore/swap/directory-lock';
+import { releaseKept, settleKept } from '#engine/restore/swap/kept-cluster';
+import { readMarker } from '#engine/restore-marker';
 import { isOurPause, releaseCluster } from '#patroni/pause';
 import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';
 import { runningPostmaster } from '#postgres/server/postmaster';

@@ -2,7 +2,7 @@ import { PgmusterError } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { storeServerHistory } from '#engine/backup/server-history';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
-import { isRestoredFor, readMarker } from '#engine/restore/destination/restore-marker';
+import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import { reopenOnLatestTimeline } from '#engine/restore/reopen';
 import { claimCluster } from '#patroni/pause';
 import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';

@@ -4,7 +4,7 @@ import { nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { combine, planCombine } from '#engine/combine/combine';
 import { planPlainDirectory, writePlainDirectory } from '#engine/combine/plain-directory';
-import { summarizePlan } from '#engine/restore/plan/plan-summary';
+import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import { longName } from '#settings/lookup';
 
 import { usageError } from '../arguments.js';

@@ -2,7 +2,7 @@ import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
-import { summarizePlan } from '#engine/restore/plan/plan-summary';
+import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { required, restoreSettingsOf } from '#settings/engine-settings';
@@ -63,7 +63,7 @@ export async function run(call: CommandCall): Promise<void> {
   const text = (): string => (options.verbose ? describeRestore(plan) : '');
 
   if (connection) {
-    const { actionOf, startAndRecover } = await import('#engine/restore/recovery/await-recovery');
+    const { actionOf, startAndRecover } = await import('#engine/restore/recover/await-recovery');
     await using _hold = await holdChain(op, plan.chain);
     terminal.log('info', `starting the server, to replay ${plan.wal.segments} WAL segment(s)`);
     const server = await startAndRecover(op, {

@@ -2,7 +2,7 @@ import { holdsData, nameOf, ownTimes } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
 import { describeDamage } from '#catalog/page-damage';
 import { describeGap } from '#catalog/windows';
-import { describeKept, findKeptClusters } from '#engine/restore/destination/find-kept';
+import { describeKept, findKeptClusters } from '#engine/restore/observe/find-kept';
 import { recoverableWindows } from '#engine/history/coverage';
 
 import { usageError } from '../arguments.js';

@@ -3,7 +3,7 @@ import { summarize } from '#catalog/backup-summary';
 import { mendFromMirrors } from '#engine/mirror/mend';
 import type { Operation } from '#engine/operation';
 import { settleInterrupted } from '#engine/retention/leftovers';
-import { releaseBackedUp } from '#engine/restore/destination/kept-cluster';
+import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
 import {
   assertAllReadable,
   awaitsValidation,

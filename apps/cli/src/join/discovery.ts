@@ -3,7 +3,7 @@ import { basename, dirname, join } from 'node:path';
 
 import { resolveLinks } from '#common/files';
 import { listProcesses, type HostProcess } from '#common/process-list';
-import { readMarker } from '#engine/restore/destination/restore-marker';
+import { readMarker } from '#engine/restore-marker';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { lastSetting, readConfTree } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';

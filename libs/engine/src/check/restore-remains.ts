@@ -7,7 +7,7 @@ import { readConfiguration } from '#postgres/conf/configuration';
 
 import type { BackupSettings } from '../backup/backup-settings.js';
 import type { Operation } from '../operation.js';
-import { describeKept, findKeptClusters } from '../restore/destination/find-kept.js';
+import { describeKept, findKeptClusters } from '../restore/observe/find-kept.js';
 
 interface Remain {
   readonly name: string;

@@ -10,7 +10,7 @@ import { RunningBackup } from '../backup/running-backup.js';
 import { endingWith, trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
 import { COMBINE_LEASE, failInterrupted } from '../retention/leftovers.js';
-import { verifyChain } from '../restore/plan/verify-chain.js';
+import { verifyChain } from '../restore/build/verify-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface CombineRequest {

@@ -13,17 +13,17 @@ import type { ManifestChecksum } from '#postgres/cluster/manifest-checksums';
 import { loadChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
-import { ConfigFiles } from '../restore/write/config-files.js';
-import { assertConfined } from '../restore/plan/confinement.js';
-import { refuseDestination } from '../restore/destination/destination-guards.js';
-import type { FileAccess } from '../restore/write/file-access.js';
-import { assertRoom } from '../restore/plan/free-space.js';
-import { planRestore, type RestorePlan } from '../restore/plan/plan.js';
-import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/write/rebuild.js';
+import { ConfigFiles } from '../restore/build/config-files.js';
+import { assertConfined } from '../restore/decide/confinement.js';
+import { refuseDestination } from '../restore/observe/destination-guards.js';
+import type { FileAccess } from '../restore/build/file-access.js';
+import { assertRoom } from '../restore/decide/free-space.js';
+import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
+import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/build/rebuild.js';
 import { leaseIfWritable } from '../restore/restore.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
-import { placeInPgWal } from '../restore/recovery/supply-wal.js';
-import { verifyChain } from '../restore/plan/verify-chain.js';
+import { placeInPgWal } from '../restore/build/supply-wal.js';
+import { verifyChain } from '../restore/build/verify-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface PlainRequest {

@@ -5,10 +5,10 @@ import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import type { RecoveryTarget } from '#postgres/wal/recovery-target';
 
 import type { Operation } from '../operation.js';
-import { startAndRecover } from '../restore/recovery/await-recovery.js';
-import { refuseDestination } from '../restore/destination/destination-guards.js';
-import type { RestorePlan } from '../restore/plan/plan.js';
-import { summarizePlan } from '../restore/plan/plan-summary.js';
+import { startAndRecover } from '../restore/recover/await-recovery.js';
+import { refuseDestination } from '../restore/observe/destination-guards.js';
+import type { RestorePlan } from '../restore/decide/plan.js';
+import { summarizePlan } from '../restore/decide/plan-summary.js';
 import { holdChain, rehearseRestore, restore } from '../restore/restore.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { runChecks, type CheckReport, type SqlCheck } from './checks.js';

@@ -9,8 +9,8 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 
 import type { Operation } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
-import { summarizePlan } from '../restore/plan/plan-summary.js';
-import type { RecoveryOutcome } from '../restore/recovery/await-recovery.js';
+import { summarizePlan } from '../restore/decide/plan-summary.js';
+import type { RecoveryOutcome } from '../restore/recover/await-recovery.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { removeFilteredWal } from './filtered-wal.js';
 import { recoverPrivately } from './private-server.js';

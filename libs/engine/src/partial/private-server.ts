@@ -6,7 +6,7 @@ import { Session } from '#postgres/client/session';
 
 import { DRILL_PORT, inDatabase, isolatingSettings, privateSocket } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
-import { startAndRecover } from '../restore/recovery/await-recovery.js';
+import { startAndRecover } from '../restore/recover/await-recovery.js';
 import type { RestoredPart } from './restore-part.js';
 
 /** A page that cannot be trusted must stop the server, whatever the original was told. */

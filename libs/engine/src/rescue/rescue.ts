@@ -12,7 +12,7 @@ import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
 import { recoverPrivately } from '../partial/private-server.js';
 import { restorePart } from '../partial/restore-part.js';
-import { summarizePlan } from '../restore/plan/plan-summary.js';
+import { summarizePlan } from '../restore/decide/plan-summary.js';
 import { chooseTables } from './choose-tables.js';
 import { DumpFile } from './dump-file.js';
 import { asRescueFailure, moveTables, type RescuedTable } from './move-tables.js';

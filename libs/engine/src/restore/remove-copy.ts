@@ -5,9 +5,9 @@ import { LOST_AND_FOUND, isWithin } from '#common/files';
 import { stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
 import { RESTORE_MARKER } from '../own-files.js';
-import { refuseDestination } from './destination/destination-guards.js';
-import { lockDirectory } from './destination/directory-lock.js';
-import { readMarker } from './destination/restore-marker.js';
+import { refuseDestination } from './observe/destination-guards.js';
+import { lockDirectory } from './swap/directory-lock.js';
+import { readMarker } from '../restore-marker.js';
 
 /** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */
 export async function removeCopy(

@@ -11,23 +11,23 @@ import type { Lease, LeaseRequest } from '#repository/leases/leases';
 
 import { noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
-import { assertStopped } from './destination/destination-guards.js';
-import { assertUntouched } from './destination/destination.js';
-import { lockDirectory } from './destination/directory-lock.js';
-import { linksNotBackedUp } from './destination/empty-destination.js';
-import { WalKeeper } from './destination/keep-wal.js';
-import { settleKept } from './destination/kept-cluster.js';
-import { isRestoredFor } from './destination/restore-marker.js';
-import { Swap } from './destination/swap.js';
-import { openStash, useStash } from './plan/fetch-once.js';
-import { foresee, type ProvenPlan } from './plan/foresight.js';
-import { plannedLanding } from './plan/landing.js';
-import { planRestore, type RestorePlan } from './plan/plan.js';
-import { provePlan } from './plan/verify-chain.js';
-import { writeRecoverySettings } from './recovery/recovery-settings.js';
-import { copyWalToArchive, supplyWal } from './recovery/supply-wal.js';
+import { assertStopped } from './observe/destination-guards.js';
+import { assertUntouched } from './observe/destination.js';
+import { lockDirectory } from './swap/directory-lock.js';
+import { linksNotBackedUp } from './swap/empty-destination.js';
+import { WalKeeper } from './swap/keep-wal.js';
+import { settleKept } from './swap/kept-cluster.js';
+import { isRestoredFor } from '../restore-marker.js';
+import { Swap } from './swap/swap.js';
+import { openStash, useStash } from './build/fetch-once.js';
+import { foresee, type ProvenPlan } from './decide/foresight.js';
+import { plannedLanding } from './decide/landing.js';
+import { planRestore, type RestorePlan } from './decide/plan.js';
+import { provePlan } from './build/verify-chain.js';
+import { writeRecoverySettings } from './build/recovery-settings.js';
+import { copyWalToArchive, supplyWal } from './build/supply-wal.js';
 import type { RestoreRequest } from './restore-request.js';
-import { Rebuild } from './write/rebuild.js';
+import { Rebuild } from './build/rebuild.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`

@@ -17,15 +17,15 @@ import { describeCommits } from '#postgres/wal/wal-commits';
 import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation, Surroundings } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
-import { assertStopped } from './destination/destination-guards.js';
-import { linksOf } from './destination/destination.js';
-import { lockDirectory } from './destination/directory-lock.js';
-import { linkOrCopy } from './destination/keep-wal.js';
-import { assertWhole, readKeptState, type KeptState } from './destination/kept-state.js';
-import { branchesSince, type Branch } from './destination/own-commits.js';
-import { readMarker } from './destination/restore-marker.js';
-import { Swap } from './destination/swap.js';
-import { ASIDE_FOLDERS, newAsideName } from './destination/unarchived-wal.js';
+import { assertStopped } from './observe/destination-guards.js';
+import { linksOf } from './observe/destination.js';
+import { lockDirectory } from './swap/directory-lock.js';
+import { linkOrCopy } from './swap/keep-wal.js';
+import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
+import { branchesSince, type Branch } from './observe/own-commits.js';
+import { readMarker } from '../restore-marker.js';
+import { Swap } from './swap/swap.js';
+import { ASIDE_FOLDERS, newAsideName } from './observe/unarchived-wal.js';
 
 /** Says what an undo would put back and leave behind, while the server may still run. */
 export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {

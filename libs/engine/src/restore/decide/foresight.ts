@@ -2,9 +2,9 @@ import type { Owner } from '#common/files';
 import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
-import { describeKept } from '../destination/find-kept.js';
-import { chooseWalSupply, type WalSupply } from '../recovery/supply-wal.js';
-import { ownerFor } from '../write/file-access.js';
+import { describeKept } from '../observe/find-kept.js';
+import { chooseWalSupply, type WalSupply } from '../build/supply-wal.js';
+import { ownerFor } from '../build/file-access.js';
 import { assertConfined } from './confinement.js';
 import { findHostLacks } from './host-needs.js';
 import type { RestorePlan } from './plan.js';

@@ -6,7 +6,7 @@ import { ifExists, isWithin, resolveLinks } from '#common/files';
 import { lastSetting, readConfTree } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
 
-import { assertWritable } from '../destination/destination-guards.js';
+import { assertWritable } from '../observe/destination-guards.js';
 import type { RestoreRequest } from '../restore-request.js';
 
 /** Where the restored cluster's postgresql.conf is. */

@@ -5,12 +5,8 @@ import type { DataBackup } from '#catalog/backup-record';
 import { PgmusterError } from '#common/errors';
 import { LOST_AND_FOUND, ifExists, isWithin, resolveLinks } from '#common/files';
 
-import type { Destination } from '../destination/destination.js';
-import {
-  assertOutside,
-  assertWritable,
-  refuseDestination,
-} from '../destination/destination-guards.js';
+import type { Destination } from '../observe/destination.js';
+import { assertOutside, assertWritable, refuseDestination } from '../observe/destination-guards.js';
 import type { TablespaceMapping } from '../restore-request.js';
 
 /** In a copy's data directory: its tablespaces, by their OIDs. */

@@ -6,7 +6,7 @@ import * as v from 'valibot';
 import { ifExists, replaceFile, type Owner } from '#common/files';
 import { LSN_PATTERN } from '#postgres/wal/lsn';
 
-import { RESTORE_MARKER } from '../../own-files.js';
+import { RESTORE_MARKER } from './own-files.js';
 
 const LsnText = v.pipe(v.string(), v.regex(LSN_PATTERN));
 

@@ -5,8 +5,8 @@ import { handOverTo, type Owner } from '#common/files';
 import { postgresUser } from '#postgres/server/pg-ctl';
 
 import type { Operation } from '../../operation.js';
-import { nearestExisting } from '../destination/destination-guards.js';
-import type { RestorePlan } from '../plan/plan.js';
+import { nearestExisting } from '../observe/destination-guards.js';
+import type { RestorePlan } from '../decide/plan.js';
 
 /** The owner and mode of the files that a restore adds to the cluster. */
 export interface FileAccess {

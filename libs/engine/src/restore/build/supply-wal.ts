@@ -20,9 +20,9 @@ import {
 } from '../../wal/server-command.js';
 import { Spool } from '../../wal/spool.js';
 import { isArchived, type WalSource } from '../../wal/wal-source.js';
-import type { FileAccess } from '../write/file-access.js';
-import type { WalKeeper } from '../destination/keep-wal.js';
-import type { RestorePlan } from '../plan/plan.js';
+import type { FileAccess } from './file-access.js';
+import type { WalKeeper } from '../swap/keep-wal.js';
+import type { RestorePlan } from '../decide/plan.js';
 
 /** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
 export async function copyWalToArchive(

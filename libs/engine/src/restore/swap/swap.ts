@@ -15,7 +15,7 @@ import {
 } from '#common/files';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 
-import type { Destination } from './destination.js';
+import type { Destination } from '../observe/destination.js';
 import {
   WORK_FOLDER,
   assertWhole,
@@ -24,7 +24,7 @@ import {
   writeKeptState,
   type Area,
   type KeptState,
-} from './kept-state.js';
+} from '../observe/kept-state.js';
 import { moveEntries, removeEntries } from './move-entries.js';
 
 type Access = NonNullable<KeptState['directories'][number]['access']>;

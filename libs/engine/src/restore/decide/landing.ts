@@ -2,7 +2,7 @@ import { formatLsn } from '#postgres/wal/lsn';
 import type { RecoveryAction, RecoveryPoint } from '#postgres/wal/recovery-target';
 import { formatTimestamp } from '#postgres/wal/timestamp';
 
-import type { PlannedLanding } from '../destination/restore-marker.js';
+import type { PlannedLanding } from '../../restore-marker.js';
 import type { RestorePlan } from './plan.js';
 
 /** The target as the server is told it. */

@@ -19,14 +19,14 @@ import type { Extent } from '#storage/remote/read-ahead';
 import { trackProgress, type Operation } from '../../operation.js';
 import { EXTERNAL_FILES } from '../../own-files.js';
 import { batchSlices, withSources, type Slice } from '../../pool/batches.js';
-import { assertUntouched } from '../destination/destination.js';
-import { emptyDestination, straysOf } from '../destination/empty-destination.js';
-import type { Swap } from '../destination/swap.js';
-import { plannedLanding } from '../plan/landing.js';
+import { assertUntouched } from '../observe/destination.js';
+import { emptyDestination, straysOf } from '../swap/empty-destination.js';
+import type { Swap } from '../swap/swap.js';
+import { plannedLanding } from '../decide/landing.js';
 import { ownerFor, type FileAccess } from './file-access.js';
-import type { WalKeeper } from '../destination/keep-wal.js';
-import type { RestorePlan } from '../plan/plan.js';
-import { writeMarker } from '../destination/restore-marker.js';
+import type { WalKeeper } from '../swap/keep-wal.js';
+import type { RestorePlan } from '../decide/plan.js';
+import { writeMarker } from '../../restore-marker.js';
 
 export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 /** The restore decides which of these there is, whatever the backed-up server was. */

@@ -12,9 +12,9 @@ import type { Operation } from '../../operation.js';
 import { availableWal } from '../../wal/wal-inventory.js';
 import { readLooseWal, readSegments, type LooseWal } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
-import { isInService } from './kept-cluster.js';
+import { isInService } from '../swap/kept-cluster.js';
 import type { KeptState } from './kept-state.js';
-import { readMarker } from './restore-marker.js';
+import { readMarker } from '../../restore-marker.js';
 import { ASIDE_FOLDERS } from './unarchived-wal.js';
 
 /** What a restored cluster has written on one timeline. */

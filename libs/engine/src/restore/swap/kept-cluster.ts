@@ -10,9 +10,9 @@ import type { Log } from '#common/log';
 import { formatSize } from '#common/units';
 
 import { lockDirectory } from './directory-lock.js';
-import { findKeptClusters } from './find-kept.js';
-import { readKeptState, type KeptState } from './kept-state.js';
-import { readMarker } from './restore-marker.js';
+import { findKeptClusters } from '../observe/find-kept.js';
+import { readKeptState, type KeptState } from '../observe/kept-state.js';
+import { readMarker } from '../../restore-marker.js';
 import { Swap } from './swap.js';
 
 /** Ends what a killed restore, undo or removal had begun. The caller holds the directory's lock. */

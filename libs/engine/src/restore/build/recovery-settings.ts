@@ -15,11 +15,11 @@ import { formatTimestamp } from '#postgres/wal/timestamp';
 import { historyFileName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
-import { serverTarget } from '../plan/landing.js';
-import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from '../write/config-files.js';
-import type { FileAccess } from '../write/file-access.js';
-import type { RestorePlan } from '../plan/plan.js';
-import { HELD_BACK_CONTROL_FILE } from '../write/rebuild.js';
+import { serverTarget } from '../decide/landing.js';
+import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from './config-files.js';
+import type { FileAccess } from './file-access.js';
+import type { RestorePlan } from '../decide/plan.js';
+import { HELD_BACK_CONTROL_FILE } from './rebuild.js';
 import { writeRecoveryEnd } from './recovery-end.js';
 
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */

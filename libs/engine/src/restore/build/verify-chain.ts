@@ -7,7 +7,7 @@ import { parseSegmentName } from '#postgres/wal/wal-name';
 import type { Operation } from '../../operation.js';
 import { judge, validateBackups } from '../../validate/validate.js';
 import { verifyManifest, verifyOwnWal } from '../../validate/verify.js';
-import { planRestore, type RestorePlan } from './plan.js';
+import { planRestore, type RestorePlan } from '../decide/plan.js';
 
 /**
  * Verifies a plan's chain. When that has rotted and an older chain reaches the same target with more

@@ -4,9 +4,9 @@ import { join, relative } from 'node:path';
 import { isWithin, replaceFile } from '#common/files';
 import { confLine, quoteShellWord } from '#postgres/conf/conf-file';
 
-import type { RestorePlan } from '../plan/plan.js';
-import { DISABLED } from '../write/config-files.js';
-import type { FileAccess } from '../write/file-access.js';
+import type { RestorePlan } from '../decide/plan.js';
+import { DISABLED } from './config-files.js';
+import type { FileAccess } from './file-access.js';
 
 const SCRIPT = 'pgmuster_recovery_end.sh';
 

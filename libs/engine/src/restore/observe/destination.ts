@@ -26,7 +26,7 @@ import {
 import { isHeir } from './heir.js';
 import { readKeptState, type KeptState } from './kept-state.js';
 import { findObstacles } from './obstacles.js';
-import { readMarker, type RestoreMarker } from './restore-marker.js';
+import { readMarker, type RestoreMarker } from '../../restore-marker.js';
 import type { RestoreRequest } from '../restore-request.js';
 import { findWalVolume } from './wal-volume.js';
 

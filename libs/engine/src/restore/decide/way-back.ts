@@ -4,9 +4,9 @@ import { formatSize } from '#common/units';
 import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
-import { isInService } from '../destination/kept-cluster.js';
-import { missingPart, type KeptState } from '../destination/kept-state.js';
-import { branchesSince } from '../destination/own-commits.js';
+import { isInService } from '../swap/kept-cluster.js';
+import { missingPart, type KeptState } from '../observe/kept-state.js';
+import { branchesSince } from '../observe/own-commits.js';
 import { assertRoom, lackOfRoomForBoth } from './free-space.js';
 import type { RestorePlan } from './plan.js';
 

@@ -13,9 +13,9 @@ import type { RecoveryAction } from '#postgres/wal/recovery-target';
 
 import type { Surroundings } from '../../operation.js';
 import { RESTORE_LOG } from '../../own-files.js';
-import { releaseKept } from '../destination/kept-cluster.js';
-import { readKeptState } from '../destination/kept-state.js';
-import { readMarker, writeMarker } from '../destination/restore-marker.js';
+import { releaseKept } from '../swap/kept-cluster.js';
+import { readKeptState } from '../observe/kept-state.js';
+import { readMarker, writeMarker } from '../../restore-marker.js';
 import type { RestoreRequest } from '../restore-request.js';
 import { askServer, type ServerReport } from './ask-server.js';
 import { judgeLanding } from './judge-landing.js';

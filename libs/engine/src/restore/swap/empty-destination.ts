@@ -5,8 +5,8 @@ import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
 import { RESTORE_MARKER } from '../../own-files.js';
-import type { RestorePlan } from '../plan/plan.js';
-import { ASIDE_FOLDERS } from './unarchived-wal.js';
+import type { RestorePlan } from '../decide/plan.js';
+import { ASIDE_FOLDERS } from '../observe/unarchived-wal.js';
 
 /** Removes the cluster that is being replaced, but for the `reusable` files, which have their links resolved. */
 export async function emptyDestination(

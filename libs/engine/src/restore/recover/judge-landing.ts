@@ -8,7 +8,7 @@ import { formatLsn, parseLsn } from '#postgres/wal/lsn';
 import { parseHistory } from '#postgres/wal/timeline';
 import { historyFileName } from '#postgres/wal/wal-name';
 
-import type { PlannedLanding } from '../destination/restore-marker.js';
+import type { PlannedLanding } from '../../restore-marker.js';
 import type { ServerReport } from './ask-server.js';
 
 export interface Verdict {

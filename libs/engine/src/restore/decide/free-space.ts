@@ -5,7 +5,7 @@ import { formatSize, sum } from '#common/units';
 import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
-import { nearestExisting } from '../destination/destination-guards.js';
+import { nearestExisting } from '../observe/destination-guards.js';
 import type { RestorePlan } from './plan.js';
 
 interface Need {

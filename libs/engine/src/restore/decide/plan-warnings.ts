@@ -5,9 +5,9 @@ import { ifExists } from '#common/files';
 
 import type { Operation } from '../../operation.js';
 import { lostHistoryError } from '../../wal/wal-inventory.js';
-import type { Destination } from '../destination/destination.js';
-import { describeDivergence } from '../destination/divergence.js';
-import { isWorthKeeping, type OwnWal } from '../destination/unarchived-wal.js';
+import type { Destination } from '../observe/destination.js';
+import { describeDivergence } from '../observe/divergence.js';
+import { isWorthKeeping, type OwnWal } from '../observe/unarchived-wal.js';
 import {
   formerPrimaryWarning,
   guessedStandbyWarning,

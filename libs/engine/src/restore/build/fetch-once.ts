@@ -5,7 +5,7 @@ import { BACKUPS_PREFIX, WAL_PREFIX } from '#repository/layout';
 import { Stash } from '#storage/remote/stash';
 
 import type { Operation } from '../../operation.js';
-import { nearestExisting } from '../destination/destination-guards.js';
+import { nearestExisting } from '../observe/destination-guards.js';
 
 /** Left free besides the restored cluster, for its WAL and its growth. */
 const SPARE = 2 * GIB;
