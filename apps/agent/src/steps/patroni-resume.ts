@@ -1,6 +1,6 @@
 import { PgmusterError, explain, hasCode, type ErrorReport } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { lockDirectory } from '#engine/restore/swap/directory-lock';
+import { lockDirectory } from '#engine/restore/observe/directory-lock';
 import { releaseKept, settleKept } from '#engine/restore/swap/kept-cluster';
 import { readMarker } from '#engine/restore-marker';
 import { isOurPause, releaseCluster } from '#patroni/pause';

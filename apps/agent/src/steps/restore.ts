@@ -9,7 +9,7 @@ import { actionOf, startAndRecover } from '#engine/restore/recover/await-recover
 import { assertStopped } from '#engine/restore/observe/destination-guards';
 import { planRestore } from '#engine/restore/decide/plan';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
-import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
+import { holdChain, checkRestore, restore } from '#engine/restore/restore';
 import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
@@ -38,7 +38,7 @@ type RestoreStep = (
 export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.plan': once('plan', async (context, params, request) => {
     const plan = params.dryRun
-      ? await rehearseRestore(context.op, request, { isDry: true })
+      ? await checkRestore(context.op, request, { isDry: true })
       : await planRestore(context.op, request);
     await assertCopyIsContained(context, plan);
     if (!params.dryRun) {
@@ -51,7 +51,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
 
   // Before the server is stopped, so that a rotten chain costs no downtime.
   'restore.verify': once('verify', async ({ op }, _, request) => {
-    await rehearseRestore(op, request, { isDry: false });
+    await checkRestore(op, request, { isDry: false });
     return {};
   }),
 

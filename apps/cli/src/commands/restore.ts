@@ -3,7 +3,7 @@ import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
-import { holdChain, rehearseRestore, restore } from '#engine/restore/restore';
+import { holdChain, checkRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { required, restoreSettingsOf } from '#settings/engine-settings';
 
@@ -51,7 +51,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (options.check) {
-    const plan = summarizePlan(await rehearseRestore(op, request, { isDry: true }));
+    const plan = summarizePlan(await checkRestore(op, request, { isDry: true }));
     for (const warning of plan.warnings) terminal.log('warning', warning);
     terminal.result(plan, () => describeRestore(plan));
     return;

@@ -10,7 +10,7 @@ import { RunningBackup } from '../backup/running-backup.js';
 import { endingWith, trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
 import { COMBINE_LEASE, failInterrupted } from '../retention/leftovers.js';
-import { verifyChain } from '../restore/build/verify-chain.js';
+import { proveChain } from '../restore/build/prove-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface CombineRequest {
@@ -56,7 +56,7 @@ export async function combine(outer: Operation, request: CombineRequest): Promis
   });
   const op = endingWith(outer, lock.lost, hold.lost);
   op.pool.warmUp();
-  await verifyChain(op, chain, true);
+  await proveChain(op, chain, true);
 
   const backup = await RunningBackup.beginFrom(op, tip, {
     compressed: request.compress,

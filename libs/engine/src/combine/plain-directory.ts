@@ -16,14 +16,14 @@ import type { Operation } from '../operation.js';
 import { ConfigFiles } from '../restore/build/config-files.js';
 import { assertConfined } from '../restore/decide/confinement.js';
 import { refuseDestination } from '../restore/observe/destination-guards.js';
-import type { FileAccess } from '../restore/build/file-access.js';
+import type { FileAccess } from '../restore/decide/owner.js';
 import { assertRoom } from '../restore/decide/free-space.js';
 import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
-import { HELD_BACK_CONTROL_FILE, Rebuild } from '../restore/build/rebuild.js';
+import { HELD_BACK_CONTROL_FILE, ClusterWriter } from '../restore/build/cluster-writer.js';
 import { leaseIfWritable } from '../restore/restore.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
 import { placeInPgWal } from '../restore/build/supply-wal.js';
-import { verifyChain } from '../restore/build/verify-chain.js';
+import { proveChain } from '../restore/build/prove-chain.js';
 import { chainToCombine } from './source.js';
 
 export interface PlainRequest {
@@ -71,7 +71,7 @@ export async function writePlainDirectory(
 
   const holds = chain.map(({ id }) => id);
   await using _hold = await leaseIfWritable(op, { operation: 'combine', holds, whileAlive: true });
-  await verifyChain(op, chain);
+  await proveChain(op, chain);
   const image = await loadChainImage(op.repository, chain);
   assertConfined(op, plan, image);
   await assertRoom(op, plan, image, plan.replay.segments.length);
@@ -82,7 +82,7 @@ export async function writePlainDirectory(
 
   op.log('info', `writing ${nameOf(chain[0]!)} to "${destination.pgdata}"`);
   try {
-    const rebuild = await Rebuild.beginAfresh(op, plan, image);
+    const rebuild = await ClusterWriter.beginAfresh(op, plan, image);
     const { access } = rebuild;
     await rebuild.writeFiles();
     await placeInPgWal(

@@ -9,7 +9,7 @@ import { startAndRecover } from '../restore/recover/await-recovery.js';
 import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { RestorePlan } from '../restore/decide/plan.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
-import { holdChain, rehearseRestore, restore } from '../restore/restore.js';
+import { holdChain, checkRestore, restore } from '../restore/restore.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { runChecks, type CheckReport, type SqlCheck } from './checks.js';
 import { DRILL_PORT, isolate, privateSocket, superuserAt } from './isolation.js';
@@ -78,7 +78,7 @@ export async function planDrill(
   goal: DrillGoal,
 ): Promise<RestoreSummary> {
   await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
-  const plan = await rehearseRestore(op, drillRequest(site, goal), { isDry: true });
+  const plan = await checkRestore(op, drillRequest(site, goal), { isDry: true });
   assertContained(plan);
   return summarizePlan(plan);
 }

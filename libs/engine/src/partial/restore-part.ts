@@ -30,7 +30,7 @@ import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
 import { writeRecoverySettings } from '../restore/build/recovery-settings.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { holdChain } from '../restore/restore.js';
-import { Rebuild } from '../restore/build/rebuild.js';
+import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { supplyFilteredWal } from './filtered-wal.js';
 import { selectFiles, type Selection } from './selection.js';
 
@@ -120,7 +120,7 @@ async function restorePlanned<Choice extends { selection: Selection }>(
     'info',
     `restoring ${formatSize(bytes)} of the ${formatSize(tip.sizes.cluster)} in ${nameOf(tip)}, to replay ${plan.replay.segments.length} WAL segment(s)`,
   );
-  const rebuild = await Rebuild.beginAfresh(op, plan, image);
+  const rebuild = await ClusterWriter.beginAfresh(op, plan, image);
   const note =
     'This directory has only a part of its cluster. pgmuster does not back it up, or take its WAL.\n';
   await replaceFile(join(plan.destination.pgdata, PARTIAL_MARKER), note, rebuild.access);

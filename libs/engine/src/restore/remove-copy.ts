@@ -6,7 +6,7 @@ import { stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
 import { RESTORE_MARKER } from '../own-files.js';
 import { refuseDestination } from './observe/destination-guards.js';
-import { lockDirectory } from './swap/directory-lock.js';
+import { lockDirectory } from './observe/directory-lock.js';
 import { readMarker } from '../restore-marker.js';
 
 /** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */

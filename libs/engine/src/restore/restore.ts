@@ -13,21 +13,21 @@ import { noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
 import { assertStopped } from './observe/destination-guards.js';
 import { assertUntouched } from './observe/destination.js';
-import { lockDirectory } from './swap/directory-lock.js';
+import { lockDirectory } from './observe/directory-lock.js';
 import { linksNotBackedUp } from './swap/empty-destination.js';
 import { WalKeeper } from './swap/keep-wal.js';
 import { settleKept } from './swap/kept-cluster.js';
 import { isRestoredFor } from '../restore-marker.js';
 import { Swap } from './swap/swap.js';
 import { openStash, useStash } from './build/fetch-once.js';
-import { foresee, type ProvenPlan } from './decide/foresight.js';
+import { completePlan, type FullPlan } from './decide/full-plan.js';
 import { plannedLanding } from './decide/landing.js';
 import { planRestore, type RestorePlan } from './decide/plan.js';
-import { provePlan } from './build/verify-chain.js';
+import { provePlan } from './build/prove-chain.js';
 import { writeRecoverySettings } from './build/recovery-settings.js';
 import { copyWalToArchive, supplyWal } from './build/supply-wal.js';
 import type { RestoreRequest } from './restore-request.js';
-import { Rebuild } from './build/rebuild.js';
+import { ClusterWriter } from './build/cluster-writer.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
@@ -37,7 +37,7 @@ export async function restore(
   op: Operation,
   request: RestoreRequest,
   approve?: (plan: RestorePlan) => void | Promise<void>,
-): Promise<RestorePlan & Partial<ProvenPlan>> {
+): Promise<RestorePlan & Partial<FullPlan>> {
   const pgdata = await resolveLinks(request.pgdata);
   await assertStopped(pgdata);
   op.pool.warmUp();
@@ -66,7 +66,7 @@ export async function restore(
     loading.catch(() => {});
   };
   const verified = await provePlan(op, first, { hold });
-  const plan = await foresee(op, verified, await loading!);
+  const plan = await completePlan(op, verified, await loading!);
   announce(op, plan);
 
   const keeper = await WalKeeper.save(op, plan);
@@ -90,7 +90,7 @@ export async function restore(
 }
 
 /** Everything is proven. From the first change until the last step, the directory cannot be started. */
-async function replaceCluster(op: Operation, plan: ProvenPlan, keeper: WalKeeper): Promise<void> {
+async function replaceCluster(op: Operation, plan: FullPlan, keeper: WalKeeper): Promise<void> {
   const { destination, image, owner, wayBack } = plan;
   let swap = destination.kept && (await Swap.resume(destination.kept));
   if (wayBack.keeps !== 'earlier') {
@@ -99,7 +99,7 @@ async function replaceCluster(op: Operation, plan: ProvenPlan, keeper: WalKeeper
   }
   if (swap?.state.living === null && destination.isCluster) await swap.recognize(plan.living);
 
-  let rebuild: Rebuild;
+  let rebuild: ClusterWriter;
   if (wayBack.keeps === 'present') {
     swap = await Swap.begin({
       destination,
@@ -113,8 +113,8 @@ async function replaceCluster(op: Operation, plan: ProvenPlan, keeper: WalKeeper
       ),
       marks: plan.marks,
     });
-    rebuild = await Rebuild.beside(op, plan, image, keeper, swap);
-  } else rebuild = await Rebuild.inPlace(op, plan, image, keeper);
+    rebuild = await ClusterWriter.beside(op, plan, image, keeper, swap);
+  } else rebuild = await ClusterWriter.inPlace(op, plan, image, keeper);
 
   const restoreCommand = await supplyWal(op, plan, plan.supply, keeper, rebuild.access);
   await writeRecoverySettings(op, plan, restoreCommand, rebuild.access, swap?.remember.bind(swap));
@@ -141,17 +141,17 @@ async function noteRestore({ repository }: Operation, plan: RestorePlan): Promis
  * Proves all that a restore proves, while the destination's server may still run. With `isDry` it
  * writes nothing at all; without, it holds the chain meanwhile and records what it finds rotten.
  */
-export async function rehearseRestore(
+export async function checkRestore(
   op: Operation,
   request: RestoreRequest,
   { isDry }: { isDry: boolean },
-): Promise<ProvenPlan> {
+): Promise<FullPlan> {
   await using held = new AsyncDisposableStack();
   const hold = async ({ chain }: RestorePlan): Promise<void> => {
     if (!isDry) held.use(await holdChain(op, chain));
   };
   const plan = await provePlan(op, await planRestore(op, request), { hold, isDry });
-  return await foresee(op, plan, await loadChainImage(op.repository, plan.chain));
+  return await completePlan(op, plan, await loadChainImage(op.repository, plan.chain));
 }
 
 /** Keeps a chain, and the WAL after it, from retention. */
@@ -184,7 +184,7 @@ export async function leaseIfWritable(
   }
 }
 
-function announce({ log }: Operation, plan: ProvenPlan): void {
+function announce({ log }: Operation, plan: FullPlan): void {
   const { wayBack, supply, inventory } = plan;
   for (const warning of plan.warnings) log('warning', warning);
   if (wayBack.reason && !wayBack.isForced) log('notice', wayBack.reason);

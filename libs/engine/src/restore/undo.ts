@@ -19,13 +19,13 @@ import type { Operation, Surroundings } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
 import { assertStopped } from './observe/destination-guards.js';
 import { linksOf } from './observe/destination.js';
-import { lockDirectory } from './swap/directory-lock.js';
+import { lockDirectory } from './observe/directory-lock.js';
 import { linkOrCopy } from './swap/keep-wal.js';
 import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
 import { branchesSince, type Branch } from './observe/own-commits.js';
 import { readMarker } from '../restore-marker.js';
 import { Swap } from './swap/swap.js';
-import { ASIDE_FOLDERS, newAsideName } from './observe/unarchived-wal.js';
+import { ASIDE_FOLDERS, newAsideName } from './decide/own-wal.js';
 
 /** Says what an undo would put back and leave behind, while the server may still run. */
 export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {

@@ -17,9 +17,9 @@ import { historyFileName } from '#postgres/wal/wal-name';
 import type { Operation } from '../../operation.js';
 import { serverTarget } from '../decide/landing.js';
 import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from './config-files.js';
-import type { FileAccess } from './file-access.js';
+import type { FileAccess } from '../decide/owner.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { HELD_BACK_CONTROL_FILE } from './rebuild.js';
+import { HELD_BACK_CONTROL_FILE } from './cluster-writer.js';
 import { writeRecoveryEnd } from './recovery-end.js';
 
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */

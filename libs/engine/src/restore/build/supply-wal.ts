@@ -20,7 +20,7 @@ import {
 } from '../../wal/server-command.js';
 import { Spool } from '../../wal/spool.js';
 import { isArchived, type WalSource } from '../../wal/wal-source.js';
-import type { FileAccess } from './file-access.js';
+import type { FileAccess } from '../decide/owner.js';
 import type { WalKeeper } from '../swap/keep-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
 

@@ -3,7 +3,7 @@ import { hasCode } from '#common/errors';
 
 import type { Operation } from '../../operation.js';
 import type { Destination } from '../observe/destination.js';
-import { ASIDE_FOLDERS, type OwnWal } from '../observe/unarchived-wal.js';
+import { ASIDE_FOLDERS, type OwnWal } from './own-wal.js';
 import type { RestoreRequest } from '../restore-request.js';
 
 const STRANGER = 'the destination is not a directory that was backed up';

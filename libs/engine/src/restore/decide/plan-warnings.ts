@@ -7,7 +7,7 @@ import type { Operation } from '../../operation.js';
 import { lostHistoryError } from '../../wal/wal-inventory.js';
 import type { Destination } from '../observe/destination.js';
 import { describeDivergence } from '../observe/divergence.js';
-import { isWorthKeeping, type OwnWal } from '../observe/unarchived-wal.js';
+import { isWorthKeeping, type OwnWal } from './own-wal.js';
 import {
   formerPrimaryWarning,
   guessedStandbyWarning,

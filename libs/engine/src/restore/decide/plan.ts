@@ -12,10 +12,10 @@ import { lookAtLive } from '../../history/live-wal.js';
 import type { Operation } from '../../operation.js';
 import { availableWal, type WalInventory } from '../../wal/wal-inventory.js';
 import { refuseDestination } from '../observe/destination-guards.js';
-import { inspectDestination, type Destination } from '../observe/destination.js';
-import { assertTimelineIsNotReused } from '../observe/reused-timeline.js';
+import { observeDestination, type Destination } from '../observe/destination.js';
+import { assertTimelineIsNotReused } from './reused-timeline.js';
 import type { Divergence } from '../observe/divergence.js';
-import { addUnarchivedWal, type OwnWal } from '../observe/unarchived-wal.js';
+import { addUnarchivedWal, type OwnWal } from './own-wal.js';
 import type { RestoreRequest } from '../restore-request.js';
 import { isBeforeTransaction, withCleanStop } from './clean-stop.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
@@ -67,7 +67,7 @@ async function plan(
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
   const stored = (await repository.records.load()).withStatus(rejected, 'CORRUPT');
-  const destination = await inspectDestination(op, request, stored);
+  const destination = await observeDestination(op, request, stored);
   assertCopyIsElsewhere(request, destination, stored);
   op.pool.warmUp();
   const reachesLive = request.part !== undefined || isBeforeTransaction(target.point);

@@ -72,7 +72,7 @@ export interface Destination {
 }
 
 /** Looks at the destination, and refuses one that a restore must not replace. Changes nothing. */
-export async function inspectDestination(
+export async function observeDestination(
   op: Operation,
   request: RestoreRequest,
   catalog: Catalog,

@@ -15,7 +15,7 @@ import { writtenIn } from '../../wal/written-wal.js';
 import { isInService } from '../swap/kept-cluster.js';
 import type { KeptState } from './kept-state.js';
 import { readMarker } from '../../restore-marker.js';
-import { ASIDE_FOLDERS } from './unarchived-wal.js';
+import { ASIDE_FOLDERS } from '../decide/own-wal.js';
 
 /** What a restored cluster has written on one timeline. */
 export interface Branch {

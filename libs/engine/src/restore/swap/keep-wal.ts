@@ -10,7 +10,7 @@ import type { Operation } from '../../operation.js';
 import { settleStreamed } from '../../wal/settle-streamed.js';
 import { isArchived, type LooseWal, type WalSource } from '../../wal/wal-source.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { ASIDE_FOLDERS, isWorthKeeping } from '../observe/unarchived-wal.js';
+import { ASIDE_FOLDERS, isWorthKeeping } from '../decide/own-wal.js';
 
 /** What becomes of the WAL that only the destination has, when the destination is emptied. */
 export class WalKeeper {

@@ -9,7 +9,7 @@ import { ifExists } from '#common/files';
 import type { Log } from '#common/log';
 import { formatSize } from '#common/units';
 
-import { lockDirectory } from './directory-lock.js';
+import { lockDirectory } from '../observe/directory-lock.js';
 import { findKeptClusters } from '../observe/find-kept.js';
 import { readKeptState, type KeptState } from '../observe/kept-state.js';
 import { readMarker } from '../../restore-marker.js';

@@ -6,7 +6,7 @@ import { postgresUser } from '#postgres/server/pg-ctl';
 
 import type { Operation } from '../../operation.js';
 import { nearestExisting } from '../observe/destination-guards.js';
-import type { RestorePlan } from '../decide/plan.js';
+import type { RestorePlan } from './plan.js';
 
 /** The owner and mode of the files that a restore adds to the cluster. */
 export interface FileAccess {

@@ -23,7 +23,7 @@ import { assertUntouched } from '../observe/destination.js';
 import { emptyDestination, straysOf } from '../swap/empty-destination.js';
 import type { Swap } from '../swap/swap.js';
 import { plannedLanding } from '../decide/landing.js';
-import { ownerFor, type FileAccess } from './file-access.js';
+import { ownerFor, type FileAccess } from '../decide/owner.js';
 import type { WalKeeper } from '../swap/keep-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
 import { writeMarker } from '../../restore-marker.js';
@@ -36,7 +36,7 @@ const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
 const EARLY_SYNC_BYTES = 16 * MIB;
 
 /** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
-export class Rebuild {
+export class ClusterWriter {
   readonly access: FileAccess;
 
   private readonly pgdata: string;
@@ -80,8 +80,8 @@ export class Rebuild {
     plan: RestorePlan,
     image: ChainImage,
     keeper: WalKeeper,
-  ): Promise<Rebuild> {
-    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+  ): Promise<ClusterWriter> {
+    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
     await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
     await rebuild.disable();
     await rebuild.linkWal();
@@ -102,8 +102,8 @@ export class Rebuild {
     image: ChainImage,
     keeper: WalKeeper,
     swap: Swap,
-  ): Promise<Rebuild> {
-    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+  ): Promise<ClusterWriter> {
+    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
     const { owner } = rebuild.access;
     const staged = (path: string): string => swap.stagedPath(rebuild.realPathOf(path));
     const folders = new Set(rebuild.files.map(({ path }) => dirname(staged(path))));
@@ -122,8 +122,12 @@ export class Rebuild {
   }
 
   /** For a destination that is known to be empty. It leaves no marker. */
-  static async beginAfresh(op: Operation, plan: RestorePlan, image: ChainImage): Promise<Rebuild> {
-    const rebuild = new Rebuild(op, plan, image, await ownerFor(op, plan));
+  static async beginAfresh(
+    op: Operation,
+    plan: RestorePlan,
+    image: ChainImage,
+  ): Promise<ClusterWriter> {
+    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
     await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
     await rebuild.layOut();
     return rebuild;

@@ -9,8 +9,8 @@ import type { WalInventory } from '../../wal/wal-inventory.js';
 import type { LooseWal, WalSource } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
 import type { RestoreRequest } from '../restore-request.js';
-import type { Destination } from './destination.js';
-import { findDivergence, type Divergence } from './divergence.js';
+import type { Destination } from '../observe/destination.js';
+import { findDivergence, type Divergence } from '../observe/divergence.js';
 
 /** Folders in pg_wal that outlast a restore. */
 export const ASIDE_FOLDERS = {

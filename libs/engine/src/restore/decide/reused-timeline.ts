@@ -6,7 +6,7 @@ import { formatLsn } from '#postgres/wal/lsn';
 import { parseHistory, type Ancestor, type History } from '#postgres/wal/timeline';
 import { historyFileName } from '#postgres/wal/wal-name';
 
-import type { Destination } from './destination.js';
+import type { Destination } from '../observe/destination.js';
 
 /**
  * A server that is promoted without a restore_command cannot ask which timelines there are, and may

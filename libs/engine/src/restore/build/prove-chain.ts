@@ -22,7 +22,7 @@ export async function provePlan(
 ): Promise<RestorePlan> {
   try {
     await hold?.(plan);
-    await (isDry ? readChain(op, plan) : verifyChain(op, plan.chain));
+    await (isDry ? readChain(op, plan) : proveChain(op, plan.chain));
     await assertWalIsKept(op, plan);
     return plan;
   } catch (error) {
@@ -50,7 +50,7 @@ export async function provePlan(
  * Reads every stored byte of a chain, since storage rots after validation too, and validates the
  * members that are only DONE. `withTipWal` validates the tip anew, and so reads its own WAL too.
  */
-export async function verifyChain(
+export async function proveChain(
   op: Operation,
   chain: readonly DataBackup[],
   withTipWal = false,
@@ -78,7 +78,7 @@ export async function verifyChain(
   }
 }
 
-/** Reads what `verifyChain` reads, and writes nothing. */
+/** Reads what `proveChain` reads, and writes nothing. */
 async function readChain(op: Operation, { chain, inventory }: RestorePlan): Promise<void> {
   for (const backup of chain.toReversed()) {
     try {

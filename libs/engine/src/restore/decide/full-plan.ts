@@ -4,14 +4,14 @@ import type { ChainImage } from '#repository/packs/chain-image';
 import type { Operation } from '../../operation.js';
 import { describeKept } from '../observe/find-kept.js';
 import { chooseWalSupply, type WalSupply } from '../build/supply-wal.js';
-import { ownerFor } from '../build/file-access.js';
+import { ownerFor } from './owner.js';
 import { assertConfined } from './confinement.js';
 import { findHostLacks } from './host-needs.js';
 import type { RestorePlan } from './plan.js';
 import { planWayBack, type WayBack } from './way-back.js';
 
 /** A plan whose every stored byte has been read, with what only the backup's files can tell. */
-export interface ProvenPlan extends RestorePlan {
+export interface FullPlan extends RestorePlan {
   readonly image: ChainImage;
   readonly owner: Owner | undefined;
   readonly supply: WalSupply;
@@ -19,11 +19,11 @@ export interface ProvenPlan extends RestorePlan {
 }
 
 /** Finds what would stop the writing or the server's start. Changes nothing. */
-export async function foresee(
+export async function completePlan(
   op: Operation,
   plan: RestorePlan,
   image: ChainImage,
-): Promise<ProvenPlan> {
+): Promise<FullPlan> {
   assertConfined(op, plan, image);
   const owner = await ownerFor(op, plan);
   const [supply, lacks] = await Promise.all([
