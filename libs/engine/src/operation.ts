@@ -23,8 +23,12 @@ export interface Operation extends Surroundings {
   readonly repository: Repository;
   /** Where archive_command copies WAL to, until a backup sweeps it into the repository. */
   readonly arclogPath: string | undefined;
-  /** ARCLOG_PATH while a bucket's past is read. It has later WAL, and is only left alone. */
-  readonly unreadArclogPath?: string;
+  /** An ARCLOG_PATH that is neither read nor changed, with the sentence that tells the user why. */
+  readonly unreadArclog?: { readonly path: string; readonly warning: string };
+  /** The repository is one that nobody can change, as a bucket's past is. */
+  readonly isReadOnly: boolean;
+  /** Only the repository's WAL counts. What this host has, in any pg_wal too, is of a later time. */
+  readonly ignoresLocalWal: boolean;
   /** The server's log directory. */
   readonly srvlogPath: string | undefined;
   /** Where the passphrase came from, if not from the environment. */
@@ -86,14 +90,23 @@ export function operationOn(
     repository.store,
   );
 
+  const { isPast } = repository;
   const stopWaiting = addAbortListener(signal, () => limit?.stop());
   return {
     log,
     signal,
     progress,
     repository,
-    ...(repository.isPast
-      ? { arclogPath: undefined, unreadArclogPath: arclogPath }
+    isReadOnly: isPast,
+    ignoresLocalWal: isPast,
+    ...(isPast && arclogPath !== undefined
+      ? {
+          arclogPath: undefined,
+          unreadArclog: {
+            path: arclogPath,
+            warning: `with --as-of, the WAL in ARCLOG_PATH, "${arclogPath}", is not replayed`,
+          },
+        }
       : { arclogPath }),
     srvlogPath,
     passphraseFile,

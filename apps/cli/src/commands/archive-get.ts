@@ -30,7 +30,7 @@ export async function run(call: CommandCall): Promise<number> {
 
   // The launcher turns this code into 1, and every other failure into 126.
   const { expect: expected, arclogPath } = call.options;
-  const needsArchive = arclogPath !== undefined && !op.repository.isPast;
+  const needsArchive = arclogPath !== undefined && !op.ignoresLocalWal;
   if (!(await fetchWalFile(op, { name, path, expected, needsArchive }))) {
     return Number(process.env.PGMUSTER_ABSENT ?? 1);
   }

@@ -35,7 +35,7 @@ export async function run(call: CommandCall): Promise<void> {
 
   if (recheck) op.pool.warmUp();
   if (recheck) op.repository.distrustSummaries();
-  if (!op.repository.isPast) await settleInterrupted(op);
+  if (!op.isReadOnly) await settleInterrupted(op);
 
   const request = { select, recheck, withWal: call.operands.length === 0 };
   let outcome = await validate(op, request);
@@ -65,7 +65,7 @@ export async function run(call: CommandCall): Promise<void> {
     );
   }
 
-  if (!op.repository.isPast) {
+  if (!op.isReadOnly) {
     await releaseBackedUp(await op.repository.records.recent(), options.pgdata, op.log);
   }
   const corrupt = judged.filter(({ status }) => status === 'CORRUPT');

@@ -29,11 +29,11 @@ const CopyMarker = v.pipe(v.string(), v.parseJson(), v.object({ copy: v.literal(
  * history. Look before listing the archive, so that no file is missed on its way there.
  */
 export async function lookAtLive(
-  { repository, log }: Operation,
+  { repository, log, ignoresLocalWal }: Operation,
   catalog: Catalog,
   server: LiveServer,
 ): Promise<{ files: LooseWal[]; primary: LocalCluster | undefined }> {
-  if (repository.isPast) return { files: [], primary: undefined };
+  if (ignoresLocalWal) return { files: [], primary: undefined };
   const { pgdata = sourcesOn(catalog, hostname())[0] } = server;
   const marker = pgdata && (await readFile(join(pgdata, RESTORE_MARKER), 'utf8').catch(() => ''));
   const own = v.safeParse(CopyMarker, marker).success ? undefined : pgdata;

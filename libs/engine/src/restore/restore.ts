@@ -177,7 +177,7 @@ export async function leaseIfWritable(
     return await op.repository.leases.acquire(request);
   } catch (error) {
     if (!isUnwritable(error)) throw error;
-    if (request.holds && !op.repository.isPast) {
+    if (request.holds && !op.isReadOnly) {
       op.log('warning', `cannot protect the backups from deletion meanwhile: ${messageOf(error)}`);
     }
     return undefined;

@@ -65,7 +65,7 @@ export async function readWal(op: Operation, recheck: boolean): Promise<WalReadi
   }
 
   const findings = { read, damaged: [...damaged].sort() };
-  if (!op.repository.isPast && JSON.stringify(findings) !== JSON.stringify(before)) {
+  if (!op.isReadOnly && JSON.stringify(findings) !== JSON.stringify(before)) {
     await writeWalFindings(store, findings);
   }
   if (findings.damaged.join() !== before.damaged.join()) records.touch();

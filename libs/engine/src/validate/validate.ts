@@ -94,7 +94,7 @@ export async function judge(
   const unrecorded =
     (verdict: BackupRecord) =>
     (error: unknown): BackupRecord => {
-      if (!(mayGoUnrecorded || op.repository.isPast) || !isUnwritable(error)) throw error;
+      if (!(mayGoUnrecorded || op.isReadOnly) || !isUnwritable(error)) throw error;
       return verdict;
     };
 
@@ -113,7 +113,7 @@ export async function judge(
   if (op.fallbacks) return { ...backup, status: 'OK', problem: null };
   return records
     .transition(backup, [backup.status, 'OK'], { status: 'OK', problem: null })
-    .catch(unrecorded(op.repository.isPast ? { ...backup, status: 'OK', problem: null } : backup));
+    .catch(unrecorded(op.isReadOnly ? { ...backup, status: 'OK', problem: null } : backup));
 }
 
 export function assertAllReadable({ unreadable }: Catalog): void {

@@ -54,7 +54,7 @@ export async function chooseWalSupply(
 ): Promise<WalSupply> {
   // Any restore_command would hand the server the archive's side.
   if (plan.divergence?.isFollowed) return { by: 'copies' };
-  if (plan.request.hardCopy) return { by: op.repository.isPast ? 'copies' : 'cp' };
+  if (plan.request.hardCopy) return { by: op.arclogPath === undefined ? 'copies' : 'cp' };
 
   if (op.fallbacks?.hasTakenWal) {
     return { by: 'copies', reason: 'some WAL comes from a mirror' };

@@ -11,14 +11,14 @@ const ADVICE =
   'If it is the real cluster, such as a promoted standby, restore with --trust-destination.';
 
 export function foreignWalWarning(
-  { repository }: Operation,
+  { ignoresLocalWal }: Operation,
   { standby }: RestoreRequest,
   destination: Destination,
   own: OwnWal,
 ): string | undefined {
   if (!isLeftOut(destination, own)) return undefined;
   const folder = `pg_wal/${ASIDE_FOLDERS.foreign}`;
-  if (repository.isPast) {
+  if (ignoresLocalWal) {
     return `with --as-of only the bucket's WAL is replayed; the destination's later WAL is moved to ${folder}`;
   }
   if (standby) {
@@ -30,12 +30,12 @@ export function foreignWalWarning(
 /** A target that cannot be reached may lie in just that WAL. */
 export function withForeignWal(
   error: unknown,
-  { repository }: Operation,
+  { ignoresLocalWal }: Operation,
   { standby }: RestoreRequest,
   destination: Destination,
   own: OwnWal,
 ): unknown {
-  const mayHelp = isLeftOut(destination, own) && !standby && !repository.isPast;
+  const mayHelp = isLeftOut(destination, own) && !standby && !ignoresLocalWal;
   if (!mayHelp || !hasCode(error, 'TARGET_UNREACHABLE', 'WAL_GAP', 'TIMELINE_NOT_FOUND')) {
     return error;
   }

@@ -84,11 +84,9 @@ async function otherBranchWarnings(
 
 async function missingArchiveWarning({
   arclogPath,
-  unreadArclogPath,
+  unreadArclog,
 }: Operation): Promise<string | undefined> {
-  if (unreadArclogPath !== undefined) {
-    return `with --as-of, the WAL in ARCLOG_PATH, "${unreadArclogPath}", is not replayed`;
-  }
+  if (unreadArclog) return unreadArclog.warning;
   if (arclogPath === undefined || (await ifExists(stat(arclogPath)))) return undefined;
   return `ARCLOG_PATH, "${arclogPath}", does not exist: WAL that was only there is not replayed`;
 }

@@ -87,7 +87,7 @@ export async function observeDestination(
     );
   }
 
-  const backups = [op.repository.directory, op.arclogPath, op.unreadArclogPath].filter(
+  const backups = [op.repository.directory, op.arclogPath, op.unreadArclog?.path].filter(
     (path) => path !== undefined,
   );
   const preserved = [
@@ -126,7 +126,7 @@ export async function observeDestination(
       request.isMember === true ||
       (!request.standby && (await isHeir(op, catalog, pgdata, timeline))));
   // What a host has written since a bucket's past is what that restore is to get away from.
-  const isOwnPresent = own && !op.repository.isPast;
+  const isOwnPresent = own && !op.ignoresLocalWal;
   const trusted =
     !request.standby && (request.trustDestination ? 'by request' : isOwnPresent && 'own');
 
