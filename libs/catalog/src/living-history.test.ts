@@ -3,7 +3,7 @@ import { expect, it } from 'vitest';
 import type { BackupRecord } from './backup-record.js';
 import { Catalog } from './catalog.js';
 import { EMPTY_JOURNAL, type Sighting } from './journal.js';
-import { livingHistory, type LocalCluster } from './living-history.js';
+import { livingHistory, type LastRun, type LocalCluster } from './living-history.js';
 import { record } from './testing/records.js';
 
 const backupOn = (timeline: number, at: number) =>
@@ -62,7 +62,8 @@ function decide({ forks = [[1, 100]], first = 200, backups = [], sightings = [],
   });
 }
 
-const stopped = (lastRanAt: number) => ({ timeline: 1, lastRanAt, isRunning: false });
+const ran = (lastRun: LastRun) => ({ timeline: 1, lastRun });
+const stopped = (at: number) => ran({ kind: 'stopped', at });
 
 it.each<[string, Story, number]>([
   ['a parent that ended at its fork', { first: 90 }, 2],
@@ -134,9 +135,12 @@ it.each<[string, Story, number]>([
   ],
   ['the backed-up directory that archives', { sightings: [seen('archiver', 2)] }, 2],
   ['no other host that archives', { sightings: [seen('archiver', 2, { host: 'lab' })] }, 1],
-  ['a running server', { first: 90, local: { ...stopped(900), isRunning: true } }, 1],
+  ['a running server', { first: 90, local: ran({ kind: 'running', at: 900 }) }, 1],
   ["a former primary's successor", { backups: [backupOn(2, 150)], local: stopped(120) }, 2],
   ['a destination that ran after that', { backups: [backupOn(2, 150)], local: stopped(900) }, 1],
+  ['a restored destination', { backups: [backupOn(2, 150)], local: ran({ kind: 'restored' }) }, 1],
+  ["a standby's successor", { backups: [backupOn(2, 150)], local: ran({ kind: 'unknown' }) }, 2],
+  ["a standby's primary", { first: 90, local: ran({ kind: 'upstream' }) }, 1],
 ])('follows %s', (_, story, timeline) => {
   expect(decide(story).history.timeline).toBe(timeline);
 });

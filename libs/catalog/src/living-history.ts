@@ -5,12 +5,23 @@ import { hasContent, hasWalRange, holdsData, nameOf } from './backup-record.js';
 import type { Catalog } from './catalog.js';
 import { isBeyond, isSamePlace, type Sighting } from './journal.js';
 
-/** The cluster's own data directory, where this host has one. */
+/** When a server was last the primary, which decides whether it or the repository knows better. */
+export type LastRun =
+  /** It was found running as a primary at that time. */
+  | { readonly kind: 'running'; readonly at: number }
+  /** It ran as a primary until that time. */
+  | { readonly kind: 'stopped'; readonly at: number }
+  /** It is the running primary that a standby is told to follow. Nothing is more recent. */
+  | { readonly kind: 'upstream' }
+  /** A restore has written it, and it has not opened yet. Nothing is more recent. */
+  | { readonly kind: 'restored' }
+  /** Nothing dates its timeline, as with a standby. Any later timeline in the repository wins. */
+  | { readonly kind: 'unknown' };
+
+/** A server or a data directory that is known to be the cluster's own. */
 export interface LocalCluster {
   readonly timeline: number;
-  /** When its server last ran. Infinity when nothing else can be more recent. */
-  readonly lastRanAt: number;
-  readonly isRunning: boolean;
+  readonly lastRun: LastRun;
 }
 
 export interface Evidence {
@@ -123,14 +134,25 @@ function latestClaim(evidence: Evidence): Claim {
         ? { ...sighted, at: Math.max(sighted.at, backup?.startedAt ?? 0) }
         : { timeline: 1, outlived: 0, at: 0, reason: 'there is no backup' };
 
+  if (!local) return stored;
+
   // A former primary that was stopped before its successor was seen knows nothing of that one.
-  if (!local || (stored.timeline > local.timeline && stored.at > local.lastRanAt)) return stored;
+  const { timeline, lastRun } = local;
+  const at = timeOf(lastRun);
+  if (stored.timeline > timeline && stored.at > at) return stored;
+
+  const isRunning = lastRun.kind === 'running' || lastRun.kind === 'upstream';
   return {
-    timeline: local.timeline,
-    outlived: local.isRunning ? Infinity : stored.timeline === local.timeline ? stored.outlived : 0,
-    at: local.lastRanAt,
+    timeline,
+    outlived: isRunning ? Infinity : stored.timeline === timeline ? stored.outlived : 0,
+    at,
     reason: `the cluster's data directory is on it`,
   };
+}
+
+function timeOf(lastRun: LastRun): number {
+  if ('at' in lastRun) return lastRun.at;
+  return lastRun.kind === 'unknown' ? 0 : Infinity;
 }
 
 function claimOf(sighting: Sighting, evidence: Evidence): Claim | undefined {

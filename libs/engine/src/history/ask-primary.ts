@@ -20,7 +20,7 @@ export async function askPrimary(
     using primary = await Replication.open({ dbname: conninfo, variables: VARIABLES }, log);
     const { systemIdentifier, timeline } = await primary.identify();
     if (systemIdentifier === repository.cluster.systemIdentifier) {
-      return { timeline, lastRanAt: Infinity, isRunning: true };
+      return { timeline, lastRun: { kind: 'upstream' } };
     }
     log('warning', 'the server that --primary-conninfo names is another cluster');
   } catch (error) {

@@ -76,7 +76,9 @@ export async function runningSource(
   if (source?.host !== hostname() || source.pgdata === '') return undefined;
 
   const timeline = await primaryTimeline(repository, source.pgdata);
-  return timeline === undefined ? undefined : { timeline, lastRanAt: Date.now(), isRunning: true };
+  return timeline === undefined
+    ? undefined
+    : { timeline, lastRun: { kind: 'running', at: Date.now() } };
 }
 
 async function lastCommitIn(repository: Repository, source: WalSource): Promise<Lsn | undefined> {

@@ -39,8 +39,8 @@ export async function lookAtLive(
   const own = v.safeParse(CopyMarker, marker).success ? undefined : pgdata;
 
   const timeline = server.timeline ?? (own ? await primaryTimeline(repository, own) : undefined);
-  const primary =
-    timeline === undefined ? undefined : { timeline, lastRanAt: Date.now(), isRunning: true };
+  const primary: LocalCluster | undefined =
+    timeline === undefined ? undefined : { timeline, lastRun: { kind: 'running', at: Date.now() } };
   try {
     return { files: own ? await writtenIn(repository.cluster, join(own, 'pg_wal')) : [], primary };
   } catch (error) {

@@ -109,7 +109,7 @@ export async function assertNotSuperseded(
     catalog,
     await storedWal(repository),
     // That it runs here is no evidence: a former primary does too.
-    { timeline, lastRanAt: 0, isRunning: false },
+    { timeline, lastRun: { kind: 'unknown' } },
   );
   if (claimed <= timeline) return;
   throw new PgmusterError(

@@ -84,11 +84,8 @@ async function plan(
   const { divergence } = own;
   const catalog = divergence?.isFollowed ? withoutArchiveSide(stored, divergence) : stored;
 
-  const { timeline: ofDestination, lastRanAt } = destination;
-  const local =
-    ofDestination === undefined
-      ? undefined
-      : { timeline: ofDestination, lastRanAt, isRunning: false };
+  const { timeline: ofDestination, lastRun } = destination;
+  const local = ofDestination === undefined ? undefined : { timeline: ofDestination, lastRun };
   const seen = (await primaryOfStandby(op, request, inventory)) ?? local ?? live?.primary;
   const living = await findLivingHistory(repository, catalog, inventory, seen);
   const timeline = divergence?.isFollowed ? divergence.timeline : target.timeline;

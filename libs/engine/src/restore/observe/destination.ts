@@ -5,6 +5,7 @@ import { join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
+import type { LastRun } from '#catalog/living-history';
 import { PgmusterError, hasCode } from '#common/errors';
 import { LOST_AND_FOUND, ifExists, isWithin, resolveLinks } from '#common/files';
 import {
@@ -49,8 +50,7 @@ export interface Destination {
   /** That timeline, if it is not trusted. */
   readonly foreignTimeline: number | undefined;
   readonly control: ControlFile | undefined;
-  /** When its server last ran. Infinity if it is restored, and has not opened yet. */
-  readonly lastRanAt: number;
+  readonly lastRun: LastRun;
   /** Where pg_wal leads, if it is a link. */
   readonly walLink: string | undefined;
   /** The link has been lost, and what it led to has not. */
@@ -169,12 +169,12 @@ export async function observeDestination(
     foreignTimeline: trusted || request.copyPort !== undefined ? undefined : anyTimeline,
     control,
     // A standby's control file stays on an old timeline until its next restart point, however lately it ran.
-    lastRanAt:
+    lastRun:
       recovering || !control
-        ? Infinity
+        ? { kind: 'restored' }
         : /^(in archive|shut down in) recovery$/.test(control.state)
-          ? 0
-          : control.modifiedAt,
+          ? { kind: 'unknown' }
+          : { kind: 'stopped', at: control.modifiedAt },
     walLink,
     needsWalLink: volume.walLink !== undefined,
     kept,
