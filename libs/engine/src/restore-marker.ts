@@ -1,4 +1,4 @@
-import { readFile } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import * as v from 'valibot';
@@ -62,4 +62,12 @@ export function isRestoredFor(
   requestId: string | undefined,
 ): boolean {
   return marker !== undefined && marker.finished && marker.requestId === requestId;
+}
+
+/** Whether a restored cluster has opened, or has begun to follow its primary. */
+export async function isInService(pgdata: string): Promise<boolean> {
+  const waiting = await Promise.all(
+    ['backup_label', 'recovery.signal'].map((name) => ifExists(stat(join(pgdata, name)))),
+  );
+  return (await readMarker(pgdata))?.finished !== false && !waiting.some(Boolean);
 }

@@ -6,24 +6,24 @@ import { inRuns } from '#common/concurrency';
 import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
 import { formatBackupManifest } from '#postgres/cluster/backup-manifest';
-import { editConf } from '#postgres/conf/conf-edit';
-import { confLine } from '#postgres/conf/conf-file';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 import type { ManifestChecksum } from '#postgres/cluster/manifest-checksums';
+import { editConf } from '#postgres/conf/conf-edit';
+import { confLine } from '#postgres/conf/conf-file';
 import { loadChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
+import { ClusterWriter, HELD_BACK_CONTROL_FILE } from '../restore/build/cluster-writer.js';
 import { ConfigFiles } from '../restore/build/config-files.js';
+import type { FileAccess } from '../restore/build/file-access.js';
+import { proveChain } from '../restore/build/prove-chain.js';
+import { placeInPgWal } from '../restore/build/supply-wal.js';
 import { assertConfined } from '../restore/decide/confinement.js';
-import { refuseDestination } from '../restore/observe/destination-guards.js';
-import type { FileAccess } from '../restore/decide/owner.js';
 import { assertRoom } from '../restore/decide/free-space.js';
 import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
-import { HELD_BACK_CONTROL_FILE, ClusterWriter } from '../restore/build/cluster-writer.js';
-import { leaseIfWritable } from '../restore/restore.js';
+import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
-import { placeInPgWal } from '../restore/build/supply-wal.js';
-import { proveChain } from '../restore/build/prove-chain.js';
+import { leaseIfWritable } from '../restore/restore.js';
 import { chainToCombine } from './source.js';
 
 export interface PlainRequest {
@@ -82,9 +82,9 @@ export async function writePlainDirectory(
 
   op.log('info', `writing ${nameOf(chain[0]!)} to "${destination.pgdata}"`);
   try {
-    const rebuild = await ClusterWriter.beginAfresh(op, plan, image);
-    const { access } = rebuild;
-    await rebuild.writeFiles();
+    const writer = await ClusterWriter.beginAfresh(op, plan, image);
+    const { access } = writer;
+    await writer.writeFiles();
     await placeInPgWal(
       op,
       plan,
@@ -93,8 +93,8 @@ export async function writePlainDirectory(
     );
     await detachSettings(op, plan, access);
     if (request.manifest) await writeBackupManifest(op, plan, request.manifest, access);
-    if (request.sync) await rebuild.sync();
-    await rebuild.enable();
+    if (request.sync) await writer.sync();
+    await writer.enable();
     return plan;
   } catch (error) {
     for (const directory of directories) {

@@ -6,10 +6,10 @@ import { tablespaceFolder } from '#postgres/cluster/control-file';
 import { segmentNumberOf } from '#postgres/wal/wal-name';
 
 import { trackProgress, type Operation } from '../operation.js';
+import type { FileAccess } from '../restore/build/file-access.js';
+import { placeForkStubs } from '../restore/build/supply-wal.js';
 import type { RestorePlan } from '../restore/decide/plan.js';
 import { GATHERED } from '../restore/decide/tablespaces.js';
-import { placeForkStubs } from '../restore/build/supply-wal.js';
-import type { FileAccess } from '../restore/decide/owner.js';
 import { readWalSource } from '../wal/wal-source.js';
 import { writeCompressed } from './filter-segments.task.js';
 import type { Selection } from './selection.js';

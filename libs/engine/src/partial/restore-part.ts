@@ -120,16 +120,16 @@ async function restorePlanned<Choice extends { selection: Selection }>(
     'info',
     `restoring ${formatSize(bytes)} of the ${formatSize(tip.sizes.cluster)} in ${nameOf(tip)}, to replay ${plan.replay.segments.length} WAL segment(s)`,
   );
-  const rebuild = await ClusterWriter.beginAfresh(op, plan, image);
+  const writer = await ClusterWriter.beginAfresh(op, plan, image);
   const note =
     'This directory has only a part of its cluster. pgmuster does not back it up, or take its WAL.\n';
-  await replaceFile(join(plan.destination.pgdata, PARTIAL_MARKER), note, rebuild.access);
-  await rebuild.writeFiles();
-  const command = await supplyFilteredWal(op, plan, choice.selection, rebuild.access);
-  await writeRecoverySettings({ ...op, log: () => {} }, plan, command, rebuild.access);
+  await replaceFile(join(plan.destination.pgdata, PARTIAL_MARKER), note, writer.access);
+  await writer.writeFiles();
+  const command = await supplyFilteredWal(op, plan, choice.selection, writer.access);
+  await writeRecoverySettings({ ...op, log: () => {} }, plan, command, writer.access);
   // The server syncs every file before it replays, unless it is a scratch server that need not.
-  await rebuild.enable();
-  await rebuild.mark(true);
+  await writer.enable();
+  await writer.mark(true);
   return { plan, choice, bytes, superuser };
 }
 

@@ -3,31 +3,27 @@ import { hostname } from 'node:os';
 import { nameOf } from '#catalog/backup-record';
 import { isUnwritable, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { currentTimeline } from '#postgres/cluster/control-file';
 import { parseLsn } from '#postgres/wal/lsn';
 import { describePoint } from '#postgres/wal/recovery-target';
-import { loadChainImage, type ChainImage } from '#repository/packs/chain-image';
 import type { Lease, LeaseRequest } from '#repository/leases/leases';
+import { loadChainImage, type ChainImage } from '#repository/packs/chain-image';
 
 import { noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
-import { assertStopped } from './observe/destination-guards.js';
-import { assertUntouched } from './observe/destination.js';
-import { lockDirectory } from './observe/directory-lock.js';
-import { linksNotBackedUp } from './swap/empty-destination.js';
-import { WalKeeper } from './swap/keep-wal.js';
-import { settleKept } from './swap/kept-cluster.js';
 import { isRestoredFor } from '../restore-marker.js';
-import { Swap } from './swap/swap.js';
 import { openStash, useStash } from './build/fetch-once.js';
+import { provePlan } from './build/prove-chain.js';
+import { copyWalToArchive } from './build/supply-wal.js';
 import { completePlan, type FullPlan } from './decide/full-plan.js';
 import { plannedLanding } from './decide/landing.js';
 import { planRestore, type RestorePlan } from './decide/plan.js';
-import { provePlan } from './build/prove-chain.js';
-import { writeRecoverySettings } from './build/recovery-settings.js';
-import { copyWalToArchive, supplyWal } from './build/supply-wal.js';
+import { assertStopped } from './observe/destination-guards.js';
+import { assertUntouched } from './observe/destination.js';
+import { lockDirectory } from './observe/directory-lock.js';
 import type { RestoreRequest } from './restore-request.js';
-import { ClusterWriter } from './build/cluster-writer.js';
+import { WalKeeper } from './swap/keep-wal.js';
+import { settleKept } from './swap/kept-cluster.js';
+import { replaceCluster } from './swap/replace-cluster.js';
 
 /**
  * Replaces the destination with a cluster that recovers to the target when it is started. `approve`
@@ -89,48 +85,15 @@ export async function restore(
   }
 }
 
-/** Everything is proven. From the first change until the last step, the directory cannot be started. */
-async function replaceCluster(op: Operation, plan: FullPlan, keeper: WalKeeper): Promise<void> {
-  const { destination, image, owner, wayBack } = plan;
-  let swap = destination.kept && (await Swap.resume(destination.kept));
-  if (wayBack.keeps !== 'earlier') {
-    await swap?.discard();
-    swap = undefined;
-  }
-  if (swap?.state.living === null && destination.isCluster) await swap.recognize(plan.living);
-
-  let rebuild: ClusterWriter;
-  if (wayBack.keeps === 'present') {
-    swap = await Swap.begin({
-      destination,
-      folders: plan.tablespaces.map(({ folder }) => folder),
-      preserved: await linksNotBackedUp(destination.pgdata, image),
-      owner,
-      living: destination.isCluster ? plan.living : null,
-      known: Math.max(
-        plannedLanding(plan).known,
-        destination.control ? currentTimeline(destination.control) : 0,
-      ),
-      marks: plan.marks,
-    });
-    rebuild = await ClusterWriter.beside(op, plan, image, keeper, swap);
-  } else rebuild = await ClusterWriter.inPlace(op, plan, image, keeper);
-
-  const restoreCommand = await supplyWal(op, plan, plan.supply, keeper, rebuild.access);
-  await writeRecoverySettings(op, plan, restoreCommand, rebuild.access, swap?.remember.bind(swap));
-  await rebuild.finish(swap);
-}
-
 /** Says in advance whether the timeline that this restore begins will be the cluster's or a copy's. */
 async function noteRestore({ repository }: Operation, plan: RestorePlan): Promise<void> {
-  const { destination, request, isBesideCluster } = plan;
-  if (request.standby || request.copyPort !== undefined) return;
-  if (!destination.isCluster && !isBesideCluster) return;
+  const kind = plan.decision.journal;
+  if (kind === 'nothing') return;
 
   const { timeline, known, from, to } = plannedLanding(plan);
   await noteSighting(repository, {
-    kind: isBesideCluster && destination.trusted !== 'by request' ? 'copy' : 'restore',
-    pgdata: destination.pgdata,
+    kind,
+    pgdata: plan.destination.pgdata,
     timeline,
     known,
     landing: { from: parseLsn(from), to: to === null ? null : parseLsn(to) },

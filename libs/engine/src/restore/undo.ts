@@ -17,15 +17,15 @@ import { describeCommits } from '#postgres/wal/wal-commits';
 import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation, Surroundings } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
-import { assertStopped } from './observe/destination-guards.js';
-import { linksOf } from './observe/destination.js';
-import { lockDirectory } from './observe/directory-lock.js';
-import { linkOrCopy } from './swap/keep-wal.js';
-import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
-import { branchesSince, type Branch } from './observe/own-commits.js';
 import { readMarker } from '../restore-marker.js';
+import { ASIDE_FOLDERS, newAsideName } from './observe/aside-folders.js';
+import { assertStopped } from './observe/destination-guards.js';
+import { lockDirectory } from './observe/directory-lock.js';
+import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
+import { linksOf } from './observe/links.js';
+import { branchesSince, hasCommits, type Branch } from './observe/own-commits.js';
+import { linkOrCopy } from './swap/keep-wal.js';
 import { Swap } from './swap/swap.js';
-import { ASIDE_FOLDERS, newAsideName } from './decide/own-wal.js';
 
 /** Says what an undo would put back and leave behind, while the server may still run. */
 export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {
@@ -108,7 +108,7 @@ function summarizeUndo(
   { pgdata, since, bytes }: KeptState,
   branches: readonly Branch[],
 ): UndoSummary {
-  const left = branches.filter(({ commits }) => commits.count > 0 || commits.isPartial);
+  const left = branches.filter(hasCommits);
   return {
     pgdata,
     keptSince: formatIsoTime(since),
@@ -168,9 +168,7 @@ async function saveBranches(
     return false;
   }
 
-  for (const { timeline } of fresh.filter(
-    ({ commits }) => commits.count > 0 || commits.isPartial,
-  )) {
+  for (const { timeline } of fresh.filter(hasCommits)) {
     op.log(
       'notice',
       `their WAL is in the repository: a restore with --recovery-target-timeline ${timeline}, such as a --copy, has them`,

@@ -8,25 +8,23 @@ import { inRuns } from '#common/concurrency';
 import { explain, hasErrno } from '#common/errors';
 import { ifExists, isWithin, makeDirectory, syncPath, type Owner } from '#common/files';
 import { MIB, formatSize, sum } from '#common/units';
-import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 import type { ClusterDirectory } from '#postgres/cluster/data-directory';
+import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
 import type { ChainImage } from '#repository/packs/chain-image';
 import { extentsOf, groupsOf } from '#repository/packs/extents';
 import type { StoredFile } from '#repository/packs/manifest';
-
 import type { Extent } from '#storage/remote/read-ahead';
+
 import { trackProgress, type Operation } from '../../operation.js';
 import { EXTERNAL_FILES } from '../../own-files.js';
 import { batchSlices, withSources, type Slice } from '../../pool/batches.js';
-import { assertUntouched } from '../observe/destination.js';
-import { emptyDestination, straysOf } from '../swap/empty-destination.js';
-import type { Swap } from '../swap/swap.js';
-import { plannedLanding } from '../decide/landing.js';
-import { ownerFor, type FileAccess } from '../decide/owner.js';
-import type { WalKeeper } from '../swap/keep-wal.js';
-import type { RestorePlan } from '../decide/plan.js';
 import { writeMarker } from '../../restore-marker.js';
+import { plannedLanding } from '../decide/landing.js';
+import { ownerFor } from '../decide/owner.js';
+import type { RestorePlan } from '../decide/plan.js';
+import { trustedTimeline } from '../decide/site.js';
+import type { FileAccess } from './file-access.js';
 
 export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 /** The restore decides which of these there is, whatever the backed-up server was. */
@@ -35,7 +33,7 @@ const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
 /** After a task has written this much, the disk is set to work on it while the next is decompressed. */
 const EARLY_SYNC_BYTES = 16 * MIB;
 
-/** Replaces a destination's files. Without pg_control, which comes last, no server starts on it. */
+/** Writes a backup's files and folders. Without pg_control, which comes last, no server starts on it. */
 export class ClusterWriter {
   readonly access: FileAccess;
 
@@ -44,7 +42,7 @@ export class ClusterWriter {
   private readonly directories: ClusterDirectory[];
   private readonly written = new Set<string>();
 
-  private constructor(
+  constructor(
     private readonly op: Operation,
     private readonly plan: RestorePlan,
     image: ChainImage,
@@ -74,63 +72,33 @@ export class ClusterWriter {
     );
   }
 
-  /** Empties the destination, and writes the files into it. */
-  static async inPlace(
-    op: Operation,
-    plan: RestorePlan,
-    image: ChainImage,
-    keeper: WalKeeper,
-  ): Promise<ClusterWriter> {
-    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
-    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
-    await rebuild.disable();
-    await rebuild.linkWal();
-    await keeper.setAside(rebuild.access.owner);
-    const reusable = plan.request.delta
-      ? rebuild.files.map(({ path }) => rebuild.realPathOf(path))
-      : [];
-    await emptyDestination(op, plan, image, reusable);
-    await rebuild.layOut();
-    await rebuild.writeFiles();
-    return rebuild;
-  }
-
-  /** Writes the files beside the destination's cluster, and then has the two change places. */
-  static async beside(
-    op: Operation,
-    plan: RestorePlan,
-    image: ChainImage,
-    keeper: WalKeeper,
-    swap: Swap,
-  ): Promise<ClusterWriter> {
-    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
-    const { owner } = rebuild.access;
-    const staged = (path: string): string => swap.stagedPath(rebuild.realPathOf(path));
-    const folders = new Set(rebuild.files.map(({ path }) => dirname(staged(path))));
-    for (const folder of [...folders].sort()) await makeDirectory(folder, 0o700, owner);
-    await rebuild.writeFiles(staged);
-
-    await assertUntouched(plan.destination);
-    op.signal.throwIfAborted();
-    await swap.exchange(straysOf(op, plan));
-    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
-    await rebuild.mark(false);
-    await rebuild.linkWal();
-    await rebuild.layOut();
-    await keeper.setAside(owner, (path) => swap.keptPath(path));
-    return rebuild;
-  }
-
   /** For a destination that is known to be empty. It leaves no marker. */
   static async beginAfresh(
     op: Operation,
     plan: RestorePlan,
     image: ChainImage,
   ): Promise<ClusterWriter> {
-    const rebuild = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
-    await rebuild.ownDirectory(rebuild.pgdata, plan.chain[0]!.content.source.mode);
-    await rebuild.layOut();
-    return rebuild;
+    const writer = new ClusterWriter(op, plan, image, await ownerFor(op, plan));
+    await writer.claimDirectory();
+    await writer.layOut();
+    return writer;
+  }
+
+  /** Makes the data directory, which may exist already, one that the server accepts. */
+  claimDirectory(): Promise<void> {
+    return this.ownDirectory(this.pgdata, this.plan.chain[0]!.content.source.mode);
+  }
+
+  /** Where its files will be, with links resolved. */
+  get realPaths(): string[] {
+    return this.files.map(({ path }) => this.realPathOf(path));
+  }
+
+  /** Writes the files elsewhere for now. `staged` says where, for a path with its links resolved. */
+  async writeStaged(staged: (path: string) => string): Promise<void> {
+    const folders = new Set(this.realPaths.map((path) => dirname(staged(path))));
+    for (const folder of [...folders].sort()) await makeDirectory(folder, 0o700, this.access.owner);
+    await this.writeFiles((path) => staged(this.realPathOf(path)));
   }
 
   async writeFiles(place = (path: string): string => this.targetOf(path)): Promise<void> {
@@ -180,14 +148,6 @@ export class ClusterWriter {
     }
   }
 
-  /** Syncs everything, and then puts pg_control in its place. */
-  async finish(swap: Swap | undefined): Promise<void> {
-    await this.sync();
-    await swap?.keep();
-    await this.enable();
-    await this.mark(true);
-  }
-
   async sync(): Promise<void> {
     const { pgdata, plan } = this;
     // The external settings files have been moved to their places.
@@ -215,7 +175,7 @@ export class ClusterWriter {
     await syncPath(dirname(join(pgdata, CONTROL_FILE)));
   }
 
-  private async disable(): Promise<void> {
+  async disable(): Promise<void> {
     const control = join(this.pgdata, CONTROL_FILE);
     try {
       await this.mark(false);
@@ -232,10 +192,12 @@ export class ClusterWriter {
   mark(finished: boolean): Promise<void> {
     const { plan } = this;
     const ours = plan.tablespaces.filter(({ hasStrays }) => !hasStrays).map(({ folder }) => folder);
+    const isTrusted = plan.decision.wal.action === 'replay';
     const marker = {
       finished,
-      formerTimeline: plan.destination.timeline === undefined ? null : plan.living,
-      foreignTimeline: plan.destination.foreignTimeline,
+      formerTimeline: trustedTimeline(plan) === undefined ? null : plan.living,
+      foreignTimeline:
+        isTrusted || plan.request.copyPort !== undefined ? undefined : plan.destination.timeline,
       copy: plan.request.copyPort !== undefined,
       tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
       requestId: plan.request.requestId ?? null,
@@ -244,7 +206,7 @@ export class ClusterWriter {
     return writeMarker(this.pgdata, marker, this.access.owner);
   }
 
-  private async linkWal(): Promise<void> {
+  async linkWal(): Promise<void> {
     const { needsWalLink, walDirectory } = this.plan.destination;
     if (!needsWalLink) return;
     await this.link(walDirectory, join(this.pgdata, 'pg_wal'));
@@ -260,7 +222,7 @@ export class ClusterWriter {
     if (owner) await lchown(path, owner.uid, owner.gid);
   }
 
-  private async layOut(): Promise<void> {
+  async layOut(): Promise<void> {
     const { pgdata } = this;
     const { mode } = this.plan.chain[0]!.content.source;
     const inTablespace = ({ path }: { path: string }): boolean => path.startsWith('pg_tblspc/');

@@ -8,8 +8,8 @@ import { MAX_INCLUDE_DEPTH, includedBy } from '#postgres/conf/conf-tree';
 
 import type { Operation } from '../../operation.js';
 import { EXTERNAL_FILES } from '../../own-files.js';
-import type { FileAccess } from '../decide/owner.js';
 import type { RestorePlan } from '../decide/plan.js';
+import type { FileAccess } from './file-access.js';
 
 /** pg_rman's name, which its users' scripts know. */
 export const RECOVERY_CONF = 'pg_rman_recovery.conf';

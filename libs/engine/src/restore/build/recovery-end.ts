@@ -6,7 +6,7 @@ import { confLine, quoteShellWord } from '#postgres/conf/conf-file';
 
 import type { RestorePlan } from '../decide/plan.js';
 import { DISABLED } from './config-files.js';
-import type { FileAccess } from '../decide/owner.js';
+import type { FileAccess } from './file-access.js';
 
 const SCRIPT = 'pgmuster_recovery_end.sh';
 

@@ -5,10 +5,10 @@ import { dirname, join } from 'node:path';
 import { ifExists, replaceFile } from '#common/files';
 import { productVersion } from '#common/installation';
 import { PATRONI_BASE_CONF } from '#patroni/layout';
+import { LIMIT_NAMES, higherLimits, parseControlFile } from '#postgres/cluster/control-file';
 import { editConf } from '#postgres/conf/conf-edit';
 import { confLine, isOff } from '#postgres/conf/conf-file';
 import { lastSetting, readConfTree, type ConfTree } from '#postgres/conf/conf-tree';
-import { LIMIT_NAMES, higherLimits, parseControlFile } from '#postgres/cluster/control-file';
 import { formatLsn } from '#postgres/wal/lsn';
 import type { RecoveryPoint } from '#postgres/wal/recovery-target';
 import { formatTimestamp } from '#postgres/wal/timestamp';
@@ -16,10 +16,10 @@ import { historyFileName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
 import { serverTarget } from '../decide/landing.js';
-import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from './config-files.js';
-import type { FileAccess } from '../decide/owner.js';
 import type { RestorePlan } from '../decide/plan.js';
 import { HELD_BACK_CONTROL_FILE } from './cluster-writer.js';
+import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from './config-files.js';
+import type { FileAccess } from './file-access.js';
 import { writeRecoveryEnd } from './recovery-end.js';
 
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */
@@ -118,9 +118,9 @@ function resets({ settings }: ConfTree): string[] {
 
 async function warnOfOriginal(
   { log }: Operation,
-  { chain, destination, isBesideCluster }: RestorePlan,
+  { chain, destination, decision }: RestorePlan,
 ): Promise<void> {
-  if (destination.isCluster && !isBesideCluster) return;
+  if (decision.takesClustersPlace && !destination.isBesideCluster) return;
   const { host, pgdata } = chain[0]!.content.source;
   if (pgdata === destination.pgdata || host !== hostname() || !(await ifExists(stat(pgdata)))) {
     return;

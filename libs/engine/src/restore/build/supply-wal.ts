@@ -1,28 +1,21 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { chown, rm, stat, writeFile } from 'node:fs/promises';
+import { chown, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { mapConcurrently } from '#common/concurrency';
-import { ifExists, makeDirectory, replaceFile, type Owner } from '#common/files';
+import { makeDirectory, replaceFile, type Owner } from '#common/files';
 import { freeNow } from '#common/memory';
-import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
 import { quoteCommandWord } from '#postgres/conf/conf-file';
-import { historyFileName, segmentName, segmentNumberOf } from '#postgres/wal/wal-name';
+import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
+import { segmentName, segmentNumberOf } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
 import { describeExpected } from '../../wal/expected-segments.js';
-import {
-  accessOf,
-  quoteCommand,
-  secretVariables,
-  serverCommand,
-} from '../../wal/server-command.js';
+import { quoteCommand } from '../../wal/server-command.js';
 import { Spool } from '../../wal/spool.js';
 import { isArchived, type WalSource } from '../../wal/wal-source.js';
-import type { FileAccess } from '../decide/owner.js';
-import type { WalKeeper } from '../swap/keep-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
+import type { WalSupply } from '../decide/wal-supply.js';
+import type { FileAccess } from './file-access.js';
 
 /** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
 export async function copyWalToArchive(
@@ -41,60 +34,19 @@ export async function copyWalToArchive(
   );
 }
 
-/** How the recovery gets its archived WAL: by archive-get, by cp, or from copies in pg_wal. */
-export type WalSupply =
-  | { readonly by: 'archive-get'; readonly words: readonly string[] }
-  | { readonly by: 'cp' }
-  | { readonly by: 'copies'; readonly reason?: string };
-
-export async function chooseWalSupply(
-  op: Operation,
-  plan: RestorePlan,
-  owner: Owner | undefined,
-): Promise<WalSupply> {
-  // Any restore_command would hand the server the archive's side.
-  if (plan.divergence?.isFollowed) return { by: 'copies' };
-  if (plan.request.hardCopy) return { by: op.arclogPath === undefined ? 'copies' : 'cp' };
-
-  if (op.fallbacks?.hasTakenWal) {
-    return { by: 'copies', reason: 'some WAL comes from a mirror' };
-  }
-
-  const { arclogPath } = op;
-  const access = accessOf(op);
-  const hasArchive = arclogPath !== undefined && (await ifExists(stat(arclogPath)));
-  const words = [
-    ...serverCommand('archive-get', access),
-    ...(hasArchive ? [`--arclog-path=${arclogPath}`] : []),
-  ];
-
-  const [secret] = secretVariables(access);
-  if (secret === undefined && (!owner || (await canFetch(words, owner)))) {
-    return { by: 'archive-get', words };
-  }
-
-  const reason =
-    secret === undefined
-      ? "the server's user cannot run pgmuster or read the repository"
-      : `the server may not have ${secret}`;
-  return { by: 'copies', reason };
-}
-
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
   op: Operation,
   plan: RestorePlan,
   supply: WalSupply,
-  keeper: WalKeeper,
+  locate: (source: WalSource) => WalSource,
   access: FileAccess,
 ): Promise<string> {
-  const sources = [...plan.inventory.historyFiles(), ...plan.replay.segments].map((source) =>
-    keeper.locate(source),
-  );
+  const sources = [...plan.inventory.historyFiles(), ...plan.replay.segments].map(locate);
 
   const unarchived = sources.filter((source) => !isArchived(source));
   await placeInPgWal(op, plan, supply.by === 'copies' ? sources : unarchived, access);
-  await placeForkStubs(op, plan, (source) => keeper.locate(source), access);
+  await placeForkStubs(op, plan, locate, access);
   if (supply.by !== 'archive-get') {
     return supply.by === 'cp' ? `cp ${quoteCommandWord(op.arclogPath!)}/%f %p` : 'exit 1';
   }
@@ -150,26 +102,6 @@ export async function placeForkStubs(
     const path = join(destination.pgdata, 'pg_wal', name);
     await op.pool.run('placeWalFile', { source: locate(source), path, cutAt, ...access });
     await replaceFile(join(destination.pgdata, ARCHIVE_STATUS, `${name}.done`), '', access);
-  }
-}
-
-/** Timeline 1 has no history file, so a working archive-get answers "certainly absent". */
-async function canFetch([program, ...words]: readonly string[], owner: Owner): Promise<boolean> {
-  try {
-    const child = spawn(program!, [...words, historyFileName(1), '/dev/null'], {
-      ...owner,
-      // The server has its own home, and so not the credentials in this user's.
-      env: { ...process.env, HOME: undefined },
-      cwd: '/',
-      stdio: ['ignore', 'ignore', 'pipe'],
-    });
-    let complaints = '';
-    child.stderr.on('data', (text: Buffer) => (complaints += text.toString()));
-
-    const [exitCode] = (await once(child, 'close')) as [number | null];
-    return exitCode === 1 && complaints === '';
-  } catch {
-    return false;
   }
 }
 

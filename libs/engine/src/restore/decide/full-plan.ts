@@ -3,14 +3,14 @@ import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
 import { describeKept } from '../observe/find-kept.js';
-import { chooseWalSupply, type WalSupply } from '../build/supply-wal.js';
-import { ownerFor } from './owner.js';
 import { assertConfined } from './confinement.js';
 import { findHostLacks } from './host-needs.js';
+import { ownerFor } from './owner.js';
 import type { RestorePlan } from './plan.js';
+import { chooseWalSupply, type WalSupply } from './wal-supply.js';
 import { planWayBack, type WayBack } from './way-back.js';
 
-/** A plan whose every stored byte has been read, with what only the backup's files can tell. */
+/** A plan with what only the backup's files can tell. */
 export interface FullPlan extends RestorePlan {
   readonly image: ChainImage;
   readonly owner: Owner | undefined;
@@ -33,7 +33,7 @@ export async function completePlan(
   const copied = supply.by === 'copies' ? plan.replay.segments.length : 0;
   const wayBack = await planWayBack(op, plan, image, copied);
 
-  const { kept } = plan.destination;
+  const { keptState: kept } = plan.destination;
   const warnings = [
     ...plan.warnings,
     ...lacks,

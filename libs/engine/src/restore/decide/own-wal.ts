@@ -8,21 +8,9 @@ import type { Repository } from '#repository/repository';
 import type { WalInventory } from '../../wal/wal-inventory.js';
 import type { LooseWal, WalSource } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
-import type { RestoreRequest } from '../restore-request.js';
-import type { Destination } from '../observe/destination.js';
+import { ASIDE_FOLDERS, newAsideName } from '../observe/aside-folders.js';
 import { findDivergence, type Divergence } from '../observe/divergence.js';
-
-/** Folders in pg_wal that outlast a restore. */
-export const ASIDE_FOLDERS = {
-  /** The cluster's unarchived WAL, when the repository cannot take it. */
-  kept: 'pgmuster_kept',
-  /** Unarchived WAL that may be a clone's, and so is not replayed. */
-  foreign: 'pgmuster_foreign',
-  /** WAL that differs from the archive's under the same name, in a folder for each occasion. */
-  diverged: 'pgmuster_diverged',
-  /** The WAL of a restored cluster that was undone, when the repository cannot take it. */
-  undone: 'pgmuster_undone',
-} as const;
+import { isReplayedOnRequest, type Site } from './site.js';
 
 /** The WAL that only the destination has. */
 export interface OwnWal {
@@ -36,17 +24,18 @@ export interface OwnWal {
   };
 }
 
-/** Adds partial segments and what earlier restores saved to the inventory, and what the destination holds if it is `trusted`, or else what is `live` in the cluster. */
+/** Adds partial segments and what earlier restores saved to the inventory, and what the destination holds if that is replayed, or else what is `live` in the cluster. */
 export async function addUnarchivedWal(
   repository: Repository,
   inventory: WalInventory,
-  destination: Destination,
-  request: RestoreRequest,
+  site: Site,
   live: readonly LooseWal[],
 ): Promise<OwnWal> {
-  const { walDirectory, trusted } = destination;
+  const { request, destination, decision } = site;
+  const { walDirectory } = destination;
+  const isReplayed = decision.wal.action === 'replay';
   const written = await writtenIn(repository.cluster, walDirectory);
-  const divergence = await divergenceOf(repository, inventory, destination, request, written);
+  const divergence = await divergenceOf(repository, inventory, site, written);
 
   const isDisputed = ({ name }: WalSource): boolean =>
     divergence !== undefined &&
@@ -67,9 +56,9 @@ export async function addUnarchivedWal(
   }
 
   const versions = await inventory.addUnfinished([
-    ...(trusted ? [...current, ...(await setAsideIn(ASIDE_FOLDERS.kept))] : []),
-    ...(trusted === 'by request' ? await setAsideIn(ASIDE_FOLDERS.foreign) : []),
-    ...(trusted ? [] : live),
+    ...(isReplayed ? [...current, ...(await setAsideIn(ASIDE_FOLDERS.kept))] : []),
+    ...(isReplayedOnRequest(decision) ? await setAsideIn(ASIDE_FOLDERS.foreign) : []),
+    ...(isReplayed ? [] : live),
   ]);
 
   if (divergence?.isFollowed) {
@@ -79,7 +68,7 @@ export async function addUnarchivedWal(
     for (const file of divergence.files) await inventory.add(file);
   }
   const unarchived = current.filter((file) =>
-    trusted ? inventory.files.get(file.name) === file : !versions.has(file.name),
+    isReplayed ? inventory.files.get(file.name) === file : !versions.has(file.name),
   );
   return { unarchived, divergence };
 }
@@ -88,20 +77,20 @@ export async function addUnarchivedWal(
 async function divergenceOf(
   repository: Repository,
   inventory: WalInventory,
-  { walDirectory, trusted, marker, timeline }: Destination,
-  { target }: RestoreRequest,
+  { request: { target }, destination: { walDirectory, timeline }, decision }: Site,
   written: readonly LooseWal[],
 ): Promise<OwnWal['divergence']> {
-  if (marker?.copy && !trusted) return undefined;
+  if (decision.wal.action === 'drop') return undefined;
   const asideFolders = join(walDirectory, ASIDE_FOLDERS.diverged);
   const named = typeof target.timeline === 'number' ? target.timeline : undefined;
 
   const found = await findDivergence(repository, inventory, written);
   if (found) {
-    const isFollowed = trusted === 'by request' && (named ?? found.timeline) === found.timeline;
+    const isFollowed =
+      isReplayedOnRequest(decision) && (named ?? found.timeline) === found.timeline;
     return { ...found, asideFolder: join(asideFolders, newAsideName()), isFollowed };
   }
-  if (trusted !== 'by request') return undefined;
+  if (!isReplayedOnRequest(decision)) return undefined;
 
   for (const name of ((await ifExists(readdir(asideFolders))) ?? []).sort().toReversed()) {
     const asideFolder = join(asideFolders, name);
@@ -112,11 +101,6 @@ async function divergenceOf(
     }
   }
   return undefined;
-}
-
-/** Names the subfolder of an aside folder that one restore or undo fills. */
-export function newAsideName(): string {
-  return new Date().toISOString().replace(/[-:]/g, '');
 }
 
 /** A server that has only been started on an old snapshot has written nothing that anyone misses. */

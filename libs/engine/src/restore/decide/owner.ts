@@ -8,12 +8,6 @@ import type { Operation } from '../../operation.js';
 import { nearestExisting } from '../observe/destination-guards.js';
 import type { RestorePlan } from './plan.js';
 
-/** The owner and mode of the files that a restore adds to the cluster. */
-export interface FileAccess {
-  readonly owner: Owner | undefined;
-  readonly mode: number;
-}
-
 /** Whom root gives the restored files to. The old host's numbers may be other users' on a new one. */
 export async function ownerFor(
   { repository }: Operation,

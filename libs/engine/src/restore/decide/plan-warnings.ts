@@ -5,9 +5,7 @@ import { ifExists } from '#common/files';
 
 import type { Operation } from '../../operation.js';
 import { lostHistoryError } from '../../wal/wal-inventory.js';
-import type { Destination } from '../observe/destination.js';
 import { describeDivergence } from '../observe/divergence.js';
-import { isWorthKeeping, type OwnWal } from './own-wal.js';
 import {
   formerPrimaryWarning,
   guessedStandbyWarning,
@@ -17,11 +15,12 @@ import {
 import { lastCommitTime } from './clock-jumps.js';
 import type { ConfigHome } from './config-home.js';
 import { foreignWalWarning } from './foreign-wal.js';
+import { isWorthKeeping, type OwnWal } from './own-wal.js';
+import type { Site } from './site.js';
 import type { TimelineQuestion, Way } from './timeline-choice.js';
 
 /** What a plan has found where the restore is to go. */
-interface Site {
-  readonly destination: Destination;
+interface Findings extends Site {
   readonly own: OwnWal;
   readonly config: ConfigHome;
 }
@@ -31,9 +30,9 @@ export async function planWarnings(
   op: Operation,
   question: TimelineQuestion,
   way: Way,
-  { destination, own, config }: Site,
+  { destination, decision, own, config }: Findings,
 ): Promise<string[]> {
-  const { request, catalog, inventory } = question;
+  const { catalog, inventory } = question;
   const { divergence } = own;
   return [
     ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
@@ -47,7 +46,7 @@ export async function planWarnings(
       .filter(({ timeline }) => timeline > way.history.timeline)
       .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
     await missingArchiveWarning(op),
-    foreignWalWarning(op, request, destination, own),
+    foreignWalWarning(decision, own),
     ...way.warnings,
     config.warning,
     ...describeDamage(way.chain[0]!.content.damage).map((line) => `the backup has an ${line}`),

@@ -1,37 +1,30 @@
-import { hostname } from 'node:os';
-
-import { sourcesOn, type Catalog } from '#catalog/catalog';
+import type { Catalog } from '#catalog/catalog';
 import { marksOf, type BackupMarks } from '#catalog/journal';
 import type { LocalCluster } from '#catalog/living-history';
 import { hasCode } from '#common/errors';
 import { tablespaceFolder } from '#postgres/cluster/control-file';
 
 import { askPrimary } from '../../history/ask-primary.js';
-import { findLivingHistory, runningSource } from '../../history/find-living.js';
+import { findLivingHistory } from '../../history/find-living.js';
 import { lookAtLive } from '../../history/live-wal.js';
 import type { Operation } from '../../operation.js';
 import { availableWal, type WalInventory } from '../../wal/wal-inventory.js';
-import { refuseDestination } from '../observe/destination-guards.js';
-import { observeDestination, type Destination } from '../observe/destination.js';
-import { assertTimelineIsNotReused } from './reused-timeline.js';
 import type { Divergence } from '../observe/divergence.js';
-import { addUnarchivedWal, type OwnWal } from './own-wal.js';
 import type { RestoreRequest } from '../restore-request.js';
 import { isBeforeTransaction, withCleanStop } from './clean-stop.js';
 import { planConfigHome, type ConfigHome } from './config-home.js';
 import { withForeignWal } from './foreign-wal.js';
+import { addUnarchivedWal, type OwnWal } from './own-wal.js';
 import { planWarnings } from './plan-warnings.js';
+import { assertTimelineIsNotReused } from './reused-timeline.js';
+import { findSite, trustedTimeline, type Site } from './site.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
 import { chooseWay, type Way } from './timeline-choice.js';
 
-export interface RestorePlan extends Way, OwnWal {
-  readonly request: RestoreRequest;
-  readonly destination: Destination;
+export interface RestorePlan extends Way, OwnWal, Site {
   readonly inventory: WalInventory;
   /** The timeline that the cluster is on, which need not be the target's. */
   readonly living: number;
-  /** The cluster is running on this host, in another directory. */
-  readonly isBesideCluster: boolean;
   readonly marks: BackupMarks;
   readonly tablespaces: readonly PlannedTablespace[];
   readonly config: ConfigHome;
@@ -67,24 +60,19 @@ async function plan(
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
   const stored = (await repository.records.load()).withStatus(rejected, 'CORRUPT');
-  const destination = await observeDestination(op, request, stored);
-  assertCopyIsElsewhere(request, destination, stored);
+  const site = await findSite(op, request, stored);
+  const { destination } = site;
   op.pool.warmUp();
   const reachesLive = request.part !== undefined || isBeforeTransaction(target.point);
   const live = reachesLive ? await lookAtLive(op, stored, request.part ?? {}) : undefined;
   const inventory = await availableWal(op);
-  const own = await addUnarchivedWal(
-    repository,
-    inventory,
-    destination,
-    request,
-    live?.files ?? [],
-  );
-  await assertTimelineIsNotReused(destination, inventory.histories);
+  const own = await addUnarchivedWal(repository, inventory, site, live?.files ?? []);
+  await assertTimelineIsNotReused(site, inventory.histories);
   const { divergence } = own;
   const catalog = divergence?.isFollowed ? withoutArchiveSide(stored, divergence) : stored;
 
-  const { timeline: ofDestination, lastRun } = destination;
+  const { lastRun } = destination;
+  const ofDestination = trustedTimeline(site);
   const local = ofDestination === undefined ? undefined : { timeline: ofDestination, lastRun };
   const seen = (await primaryOfStandby(op, request, inventory)) ?? local ?? live?.primary;
   const living = await findLivingHistory(repository, catalog, inventory, seen);
@@ -97,7 +85,7 @@ async function plan(
     ofDestination,
   };
   const way = await chooseWay(op, question).catch((error: unknown) => {
-    throw withForeignWal(error, op, request, destination, own);
+    throw withForeignWal(error, site.decision, own);
   });
   const route = { ...way, ...withCleanStop(way, target) };
 
@@ -115,13 +103,11 @@ async function plan(
 
   return {
     ...route,
-    warnings: await planWarnings(op, question, route, { destination, own, config }),
-    request,
-    destination,
+    warnings: await planWarnings(op, question, route, { ...site, own, config }),
+    ...site,
     ...own,
     inventory,
     living: living.history.timeline,
-    isBesideCluster: (await runningSource(repository, catalog)) !== undefined,
     marks: marksOf(stored.backups),
     tablespaces,
     config,
@@ -139,22 +125,6 @@ async function primaryOfStandby(
 
   const primary = await askPrimary(op, conninfo);
   return primary && histories.has(primary.timeline) ? primary : undefined;
-}
-
-/** A copy has no archiving and another port, which the cluster itself must never get. */
-function assertCopyIsElsewhere(
-  { copyPort }: RestoreRequest,
-  { pgdata, marker }: Destination,
-  catalog: Catalog,
-): void {
-  if (copyPort === undefined || marker?.copy || sourcesOn(catalog, hostname())[0] !== pgdata) {
-    return;
-  }
-  throw refuseDestination(
-    `"${pgdata}" is the cluster's own data directory, and no place for a copy`,
-    { pgdata },
-    'Give the copy a new directory with -D.',
-  );
 }
 
 /** The backups that were taken after the two sides parted are not of the destination's past. */

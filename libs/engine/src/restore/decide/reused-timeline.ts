@@ -6,7 +6,7 @@ import { formatLsn } from '#postgres/wal/lsn';
 import { parseHistory, type Ancestor, type History } from '#postgres/wal/timeline';
 import { historyFileName } from '#postgres/wal/wal-name';
 
-import type { Destination } from '../observe/destination.js';
+import { trustedTimeline, type Site } from './site.js';
 
 /**
  * A server that is promoted without a restore_command cannot ask which timelines there are, and may
@@ -14,9 +14,11 @@ import type { Destination } from '../observe/destination.js';
  * and no recovery can tell them apart.
  */
 export async function assertTimelineIsNotReused(
-  { pgdata, walDirectory, timeline }: Destination,
+  site: Site,
   histories: ReadonlyMap<number, History>,
 ): Promise<void> {
+  const { pgdata, walDirectory } = site.destination;
+  const timeline = trustedTimeline(site);
   const stored = histories.get(timeline ?? 1)?.ancestors.at(-1);
   if (timeline === undefined || !stored) return;
 

@@ -4,9 +4,7 @@ import { formatSize } from '#common/units';
 import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
-import { isInService } from '../swap/kept-cluster.js';
-import { missingPart, type KeptState } from '../observe/kept-state.js';
-import { branchesSince } from '../observe/own-commits.js';
+import { missingPart } from '../observe/kept-state.js';
 import { assertRoom, lackOfRoomForBoth } from './free-space.js';
 import type { RestorePlan } from './plan.js';
 
@@ -26,8 +24,8 @@ export async function planWayBack(
   image: ChainImage,
   copiedSegments: number,
 ): Promise<WayBack> {
-  const { destination, request } = plan;
-  const { kept, occupied, mountedPart } = destination;
+  const { destination, decision, request } = plan;
+  const { keptState: kept, mountedPart } = destination;
   const without = async (why?: string, isForced?: boolean): Promise<WayBack> => {
     await assertRoom(
       op,
@@ -39,12 +37,9 @@ export async function planWayBack(
     return { keeps: 'nothing', reason: why && `there is no way back, since ${why}`, isForced };
   };
 
-  if (!occupied) return without();
-  if (request.discardOld) return without('--discard-old is given');
-  if (request.copyPort !== undefined) return without('a copy is not kept');
-
-  const missing = kept?.phase === 'kept' ? await missingPart(kept) : undefined;
-  if (kept?.phase === 'kept' && !missing && (await isOnlyAnAttempt(op, plan, kept))) {
+  const { oldCluster } = decision;
+  if (oldCluster.keeps === 'nothing') return without(oldCluster.why);
+  if (kept && oldCluster.keeps === 'earlier') {
     try {
       await assertRoom(op, plan, image, copiedSegments);
     } catch (error) {
@@ -55,14 +50,11 @@ export async function planWayBack(
     return { keeps: 'earlier', reason };
   }
 
-  if (request.delta) return without('--delta writes into the old files');
-  if (destination.marker?.finished === false && (!kept || missing)) {
-    return without('an interrupted restore has begun to erase the old cluster');
-  }
   if (mountedPart !== undefined) return without(`"${mountedPart}" is a mount point`, true);
   const lack = await lackOfRoomForBoth(op, plan, image, copiedSegments);
   if (lack !== undefined) return without(`there is no room for both: ${lack}`, true);
 
+  const missing = kept && (await missingPart(kept));
   const instead =
     kept?.phase === 'kept'
       ? `, in place of the one from before ${formatLocalTime(kept.since)}, ${missing ? `which lacks its part in "${missing}"` : 'since it has opened and taken commits'}`
@@ -74,15 +66,4 @@ export async function planWayBack(
     keeps: 'present',
     reason: `the old cluster is kept (${formatSize(destination.bytes)}) ${until}${instead}`,
   };
-}
-
-/** A restored cluster is the one to keep once it has opened where it should and taken commits. */
-async function isOnlyAnAttempt(
-  op: Operation,
-  { destination }: RestorePlan,
-  kept: KeptState,
-): Promise<boolean> {
-  if (destination.marker?.failed || !(await isInService(destination.pgdata))) return true;
-  const branches = await branchesSince(kept, op);
-  return branches.every(({ commits }) => commits.count === 0 && !commits.isPartial);
 }

@@ -1,12 +1,12 @@
 import type { Stats } from 'node:fs';
-import { lstat, readFile, readdir, realpath, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import type { LastRun } from '#catalog/living-history';
-import { PgmusterError, hasCode } from '#common/errors';
+import { PgmusterError } from '#common/errors';
 import { LOST_AND_FOUND, ifExists, isWithin, resolveLinks } from '#common/files';
 import {
   currentTimeline,
@@ -16,7 +16,10 @@ import {
 } from '#postgres/cluster/control-file';
 import { isEssential } from '#postgres/cluster/data-directory';
 
+import { runningSource } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
+import { isInService, readMarker, type RestoreMarker } from '../../restore-marker.js';
+import type { RestoreRequest } from '../restore-request.js';
 import {
   assertOutside,
   assertStopped,
@@ -24,32 +27,48 @@ import {
   holdsCluster,
   refuseDestination,
 } from './destination-guards.js';
-import { isHeir } from './heir.js';
-import { readKeptState, type KeptState } from './kept-state.js';
+import { hasTakenOver } from './heir.js';
+import { assertSameVersion, readOwnControl } from './identity.js';
+import { missingPart, readKeptState, type KeptState } from './kept-state.js';
+import { linkedBy, linksOf } from './links.js';
 import { findObstacles } from './obstacles.js';
-import { readMarker, type RestoreMarker } from '../../restore-marker.js';
-import type { RestoreRequest } from '../restore-request.js';
+import { branchesSince, hasCommits } from './own-commits.js';
 import { findWalVolume } from './wal-volume.js';
 
-/** A data directory as a restore finds it. All paths have their links resolved. */
-export interface Destination {
-  readonly pgdata: string;
-  readonly stats: Stats | undefined;
-  /** Whether it holds a cluster, or the remains of one, that the restore replaces. */
+/** What tells whose a directory is, and what a restore would replace in it. */
+export interface DestinationFacts {
+  /** It holds a cluster, or the remains of one. */
   readonly occupied: boolean;
   /**
-   * Whether its timeline and its WAL are the cluster's. A clone has the same system identifier and
-   * the same file names, so only a directory that was backed up, or its heir, is trusted unasked.
+   * Whether this path has been backed up, and if so whether last of this host's. It is "unknown"
+   * when all backups were imported without their directory.
    */
-  readonly trusted: 'own' | 'by request' | false;
-  /** Whether the restored cluster takes the place of the real one. */
-  readonly isCluster: boolean;
+  readonly backedUp: 'last' | 'earlier' | 'never' | 'unknown';
+  /** A restore made it as a copy. */
+  readonly isCopy: boolean;
+  /** It was seen as the primary of its timeline, and the repository shows that the cluster went on in that. */
+  readonly hasTakenOver: boolean;
+  /** The cluster runs on this host, in another directory. */
+  readonly isBesideCluster: boolean;
+  /**
+   * The cluster that an earlier restore replaced. It is "in force" while what that restore made is
+   * only an attempt, and "superseded" once that has opened and taken commits.
+   */
+  readonly kept: 'none' | 'in force' | 'superseded' | 'incomplete';
+  /** A restore has begun to erase its cluster, and was interrupted. */
+  readonly isHalfErased: boolean;
+}
+
+/** A data directory as a restore finds it. All paths have their links resolved. */
+export interface Destination extends DestinationFacts {
+  readonly pgdata: string;
+  readonly stats: Stats | undefined;
   readonly marker: RestoreMarker | undefined;
-  /** The timeline that its cluster was last on, if it is trusted. */
-  readonly timeline: number | undefined;
-  /** That timeline, if it is not trusted. */
-  readonly foreignTimeline: number | undefined;
   readonly control: ControlFile | undefined;
+  /** The timeline that its cluster was last on. */
+  readonly timeline: number | undefined;
+  /** The same, unless it comes from a restore that did not take the directory for the cluster's. */
+  readonly ownTimeline: number | undefined;
   readonly lastRun: LastRun;
   /** Where pg_wal leads, if it is a link. */
   readonly walLink: string | undefined;
@@ -57,8 +76,8 @@ export interface Destination {
   readonly needsWalLink: boolean;
   /** Where the WAL really is: the target of a linked pg_wal, or else pg_wal itself. */
   readonly walDirectory: string;
-  /** The cluster that an earlier restore replaced. */
-  readonly kept: KeptState | undefined;
+  /** The record of the cluster that an earlier restore replaced. */
+  readonly keptState: KeptState | undefined;
   readonly bytes: number;
   /** A part of the cluster that is a mount point. */
   readonly mountedPart: string | undefined;
@@ -71,7 +90,7 @@ export interface Destination {
   readonly preserved: readonly string[];
 }
 
-/** Looks at the destination, and refuses one that a restore must not replace. Changes nothing. */
+/** Looks at the destination, and refuses what is no place for this cluster. Changes nothing. */
 export async function observeDestination(
   op: Operation,
   request: RestoreRequest,
@@ -111,25 +130,12 @@ export async function observeDestination(
   const marker = await readMarker(pgdata);
   const recovering =
     marker && (!control || (await ifExists(stat(join(pgdata, 'recovery.signal')))));
-  const timeline = recovering
+  const ownTimeline = recovering
     ? (marker.formerTimeline ?? undefined)
     : control && currentTimeline(control);
-  const anyTimeline = timeline ?? (recovering ? marker.foreignTimeline : undefined);
 
   const sources = sourcesOn(catalog, hostname());
-  // Imported backups need not know their directory; pg_rman trusted whichever it was given.
-  const allImported = catalog.backups.every(({ content }) => !content?.source.pgdata);
-  const own =
-    request.copyPort === undefined &&
-    (sources.includes(pgdata) ||
-      allImported ||
-      request.isMember === true ||
-      (!request.standby && (await isHeir(op, catalog, pgdata, timeline))));
-  // What a host has written since a bucket's past is what that restore is to get away from.
-  const isOwnPresent = own && !op.ignoresLocalWal;
-  const trusted =
-    !request.standby && (request.trustDestination ? 'by request' : isOwnPresent && 'own');
-
+  const backedUp = backupsOf(pgdata, sources, catalog);
   const folder = tablespaceFolder(op.repository.cluster);
   const { walLink: linked, folders } = await linksOf(pgdata, folder);
   const volume = linked ? {} : await findWalVolume(op.repository, catalog, pgdata, request);
@@ -142,12 +148,10 @@ export async function observeDestination(
     sources.filter((source) => source !== pgdata),
     folder,
   );
-  if (!own) assertUnshared(pgdata, [walLink, ...tablespaceFolders], usedByOthers);
-
   for (const path of [walDirectory, ...tablespaceFolders]) await assertWritable(path);
 
-  const kept = await readKeptState(pgdata);
-  preserved.push(...(kept?.areas.map(({ work }) => work) ?? []));
+  const keptState = await readKeptState(pgdata);
+  preserved.push(...(keptState?.areas.map(({ work }) => work) ?? []));
   const cluster = { pgdata, walDirectory, tablespaceFolders };
   const obstacles =
     occupied || walLink !== undefined ? await findObstacles(op, cluster, preserved) : undefined;
@@ -156,17 +160,15 @@ export async function observeDestination(
     ...cluster,
     stats,
     occupied,
-    trusted,
-    isCluster:
-      trusted !== false &&
-      request.copyPort === undefined &&
-      (trusted === 'by request' ||
-        sources.includes(pgdata) ||
-        occupied ||
-        request.isMember === true),
+    backedUp,
+    isCopy: marker?.copy === true,
+    hasTakenOver: await hasTakenOver(op, catalog, pgdata, ownTimeline),
+    isBesideCluster: (await runningSource(op.repository, catalog)) !== undefined,
+    kept: await standingOf(op, keptState, marker),
+    isHalfErased: marker?.finished === false,
     marker,
-    timeline: trusted === 'by request' ? anyTimeline : trusted ? timeline : undefined,
-    foreignTimeline: trusted || request.copyPort !== undefined ? undefined : anyTimeline,
+    timeline: ownTimeline ?? (recovering ? marker.foreignTimeline : undefined),
+    ownTimeline,
     control,
     // A standby's control file stays on an old timeline until its next restart point, however lately it ran.
     lastRun:
@@ -177,7 +179,7 @@ export async function observeDestination(
           : { kind: 'stopped', at: control.modifiedAt },
     walLink,
     needsWalLink: volume.walLink !== undefined,
-    kept,
+    keptState,
     bytes: obstacles?.bytes ?? 0,
     mountedPart: obstacles?.mountedPart,
     usedByOthers,
@@ -186,83 +188,25 @@ export async function observeDestination(
   };
 }
 
-export async function linksOf(
+function backupsOf(
   pgdata: string,
-  folder: string,
-): Promise<{ walLink: string | undefined; folders: string[] }> {
-  const wal = join(pgdata, 'pg_wal');
-  const links = join(pgdata, 'pg_tblspc');
-  const entries = (await ifExists(readdir(links, { withFileTypes: true }))) ?? [];
-  const tablespaces = entries.filter((entry) => entry.isSymbolicLink());
-
-  return {
-    walLink: (await ifExists(lstat(wal)))?.isSymbolicLink()
-      ? await ifExists(realpath(wal))
-      : undefined,
-    folders: await Promise.all(
-      tablespaces.map(({ name }) => resolveLinks(join(links, name, folder))),
-    ),
-  };
+  sources: readonly string[],
+  { backups }: Catalog,
+): DestinationFacts['backedUp'] {
+  if (sources.includes(pgdata)) return sources[0] === pgdata ? 'last' : 'earlier';
+  return backups.some(({ content }) => content?.source.pgdata) ? 'never' : 'unknown';
 }
 
-async function linkedBy(directories: readonly string[], folder: string): Promise<string[]> {
-  const links = await Promise.all(
-    directories.map((pgdata) => linksOf(pgdata, folder).catch(() => undefined)),
-  );
-  return links
-    .flatMap((found) => [found?.walLink, ...(found?.folders ?? [])])
-    .filter((path) => path !== undefined);
-}
-
-/** A copy made with cp has the original's links, and emptying it would follow them. */
-function assertUnshared(
-  pgdata: string,
-  linked: ReadonlyArray<string | undefined>,
-  used: readonly string[],
-): void {
-  const shared = used.find((path) => linked.includes(path));
-  if (shared === undefined) return;
-
-  throw refuseDestination(
-    `"${pgdata}" links to "${shared}", which the backed-up cluster uses`,
-    { pgdata, shared },
-    'Remove that link from the destination, or choose an empty directory.',
-  );
-}
-
-/** A lost or damaged control file is a reason to restore, and must not stand in its way. */
-async function readOwnControl(
-  { repository }: Operation,
-  pgdata: string,
-): Promise<ControlFile | undefined> {
-  const control = await readControlFile(pgdata).catch((error: unknown) => {
-    if (!hasCode(error, 'CONTROL_FILE_MISSING', 'CORRUPT_DATA')) throw error;
-  });
-  if (!control || control.systemIdentifier === repository.cluster.systemIdentifier) {
-    return control ?? undefined;
-  }
-
-  throw new PgmusterError('WRONG_CLUSTER', `"${pgdata}" holds another cluster`, {
-    facts: { pgdata, systemIdentifier: String(control.systemIdentifier) },
-    hint: 'Check the path. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
-  });
-}
-
-/** Without its control file, only PG_VERSION tells a cluster from the one that it was upgraded to. */
-async function assertSameVersion({ repository }: Operation, pgdata: string): Promise<void> {
-  const text = await ifExists(readFile(join(pgdata, 'PG_VERSION'), 'latin1'));
-  const version = /^(\d{1,3}(\.\d)?)\n$/.exec(text ?? '')?.[1];
-  const { majorVersion } = repository.cluster;
-  if (version === undefined || Number(version) === majorVersion) return;
-
-  throw new PgmusterError(
-    'WRONG_CLUSTER',
-    `"${pgdata}" holds a cluster of PostgreSQL ${version}, and the backups are of ${majorVersion}`,
-    {
-      facts: { pgdata, version },
-      hint: 'Check the path. If that cluster is to go, move it away first.',
-    },
-  );
+async function standingOf(
+  op: Operation,
+  state: KeptState | undefined,
+  marker: RestoreMarker | undefined,
+): Promise<DestinationFacts['kept']> {
+  if (!state) return 'none';
+  if (state.phase !== 'kept') return 'superseded';
+  if (await missingPart(state)) return 'incomplete';
+  if (marker?.failed || !(await isInService(state.pgdata))) return 'in force';
+  return (await branchesSince(state, op)).some(hasCommits) ? 'superseded' : 'in force';
 }
 
 /** A server that has run since the plan was made has written WAL of which the plan knows nothing. */

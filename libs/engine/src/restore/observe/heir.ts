@@ -12,7 +12,7 @@ import { availableWal } from '../../wal/wal-inventory.js';
  * must have been seen as the primary of its timeline, and the repository alone must show that the
  * cluster went on in that timeline. A promoted clone fails the second test, and a copy made with cp the first.
  */
-export async function isHeir(
+export async function hasTakenOver(
   op: Operation,
   catalog: Catalog,
   pgdata: string,

@@ -9,13 +9,12 @@ import { countCommits, type Commits } from '#postgres/wal/wal-commits';
 import { historyFileName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
+import { isInService, readMarker } from '../../restore-marker.js';
 import { availableWal } from '../../wal/wal-inventory.js';
 import { readLooseWal, readSegments, type LooseWal } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
-import { isInService } from '../swap/kept-cluster.js';
+import { ASIDE_FOLDERS } from './aside-folders.js';
 import type { KeptState } from './kept-state.js';
-import { readMarker } from '../../restore-marker.js';
-import { ASIDE_FOLDERS } from '../decide/own-wal.js';
 
 /** What a restored cluster has written on one timeline. */
 export interface Branch {
@@ -24,6 +23,10 @@ export interface Branch {
   readonly isNew: boolean;
   readonly files: readonly LooseWal[];
   readonly commits: Commits;
+}
+
+export function hasCommits({ commits }: Branch): boolean {
+  return commits.count > 0 || commits.isPartial;
 }
 
 /** How many archived segments are read to count a timeline's commits. */

@@ -6,7 +6,7 @@ import type { ChainImage } from '#repository/packs/chain-image';
 import type { Operation } from '../../operation.js';
 import { RESTORE_MARKER } from '../../own-files.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { ASIDE_FOLDERS } from '../decide/own-wal.js';
+import { ASIDE_FOLDERS } from '../observe/aside-folders.js';
 
 /** Removes the cluster that is being replaced, but for the `reusable` files, which have their links resolved. */
 export async function emptyDestination(

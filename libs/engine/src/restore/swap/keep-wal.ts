@@ -9,8 +9,9 @@ import { historyFileName, parseSegmentName, walFileKind } from '#postgres/wal/wa
 import type { Operation } from '../../operation.js';
 import { settleStreamed } from '../../wal/settle-streamed.js';
 import { isArchived, type LooseWal, type WalSource } from '../../wal/wal-source.js';
+import { isWorthKeeping } from '../decide/own-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { ASIDE_FOLDERS, isWorthKeeping } from '../decide/own-wal.js';
+import { ASIDE_FOLDERS } from '../observe/aside-folders.js';
 
 /** What becomes of the WAL that only the destination has, when the destination is emptied. */
 export class WalKeeper {
@@ -22,7 +23,8 @@ export class WalKeeper {
 
   /** Stores all of it, needed now or not: the next restore may aim later. */
   static async save(op: Operation, plan: RestorePlan): Promise<WalKeeper> {
-    const { walDirectory, trusted, marker } = plan.destination;
+    const { walDirectory } = plan.destination;
+    const { action } = plan.decision.wal;
     const foreign = join(walDirectory, ASIDE_FOLDERS.foreign);
     const kept = join(walDirectory, ASIDE_FOLDERS.kept);
     if (plan.replay.segments.some(({ origin }) => origin === 'streamed')) {
@@ -31,7 +33,7 @@ export class WalKeeper {
         if (!isUnwritable(error)) throw error;
       });
     }
-    if (!trusted) return new WalKeeper(plan, marker?.copy ? undefined : foreign);
+    if (action !== 'replay') return new WalKeeper(plan, action === 'drop' ? undefined : foreign);
 
     try {
       await saveInRepository(op, plan);
@@ -78,7 +80,8 @@ export class WalKeeper {
 
     // A clone that is refreshed every day must not pile its WAL up.
     const resuming = destination.marker?.finished === false;
-    if (!destination.trusted && !resuming) await rm(asideFolder, { recursive: true, force: true });
+    if (this.plan.decision.wal.action !== 'replay' && !resuming)
+      await rm(asideFolder, { recursive: true, force: true });
     await setAside(unarchived, asideFolder);
   }
 

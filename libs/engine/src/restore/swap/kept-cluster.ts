@@ -1,18 +1,14 @@
-import { stat } from 'node:fs/promises';
-import { join } from 'node:path';
-
 import { hasContent } from '#catalog/backup-record';
 import { isValidated, type Catalog } from '#catalog/catalog';
 import { isBeyond } from '#catalog/journal';
 import { messageOf } from '#common/errors';
-import { ifExists } from '#common/files';
 import type { Log } from '#common/log';
 import { formatSize } from '#common/units';
 
+import { isInService } from '../../restore-marker.js';
 import { lockDirectory } from '../observe/directory-lock.js';
 import { findKeptClusters } from '../observe/find-kept.js';
 import { readKeptState, type KeptState } from '../observe/kept-state.js';
-import { readMarker } from '../../restore-marker.js';
 import { Swap } from './swap.js';
 
 /** Ends what a killed restore, undo or removal had begun. The caller holds the directory's lock. */
@@ -62,12 +58,4 @@ export async function releaseBackedUp(
   for (const state of await findKeptClusters(catalog, pgdata)) {
     await releaseKept(state.pgdata, log, isDue);
   }
-}
-
-/** Whether a restored cluster has opened, or has begun to follow its primary. */
-export async function isInService(pgdata: string): Promise<boolean> {
-  const waiting = await Promise.all(
-    ['backup_label', 'recovery.signal'].map((name) => ifExists(stat(join(pgdata, name)))),
-  );
-  return (await readMarker(pgdata))?.finished !== false && !waiting.some(Boolean);
 }
