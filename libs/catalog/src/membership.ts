@@ -2,7 +2,7 @@ import * as v from 'valibot';
 
 /** Which of a cluster's servers a FULL or an INCR reads its files from. */
 export const BACKUP_SOURCES = ['primary', 'standby', 'prefer-standby'] as const;
-export type BackupSource = (typeof BACKUP_SOURCES)[number];
+export type BackupFrom = (typeof BACKUP_SOURCES)[number];
 
 export const StandbyStatusSchema = v.object({
   /** Why it is no standby to back up from, as a clause that begins with "it". */

@@ -2,14 +2,15 @@ import { addAbortListener } from 'node:events';
 import { availableParallelism } from 'node:os';
 
 import type { Log, Progress } from '#common/log';
+import type { BackupSource } from '#repository/backup-source';
 import { Repository } from '#repository/repository';
 import type { ObjectStore } from '#storage/object-store';
 import { locationAt, openStore } from '#storage/open-store';
 import type { Patience } from '#storage/outage';
 import { RateLimit, shareRate } from '#storage/rate-limit';
 
-import { WorkerPool } from './pool/worker-pool.js';
 import { Fallbacks, fallbacksFor } from './fallbacks.js';
+import { WorkerPool } from './pool/worker-pool.js';
 
 /** What the caller of an operation supplies. */
 export interface Surroundings {
@@ -21,6 +22,8 @@ export interface Surroundings {
 /** What every operation on a repository works with. */
 export interface Operation extends Surroundings {
   readonly repository: Repository;
+  /** The same repository, for what only reads backups from it. */
+  readonly source: BackupSource;
   /** Where archive_command copies WAL to, until a backup sweeps it into the repository. */
   readonly arclogPath: string | undefined;
   /** An ARCLOG_PATH that is neither read nor changed, with the sentence that tells the user why. */
@@ -97,6 +100,7 @@ export function operationOn(
     signal,
     progress,
     repository,
+    source: repository,
     isReadOnly: isPast,
     ignoresLocalWal: isPast,
     ...(isPast && arclogPath !== undefined

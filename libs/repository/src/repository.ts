@@ -1,3 +1,5 @@
+import type { DataBackup } from '#catalog/backup-record';
+import { Catalog } from '#catalog/catalog';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
@@ -5,7 +7,10 @@ import { directoryOf, formatLocation, type StoreLocation } from '#storage/locati
 import type { ObjectStore } from '#storage/object-store';
 import { remoteOf, type RemoteStore } from '#storage/remote/remote-store';
 
+import type { BackupSource } from './backup-source.js';
 import { Cipher } from './crypto/cipher.js';
+import { currentPassphrase, readPassphrase } from './crypto/passphrase.js';
+import { newCipher, unwrapKey, wrapKey } from './crypto/wrapped-key.js';
 import {
   keyContext,
   readDescription,
@@ -14,18 +19,19 @@ import {
   type ClusterIdentity,
   type Description,
 } from './description.js';
-import { ObjectLock } from './locks/object-lock.js';
-import { hintAtVersions, requireDescription } from './lost-repository.js';
-import { JournalStore } from './records/journal-store.js';
 import { DESCRIPTION_KEYS, LOCK_KEY, RESERVE_KEY, backupPrefix } from './layout.js';
 import { Leases } from './leases/leases.js';
+import { ObjectLock } from './locks/object-lock.js';
+import { hintAtVersions, requireDescription } from './lost-repository.js';
 import type { Objects } from './objects.js';
-import { currentPassphrase, readPassphrase } from './crypto/passphrase.js';
+import { loadChainImage, type ChainImage } from './packs/chain-image.js';
+import { PackReader } from './packs/pack-reader.js';
+import { PageReader } from './packs/page-reader.js';
+import { JournalStore } from './records/journal-store.js';
 import { Records } from './records/records.js';
 import { EventIndex } from './wal/event-index.js';
 import { StreamStore } from './wal/stream-store.js';
 import { WalStore } from './wal/wal-store.js';
-import { newCipher, unwrapKey, wrapKey } from './crypto/wrapped-key.js';
 
 const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY, LOCK_KEY];
 
@@ -36,7 +42,7 @@ export interface RepositoryHandle {
   readonly key: Uint8Array | undefined;
 }
 
-export class Repository implements Objects {
+export class Repository implements Objects, BackupSource {
   readonly records: Records;
   readonly journal: JournalStore;
   readonly leases: Leases;
@@ -197,6 +203,18 @@ export class Repository implements Objects {
   /** Undefined for a bucket. */
   get directory(): string | undefined {
     return directoryOf(this.store.location);
+  }
+
+  catalog(): Promise<Catalog> {
+    return this.records.load();
+  }
+
+  files(chain: readonly DataBackup[]): Promise<ChainImage> {
+    return loadChainImage(this, chain);
+  }
+
+  pages(chain: readonly string[]): PageReader {
+    return new PageReader(new PackReader(this, 'exact'), chain);
   }
 
   /** From now on every record is read and all WAL is listed, whatever the summaries say. */

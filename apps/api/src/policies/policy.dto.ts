@@ -3,7 +3,7 @@ import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { Type } from 'class-transformer';
 import { ArrayMaxSize, IsArray, IsObject, ValidateNested } from 'class-validator';
 
-import { BACKUP_SOURCES, type BackupSource } from '#catalog/membership';
+import { BACKUP_SOURCES, type BackupFrom } from '#catalog/membership';
 import { TASKS, type Task } from '#workflows/workflows';
 
 import {
@@ -65,7 +65,7 @@ export class PolicySpecDto {
   drillAgent?: string;
 
   @Choice(BACKUP_SOURCES, 'Where a FULL or an INCR reads its files; the primary by default.')
-  backupFrom?: BackupSource;
+  backupFrom?: BackupFrom;
 }
 
 export class PolicyDto extends PolicySpecDto {

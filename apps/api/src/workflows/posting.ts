@@ -1,8 +1,9 @@
-import type { BackupSource } from '#catalog/membership';
+import type { BackupFrom } from '#catalog/membership';
 import type { ErrorReport } from '#common/errors';
+import type { Member } from '#patroni/view';
 import { stepsToRedo, type Step } from '#workflows/graphs';
 
-import type { Member, Placement } from '../clusters/clusters.service.js';
+import type { Placement } from '../clusters/clusters.service.js';
 import { hostsOf } from '../clusters/members.js';
 import type { Posting, WorkflowRow } from '../database/schema.js';
 
@@ -22,7 +23,7 @@ export function primaryOf({ members, agent }: Placement): string | undefined {
 }
 
 /** The first good standby by name, so that one INCR after another finds the same files unchanged. */
-export function postFor(cluster: Placement, from: BackupSource, avoided?: Avoided): Post {
+export function postFor(cluster: Placement, from: BackupFrom, avoided?: Avoided): Post {
   const posting = { from, primary: primaryOf(cluster), moves: 0, reason: null };
   if (from === 'primary') return { agent: cluster.agent, onStandby: false, posting };
 

@@ -12,7 +12,7 @@ import {
 } from 'class-validator';
 
 import { BACKUP_ID_PATTERN, BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
-import { BACKUP_SOURCES, type BackupSource } from '#catalog/membership';
+import { BACKUP_SOURCES, type BackupFrom } from '#catalog/membership';
 import type { TargetFields } from '#catalog/target-fields';
 import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/wal/recovery-target';
 import type { CommandName } from '#settings/commands';
@@ -100,7 +100,7 @@ export class BackupRequestDto extends TableFields('backup') {
     BACKUP_SOURCES,
     "Where a FULL or an INCR reads its files. The default is the policy's, or the primary.",
   )
-  backupFrom?: BackupSource;
+  backupFrom?: BackupFrom;
 }
 
 export class FleetBackupRequestDto extends BackupRequestDto {

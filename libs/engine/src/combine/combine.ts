@@ -1,6 +1,5 @@
 import { isUsable, nameOf, type BackupRecord, type DataBackup } from '#catalog/backup-record';
 import { formatSize, sum } from '#common/units';
-import { loadChainImage } from '#repository/packs/chain-image';
 import { extentsOf, groupsOf } from '#repository/packs/extents';
 import { writeManifest, type ManifestRef, type StoredFile } from '#repository/packs/manifest';
 import { pagesIn, type GroupRef } from '#repository/packs/page-group';
@@ -9,8 +8,8 @@ import { withLocks } from '../backup/locks.js';
 import { RunningBackup } from '../backup/running-backup.js';
 import { endingWith, trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
-import { COMBINE_LEASE, failInterrupted } from '../retention/leftovers.js';
 import { proveChain } from '../restore/build/prove-chain.js';
+import { COMBINE_LEASE, failInterrupted } from '../retention/leftovers.js';
 import { chainToCombine } from './source.js';
 
 export interface CombineRequest {
@@ -89,7 +88,7 @@ async function mergeChain(
   { id: backupId, compressed: compress }: BackupRecord,
   backups: readonly DataBackup[],
 ): Promise<{ manifest: ManifestRef; stored: number }> {
-  const image = await loadChainImage(op.repository, backups);
+  const image = await op.source.files(backups);
   const chain = backups.map(({ id }) => id);
   const filled = [...image.files.values()].filter(({ size }) => size > 0);
   const advance = trackProgress(

@@ -1,6 +1,6 @@
 import { sum } from '#common/units';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
-import { newestPages, readRun, type SliceSources } from '#repository/packs/chain-image';
+import type { SliceSources } from '#repository/packs/chain-image';
 import { CHUNK_SIZE } from '#repository/packs/chunk';
 import { PackWriter } from '#repository/packs/pack-writer';
 import { pagesIn, type GroupRef } from '#repository/packs/page-group';
@@ -32,14 +32,14 @@ export async function mergeSlices(worker: WorkerContext, request: MergeRequest):
   }
 
   // The pages come backup by backup, so they are put in order in memory.
-  await using reader = worker.packReader;
-  for await (const run of newestPages(reader, chain, slices)) {
+  await using reader = worker.pages(chain);
+  for await (const run of reader.runs(slices)) {
     const first = firstSlots.get(run.slice)!;
     hashes.set(
       run.index.hashes.subarray(run.firstSlot, run.firstSlot + run.count),
       first + run.firstPage,
     );
-    for await (const { page, bytes } of readRun(reader, run)) {
+    for await (const { page, bytes } of reader.read(run)) {
       buffer.set(bytes, (first + page) * PAGE_SIZE);
     }
   }

@@ -10,7 +10,6 @@ import { CONTROL_FILE } from '#postgres/cluster/control-file';
 import type { ManifestChecksum } from '#postgres/cluster/manifest-checksums';
 import { editConf } from '#postgres/conf/conf-edit';
 import { confLine } from '#postgres/conf/conf-file';
-import { loadChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
 import { ClusterWriter, HELD_BACK_CONTROL_FILE } from '../restore/build/cluster-writer.js';
@@ -72,7 +71,7 @@ export async function writePlainDirectory(
   const holds = chain.map(({ id }) => id);
   await using _hold = await leaseIfWritable(op, { operation: 'combine', holds, whileAlive: true });
   await proveChain(op, chain);
-  const image = await loadChainImage(op.repository, chain);
+  const image = await op.source.files(chain);
   assertConfined(op, plan, image);
   await assertRoom(op, plan, image, plan.replay.segments.length);
 

@@ -7,7 +7,6 @@ import { expect, it } from 'vitest';
 import type { DataBackup } from '#catalog/backup-record';
 import { record } from '#catalog/testing/records';
 import { listCluster } from '#postgres/cluster/data-directory';
-import { loadChainImage } from '#repository/packs/chain-image';
 import { SLICE_SIZE } from '#repository/packs/page-group';
 import { scratchDirectory, scratchRepository } from '#repository/testing/scratch';
 
@@ -52,7 +51,7 @@ async function backUp(op: Operation, files: Files, parents: DataBackup[]) {
 async function expectRestores(op: Operation, chain: DataBackup[], expected: Files) {
   const into = scratchDirectory();
   mkdirSync(join(into, 'global'));
-  const image = await loadChainImage(op.repository, chain);
+  const image = await op.source.files(chain);
 
   await op.pool.map(batchSlices(image.files.values()), op.signal, (batch) => {
     const slices = batch.map((slice) => withSources(slice, join(into, slice.file.path)));
@@ -66,6 +65,15 @@ async function expectRestores(op: Operation, chain: DataBackup[], expected: File
   expect(readdirSync(into, { recursive: true }).length).toBe(expected.size + 1);
   for (const [path, bytes] of expected) {
     expect(readFileSync(join(into, path)).equals(bytes), path).toBe(true);
+
+    // A range has its pages and no others, across the end of a slice too.
+    const first = Math.max(0, Math.ceil(bytes.length / PAGE) - 3);
+    await using pages = op.source.pages(chain.map(({ id }) => id));
+    const read = Buffer.alloc(2 * PAGE);
+    for await (const part of pages.range(image.files.get(path), first, first + 2)) {
+      read.set(part.bytes, part.offset - first * PAGE);
+    }
+    expect(read.equals(resized(bytes.subarray(first * PAGE), 2 * PAGE)), path).toBe(true);
   }
   rmSync(into, { recursive: true });
 }

@@ -10,7 +10,6 @@ import { decodeText } from '#postgres/wal/encodings';
 import { formatLsn } from '#postgres/wal/lsn';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import { segmentNumberOf } from '#postgres/wal/wal-name';
-import { loadChainImage } from '#repository/packs/chain-image';
 
 import { findLivingHistory } from '../history/find-living.js';
 import { lookAtLive } from '../history/live-wal.js';
@@ -177,7 +176,7 @@ async function searchFrom(
   const first = segmentNumberOf(start, walSegmentSize);
   const follow = {
     chain,
-    image: await loadChainImage(op.repository, chain),
+    image: await op.source.files(chain),
     sources: unbrokenSegments({ files: inventory.files, history }, first, walSegmentSize),
     index: minRows < INDEXED_ROWS ? 'ignore' : 'update',
   } as const;

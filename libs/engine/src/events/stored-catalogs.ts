@@ -2,29 +2,27 @@ import type { DataBackup } from '#catalog/backup-record';
 import { FROZEN_XID, HeapFile } from '#postgres/catalogs/heap-file';
 import { parseRelationMap } from '#postgres/catalogs/system-rows';
 import { PAGE_SIZE, databaseFileOf } from '#postgres/cluster/data-directory';
-import { readSmallFile, readStoredFile, type ChainImage } from '#repository/packs/chain-image';
+import type { BackupSource } from '#repository/backup-source';
+import type { ChainImage } from '#repository/packs/chain-image';
 import type { StoredFile } from '#repository/packs/manifest';
-import { PackReader } from '#repository/packs/pack-reader';
-import type { Repository } from '#repository/repository';
+import { PageReader } from '#repository/packs/page-reader';
 
 const XIDS_PER_FILE = 32 * PAGE_SIZE * 4;
 const COMMITTED = 1;
 
 /** The system catalogs and the commit log as a backup has them, each read when first asked for. */
 export class StoredCatalogs implements AsyncDisposable {
-  private readonly reader: PackReader;
-  private readonly chain: readonly string[];
+  private readonly reader: PageReader;
   private readonly byDatabase: Map<number | undefined, StoredFile[]>;
   private readonly heaps = new Map<string, HeapFile>();
   private readonly small = new Map<StoredFile, Buffer>();
 
   constructor(
-    repository: Repository,
+    source: BackupSource,
     chain: readonly DataBackup[],
     private readonly image: ChainImage,
   ) {
-    this.reader = new PackReader(repository, 'exact');
-    this.chain = chain.map(({ id }) => id);
+    this.reader = source.pages(chain.map(({ id }) => id));
     this.byDatabase = Map.groupBy(
       image.files.values(),
       ({ path }) => databaseFileOf(path)?.database,
@@ -68,7 +66,7 @@ export class StoredCatalogs implements AsyncDisposable {
   private async read(file: StoredFile | undefined): Promise<Buffer> {
     if (!file) return Buffer.alloc(0);
     if (!this.small.has(file)) {
-      this.small.set(file, await readSmallFile(this.reader, this.chain, file));
+      this.small.set(file, await this.reader.whole(file));
     }
     return this.small.get(file)!;
   }
@@ -81,7 +79,7 @@ export class StoredCatalogs implements AsyncDisposable {
       if (!match) continue;
 
       const start = Number(match[1] ?? 0) * 2 ** 30;
-      for await (const { offset, bytes } of readStoredFile(this.reader, this.chain, file)) {
+      for await (const { offset, bytes } of this.reader.range(file)) {
         for (let at = 0; at < bytes.length; at += PAGE_SIZE) {
           heap.setPage((start + offset + at) / PAGE_SIZE, bytes.subarray(at, at + PAGE_SIZE));
         }

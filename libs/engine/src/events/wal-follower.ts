@@ -80,7 +80,7 @@ export async function followCatalogs<T>(
   const { chain, image, sources, index, catalogs = [] } = request;
   const { majorVersion, walSegmentSize } = op.repository.cluster;
   const first = segmentNumberOf(chain[0]!.wal.start, walSegmentSize);
-  await using stored = new StoredCatalogs(op.repository, chain, image);
+  await using stored = new StoredCatalogs(op.source, chain, image);
 
   // A catalog's first file has its OID for a name.
   const watched = new Set([PG_CLASS, PG_DATABASE, PG_NAMESPACE, PG_INHERITS, ...catalogs]);

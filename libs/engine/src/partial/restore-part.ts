@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { nameOf } from '#catalog/backup-record';
 import { PgmusterError, hasCode } from '#common/errors';
 import { LOST_AND_FOUND, ifExists, replaceFile } from '#common/files';
+import { didYouMean } from '#common/nearest';
 import { formatSize, sum } from '#common/units';
 import {
   PG_AUTHID,
@@ -11,26 +12,25 @@ import {
   isSuperuserWithLogin,
   nameOf as nameIn,
 } from '#postgres/catalogs/system-rows';
-import { didYouMean } from '#common/nearest';
 import { parseLsn } from '#postgres/wal/lsn';
 import { describePoint } from '#postgres/wal/recovery-target';
-import { loadChainImage, type ChainImage } from '#repository/packs/chain-image';
+import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { CatalogReplica } from '../events/catalog-replica.js';
 import { databaseName } from '../events/names.js';
 import { followCatalogs } from '../events/wal-follower.js';
 import type { Operation } from '../operation.js';
 import { PARTIAL_MARKER } from '../own-files.js';
-import { refuseDestination } from '../restore/observe/destination-guards.js';
-import { assertConfined } from '../restore/decide/confinement.js';
+import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { openStash, useStash } from '../restore/build/fetch-once.js';
+import { writeRecoverySettings } from '../restore/build/recovery-settings.js';
+import { assertConfined } from '../restore/decide/confinement.js';
 import { assertRoom } from '../restore/decide/free-space.js';
 import { plannedLanding } from '../restore/decide/landing.js';
 import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
-import { writeRecoverySettings } from '../restore/build/recovery-settings.js';
+import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { holdChain } from '../restore/restore.js';
-import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { supplyFilteredWal } from './filtered-wal.js';
 import { selectFiles, type Selection } from './selection.js';
 
@@ -106,7 +106,7 @@ async function restorePlanned<Choice extends { selection: Selection }>(
   part: PartRequest<Choice>,
 ): Promise<RestoredPart<Choice>> {
   await using _hold = part.isDry ? undefined : await holdChain(op, plan.chain);
-  const whole = await loadChainImage(op.repository, plan.chain);
+  const whole = await op.source.files(plan.chain);
   const { choice, superuser } = await chooseAtTarget(op, plan, whole, part);
   const image = selectFiles(whole, choice.selection);
   const bytes = sum(image.files.values(), ({ size }) => size);

@@ -4,12 +4,13 @@ import { PageBuffer } from '#postgres/cluster/page-checksum';
 import { CHUNK_SIZE } from '#repository/packs/chunk';
 import { PackReader } from '#repository/packs/pack-reader';
 import type { PackWriter } from '#repository/packs/pack-writer';
+import { PageReader } from '#repository/packs/page-reader';
 import { Repository, type RepositoryHandle } from '#repository/repository';
 import { segmentBuffer, walObjectCapacity } from '#repository/wal/wal-object';
 import { openStore } from '#storage/open-store';
 import { RateLimit, type SharedRate } from '#storage/rate-limit';
-
 import { PortStore } from '#storage/remote/store-port';
+
 import { withFallbacksInWorker, type FallbackSetUp } from '../fallbacks.js';
 import { MAX_BATCH_BYTES } from './batches.js';
 
@@ -30,7 +31,7 @@ export class WorkerContext {
   /** The packs that this thread is filling. */
   packs: PackWriter | undefined;
 
-  private pages: PageBuffer | undefined;
+  private pageRoom: PageBuffer | undefined;
   private batch: Buffer | undefined;
   private segment: Buffer | undefined;
   private object: Buffer | undefined;
@@ -48,7 +49,7 @@ export class WorkerContext {
 
   /** Room for two chunks of pages. */
   get pageBuffer(): PageBuffer {
-    return (this.pages ??= new PageBuffer(2 * CHUNK_SIZE));
+    return (this.pageRoom ??= new PageBuffer(2 * CHUNK_SIZE));
   }
 
   get batchBuffer(): Buffer {
@@ -64,6 +65,11 @@ export class WorkerContext {
     return (this.object ??= Buffer.allocUnsafeSlow(
       walObjectCapacity(this.repository.cluster.walSegmentSize),
     ));
+  }
+
+  /** A chain's pages, read through `packReader`. */
+  pages(chain: readonly string[]): PageReader {
+    return new PageReader(this.packReader, chain);
   }
 
   /** Dispose of it after each task. That closes its pack and keeps its buffers. */

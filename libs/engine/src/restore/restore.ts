@@ -6,7 +6,7 @@ import { resolveLinks } from '#common/files';
 import { parseLsn } from '#postgres/wal/lsn';
 import { describePoint } from '#postgres/wal/recovery-target';
 import type { Lease, LeaseRequest } from '#repository/leases/leases';
-import { loadChainImage, type ChainImage } from '#repository/packs/chain-image';
+import type { ChainImage } from '#repository/packs/chain-image';
 
 import { noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
@@ -58,7 +58,7 @@ export async function restore(
     await approve?.(candidate);
     held.use(await holdChain(op, candidate.chain, operation));
     // While the threads verify. Should it fail, they will say why.
-    loading = loadChainImage(op.repository, candidate.chain);
+    loading = op.source.files(candidate.chain);
     loading.catch(() => {});
   };
   const verified = await provePlan(op, first, { hold });
@@ -114,7 +114,7 @@ export async function checkRestore(
     if (!isDry) held.use(await holdChain(op, chain));
   };
   const plan = await provePlan(op, await planRestore(op, request), { hold, isDry });
-  return await completePlan(op, plan, await loadChainImage(op.repository, plan.chain));
+  return await completePlan(op, plan, await op.source.files(plan.chain));
 }
 
 /** Keeps a chain, and the WAL after it, from retention. */

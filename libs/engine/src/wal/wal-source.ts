@@ -1,8 +1,9 @@
 import { open, stat } from 'node:fs/promises';
 
-import { corruptData, hasCode, PgmusterError, unlessCorrupt } from '#common/errors';
+import { PgmusterError, corruptData, hasCode, unlessCorrupt } from '#common/errors';
 import { ifExists } from '#common/files';
 import { MIB } from '#common/units';
+import type { BackupSource } from '#repository/backup-source';
 import type { Repository } from '#repository/repository';
 import type { WalFile } from '#repository/wal/wal-object';
 import type { WalOrigin } from '#repository/wal/wal-store';
@@ -71,7 +72,7 @@ export async function readLooseWal(
 
 /** `isBroken` says that more of a streamed segment was stored than can be read. */
 export async function readWalSource(
-  repository: Repository,
+  repository: BackupSource,
   source: WalSource,
   reuse?: Buffer,
 ): Promise<WalFile & { readonly isBroken?: boolean }> {
@@ -96,7 +97,7 @@ export async function readWalSource(
 
 /** Its pieces go once the segment is archived, which may be while they are read. */
 async function readStreamed(
-  repository: Repository,
+  repository: BackupSource,
   name: string,
   reuse?: Buffer,
 ): Promise<WalFile | undefined> {
@@ -115,7 +116,7 @@ async function readStreamed(
 }
 
 export async function readStored(
-  repository: Repository,
+  repository: BackupSource,
   { name, origin, secondCopy, partial }: StoredWal,
   reuse?: Buffer,
 ): Promise<WalFile | undefined> {
@@ -133,7 +134,7 @@ export async function readStored(
 
 /** When the server last wrote to the file, if that can be told. */
 export async function writtenAt(
-  repository: Repository,
+  repository: BackupSource,
   source: WalSource,
 ): Promise<number | undefined> {
   if ('path' in source) return (await ifExists(stat(source.path)))?.mtimeMs;
@@ -142,7 +143,7 @@ export async function writtenAt(
 
 /** The bytes of each segment that can be read, one at a time, on the calling thread. */
 export async function* readSegments(
-  repository: Repository,
+  repository: BackupSource,
   sources: readonly WalSource[],
 ): AsyncGenerator<Buffer> {
   for (const source of sources) {

@@ -158,35 +158,3 @@ export async function* readRun(
     done += count;
   }
 }
-
-/** The bytes of a whole file, in no order, each valid until the next. `backupIds` is the chain, newest first. */
-export async function* readStoredFile(
-  reader: PackReader,
-  backupIds: readonly string[],
-  { path, size, pieces }: StoredFile,
-): AsyncGenerator<{ offset: number; bytes: Buffer }> {
-  for (let start = 0; start < size; start += SLICE_SIZE) {
-    const slice = {
-      path,
-      length: Math.min(SLICE_SIZE, size - start),
-      pieces: pieces.filter((piece) => piece.slice * SLICE_SIZE === start),
-    };
-    for await (const run of newestPages(reader, backupIds, [slice])) {
-      for await (const { page, bytes } of readRun(reader, run)) {
-        yield { offset: start + page * PAGE_SIZE, bytes };
-      }
-    }
-  }
-}
-
-export async function readSmallFile(
-  reader: PackReader,
-  backupIds: readonly string[],
-  file: StoredFile,
-): Promise<Buffer> {
-  const content = Buffer.alloc(file.size);
-  for await (const { offset, bytes } of readStoredFile(reader, backupIds, file)) {
-    bytes.copy(content, offset);
-  }
-  return content;
-}

@@ -2,10 +2,10 @@ import { constants } from 'node:fs';
 
 import { BlockingFile, type Owner } from '#common/files';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
-import { newestPages, readRun, type PageRun } from '#repository/packs/chain-image';
 import { checksum } from '#repository/checksum';
-import { PackReader } from '#repository/packs/pack-reader';
+import type { PageRun } from '#repository/packs/chain-image';
 import { SLICE_SIZE, pagesIn } from '#repository/packs/page-group';
+import { PageReader, partOfRun } from '#repository/packs/page-reader';
 
 import type { StoredSlice } from '../../pool/batches.js';
 import type { WorkerContext } from '../../pool/worker-context.js';
@@ -48,9 +48,9 @@ export async function writeSlices(
     });
   }
 
-  await using reader = isSparse ? new PackReader(worker.repository) : worker.packReader;
+  await using reader = isSparse ? worker.repository.pages(chain) : worker.pages(chain);
   const written = new Map(slices.map((slice) => [slice, 0]));
-  for await (const run of newestPages(reader, chain, slices)) {
+  for await (const run of reader.runs(slices)) {
     const { file, present } = targets.get(run.slice)!;
     if (isSparse) reader.reach = run.slice.length < SLICE_SIZE / 4 ? 'exact' : 'ahead';
     for (const part of delta ? differing(run, present) : [run]) {
@@ -89,27 +89,20 @@ function* differing(
   for (let start = 0; start < run.count; start++) {
     let end = start;
     while (end < run.count && differs(end)) end++;
-    if (end > start) {
-      yield {
-        ...run,
-        firstPage: run.firstPage + start,
-        firstSlot: run.firstSlot + start,
-        count: end - start,
-      };
-    }
+    if (end > start) yield partOfRun(run, start, end);
     start = end;
   }
 }
 
 async function writeRun(
-  reader: PackReader,
+  reader: PageReader,
   run: PageRun<StoredSlice>,
   file: BlockingFile,
 ): Promise<number> {
   const { slice } = run;
   let written = 0;
 
-  for await (const { page, bytes } of readRun(reader, run)) {
+  for await (const { page, bytes } of reader.read(run)) {
     const data = bytes.subarray(0, slice.length - page * PAGE_SIZE);
     file.write(data, slice.number * SLICE_SIZE + page * PAGE_SIZE);
     written += data.length;

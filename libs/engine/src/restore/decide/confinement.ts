@@ -11,11 +11,11 @@ import type { RestorePlan } from './plan.js';
  * lies beside this cluster's folder there, or write the marker that says what a restore may empty.
  */
 export function assertConfined(
-  { repository }: Operation,
+  { source }: Operation,
   plan: RestorePlan,
   { directories, files }: ChainImage,
 ): void {
-  const folder = tablespaceFolder(repository.cluster);
+  const folder = tablespaceFolder(source.cluster);
   const links = new Set(plan.tablespaces.map(({ oid }) => String(oid)));
 
   for (const entries of [directories, files.values()]) {

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 
 import { ifExists } from '#common/files';
 import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
-import type { Repository } from '#repository/repository';
+import type { BackupSource } from '#repository/backup-source';
 
 import type { WalInventory } from '../../wal/wal-inventory.js';
 import type { LooseWal, WalSource } from '../../wal/wal-source.js';
@@ -26,7 +26,7 @@ export interface OwnWal {
 
 /** Adds partial segments and what earlier restores saved to the inventory, and what the destination holds if that is replayed, or else what is `live` in the cluster. */
 export async function addUnarchivedWal(
-  repository: Repository,
+  source: BackupSource,
   inventory: WalInventory,
   site: Site,
   live: readonly LooseWal[],
@@ -34,8 +34,8 @@ export async function addUnarchivedWal(
   const { request, destination, decision } = site;
   const { walDirectory } = destination;
   const isReplayed = decision.wal.action === 'replay';
-  const written = await writtenIn(repository.cluster, walDirectory);
-  const divergence = await divergenceOf(repository, inventory, site, written);
+  const written = await writtenIn(source.cluster, walDirectory);
+  const divergence = await divergenceOf(source, inventory, site, written);
 
   const isDisputed = ({ name }: WalSource): boolean =>
     divergence !== undefined &&
@@ -45,12 +45,12 @@ export async function addUnarchivedWal(
   const unknown = (files: readonly LooseWal[]): LooseWal[] =>
     files.filter((file) => !inventory.files.has(file.name) && !isDisputed(file));
   const setAsideIn = async (asideFolder: string): Promise<LooseWal[]> =>
-    unknown(await writtenIn(repository.cluster, join(walDirectory, asideFolder)));
+    unknown(await writtenIn(source.cluster, join(walDirectory, asideFolder)));
 
   const current = unknown(written);
   // Its primary may have gone another way than WAL that was never archived.
   if (request.standby) {
-    for (const source of await inventory.streamed()) await inventory.add(source);
+    for (const segment of await inventory.streamed()) await inventory.add(segment);
     await inventory.addUnfinishedUntilForks();
     return { unarchived: current, divergence };
   }
@@ -75,7 +75,7 @@ export async function addUnarchivedWal(
 
 /** What an earlier restore has set aside is looked at only when the request asks for just that. */
 async function divergenceOf(
-  repository: Repository,
+  source: BackupSource,
   inventory: WalInventory,
   { request: { target }, destination: { walDirectory, timeline }, decision }: Site,
   written: readonly LooseWal[],
@@ -84,7 +84,7 @@ async function divergenceOf(
   const asideFolders = join(walDirectory, ASIDE_FOLDERS.diverged);
   const named = typeof target.timeline === 'number' ? target.timeline : undefined;
 
-  const found = await findDivergence(repository, inventory, written);
+  const found = await findDivergence(source, inventory, written);
   if (found) {
     const isFollowed =
       isReplayedOnRequest(decision) && (named ?? found.timeline) === found.timeline;
@@ -94,8 +94,8 @@ async function divergenceOf(
 
   for (const name of ((await ifExists(readdir(asideFolders))) ?? []).sort().toReversed()) {
     const asideFolder = join(asideFolders, name);
-    const files = await writtenIn(repository.cluster, asideFolder);
-    const earlier = await findDivergence(repository, inventory, files);
+    const files = await writtenIn(source.cluster, asideFolder);
+    const earlier = await findDivergence(source, inventory, files);
     if (earlier && earlier.timeline === (named ?? timeline)) {
       return { ...earlier, asideFolder, isFollowed: true };
     }

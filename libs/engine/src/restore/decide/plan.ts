@@ -59,14 +59,14 @@ async function plan(
   const { target } = request;
 
   // The catalog first: the WAL that it vouches for is then in the inventory, unless it is lost.
-  const stored = (await repository.records.load()).withStatus(rejected, 'CORRUPT');
+  const stored = (await op.source.catalog()).withStatus(rejected, 'CORRUPT');
   const site = await findSite(op, request, stored);
   const { destination } = site;
   op.pool.warmUp();
   const reachesLive = request.part !== undefined || isBeforeTransaction(target.point);
   const live = reachesLive ? await lookAtLive(op, stored, request.part ?? {}) : undefined;
   const inventory = await availableWal(op);
-  const own = await addUnarchivedWal(repository, inventory, site, live?.files ?? []);
+  const own = await addUnarchivedWal(op.source, inventory, site, live?.files ?? []);
   await assertTimelineIsNotReused(site, inventory.histories);
   const { divergence } = own;
   const catalog = divergence?.isFollowed ? withoutArchiveSide(stored, divergence) : stored;

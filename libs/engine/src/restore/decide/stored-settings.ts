@@ -3,8 +3,8 @@ import { basename, dirname, join, relative } from 'node:path';
 import { isWithin } from '#common/files';
 import { MAX_SETTINGS_BYTES } from '#common/settings-text';
 import { THIS_HOST, readConfTreeFrom, type ConfTree } from '#postgres/conf/conf-tree';
-import { readSmallFile, type ChainImage } from '#repository/packs/chain-image';
-import { PackReader } from '#repository/packs/pack-reader';
+import type { ChainImage } from '#repository/packs/chain-image';
+import { PageReader } from '#repository/packs/page-reader';
 
 import type { Operation } from '../../operation.js';
 import { EXTERNAL_FILES } from '../../own-files.js';
@@ -12,14 +12,14 @@ import type { RestorePlan } from './plan.js';
 
 /** Small files of a chain, read before anything is written. */
 export class StoredFiles implements AsyncDisposable {
-  private readonly reader: PackReader;
+  private readonly reader: PageReader;
 
   constructor(
-    { repository }: Operation,
+    { source }: Operation,
     private readonly plan: RestorePlan,
     private readonly image: ChainImage,
   ) {
-    this.reader = new PackReader(repository, 'exact');
+    this.reader = source.pages(plan.chain.map(({ id }) => id));
   }
 
   /** `path` is relative to the data directory. */
@@ -27,11 +27,7 @@ export class StoredFiles implements AsyncDisposable {
     const file = this.image.files.get(path);
     if (!file || file.size > MAX_SETTINGS_BYTES) return undefined;
 
-    return readSmallFile(
-      this.reader,
-      this.plan.chain.map(({ id }) => id),
-      file,
-    );
+    return this.reader.whole(file);
   }
 
   /** The settings that the restored server will read, under the paths that they had. */

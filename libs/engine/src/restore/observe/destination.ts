@@ -138,7 +138,7 @@ export async function observeDestination(
   const backedUp = backupsOf(pgdata, sources, catalog);
   const folder = tablespaceFolder(op.repository.cluster);
   const { walLink: linked, folders } = await linksOf(pgdata, folder);
-  const volume = linked ? {} : await findWalVolume(op.repository, catalog, pgdata, request);
+  const volume = linked ? {} : await findWalVolume(op.source, catalog, pgdata, request);
   const walLink = linked ?? volume.walLink;
   const walDirectory = walLink ?? join(pgdata, 'pg_wal');
   const tablespaceFolders = [

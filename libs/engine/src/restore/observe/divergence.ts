@@ -3,7 +3,7 @@ import { formatLsn, type Lsn } from '#postgres/wal/lsn';
 import { countCommits, describeCommits, type Commits } from '#postgres/wal/wal-commits';
 import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import { WalReader } from '#postgres/wal/wal-reader';
-import type { Repository } from '#repository/repository';
+import type { BackupSource } from '#repository/backup-source';
 
 import type { WalInventory } from '../../wal/wal-inventory.js';
 import {
@@ -32,7 +32,7 @@ export interface Divergence {
  * record names the one before it, so WAL that has once parted does not agree again.
  */
 export async function findDivergence(
-  repository: Repository,
+  source: BackupSource,
   inventory: WalInventory,
   written: readonly LooseWal[],
 ): Promise<Divergence | undefined> {
@@ -46,7 +46,7 @@ export async function findDivergence(
   let parted: { name: string; from: Lsn } | undefined;
   for (const own of segments.toReversed()) {
     const archived = inventory.files.get(own.name);
-    const outcome = archived && (await compare(repository, own, archived));
+    const outcome = archived && (await compare(source, own, archived));
     if (!outcome) continue;
     if (outcome.differsAt !== undefined) parted = { name: own.name, from: outcome.differsAt };
     if (outcome.beginsAlike) break;
@@ -57,29 +57,29 @@ export async function findDivergence(
   const files = segments.filter(({ name }) => name >= first);
   const theirs = inventory.segmentsOf(timeline).filter(({ name }) => name >= first);
   const counted = theirs.slice(0, MAX_COUNTED_SEGMENTS);
-  const archived = await countCommits(readSegments(repository, counted), from);
+  const archived = await countCommits(readSegments(source, counted), from);
   return {
     timeline,
     from,
     files,
-    own: await countCommits(readSegments(repository, files), from),
+    own: await countCommits(readSegments(source, files), from),
     archived: { ...archived, isPartial: archived.isPartial || counted.length < theirs.length },
   };
 }
 
 /** Undefined when one of them cannot be read, or no record begins in the destination's. */
 async function compare(
-  repository: Repository,
+  source: BackupSource,
   own: LooseWal,
   archived: WalSource,
 ): Promise<{ beginsAlike: boolean; differsAt?: Lsn } | undefined> {
   const [ours, theirs] = await Promise.all(
-    [own, archived].map((source) => unlessCorrupt(readWalSource(repository, source))),
+    [own, archived].map((file) => unlessCorrupt(readWalSource(source, file))),
   );
   if (!ours || !theirs) return undefined;
   if (ours.bytes.equals(theirs.bytes)) return { beginsAlike: true };
 
-  const { walSegmentSize } = repository.cluster;
+  const { walSegmentSize } = source.cluster;
   const { number } = parseSegmentName(own.name, walSegmentSize);
   const others = new WalReader(walSegmentSize).read(theirs.bytes, number);
   let beginsAlike = false;

@@ -9,13 +9,13 @@ import type { Operation } from '../../operation.js';
 
 /** A lost or damaged control file is a reason to restore, and must not stand in its way. */
 export async function readOwnControl(
-  { repository }: Operation,
+  { source }: Operation,
   pgdata: string,
 ): Promise<ControlFile | undefined> {
   const control = await readControlFile(pgdata).catch((error: unknown) => {
     if (!hasCode(error, 'CONTROL_FILE_MISSING', 'CORRUPT_DATA')) throw error;
   });
-  if (!control || control.systemIdentifier === repository.cluster.systemIdentifier) {
+  if (!control || control.systemIdentifier === source.cluster.systemIdentifier) {
     return control ?? undefined;
   }
 
@@ -26,10 +26,10 @@ export async function readOwnControl(
 }
 
 /** Without its control file, only PG_VERSION tells a cluster from the one that it was upgraded to. */
-export async function assertSameVersion({ repository }: Operation, pgdata: string): Promise<void> {
+export async function assertSameVersion({ source }: Operation, pgdata: string): Promise<void> {
   const text = await ifExists(readFile(join(pgdata, 'PG_VERSION'), 'latin1'));
   const version = /^(\d{1,3}(\.\d)?)\n$/.exec(text ?? '')?.[1];
-  const { majorVersion } = repository.cluster;
+  const { majorVersion } = source.cluster;
   if (version === undefined || Number(version) === majorVersion) return;
 
   throw new PgmusterError(

@@ -7,7 +7,7 @@ import { isSamePlace } from '#catalog/journal';
 import { LOST_AND_FOUND, ifExists } from '#common/files';
 import { walFileKind } from '#postgres/wal/wal-name';
 import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
-import type { Repository } from '#repository/repository';
+import type { BackupSource } from '#repository/backup-source';
 
 import type { RestoreRequest } from '../restore-request.js';
 
@@ -16,7 +16,7 @@ import type { RestoreRequest } from '../restore-request.js';
  * without a link. It is taken only if it is certainly the cluster's own, and no server uses it.
  */
 export async function findWalVolume(
-  repository: Repository,
+  source: BackupSource,
   { journal }: Catalog,
   pgdata: string,
   request: RestoreRequest,
@@ -35,7 +35,7 @@ export async function findWalVolume(
     ? 'which is not here'
     : isInUse
       ? 'which a running server uses'
-      : !(await holdsOnlyOwnWal(repository, volume, names))
+      : !(await holdsOnlyOwnWal(source, volume, names))
         ? "which holds other files than this cluster's WAL"
         : (await ifExists(lstat(join(pgdata, 'pg_wal'))))
           ? `but "${pgdata}" has a pg_wal of its own`
@@ -58,7 +58,7 @@ async function isUsedByServer(volume: string): Promise<boolean> {
 }
 
 async function holdsOnlyOwnWal(
-  { cluster }: Repository,
+  { cluster }: BackupSource,
   volume: string,
   names: readonly string[],
 ): Promise<boolean> {
