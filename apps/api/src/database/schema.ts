@@ -1,17 +1,17 @@
+import type { MirrorStatus } from '#catalog/mirror-status';
 import type { ColumnType, Generated, Selectable } from 'kysely';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
 import type { BackupFrom, PatroniStatus, StandbyStatus } from '#catalog/membership';
-import type { MirrorStatus } from '#catalog/mirror-status';
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
-import type { Role } from '#engine/restore/decide/decide-destination';
 import type { Graph } from '#workflows/graphs';
 import type { Copy, ServerRole } from '#workflows/reports';
 import type { Task, WorkflowKind } from '#workflows/workflows';
 
+import type { Role } from '../auth/caller.js';
 import type { PolicySpecDto } from '../policies/policy.dto.js';
 import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
 import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';

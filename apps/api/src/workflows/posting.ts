@@ -1,9 +1,8 @@
 import type { BackupFrom } from '#catalog/membership';
 import type { ErrorReport } from '#common/errors';
-import type { Member } from '#patroni/view';
 import { stepsToRedo, type Step } from '#workflows/graphs';
 
-import type { Placement } from '../clusters/clusters.service.js';
+import type { Member, Placement } from '../clusters/clusters.service.js';
 import { hostsOf } from '../clusters/members.js';
 import type { Posting, WorkflowRow } from '../database/schema.js';
 
