@@ -12,12 +12,12 @@ import {
   laterTimelineWarning,
   youngerBranchWarning,
 } from './branch-warnings.js';
-import { lastCommitTime } from './clock-jumps.js';
+import { lastCommitTime } from './route/choose-route.js';
 import type { ConfigHome } from './config-home.js';
 import { foreignWalWarning } from './foreign-wal.js';
 import { isWorthKeeping, type OwnWal } from './own-wal.js';
 import type { Site } from './site.js';
-import type { TimelineQuestion, Way } from './timeline-choice.js';
+import type { TimelineQuestion, Way } from './route/find-route.js';
 
 /** What a plan has found where the restore is to go. */
 interface Findings extends Site {

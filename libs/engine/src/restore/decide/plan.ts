@@ -19,7 +19,7 @@ import { planWarnings } from './plan-warnings.js';
 import { assertTimelineIsNotReused } from './reused-timeline.js';
 import { findSite, trustedTimeline, type Site } from './site.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
-import { chooseWay, type Way } from './timeline-choice.js';
+import { chooseWay, type Way } from './route/find-route.js';
 
 export interface RestorePlan extends Way, OwnWal, Site {
   readonly inventory: WalInventory;

@@ -7,13 +7,13 @@ import { divergence, type History } from '#postgres/wal/timeline';
 import { formatTimestamp } from '#postgres/wal/timestamp';
 import { timelineOfName } from '#postgres/wal/wal-name';
 
-import type { Operation } from '../../operation.js';
-import { followWal } from '../../wal/follow-wal.js';
-import { lostHistoryError, type WalInventory } from '../../wal/wal-inventory.js';
-import type { RestoreRequest } from '../restore-request.js';
-import { laterTimelineWarning, undoneBranchWarning } from './branch-warnings.js';
-import { findRouteAcrossClockJumps, lastCommitTime } from './clock-jumps.js';
-import type { Route } from './find-route.js';
+import type { Operation } from '../../../operation.js';
+import { followWal } from '../../../wal/follow-wal.js';
+import { lostHistoryError, type WalInventory } from '../../../wal/wal-inventory.js';
+import type { RestoreRequest } from '../../restore-request.js';
+import { laterTimelineWarning, undoneBranchWarning } from '../branch-warnings.js';
+import { findRouteAcrossClockJumps, lastCommitTime } from './choose-route.js';
+import type { Route } from './search-backups.js';
 
 export interface TimelineQuestion {
   readonly request: RestoreRequest;

@@ -18,11 +18,11 @@ import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target
 import type { History } from '#postgres/wal/timeline';
 import { formatTimestamp, toMilliseconds } from '#postgres/wal/timestamp';
 
-import type { Operation } from '../../operation.js';
-import { gapAfter, reachOf, withNearestPoints } from '../../wal/continuity.js';
-import { followWal, type WalReplay, type WalRoute } from '../../wal/follow-wal.js';
-import type { SeenRecord } from '../../wal/scan-segments.task.js';
-import type { WalInventory } from '../../wal/wal-inventory.js';
+import type { Operation } from '../../../operation.js';
+import { gapAfter, reachOf, withNearestPoints } from '../../../wal/continuity.js';
+import { followWal, type WalReplay, type WalRoute } from '../../../wal/follow-wal.js';
+import type { SeenRecord } from '../../../wal/scan-segments.task.js';
+import type { WalInventory } from '../../../wal/wal-inventory.js';
 
 export interface RouteQuestion {
   readonly catalog: Catalog;

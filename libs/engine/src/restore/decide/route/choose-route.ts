@@ -4,8 +4,8 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { describePoint } from '#postgres/wal/recovery-target';
 import type { Timestamp } from '#postgres/wal/timestamp';
 
-import type { Operation } from '../../operation.js';
-import { findRoute, type Route, type RouteQuestion } from './find-route.js';
+import type { Operation } from '../../../operation.js';
+import { findRoute, type Route, type RouteQuestion } from './search-backups.js';
 
 /**
  * Where the clock has gone back between two backups, a time comes twice in the WAL. The one that is
