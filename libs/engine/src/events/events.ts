@@ -78,7 +78,8 @@ export async function findEvents(op: Operation, request: EventsRequest): Promise
     inventory,
     live.primary,
   );
-  inventory.standInFor(history);
+  const standIn = inventory.standInFor(history);
+  if (standIn) await inventory.add(standIn);
 
   const chains = [...restoreCandidates(catalog, history, { kind: 'end' }, Date.now())]
     .flatMap(({ chain }) => (chain ? [chain] : []))

@@ -2,46 +2,55 @@ import type { Catalog } from '#catalog/catalog';
 import { earliestPointAfter, vouchedEnd } from '#catalog/restore-candidates';
 import { givenUp } from '#catalog/wal-horizon';
 import { UNLOGGED } from '#catalog/windows';
-import { PgmusterError, hasCode, type Facts } from '#common/errors';
+import { PgmusterError, type Facts } from '#common/errors';
 import { formatLsn } from '#postgres/wal/lsn';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import { formatTimestamp } from '#postgres/wal/timestamp';
 import { parseSegmentName, segmentStart } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
-import { followWal, type WalReplay, type WalRoute } from './follow-wal.js';
+import { followWal, type WalReplay, type WalScan } from './follow-wal.js';
 import type { WalInventory } from './wal-inventory.js';
 import { isArchived } from './wal-source.js';
 
-interface WalPath {
+/** A history, and what the repository has of it. */
+interface StoredHistory {
   readonly catalog: Catalog;
   readonly inventory: WalInventory;
   readonly history: History;
 }
 
-/** The error to give when WAL is known to go on beyond the place where a replay had to end. */
-export function gapAfter(
+/** Whether WAL is known to go on beyond the place where a replay had to end. */
+export function endsAtGap(
   op: Operation,
-  { catalog, inventory, history }: WalPath,
+  { catalog, inventory, history }: StoredHistory,
   replay: WalReplay,
-): PgmusterError | undefined {
+): boolean {
   const { walSegmentSize } = op.repository.cluster;
   const missing = replay.outcome === 'missing';
-  const unlogged = replay.outcome === 'unlogged';
-
   const reached = missing
     ? segmentStart(replay.segmentNumber, walSegmentSize)
     : (replay.last?.end ?? 0n);
-  const continuesAt = inventory.nextOnPath(history, replay.segmentNumber);
-  const whole =
-    !unlogged &&
-    !replay.isBroken &&
-    continuesAt === undefined &&
-    (missing || !isArchived(replay.segments.at(-1)!)) &&
-    reached >= vouchedEnd(catalog, history) &&
-    reached >= (history.ancestors.at(-1)?.until ?? 0n);
-  if (whole) return undefined;
+  return (
+    replay.outcome === 'unlogged' ||
+    replay.isBroken === true ||
+    inventory.nextOnPath(history, replay.segmentNumber) !== undefined ||
+    (!missing && isArchived(replay.segments.at(-1)!)) ||
+    reached < vouchedEnd(catalog, history) ||
+    reached < (history.ancestors.at(-1)?.until ?? 0n)
+  );
+}
 
+/** Says what is wrong where a replay has ended at a gap, and what can be reached on either side. */
+export function gapError(
+  op: Operation,
+  { catalog, inventory, history }: StoredHistory,
+  replay: WalReplay,
+): PgmusterError {
+  const { walSegmentSize } = op.repository.cluster;
+  const missing = replay.outcome === 'missing';
+  const unlogged = replay.outcome === 'unlogged';
+  const continuesAt = inventory.nextOnPath(history, replay.segmentNumber);
   const segment = segmentOnPath(history, replay.segmentNumber, walSegmentSize);
   const next = earliestPointAfter(
     catalog,
@@ -76,14 +85,16 @@ export function gapAfter(
 /** A segment that has rotted is a gap too, and its error should say what lies on either side. */
 export async function withNearestPoints(
   op: Operation,
-  path: WalPath,
-  route: WalRoute,
-  error: unknown,
-): Promise<unknown> {
-  const files = new Map(route.files);
-  if (!hasCode(error, 'CORRUPT_DATA') || !files.delete(String(error.facts.segment))) return error;
+  { catalog, inventory }: Omit<StoredHistory, 'history'>,
+  scan: WalScan,
+  error: PgmusterError,
+): Promise<PgmusterError> {
+  const files = new Map(scan.files);
+  if (!files.delete(String(error.facts.segment))) return error;
 
-  const gap = gapAfter(op, path, await followWal(op, { ...route, files }));
+  const stored = { catalog, inventory, history: scan.history };
+  const replay = await followWal(op, { ...scan, files });
+  const gap = endsAtGap(op, stored, replay) ? gapError(op, stored, replay) : undefined;
   const facts = { ...gap?.facts, ...error.facts };
   return new PgmusterError(error.code, error.message, { facts, hint: gap?.hint ?? error.hint });
 }

@@ -16,7 +16,8 @@ const MAX_RUN_BYTES = 256 * MIB;
 /** One record can be this long, and so can span this much WAL after its run. */
 export const MAX_RECORD_SPAN = 1040 * MIB;
 
-export interface WalRoute {
+/** A stretch of WAL to read: along `history`, from `from` to `point` or `until`, whichever is first. */
+export interface WalScan {
   readonly files: ReadonlyMap<string, WalSource>;
   readonly history: History;
   readonly from: Lsn;
@@ -31,13 +32,13 @@ export interface WalReplay extends ScanResult {
 }
 
 /** Replays WAL on paper: checks each record from `from` on, and says how far a recovery gets. */
-export async function followWal(op: Operation, route: WalRoute): Promise<WalReplay> {
+export async function followWal(op: Operation, scan: WalScan): Promise<WalReplay> {
   const { walSegmentSize } = op.repository.cluster;
-  const first = segmentNumberOf(route.from, walSegmentSize);
-  const sources = unbrokenSegments(route, first, walSegmentSize);
+  const first = segmentNumberOf(scan.from, walSegmentSize);
+  const sources = unbrokenSegments(scan, first, walSegmentSize);
 
   const wanted =
-    route.until === null ? Infinity : segmentNumberOf(route.until, walSegmentSize) - first + 1;
+    scan.until === null ? Infinity : segmentNumberOf(scan.until, walSegmentSize) - first + 1;
   const total = Math.min(sources.length, wanted);
   const count = Math.ceil(
     Math.min(
@@ -47,8 +48,8 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalRepl
   );
   const advance = trackProgress(op, 'check WAL', total * walSegmentSize);
 
-  const scan = async (at: number): Promise<ScanResult> => {
-    const { from, point, until, credibleUntil } = route;
+  const scanRun = async (at: number): Promise<ScanResult> => {
+    const { from, point, until, credibleUntil } = scan;
     const run = sources.slice(at, at + count + Math.ceil(MAX_RECORD_SPAN / walSegmentSize) + 1);
     const request = {
       sources: run,
@@ -70,7 +71,7 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalRepl
     const starts = Array.from({ length: op.pool.size }, (_, i) => at + i * count);
     // Damage in a run beyond the target must not fail the runs before it.
     const wave = await Promise.allSettled(
-      starts.filter((start) => start === at || start < total).map(scan),
+      starts.filter((start) => start === at || start < total).map(scanRun),
     );
 
     for (const run of wave) {
@@ -85,7 +86,7 @@ export async function followWal(op: Operation, route: WalRoute): Promise<WalRepl
 
 /** The segments along a history, from one on until one is missing. */
 export function unbrokenSegments(
-  { files, history }: Pick<WalRoute, 'files' | 'history'>,
+  { files, history }: Pick<WalScan, 'files' | 'history'>,
   first: number,
   segmentSize: number,
 ): WalSource[] {

@@ -191,20 +191,25 @@ export class WalInventory {
   }
 
   /**
-   * Lets a recovery reach the start of a timeline that has archived nothing yet, and says whether it
-   * has. The server would else read the parent's segment, and go past the fork in it.
+   * For a timeline that has archived nothing yet, a first segment that is its parent's up to the fork.
+   * The server would else read the parent's own segment, and go past the fork in it.
    */
-  standInFor(history: History): boolean {
+  standInFor(history: History): WalSource | undefined {
     const { walSegmentSize } = this.repository.cluster;
     const parentName = this.parentSegmentOf(history);
     const parent = parentName && (this.files.get(parentName) ?? this.untilFork.get(parentName));
-    if (!parent || this.segmentsOf(history.timeline).length > 0) return false;
+    if (!parent || this.segmentsOf(history.timeline).length > 0) return undefined;
 
     const { until } = history.ancestors.at(-1)!;
     const name = segmentOnPath(history, segmentNumberOf(until, walSegmentSize), walSegmentSize);
     const cutAt = Math.max(LONG_HEADER_SIZE, Number(until % BigInt(walSegmentSize)));
-    this.files.set(name, { name, origin: 'stand-in', parent, cutAt });
-    return true;
+    return { name, origin: 'stand-in', parent, cutAt };
+  }
+
+  /** The files that a recovery along `history` can be given, its stand-in among them. */
+  filesAlong(history: History): ReadonlyMap<string, WalSource> {
+    const standIn = this.standInFor(history);
+    return standIn ? new Map(this.files).set(standIn.name, standIn) : this.files;
   }
 
   /** The first segment after `number` that a recovery along `history` would read. */

@@ -2,7 +2,7 @@ import { startOfDrop } from '#postgres/wal/database-drop';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
 import type { RecoveryPoint, RecoveryTarget } from '#postgres/wal/recovery-target';
 
-import type { Route } from './route/search-backups.js';
+import type { Route } from './route/route.js';
 
 /**
  * The server stops for a time only when it meets the next commit, so it replays all that leads up to

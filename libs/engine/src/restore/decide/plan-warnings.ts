@@ -12,12 +12,11 @@ import {
   laterTimelineWarning,
   youngerBranchWarning,
 } from './branch-warnings.js';
-import { lastCommitTime } from './route/choose-route.js';
 import type { ConfigHome } from './config-home.js';
 import { foreignWalWarning } from './foreign-wal.js';
 import { isWorthKeeping, type OwnWal } from './own-wal.js';
 import type { Site } from './site.js';
-import type { TimelineQuestion, Way } from './route/find-route.js';
+import { lastCommitTime, type Route, type RouteQuestion } from './route/route.js';
 
 /** What a plan has found where the restore is to go. */
 interface Findings extends Site {
@@ -28,38 +27,38 @@ interface Findings extends Site {
 /** All that a person should know before a plan is carried out. */
 export async function planWarnings(
   op: Operation,
-  question: TimelineQuestion,
-  way: Way,
+  question: RouteQuestion,
+  route: Route,
   { destination, decision, own, config }: Findings,
 ): Promise<string[]> {
   const { catalog, inventory } = question;
   const { divergence } = own;
   return [
     ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
-    ...(await otherBranchWarnings(op, question, way)),
+    ...(await otherBranchWarnings(op, question, route)),
     divergence && isWorthKeeping(divergence)
       ? describeDivergence(divergence, divergence.asideFolder, divergence.isFollowed)
       : undefined,
     ...destination.warnings,
     ...inventory
       .lostHistories(catalog)
-      .filter(({ timeline }) => timeline > way.history.timeline)
+      .filter(({ timeline }) => timeline > route.history.timeline)
       .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
     await missingArchiveWarning(op),
     foreignWalWarning(decision, own),
-    ...way.warnings,
+    ...route.warnings,
     config.warning,
-    ...describeDamage(way.chain[0]!.content.damage).map((line) => `the backup has an ${line}`),
+    ...describeDamage(route.chain[0]!.content.damage).map((line) => `the backup has an ${line}`),
   ].filter((warning) => warning !== undefined);
 }
 
-/** Names the branches that the person may have meant, and that this way does not follow. */
+/** Names the branches that the person may have meant, and that this route does not follow. */
 async function otherBranchWarnings(
   op: Operation,
-  { request, inventory, living, ofDestination }: TimelineQuestion,
-  way: Way,
+  { request, inventory, living, ofDestination }: RouteQuestion,
+  route: Route,
 ): Promise<Array<string | undefined>> {
-  const { history, replay, point } = way;
+  const { history, replay, point } = route;
   if (request.target.timeline !== undefined) {
     return [await laterTimelineWarning(op, inventory, history)];
   }
@@ -73,7 +72,7 @@ async function otherBranchWarnings(
     await laterTimelineWarning(op, inventory, followed, living.undoneUpTo),
     request.standby ? guessedStandbyWarning(living, history) : undefined,
     point.kind === 'end'
-      ? await youngerBranchWarning(op, inventory, history, lastCommitTime(way))
+      ? await youngerBranchWarning(op, inventory, history, lastCommitTime(route))
       : undefined,
     history.timeline === living.history.timeline
       ? await formerPrimaryWarning(op, inventory, history, ofDestination)

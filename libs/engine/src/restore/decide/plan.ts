@@ -19,9 +19,10 @@ import { planWarnings } from './plan-warnings.js';
 import { assertTimelineIsNotReused } from './reused-timeline.js';
 import { findSite, trustedTimeline, type Site } from './site.js';
 import { planTablespaces, type PlannedTablespace } from './tablespaces.js';
-import { chooseWay, type Way } from './route/find-route.js';
+import { findRoute } from './route/find-route.js';
+import type { Route } from './route/route.js';
 
-export interface RestorePlan extends Way, OwnWal, Site {
+export interface RestorePlan extends Route, OwnWal, Site {
   readonly inventory: WalInventory;
   /** The timeline that the cluster is on, which need not be the target's. */
   readonly living: number;
@@ -32,21 +33,23 @@ export interface RestorePlan extends Way, OwnWal, Site {
 
 /**
  * Works out a restore, and proves its WAL and its destination. Changes nothing. The `rejected`
- * backups count as CORRUPT, which a read-only repository cannot note.
+ * backups count as CORRUPT, which a read-only repository cannot note. With `startFrom`, only the
+ * backup with that id is started from.
  */
 export async function planRestore(
   op: Operation,
   request: RestoreRequest,
   rejected: readonly string[] = [],
+  startFrom?: string,
 ): Promise<RestorePlan> {
   const { names } = op.repository.wal;
   try {
-    return await plan(op, request, rejected);
+    return await plan(op, request, rejected, startFrom);
   } catch (error) {
     // A plan that holds has read its WAL. One that fails may have counted on a segment that is gone.
     if (!names.hasSkipped || !names.takesShortcuts || !hasCode(error, 'CORRUPT_DATA')) throw error;
     names.takesShortcuts = false;
-    return plan(op, request, rejected);
+    return plan(op, request, rejected, startFrom);
   }
 }
 
@@ -54,6 +57,7 @@ async function plan(
   op: Operation,
   request: RestoreRequest,
   rejected: readonly string[],
+  startFrom: string | undefined,
 ): Promise<RestorePlan> {
   const { repository } = op;
   const { target } = request;
@@ -83,11 +87,12 @@ async function plan(
     inventory,
     living,
     ofDestination,
+    startFrom,
   };
-  const way = await chooseWay(op, question).catch((error: unknown) => {
+  const found = await findRoute(op, question).catch((error: unknown) => {
     throw withForeignWal(error, site.decision, own);
   });
-  const route = { ...way, ...withCleanStop(way, target) };
+  const route = withCleanStop(found, target);
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,

@@ -1,59 +1,74 @@
-import { hasContent, nameOf, type DataBackup } from '#catalog/backup-record';
-import { CLOCK_SLACK, presentFor } from '#catalog/restore-candidates';
-import { PgmusterError, hasCode } from '#common/errors';
-import { describePoint } from '#postgres/wal/recovery-target';
-import type { Timestamp } from '#postgres/wal/timestamp';
+/** The choices between what two searches have found. Nothing here reads anything. */
+import { nameOf } from '#catalog/backup-record';
+import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
 
-import type { Operation } from '../../../operation.js';
-import { findRoute, type Route, type RouteQuestion } from './search-backups.js';
+import type { RestoreRequest } from '../../restore-request.js';
+import { lastCommitTime, reached, type Miss, type Outcome } from './route.js';
 
 /**
  * Where the clock has gone back between two backups, a time comes twice in the WAL. The one that is
- * meant is the one with a commit just before it.
+ * meant is the one with a commit just before it. `newest` was searched from all backups, and
+ * `beforeJump` from those that were taken before the clock went back.
  */
-export async function findRouteAcrossClockJumps(
-  op: Operation,
-  question: RouteQuestion,
-): Promise<Route> {
-  const { catalog, point, backupId } = question;
-  if (point.kind !== 'time' || backupId !== undefined) return findRoute(op, question);
-
-  const now = presentFor(point, Date.now());
-  const followsLaterBackup = (backup: DataBackup): boolean =>
-    backup.startedAt < catalog.order.latestStart(backup, now) - CLOCK_SLACK;
-  const beforeJump = (): Promise<Route | undefined> =>
-    findRoute(op, { ...question, passOver: followsLaterBackup }).catch((error: unknown) => {
-      if (!(error instanceof PgmusterError)) throw error;
-      return undefined;
-    });
-
-  let route: Route;
-  try {
-    route = await findRoute(op, question);
-  } catch (error) {
+export function chooseAcrossClockJump(
+  point: RecoveryPoint,
+  newest: Outcome,
+  beforeJump: Outcome,
+): Outcome {
+  const earlier = beforeJump.kind === 'reached' ? beforeJump.route : undefined;
+  if (newest.kind !== 'reached') {
     // While the clock is still behind, no commit since it went back is as late as the target.
-    const hasJumped = catalog.backups.filter(hasContent).some(followsLaterBackup);
-    const found = hasJumped && hasCode(error, 'TARGET_UNREACHABLE') && (await beforeJump());
-    if (!found) throw error;
-    const warning = `the clock has gone back since ${describePoint(point)}; check the plan's last commit`;
-    return { ...found, warnings: [...found.warnings, warning] };
+    if (newest.kind !== 'unreachable' || !earlier) return newest;
+    return reached(
+      earlier,
+      `the clock has gone back since ${describePoint(point)}; check the plan's last commit`,
+    );
   }
-  if (!followsLaterBackup(route.chain[0]!)) return route;
 
-  const earlier = await beforeJump();
-  if (earlier?.replay.last!.lsn === route.replay.last!.lsn) return route;
+  const later = newest.route;
+  if (earlier?.replay.last!.lsn === later.replay.last!.lsn) return newest;
 
+  const warning = `the clock went back before ${nameOf(later.chain[0]!)}, so ${describePoint(point)} may come twice; check the plan's last commit`;
+  if (!earlier) return reached(later, warning);
   const [chosen, other] =
-    earlier && lastCommitTime(earlier) > lastCommitTime(route)
-      ? [earlier, route]
-      : [route, earlier];
-  const warning =
-    `the clock went back before ${nameOf(route.chain[0]!)}, so ${describePoint(point)} may come twice; check the plan's last commit` +
-    (other ? `. --from-backup ${other.chain[0]!.id} gives the other` : '');
-  return { ...chosen, warnings: [...chosen.warnings, warning] };
+    lastCommitTime(earlier) > lastCommitTime(later) ? [earlier, later] : [later, earlier];
+  return reached(chosen, `${warning}. --from-backup ${other.chain[0]!.id} gives the other`);
 }
 
-/** Of the last commit that a route replays; failing that, of its backup. */
-export function lastCommitTime({ replay, chain }: Route): Timestamp {
-  return replay.lastCommit?.time ?? BigInt(chain[0]!.content.checkpointAt) * 1000n;
+/**
+ * Whether a target that the living history misses may be sought on a timeline that the cluster has
+ * left. Damage is no reason to: that would quietly restore other rows than were asked for.
+ */
+export function mayLieElsewhere(
+  { kind }: Miss,
+  { target, backupId }: Pick<RestoreRequest, 'target' | 'backupId'>,
+): boolean {
+  const namesPoint = target.point.kind !== 'end' && target.point.kind !== 'immediate';
+  const isAbsent =
+    kind === 'unreachable' ||
+    kind === 'ambiguous' ||
+    kind === 'no-backup' ||
+    kind === 'wrong-backup';
+  return isAbsent && (namesPoint || backupId !== undefined);
+}
+
+/** Chooses between a miss on the living timeline and the outcome on one that the cluster has left. */
+export function chooseLeftTimeline(
+  point: RecoveryPoint,
+  living: number,
+  onLiving: Miss,
+  onLeft: Outcome,
+): Outcome {
+  if (onLeft.kind !== 'reached') return onLiving;
+  const { route } = onLeft;
+
+  // For a time, it must be the branch that was written to last before it.
+  const lastOnLiving = onLiving.kind === 'unreachable' ? onLiving.replay.lastCommit : null;
+  if (point.kind === 'time' && lastOnLiving && lastCommitTime(route) < lastOnLiving.time) {
+    return onLiving;
+  }
+  return reached(
+    route,
+    `${describePoint(point)} is reached on timeline ${route.history.timeline}, which the cluster has left: it went on in timeline ${living}`,
+  );
 }

@@ -1,154 +1,137 @@
-import type { Catalog } from '#catalog/catalog';
-import type { LivingHistory } from '#catalog/living-history';
 import { timelineOfBackups } from '#catalog/restore-candidates';
-import { PgmusterError, hasCode } from '#common/errors';
-import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
-import { divergence, type History } from '#postgres/wal/timeline';
-import { formatTimestamp } from '#postgres/wal/timestamp';
+import type { History } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../../operation.js';
-import { followWal } from '../../../wal/follow-wal.js';
-import { lostHistoryError, type WalInventory } from '../../../wal/wal-inventory.js';
-import type { RestoreRequest } from '../../restore-request.js';
-import { laterTimelineWarning, undoneBranchWarning } from '../branch-warnings.js';
-import { findRouteAcrossClockJumps, lastCommitTime } from './choose-route.js';
-import type { Route } from './search-backups.js';
+import { undoneBranchWarning } from '../branch-warnings.js';
+import { chooseLeftTimeline, mayLieElsewhere } from './choose-route.js';
+import { refusalFor, withLeftTimeline } from './refusal.js';
+import {
+  lastCommitTime,
+  reached,
+  type Miss,
+  type Outcome,
+  type Route,
+  type RouteQuestion,
+} from './route.js';
+import { searchTimeline } from './search-timeline.js';
 
-export interface TimelineQuestion {
-  readonly request: RestoreRequest;
-  readonly catalog: Catalog;
-  readonly inventory: WalInventory;
-  readonly living: LivingHistory;
-  readonly ofDestination: number | undefined;
+/** A timeline to search, and why. */
+interface Wanted {
+  readonly timeline: number | 'latest';
+  readonly reason: string;
 }
 
-/** A timeline, and the route along it to the target. */
-export interface Way extends Route {
-  readonly history: History;
-  /** Why it is that timeline. */
-  readonly timelineReason: string;
+/**
+ * Finds the route to a restore's target, or throws the reason why there is none. It follows the
+ * living history unless the request settles the timeline, or the target lies off that history.
+ */
+export async function findRoute(op: Operation, question: RouteQuestion): Promise<Route> {
+  const { request } = question;
+  const settled = settledTimeline(question);
+  const outcome = await (settled ? search(op, question, settled) : searchLiving(op, question));
+  if (outcome.kind === 'reached') return outcome.route;
+
+  const error = await refusalFor(op, question, outcome);
+  const current = currentTimeline(question);
+  const isUnsearched =
+    !settled && current !== question.living.history.timeline && !mayLieElsewhere(outcome, request);
+  throw isUnsearched ? withLeftTimeline(error, current) : error;
 }
 
-/** Follows the living history unless the request names a timeline, or the target lies off it. */
-export async function chooseWay(op: Operation, question: TimelineQuestion): Promise<Way> {
-  const { request, catalog, inventory, living, ofDestination } = question;
-  const { target, backupId, standby } = request;
-  const ofNamedBackup =
-    target.point.kind === 'immediate' ? catalog.get(backupId ?? null)?.wal?.timeline : undefined;
-  const current = ofNamedBackup ?? ofDestination ?? timelineOfBackups(catalog, target.point) ?? 1;
-  const along = (timeline: number | 'latest', reason: string): Promise<Way> =>
-    wayAlong(op, question, historyOf(question, timeline, current), reason);
-
-  if (target.timeline !== undefined) {
-    return along(target.timeline === 'current' ? current : target.timeline, 'it was asked for');
+/** The timeline that the request leaves no choice about, if there is one. */
+function settledTimeline(question: RouteQuestion): Wanted | undefined {
+  const { request, inventory, living } = question;
+  const asked = request.target.timeline;
+  if (asked !== undefined) {
+    const timeline = asked === 'current' ? currentTimeline(question) : asked;
+    return { timeline, reason: 'it was asked for' };
   }
-  if (standby) {
+  if (request.standby) {
     const isLatest =
       living.unexplained.length > 0 || living.tip >= Math.max(...inventory.histories.keys());
     return isLatest
-      ? along('latest', 'a standby follows the latest')
-      : along(living.tip, living.reason);
+      ? { timeline: 'latest', reason: 'a standby follows the latest' }
+      : { timeline: living.tip, reason: living.reason };
   }
-  if (ofNamedBackup !== undefined) return along(ofNamedBackup, 'the backup is on it');
+  const timeline = timelineOfTargetBackup(question);
+  return timeline === undefined ? undefined : { timeline, reason: 'the backup is on it' };
+}
 
+/** What "--recovery-target-timeline current" means. */
+function currentTimeline(question: RouteQuestion): number {
+  const { request, catalog, ofDestination } = question;
+  return (
+    timelineOfTargetBackup(question) ??
+    ofDestination ??
+    timelineOfBackups(catalog, request.target.point) ??
+    1
+  );
+}
+
+/** Set when the target is the end of a backup that the request names. */
+function timelineOfTargetBackup({ request, catalog }: RouteQuestion): number | undefined {
+  if (request.target.point.kind !== 'immediate') return undefined;
+  return catalog.get(request.backupId ?? null)?.wal?.timeline;
+}
+
+async function searchLiving(op: Operation, question: RouteQuestion): Promise<Outcome> {
+  const { request, inventory, living } = question;
+  const { point } = request.target;
   const { timeline } = living.history;
-  try {
-    const way = await backThroughForks(op, question, await along(timeline, living.reason));
-    const undone = await undoneBranchWarning(
-      op,
-      inventory,
-      living,
-      target.point,
-      lastCommitTime(way),
-    );
-    return undone === undefined ? way : { ...way, warnings: [...way.warnings, undone] };
-  } catch (error) {
-    const isPoint = target.point.kind !== 'end' && target.point.kind !== 'immediate';
-    const liesElsewhere = hasCode(
-      error,
-      'TARGET_UNREACHABLE',
-      'TIMELINE_AMBIGUOUS',
-      'NO_USABLE_BACKUP',
-    );
-    if (current === timeline) throw error;
-    if (!liesElsewhere || !(isPoint || backupId !== undefined)) {
-      throw withOtherTimeline(error, current);
-    }
 
-    // For a time, it must be the branch that was written to last before it.
-    const way = await along(current, 'the target lies on it').catch(() => undefined);
-    const since = target.point.kind === 'time' ? String(error.facts.lastCommit ?? '') : '';
-    if (!way || formatTimestamp(lastCommitTime(way)) < since) throw error;
-
-    const warning = `${describePoint(target.point)} is reached on timeline ${current}, which the cluster has left: it went on in timeline ${timeline}`;
-    return { ...way, warnings: [...way.warnings, warning] };
-  }
-}
-
-function withOtherTimeline(error: unknown, current: number): unknown {
-  if (!hasCode(error, 'WAL_GAP', 'NO_USABLE_BACKUP', 'CHAIN_BROKEN')) return error;
-  return error.amended({
-    hint: `The cluster has left timeline ${current}; "--recovery-target-timeline current" restores that one, without what came later. ${error.hint}`,
-  });
-}
-
-async function wayAlong(
-  op: Operation,
-  { request, catalog, inventory }: TimelineQuestion,
-  history: History,
-  timelineReason: string,
-): Promise<Way> {
-  const { backupId, target, standby } = request;
-  const isBare = inventory.standInFor(history);
-  const question = { catalog, inventory, history, point: target.point, backupId };
-  const route = await findRouteAcrossClockJumps(op, question).catch(async (error: unknown) => {
-    if (!hasCode(error, 'TARGET_UNREACHABLE')) throw error;
-    const later = await laterTimelineWarning(op, inventory, history);
-    const hint = later === undefined ? error.hint : `${later} ${error.hint}`;
-    throw error.amended({ hint });
-  });
-  if (target.timeline === undefined || target.timeline === 'current') {
-    await assertTimeIsOnTimeline(op, inventory, history, target.point, route);
+  const onLiving = await search(op, question, { timeline, reason: living.reason });
+  if (onLiving.kind === 'reached') {
+    const route = await backThroughForks(op, question, onLiving.route);
+    const undone = await undoneBranchWarning(op, inventory, living, point, lastCommitTime(route));
+    return undone === undefined ? reached(route) : reached(route, undone);
   }
 
-  const bare = `timeline ${history.timeline} has archived no WAL yet, so this ends where it began`;
-  const warnings = [
-    ...route.warnings,
-    ...(isBare && !standby && route.point.kind === 'end' ? [bare] : []),
-  ];
-  return { ...route, warnings, history, timelineReason };
+  const current = currentTimeline(question);
+  if (current === timeline || !mayLieElsewhere(onLiving, request)) return onLiving;
+  const onLeft = await search(op, question, { timeline: current, reason: 'the target lies on it' });
+  return chooseLeftTimeline(point, timeline, onLiving, onLeft);
+}
+
+async function search(op: Operation, question: RouteQuestion, wanted: Wanted): Promise<Outcome> {
+  const history = historyOf(question, wanted.timeline);
+  return 'kind' in history ? history : searchTimeline(op, question, history, wanted.reason);
 }
 
 /**
  * A target from before a fork is recovered on the timeline that the cluster was on then. The server
  * would else write a history that runs backwards.
  */
-async function backThroughForks(op: Operation, question: TimelineQuestion, way: Way): Promise<Way> {
-  const { history, replay, point } = way;
+async function backThroughForks(
+  op: Operation,
+  question: RouteQuestion,
+  route: Route,
+): Promise<Route> {
+  const { history, replay, point } = route;
   const then = history.ancestors.find(({ until }) => replay.last!.lsn < until);
-  if (point.kind === 'end' || !then) return way;
+  if (point.kind === 'end' || !then) return route;
 
   const index = history.ancestors.indexOf(then);
   const earlier = question.inventory.histories.get(then.timeline);
   const isSamePast = earlier?.ancestors.every(
     ({ until }, i) => until === history.ancestors[i]?.until,
   );
-  if (!earlier || earlier.ancestors.length !== index || !isSamePast) return way;
+  if (!earlier || earlier.ancestors.length !== index || !isSamePast) return route;
 
   const timelineReason = `the cluster was on it then, and went on in timeline ${history.timeline}`;
   const isSameWal = timelineOfName(replay.segments.at(-1)!.name) <= then.timeline;
-  if (isSameWal) return { ...way, history: earlier, timelineReason };
-  return wayAlong(op, question, earlier, timelineReason).catch(() => way);
+  if (isSameWal) return { ...route, history: earlier, timelineReason };
+
+  // The parent's own copy of the segment with the fork may never have been archived.
+  const onEarlier = await searchTimeline(op, question, earlier, timelineReason);
+  return onEarlier.kind === 'reached' ? onEarlier.route : route;
 }
 
-function historyOf(
-  { catalog, inventory }: TimelineQuestion,
-  wanted: number | 'latest',
-  current: number,
-): History {
+function historyOf(question: RouteQuestion, wanted: Wanted['timeline']): History | Miss {
+  const { catalog, inventory } = question;
   const { histories } = inventory;
-  const timeline = wanted === 'latest' ? Math.max(current, ...histories.keys()) : wanted;
+  const timeline =
+    wanted === 'latest' ? Math.max(currentTimeline(question), ...histories.keys()) : wanted;
 
   // The server asks for each later history too, and stops at one that is damaged.
   const lost = inventory
@@ -158,55 +141,10 @@ function historyOf(
         entry.timeline === timeline ||
         (entry.timeline > timeline && (entry.damaged || wanted === 'latest')),
     );
-  if (lost) throw lostHistoryError(lost);
+  if (lost) return { kind: 'lost-history', lost };
 
   const history = histories.get(timeline);
   if (history) return history;
-  if (catalog.backups.some(({ wal }) => wal?.timeline === timeline)) {
-    return { timeline, ancestors: [] };
-  }
-
-  const known = [...histories.keys()].sort((a, b) => a - b).join(', ');
-  throw new PgmusterError('TIMELINE_NOT_FOUND', `there is no history of timeline ${timeline}`, {
-    facts: { timeline, known },
-    hint: `Choose a known timeline as the recovery target: ${known}.`,
-  });
-}
-
-/**
- * A time can lie in a stretch that an earlier restore abandoned. The current timeline then gives
- * the state at its fork, which looks right and lacks what was committed in between.
- */
-async function assertTimeIsOnTimeline(
-  op: Operation,
-  { files, histories }: WalInventory,
-  chosen: History,
-  point: RecoveryPoint,
-  route: Route,
-): Promise<void> {
-  const { replay, chain } = route;
-  const fork = chosen.ancestors.at(-1)?.until;
-  const { lastCommit } = replay;
-  if (point.kind !== 'time' || fork === undefined) return;
-  if (chain[0]!.wal.timeline === chosen.timeline || (lastCommit && lastCommit.lsn >= fork)) return;
-
-  const earlier = [...histories.values()].filter(({ timeline }) => timeline < chosen.timeline);
-  for (const history of earlier.sort((a, b) => b.timeline - a.timeline)) {
-    const from = divergence(history, chosen);
-    const other = (await followWal(op, { files, history, from, point, until: null })).lastCommit;
-    if (!other || other.time <= lastCommitTime(route)) continue;
-
-    throw new PgmusterError(
-      'TIMELINE_AMBIGUOUS',
-      `timeline ${history.timeline} has commits before ${describePoint(point)} that the current timeline, ${chosen.timeline}, lacks`,
-      {
-        facts: {
-          timeline: chosen.timeline,
-          otherTimeline: history.timeline,
-          lastCommitThere: formatTimestamp(other.time),
-        },
-        hint: `An earlier restore left them behind. Give ${history.timeline} as the target timeline to have them, or ${chosen.timeline} to do without.`,
-      },
-    );
-  }
+  const isBackedUp = catalog.backups.some(({ wal }) => wal?.timeline === timeline);
+  return isBackedUp ? { timeline, ancestors: [] } : { kind: 'unknown-timeline', timeline };
 }
