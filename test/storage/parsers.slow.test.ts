@@ -7,7 +7,6 @@ import { afterAll, beforeAll, describe, expect, inject, it, vi } from 'vitest';
 import { findLivingHistory } from '#engine/history/find-living';
 import { mirrorRepository } from '#engine/mirror/mirror';
 import { openOperation } from '#engine/operation';
-import { availableWal } from '#engine/wal/wal-inventory';
 import { parseConnectionString } from '#storage/azure/connection-string';
 import { DirectoryStore } from '#storage/directory/directory-store';
 import { ObjectLock } from '#repository/locks/object-lock';
@@ -78,7 +77,7 @@ describe("the repository's objects", () => {
       async () => {
         await using op = await open('directory');
         const catalog = await op.repository.records.load();
-        await findLivingHistory(op.repository, catalog, await availableWal(op), undefined);
+        await findLivingHistory(op, catalog);
         refusedUnless(
           catalog.journal.sightings.length === (sightings ??= catalog.journal.sightings.length),
         );

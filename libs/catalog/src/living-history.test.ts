@@ -146,10 +146,25 @@ it.each<[string, Story, number]>([
 });
 
 it('says which later timelines nothing explains, and which one a standby must follow', () => {
-  expect(decide({})).toMatchObject({ unexplained: [2] });
-  expect(decide({ sightings: [seen('primary', 1)] })).toMatchObject({ unexplained: [], tip: 1 });
+  expect(decide({})).toMatchObject({ unexplained: [2], left: [] });
+  expect(decide({ sightings: [seen('primary', 1)] })).toMatchObject({
+    unexplained: [],
+    left: [{ timeline: 2 }],
+    tip: 1,
+  });
   expect(decide({ first: 90, written: [1], sightings: [seen('primary', 2)] })).toMatchObject({
     history: { timeline: 1 },
     tip: 2,
   });
+});
+
+it.each<[Story, RegExp]>([
+  [{}, /^the newest backup/],
+  [{ first: 90 }, /^timeline 1 ended where it forked/],
+  [{ sightings: [seen('primary', 2)] }, /^the primary on .* was seen/],
+  [{ local: stopped(900) }, /^the cluster's data directory/],
+  [{ local: ran({ kind: 'running', at: 900 }) }, /^the cluster's running server/],
+  [{ local: ran({ kind: 'upstream' }) }, /^the primary that the standby follows/],
+])('names the piece of evidence that decided: %#', (story, reason) => {
+  expect(decide(story).reason).toMatch(reason);
 });

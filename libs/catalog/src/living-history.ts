@@ -44,6 +44,8 @@ export interface LivingHistory {
   readonly reason: string;
   /** The later timelines of which nothing says whether the cluster went on in them. */
   readonly unexplained: readonly number[];
+  /** The later timelines that the cluster is known not to go on in, the latest first. */
+  readonly left: readonly History[];
   /** The timelines up to this one existed when a restore was last undone; 0 without an undo. */
   readonly undoneUpTo: number;
 }
@@ -94,12 +96,14 @@ export function livingHistory(evidence: Evidence): LivingHistory {
     history = historyOf(history.ancestors.at(-1)!.timeline);
   }
 
-  const unexplained = [...histories.values()]
-    .filter((other) => other.timeline > tip && isOpen(other))
-    .map(({ timeline }) => timeline);
+  const later = [...histories.values()].filter(({ timeline }) => timeline > tip);
+  const unexplained = later.filter(isOpen).map(({ timeline }) => timeline);
+  const left = later
+    .filter((other) => !isOpen(other) && other.ancestors.length > 0)
+    .sort((a, b) => b.timeline - a.timeline);
   const undos = catalog.journal.sightings.filter(({ kind }) => kind === 'undo');
   const undoneUpTo = Math.max(0, ...undos.map(({ known }) => known));
-  return { history, tip, claimed: claim.timeline, reason, unexplained, undoneUpTo };
+  return { history, tip, claimed: claim.timeline, reason, unexplained, left, undoneUpTo };
 }
 
 function parentEnded({ ancestors }: History, { catalog, reached }: Evidence): boolean {
@@ -112,6 +116,14 @@ function parentEnded({ ancestors }: History, { catalog, reached }: Evidence): bo
     .some(({ wal }) => wal.timeline === fork.timeline && wal.stop > fork.until);
   return !isBackedUpLater && (reached.get(fork.timeline) ?? -1n) < fork.until;
 }
+
+const WITNESSES: Record<LastRun['kind'], string> = {
+  running: "the cluster's running server",
+  stopped: "the cluster's data directory",
+  upstream: 'the primary that the standby follows',
+  restored: "the cluster's data directory",
+  unknown: "the cluster's data directory",
+};
 
 function latestClaim(evidence: Evidence): Claim {
   const { catalog, local } = evidence;
@@ -146,7 +158,7 @@ function latestClaim(evidence: Evidence): Claim {
     timeline,
     outlived: isRunning ? Infinity : stored.timeline === timeline ? stored.outlived : 0,
     at,
-    reason: `the cluster's data directory is on it`,
+    reason: `${WITNESSES[lastRun.kind]} is on it`,
   };
 }
 

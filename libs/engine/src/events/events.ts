@@ -72,12 +72,10 @@ export async function findEvents(op: Operation, request: EventsRequest): Promise
   const live = await lookAtLive(op, catalog, { pgdata: request.pgdata });
   const inventory = await availableWal(op);
   await inventory.addUnfinished(live.files);
-  const { history, unexplained } = await findLivingHistory(
-    repository,
-    catalog,
+  const { history, unexplained } = await findLivingHistory(op, catalog, {
     inventory,
-    live.primary,
-  );
+    live: live.primary,
+  });
   const standIn = inventory.standInFor(history);
   if (standIn) await inventory.add(standIn);
 

@@ -36,7 +36,7 @@ export async function loadCoverage(
   const [[catalog, inventory], broken] = await Promise.all([load(), damaged]);
   const { repository } = op;
   const streamed = (await inventory.streamed()).map(({ name }) => name);
-  const living = await findLivingHistory(repository, catalog, inventory);
+  const living = await findLivingHistory(op, catalog, { inventory });
   const segments = new Set(
     [...inventory.files.keys()].filter((name) => walFileKind(name) === 'segment'),
   );

@@ -2,7 +2,12 @@ import { hostname } from 'node:os';
 
 import { hasContent, holdsData } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
-import { livingHistory, type LivingHistory, type LocalCluster } from '#catalog/living-history';
+import {
+  livingHistory,
+  type Evidence,
+  type LivingHistory,
+  type LocalCluster,
+} from '#catalog/living-history';
 import type { Lsn } from '#postgres/wal/lsn';
 import { countCommits, type Commits } from '#postgres/wal/wal-commits';
 import {
@@ -13,7 +18,8 @@ import {
 } from '#postgres/wal/wal-name';
 import type { Repository } from '#repository/repository';
 
-import type { WalInventory } from '../wal/wal-inventory.js';
+import type { Operation } from '../operation.js';
+import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
 import { isArchived, readSegments, type WalSource } from '../wal/wal-source.js';
 import { primaryTimeline } from '../journal/sightings.js';
 
@@ -23,14 +29,33 @@ const MAX_LOOK_BACK = 16;
 /** An archived segment never changes, and an agent asks every few seconds. */
 const lastCommits = new WeakMap<Repository, Map<string, Lsn | undefined>>();
 
-/** Gathers the evidence, and decides. `destination` is a directory that is known to be the cluster's. */
+type Reading = Pick<Operation, 'repository' | 'arclogPath'>;
+
+/** What a caller has seen for itself. Of the three servers, the first that is given counts. */
+export interface Seen {
+  /** Unset, it is the WAL in the repository and in ARCLOG_PATH. */
+  readonly inventory?: WalInventory;
+  /** The primary that a new standby is to follow. */
+  readonly upstream?: LocalCluster;
+  /** The directory that the caller works on, if it is known to be the cluster's. */
+  readonly directory?: LocalCluster;
+  /** The cluster's running server. Unset, it is looked for where the newest backup was taken. */
+  readonly live?: LocalCluster;
+}
+
+/** The history that the cluster went on in, with the piece of evidence that decided it. */
 export async function findLivingHistory(
-  repository: Repository,
+  op: Reading,
   catalog: Catalog,
-  inventory: WalInventory,
-  destination?: LocalCluster,
+  seen: Seen = {},
 ): Promise<LivingHistory> {
+  return livingHistory(await gatherEvidence(op, catalog, seen));
+}
+
+async function gatherEvidence(op: Reading, catalog: Catalog, seen: Seen): Promise<Evidence> {
+  const { repository } = op;
   const { walSegmentSize } = repository.cluster;
+  const inventory = seen.inventory ?? (await availableWal(op));
   const { histories } = inventory;
   const streamed = histories.size > 1 ? await inventory.streamed() : [];
   const segments = [...inventory.files.values(), ...streamed].filter(
@@ -63,8 +88,12 @@ export async function findLivingHistory(
     reached.set(timeline, (holdsFork ? await lastCommitIn(repository, source) : start) ?? start);
   }
 
-  const local = histories.size > 1 ? await runningSource(repository, catalog) : undefined;
-  return livingHistory({ catalog, histories, written, reached, local: destination ?? local });
+  const local =
+    seen.upstream ??
+    seen.directory ??
+    seen.live ??
+    (histories.size > 1 ? await runningSource(repository, catalog) : undefined);
+  return { catalog, histories, written, reached, local };
 }
 
 /** The directory of the newest backup, if it is on this host and runs as a primary. */

@@ -48,6 +48,6 @@ export async function timelineActivity(
         : null;
     activity.push({ history, lastWalAt });
   }
-  const { history: living } = await findLivingHistory(op.repository, catalog, inventory);
+  const { history: living } = await findLivingHistory(op, catalog, { inventory });
   return { timelines: activity, living };
 }

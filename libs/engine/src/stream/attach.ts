@@ -14,7 +14,6 @@ import { findLivingHistory } from '../history/find-living.js';
 import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
 import { settleStreamed } from '../wal/settle-streamed.js';
-import { storedWal } from '../wal/wal-inventory.js';
 import { otherWal, type KnownWal } from './receiver.js';
 
 /** How far before its slot a stream looks for segments that the repository lacks. */
@@ -98,19 +97,14 @@ async function releaseSlot({ log }: Operation, session: Session, slot: string): 
 }
 
 /** A mere fork may be a test copy's, and stopping for that would hold the real primary's commits up. */
-export async function assertNotSuperseded(
-  { repository }: Operation,
-  timeline: number,
-): Promise<void> {
+export async function assertNotSuperseded(op: Operation, timeline: number): Promise<void> {
+  const { repository } = op;
   if ((await highestTimeline(repository)) <= timeline) return;
   const catalog = await repository.records.load();
-  const { claimed, reason } = await findLivingHistory(
-    repository,
-    catalog,
-    await storedWal(repository),
+  const { claimed, reason } = await findLivingHistory(op, catalog, {
     // That it runs here is no evidence: a former primary does too.
-    { timeline, lastRun: { kind: 'unknown' } },
-  );
+    directory: { timeline, lastRun: { kind: 'unknown' } },
+  });
   if (claimed <= timeline) return;
   throw new PgmusterError(
     'CLUSTER_NOT_READY',

@@ -118,12 +118,8 @@ export async function undoneBranchWarning(
   lastCommit: Timestamp,
 ): Promise<string | undefined> {
   if (point.kind !== 'time') return undefined;
-  const left = [...inventory.histories.values()]
-    .filter(({ timeline, ancestors }) => timeline > living.tip && ancestors.length > 0)
-    .filter(({ timeline }) => !living.unexplained.includes(timeline))
-    .sort((a, b) => b.timeline - a.timeline);
 
-  for (const history of left) {
+  for (const history of living.left) {
     if (!(await mayHaveCommitsAfter(op.repository, inventory, history, lastCommit))) continue;
 
     const from = history.ancestors.at(-1)!.until;

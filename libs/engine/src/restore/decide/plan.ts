@@ -78,8 +78,12 @@ async function plan(
   const { lastRun } = destination;
   const ofDestination = trustedTimeline(site);
   const local = ofDestination === undefined ? undefined : { timeline: ofDestination, lastRun };
-  const seen = (await primaryOfStandby(op, request, inventory)) ?? local ?? live?.primary;
-  const living = await findLivingHistory(repository, catalog, inventory, seen);
+  const living = await findLivingHistory(op, catalog, {
+    inventory,
+    upstream: await primaryOfStandby(op, request, inventory),
+    directory: local,
+    live: live?.primary,
+  });
   const timeline = divergence?.isFollowed ? divergence.timeline : target.timeline;
   const question = {
     request: { ...request, target: { ...target, timeline } },

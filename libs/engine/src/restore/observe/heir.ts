@@ -5,7 +5,6 @@ import { isSamePlace } from '#catalog/journal';
 
 import { findLivingHistory } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
-import { availableWal } from '../../wal/wal-inventory.js';
 
 /**
  * Whether a directory has taken over from the one that was backed up, as a promoted standby does. It
@@ -27,6 +26,6 @@ export async function hasTakenOver(
   );
   if (!wasSeen) return false;
 
-  const living = await findLivingHistory(op.repository, catalog, await availableWal(op));
+  const living = await findLivingHistory(op, catalog);
   return living.tip === timeline;
 }
