@@ -20,9 +20,13 @@ function table(heading: string, rows: readonly string[][]): string {
   return [rule, heading, rule, ...rows.map((cells) => cells.join('  '))].join('\n');
 }
 
+/** Two words as wide as a date and a time, so that a script finds the later columns where they are. */
+const NO_END = '---------- --------';
+
 function firstCells(backup: BackupRecord): string[] {
   const { startedAt, endedAt } = ownTimes(backup);
-  return [formatLocalTime(startedAt), formatLocalTime(endedAt ?? 0), MODE_LABELS[backup.mode]];
+  const end = endedAt === null ? NO_END : formatLocalTime(endedAt);
+  return [formatLocalTime(startedAt), end, MODE_LABELS[backup.mode]];
 }
 
 function size(bytes: number | undefined): string {
