@@ -1,10 +1,12 @@
 import { mkdtempSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { MessageChannel } from 'node:worker_threads';
 
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 
 import { DirectoryStore } from '#storage/directory/directory-store';
+import { PortStore, serveStore } from '#storage/remote/store-port';
 
 import { REAL_STORES, s3Store, storeIn } from '../support/s3.js';
 import { testSandbox } from '../support/site.js';
@@ -16,10 +18,19 @@ function directoryStore() {
   return new DirectoryStore(root);
 }
 
+/** A directory as a worker thread reaches a bucket: through a port. */
+function portStore() {
+  const [store, { port1, port2 }] = [directoryStore(), new MessageChannel()];
+  const service = serveStore(store, port1);
+  onTestFinished(() => service[Symbol.asyncDispose]());
+  return new PortStore(store.location, port2);
+}
+
 const bytes = (text: string) => Buffer.from(text);
 
 describe.each([
   ['a directory', async () => directoryStore(), false],
+  ["a worker thread's port", async () => portStore(), false],
   ['an S3 emulator', async () => (await s3Store()).store, false],
   ...REAL_STORES.map(({ name, start, isLacking }) => [
     name,

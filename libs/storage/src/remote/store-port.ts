@@ -4,10 +4,29 @@ import { PgmusterError, explain, type ErrorReport } from '#common/errors';
 
 import { freeNow } from '#common/memory';
 import type { StoreLocation } from '../location.js';
-import type { ObjectInfo, ObjectReader, ObjectStore, ObjectWriter } from '../object-store.js';
+import type {
+  ObjectInfo,
+  ObjectReader,
+  ObjectStore,
+  ObjectWriter,
+  WriteOptions,
+} from '../object-store.js';
+
+/** A write's options as they cross the port. `after` is the number of a promise that `settle` ends. */
+interface SentOptions {
+  readonly durable?: boolean;
+  readonly after?: number;
+}
 
 /** A store's methods, with numbers in place of its readers and writers. */
-interface Handlers extends Omit<ObjectStore, 'location' | 'wrapped' | 'openReader' | 'openWriter'> {
+interface Handlers extends Omit<
+  ObjectStore,
+  'location' | 'wrapped' | 'put' | 'create' | 'openReader' | 'openWriter'
+> {
+  put(key: string, data: Uint8Array, options: SentOptions): Promise<void>;
+  create(key: string, data: Uint8Array, options: SentOptions): Promise<boolean>;
+  /** Without a number, it fails every write that still waits. */
+  settle(after?: number, hasResolved?: boolean): Promise<void>;
   openReader(key: string): Promise<number>;
   read(handle: number, offset: number, length: number, until: number | undefined): Promise<Buffer>;
   openWriter(key: string): Promise<number>;
@@ -22,10 +41,27 @@ function handlersOf(store: ObjectStore): Handlers {
   const writers = new Map<number, ObjectWriter>();
   let handles = 0;
 
+  const awaited = new Map<number, PromiseWithResolvers<void>>();
+  const received = ({ durable, after }: SentOptions): WriteOptions => {
+    if (after === undefined) return { durable };
+    const turn = Promise.withResolvers<void>();
+    // It may be rejected before the store has begun to wait for it.
+    turn.promise.catch(() => {});
+    awaited.set(after, turn);
+    return { durable, after: turn.promise };
+  };
+
   return {
     get: (key: string) => store.get(key),
-    put: (key: string, data: Uint8Array) => store.put(key, data),
-    create: (key: string, data: Uint8Array) => store.create(key, data),
+    put: (key, data, options) => store.put(key, data, received(options)),
+    create: (key, data, options) => store.create(key, data, received(options)),
+    async settle(after, hasResolved) {
+      for (const one of after === undefined ? [...awaited.keys()] : [after]) {
+        if (hasResolved) awaited.get(one)?.resolve();
+        else awaited.get(one)?.reject(new Error('what the write had to wait for has failed'));
+        awaited.delete(one);
+      }
+    },
     list: (prefix: string) => store.list(prefix),
     children: (prefix: string) => store.children(prefix),
     stat: (key: string) => store.stat(key),
@@ -96,6 +132,7 @@ export function serveStore(store: ObjectStore, port: MessagePort): AsyncDisposab
   return {
     async [Symbol.asyncDispose]() {
       port.close();
+      await handlers.settle();
       await Promise.all(underWay);
       await handlers.close();
     },
@@ -145,12 +182,12 @@ export class PortStore implements ObjectStore {
     };
   }
 
-  put(key: string, data: Uint8Array): Promise<void> {
-    return this.call('put', key, new Uint8Array(data));
+  put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void> {
+    return this.write(options, (sent) => this.call('put', key, new Uint8Array(data), sent));
   }
 
-  create(key: string, data: Uint8Array): Promise<boolean> {
-    return this.call('create', key, new Uint8Array(data));
+  create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean> {
+    return this.write(options, (sent) => this.call('create', key, new Uint8Array(data), sent));
   }
 
   list(prefix: string): Promise<string[]> {
@@ -175,6 +212,26 @@ export class PortStore implements ObjectStore {
 
   discardUnfinished(prefix: string, before: number): Promise<void> {
     return this.call('discardUnfinished', prefix, before);
+  }
+
+  /** A promise cannot cross the port, so a second call tells the other side how `after` has ended. */
+  private write<T>(
+    { durable, after }: WriteOptions = {},
+    send: (options: SentOptions) => Promise<T>,
+  ): Promise<T> {
+    if (!after) return send({ durable });
+
+    const number = ++this.calls;
+    const writing = send({ durable, after: number });
+    let failure: { error: unknown } | undefined;
+    void after.then(
+      () => this.call('settle', number, true),
+      (error: unknown) => {
+        failure = { error };
+        return this.call('settle', number, false);
+      },
+    );
+    return writing.catch((error: unknown) => Promise.reject(failure ? failure.error : error));
   }
 
   /** The bytes among `args` are copies, and are handed over. */
