@@ -37,6 +37,13 @@ export interface Sighting extends Place {
   readonly at: number;
 }
 
+/** A sighting of a kind that only a newer version knows. */
+export interface NewerSighting {
+  readonly entry: unknown;
+  /** The known sighting before it, by which it keeps its place. */
+  readonly follows: Sighting | undefined;
+}
+
 /** What hosts have seen of the cluster, beyond its backups and its WAL. */
 export interface Journal {
   /** Oldest first. */
@@ -44,9 +51,27 @@ export interface Journal {
   readonly sources: readonly SourceNote[];
   /** The segments in which the server went over to wal_level = minimal. */
   readonly unlogged: readonly string[];
+  /** What a newer version has written. It decides nothing here, and is written back unchanged. */
+  readonly newer: {
+    readonly sightings: readonly NewerSighting[];
+    readonly fields: Readonly<Record<string, unknown>>;
+  };
+  /** The revisions that were found damaged. What each of them had added is missing above. */
+  readonly damaged: readonly number[];
 }
 
-export const EMPTY_JOURNAL: Journal = { sightings: [], sources: [], unlogged: [] };
+export const EMPTY_JOURNAL: Journal = {
+  sightings: [],
+  sources: [],
+  unlogged: [],
+  newer: { sightings: [], fields: {} },
+  damaged: [],
+};
+
+export function journalDamageWarning({ damaged }: Journal): string | undefined {
+  if (damaged.length === 0) return undefined;
+  return `the repository's journal is damaged (revision ${damaged.join(', ')}): a restore, an undo or a failover may be forgotten, so a restore may follow the wrong timeline`;
+}
 
 export function isSamePlace(a: Place, b: Place): boolean {
   return a.host === b.host && a.pgdata === b.pgdata;
@@ -60,9 +85,14 @@ export function marksOf(backups: readonly BackupRecord[]): BackupMarks {
   return [...marks];
 }
 
-/** Whether the backup ended after the marks were taken. */
+/**
+ * Whether the backup ended after the marks were taken. A timeline without a mark had no backup
+ * then. Either it is new, and so later than all that are marked, or its backups had been purged,
+ * and a mirror may still have them.
+ */
 export function isBeyond(backup: BackupRecord, marks: BackupMarks): boolean {
   if (!hasWalRange(backup)) return false;
   const { timeline, stop } = backup.wal;
-  return stop > (marks.find(([marked]) => marked === timeline)?.[1] ?? 0n);
+  const mark = marks.find(([marked]) => marked === timeline);
+  return mark ? stop > mark[1] : marks.every(([marked]) => marked < timeline);
 }

@@ -1,5 +1,6 @@
 import { holdsData, nameOf, ownTimes } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
+import { journalDamageWarning } from '#catalog/journal';
 import { describeDamage } from '#catalog/page-damage';
 import { describeGap } from '#catalog/windows';
 import { describeKept, findKeptClusters } from '#engine/restore/observe/find-kept';
@@ -24,6 +25,8 @@ export async function run(call: CommandCall): Promise<void> {
   for (const id of catalog.unreadable) {
     terminal.log('warning', `the record of backup ${id} cannot be read`);
   }
+  const journalDamage = journalDamageWarning(catalog.journal);
+  if (journalDamage !== undefined) terminal.log('warning', journalDamage);
 
   const backups = catalog.backups
     .filter((backup) => selection?.includes(backup) ?? true)

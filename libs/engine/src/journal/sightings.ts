@@ -92,9 +92,10 @@ export async function noteSource({ repository }: Operation, directory: string): 
   };
 
   await updateJournal(repository, ({ sources }) => {
-    const { walLink = null, standby = false } = sources.find((one) => isSamePlace(one, note)) ?? {};
+    const before = sources.find((one) => isSamePlace(one, note));
+    const { walLink = null, standby = false } = before ?? {};
     if (walLink === note.walLink && standby === note.standby) return undefined;
-    return { sources: [...sources.filter((one) => !isSamePlace(one, note)), note] };
+    return { sources: [...sources.filter((one) => one !== before), { ...before, ...note }] };
   });
   await notePrimary(repository, pgdata);
 }

@@ -23,7 +23,10 @@ export async function copyJournal(pass: Pass): Promise<void> {
     const own = ours.sightings.filter(
       (one) => one.at > since && !theirs.sightings.some((other) => isDeepStrictEqual(one, other)),
     );
-    const merged = {
+    const ownNewer = ours.newer.sightings.filter(
+      ({ entry }) => !theirs.newer.sightings.some((other) => isDeepStrictEqual(entry, other.entry)),
+    );
+    return {
       sightings:
         own.length === 0
           ? theirs.sightings
@@ -33,8 +36,11 @@ export async function copyJournal(pass: Pass): Promise<void> {
         ...theirs.sources,
       ],
       unlogged: [...new Set([...ours.unlogged, ...theirs.unlogged])],
+      newer: {
+        sightings: [...theirs.newer.sightings, ...ownNewer],
+        fields: { ...ours.newer.fields, ...theirs.newer.fields },
+      },
     };
-    return isDeepStrictEqual(merged, ours) ? undefined : merged;
   });
 }
 

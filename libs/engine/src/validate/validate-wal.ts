@@ -18,6 +18,7 @@ import { followWal } from '../wal/follow-wal.js';
 import { noteUnlogged } from '../journal/unlogged.js';
 import { lostHistoryError } from '../wal/wal-inventory.js';
 import type { WalSource } from '../wal/wal-source.js';
+import { judgeJournal } from './validate-journal.js';
 import type { ProvenSpan, WalReading } from './wal-reading.js';
 
 /**
@@ -31,7 +32,7 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
 /** The first half, which throws for no damage. */
 export async function readWal(op: Operation, recheck: boolean): Promise<WalReading> {
   const { store, records } = op.repository;
-  const [before, { inventory, timelines }] = await Promise.all([
+  const [before, { catalog, inventory, timelines }] = await Promise.all([
     readWalFindings(store),
     loadCoverage(op, []),
   ]);
@@ -44,7 +45,8 @@ export async function readWal(op: Operation, recheck: boolean): Promise<WalReadi
       source.origin === 'archived' ? { name, origin: 'archived' } : source,
     ]),
   );
-  const read = recheck ? {} : { ...before.read };
+  // A damaged journal may have lost a change to wal_level = minimal, which a reading notes again.
+  const read = recheck || catalog.journal.damaged.length > 0 ? {} : { ...before.read };
   const damaged = new Set<string>();
   const { walSegmentSize } = op.repository.cluster;
   const doubted = before.damaged.map((name) => parseSegmentName(name, walSegmentSize).number);
@@ -81,9 +83,11 @@ export async function reportWal(
   if (op.repository.remote) await op.repository.records.load();
   const after = await loadCoverage(op, damaged);
   const summaries = await summarizeTimelines(op, after);
+  const journalError = await judgeJournal(op, after.catalog);
   reportGaps(op, after.timelines, summaries, recheck);
   const [lost] = inventory.lostHistories(after.catalog);
   if (lost) throw lostHistoryError(lost);
+  if (journalError) throw journalError;
   return summaries;
 }
 

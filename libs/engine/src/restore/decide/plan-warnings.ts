@@ -1,5 +1,6 @@
 import { stat } from 'node:fs/promises';
 
+import { journalDamageWarning } from '#catalog/journal';
 import { describeDamage } from '#catalog/page-damage';
 import { ifExists } from '#common/files';
 
@@ -35,6 +36,7 @@ export async function planWarnings(
   const { divergence } = own;
   return [
     ...catalog.unreadable.map((id) => `the record of backup ${id} cannot be read`),
+    journalDamageWarning(catalog.journal),
     ...(await otherBranchWarnings(op, question, route)),
     divergence && isWorthKeeping(divergence)
       ? describeDivergence(divergence, divergence.asideFolder, divergence.isFollowed)
