@@ -9,6 +9,7 @@ import { currentTimeline, readControlFile } from '#postgres/cluster/control-file
 import { assertStandardPages } from '../init/init.js';
 import type { Operation } from '../operation.js';
 import { assertWholeCluster } from '../partial-marker.js';
+import { archiveDirectoryOf } from '../wal/archive-directory.js';
 import type { BackupSettings } from './backup-settings.js';
 import { readServerHistory } from './server-history.js';
 
@@ -30,6 +31,8 @@ export async function checkDirectories(op: Operation, settings: BackupSettings):
       hint: "Give the directory that archive_command copies WAL into. If the server now uses archive-push, remove ARCLOG_PATH from the repository's pg_rman.ini and from the environment.",
     });
   }
+  const warning = await archiveDirectoryOf(op)?.warning();
+  if (warning !== undefined) op.log('warning', warning);
 }
 
 export interface BackupIntent {

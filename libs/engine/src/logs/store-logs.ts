@@ -12,11 +12,16 @@ import type { RecordChange } from '#repository/records/records';
 
 import { FileCopy } from '../copy/file-copy.js';
 import type { Operation } from '../operation.js';
+import { liesInForeignCluster } from '../own-cluster.js';
 
 /** The files in the server's log directory, which does not exist until something is logged there. */
 export async function listServerLogs(op: Operation): Promise<ClusterFile[]> {
   const { srvlogPath, repository } = op;
   if (srvlogPath === undefined) return [];
+  if (await liesInForeignCluster(repository, srvlogPath)) {
+    op.log('warning', `SRVLOG_PATH, "${srvlogPath}", is another cluster's, and is left alone`);
+    return [];
+  }
   const paths = await Array.fromAsync(readableFiles(op, srvlogPath));
 
   // Whatever is in it may be pruned.

@@ -1,4 +1,4 @@
-import { readdir, stat, unlink } from 'node:fs/promises';
+import { stat, unlink } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 
 import { filesBeyond, type FileLimits } from '#catalog/retention-policy';
@@ -12,6 +12,7 @@ import { walFileKind } from '#postgres/wal/wal-name';
 import { findStoredLogs, listServerLogs, type StoredLog } from '../logs/store-logs.js';
 import type { Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
+import { archiveDirectoryOf } from '../wal/archive-directory.js';
 
 export interface PruneRequest {
   readonly pgdata: string;
@@ -38,10 +39,11 @@ async function pruneArchive(
   op: Operation,
   { pgdata, compress, arclog, dryRun }: PruneRequest,
 ): Promise<string[]> {
-  const { arclogPath } = op;
-  if (arclogPath === undefined || (arclog.files ?? arclog.days) === undefined) return [];
+  const directory = archiveDirectoryOf(op);
+  if (!directory || (arclog.files ?? arclog.days) === undefined) return [];
 
-  const names = await readdir(arclogPath);
+  const arclogPath = directory.path;
+  const names = await directory.withoutForeign(await directory.names());
   const unfinished = new Set(await readyFiles(pgdata));
   const segments: ClusterFile[] = [];
   for (const name of names.filter(
@@ -55,7 +57,7 @@ async function pruneArchive(
 
   // A segment's .backup and .partial files go with it.
   const old = new Set(filesBeyond(segments, arclog, Date.now()).map(({ path }) => path));
-  const doomed = names.filter((name) => walFileKind(name) && old.has(name.slice(0, 24))).sort();
+  const doomed = names.filter((name) => old.has(name.slice(0, 24))).sort();
   if (dryRun) return doomed.map((name) => join(arclogPath, name));
 
   const removed = await op.pool.map(doomed, op.signal, (name) => {

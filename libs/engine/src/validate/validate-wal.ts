@@ -1,5 +1,3 @@
-import { join } from 'node:path';
-
 import {
   describeGap,
   type SegmentRun,
@@ -16,6 +14,7 @@ import type { Operation } from '../operation.js';
 import { loadCoverage, summarizeTimelines } from '../history/coverage.js';
 import { followWal } from '../wal/follow-wal.js';
 import { noteUnlogged } from '../journal/unlogged.js';
+import { archiveDirectoryOf } from '../wal/archive-directory.js';
 import { lostHistoryError } from '../wal/wal-inventory.js';
 import type { WalSource } from '../wal/wal-source.js';
 import { judgeJournal } from './validate-journal.js';
@@ -158,22 +157,17 @@ export async function storeAgain(
   op: Operation,
   { name, origin }: Pick<WalSource, 'name' | 'origin'>,
 ): Promise<boolean> {
-  const { arclogPath } = op;
-  if (arclogPath === undefined || origin !== 'archived') return false;
+  const path = origin === 'archived' ? await archiveDirectoryOf(op)?.locate(name) : undefined;
+  if (path === undefined) return false;
 
-  const request = {
-    name,
-    path: join(arclogPath, name),
-    origin: 'archived',
-    compress: true,
-  } as const;
+  const request = { name, path, origin: 'archived', compress: true } as const;
   const stored = Boolean(
     (await op.pool.run('storeWalFile', request).catch(() => undefined))?.stored,
   );
   if (stored) {
     op.log(
       'warning',
-      `${name} was damaged or missing, and has been stored again from "${arclogPath}"`,
+      `${name} was damaged or missing, and has been stored again from "${op.arclogPath}"`,
     );
   }
   return stored;

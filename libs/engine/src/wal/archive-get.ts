@@ -1,11 +1,12 @@
 import { readFile, stat, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { walFileKind } from '#postgres/wal/wal-name';
 import type { WalFile } from '#repository/wal/wal-object';
 
 import type { Operation } from '../operation.js';
+import { assertNotForeign } from '../own-cluster.js';
+import { archiveDirectoryOf } from './archive-directory.js';
 import { isExpected } from './expected-segments.js';
 import { Spool } from './spool.js';
 import { readLooseWal, readStored } from './wal-source.js';
@@ -32,9 +33,10 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
     });
   }
 
-  const file = await findWalFile(op, name, {
-    leftAt: Spool.beside(request.path)?.storedPath(name),
-  });
+  const spool = Spool.beside(request.path);
+  if (spool) await assertNotForeign(op.repository, spool.pgdata);
+
+  const file = await findWalFile(op, name, { leftAt: spool?.storedPath(name) });
   if (file) {
     await writeFile(request.path, file.bytes, { mode: 0o600 });
     return true;
@@ -58,7 +60,7 @@ export async function findWalFile(
   name: string,
   { reuse, leftAt }: { reuse?: Buffer; leftAt?: string } = {},
 ): Promise<WalFile | undefined> {
-  const path = arclogPath === undefined ? undefined : join(arclogPath, name);
+  const path = await archiveDirectoryOf({ repository, arclogPath })?.locate(name);
   const decodeLeft = async (): Promise<WalFile> =>
     repository.wal.decode(name, await readFile(leftAt!), reuse);
   const left = leftAt === undefined ? undefined : await decodeLeft().catch(() => undefined);

@@ -2,6 +2,7 @@ import { readyFiles } from '#postgres/wal/archive-status';
 import { walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
+import { assertNotForeign } from '../own-cluster.js';
 import { pushInOrder } from './archive-push.js';
 import { storedAmong, sweepArchive } from './sweep.js';
 
@@ -14,6 +15,7 @@ export async function drainWal(
   settings: { pgdata: string; compress: boolean; backlog: boolean },
 ): Promise<void> {
   const { pgdata, compress } = settings;
+  await assertNotForeign(op.repository, pgdata);
   const sweeping = await Promise.allSettled([sweepArchive(op, settings)]);
 
   // A lost archive directory is the very case in which the backlog matters.

@@ -7,6 +7,7 @@ import { readyFiles } from '#postgres/wal/archive-status';
 import { walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
+import { assertNotForeign } from '../own-cluster.js';
 import { assertWholeCluster } from '../partial-marker.js';
 import { noteArchiver } from './archiver-evidence.js';
 import { Spool } from './spool.js';
@@ -34,7 +35,11 @@ export async function pushWalFile(
 ): Promise<void> {
   const name = basename(path);
   const spool = Spool.beside(path);
-  if (spool) await assertWholeCluster(spool.pgdata);
+  if (spool) {
+    await assertWholeCluster(spool.pgdata);
+    // A history or .backup file does not name its cluster.
+    await assertNotForeign(op.repository, spool.pgdata);
+  }
   const ready = spool ? await readyFiles(spool.pgdata).catch(() => []) : [];
   const others = ready.filter((other) => other !== name);
   if (others.length >= MIN_PARALLEL_FILES) op.pool.warmUp();

@@ -1,4 +1,4 @@
-import { readdir } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { walNeeds } from '#catalog/wal-needs';
@@ -9,6 +9,7 @@ import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal
 
 import type { Repository } from '#repository/repository';
 import { trackProgress, type Operation } from '../operation.js';
+import { archiveDirectoryOf } from './archive-directory.js';
 import { WalUploader } from './wal-uploader.js';
 
 interface SweepSettings {
@@ -30,14 +31,15 @@ export async function sweepArchive(
   op: Operation,
   { pgdata, compress }: SweepSettings,
 ): Promise<{ read: number; stored: number }> {
-  const { arclogPath } = op;
+  const directory = archiveDirectoryOf(op);
   const totals = { read: 0, stored: 0 };
-  if (arclogPath === undefined) return totals;
+  if (!directory) return totals;
+  const arclogPath = directory.path;
 
   const { wal, records, cluster } = op.repository;
-  const found = (await readdir(arclogPath))
-    .filter((name) => walFileKind(name) !== undefined)
-    .sort();
+  // A directory that is gone is an error here, since the server archives into it.
+  await stat(arclogPath);
+  const found = await directory.names();
   // What the archiver has not yet acknowledged may be half copied.
   const passOver = new Set([
     ...(await readyFiles(pgdata)),
@@ -64,13 +66,14 @@ export async function sweepArchive(
   const histories = fresh.filter(
     (name) => walFileKind(name) === 'history' && !stored.has(timelineOfName(name)),
   );
-  await op.pool.map(histories, op.signal, store);
+  await op.pool.map(await directory.withoutForeign(histories), op.signal, store);
 
   const isNeeded = walNeeds(await records.load(), await wal.histories(), cluster.walSegmentSize);
-  const files = fresh.filter(
+  const needed = fresh.filter(
     (name) =>
       walFileKind(name) !== 'history' && isNeeded(parseSegmentName(name, cluster.walSegmentSize)),
   );
+  const files = await directory.withoutForeign(needed);
   const advance = trackProgress(op, 'archive', files.length * cluster.walSegmentSize);
   await mapConcurrently(
     files,

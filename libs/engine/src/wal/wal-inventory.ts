@@ -1,4 +1,4 @@
-import { readdir, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { holdsData } from '#catalog/backup-record';
@@ -19,6 +19,7 @@ import { extentOf } from '#postgres/wal/wal-reader';
 import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
+import { archiveDirectoryOf, type ArchiveDirectory } from './archive-directory.js';
 import { readWalSource, type WalSource } from './wal-source.js';
 
 export interface LostHistory {
@@ -73,9 +74,14 @@ export class WalInventory {
   }
 
   /** Adds what the server has archived to a directory and no backup has swept up yet. */
-  async addArchiveDirectory(directory: string): Promise<void> {
-    for (const name of (await ifExists(readdir(directory))) ?? []) {
-      const path = join(directory, name);
+  async addArchiveDirectory(directory: ArchiveDirectory): Promise<void> {
+    for (const name of await directory.names()) {
+      const path = join(directory.path, name);
+      // A stored segment's second copy is seldom read, and its header is checked then.
+      const isSecondCopy = this.files.has(name) && walFileKind(name) === 'segment';
+      if (walFileKind(name) === 'backup') continue;
+      if (!isSecondCopy && (await directory.isForeign(name))) continue;
+
       if (this.files.get(name)?.origin === 'archived') {
         this.files.set(name, { name, origin: 'archived', secondCopy: path });
       }
@@ -244,7 +250,8 @@ export async function availableWal({
   arclogPath,
 }: Pick<Operation, 'repository' | 'arclogPath'>): Promise<WalInventory> {
   const inventory = await storedWal(repository);
-  if (arclogPath !== undefined) await inventory.addArchiveDirectory(arclogPath);
+  const directory = archiveDirectoryOf({ repository, arclogPath });
+  if (directory) await inventory.addArchiveDirectory(directory);
   return inventory;
 }
 

@@ -128,6 +128,12 @@ export async function readStored(
       hasCode(error, 'CORRUPT_DATA') &&
       (await readLooseWal(name, secondCopy, reuse));
     if (!file) throw error;
+    try {
+      repository.wal.assertOwn(file);
+    } catch {
+      // A torn file, or another cluster's, is no second copy.
+      throw error;
+    }
     return file;
   }
 }

@@ -1,4 +1,4 @@
-import { open, readdir } from 'node:fs/promises';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { ifExists } from '#common/files';
@@ -6,6 +6,7 @@ import { parseSegmentName, segmentStart, walFileKind } from '#postgres/wal/wal-n
 import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
 import type { ClusterIdentity } from '#repository/description';
 
+import { ArchiveDirectory } from './archive-directory.js';
 import type { LooseWal } from './wal-source.js';
 
 type WalIdentity = Pick<ClusterIdentity, 'systemIdentifier' | 'walSegmentSize'>;
@@ -13,7 +14,9 @@ type WalIdentity = Pick<ClusterIdentity, 'systemIdentifier' | 'walSegmentSize'>;
 /** The cluster's segments and history files in a folder, in order. */
 export async function writtenIn(cluster: WalIdentity, folder: string): Promise<LooseWal[]> {
   const files: LooseWal[] = [];
-  for (const name of ((await ifExists(readdir(folder))) ?? []).sort()) {
+  const directory = new ArchiveDirectory(folder, cluster.systemIdentifier);
+  for (const name of await directory.names()) {
+    if (walFileKind(name) === 'history' && (await directory.isForeign(name))) continue;
     const file = { name, origin: 'destination', path: join(folder, name) } as const;
     if (await isWritten(cluster, file)) files.push(file);
   }

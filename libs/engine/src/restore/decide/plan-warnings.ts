@@ -5,6 +5,7 @@ import { describeDamage } from '#catalog/page-damage';
 import { ifExists } from '#common/files';
 
 import type { Operation } from '../../operation.js';
+import { archiveDirectoryOf } from '../../wal/archive-directory.js';
 import { lostHistoryError } from '../../wal/wal-inventory.js';
 import { describeDivergence } from '../observe/divergence.js';
 import {
@@ -47,6 +48,7 @@ export async function planWarnings(
       .filter(({ timeline }) => timeline > route.history.timeline)
       .map((lost) => `A LATER TIMELINE EXISTS: ${lostHistoryError(lost).message}`),
     await missingArchiveWarning(op),
+    await archiveDirectoryOf(op)?.warning(),
     foreignWalWarning(decision, own),
     ...route.warnings,
     config.warning,

@@ -6,6 +6,7 @@ import { ifExists, type Owner } from '#common/files';
 import { historyFileName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
+import { archiveDirectoryOf } from '../../wal/archive-directory.js';
 import { accessOf, secretVariables, serverCommand } from '../../wal/server-command.js';
 import type { RestorePlan } from './plan.js';
 
@@ -22,7 +23,11 @@ export async function chooseWalSupply(
 ): Promise<WalSupply> {
   // Any restore_command would hand the server the archive's side.
   if (plan.divergence?.isFollowed) return { by: 'copies' };
-  if (plan.request.hardCopy) return { by: op.arclogPath === undefined ? 'copies' : 'cp' };
+  if (plan.request.hardCopy) {
+    // Another cluster's files have the same names: we would overwrite them, and cp would fetch them.
+    const isShared = await archiveDirectoryOf(op)?.hasAnyForeign();
+    return { by: op.arclogPath === undefined || isShared ? 'copies' : 'cp' };
+  }
 
   if (op.fallbacks?.hasTakenWal) {
     return { by: 'copies', reason: 'some WAL comes from a mirror' };
