@@ -1,5 +1,5 @@
 import { PgmusterError } from '#common/errors';
-import { parseTimeOrAge } from '#common/time';
+import { formatIsoTime, namesZone, parseTimeOrAge } from '#common/time';
 import { parseDuration } from '#common/units';
 
 export const EVENT_KINDS = [
@@ -52,4 +52,16 @@ export function parsePeriod(
     facts: { since: typed.since, until: typed.until },
     hint: 'Give the earlier time as --since, and the later one as --until.',
   });
+}
+
+/** The same period with offsets in place of zones' names, as every released agent reads it. */
+export function spellOutPeriod<Period extends { since?: string; until?: string }>(
+  period: Period,
+): Period {
+  const { since = '', until = '' } = period;
+  return {
+    ...period,
+    ...(namesZone(since) && { since: formatIsoTime(parseTimeOrAge(since).start) }),
+    ...(namesZone(until) && { until: formatIsoTime(parseTimeOrAge(until).end - 1) }),
+  };
 }

@@ -1,13 +1,14 @@
 import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
-import { parseTimeSpan } from '#common/time';
+import { namesZone, parseTimeSpan } from '#common/time';
 import { parseLsn } from '#postgres/wal/lsn';
 import {
   RECOVERY_ACTIONS,
   type RecoveryPoint,
   type RecoveryTarget,
 } from '#postgres/wal/recovery-target';
+import { formatTimestamp } from '#postgres/wal/timestamp';
 
 /** A recovery target as the command line and the API receive it. */
 export const TargetFieldsSchema = v.object({
@@ -57,8 +58,14 @@ export function parseTarget(
   return { point: points[0] ?? { kind: 'end' }, timeline: fields.timeline, action: fields.action };
 }
 
-/** The same target without `before`, which an agent of the first release would pass over. */
+/**
+ * The same target as every released agent reads it: without `before`, which 0.1.0 would pass over,
+ * and with an offset in place of a zone's name.
+ */
 export function spellOut({ before, ...fields }: TargetFields): TargetFields {
+  if (fields.time !== undefined && namesZone(fields.time)) {
+    fields.time = formatTimestamp(parseTimeSpan(fields.time).startMicros);
+  }
   return before === undefined ? fields : { ...fields, xid: before, inclusive: false };
 }
 

@@ -1,6 +1,6 @@
 import { afterEach, expect, it } from 'vitest';
 
-import { formatLocalTime, parseTimeSpan } from './time.js';
+import { formatLocalTime, parseTimeOrAge, parseTimeSpan } from './time.js';
 
 const iso = (instant: number) => new Date(instant).toISOString();
 
@@ -24,6 +24,23 @@ it.each([
   ['2026-03-04 15:30:07 -0330', '2026-03-04T19:00:07.000Z'],
   ['2026-03-04 15:30+2', '2026-03-04T13:30:00.000Z'],
   ['2026-03-04 15:30:07 UTC', '2026-03-04T15:30:07.000Z'],
+  ['2026-03-04 15:30:07.123 CET', '2026-03-04T14:30:07.123Z'],
+  ['2026-07-04 15:30:07 cest', '2026-07-04T13:30:07.000Z'],
+  ['2026-07-04 15:30:07 CET', '2026-07-04T14:30:07.000Z'],
+  ['2026-07-04 15:30:07 BST', '2026-07-04T14:30:07.000Z'],
+  ['2026-01-04 15:30:07 NST', '2026-01-04T19:00:07.000Z'],
+  ['2026-01-04 15:30:07 PST', '2026-01-04T23:30:07.000Z'],
+  ['2026-10-25 02:30:00 CEST', '2026-10-25T00:30:00.000Z'],
+  ['2026-03-04 15:30:07.123 +0545', '2026-03-04T09:45:07.123Z'],
+  ['2026-03-04 15:30:07.123 -03', '2026-03-04T18:30:07.123Z'],
+  ['2026-03-04 15:30:07.5 Europe/Paris', '2026-03-04T14:30:07.500Z'],
+  ['2026-07-04T15:30:07 europe/paris', '2026-07-04T13:30:07.000Z'],
+  ['2026-07-04 15:30 America/Port-au-Prince', '2026-07-04T19:30:00.000Z'],
+  ['2026-07-04 15:30 Asia/Kathmandu', '2026-07-04T09:45:00.000Z'],
+  ['2026-07-04 15:30 Etc/GMT+2', '2026-07-04T17:30:00.000Z'],
+  ['2026-07-04 15:30 Etc/UTC', '2026-07-04T15:30:00.000Z'],
+  ['2026-07-04 15:30 EST5EDT', '2026-07-04T19:30:00.000Z'],
+  ['2026-03-08 America/Havana', '2026-03-08T05:00:00.000Z'],
   ['2026-03-04-15-30-07', '2026-03-04T15:30:07.000Z'],
   ['2026-03-04 15-30-07', '2026-03-04T15:30:07.000Z'],
 ])('reads %s', (text, expected) => {
@@ -51,7 +68,13 @@ it.each([
   ['2026111', /more than one way/],
   ['yesterday', /not a date/],
   ['', /not a date/],
-  ['2026-03-04 15:30:07 CET', /give another zone as an offset/],
+  ['2026-03-04 15:30:07 IST', /ambiguous; give Asia.Kolkata/],
+  ['2026-03-04 15:30:07 CST', /ambiguous/],
+  ['2026-03-04 15:30:07 ART', /no known time zone/],
+  ['2026-03-04 15:30:07 Europe/Pariss', /no known time zone/],
+  ['2026-03-04 15:30:07+01 CET', /not a date/],
+  ['2026-10-25 02:30:00 Europe/Paris', /repeats/],
+  ['2026-03-29 02:30:00 Europe/Paris', /skips/],
   ['2026-03-04 3:30 pm', /not a date/],
   ['2026-03-04 15:30:07 UTC+2', /opposite signs/],
   ['9'.repeat(100), /too long/],
@@ -69,4 +92,14 @@ it('reads local time, and refuses what a clock change repeats or skips', () => {
 
   const { start, end } = parseTimeSpan('2026-10-25');
   expect((end - start) / 3_600_000).toBe(25);
+});
+
+it('takes a named zone where an offset is needed, and for both ends of a span', () => {
+  expect(() => parseTimeSpan('2026-10-25', { needsOffset: true })).toThrow(/no offset/);
+  const day = parseTimeSpan('2026-10-25 Europe/Paris', { needsOffset: true });
+  expect([iso(day.start), iso(day.end)]).toEqual([
+    '2026-10-24T22:00:00.000Z',
+    '2026-10-25T23:00:00.000Z',
+  ]);
+  expect(iso(parseTimeOrAge('2026-03-04 15:30:07.123 CET').end)).toBe('2026-03-04T14:30:07.124Z');
 });

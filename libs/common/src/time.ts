@@ -1,4 +1,5 @@
 import { PgmusterError } from './errors.js';
+import { AMBIGUOUS_ZONES, HOST_ZONE, zoneNamed, type Zone } from './time-zones.js';
 import { DAY, DURATION_PATTERN, MINUTE, parseDuration, SECOND } from './units.js';
 
 /** What a typed date names: "2026-03" is a month, a full time one second or less. */
@@ -11,27 +12,29 @@ export interface TimeSpan {
   readonly end: number;
   /** Whether the text goes down to the second. */
   readonly complete: boolean;
+  /** Whether it goes beyond the second. */
+  readonly hasFraction: boolean;
 }
 
 type Fields = [number, number, number, number, number, number];
 
-const ZONE = /^(.*?\d)\s*(z|utc|gmt|(?:utc|gmt)?[+-]\d{1,2}(?::?\d{2})?)$/i;
+const OFFSET = /^(.*?\d)\s*(z|utc|gmt|(?:utc|gmt)?[+-]\d{1,2}(?::?\d{2})?)$/i;
+const ZONE_NAME = /^(.*\d)\s+([a-z]{2}[\w+\-/]+)$/i;
 const FRACTION = /^(.*(?:\d:\d{1,2}:\d{1,2}|\d{6}))[.,](\d{1,9})$/;
 const ENDS_IN_TIME = /(\d:\d{1,2}|[\st]\d{6}|\d{14})([.,]\d+)?$/i;
 
-/** Reads a year-first date and time. Without an offset it is in this process's time zone. */
+/** Reads a year-first date and time. Without an offset or a zone it is in this process's zone. */
 export function parseTimeSpan(text: string, options: { needsOffset?: boolean } = {}): TimeSpan {
   if (text.length > 64) throw badTime(text.slice(0, 64), 'it is too long');
 
-  const zoned = ZONE.exec(text.trim());
-  // In "2026-03-04 15-30-07" the last field is no offset.
-  const hasZone = zoned !== null && (!zoned[2]!.startsWith('-') || ENDS_IN_TIME.test(zoned[1]!));
-  const offset = hasZone ? parseOffset(text, zoned[2]!) : undefined;
-  if (offset === undefined && options.needsOffset) {
-    throw badTime(text, 'it has no offset from UTC, such as "Z" or "+02:00"');
+  const { local, zone = HOST_ZONE } = splitZone(text);
+  if (zone === HOST_ZONE && options.needsOffset) {
+    throw badTime(
+      text,
+      'it has no offset from UTC or zone, such as "Z", "+02:00" or "Europe/Paris"',
+    );
   }
 
-  const local = hasZone ? zoned[1]! : text.trim();
   const fraction = FRACTION.exec(local);
   const given = splitFields(text, fraction?.[1] ?? local);
   if (fraction && given.length < 6) throw badTime(text, 'only seconds can have a fraction');
@@ -40,22 +43,47 @@ export function parseTimeSpan(text: string, options: { needsOffset?: boolean } =
   if (!sameFields(utcFields(asUtc(fields)), fields)) throw badTime(text, 'a field is out of range');
 
   const following = fields.with(given.length - 1, given.at(-1)! + 1) as Fields;
-  const start = offset === undefined ? resolveLocal(text, fields, given) : asUtc(fields) - offset;
-  const end = offset === undefined ? asLocal(following) : asUtc(following) - offset;
+  const start = given.length <= 3 ? firstInstant(fields, zone) : onlyInstant(text, fields, zone);
   const micros = Number((fraction?.[2] ?? '').padEnd(6, '0').slice(0, 6));
 
   return {
     startMicros: BigInt(start) * 1000n + BigInt(micros),
     start: start + Math.floor(micros / 1000),
-    end: given.length === 6 ? start + SECOND : end,
+    end: given.length === 6 ? start + SECOND : firstInstant(following, zone),
     complete: given.length === 6,
+    hasFraction: fraction !== null,
   };
 }
 
-function splitFields(text: string, local: string): number[] {
-  if (/^\d.*:\d+\s+[a-z][a-z_/]{2,}$/i.test(local)) {
-    throw badTime(text, 'only UTC can be named; give another zone as an offset, such as "+01"');
+/** Parts the date and time from the offset or the zone's name that follows them, if one does. */
+function splitZone(text: string): { local: string; zone?: Zone } {
+  const [, beforeOffset, offset] = OFFSET.exec(text.trim()) ?? [];
+  // In "2026-03-04 15-30-07" the last field is no offset.
+  if (offset !== undefined && (!offset.startsWith('-') || ENDS_IN_TIME.test(beforeOffset!))) {
+    const fixed = parseOffset(text, offset);
+    return { local: beforeOffset!, zone: () => fixed };
   }
+
+  const [, beforeName, name] = ZONE_NAME.exec(text.trim()) ?? [];
+  if (name === undefined) return { local: text.trim() };
+  const zone = zoneNamed(name);
+  if (zone) return { local: beforeName!, zone };
+
+  const meanings = AMBIGUOUS_ZONES.get(name.toUpperCase());
+  throw badTime(
+    text,
+    meanings === undefined
+      ? `"${name}" is no known time zone; give a name such as Europe/Paris, or an offset`
+      : `"${name}" is ambiguous; give ${meanings}, or an offset`,
+  );
+}
+
+/** Whether a time names its zone, which the agents of 0.2.0 and before cannot read. */
+export function namesZone(text: string): boolean {
+  return !OFFSET.test(text.trim()) && ZONE_NAME.test(text.trim());
+}
+
+function splitFields(text: string, local: string): number[] {
   if (!/^\d[\d\s\-/:._t]*$/i.test(local)) throw badTime(text, 'it is not a date in numbers');
 
   const groups = local.match(/\d+/g)!;
@@ -91,32 +119,30 @@ function parseOffset(text: string, zone: string): number {
   return (match[1] === '-' ? -1 : 1) * (hours * 60 + minutes) * MINUTE;
 }
 
-function resolveLocal(text: string, fields: Fields, given: number[]): number {
-  if (given.length <= 3) return asLocal(fields);
-
+/** The instants at which a zone's clocks show these fields: none or two where the clocks change. */
+function instantsOf(fields: Fields, zone: Zone): number[] {
   const wall = asUtc(fields);
-  const offsets = new Set([wall - DAY, wall + DAY].map(localOffset));
-  const instants = [...offsets]
+  return [...new Set([zone(wall - DAY), zone(wall + DAY)])]
     .map((offset) => wall - offset)
-    .filter((instant) => instant + localOffset(instant) === wall);
-
-  if (instants.length === 0) throw badTime(text, 'a clock change skips that time in this zone');
-  if (instants.length > 1) {
-    throw badTime(text, 'a clock change repeats that time in this zone, so it needs an offset');
-  }
-  return instants[0]!;
+    .filter((instant) => instant + zone(instant) === wall);
 }
 
-function localOffset(instant: number): number {
-  return -new Date(instant).getTimezoneOffset() * MINUTE;
+function onlyInstant(text: string, fields: Fields, zone: Zone): number {
+  const [instant, second] = instantsOf(fields, zone);
+  if (instant === undefined) throw badTime(text, 'a clock change skips that time in this zone');
+  if (second !== undefined) {
+    throw badTime(text, 'a clock change repeats that time in this zone, so it needs an offset');
+  }
+  return instant;
+}
+
+/** For the edge of a span, such as a midnight. One that is skipped counts by the clocks before. */
+function firstInstant(fields: Fields, zone: Zone): number {
+  return instantsOf(fields, zone)[0] ?? asUtc(fields) - zone(asUtc(fields) - DAY);
 }
 
 function asUtc([year, month, ...rest]: Fields): number {
   return Date.UTC(year, month - 1, ...rest);
-}
-
-function asLocal([year, month, ...rest]: Fields): number {
-  return new Date(year, month - 1, ...rest).getTime();
 }
 
 function utcFields(instant: number): number[] {
@@ -143,13 +169,13 @@ function parseSpanBesideAges(text: string, options: { needsOffset?: boolean }): 
 function badTime(text: string, reason: string): PgmusterError {
   return new PgmusterError('INVALID_ARGUMENT', `cannot read "${text}" as a time: ${reason}`, {
     facts: { value: text },
-    hint: 'Write it as "2026-03-04 15:30:00" or "2026-03-04T15:30:00.250+01:00".',
+    hint: 'Write it as "2026-03-04 15:30:00", "2026-03-04 15:30:00 Europe/Paris" or "2026-03-04T15:30:00.250+01:00".',
   });
 }
 
 /** "2026-03-04 15:30:00", in this process's time zone. */
 export function formatLocalTime(instant: number): string {
-  return new Date(instant + localOffset(instant)).toISOString().slice(0, 19).replace('T', ' ');
+  return new Date(instant + HOST_ZONE(instant)).toISOString().slice(0, 19).replace('T', ' ');
 }
 
 export function formatIsoTime(instant: number): string {
@@ -166,11 +192,8 @@ export function parseTimeOrAge(
   options: { needsOffset?: boolean } = {},
 ): Pick<TimeSpan, 'start' | 'end'> {
   if (!DURATION_PATTERN.test(text)) {
-    const { start, end } = parseSpanBesideAges(text, options);
-    return {
-      start,
-      end: /[.,]\d+ ?(z|utc|[+-][\d:]+)?$/i.test(text) && end - start <= SECOND ? start + 1 : end,
-    };
+    const { start, end, hasFraction } = parseSpanBesideAges(text, options);
+    return { start, end: hasFraction ? start + 1 : end };
   }
   const moment = Date.now() - parseDuration(text);
   return { start: moment, end: moment };

@@ -6,10 +6,10 @@ import { EVENT_KINDS, type EventKind, type WalEvent } from '#catalog/event';
 import { Limit, Text, Texts } from '../http/fields.js';
 
 export class EventQuery {
-  @Text('A time with its offset, or how long ago, such as `2h`. The default is `7d`.')
+  @Text('A time with its offset or zone, or how long ago, such as `2h`. The default is `7d`.')
   since?: string;
 
-  @Text('A time with its offset, or how long ago.')
+  @Text('A time with its offset or zone, or how long ago.')
   until?: string;
 
   @Text('Only the events of this database.')

@@ -5,7 +5,7 @@ import { Controller, Get, Module, Param, Query, Res } from '@nestjs/common';
 import { ApiAcceptedResponse, ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
 import type { Response } from 'express';
 
-import { parsePeriod } from '#catalog/event';
+import { parsePeriod, spellOutPeriod } from '#catalog/event';
 import { PgmusterError } from '#common/errors';
 import { SECOND } from '#common/units';
 import { readingsOf } from '#postgres/catalogs/identifiers';
@@ -70,7 +70,7 @@ class EventsController {
     { table: tables, ...query }: EventQuery,
     caller: Principal,
   ): Promise<string> {
-    const request = { ...query, tables };
+    const request = { ...spellOutPeriod(query), tables };
     const underWay = await this.database
       .selectFrom('workflows')
       .select(['id', 'request'])

@@ -113,7 +113,7 @@ export class PinRequestDto {
   @Matches(/^\P{Cc}*$/u, { message: 'note must be one line' })
   note?: string;
 
-  @Text('When the pin ends, with an offset.')
+  @Text('When the pin ends, with an offset or a zone.')
   @IsISO8601({ strict: true })
   until?: string;
 }
@@ -128,7 +128,7 @@ export class ValidationRequestDto extends TableFields('validate') {}
 export class KeepLimitsDto extends TableFields('retention', 'dryRun') {}
 
 export class TargetDto implements TargetFields {
-  @Text('A time with its offset, such as `2026-03-04T15:30:00Z`.')
+  @Text('A time with its offset or zone, such as `2026-03-04T15:30:00Z`.')
   time?: string;
 
   @Text('A transaction id. A JSON number is accepted too.')
