@@ -12,6 +12,7 @@ import { RESTORE_LOG } from '../own-files.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
 import type { RecoveryOutcome } from '../restore/recover/await-recovery.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
+import { endPrepared } from './end-prepared.js';
 import { removeFilteredWal } from './filtered-wal.js';
 import { recoverPrivately } from './private-server.js';
 import { databaseAt, emptyDirectory, restorePart, type AtTarget } from './restore-part.js';
@@ -55,6 +56,7 @@ export async function restoreDatabases(
   try {
     await using recovered = await recoverPrivately(op, part, names[0]!, {});
     landing = recovered.landing;
+    await endPrepared(op, recovered, { pgdata, enter: names[0]!, leftOut });
     {
       await using session = await recovered.enter(names[0]!);
       for (const name of leftOut) await drop(session, name);

@@ -3,9 +3,11 @@ import { join } from 'node:path';
 
 import type { LandingSummary } from '#catalog/restore-summary';
 import { Session } from '#postgres/client/session';
+import { startServer, stopServer } from '#postgres/server/pg-ctl';
 
 import { DRILL_PORT, inDatabase, isolatingSettings, privateSocket } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
+import { RESTORE_LOG } from '../own-files.js';
 import { startAndRecover } from '../restore/recover/await-recovery.js';
 import type { RestoredPart } from './restore-part.js';
 
@@ -27,6 +29,8 @@ export interface PrivateServer extends AsyncDisposable {
   readonly landing: LandingSummary | undefined;
   /** As a superuser. */
   enter(database: string): Promise<Session>;
+  /** Shuts it down cleanly, does `work`, and starts it again as privately. */
+  whileStopped(work: () => Promise<void>): Promise<void>;
 }
 
 /** Recovers a restored part under settings that only its command line has. The caller stops it. */
@@ -51,18 +55,26 @@ export async function recoverPrivately(
   const { address } = held.use(await privateSocket(pgdata));
   const variables = { ...address.variables, PGOPTIONS: SESSION_OPTIONS };
   const login = { ...address, variables, username: superuser ?? 'postgres' };
+  const server = { pgdata, pgBin: plan.request.pgBin, settings };
   const { landing } = await startAndRecover(op, {
-    server: { pgdata, pgBin: plan.request.pgBin, settings },
+    server,
     connection: inDatabase(login, database),
     action: 'promote',
   });
   // "pg_ctl restart" would take these settings from there.
-  await rm(join(pgdata, 'postmaster.opts'), { force: true });
+  const forgetSettings = (): Promise<void> => rm(join(pgdata, 'postmaster.opts'), { force: true });
+  await forgetSettings();
 
   const kept = held.move();
   return {
     landing,
     enter: (name) => Session.open(inDatabase(login, name), op),
+    whileStopped: async (work) => {
+      await stopServer(server);
+      await work();
+      await startServer(server, { logFile: join(pgdata, RESTORE_LOG), signal: op.signal });
+      await forgetSettings();
+    },
     [Symbol.asyncDispose]: () => kept.disposeAsync(),
   };
 }
