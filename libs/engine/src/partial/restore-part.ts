@@ -28,6 +28,7 @@ import { assertConfined } from '../restore/decide/confinement.js';
 import { assertRoom } from '../restore/decide/free-space.js';
 import { plannedLanding } from '../restore/decide/landing.js';
 import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
+import { unlessNoRoute } from '../restore/decide/route/refusal.js';
 import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
 import { holdChain } from '../restore/restore.js';
@@ -89,7 +90,7 @@ export async function restorePart<Choice extends { selection: Selection }>(
 
       const tip = plan.chain[0]!;
       rejected.push(tip.id);
-      const older = await planRestore(op, request, rejected).catch(() => undefined);
+      const older = await unlessNoRoute(planRestore(op, request, rejected));
       if (older?.history.timeline !== plan.history.timeline) throw error;
       op.log(
         'warning',

@@ -1,6 +1,6 @@
 import { hasContent, holdsData } from '#catalog/backup-record';
 import { brokenChain, noBackupFor } from '#catalog/restore-candidates';
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, hasCode } from '#common/errors';
 import { formatLocalTime } from '#common/time';
 import { formatDuration } from '#common/units';
 import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
@@ -13,6 +13,17 @@ import type { WalReplay } from '../../../wal/follow-wal.js';
 import { lostHistoryError } from '../../../wal/wal-inventory.js';
 import { laterTimelineWarning } from '../branch-warnings.js';
 import type { Miss, RouteQuestion } from './route.js';
+
+/** The codes that `refusalFor` gives. */
+const REFUSALS = [
+  'TARGET_UNREACHABLE',
+  'WAL_GAP',
+  'CORRUPT_DATA',
+  'NO_USABLE_BACKUP',
+  'CHAIN_BROKEN',
+  'TIMELINE_AMBIGUOUS',
+  'TIMELINE_NOT_FOUND',
+] as const;
 
 /** The error that tells a person why there is no route, and what to do about it. */
 export async function refusalFor(
@@ -78,6 +89,16 @@ export async function refusalFor(
         },
       );
     }
+  }
+}
+
+/** The result of a second plan, or undefined if it has no route. An outage is still thrown. */
+export async function unlessNoRoute<Plan>(planning: Promise<Plan>): Promise<Plan | undefined> {
+  try {
+    return await planning;
+  } catch (error) {
+    if (hasCode(error, ...REFUSALS)) return undefined;
+    throw error;
   }
 }
 
