@@ -1,5 +1,5 @@
 import { PgmusterError } from '#common/errors';
-import { formatIsoTime } from '#common/time';
+import { formatIsoTime, wholeSecond } from '#common/time';
 import { MINUTE } from '#common/units';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
 import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
@@ -96,21 +96,40 @@ export function brokenChain(catalog: Catalog, tip: BackupRecord): PgmusterError 
   });
 }
 
+function earliestBackupAfter(catalog: Catalog, history: History, lsn: Lsn): DataBackup | undefined {
+  return finishedBackups(catalog).findLast(
+    (backup) => backup.wal.start >= lsn && isOnPath(backup, history) && catalog.chainOf(backup),
+  );
+}
+
 /** The first point that a backup which starts at or after `lsn` makes restorable. */
 export function earliestPointAfter(
   catalog: Catalog,
   history: History,
   lsn: Lsn,
 ): { time: string; lsn: string } | undefined {
-  const base = finishedBackups(catalog).findLast(
-    (backup) => backup.wal.start >= lsn && isOnPath(backup, history) && catalog.chainOf(backup),
-  );
+  const base = earliestBackupAfter(catalog, history, lsn);
   return (
     base && {
       time: formatIsoTime(base.recovery?.at ?? base.startedAt),
       lsn: formatLsn(base.wal.stop),
     }
   );
+}
+
+/**
+ * The oldest backup, if `point` is a time in whole seconds and that backup ended within that second.
+ * A script that calls `date` after its first backup has such a time, and means the backup's end.
+ */
+export function oldestEndingAt(
+  catalog: Catalog,
+  history: History,
+  point: RecoveryPoint,
+): DataBackup | undefined {
+  if (point.kind !== 'time') return undefined;
+  const oldest = earliestBackupAfter(catalog, history, 0n);
+  const end = oldest?.recovery?.at ?? oldest?.endedAt;
+  return end && BigInt(wholeSecond(end)) * 1000n === point.time ? oldest : undefined;
 }
 
 /** Explains why no candidate reaches `point`. */

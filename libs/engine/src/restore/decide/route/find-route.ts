@@ -1,4 +1,5 @@
-import { timelineOfBackups } from '#catalog/restore-candidates';
+import { oldestEndingAt, timelineOfBackups } from '#catalog/restore-candidates';
+import { describePoint } from '#postgres/wal/recovery-target';
 import type { History } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
 
@@ -32,11 +33,35 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   const outcome = await (settled ? search(op, question, settled) : searchLiving(op, question));
   if (outcome.kind === 'reached') return outcome.route;
 
+  const toBackupsEnd = await routeToOldestEnd(op, question, outcome);
+  if (toBackupsEnd) return toBackupsEnd;
+
   const error = await refusalFor(op, question, outcome);
   const current = currentTimeline(question);
   const isUnsearched =
     !settled && current !== question.living.history.timeline && !mayLieElsewhere(outcome, request);
   throw isUnsearched ? withLeftTimeline(error, current) : error;
+}
+
+/** A time that cannot be reached may name the second in which the oldest backup ended. */
+async function routeToOldestEnd(
+  op: Operation,
+  question: RouteQuestion,
+  miss: Miss,
+): Promise<Route | undefined> {
+  const { request, catalog, startFrom } = question;
+  const { point } = request.target;
+  if (!('history' in miss) || miss.kind === 'ambiguous') return undefined;
+  const oldest = oldestEndingAt(catalog, miss.history, point);
+  if (!oldest || (request.backupId ?? startFrom ?? oldest.id) !== oldest.id) return undefined;
+
+  const target = { ...request.target, point: { kind: 'immediate' } } as const;
+  const route = await findRoute(op, {
+    ...question,
+    request: { ...request, target, backupId: oldest.id },
+  });
+  const notice = `${describePoint(point)} is the second in which the oldest backup, ${oldest.id}, ended; recovering to the end of that backup`;
+  return reached(route, notice).route;
 }
 
 /** The timeline that the request leaves no choice about, if there is one. */
