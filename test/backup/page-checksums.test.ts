@@ -35,17 +35,16 @@ it('names bad pages, stores them as they are, and keeps the last clean chain', a
     0,
     expect.stringContaining(`WARNING: invalid page checksum in file "${file}", block 2`),
   ]);
-  await site.json('validate');
+  const [damaged] = await site.json('validate');
   expect((await site.run('show')).stderr).toContain(`"${file}", block 7`);
-  expect(
-    readFileSync(join((await site.restoreFiles()).pgdata, file)).equals(readFileSync(path)),
-  ).toBe(true);
+  const asStored = await site.restoreFiles('--from-backup', damaged.id);
+  expect(readFileSync(join(asStored.pgdata, file)).equals(readFileSync(path))).toBe(true);
 
   for (const mode of ['incremental', 'full', 'archive']) {
     expect((await site.backUp(mode, keep)).damage).toEqual(mode === 'archive' ? null : damage);
   }
   expect(await site.statuses()).toEqual(['OK', 'DELETED', 'DELETED', 'OK', 'OK']);
-  expect(await rowsOf(await site.restoreCopy('--from-backup', clean.id), 't')).toBe(expected);
+  expect(await rowsOf(await site.restoreCopy(), 't')).toBe(expected);
 });
 
 it('raises no alarm for pages that are being written, nor for one that is torn during the backup', async () => {

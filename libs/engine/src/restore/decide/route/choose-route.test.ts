@@ -6,8 +6,13 @@ import { corruptData } from '#common/errors';
 import type { RecoveryPoint } from '#postgres/wal/recovery-target';
 
 import type { WalReplay } from '../../../wal/follow-wal.js';
-import { chooseAcrossClockJump, chooseLeftTimeline, mayLieElsewhere } from './choose-route.js';
-import { reached, type Miss, type Outcome } from './route.js';
+import {
+  chooseAcrossClockJump,
+  chooseLeftTimeline,
+  chooseUndamaged,
+  mayLieElsewhere,
+} from './choose-route.js';
+import { reached, type Miss, type Outcome, type Reached } from './route.js';
 
 const TIME: RecoveryPoint = { kind: 'time', time: 900n };
 const NAME: RecoveryPoint = { kind: 'name', name: 'release' };
@@ -32,7 +37,7 @@ function replayTo(lsn: bigint, lastCommit: bigint): WalReplay {
   };
 }
 
-function from(id: string, lsn: bigint, lastCommit: bigint): Outcome {
+function from(id: string, lsn: bigint, lastCommit: bigint): Reached {
   const replay = replayTo(lsn, lastCommit);
   const chain = [backup(id)];
   return reached({ chain, history, timelineReason: '', replay, point: TIME, warnings: [] });
@@ -89,5 +94,20 @@ describe('a timeline that the cluster has left', () => {
     ['it misses too', TIME, noBackup, gap, /^no-backup$/],
   ])('when %s', (_, point, onLiving, onLeft, expected) => {
     expect(told(chooseLeftTimeline(point, 2, onLiving, onLeft))).toMatch(expected);
+  });
+});
+
+describe('a backup with damaged pages', () => {
+  const { route } = from('bad', 9n, 5n);
+  const tip = route.chain[0]!;
+  const chain = [{ ...tip, content: { ...tip.content, damage: { count: 2, pages: [] } } }];
+
+  it.each<[string, Outcome, RegExp]>([
+    ['gives way to one that ends at the same record', from('ok', 9n, 5n), /^ok: .*bad.*2 damaged/],
+    ['is kept if the clean one ends elsewhere', from('ok', 8n, 5n), /^bad$/],
+    ['is kept if the WAL before it has a gap', gap, /^bad$/],
+    ['is kept if there is no other', noBackup, /^bad$/],
+  ])('%s', (_, clean, expected) => {
+    expect(told(reached(chooseUndamaged({ ...route, chain }, clean)))).toMatch(expected);
   });
 });

@@ -3,7 +3,7 @@ import { nameOf } from '#catalog/backup-record';
 import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
 
 import type { RestoreRequest } from '../../restore-request.js';
-import { lastCommitTime, reached, type Miss, type Outcome } from './route.js';
+import { lastCommitTime, reached, type Miss, type Outcome, type Route } from './route.js';
 
 /**
  * Where the clock has gone back between two backups, a time comes twice in the WAL. The one that is
@@ -71,4 +71,19 @@ export function chooseLeftTimeline(
     route,
     `${describePoint(point)} is reached on timeline ${route.history.timeline}, which the cluster has left: it went on in timeline ${living}`,
   );
+}
+
+/**
+ * Chooses between a route from a backup with damaged pages and the outcome from those without.
+ * Replay onto a sound page gives a sound page, so the clean one wins if it ends at the same record.
+ */
+export function chooseUndamaged(damaged: Route, clean: Outcome): Route {
+  if (clean.kind !== 'reached') return damaged;
+  const { chain, replay, point, warnings } = clean.route;
+  if (replay.last!.lsn !== damaged.replay.last!.lsn) return damaged;
+
+  const tip = damaged.chain[0]!;
+  const passed = `passing over ${nameOf(tip)} for an older backup and more WAL: it has ${tip.content.damage!.count} damaged page(s). --from-backup ${tip.id} takes it all the same`;
+  const all = new Set([...damaged.warnings, ...warnings, passed]);
+  return { ...damaged, chain, replay, point, warnings: [...all] };
 }

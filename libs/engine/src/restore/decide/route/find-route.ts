@@ -1,3 +1,4 @@
+import type { DataBackup } from '#catalog/backup-record';
 import { oldestEndingAt, timelineOfBackups } from '#catalog/restore-candidates';
 import { describePoint } from '#postgres/wal/recovery-target';
 import type { History } from '#postgres/wal/timeline';
@@ -5,7 +6,7 @@ import { timelineOfName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../../operation.js';
 import { undoneBranchWarning } from '../branch-warnings.js';
-import { chooseLeftTimeline, mayLieElsewhere } from './choose-route.js';
+import { chooseLeftTimeline, chooseUndamaged, mayLieElsewhere } from './choose-route.js';
 import { refusalFor, withLeftTimeline } from './refusal.js';
 import {
   lastCommitTime,
@@ -15,6 +16,7 @@ import {
   type Route,
   type RouteQuestion,
 } from './route.js';
+import { searchBackups } from './search-backups.js';
 import { searchTimeline } from './search-timeline.js';
 
 /** A timeline to search, and why. */
@@ -31,7 +33,7 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   const { request } = question;
   const settled = settledTimeline(question);
   const outcome = await (settled ? search(op, question, settled) : searchLiving(op, question));
-  if (outcome.kind === 'reached') return outcome.route;
+  if (outcome.kind === 'reached') return avoidingDamage(op, question, outcome.route);
 
   const toBackupsEnd = await routeToOldestEnd(op, question, outcome);
   if (toBackupsEnd) return toBackupsEnd;
@@ -41,6 +43,31 @@ export async function findRoute(op: Operation, question: RouteQuestion): Promise
   const isUnsearched =
     !settled && current !== question.living.history.timeline && !mayLieElsewhere(outcome, request);
   throw isUnsearched ? withLeftTimeline(error, current) : error;
+}
+
+/** Searches again, from the backups without known damaged pages, if the route's backup has some. */
+async function avoidingDamage(
+  op: Operation,
+  question: RouteQuestion,
+  route: Route,
+): Promise<Route> {
+  const { request, catalog, inventory, startFrom } = question;
+  const { point } = request.target;
+  const isDamaged = ({ content }: DataBackup): boolean => content.damage !== null;
+  const isTied = (request.backupId ?? startFrom) !== undefined || point.kind === 'immediate';
+  if (isTied || !isDamaged(route.chain[0]!)) return route;
+
+  const clean = await searchBackups(op, {
+    catalog,
+    inventory,
+    history: route.history,
+    timelineReason: route.timelineReason,
+    // From an older backup, a name may lead to an earlier restore point.
+    point: point.kind === 'name' ? { kind: 'lsn', lsn: route.replay.last!.lsn } : point,
+    backupId: undefined,
+    passOver: isDamaged,
+  });
+  return chooseUndamaged(route, clean);
 }
 
 /** A time that cannot be reached may name the second in which the oldest backup ended. */
