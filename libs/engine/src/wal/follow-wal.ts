@@ -24,6 +24,7 @@ export interface WalScan {
   readonly point: RecoveryPoint;
   readonly until: Lsn | null;
   readonly credibleUntil?: Timestamp;
+  readonly listedName?: string;
 }
 
 export interface WalReplay extends ScanResult {
@@ -49,7 +50,7 @@ export async function followWal(op: Operation, scan: WalScan): Promise<WalReplay
   const advance = trackProgress(op, 'check WAL', total * walSegmentSize);
 
   const scanRun = async (at: number): Promise<ScanResult> => {
-    const { from, point, until, credibleUntil } = scan;
+    const { from, point, until, credibleUntil, listedName } = scan;
     const run = sources.slice(at, at + count + Math.ceil(MAX_RECORD_SPAN / walSegmentSize) + 1);
     const request = {
       sources: run,
@@ -59,6 +60,7 @@ export async function followWal(op: Operation, scan: WalScan): Promise<WalReplay
       point,
       until,
       credibleUntil,
+      listedName,
     };
     const result = await op.pool.run('scanSegments', request);
     advance(Math.max(0, Math.min(count, total - at)) * walSegmentSize);
@@ -107,6 +109,7 @@ function join(earlier: ScanResult | undefined, later: ScanResult): ScanResult {
     tail: earlier ? joinTails(earlier.tail, later.tail) : later.tail,
     drops: [...(earlier?.drops ?? []), ...later.drops],
     tablespaces: [...(earlier?.tablespaces ?? []), ...later.tablespaces],
+    restorePoints: [...(earlier?.restorePoints ?? []), ...later.restorePoints],
     limits: higherLimits(earlier?.limits ?? [], later.limits),
   };
 }

@@ -16,6 +16,7 @@ import {
   isSegmentSwitch,
   onlyChangesPages,
   restorePointName,
+  restorePointTime,
   stopsAt,
   stopsLogging,
   transactionEndTime,
@@ -36,6 +37,8 @@ interface ScanRequest {
   readonly until: Lsn | null;
   /** Commits with a later time are not believed: they neither stop the scan nor count. */
   readonly credibleUntil?: Timestamp;
+  /** The restore points of this name are listed. */
+  readonly listedName?: string;
 }
 
 /** The WAL after the last commit, abort or PREPARE, which changes no row that can be seen. */
@@ -55,6 +58,11 @@ export interface SeenRecord {
   readonly time?: Timestamp;
   /** Of a restore point: its name is in another encoding than UTF-8. */
   readonly isForeignName?: boolean;
+}
+
+export interface RestorePoint {
+  readonly lsn: Lsn;
+  readonly time: Timestamp;
 }
 
 export interface ScanResult {
@@ -80,6 +88,8 @@ export interface ScanResult {
   readonly drops: DropStep[];
   /** The directories in which replay creates tablespaces. */
   readonly tablespaces: string[];
+  /** The restore points of the listed name. */
+  readonly restorePoints: RestorePoint[];
   /** The highest limits that the server was restarted with. */
   limits: ServerLimits;
 }
@@ -94,6 +104,9 @@ export async function scanSegments(
   const from = Number(request.from);
   const until = Number(request.until ?? Infinity);
   const stop = Math.min(until, request.point.kind === 'lsn' ? Number(request.point.lsn) : Infinity);
+  const { listedName } = request;
+  const listed =
+    listedName === undefined ? undefined : ({ kind: 'name', name: listedName } as const);
   const reader = new WalReader(walSegmentSize);
   const result: ScanResult = {
     outcome: 'missing',
@@ -104,6 +117,7 @@ export async function scanSegments(
     tail: { since: null, locks: false, drops: false },
     drops: [],
     tablespaces: [],
+    restorePoints: [],
     limits: [],
   };
 
@@ -157,6 +171,9 @@ export async function scanSegments(
       const limits = changedLimits(record);
       if (limits) result.limits = higherLimits(result.limits, limits);
 
+      if (listed && stopsAt(record, listed, majorVersion)) {
+        result.restorePoints.push({ lsn, time: restorePointTime(record) });
+      }
       if (stopsAt(record, request.point, majorVersion)) {
         const name = restorePointName(record);
         const last = { ...result.last, isForeignName: name !== undefined && !isUtf8(name) };

@@ -120,6 +120,10 @@ export function restorePointName(record: Logged): Buffer | undefined {
   return readData(record, (data) => data.subarray(8, data.indexOf(0, 8)));
 }
 
+export function restorePointTime(record: Logged): Timestamp {
+  return fromPostgresEpoch(readData(record, (data) => data.readBigInt64LE(0)));
+}
+
 export function changedLimits(record: WalRecord): ServerLimits | undefined {
   return isXlog(record, XLOG_PARAMETER_CHANGE)
     ? readData(record, (data) => readLimits(data, 0))

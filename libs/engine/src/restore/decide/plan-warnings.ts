@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises';
 import { journalDamageWarning } from '#catalog/journal';
 import { describeDamage } from '#catalog/page-damage';
 import { ifExists } from '#common/files';
+import type { History } from '#postgres/wal/timeline';
 
 import type { Operation } from '../../operation.js';
 import { archiveDirectoryOf } from '../../wal/archive-directory.js';
@@ -17,6 +18,7 @@ import {
 import type { ConfigHome } from './config-home.js';
 import { foreignWalWarning } from './foreign-wal.js';
 import { isWorthKeeping, type OwnWal } from './own-wal.js';
+import { repeatedNameWarning } from './repeated-name.js';
 import type { Site } from './site.js';
 import { lastCommitTime, type Route, type RouteQuestion } from './route/route.js';
 
@@ -51,29 +53,34 @@ export async function planWarnings(
     await archiveDirectoryOf(op)?.warning(),
     foreignWalWarning(decision, own),
     ...route.warnings,
+    await repeatedNameWarning(op, question, route, historyMeant(question, route)),
     config.warning,
     ...describeDamage(route.chain[0]!.content.damage).map((line) => `the backup has an ${line}`),
   ].filter((warning) => warning !== undefined);
 }
 
+/** A target from before a fork of the living history is in no doubt about the branch. */
+function historyMeant({ request, living }: RouteQuestion, { history, replay }: Route): History {
+  const isInLivingPast = living.history.ancestors.some(
+    ({ timeline, until }) => timeline === history.timeline && replay.last!.lsn < until,
+  );
+  return isInLivingPast && request.target.timeline === undefined ? living.history : history;
+}
+
 /** Names the branches that the person may have meant, and that this route does not follow. */
 async function otherBranchWarnings(
   op: Operation,
-  { request, inventory, living, ofDestination }: RouteQuestion,
+  question: RouteQuestion,
   route: Route,
 ): Promise<Array<string | undefined>> {
-  const { history, replay, point } = route;
+  const { request, inventory, living, ofDestination } = question;
+  const { history, point } = route;
   if (request.target.timeline !== undefined) {
     return [await laterTimelineWarning(op, inventory, history)];
   }
 
-  // A target from before a fork of the living history is in no doubt about the branch.
-  const isInLivingPast = living.history.ancestors.some(
-    ({ timeline, until }) => timeline === history.timeline && replay.last!.lsn < until,
-  );
-  const followed = isInLivingPast ? living.history : history;
   return [
-    await laterTimelineWarning(op, inventory, followed, living.undoneUpTo),
+    await laterTimelineWarning(op, inventory, historyMeant(question, route), living.undoneUpTo),
     request.standby ? guessedStandbyWarning(living, history) : undefined,
     point.kind === 'end'
       ? await youngerBranchWarning(op, inventory, history, lastCommitTime(route))

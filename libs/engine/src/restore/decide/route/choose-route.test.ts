@@ -33,6 +33,7 @@ function replayTo(lsn: bigint, lastCommit: bigint): WalReplay {
     tail: { since: null, locks: false, drops: false },
     drops: [],
     tablespaces: [],
+    restorePoints: [],
     limits: [],
   };
 }
