@@ -1,5 +1,6 @@
 import { shutdownSignal } from '#common/shutdown';
-import { DEFAULT_SLOT, removeSlot } from '#engine/stream/slot';
+import { DEFAULT_SLOT } from '#engine/default-slot';
+import { removeSlot } from '#engine/stream/slot';
 import { streamWal } from '#engine/stream/stream';
 
 import { usageError } from '../arguments.js';

@@ -1,14 +1,12 @@
 import type { DataBackup } from '#catalog/backup-record';
-import { FROZEN_XID, HeapFile } from '#postgres/catalogs/heap-file';
+import { hasCommitted } from '#postgres/catalogs/commit-log';
+import { HeapFile } from '#postgres/catalogs/heap-file';
 import { parseRelationMap } from '#postgres/catalogs/system-rows';
 import { PAGE_SIZE, databaseFileOf } from '#postgres/cluster/data-directory';
 import type { BackupSource } from '#repository/backup-source';
 import type { ChainImage } from '#repository/packs/chain-image';
 import type { StoredFile } from '#repository/packs/manifest';
 import { PageReader } from '#repository/packs/page-reader';
-
-const XIDS_PER_FILE = 32 * PAGE_SIZE * 4;
-const COMMITTED = 1;
 
 /** The system catalogs and the commit log as a backup has them, each read when first asked for. */
 export class StoredCatalogs implements AsyncDisposable {
@@ -48,15 +46,8 @@ export class StoredCatalogs implements AsyncDisposable {
     return this.heaps.get(key)!.copy();
   }
 
-  async hasCommitted(xid: number): Promise<boolean> {
-    if (xid <= FROZEN_XID) return xid > 0;
-    const name = Math.floor(xid / XIDS_PER_FILE)
-      .toString(16)
-      .toUpperCase()
-      .padStart(4, '0');
-    const log = await this.read(this.image.files.get(`pg_xact/${name}`));
-    const states = log[(xid % XIDS_PER_FILE) >> 2] ?? 0;
-    return ((states >> (2 * (xid % 4))) & 3) === COMMITTED;
+  hasCommitted(xid: number): Promise<boolean> {
+    return hasCommitted((path) => this.read(this.image.files.get(path)), xid);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

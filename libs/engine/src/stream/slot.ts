@@ -8,9 +8,8 @@ import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 import { dropSlot, readSlot, standingOf } from '#postgres/client/slots';
 
+import { DEFAULT_SLOT } from '../default-slot.js';
 import type { Surroundings } from '../operation.js';
-
-export const DEFAULT_SLOT = 'pgmuster';
 
 /** A stream that is well stores within a second, and a request. */
 const PATIENCE = 2.5 * SECOND;

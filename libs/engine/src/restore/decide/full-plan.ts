@@ -7,6 +7,7 @@ import { assertConfined } from './confinement.js';
 import { findHostLacks } from './host-needs.js';
 import { ownerFor } from './owner.js';
 import type { RestorePlan } from './plan.js';
+import { replicationWarnings } from './replication-warnings.js';
 import { chooseWalSupply, type WalSupply } from './wal-supply.js';
 import { planWayBack, type WayBack } from './way-back.js';
 
@@ -37,6 +38,7 @@ export async function completePlan(
   const warnings = [
     ...plan.warnings,
     ...lacks,
+    ...(await replicationWarnings(op, plan, image)),
     ...(kept?.phase === 'moving' || kept?.phase === 'swapping'
       ? [`${describeKept(kept).message}; a restore puts the old cluster back first, and plans anew`]
       : []),

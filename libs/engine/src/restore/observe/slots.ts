@@ -1,0 +1,35 @@
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
+import { ifExists } from '#common/files';
+
+export interface Slot {
+  readonly name: string;
+  /** It is "unknown" when the slot's file is missing or damaged. */
+  readonly kind: 'physical' | 'logical' | 'unknown';
+}
+
+/** The layout of a slot's state file, which is PostgreSQL's ReplicationSlotOnDisk. */
+const MAGIC = 0x1051ca1;
+const DATABASE_AT = 80;
+const PERSISTENCY_AT = 84;
+const PERSISTENT = 0;
+
+/** The replication slots that a data directory's server has, or will have when it starts. */
+export async function readSlots(pgdata: string): Promise<Slot[]> {
+  const folder = join(pgdata, 'pg_replslot');
+  const slots: Slot[] = [];
+  for (const entry of (await ifExists(readdir(folder, { withFileTypes: true }))) ?? []) {
+    const { name } = entry;
+    // A slot that is half made or half dropped has ".tmp" after its name.
+    if (!entry.isDirectory() || !/^\w+$/.test(name)) continue;
+
+    const state = await ifExists(readFile(join(folder, name, 'state')));
+    if (!state || state.length < PERSISTENCY_AT + 4 || state.readUInt32LE(0) !== MAGIC) {
+      slots.push({ name, kind: 'unknown' });
+    } else if (state.readUInt32LE(PERSISTENCY_AT) === PERSISTENT) {
+      slots.push({ name, kind: state.readUInt32LE(DATABASE_AT) === 0 ? 'physical' : 'logical' });
+    }
+  }
+  return slots.sort((a, b) => (a.name < b.name ? -1 : 1));
+}
