@@ -11,6 +11,7 @@ import { freePort } from '#common/ports';
 import { isProcessAlive, startTicksOf } from '#common/processes';
 import { embeddedOwner } from '#postgres/server/embedded';
 import { runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
+import { clearStalePidFile, runningPostmaster } from '#postgres/server/postmaster';
 
 import { databasePrograms } from './database-programs.js';
 
@@ -43,7 +44,9 @@ export async function startEmbeddedDatabase(home: string): Promise<EmbeddedDatab
   const pgdata = join(home, 'database', 'data');
   const server = { pgBin: await databasePrograms(pgdata, owner, home), pgdata };
   // An API that was killed leaves its database running.
-  await stopServer(server);
+  if (await runningPostmaster(pgdata)) await stopServer(server);
+  // A container that was killed leaves no sign of it, and the API must come up by itself.
+  await clearStalePidFile(pgdata, ['gone', 'unknown']);
 
   const state: State = {
     port: await freePort(earlier?.port),

@@ -1,11 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { readdir, readlink, realpath, rm } from 'node:fs/promises';
+import { readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 
 import { ifExists } from '#common/files';
 import { isProcessAlive, startTicksOf } from '#common/processes';
-import { runningPostmaster } from '#postgres/server/postmaster';
+import { signalServer } from '#postgres/server/postmaster';
 
 const PREFIX = 'pgmuster-drill.';
 
@@ -40,13 +39,7 @@ export async function clearAbandonedDrills(
 
 /** Ends a drill's server, if it runs, and removes its directory. */
 export async function clearDrill(directory: string): Promise<void> {
-  const pid = (await runningPostmaster(directory).catch(() => undefined))?.pid;
-
-  // After a reboot the id may be another program's. A server works in its data directory.
-  const workplace = pid && (await readlink(`/proc/${pid}/cwd`).catch(() => undefined));
-  if (pid && workplace === (await realpath(directory))) {
-    process.kill(pid, 'SIGQUIT');
-    for (let i = 0; i < 1000 && isProcessAlive(pid); i++) await sleep(10);
-  }
+  // A server that cannot be signalled ends by itself, once it finds its postmaster.pid gone.
+  await signalServer(directory, 'SIGQUIT').catch(() => {});
   await rm(directory, { recursive: true, force: true, maxRetries: 5 });
 }

@@ -1,16 +1,14 @@
-import { readlink, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, makeDirectory, resolveLinks, syncPath } from '#common/files';
-import { isProcessAlive } from '#common/processes';
 import { formatIsoTime } from '#common/time';
 import { readControlFile, tablespaceFolder } from '#postgres/cluster/control-file';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { startServer, type ServerLocation } from '#postgres/server/pg-ctl';
-import { runningPostmaster } from '#postgres/server/postmaster';
+import { runningPostmaster, signalServer } from '#postgres/server/postmaster';
 import { formatTimestamp } from '#postgres/wal/timestamp';
 import { describeCommits } from '#postgres/wal/wal-commits';
 
@@ -129,14 +127,10 @@ function summarizeUndo(
 
 /** A server that has not opened has no client that writes, so nobody needs to be asked. */
 async function stopIfRecovering({ log, signal }: Surroundings, pgdata: string): Promise<void> {
-  const pid = (await runningPostmaster(pgdata))?.pid;
-  if (pid === undefined || !(await ifExists(stat(join(pgdata, 'recovery.signal'))))) return;
-  // After a reboot the id may be another program's. A server works in its data directory.
-  if ((await readlink(`/proc/${pid}/cwd`).catch(() => undefined)) !== pgdata) return;
-
-  log('info', 'stopping the restored server, which has not opened');
-  process.kill(pid, 'SIGINT');
-  while (isProcessAlive(pid)) await sleep(20, undefined, { signal });
+  if (!(await ifExists(stat(join(pgdata, 'recovery.signal'))))) return;
+  if (await signalServer(pgdata, 'SIGINT', signal)) {
+    log('info', 'stopped the restored server, which had not opened');
+  }
 }
 
 /** Stores the new timelines' WAL, notes that the cluster has left them, and says whether it could. */

@@ -12,7 +12,7 @@ import { isProcessAlive } from '#common/processes';
 import { KIB, MINUTE } from '#common/units';
 
 import { quoteShellWord } from '../conf/conf-file.js';
-import { runningPostmaster } from './postmaster.js';
+import { assertNoServer, clearStalePidFile, findServer, runningPostmaster } from './postmaster.js';
 
 export interface ServerLocation {
   /** The folder with pg_ctl; PATH is searched when unset. */
@@ -119,6 +119,7 @@ export async function startServer(
   server: ServerLocation,
   options: { logFile: string; port?: number; configFile?: string; signal?: AbortSignal },
 ): Promise<void> {
+  await clearStalePidFile(server.pgdata);
   if (server.startCommand !== undefined) return control(server, 'startCommand', options.signal);
 
   const owner = handOverTo(await stat(server.pgdata));
@@ -155,7 +156,7 @@ export async function startServer(
   }
 }
 
-/** Stops the server if it runs, and waits until its process is gone. */
+/** Stops the server if it runs, and waits until its process is gone. Throws if it is out of reach. */
 export async function stopServer(
   server: ServerLocation,
   mode: 'fast' | 'immediate' = 'fast',
@@ -164,8 +165,13 @@ export async function stopServer(
   // Even with no server: its supervisor might start one in the middle of the restore.
   if (server.stopCommand !== undefined) return control(server, 'stopCommand', signal);
 
-  const postmaster = await runningPostmaster(server.pgdata);
-  if (!postmaster) return;
+  // pg_ctl signals whichever process has the id in postmaster.pid.
+  const postmaster = await findServer(server.pgdata);
+  if (postmaster?.presence !== 'here') {
+    // The children of a server that has just been killed need a moment to notice.
+    for (let i = 0; i < 30 && (await runningPostmaster(server.pgdata)); i++) await sleep(100);
+    return assertNoServer(server.pgdata);
+  }
 
   await runProgram(pgCtlOf(server), ['stop', '--wait', '-t', '3600', '-m', mode], {
     owner: handOverTo(await stat(server.pgdata)),

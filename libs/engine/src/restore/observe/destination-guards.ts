@@ -2,10 +2,9 @@ import { constants } from 'node:fs';
 import { access, readdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
-import { PgmusterError, hasErrno, type Facts } from '#common/errors';
+import { PgmusterError, type Facts } from '#common/errors';
 import { ifExists, isWithin } from '#common/files';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
-import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { RESTORE_MARKER } from '../../own-files.js';
 import { WORK_FOLDER } from './kept-state.js';
@@ -18,17 +17,7 @@ export function refuseDestination(message: string, facts: Facts, hint: string): 
   return new PgmusterError('DESTINATION_REFUSED', message, { facts, hint });
 }
 
-export async function assertStopped(pgdata: string): Promise<void> {
-  const postmaster = await runningPostmaster(pgdata).catch((error: unknown) => {
-    if (!hasErrno(error, 'ENOTDIR')) throw error;
-  });
-  if (!postmaster) return;
-
-  throw new PgmusterError('SERVER_RUNNING', `a server is running on "${pgdata}"`, {
-    facts: { pgdata, pid: postmaster.pid },
-    hint: 'Stop the server first, or restore into another directory.',
-  });
-}
+export { assertNoServer as assertStopped } from '#postgres/server/postmaster';
 
 /**
  * Whether the directory holds a cluster or the remains of one, and not just `preserved` paths. Throws
