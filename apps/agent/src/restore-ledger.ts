@@ -1,5 +1,5 @@
 import { access, constants, readFile, readdir, rm, stat } from 'node:fs/promises';
-import { homedir, tmpdir } from 'node:os';
+import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 
 import * as v from 'valibot';
@@ -8,6 +8,7 @@ import { PgmusterError } from '#common/errors';
 import { ifExists, makeDirectory, replaceFile } from '#common/files';
 import type { Log } from '#common/log';
 import { DAY } from '#common/units';
+import { homeDirectory } from '#common/user';
 
 import type { AgentFile } from './agent-file.js';
 import { CopyRegister } from './copy-register.js';
@@ -54,7 +55,7 @@ export class RestoreLedger {
   static async open({ name, statePath }: AgentFile, log: Log): Promise<RestoreLedger> {
     const home = process.env.PGMUSTER_HOME || process.env.STATE_DIRECTORY;
     const lastResort = join(tmpdir(), `pgmuster-${process.getuid?.()}`);
-    const ownHome = (await ifExists(stat(homedir()))) && join(homedir(), '.pgmuster');
+    const ownHome = (await ifExists(stat(homeDirectory()))) && join(homeDirectory(), '.pgmuster');
     const bases = statePath ? [statePath] : [home, ownHome, lastResort].filter((base) => !!base);
 
     for (const base of bases) {

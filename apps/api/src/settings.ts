@@ -1,9 +1,9 @@
-import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { runningAsRoot } from '#common/files';
 import { DURATION_PATTERN, parseDuration } from '#common/units';
+import { homeDirectory } from '#common/user';
 import { isPostgresUrl } from '#workflows/queue-connection';
 
 export interface ServerSettings {
@@ -82,7 +82,7 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
   };
 
   // The embedded server's user cannot enter root's home.
-  const defaultHome = runningAsRoot() ? '/var/lib/pgmuster' : join(homedir(), '.pgmuster');
+  const defaultHome = runningAsRoot() ? '/var/lib/pgmuster' : join(homeDirectory(), '.pgmuster');
   return {
     home: resolve(env.PGMUSTER_HOME || defaultHome),
     host: env.PGMUSTER_HOST || '127.0.0.1',

@@ -1,9 +1,9 @@
 import { open, stat } from 'node:fs/promises';
-import { userInfo } from 'node:os';
 import { join } from 'node:path';
 
 import { hasCode } from '#common/errors';
 import { handOverTo, replaceFile } from '#common/files';
+import { userName } from '#common/user';
 import { editConf } from '#postgres/conf/conf-edit';
 import { confLine } from '#postgres/conf/conf-file';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
@@ -78,7 +78,11 @@ export async function superuserAt(
   known: Pick<ConnectionSettings, 'username' | 'dbname'>,
 ): Promise<ConnectionSettings> {
   let refusal: unknown;
-  for (const username of new Set([known.username ?? 'postgres', 'postgres', userInfo().username])) {
+  for (const username of new Set([
+    known.username ?? 'postgres',
+    'postgres',
+    userName() ?? 'postgres',
+  ])) {
     // A connection string would lead to the original.
     const given = /=|:\/\//.test(known.dbname ?? '') ? undefined : known.dbname;
     for (const dbname of new Set([given ?? 'postgres', 'postgres', 'template1'])) {

@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs';
-import { userInfo } from 'node:os';
 import type { ConnectionOptions } from 'node:tls';
 
 import pg from 'pg';
@@ -7,6 +6,7 @@ import pg from 'pg';
 import { PgmusterError, hasCode, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 import { SECOND } from '#common/units';
+import { userName } from '#common/user';
 
 import type { ConnectionSettings, Endpoint } from './connection-settings.js';
 import { expandSettings } from './conninfo.js';
@@ -28,7 +28,7 @@ function resolveEndpoint(settings: ConnectionSettings, env: NodeJS.ProcessEnv): 
 
   const socket = SOCKET_DIRECTORIES.find((folder) => existsSync(`${folder}/.s.PGSQL.${port}`));
   const host = named || socket || 'localhost';
-  const user = settings.username || env.PGUSER || userInfo().username;
+  const user = settings.username || env.PGUSER || userName() || 'postgres';
   return { host, port, user, database: settings.dbname || env.PGDATABASE || user };
 }
 

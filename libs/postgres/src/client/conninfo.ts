@@ -1,8 +1,8 @@
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
+import { homeDirectory } from '#common/user';
 
 import type { ConnectionSettings } from './connection-settings.js';
 
@@ -127,7 +127,7 @@ async function readService(name: string): Promise<Keywords> {
   const { PGSERVICEFILE, PGSYSCONFDIR = '/etc/postgresql-common' } = process.env;
 
   for (const path of [
-    PGSERVICEFILE || join(homedir(), '.pg_service.conf'),
+    PGSERVICEFILE || join(homeDirectory(), '.pg_service.conf'),
     join(PGSYSCONFDIR, 'pg_service.conf'),
   ]) {
     const sections = ((await readSettingsText(path)) ?? '').split(/^[ \t]*\[/m);

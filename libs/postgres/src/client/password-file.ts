@@ -1,8 +1,8 @@
 import { readFile, stat } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 
 import type { Log } from '#common/log';
+import { homeDirectory } from '#common/user';
 
 import type { Endpoint } from './connection-settings.js';
 
@@ -15,7 +15,7 @@ export async function lookUpPassword(
   file: string | undefined,
   log: Log,
 ): Promise<string | undefined> {
-  const path = file || join(homedir(), '.pgpass');
+  const path = file || join(homeDirectory(), '.pgpass');
   const stats = await stat(path).catch(() => undefined);
   if (!stats) return undefined;
   if (!stats.isFile() || stats.mode & 0o077) {

@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 
 import { PgmusterError } from '#common/errors';
+import { homeDirectory } from '#common/user';
 
 const SSL_MODES = ['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'];
 
@@ -47,7 +47,7 @@ export async function tlsAttempts(
 }
 
 function readPem(path: string | undefined, defaultName: string): Promise<string | undefined> {
-  return readFile(path || join(homedir(), '.postgresql', defaultName), 'utf8').catch(
+  return readFile(path || join(homeDirectory(), '.postgresql', defaultName), 'utf8').catch(
     () => undefined,
   );
 }
