@@ -3,7 +3,7 @@ import type { SliceSources } from '#repository/packs/chain-image';
 import type { StoredFile } from '#repository/packs/manifest';
 import { SLICE_SIZE } from '#repository/packs/page-group';
 
-/** Few enough that a worker can keep every file of a batch open. */
+/** Few enough that a cluster of small files is still shared among the threads. */
 const MAX_SLICES_PER_BATCH = 192;
 
 /** With the last page of each slice padded. */

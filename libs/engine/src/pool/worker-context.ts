@@ -21,12 +21,15 @@ export interface WorkerSetUp {
   /** Leads to the main thread's store, if that is a remote one. */
   readonly port?: MessagePort;
   readonly fallbacks?: FallbackSetUp;
+  /** How many threads its pool may have. */
+  readonly threads?: number;
 }
 
 /** What a worker thread keeps from one task to the next, so that the hot path allocates nothing. */
 export class WorkerContext {
   readonly repository: Repository;
   readonly limit: RateLimit | undefined;
+  readonly threads: number;
 
   /** The packs that this thread is filling. */
   packs: PackWriter | undefined;
@@ -37,7 +40,8 @@ export class WorkerContext {
   private object: Buffer | undefined;
   private reader: PackReader | undefined;
 
-  constructor({ repository, rate, port, fallbacks }: WorkerSetUp) {
+  constructor({ repository, rate, port, fallbacks, threads = 1 }: WorkerSetUp) {
+    this.threads = threads;
     this.limit = rate && new RateLimit(rate);
     const { location } = repository;
     const store = port ? new PortStore(location, port) : openStore(location, this.limit);

@@ -117,7 +117,10 @@ export class WorkerPool {
   }
 
   private spawn(): Thread {
-    const thread = new Thread(this.setUp, this.store && remoteOf(this.store) && this.store);
+    const thread = new Thread(
+      { ...this.setUp, threads: this.size },
+      this.store && remoteOf(this.store) && this.store,
+    );
     this.threads.push(thread);
     return thread;
   }

@@ -32,33 +32,67 @@ export async function writeSlices(
   worker: WorkerContext,
   { chain, owner, slices, delta, isSparse }: WriteRequest,
 ): Promise<number[]> {
-  using opened = new DisposableStack();
-  const targets = new Map<StoredSlice, { file: BlockingFile; present: readonly bigint[] }>();
-
-  for (const slice of slices) {
-    const file = opened.use(new BlockingFile(slice.target, FLAGS, 0o600));
-    if (slice.number === 0 && (owner || delta || slice.mode !== 0o600)) {
-      // The threads that write its other slices must still be able to open it.
-      file.setAccess(slice.fileSize > SLICE_SIZE ? slice.mode | 0o600 : slice.mode, owner);
-    }
-    if (slice.number === 0 && delta) file.cutTo(slice.fileSize);
-    targets.set(slice, {
-      file,
-      present: delta ? hashPages(file, slice, worker.pageBuffer.bytes) : [],
-    });
-  }
-
+  using files = new SliceFiles(owner, delta ? worker.pageBuffer.bytes : undefined);
   await using reader = isSparse ? worker.repository.pages(chain) : worker.pages(chain);
   const written = new Map(slices.map((slice) => [slice, 0]));
   for await (const run of reader.runs(slices)) {
-    const { file, present } = targets.get(run.slice)!;
+    const { file, present } = files.open(run.slice);
     if (isSparse) reader.reach = run.slice.length < SLICE_SIZE / 4 ? 'exact' : 'ahead';
     for (const part of delta ? differing(run, present) : [run]) {
       const bytes = await writeRun(reader, part, file);
       written.set(run.slice, written.get(run.slice)! + bytes);
     }
   }
+  for (const slice of slices) files.finish(slice);
   return [...written.values()];
+}
+
+/** The files of a batch. Only one is open at a time, since all threads share the process's limit. */
+class SliceFiles implements Disposable {
+  private current: { slice: StoredSlice; file: BlockingFile } | undefined;
+  /** For each slice that has been opened, the hashes of the pages that its file had. */
+  private readonly hashes = new Map<StoredSlice, readonly bigint[]>();
+
+  /** With `deltaBuffer` the files may exist, and their pages are read into it to be hashed. */
+  constructor(
+    private readonly owner: Owner | undefined,
+    private readonly deltaBuffer: Buffer | undefined,
+  ) {}
+
+  open(slice: StoredSlice): { file: BlockingFile; present: readonly bigint[] } {
+    if (this.current?.slice !== slice) {
+      this[Symbol.dispose]();
+      this.current = { slice, file: new BlockingFile(slice.target, FLAGS, 0o600) };
+    }
+    const { file } = this.current;
+    return { file, present: this.hashes.get(slice) ?? this.begin(slice, file) };
+  }
+
+  /** Creates a file that has no pages, and makes one read-only that was so and is complete. */
+  finish(slice: StoredSlice): void {
+    if (!this.hashes.has(slice)) this.open(slice);
+    if (slice.fileSize <= SLICE_SIZE && (slice.mode & 0o600) !== 0o600) {
+      this.open(slice).file.setAccess(slice.mode, this.owner);
+    }
+  }
+
+  [Symbol.dispose](): void {
+    const file = this.current?.file;
+    this.current = undefined;
+    file?.[Symbol.dispose]();
+  }
+
+  private begin(slice: StoredSlice, file: BlockingFile): readonly bigint[] {
+    const { owner, deltaBuffer } = this;
+    if (slice.number === 0 && (owner || deltaBuffer || slice.mode !== 0o600)) {
+      // This thread, and those that write its other slices, must be able to open it again.
+      file.setAccess(slice.mode | 0o600, owner);
+    }
+    if (slice.number === 0 && deltaBuffer) file.cutTo(slice.fileSize);
+    const hashes = deltaBuffer ? hashPages(file, slice, deltaBuffer) : [];
+    this.hashes.set(slice, hashes);
+    return hashes;
+  }
 }
 
 /** The hashes of the pages that the file has, as far as it has them whole. */
