@@ -23,7 +23,9 @@ import type { FileAccess } from './file-access.js';
 import { writeRecoveryEnd } from './recovery-end.js';
 
 /** PostgreSQL's built-in values of `LIMIT_NAMES`. */
-const DEFAULT_LIMITS = [100, 8, 10, 0, 64];
+function defaultLimits(majorVersion: number): number[] {
+  return [100, 8, 10, 0, majorVersion >= 19 ? 128 : 64];
+}
 
 /** Sets the restored cluster up to recover to the plan's target, and to nothing else. */
 export async function writeRecoverySettings(
@@ -138,13 +140,12 @@ async function raisedLimits(
   tree: ConfTree,
 ): Promise<string[]> {
   const path = join(plan.destination.pgdata, HELD_BACK_CONTROL_FILE);
-  const needed = higherLimits(
-    parseControlFile(await readFile(path), path).limits,
-    plan.replay.limits,
-  );
+  const control = parseControlFile(await readFile(path), path);
+  const needed = higherLimits(control.limits, plan.replay.limits);
+  const defaults = defaultLimits(control.majorVersion);
 
   return LIMIT_NAMES.flatMap((name, i) => {
-    if (Number(lastSetting(tree, name)?.value ?? DEFAULT_LIMITS[i]) >= needed[i]!) return [];
+    if (Number(lastSetting(tree, name)?.value ?? defaults[i]) >= needed[i]!) return [];
     log(
       'notice',
       `raising ${name} to ${needed[i]} in postgresql.auto.conf, since the recovery needs the original's value`,
