@@ -38,6 +38,8 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
 
   const file = await findWalFile(op, name, { leftAt: spool?.storedPath(name) });
   if (file) {
+    // No prefetcher may be running to do this. If it fails, the write says what is wrong.
+    await spool?.yieldRoom(op.repository.cluster.walSegmentSize).catch(() => {});
     await writeFile(request.path, file.bytes, { mode: 0o600 });
     return true;
   }

@@ -5,15 +5,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { mapConcurrently } from '#common/concurrency';
 import { ifExists, replaceFile, syncPath } from '#common/files';
 import { isProcessAlive } from '#common/processes';
-import { MIB, MINUTE } from '#common/units';
+import { MINUTE } from '#common/units';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../operation.js';
 import type { Spool } from './spool.js';
 
-const AHEAD_BYTES = 128 * MIB;
-const MAX_AHEAD = 32;
 const IDLE_LIMIT = 10 * MINUTE;
 
 const WANTED = 'wanted';
@@ -35,6 +33,7 @@ function following({ repository }: Operation, name: string): string {
 /** Tells the prefetcher that the recovery has reached `name`. Says whether one must be started. */
 export async function needsPrefetcher(op: Operation, spool: Spool, name: string): Promise<boolean> {
   if (walFileKind(name) !== 'segment' || !(await isRecovering(spool))) return false;
+  if ((await spool.yieldRoom(op.repository.cluster.walSegmentSize)) === 0) return false;
 
   const pid = Number(await ifExists(readFile(join(spool.path, PID), 'utf8')));
   const runs = pid > 0 && isProcessAlive(pid);
@@ -80,7 +79,8 @@ export function notePrefetcher(spool: Spool, pid: number): Promise<void> {
 
 /**
  * Keeps the segments after `name` ready in the spool while the server replays, in a process of its
- * own. It ends with the recovery or the WAL. After any failure the server's own call finds the cause.
+ * own. It ends with the recovery, the WAL or the room. After any failure the server's own call finds
+ * the cause.
  */
 export async function prefetch(
   op: Operation,
@@ -89,7 +89,6 @@ export async function prefetch(
   call: string,
 ): Promise<void> {
   const { walSegmentSize } = op.repository.cluster;
-  const ahead = Math.max(2, Math.min(MAX_AHEAD, AHEAD_BYTES / walSegmentSize));
   const underWay = new Map<string, Promise<void>>();
   let last = name;
   let exhausted = false;
@@ -113,7 +112,8 @@ export async function prefetch(
       if (walFileKind(wanted) && wanted > last) [last, exhausted] = [wanted, false];
 
       const taken = await tidy(spool, wanted, [...underWay.keys()]);
-      if (exhausted && taken === 0) return;
+      const ahead = await spool.yieldRoom(walSegmentSize);
+      if (ahead === 0 || (exhausted && taken === 0)) return;
 
       for (let room = ahead - taken; room > 0 && !exhausted; room--) {
         last = following(op, last);

@@ -1,8 +1,11 @@
-import { mkdir, readFile, readdir, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, readdir, rm, statfs, writeFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 
 import { hasErrno } from '#common/errors';
 import { ifExists } from '#common/files';
+import { walFileKind } from '#postgres/wal/wal-name';
+
+import { spoolRoom } from './spool-room.js';
 
 const LAST_ERROR = 'last-error';
 
@@ -51,6 +54,22 @@ export class Spool {
 
   async remove(names: readonly string[]): Promise<void> {
     for (const name of names) await rm(join(this.path, name), { force: true });
+  }
+
+  /**
+   * Gives back the room that the recovery may need, and returns how many segments may be fetched
+   * ahead. What a restore has left goes first. All of it can be fetched again.
+   */
+  async yieldRoom(segmentSize: number): Promise<number> {
+    const names = await this.names();
+    const waiting = names.filter((name) => walFileKind(name) === 'segment');
+    const { bavail, bsize } = await statfs(dirname(this.path));
+    const { ahead, isShort } = spoolRoom(bavail * bsize, waiting.length, segmentSize);
+
+    if (isShort) await this.remove(names.filter((name) => name.endsWith('.stored')));
+    // The note goes first, or the launcher would wait for the file.
+    if (ahead === 0) await this.remove(waiting.flatMap((name) => [`${name}.fetched`, name]));
+    return ahead;
   }
 
   /** PostgreSQL keeps only the fact that its archiver failed, and not why. */
