@@ -6,6 +6,7 @@ import {
 } from '@nestjs/common';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
+import type { KeptShortage } from '#catalog/kept-room';
 import type { StandbyStatus } from '#catalog/membership';
 import { Repeater } from '#common/concurrency';
 import { explain } from '#common/errors';
@@ -13,6 +14,7 @@ import type { ServiceLog } from '#common/service-log';
 
 import type { ClusterEntry } from './agent-file.js';
 import { ClusterWatch, WATCH_INTERVAL } from './cluster-watch.js';
+import { KeptWatch, KEPT_WATCH_INTERVAL } from './kept-watch.js';
 import { LastWalWatch, LAST_WAL_INTERVAL } from './last-wal-watch.js';
 import { LiveFile } from './live-file.js';
 import { StreamKeeper } from './stream-keeper.js';
@@ -23,7 +25,7 @@ import { LOG, SHUTDOWN } from './tokens.js';
 export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
   private readonly watches = new Map<
     ClusterEntry,
-    { watch: ClusterWatch; repeaters: Repeater[] }
+    { watch: ClusterWatch; kept: KeptWatch; repeaters: Repeater[] }
   >();
 
   constructor(
@@ -58,6 +60,10 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
     );
   }
 
+  keptShortageOf(cluster: ClusterEntry): KeptShortage | null {
+    return this.watches.get(cluster)?.kept.shortage ?? null;
+  }
+
   private watchOnly(clusters: readonly ClusterEntry[]): void {
     for (const [cluster, { repeaters }] of this.watches) {
       if (clusters.includes(cluster)) continue;
@@ -73,11 +79,13 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
       const onError = (error: unknown): void => surroundings.log('debug', explain(error).message);
       const watch = new ClusterWatch(cluster, pgdata, surroundings);
       const lastWal = new LastWalWatch(cluster, pgdata, surroundings);
+      const kept = new KeptWatch(cluster, pgdata, surroundings.log);
       const repeaters = [
         new Repeater(WATCH_INTERVAL, () => watch.look(), onError),
         new Repeater(LAST_WAL_INTERVAL, () => lastWal.look(), onError),
+        new Repeater(KEPT_WATCH_INTERVAL, () => kept.look(), onError),
       ];
-      this.watches.set(cluster, { watch, repeaters });
+      this.watches.set(cluster, { watch, kept, repeaters });
     }
   }
 }

@@ -135,6 +135,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       patroni,
       copies: await this.ledger.copies.of(name).catch(() => null),
       mirrors: this.mirrors.statusOf(cluster),
+      keptShortage: this.archives.keptShortageOf(cluster),
       digest: this.outbox.digestOf(name),
     };
   }

@@ -63,6 +63,11 @@ it.each([
     'AGENT_SILENT',
   ],
   [{ backupError: failure }, 'warning', 'BACKUP_FAILED'],
+  [
+    { agents: [{ ...primary, keptShortage: { path: '/data', freeShare: 0.12, bytes: 1 } }] },
+    'warning',
+    'WAY_BACK_AT_RISK',
+  ],
 ])('judges %j', (change, ...expected) => {
   const { status, reasons } = healthOf({ ...WELL, ...change } as unknown as Vitals, NOW);
   expect([status, ...reasons.map(({ code }) => code)]).toEqual(expected);

@@ -12,6 +12,7 @@ import {
 
 import type { ArchiverStatus } from './archiver-status.js';
 import type { BackupSummary } from './backup-summary.js';
+import type { KeptShortage } from './kept-room.js';
 import type { PatroniStatus } from './membership.js';
 import type { MirrorLag } from './mirror-status.js';
 import { describeDamage } from './page-damage.js';
@@ -35,6 +36,7 @@ export const HEALTH_CODES = [
   'LABELS_DIFFER',
   'STREAM_BEHIND',
   'MIRROR_BEHIND',
+  'WAY_BACK_AT_RISK',
 ] as const;
 export type HealthCode = (typeof HEALTH_CODES)[number];
 
@@ -66,6 +68,7 @@ export interface Vitals {
     role: string;
     patroni?: PatroniStatus | null;
     labels?: Selector;
+    keptShortage?: KeptShortage | null;
   }>;
   /** Why the repository cannot be read. */
   readonly problem: ErrorReport | null;
@@ -125,6 +128,7 @@ function* reasonsOf(vitals: Vitals, now: number): Generator<HealthReason> {
     };
   }
   yield* reasonsOfPatroni(vitals.agents);
+  yield* reasonsOfKept(vitals.agents);
   const [first, ...others] = vitals.agents.filter(({ role }) => role !== 'none');
   const odd = others.find(
     ({ labels = {} }) =>
@@ -259,6 +263,21 @@ function* reasonsOfMirrors(mirrors: readonly MirrorLag[]): Generator<HealthReaso
     severity: 'warning',
     message: troubles.join('; '),
     hint: 'Check that its agent runs and reaches it, and that the policy has a mirror schedule.',
+  };
+}
+
+function* reasonsOfKept(agents: Vitals['agents']): Generator<HealthReason> {
+  const troubles = agents.flatMap(({ name, online, keptShortage }) => {
+    if (!online || !keptShortage) return [];
+    const { path, freeShare, bytes, safeUntil } = keptShortage;
+    return `on ${name}, the volume of "${path}" has ${Math.floor(100 * freeShare)}% free: under 10%, and not before ${safeUntil}, the agent gives up the cluster that the last restore replaced, ${formatSize(bytes)}`;
+  });
+  if (troubles.length === 0) return;
+  yield {
+    code: 'WAY_BACK_AT_RISK',
+    severity: 'warning',
+    message: troubles.join('; '),
+    hint: 'If the restore was right, take a backup, which frees the room. If not, undo it now, or make room on that volume.',
   };
 }
 

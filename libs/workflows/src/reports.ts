@@ -6,6 +6,7 @@ import * as v from 'valibot';
 
 import { ArchiverStatusSchema } from '#catalog/archiver-status';
 import { BackupSummarySchema } from '#catalog/backup-summary';
+import { KeptShortageSchema } from '#catalog/kept-room';
 import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
 import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
@@ -57,6 +58,7 @@ const Heartbeat = v.object({
       patroni: v.nullish(PatroniStatusSchema),
       copies: v.nullish(v.array(CopySchema)),
       mirrors: v.nullish(v.array(MirrorStatusSchema)),
+      keptShortage: v.nullish(KeptShortageSchema),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),

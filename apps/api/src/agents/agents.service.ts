@@ -101,7 +101,15 @@ export class AgentsService {
     const column = <T>(valueOf: (cluster: Heartbeat['clusters'][number]) => T): T[] =>
       clusters.map(valueOf);
     const json = (
-      key: 'labels' | 'problem' | 'archiver' | 'standby' | 'patroni' | 'copies' | 'mirrors',
+      key:
+        | 'labels'
+        | 'problem'
+        | 'archiver'
+        | 'standby'
+        | 'patroni'
+        | 'copies'
+        | 'mirrors'
+        | 'keptShortage',
     ): string[] => column((cluster) => JSON.stringify(cluster[key] ?? null));
 
     const { rows } = await sql<{ name: string }>`
@@ -115,14 +123,15 @@ export class AgentsService {
           ${column(({ role }) => role)}::text[], ${column(({ timeline }) => timeline)}::bigint[],
           ${json('labels')}::jsonb[], ${json('problem')}::json[], ${json('archiver')}::json[],
           ${json('standby')}::json[], ${json('patroni')}::json[], ${json('copies')}::json[], ${json('mirrors')}::json[],
+          ${json('keptShortage')}::json[],
           ${column(({ digest, problem }) => (problem ? null : digest))}::text[]
-        ) AS t (name, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors, digest)
+        ) AS t (name, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors, kept_shortage, digest)
       ), dropped AS (
         DELETE FROM pgmuster.clusters WHERE agent = ${agent} AND name NOT IN (SELECT name FROM told)
       ), stored AS (
-        INSERT INTO pgmuster.clusters SELECT name, ${agent}, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors FROM told
-        ON CONFLICT (name, agent) DO UPDATE SET (pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors) =
-          (excluded.pgdata, excluded.role, excluded.timeline, excluded.labels, excluded.problem, excluded.archiver, excluded.standby, excluded.patroni, excluded.copies, excluded.mirrors)
+        INSERT INTO pgmuster.clusters SELECT name, ${agent}, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors, kept_shortage FROM told
+        ON CONFLICT (name, agent) DO UPDATE SET (pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, mirrors, kept_shortage) =
+          (excluded.pgdata, excluded.role, excluded.timeline, excluded.labels, excluded.problem, excluded.archiver, excluded.standby, excluded.patroni, excluded.copies, excluded.mirrors, excluded.kept_shortage)
       )
       SELECT name FROM told LEFT JOIN pgmuster.reported r ON r.agent = ${agent} AND r.cluster = told.name
        WHERE told.digest IS NOT NULL AND told.digest IS DISTINCT FROM r.digest`.execute(

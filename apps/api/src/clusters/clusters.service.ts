@@ -1,3 +1,4 @@
+import type { KeptShortage } from '#catalog/kept-room';
 import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mirror-status';
 import { Injectable } from '@nestjs/common';
 import { sql, type RawBuilder } from 'kysely';
@@ -36,6 +37,7 @@ export interface Member extends ClusterAgentDto {
   /** When it was last heard, in milliseconds since 1970. */
   readonly seenAt: number;
   readonly mirrors: readonly MirrorStatus[] | null;
+  readonly keptShortage: KeptShortage | null;
 }
 
 interface Filter {
@@ -141,7 +143,7 @@ function members(): RawBuilder<unknown> {
   return sql`(
     SELECT json_agg(json_build_object(
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
-             'mirrors', s.mirrors, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', extract(epoch FROM a.last_seen_at) * 1000) ORDER BY s.agent)
+             'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', extract(epoch FROM a.last_seen_at) * 1000) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent WHERE s.name = c.name)`;
 }
 

@@ -191,4 +191,6 @@ export const MIGRATIONS: Record<string, Migration> = {
   '0004-mirrors': migration(`ALTER TABLE pgmuster.clusters ADD mirrors json;`),
 
   '0005-audit-age': migration(`CREATE INDEX ON pgmuster.audit (at);`),
+
+  '0006-kept-shortage': migration(`ALTER TABLE pgmuster.clusters ADD kept_shortage json;`),
 };

@@ -1,3 +1,4 @@
+import type { KeptShortage } from '#catalog/kept-room';
 import type { MirrorStatus } from '#catalog/mirror-status';
 import type { ColumnType, Generated, Selectable } from 'kysely';
 
@@ -85,6 +86,7 @@ export interface Tables {
     patroni: Json<PatroniStatus | null>;
     copies: Json<Copy[] | null>;
     mirrors: Json<MirrorStatus[] | null>;
+    keptShortage: Json<KeptShortage | null>;
   };
   /** The digest of each agent's last catalog report. Null when one before it was lost. */
   reported: { agent: string; cluster: string; digest: string | null };
