@@ -20,7 +20,6 @@ import { StreamStore } from '#repository/wal/stream-store';
 import { readWalFindings } from '#repository/wal/wal-findings';
 import { encodeWalObject } from '#repository/wal/wal-object';
 import { DEFAULT_POLICY } from '#storage/retry';
-import { remoteOf } from '#storage/remote/remote-store';
 
 import { S3Server } from '../../sandbox/s3.js';
 import { azureStore, sharedAzurite } from '../support/azure.js';
@@ -268,7 +267,7 @@ describe("a store's replies", () => {
       `<LifecycleConfiguration>${rule}</LifecycleConfiguration>`,
       (rules) => {
         server.fault = ({ query }) => reply(query.has('lifecycle') ? rules : '<Configuration/>');
-        return remoteOf(storeIn(server))!.versioning!.rules();
+        return storeIn(server).capabilities.versioning!.rules();
       },
       XML,
     );

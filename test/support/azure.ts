@@ -2,7 +2,7 @@ import { afterAll, beforeAll, inject, vi } from 'vitest';
 
 import { locationAt, openStore } from '#storage/open-store';
 import type { Patience } from '#storage/outage';
-import { remoteOf } from '#storage/remote/remote-store';
+import type { RemoteStore } from '#storage/remote/remote-store';
 
 import { AzureServer } from '../../sandbox/azure.js';
 import { startAzurite, type Azurite } from '../../sandbox/azurite.js';
@@ -33,5 +33,5 @@ export function azureStore(
     vi.stubEnv(name, text);
   }
   const location = locationAt(options.address ?? server.address('in/here'));
-  return remoteOf(openStore(location, undefined, options.patience))!;
+  return openStore(location, undefined, options.patience) as RemoteStore;
 }

@@ -43,15 +43,16 @@ export class CatalogWatch {
   private async look(report: (state: CatalogState) => void): Promise<void> {
     const { repository, settings } = await this.opened();
     const { pgdata, arclogPath } = settings;
-    const local = repository.remote ? await localState(repository, settings) : '';
-    const hasChanged = !repository.remote || (await this.hasChanged(repository));
+    const { hasCostlyRequests, mayLookEmpty } = repository.capabilities;
+    const local = hasCostlyRequests ? await localState(repository, settings) : '';
+    const hasChanged = !hasCostlyRequests || (await this.hasChanged(repository));
     if (!hasChanged && this.last?.local === local) return report(this.last.state);
 
     if (pgdata !== undefined) await notePrimary(repository, pgdata);
     const catalog = await repository.records.load();
     const timelines = await recoverableWindows({ repository, arclogPath });
     // The bare mount point of a repository that has gone looks like one without backups.
-    if (!repository.remote || catalog.backups.length === 0) await repository.assertPresent();
+    if (mayLookEmpty || catalog.backups.length === 0) await repository.assertPresent();
     this.last = { state: { backups: catalog.backups.map(summarize), timelines }, local };
     report(this.last.state);
     assertAllReadable(catalog);
@@ -71,14 +72,15 @@ export class CatalogWatch {
   private async opened(): Promise<NonNullable<CatalogWatch['open']>> {
     const { open } = this;
     const isFresh = open !== undefined && Date.now() < open.until;
-    if (isFresh && open.repository.remote) return open;
+    if (isFresh && open.repository.capabilities.hasCostlyRequests) return open;
     const settings = await settingsOf(this.cluster, () => {});
     if (isFresh) return { ...open, settings };
 
     const repository = await openRepository(settings);
-    repository.records.keepsListing = repository.remote !== undefined;
+    const { hasCostlyRequests } = repository.capabilities;
+    repository.records.keepsListing = hasCostlyRequests;
     repository.wal.names.keepsSurvey = true;
-    const until = Date.now() + (repository.remote ? REOPEN_BUCKET : REOPEN_DIRECTORY);
+    const until = Date.now() + (hasCostlyRequests ? REOPEN_BUCKET : REOPEN_DIRECTORY);
     return (this.open = { repository, settings, until });
   }
 }

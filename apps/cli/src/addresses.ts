@@ -1,7 +1,7 @@
 import { parseTimeOrAge, formatIsoTime } from '#common/time';
 import { MINUTE } from '#common/units';
 import * as value from '#settings/values';
-import { formatLocation } from '#storage/location';
+import { canReadPast, formatLocation } from '#storage/location';
 import { locationAt } from '#storage/open-store';
 
 import { usageError } from './arguments.js';
@@ -17,7 +17,7 @@ export function parseAddress(text: string): string {
 /** The address of a bucket as it was at a time. It carries the time wherever it goes, as into restore_command. */
 export function addressAsOf(address: string, time: string): string {
   const location = locationAt(address);
-  if (location.kind !== 's3') {
+  if (!canReadPast(location)) {
     throw usageError(
       '--as-of needs an S3 bucket that keeps versions',
       'It goes back in the bucket. To go back in the database, give --recovery-target-time.',
@@ -30,5 +30,6 @@ export function addressAsOf(address: string, time: string): string {
       'Check the time zone, or give an offset such as Z or +01.',
     );
   }
-  return formatLocation({ ...location, asOf: formatIsoTime(start) });
+  const past = { ...location, asOf: formatIsoTime(start) };
+  return formatLocation(past);
 }

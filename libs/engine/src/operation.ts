@@ -119,7 +119,7 @@ export function operationOn(
     openStore: (address) => openStore(locationAt(address), limit, { log, signal, limit: patience }),
     async [Symbol.asyncDispose]() {
       stopWaiting[Symbol.dispose]();
-      repository.remote?.outage.stopWaiting();
+      repository.capabilities.outage?.stopWaiting();
       // A summary that is not written costs later runs only some requests.
       await Promise.all([pool.stop(), repository.records.summarize().catch(() => {})]);
       fallbacks?.[Symbol.dispose]();

@@ -69,7 +69,7 @@ export async function prepareRepository(
   }: { backupPath: string; passphraseFile?: string; encrypt?: boolean },
 ): Promise<void> {
   const store = openStore(locationAt(backupPath));
-  const isLocal = store.location.kind === 'directory';
+  const isLocal = store.capabilities.directory !== undefined;
   const exists = (!isLocal || (await ifExists(stat(backupPath)))) && (await readDescription(store));
   const repository = exists
     ? await Repository.open(store, passphraseFile)

@@ -2,7 +2,6 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { formatLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf } from '#storage/remote/remote-store';
 
 import { readDescription, type Description } from './description.js';
 import { DESCRIPTION_KEYS } from './layout.js';
@@ -19,7 +18,7 @@ export async function requireDescription(store: ObjectStore): Promise<Descriptio
 
   const path = formatLocation(store.location);
   const hint = await hintAtVersions(store);
-  const asOf = remoteOf(store)?.versioning?.asOf;
+  const asOf = store.capabilities.versioning?.asOf;
   const absence =
     asOf === undefined
       ? `there is no repository in "${path}"`
@@ -38,7 +37,7 @@ export async function requireDescription(store: ObjectStore): Promise<Descriptio
 
 /** Sentences that follow others. Empty unless the bucket has another description than the one that was read. */
 export async function hintAtVersions(store: ObjectStore): Promise<string> {
-  const versioning = remoteOf(store)?.versioning;
+  const versioning = store.capabilities.versioning;
   const changes = (await versioning?.changesOf(DESCRIPTION_KEYS[0]).catch(() => [])) ?? [];
   const made = changes.findLast(({ isDeletion }) => !isDeletion);
   if (!made) return '';

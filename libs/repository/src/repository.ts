@@ -2,10 +2,10 @@ import type { DataBackup } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
+import type { Capabilities, ReadCache } from '#storage/capabilities';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
-import { directoryOf, formatLocation, type StoreLocation } from '#storage/location';
+import { formatLocation, type StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf, type RemoteStore } from '#storage/remote/remote-store';
 
 import type { BackupSource } from './backup-source.js';
 import { Cipher } from './crypto/cipher.js';
@@ -52,8 +52,6 @@ export class Repository implements Objects, BackupSource {
   readonly lock: ObjectLock;
   /** As `open` has read it. */
   description: Description | undefined;
-  /** Set for a bucket, on the main thread. */
-  readonly remote: RemoteStore | undefined;
 
   constructor(
     readonly store: ObjectStore,
@@ -62,7 +60,6 @@ export class Repository implements Objects, BackupSource {
     readonly isSealed = false,
   ) {
     this.lock = new ObjectLock(store);
-    this.remote = remoteOf(store);
     this.leases = new Leases(store);
     this.wal = new WalStore(this, cluster);
     this.stream = new StreamStore(this, cluster.walSegmentSize);
@@ -195,14 +192,23 @@ export class Repository implements Objects, BackupSource {
     return formatLocation(this.store.location);
   }
 
+  get capabilities(): Capabilities {
+    return this.store.capabilities;
+  }
+
+  /** What a restore fetches a distant store's objects through, so that each is fetched once. */
+  get remote(): ReadCache | undefined {
+    return this.capabilities.readCache;
+  }
+
   /** It is a bucket's past, which cannot be changed. */
   get isPast(): boolean {
-    return this.lock.versioning?.asOf !== undefined;
+    return this.capabilities.versioning?.asOf !== undefined;
   }
 
   /** Undefined for a bucket. */
   get directory(): string | undefined {
-    return directoryOf(this.store.location);
+    return this.capabilities.directory;
   }
 
   catalog(): Promise<Catalog> {

@@ -13,7 +13,7 @@ import {
 } from '#common/settings-text';
 import { DESCRIPTION_KEYS } from '#repository/layout';
 import { isSafePath } from '#repository/packs/manifest';
-import { formatLocation } from '#storage/location';
+import { capabilitiesAt, formatLocation } from '#storage/location';
 import { locationAt, openStore } from '#storage/open-store';
 import type { Patience } from '#storage/outage';
 
@@ -28,8 +28,9 @@ export async function readRepositoryText(
   patience?: Patience,
 ): Promise<{ path: string; text: string }> {
   const location = locationAt(backupPath);
-  if (location.kind === 'directory') {
-    const path = join(location.path, name);
+  const { directory } = capabilitiesAt(location);
+  if (directory !== undefined) {
+    const path = join(directory, name);
     return { path, text: (await readSettingsText(path)) ?? '' };
   }
 

@@ -1,38 +1,20 @@
-import {
-  azureVariables,
-  formatAzureAddress,
-  parseAzureAddress,
-  withAzureVariables,
-  type AzureLocation,
-} from './azure/azure-location.js';
-import { parseDirectoryAddress, type DirectoryLocation } from './directory/directory-location.js';
-import {
-  formatS3Address,
-  parseS3Address,
-  s3Variables,
-  withAwsVariables,
-  type S3Location,
-} from './s3/s3-location.js';
+import type { Capabilities } from './capabilities.js';
+import { DRIVERS, driverOf, type AccessVariables, type Locations } from './drivers.js';
 
 /** Where a store is, as plain data: each worker thread opens its own. */
-export type StoreLocation = DirectoryLocation | S3Location | AzureLocation;
-
-/** The names of the environment variables through which a driver finds its credentials. */
-export interface AccessVariables {
-  /** They say where credentials or certificates are, and so may stand in `restore_command`. */
-  readonly pointers: readonly string[];
-  /** They hold a secret, and are never written anywhere. */
-  readonly secrets: readonly string[];
-}
+export type StoreLocation = Locations[keyof Locations];
 
 export function parseLocation(address: string): StoreLocation | undefined {
-  return parseDirectoryAddress(address) ?? parseS3Address(address) ?? parseAzureAddress(address);
+  for (const { parse } of Object.values(DRIVERS)) {
+    const location = parse(address);
+    if (location) return location;
+  }
+  return undefined;
 }
 
 /** The address that `parseLocation` reads back. */
 export function formatLocation(location: StoreLocation): string {
-  if (location.kind === 'azure') return formatAzureAddress(location);
-  return location.kind === 's3' ? formatS3Address(location) : location.path;
+  return driverOf(location).format(location);
 }
 
 /** The address of a folder under `root`. The options of a remote address stay at its end. */
@@ -43,25 +25,29 @@ export function addressUnder(root: string, name: string): string {
 
 /** The folders that a place lies in, from the nearest up to the root of its file system, bucket or container. */
 export function locationsAbove(location: StoreLocation): StoreLocation[] {
-  const [key, path] =
-    location.kind === 'directory' ? ['path', location.path] : ['prefix', location.prefix];
+  const { pathOf, withPath } = driverOf(location);
+  const path = pathOf(location);
   return [...path.matchAll(/(?<=^|\/)[^/]/g)]
-    .map(({ index }) => ({ ...location, [key]: path.slice(0, index) }))
+    .map(({ index }) => withPath(location, path.slice(0, index)))
     .toReversed();
 }
 
 /** Adds what the driver's variables say, so that the address means the same to a process without them. */
 export function withVariables(location: StoreLocation, env: NodeJS.ProcessEnv): StoreLocation {
-  if (location.kind === 'azure') return withAzureVariables(location, env);
-  return location.kind === 's3' ? withAwsVariables(location, env) : location;
+  return driverOf(location).withVariables(location, env);
 }
 
 export function accessVariables(location: StoreLocation): AccessVariables {
-  if (location.kind === 'azure') return azureVariables(location, process.env);
-  return location.kind === 's3' ? s3Variables(process.env) : { pointers: [], secrets: [] };
+  return driverOf(location).accessVariables(location, process.env);
 }
 
-/** Undefined when the store is not on this host's file system. */
-export function directoryOf(location: StoreLocation): string | undefined {
-  return location.kind === 'directory' ? location.path : undefined;
+/** What a store there offers before it is open, which is all but its services. */
+export function capabilitiesAt(location: StoreLocation): Capabilities {
+  return driverOf(location).capabilities(location);
+}
+
+export function canReadPast(
+  location: StoreLocation,
+): location is StoreLocation & { readonly asOf?: string } {
+  return driverOf(location).canReadPast;
 }

@@ -1,3 +1,4 @@
+import type { Capabilities, PartialListing } from './capabilities.js';
 import type { StoreLocation } from './location.js';
 import type { Versioning } from './versioning.js';
 
@@ -33,12 +34,6 @@ export interface ObjectReader extends AsyncDisposable {
   read(offset: number, into: Uint8Array, until?: number): Promise<number>;
 }
 
-/** An object in a bucket's listing. Its tag changes when it is written again. */
-export interface Listed {
-  readonly key: string;
-  readonly tag: string;
-}
-
 /**
  * Bytes under keys such as "a/b/c". A store knows nothing of backups.
  *
@@ -47,8 +42,7 @@ export interface Listed {
  */
 export interface ObjectStore {
   readonly location: StoreLocation;
-  /** Of a store that only adds something to another: that one. */
-  readonly wrapped?: ObjectStore;
+  readonly capabilities: Capabilities;
 
   get(key: string): Promise<Buffer | undefined>;
 
@@ -82,9 +76,6 @@ export interface ObjectStore {
 }
 
 /** A store that is listed a page at a time, and so can be asked for only a part of a listing. */
-export interface PagedStore extends ObjectStore {
+export interface PagedStore extends ObjectStore, Pick<PartialListing, 'pages'> {
   readonly versioning?: Versioning;
-
-  /** In the order of their keys, from the first beyond `after`. `prefix` may end inside a name. */
-  pages(prefix: string, after?: string): AsyncGenerator<Listed[]>;
 }

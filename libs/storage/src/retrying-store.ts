@@ -1,3 +1,4 @@
+import type { Capabilities } from './capabilities.js';
 import type { StoreLocation } from './location.js';
 import type {
   ObjectInfo,
@@ -11,12 +12,14 @@ import { DEFAULT_POLICY, retrying, type RetryPolicy } from './retry.js';
 /** Tries each call of any store again after a passing error. */
 export class RetryingStore implements ObjectStore {
   readonly location: StoreLocation;
+  readonly capabilities: Capabilities;
 
   constructor(
     private readonly inner: ObjectStore,
     private readonly policy: RetryPolicy = DEFAULT_POLICY,
   ) {
     this.location = inner.location;
+    this.capabilities = inner.capabilities;
   }
 
   get(key: string): Promise<Buffer | undefined> {

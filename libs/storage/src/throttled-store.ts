@@ -14,6 +14,7 @@ export function throttled(inner: ObjectStore, limit: RateLimit): ObjectStore {
 
   return {
     location: inner.location,
+    capabilities: inner.capabilities,
 
     async get(key) {
       const data = await inner.get(key);

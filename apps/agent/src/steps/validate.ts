@@ -34,7 +34,9 @@ export const validateSteps: StepHandlers<'validate.'> = {
     const { wal, records: first } = everything ? await sharedValidation(context) : {};
     // An ARCH is only its WAL, whatever has become of the other backups since the first step.
     const isArchive =
-      first && op.repository.remote && (await first.recent()).get(backupId)?.mode === 'archive';
+      first &&
+      op.repository.capabilities.hasCostlyRequests &&
+      (await first.recent()).get(backupId)?.mode === 'archive';
     if (isArchive) records.adopt(first);
     else if (first) records.adopt(first, { withListing: false });
     else op.repository.distrustSummaries();

@@ -13,7 +13,6 @@ import { formatIni } from '#settings/ini';
 import { confLine } from '#postgres/conf/conf-file';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
-import { directoryOf } from '#storage/location';
 import { locationAt, openStore } from '#storage/open-store';
 
 import { Invocation } from '../invocation.js';
@@ -100,7 +99,7 @@ export async function run(call: CommandCall): Promise<void> {
 async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
   try {
     const store = openStore(locationAt(backupPath));
-    const directory = directoryOf(store.location);
+    const { directory } = store.capabilities;
     const isNew = directory !== undefined && !existsSync(directory);
     const names = isNew ? [] : await store.children('');
     if (names.every((name) => name.startsWith('.'))) {

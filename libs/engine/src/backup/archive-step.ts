@@ -83,13 +83,13 @@ export async function awaitArchiver(
 
     if (waiting && ready[0] !== position) [position, deadline] = [ready[0], Date.now() + timeout];
     // The archiver meets a bucket's outage too, and then sleeps before it tries again.
-    const { remote } = op.repository;
-    if (remote && waiting && Date.now() - probedAt > SECOND) {
+    const { outage } = op.repository.capabilities;
+    if (outage && waiting && Date.now() - probedAt > SECOND) {
       await hasArrived(op, name);
       probedAt = Date.now();
     }
-    if (remote?.outage.isPatient) {
-      deadline = Math.max(deadline, remote.outage.troubledAt + ARCHIVER_SLEEP + timeout);
+    if (outage?.isPatient) {
+      deadline = Math.max(deadline, outage.troubledAt + ARCHIVER_SLEEP + timeout);
     }
     if (Date.now() > deadline) {
       // The primary's backlog cannot be seen from a standby's files, so the primary is asked.

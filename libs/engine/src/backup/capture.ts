@@ -45,8 +45,9 @@ export async function captureData(
   await backup.update({ mode, wal: { timeline: history.timeline, start: start.lsn, stop: null } });
   const chain =
     mode === 'full' ? [] : await adoptParent(op, backup, mode, { history, lsn: start.lsn });
-  const reusable =
-    op.repository.remote && new ReusablePacks(op.repository, backup.record.id, backup.left);
+  const reusable = op.repository.capabilities.resumesBackups
+    ? new ReusablePacks(op.repository, backup.record.id, backup.left)
+    : undefined;
 
   return blamingChain(op, chain, async () => {
     const { dataChecksums } = start.control;

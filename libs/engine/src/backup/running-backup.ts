@@ -89,17 +89,18 @@ export class RunningBackup {
     const { repository, pool, log } = this.op;
     const { id } = this.record;
     const problem = explain(cause).message;
+    const { resumesBackups } = repository.capabilities;
 
     try {
       await pool.stop();
       // Until its record has the whole WAL range, nobody else can complete the backup. Removing the
       // data first then makes room for the record on a full disk.
       const stored = (await repository.records.load()).get(id);
-      if (!repository.remote && (!stored || !hasWalRange(stored))) {
+      if (!resumesBackups && (!stored || !hasWalRange(stored))) {
         await repository.removeObjectsOf(id);
       }
       // Another run has resumed it.
-      if (repository.remote && stored && stored.startedAt !== this.record.startedAt) return;
+      if (resumesBackups && stored && stored.startedAt !== this.record.startedAt) return;
 
       const [{ combined }, endedAt] = [this.record, Date.now()];
       const times = combined ? { combined: { ...combined, endedAt } } : { endedAt };
@@ -107,7 +108,7 @@ export class RunningBackup {
       const failed =
         stored &&
         (await repository.usingReserve(() =>
-          repository.remote && !hasWalRange(stored)
+          resumesBackups && !hasWalRange(stored)
             ? Promise.resolve(
                 stored.status === 'RUNNING' ? repository.records.revise(stored, change) : undefined,
               )

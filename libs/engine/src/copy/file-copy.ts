@@ -117,7 +117,9 @@ export class FileCopy {
     const job = this.jobFor({ file, number: 0, length: content.length }, content);
     // In a bucket, comparing it would cost more than storing it.
     const whole = { parent: { path, length: 0, pieces: [] }, earlier: undefined };
-    await this.store([this.op.repository.remote ? { ...job, ...whole } : job]);
+    await this.store([
+      this.op.repository.capabilities.hasCostlyRequests ? { ...job, ...whole } : job,
+    ]);
   }
 
   /** Makes the packs durable, then the manifest. */

@@ -35,7 +35,7 @@ export async function createRepository(
 ): Promise<Repository> {
   assertStandardPages(control);
   const store = openStore(locationAt(backupPath));
-  if (store.location.kind !== 'directory') {
+  if (store.capabilities.directory === undefined) {
     return Repository.create(store, control, passphrase, lockDays);
   }
   if (lockDays !== undefined) throw new ObjectLock(store).cannotLock();

@@ -11,7 +11,13 @@ import { ObjectLock } from '#repository/locks/object-lock';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
-import { directoryOf, formatLocation, locationsAbove, type StoreLocation } from '#storage/location';
+import {
+  canReadPast,
+  capabilitiesAt,
+  formatLocation,
+  locationsAbove,
+  type StoreLocation,
+} from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
 import { openStore } from '#storage/open-store';
 
@@ -93,7 +99,7 @@ export async function createMirror(
     });
   }
   await assertInNoRepository(store.location);
-  const directory = directoryOf(store.location);
+  const { directory } = store.capabilities;
   if (lockDays !== undefined) await new ObjectLock(store).use(lockDays);
   if (directory !== undefined) {
     const parent = await ifExists(stat(dirname(directory)));
@@ -145,7 +151,7 @@ async function describe(store: ObjectStore): Promise<Described | undefined> {
 
 async function assertApart(from: StoreLocation, to: StoreLocation): Promise<void> {
   const [a, b] = await Promise.all([placeOf(from), placeOf(to)]);
-  const isPast = to.kind === 's3' && to.asOf !== undefined;
+  const isPast = canReadPast(to) && to.asOf !== undefined;
   if (!isPast && !a.startsWith(b) && !b.startsWith(a)) return;
   throw new PgmusterError(
     'INVALID_ARGUMENT',
@@ -167,7 +173,8 @@ async function assertInNoRepository(location: StoreLocation): Promise<void> {
 }
 
 async function placeOf(location: StoreLocation): Promise<string> {
-  if (location.kind === 'directory') return `${await resolveLinks(location.path)}/`;
+  const { directory } = capabilitiesAt(location);
+  if (directory !== undefined) return `${await resolveLinks(directory)}/`;
   const [path, query] = formatLocation(location).split('?');
   const options = new URLSearchParams(query);
   return `${options.get('endpoint')} ${options.get('account')} ${path}/`;

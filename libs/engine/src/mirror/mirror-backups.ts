@@ -89,7 +89,7 @@ export async function mirrorBackups(outer: Pass, expect: (bytes: number) => void
 
   const open = ours.backups.filter(({ status }) => status === 'RUNNING' || status === 'DONE');
   const ids = (some: readonly BackupRecord[]): string[] => some.map(({ id }) => id).sort();
-  const after = from.remote
+  const after = from.capabilities.partialListing
     ? ([...ids(open).slice(-WATCHED), ...ids(ours.backups).slice(-1)].sort()[0] ?? '')
     : '';
   const isDone = pass.problems.length === problems && ours.unreadable.length === 0;

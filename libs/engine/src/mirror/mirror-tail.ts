@@ -6,7 +6,7 @@ import { copyUnfinished } from '#repository/copying/copy-wal';
 import { SAVED_WAL_PREFIX, STREAM_PREFIX } from '#repository/layout';
 import type { Repository } from '#repository/repository';
 import { prefixOf } from '#repository/wal/stream-store';
-import type { Listed } from '#storage/object-store';
+import type { Listed } from '#storage/capabilities';
 
 import { listTagged, type Pass } from './pass.js';
 

@@ -172,14 +172,14 @@ function isWatched(starts: readonly string[]): (name: string) => boolean {
 }
 
 async function listWal(
-  { remote, wal }: Repository,
+  { capabilities: { partialListing }, wal }: Repository,
   starts: readonly string[] | undefined,
 ): Promise<string[]> {
   if (!starts) return wal.names.all();
-  if (!remote) return (await wal.names.all()).filter(isWatched(starts));
+  if (!partialListing) return (await wal.names.all()).filter(isWatched(starts));
   const listings = await Promise.all(
     starts.map((start) =>
-      remote.listFrom(
+      partialListing.listFrom(
         WAL_PREFIX + (start === starts.at(-1) ? '' : start.slice(0, 8)),
         archivedKey(start),
       ),

@@ -2,8 +2,8 @@ import { hash } from 'node:crypto';
 
 import type { Log } from '#common/log';
 import type { Route } from '#repository/copying/route';
-import type { Listed, ObjectStore } from '#storage/object-store';
-import { remoteOf } from '#storage/remote/remote-store';
+import type { Listed } from '#storage/capabilities';
+import type { ObjectStore } from '#storage/object-store';
 
 /** One run from a repository to its mirror, and what it has done so far. */
 export interface Pass extends Route {
@@ -24,8 +24,8 @@ export function digestOf(value: unknown): string {
 
 /** A prefix that holds few objects, each with a tag that changes when it does. */
 export async function listTagged(store: ObjectStore, prefix: string): Promise<Listed[]> {
-  const remote = remoteOf(store);
-  if (remote) return (await remote.listFrom(prefix)).filter(({ key }) => !key.endsWith('/'));
+  const listed = await store.capabilities.partialListing?.listFrom(prefix);
+  if (listed) return listed.filter(({ key }) => !key.endsWith('/'));
   return Promise.all(
     (await store.list(prefix)).map(async (key) => {
       const info = await store.stat(key);

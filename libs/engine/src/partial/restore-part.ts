@@ -72,7 +72,7 @@ export async function restorePart<Choice extends { selection: Selection }>(
 ): Promise<RestoredPart<Choice>> {
   const { request } = part;
   op.pool.warmUp();
-  await using stash = op.repository.remote?.hasStash
+  await using stash = op.repository.capabilities.readCache?.hasStash
     ? undefined
     : await openStash(op, request.pgdata);
   if (stash) useStash(op, stash);

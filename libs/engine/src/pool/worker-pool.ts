@@ -6,7 +6,6 @@ import { PgmusterError } from '#common/errors';
 
 import type { Extent } from '#storage/remote/read-ahead';
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf } from '#storage/remote/remote-store';
 import { serveStore } from '#storage/remote/store-port';
 import { takeWorker } from './early-worker.js';
 import type { TaskInput, TaskName, TaskOutput, TaskReply, TaskRequest } from './tasks.js';
@@ -91,7 +90,7 @@ export class WorkerPool {
     needs: (item: T) => Extent[],
     work: (item: T) => Promise<R>,
   ): Promise<R[]> {
-    using ahead = (this.store && remoteOf(this.store))?.readAhead(items.map(needs));
+    using ahead = this.store?.capabilities.readCache?.readAhead(items.map(needs));
     return await this.map([...items.entries()], signal, ([step, item]) =>
       work(item).finally(() => ahead?.done(step)),
     );
@@ -117,9 +116,10 @@ export class WorkerPool {
   }
 
   private spawn(): Thread {
+    // The cache is on this thread, so the others must then read through this one's store.
     const thread = new Thread(
       { ...this.setUp, threads: this.size },
-      this.store && remoteOf(this.store) && this.store,
+      this.store?.capabilities.readCache && this.store,
     );
     this.threads.push(thread);
     return thread;

@@ -17,17 +17,21 @@ export interface Resumable {
 
 /** The newest FULL or INCR in a bucket, if it has failed and left packs that the next can reuse. */
 export async function findResumable(
-  { remote }: Repository,
+  { store }: Repository,
   { backups }: Catalog,
 ): Promise<Resumable | undefined> {
   const [record] = backups
     .filter(({ mode, combined }) => mode !== 'archive' && !combined)
     .sort((a, b) => b.startedAt - a.startedAt);
-  if (!remote || record?.status !== 'ERROR' || Date.now() - record.startedAt > RESUME_WITHIN) {
+  if (
+    !store.capabilities.resumesBackups ||
+    record?.status !== 'ERROR' ||
+    Date.now() - record.startedAt > RESUME_WITHIN
+  ) {
     return undefined;
   }
 
-  const keys = await remote.list(backupPrefix(record.id));
+  const keys = await store.list(backupPrefix(record.id));
   const packs = notedPacks(record.id, keys);
   return packs.length > 0 ? { record, keys, packs } : undefined;
 }

@@ -79,7 +79,7 @@ export async function reportWal(
   { recheck, inventory, damaged }: WalReading,
 ): Promise<TimelineSummary[]> {
   // The reading may have added to the journal.
-  if (op.repository.remote) await op.repository.records.load();
+  if (op.repository.capabilities.hasCostlyRequests) await op.repository.records.load();
   const after = await loadCoverage(op, damaged);
   const summaries = await summarizeTimelines(op, after);
   const journalError = await judgeJournal(op, after.catalog);

@@ -24,7 +24,7 @@ export async function verifyManifest(
 
   let verified = 0;
   // What is fetched ahead from a bucket stays in memory until its run has ended.
-  const runs = inRuns(groups, op.repository.remote ? 1 : 8);
+  const runs = inRuns(groups, op.repository.capabilities.hasCostlyRequests ? 1 : 8);
   await op.pool.mapReading(
     runs,
     op.signal,

@@ -45,7 +45,7 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
   }
 
   // A mount that has gone since the start leaves an empty directory, in which all seems absent.
-  if (!op.repository.remote) await op.repository.assertPresent();
+  if (op.repository.capabilities.mayLookEmpty) await op.repository.assertPresent();
   if (request.needsArchive) await stat(op.arclogPath!);
   if (isExpected(request.expected, name)) {
     throw new PgmusterError('WAL_GAP', `${name} was there at the restore and is gone now`, {

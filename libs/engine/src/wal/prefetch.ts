@@ -143,7 +143,10 @@ async function fetchInto(
   try {
     // No thread waits for a bucket, so that all the segments ahead are on their way at once.
     const leftAt = (await ifExists(stat(spool.storedPath(name)))) && spool.storedPath(name);
-    const object = repository.remote && !leftAt ? await repository.wal.fetch(name) : undefined;
+    const object =
+      repository.capabilities.hasCostlyRequests && !leftAt
+        ? await repository.wal.fetch(name)
+        : undefined;
     if (await pool.run('spoolWalFile', { name, path, arclogPath, object, leftAt })) {
       // The server syncs each file before it replays it, and finds this done.
       await syncPath(path);

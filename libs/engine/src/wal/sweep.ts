@@ -46,11 +46,12 @@ export async function sweepArchive(
     ...(await storedAmong(op.repository, found)),
   ]);
 
+  const { hasCostlyRequests } = op.repository.capabilities;
   const uploader = new WalUploader(op, compress);
   const store = async (name: string): Promise<void> => {
     try {
       const path = join(arclogPath, name);
-      const result = await (op.repository.remote
+      const result = await (hasCostlyRequests
         ? uploader.store(name, path)
         : op.pool.run('storeWalFile', { name, path, origin: 'archived', compress }));
       totals.read += result.read;
@@ -75,14 +76,10 @@ export async function sweepArchive(
   );
   const files = await directory.withoutForeign(needed);
   const advance = trackProgress(op, 'archive', files.length * cluster.walSegmentSize);
-  await mapConcurrently(
-    files,
-    op.repository.remote ? uploader.lanes : op.pool.size,
-    async (name) => {
-      op.signal.throwIfAborted();
-      await store(name);
-      advance(cluster.walSegmentSize);
-    },
-  );
+  await mapConcurrently(files, hasCostlyRequests ? uploader.lanes : op.pool.size, async (name) => {
+    op.signal.throwIfAborted();
+    await store(name);
+    advance(cluster.walSegmentSize);
+  });
   return totals;
 }

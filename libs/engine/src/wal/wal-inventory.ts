@@ -237,7 +237,7 @@ export async function storedWal(repository: Repository): Promise<WalInventory> {
   // A timeline's history is archived before its segments, and so is listed after them.
   const segments = await wal.names.survey();
   const histories = await wal.historyNames();
-  if (repository.remote) await wal.historyFiles(histories);
+  if (repository.capabilities.hasCostlyRequests) await wal.historyFiles(histories);
   for (const name of [...histories, ...segments]) {
     await inventory.add({ name, origin: 'archived' });
   }

@@ -163,7 +163,7 @@ const MAX_AHEAD = 16;
 
 /** Keeps the first of the segments that are `next` to be read on their way from a bucket. */
 export function fetchAhead(repository: Repository, next: readonly WalSource[]): void {
-  if (repository.directory !== undefined) return;
+  if (!repository.capabilities.hasCostlyRequests) return;
   const ahead = Math.min(MAX_AHEAD, Math.floor(AHEAD_BYTES / repository.cluster.walSegmentSize));
   repository.wal.fetchAhead(
     next

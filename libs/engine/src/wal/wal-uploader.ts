@@ -18,8 +18,8 @@ export class WalUploader {
     private readonly op: Pick<Operation, 'repository' | 'pool'>,
     private readonly compress: boolean,
   ) {
-    const { remote, cluster } = op.repository;
-    const forDistance = remote
+    const { capabilities, cluster } = op.repository;
+    const forDistance = capabilities.hasCostlyRequests
       ? Math.min(MAX_LANES, Math.floor(BYTES_UNDER_WAY / cluster.walSegmentSize))
       : 0;
     this.lanes = Math.max(2 * op.pool.size + 1, forDistance);

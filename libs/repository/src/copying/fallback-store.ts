@@ -105,7 +105,7 @@ export function withFallbacks(
 
   return {
     location: own.location,
-    wrapped: own,
+    capabilities: own.capabilities,
     get,
     async openReader(key) {
       if (key.endsWith('.pack')) return openPack(key);

@@ -9,7 +9,6 @@ import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
 import type { ObjectStore } from '#storage/object-store';
 
-import { remoteOf } from '#storage/remote/remote-store';
 import { decodeDocument, encodeDocument } from '../document.js';
 import { LEASES_PREFIX } from '../layout.js';
 import { HolderSchema, stateOf, thisProcess } from './lease-holder.js';
@@ -88,7 +87,7 @@ export class Leases {
 
   /** Removes the objects of dead leases on the way, which tells their holders, should they wake. */
   private async live(except?: string): Promise<Claim[]> {
-    if (remoteOf(this.store)?.versioning?.asOf !== undefined) return [];
+    if (this.store.capabilities.versioning?.asOf !== undefined) return [];
     const keys = (await this.store.list(LEASES_PREFIX)).filter((key) => key !== except);
     const claims = await mapConcurrently(keys, 16, (key) => this.claimIfLive(key));
     return claims.filter((claim) => claim !== undefined);
@@ -102,7 +101,7 @@ export class Leases {
       const claim = abandoned.has(key) ? undefined : decodeClaim(bytes, key);
       if (claim && isLive(claim)) return claim;
 
-      const outage = remoteOf(this.store)?.outage;
+      const outage = this.store.capabilities.outage;
       const mayReturn = outage && claim && stateOf(claim.holder) !== 'dead';
       if (!mayReturn || Date.now() > Math.max(since, outage.troubledAt) + GRACE) break;
     }
@@ -162,7 +161,7 @@ export class Lease implements AsyncDisposable {
 
   /** Throws unless the lease is still this process's. */
   async assertHeld(): Promise<void> {
-    if (this.hasLapsed && remoteOf(this.store)) await this.renewing();
+    if (this.hasLapsed && this.store.capabilities.outage) await this.renewing();
     if (this.hasLapsed) this.lose();
     await this.assertPresent();
   }
@@ -185,7 +184,7 @@ export class Lease implements AsyncDisposable {
    * then claimed anew: a rival would have removed its object, or shows in a listing.
    */
   private async renew(): Promise<void> {
-    const mayReturn = remoteOf(this.store) !== undefined;
+    const mayReturn = this.store.capabilities.outage !== undefined;
     if (this.hasLapsed && !mayReturn) this.lose();
 
     let [hasLapsed, expiresAt] = [false, 0];

@@ -4,7 +4,6 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { DAY } from '#common/units';
 import { formatLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf } from '#storage/remote/remote-store';
 import type { Versioning } from '#storage/versioning';
 
 import { Count, decodeDocument, encodeDocument } from '../document.js';
@@ -26,7 +25,7 @@ export class ObjectLock {
   private setting: Promise<number | undefined> | undefined;
 
   constructor(private readonly store: ObjectStore) {
-    this.versioning = remoteOf(store)?.versioning;
+    this.versioning = store.capabilities.versioning;
     this.versioning?.lockNew(async (key) => {
       const days = LOCKABLE.test(key) ? await this.days() : undefined;
       return days && lockEnd(Date.now(), days);

@@ -105,8 +105,9 @@ export async function writeManifest(
   manifest: Manifest,
 ): Promise<ManifestRef> {
   const key = manifestKey(backupId, name);
-  await using writer =
-    store.location.kind === 'directory' ? await store.openWriter(key) : exclusiveWriter(store, key);
+  await using writer = store.capabilities.resumesBackups
+    ? exclusiveWriter(store, key)
+    : await store.openWriter(key);
   const buffer = chunkBuffer();
   const whole = new RunningChecksum();
   let size = 0;
@@ -144,7 +145,7 @@ export async function fetchManifest(
   backupId: string,
   { name }: ManifestRef,
 ): Promise<Buffer | undefined> {
-  if (store.location.kind === 'directory') return undefined;
+  if (!store.capabilities.hasCostlyRequests) return undefined;
   return (await store.get(manifestKey(backupId, name))) ?? Buffer.alloc(0);
 }
 

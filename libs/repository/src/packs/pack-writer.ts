@@ -67,7 +67,7 @@ export class PackWriter {
   }
 
   private get targetSize(): number {
-    if (this.objects.store.location.kind === 'directory') return PACK_TARGET_SIZE;
+    if (!this.objects.store.capabilities.resumesBackups) return PACK_TARGET_SIZE;
     return Math.min(PACK_TARGET_SIZE, Math.max(FIRST_REMOTE_SIZE, this.written * REMOTE_SHARE));
   }
 

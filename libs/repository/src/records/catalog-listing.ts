@@ -1,5 +1,4 @@
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf } from '#storage/remote/remote-store';
 
 import { CATALOG_PREFIX } from '../layout.js';
 
@@ -12,7 +11,7 @@ export async function listCatalog(
   beginning = '',
   after?: string,
 ): Promise<CatalogListing> {
-  const listed = await remoteOf(store)?.listFrom(
+  const listed = await store.capabilities.partialListing?.listFrom(
     CATALOG_PREFIX + beginning,
     after && CATALOG_PREFIX + after,
   );

@@ -14,7 +14,6 @@ import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
 import type { ObjectStore } from '#storage/object-store';
 
-import { remoteOf } from '#storage/remote/remote-store';
 import { listCatalog, type CatalogListing } from './catalog-listing.js';
 import { readHorizon } from './horizon-store.js';
 import type { JournalStore } from './journal-store.js';
@@ -43,6 +42,8 @@ const RECORD_NAME = /^(\d{8}T\d{6}Z-[0-9a-f]{6})\.(\d+)\.json$/;
  */
 export class Records {
   private readonly store: ObjectStore;
+  /** Listings and records are then remembered, where they would else be read again. */
+  private readonly savesRequests: boolean;
 
   /** By name. A revision never changes, and in a bucket each costs a request. */
   private readonly known = new Map<string, { record: BackupRecord; tag: string | null }>();
@@ -63,7 +64,8 @@ export class Records {
     private readonly wal: WalStore,
   ) {
     this.store = objects.store;
-    if (!remoteOf(this.store) || objects.isSealed) this.summary = Promise.resolve(new Map());
+    this.savesRequests = this.store.capabilities.hasCostlyRequests;
+    if (!this.savesRequests || objects.isSealed) this.summary = Promise.resolve(new Map());
   }
 
   async load(): Promise<Catalog> {
@@ -74,7 +76,7 @@ export class Records {
 
   /** As last loaded from a bucket, with this process's changes. Not for a look that follows an announcement. */
   recent(): Promise<Catalog> {
-    return remoteOf(this.store) && this.listing ? this.catalogOf(this.listing) : this.load();
+    return this.savesRequests && this.listing ? this.catalogOf(this.listing) : this.load();
   }
 
   /** Starts from what another opening of the same repository has loaded. */
@@ -117,7 +119,7 @@ export class Records {
 
   /** For the end of an operation. One that has written nothing leaves the summary alone too. */
   async summarize(): Promise<void> {
-    if (!remoteOf(this.store) || !this.listing || this.objects.isSealed) return;
+    if (!this.savesRequests || !this.listing || this.objects.isSealed) return;
     if (this.writtenAt.size === 0 && !this.mustSummarize) return;
 
     const summary = await this.summarized();
@@ -204,7 +206,7 @@ export class Records {
 
     // Nobody has taken a running backup over, deleted and purged it within moments of its last change.
     const age = Date.now() - (this.writtenAt.get(nameOf(record.id, record.revision)) ?? 0);
-    if (remoteOf(this.store) && record.status === 'RUNNING' && age < MOMENTS) return next;
+    if (this.savesRequests && record.status === 'RUNNING' && age < MOMENTS) return next;
 
     // The number is also free when the backup has been purged.
     if (await this.store.stat(recordKey(record.id, record.revision))) return next;
@@ -246,7 +248,7 @@ export class Records {
 
     const name = nameOf(record.id, record.revision);
     this.writtenAt.set(name, Date.now());
-    if (remoteOf(this.store)) {
+    if (this.savesRequests) {
       this.listing?.set(name, null);
       this.known.set(name, { record: decodeRecord(encodeRecord(record), key), tag: null });
     }

@@ -4,7 +4,6 @@ import { loadAhead, mapConcurrently } from '#common/concurrency';
 import { hasCode, unlessCorrupt } from '#common/errors';
 import { walFileKind } from '#postgres/wal/wal-name';
 
-import { remoteOf } from '#storage/remote/remote-store';
 import { SAVED_WAL_PREFIX, STREAM_PREFIX } from '../layout.js';
 import type { Objects } from '../objects.js';
 import { splitChunks } from '../packs/chunk-sequence.js';
@@ -49,11 +48,10 @@ export class StreamStore {
   /** The segments that have pieces, or a note that says that they had. */
   async names(): Promise<string[]> {
     const { store } = this.objects;
-    const remote = remoteOf(store);
     const [saved, listed] = await Promise.all([
       store.children(SAVED_WAL_PREFIX),
       // A bucket's past has every piece that was ever streamed, so there the notes lead the way.
-      remote?.versioning?.asOf === undefined ? store.list(STREAM_PREFIX) : [],
+      store.capabilities.versioning?.asOf === undefined ? store.list(STREAM_PREFIX) : [],
     ]);
     const names = new Set(segmentsAmong(listed.map((key) => key.split('/')[1]!)));
     const others = segmentsAmong(saved).filter((name) => !names.has(name));
@@ -77,11 +75,9 @@ export class StreamStore {
 
   writer(name: string): TailWriter {
     const { objects } = this;
-    const { location } = objects.store;
+    const { directory } = objects.store.capabilities;
     const inner =
-      location.kind === 'directory'
-        ? logWriter(objects, location.path, name)
-        : objectWriter(objects, name);
+      directory === undefined ? objectWriter(objects, name) : logWriter(objects, directory, name);
     let posted: Promise<unknown> | undefined;
     return {
       ...inner,

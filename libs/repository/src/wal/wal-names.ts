@@ -1,8 +1,8 @@
 import { basename } from 'node:path';
 
 import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
+import type { PartialListing } from '#storage/capabilities';
 import type { ObjectStore } from '#storage/object-store';
-import { remoteOf, type RemoteStore } from '#storage/remote/remote-store';
 
 import { WAL_PREFIX } from '../layout.js';
 import { readValidatedRuns } from './wal-findings.js';
@@ -39,7 +39,7 @@ export class WalNames {
 
   /** `first` and those after it. */
   async from(first: string): Promise<string[]> {
-    const listed = await remoteOf(this.store)?.listFrom(
+    const listed = await this.store.capabilities.partialListing?.listFrom(
       WAL_PREFIX,
       archivedKey(first).slice(0, -1),
     );
@@ -53,9 +53,9 @@ export class WalNames {
    * rot does, when that WAL is read.
    */
   async survey(): Promise<string[]> {
-    const remote = remoteOf(this.store);
-    if (!remote || !this.takesShortcuts) return this.all();
-    const names = this.kept ?? (await this.withShortcuts(remote));
+    const listing = this.store.capabilities.partialListing;
+    if (!listing || !this.takesShortcuts) return this.all();
+    const names = this.kept ?? (await this.withShortcuts(listing));
     if (this.keepsSurvey) this.kept = names;
     return names;
   }
@@ -66,24 +66,25 @@ export class WalNames {
 
   /** Adds to the kept survey what has come at the end of this timeline, or on a later one than all. */
   async haveGrown(timeline: number | undefined): Promise<boolean> {
-    const [remote, { kept }] = [remoteOf(this.store), this];
-    if (!remote || !kept) return true;
+    const { kept } = this;
+    const listing = this.store.capabilities.partialListing;
+    if (!listing || !kept) return true;
 
     const last = kept.at(-1);
     const own = kept.findLast((name) => timelineOfName(name) === timeline);
     const listings = await Promise.all([
-      remote.listFrom(WAL_PREFIX, last && archivedKey(last)),
-      own && own !== last ? remote.listFrom(WAL_PREFIX + own.slice(0, 8), archivedKey(own)) : [],
+      listing.listFrom(WAL_PREFIX, last && archivedKey(last)),
+      own && own !== last ? listing.listFrom(WAL_PREFIX + own.slice(0, 8), archivedKey(own)) : [],
     ]);
     const fresh = walNamesIn(listings.flat().map(({ key }) => key));
     if (fresh.length > 0) this.kept = [...new Set([...kept, ...fresh])].sort();
     return fresh.length > 0;
   }
 
-  private async withShortcuts(remote: RemoteStore): Promise<string[]> {
+  private async withShortcuts(listing: PartialListing): Promise<string[]> {
     const parts: string[][] = [];
     let runs: ReturnType<typeof readValidatedRuns> | undefined;
-    let pages = remote.pages(WAL_PREFIX);
+    let pages = listing.pages(WAL_PREFIX);
 
     for (let page = await pages.next(); !page.done; page = await pages.next()) {
       const names = walNamesIn(page.value.map(({ key }) => key));
@@ -101,7 +102,7 @@ export class WalNames {
         segmentName({ timeline, number: at }, this.segmentSize);
       // The run's last segments may have been read from the archive directory.
       const landing = run.last - 64;
-      const further = remote.pages(WAL_PREFIX, archivedKey(nameOf(landing - 1)));
+      const further = listing.pages(WAL_PREFIX, archivedKey(nameOf(landing - 1)));
       const first = await further.next();
       const there = first.done ? [] : walNamesIn(first.value.map(({ key }) => key));
       if (!there.includes(nameOf(landing))) {

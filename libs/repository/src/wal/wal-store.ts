@@ -13,7 +13,6 @@ import { readSegmentHeader } from '#postgres/wal/wal-page';
 import { extentOf } from '#postgres/wal/wal-reader';
 import type { ObjectStore } from '#storage/object-store';
 
-import { remoteOf } from '#storage/remote/remote-store';
 import type { ClusterIdentity } from '../description.js';
 import { HISTORY_PREFIX, SAVED_WAL_PREFIX } from '../layout.js';
 import type { Objects } from '../objects.js';
@@ -104,7 +103,7 @@ export class WalStore {
     const file =
       object && decodeWalObject(object, name, { key, cipher: this.objects.cipher }, reuse);
     if (object && object.length >= MIB) freeNow(object);
-    if (file && key.startsWith(HISTORY_PREFIX) && remoteOf(this.store)) {
+    if (file && key.startsWith(HISTORY_PREFIX) && this.store.capabilities.hasCostlyRequests) {
       this.knownHistories.set(key, { ...file, bytes: Buffer.from(file.bytes) });
     }
     return file;
@@ -128,7 +127,7 @@ export class WalStore {
 
   /** The same, if that needs no request. */
   async fetched(name: string): Promise<Buffer | undefined> {
-    return remoteOf(this.store)?.stashed(keyOf('archived', name));
+    return this.store.capabilities.readCache?.stashed(keyOf('archived', name));
   }
 
   decode(name: string, object: Buffer, reuse?: Buffer): WalFile {

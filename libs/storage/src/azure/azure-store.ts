@@ -2,8 +2,9 @@ import { posix } from 'node:path';
 
 import { mapConcurrently } from '#common/concurrency';
 
+import type { Capabilities, Listed } from '../capabilities.js';
+import { capabilitiesAt } from '../location.js';
 import type {
-  Listed,
   ObjectInfo,
   ObjectReader,
   ObjectWriter,
@@ -23,6 +24,7 @@ const DELETES_AT_ONCE = 16;
 
 /** Block blobs in an Azure container, under a prefix. A call of one request makes one attempt. */
 export class AzureStore implements PagedStore {
+  readonly capabilities: Capabilities;
   private readonly container: Container;
   /** Those that listings have shown. With a hierarchical namespace they outlast their blobs. */
   private readonly directories = new Set<string>();
@@ -32,6 +34,7 @@ export class AzureStore implements PagedStore {
     policy: RetryPolicy,
   ) {
     this.container = new Container(location, policy);
+    this.capabilities = capabilitiesAt(location);
   }
 
   /** Any other 404, such as a missing container's or a gateway's, is not "absent". */

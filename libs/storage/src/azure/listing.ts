@@ -1,6 +1,6 @@
 import type { BlobHierarchyListSegment, BlobItem } from '@azure/storage-blob';
 
-import type { Listed } from '../object-store.js';
+import type { Listed } from '../capabilities.js';
 import { assertListedUnder, incompleteReply } from '../remote/failures.js';
 import type { Call, Container } from './container.js';
 

@@ -10,6 +10,8 @@ import { LOST_AND_FOUND, handOverTo, ifExists, syncPath, withPath } from '#commo
 
 import { eitherWay } from './blocking.js';
 import type { DirectoryLocation } from './directory-location.js';
+import type { Capabilities } from '../capabilities.js';
+import { capabilitiesAt } from '../location.js';
 import type {
   ObjectInfo,
   ObjectReader,
@@ -22,10 +24,12 @@ const UNFINISHED = '.unfinished';
 
 /** Objects as files. New ones get the owner and the group access of the top directory. */
 export class DirectoryStore implements ObjectStore {
+  readonly capabilities: Capabilities;
   readonly location: DirectoryLocation;
 
   constructor(private readonly root: string) {
     this.location = { kind: 'directory', path: root };
+    this.capabilities = capabilitiesAt(this.location);
   }
 
   get(key: string): Promise<Buffer | undefined> {

@@ -2,8 +2,8 @@ import { freeNow } from '#common/memory';
 import { MIB } from '#common/units';
 
 import type { StoreLocation } from '../location.js';
+import type { Capabilities, Listed, PartialListing, ReadCache } from '../capabilities.js';
 import type {
-  Listed,
   ObjectInfo,
   ObjectReader,
   ObjectStore,
@@ -12,7 +12,6 @@ import type {
   WriteOptions,
 } from '../object-store.js';
 import type { Outage } from '../outage.js';
-import type { Versioning } from '../versioning.js';
 import { ReadAhead, type Extent } from './read-ahead.js';
 import type { Stash } from './stash.js';
 
@@ -20,8 +19,9 @@ import type { Stash } from './stash.js';
 const PIECE = 4 * MIB;
 
 /** A store that is far away, with what hides the distance. It lives on the main thread, for all threads. */
-export class RemoteStore implements PagedStore {
+export class RemoteStore implements ObjectStore, PartialListing, ReadCache {
   readonly location: StoreLocation;
+  readonly capabilities: Capabilities;
 
   private readonly plans = new Set<ReadAhead>();
   private kept: { stash: Stash; keeps: (key: string) => boolean } | undefined;
@@ -30,16 +30,18 @@ export class RemoteStore implements PagedStore {
   constructor(
     private readonly inner: ObjectStore,
     private readonly driver: PagedStore,
-    readonly outage: Outage,
+    outage: Outage,
   ) {
     this.location = inner.location;
+    this.capabilities = {
+      ...inner.capabilities,
+      partialListing: this,
+      readCache: this,
+      outage,
+      versioning: driver.versioning,
+    };
   }
 
-  get versioning(): Versioning | undefined {
-    return this.driver.versioning;
-  }
-
-  /** Begins to fetch what each of a row of steps will read. */
   readAhead(needs: ReadonlyArray<readonly Extent[]>): ReadAhead {
     const lacking = needs.map((extents) =>
       extents.filter((extent) => !this.kept?.stash.has(extent)),
@@ -53,7 +55,6 @@ export class RemoteStore implements PagedStore {
     return plan;
   }
 
-  /** From now on, what is fetched of the objects that `keeps` accepts is kept, and read from there. */
   useStash(stash: Stash | undefined, keeps: (key: string) => boolean): void {
     this.kept = stash && { stash, keeps };
   }
@@ -62,7 +63,6 @@ export class RemoteStore implements PagedStore {
     return this.kept !== undefined;
   }
 
-  /** An object that has been fetched whole already. */
   async stashed(key: string): Promise<Buffer | undefined> {
     return this.kept?.stash.read({ key, start: 0, end: Infinity });
   }
@@ -156,8 +156,4 @@ export class RemoteStore implements PagedStore {
     if (this.kept?.keeps(key)) await this.kept.stash.add(key, start, bytes, false);
     return bytes;
   }
-}
-
-export function remoteOf(store: ObjectStore): RemoteStore | undefined {
-  return store instanceof RemoteStore ? store : store.wrapped && remoteOf(store.wrapped);
 }

@@ -3,7 +3,8 @@ import type { MessagePort } from 'node:worker_threads';
 import { PgmusterError, explain, type ErrorReport } from '#common/errors';
 
 import { freeNow } from '#common/memory';
-import type { StoreLocation } from '../location.js';
+import type { Capabilities } from '../capabilities.js';
+import { capabilitiesAt, type StoreLocation } from '../location.js';
 import type {
   ObjectInfo,
   ObjectReader,
@@ -21,7 +22,7 @@ interface SentOptions {
 /** A store's methods, with numbers in place of its readers and writers. */
 interface Handlers extends Omit<
   ObjectStore,
-  'location' | 'wrapped' | 'put' | 'create' | 'openReader' | 'openWriter'
+  'location' | 'capabilities' | 'put' | 'create' | 'openReader' | 'openWriter'
 > {
   put(key: string, data: Uint8Array, options: SentOptions): Promise<void>;
   create(key: string, data: Uint8Array, options: SentOptions): Promise<boolean>;
@@ -141,6 +142,8 @@ export function serveStore(store: ObjectStore, port: MessagePort): AsyncDisposab
 
 /** A worker thread's end of `serveStore`. */
 export class PortStore implements ObjectStore {
+  readonly capabilities: Capabilities;
+
   private readonly waiting = new Map<number, (reply: Reply) => void>();
   private calls = 0;
 
@@ -148,6 +151,7 @@ export class PortStore implements ObjectStore {
     readonly location: StoreLocation,
     private readonly port: MessagePort,
   ) {
+    this.capabilities = capabilitiesAt(location);
     port.on('message', (reply: Reply) => {
       this.waiting.get(reply.id)!(reply);
       this.waiting.delete(reply.id);

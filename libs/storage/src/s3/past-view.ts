@@ -1,7 +1,8 @@
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 
-import type { Listed, ObjectInfo } from '../object-store.js';
+import type { Listed } from '../capabilities.js';
+import type { ObjectInfo } from '../object-store.js';
 import type { Bucket } from './bucket.js';
 import { formatS3Address } from './s3-location.js';
 import { keepsVersions } from './s3-versioning.js';

@@ -3,8 +3,9 @@ import { inRuns, mapConcurrently } from '#common/concurrency';
 import { assertListedUnder, incompleteReply } from '../remote/failures.js';
 import { PastView } from './past-view.js';
 import type { S3Location } from './s3-location.js';
+import type { Capabilities, Listed } from '../capabilities.js';
+import { capabilitiesAt } from '../location.js';
 import type {
-  Listed,
   ObjectInfo,
   ObjectReader,
   ObjectWriter,
@@ -24,6 +25,7 @@ const MAX_KEYS_PER_DELETE = 1000;
 
 /** Objects in an S3 bucket, under a prefix. A call of one request makes one attempt. */
 export class S3Store implements PagedStore {
+  readonly capabilities: Capabilities;
   readonly versioning: S3Versioning;
 
   private readonly bucket: Bucket;
@@ -34,6 +36,7 @@ export class S3Store implements PagedStore {
     policy: RetryPolicy,
   ) {
     this.bucket = new Bucket(location, policy);
+    this.capabilities = capabilitiesAt(location);
     this.versioning = new S3Versioning(this.bucket);
     const { asOf } = this.versioning;
     this.past = asOf === undefined ? undefined : new PastView(this.bucket, asOf);
