@@ -9,11 +9,11 @@ import { mirrorRepository } from '#engine/mirror/mirror';
 import { openOperation } from '#engine/operation';
 import { parseConnectionString } from '#storage/azure/connection-string';
 import { DirectoryStore } from '#storage/directory/directory-store';
-import { ObjectLock } from '#repository/locks/object-lock';
+import { ObjectLock } from '#repository/object-lock/object-lock';
 import { chunkBuffer, encodeChunk } from '#repository/packs/chunk';
 import { noteKey, readPackNotes, writePackNote } from '#repository/packs/pack-notes';
 import { readOutline } from '#repository/records/outline';
-import { readSummary } from '#repository/records/summary';
+import { readRecordCache } from '#repository/records/record-cache';
 import { Repository } from '#repository/repository';
 import { decodePiece } from '#repository/wal/pieces';
 import { StreamStore } from '#repository/wal/stream-store';
@@ -138,11 +138,11 @@ describe("the repository's objects", () => {
 
   it("the catalog's summary", async () =>
     survivesDamage(
-      JSON.stringify(await readSummary(sealed)),
+      JSON.stringify(await readRecordCache(sealed)),
       async (bytes) => {
         const place = { key: 'catalog/summary', cipher: undefined };
         const object = encodeWalObject({ name: 'summary', bytes, writtenAt: 0 }, place, false);
-        refusedUnless((await readSummary(holding(object))).length > 0);
+        refusedUnless((await readRecordCache(holding(object))).length > 0);
       },
       JSON_SYNTAX,
     ));

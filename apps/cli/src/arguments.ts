@@ -63,7 +63,8 @@ export function parseArguments(given: readonly string[]): { words: string[]; opt
   // Outside "join", --token is short for --token-file.
   if (words[0]?.toLowerCase() !== 'join' && options.token !== undefined) {
     if (options.tokenFile !== undefined) throw usageError('--token-file is given twice');
-    [options.tokenFile, options.token] = [options.token, undefined];
+    options.tokenFile = options.token;
+    options.token = undefined;
   }
   return { words, options };
 }

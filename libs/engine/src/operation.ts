@@ -120,8 +120,8 @@ export function operationOn(
     async [Symbol.asyncDispose]() {
       stopWaiting[Symbol.dispose]();
       repository.capabilities.outage?.stopWaiting();
-      // A summary that is not written costs later runs only some requests.
-      await Promise.all([pool.stop(), repository.records.summarize().catch(() => {})]);
+      // A record cache that is not written costs later runs only some requests.
+      await Promise.all([pool.stop(), repository.records.saveCache().catch(() => {})]);
       fallbacks?.[Symbol.dispose]();
     },
   };

@@ -3,7 +3,7 @@ import { parentPort } from 'node:worker_threads';
 import { explain } from '#common/errors';
 import { listCluster, type Listing, type ListingRequest } from '#postgres/cluster/data-directory';
 
-import { mergeSummaries } from './backup/merge-summaries.task.js';
+import { mergeWalSummaries } from './backup/merge-wal-summaries.task.js';
 import { commitPacks, storeSlices } from './copy/store-slices.task.js';
 import { describeFiles } from './combine/describe-files.task.js';
 import { mergeSlices } from './combine/merge-slices.task.js';
@@ -31,7 +31,7 @@ import { WorkerContext, type WorkerSetUp } from './pool/worker-context.js';
 /** Everything that a worker thread can be asked to do. */
 const TASKS = {
   listCluster: (_: WorkerContext, request: ListingRequest): Listing => listCluster(request),
-  mergeSummaries,
+  mergeWalSummaries,
   storeSlices,
   mergeSlices,
   describeFiles,

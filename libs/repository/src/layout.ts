@@ -3,13 +3,13 @@
 export const DESCRIPTION_KEYS = ['repository.json', 'repository.copy.json'] as const;
 export const INI_NAME = 'pg_rman.ini';
 export const RESERVE_KEY = 'reserve';
-export const LOCK_KEY = 'lock.json';
-export const LOCKED_KEY = 'locked.json';
+export const OBJECT_LOCK_KEY = 'lock.json';
+export const LOCKED_OBJECTS_KEY = 'locked.json';
 export const MIRRORED_WAL_KEY = 'mirrored-wal.json';
 export const MIRRORED_BACKUPS_KEY = 'mirrored-backups.json';
 
 export const CATALOG_PREFIX = 'catalog/';
-export const SUMMARY_KEY = `${CATALOG_PREFIX}summary`;
+export const RECORD_CACHE_KEY = `${CATALOG_PREFIX}summary`;
 export const BACKUPS_PREFIX = 'backups/';
 export const LEASES_PREFIX = 'leases/';
 export const WAL_PREFIX = 'wal/';

@@ -52,10 +52,11 @@ describe('records', () => {
 });
 
 describe('leases', () => {
-  const lock = { operation: 'backup', lock: 'backup' };
+  const lock = { operation: 'backup', exclusive: 'backup' };
   const foreign = (expiresAt: number) =>
     encodeDocument({
-      ...lock,
+      operation: 'backup',
+      lock: 'backup',
       holds: ['x'],
       whileAlive: true,
       holder: { ...thisProcess(), host: 'elsewhere' },

@@ -19,9 +19,9 @@ import {
   type ClusterIdentity,
   type Description,
 } from './description.js';
-import { DESCRIPTION_KEYS, LOCK_KEY, RESERVE_KEY, backupPrefix } from './layout.js';
+import { DESCRIPTION_KEYS, OBJECT_LOCK_KEY, RESERVE_KEY, backupPrefix } from './layout.js';
 import { Leases } from './leases/leases.js';
-import { ObjectLock } from './locks/object-lock.js';
+import { ObjectLock } from './object-lock/object-lock.js';
 import { hintAtVersions, requireDescription } from './lost-repository.js';
 import type { Objects } from './objects.js';
 import { loadChainImage, type ChainImage } from './packs/chain-image.js';
@@ -33,7 +33,7 @@ import { EventIndex } from './wal/event-index.js';
 import { StreamStore } from './wal/stream-store.js';
 import { WalStore } from './wal/wal-store.js';
 
-const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY, LOCK_KEY];
+const CREATED_KEYS: readonly string[] = [...DESCRIPTION_KEYS, RESERVE_KEY, OBJECT_LOCK_KEY];
 
 /** An open repository as plain data, for a worker thread. */
 export interface RepositoryHandle {
@@ -49,7 +49,7 @@ export class Repository implements Objects, BackupSource {
   readonly wal: WalStore;
   readonly stream: StreamStore;
   readonly events: EventIndex;
-  readonly lock: ObjectLock;
+  readonly objectLock: ObjectLock;
   /** As `open` has read it. */
   description: Description | undefined;
 
@@ -59,7 +59,7 @@ export class Repository implements Objects, BackupSource {
     readonly cipher: Cipher | undefined,
     readonly isSealed = false,
   ) {
-    this.lock = new ObjectLock(store);
+    this.objectLock = new ObjectLock(store);
     this.leases = new Leases(store);
     this.wal = new WalStore(this, cluster);
     this.stream = new StreamStore(this, cluster.walSegmentSize);
@@ -90,8 +90,8 @@ export class Repository implements Objects, BackupSource {
     }
 
     if (lockDays !== undefined) {
-      await repository.lock.use(lockDays);
-      await repository.lock.save();
+      await repository.objectLock.use(lockDays);
+      await repository.objectLock.save();
     }
     await repository.keepReserve();
     return repository;
@@ -110,7 +110,7 @@ export class Repository implements Objects, BackupSource {
       cluster,
       passphrase === undefined ? undefined : newCipher(),
     );
-    if (lockDays !== undefined) await repository.lock.use(lockDays);
+    if (lockDays !== undefined) await repository.objectLock.use(lockDays);
     return (await writeDescription(store, await repository.describe(passphrase)))
       ? repository
       : undefined;
@@ -223,9 +223,9 @@ export class Repository implements Objects, BackupSource {
     return new PageReader(new PackReader(this, 'exact'), chain);
   }
 
-  /** From now on every record is read and all WAL is listed, whatever the summaries say. */
-  distrustSummaries(): void {
-    this.records.distrustSummary();
+  /** From now on every record is read and all WAL is listed, whatever the record cache and earlier validations say. */
+  distrustCaches(): void {
+    this.records.distrustCache();
     this.wal.names.takesShortcuts = false;
   }
 
@@ -244,7 +244,7 @@ export class Repository implements Objects, BackupSource {
 
     await using _lease = await this.leases.acquire({
       operation: 'change of passphrase',
-      lock: 'passphrase',
+      exclusive: 'passphrase',
     });
     await replaceDescription(this.store, await this.describe(passphrase));
   }

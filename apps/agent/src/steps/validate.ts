@@ -21,7 +21,7 @@ async function sharedValidation({
     if (shared.validation === other) shared.validation = undefined;
   }
 
-  op.repository.distrustSummaries();
+  op.repository.distrustCaches();
   const own = (shared.validation = { wal: readWal(op, true), records: op.repository.records });
   await own.wal;
   return own;
@@ -39,7 +39,7 @@ export const validateSteps: StepHandlers<'validate.'> = {
       (await first.recent()).get(backupId)?.mode === 'archive';
     if (isArchive) records.adopt(first);
     else if (first) records.adopt(first, { withListing: false });
-    else op.repository.distrustSummaries();
+    else op.repository.distrustCaches();
 
     const judged = await validateBackups(op, {
       select: ({ id }) => id === backupId,

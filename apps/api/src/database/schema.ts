@@ -57,7 +57,7 @@ export interface Tables {
   enrolments: {
     name: string;
     publicKey: string;
-    /** These go before the labels in its file. */
+    /** If the invitation and the agent's file both set a label, the invitation's value is used. */
     labels: Json<Selector>;
     /** Those that it may serve beside other agents. */
     clusters: string[];

@@ -34,7 +34,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (recheck) op.pool.warmUp();
-  if (recheck) op.repository.distrustSummaries();
+  if (recheck) op.repository.distrustCaches();
   if (!op.isReadOnly) await settleInterrupted(op);
 
   const request = { select, recheck, withWal: call.operands.length === 0 };

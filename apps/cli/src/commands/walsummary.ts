@@ -17,7 +17,7 @@ export async function run({ operands, options, terminal }: CommandCall): Promise
 
   const data: object[] = [];
   for (const file of operands) {
-    const forks = await readSummary(file);
+    const forks = await readWalSummary(file);
     for (const fork of options.quiet ? [] : forks) {
       if (options.json) {
         data.push({ file, ...fork, blocks: [...rangesOf(fork, options.individual)] });
@@ -27,7 +27,7 @@ export async function run({ operands, options, terminal }: CommandCall): Promise
   terminal.result(data);
 }
 
-async function readSummary(path: string): Promise<ForkSummary[]> {
+async function readWalSummary(path: string): Promise<ForkSummary[]> {
   await using file = await open(path);
   const stats = await file.stat();
   if (!stats.isFile() || stats.size > MAX_FILE_SIZE) {

@@ -14,7 +14,7 @@ import { BACKUP_LEASE, clearLeftovers } from '../retention/leftovers.js';
 import { storeBackupWal } from './archive-step.js';
 import type { BackupRequest, BackupSettings } from './backup-settings.js';
 import { captureArchive, captureData } from './capture.js';
-import { withLocks } from './locks.js';
+import { withObjectLocks } from './object-locks.js';
 import { checkDirectories, settleMode, type BackupIntent } from './preflight.js';
 import { RunningBackup } from './running-backup.js';
 import { Servers } from './servers.js';
@@ -38,7 +38,7 @@ export async function takeBackup(
     await backup.fail(error);
     throw error;
   }
-  return await withLocks(op, backup.record);
+  return await withObjectLocks(op, backup.record);
 }
 
 /** Finds what would stop a backup, without starting one, and says what it would be. */
@@ -83,7 +83,7 @@ export async function completeBackup(
   isFinal: (error: unknown) => boolean,
 ): Promise<BackupRecord> {
   const record = await backupOfRequest(op, requestId);
-  if (record && isUsable(record)) return withLocks(op, record);
+  if (record && isUsable(record)) return withObjectLocks(op, record);
   if (record?.status !== 'RUNNING') {
     throw new PgmusterError('NO_USABLE_BACKUP', 'the copied backup can no longer be completed', {
       facts: { backup: record?.id, status: record?.status, problem: record?.problem },
@@ -100,7 +100,7 @@ export async function completeBackup(
     if (isFinal(error) && !op.signal.aborted) await backup.fail(error);
     throw error;
   }
-  return withLocks(op, backup.record);
+  return withObjectLocks(op, backup.record);
 }
 
 /** Gives up a backup that waits for its second half. */

@@ -23,7 +23,7 @@ import { damageOf } from '../copy/page-check.js';
 import type { RunningBackup } from './running-backup.js';
 import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
-import { summarizedChanges } from './summaries.js';
+import { summarizedChanges } from './wal-summaries.js';
 
 type Captured = RecordChange & Pick<BackupRecord, 'sizes'>;
 

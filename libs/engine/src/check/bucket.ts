@@ -2,7 +2,7 @@ import { isUsable } from '#catalog/backup-record';
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { LEASES_PREFIX, manifestKey } from '#repository/layout';
-import { wantedLocks } from '#repository/locks/extend-locks';
+import { wantedLocks } from '#repository/object-lock/extend-locks';
 import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
@@ -17,17 +17,17 @@ export async function findBucket(op: Operation, repository: Repository): Promise
 }
 
 async function checkBucket(repository: Repository): Promise<Outcome | undefined> {
-  const { lock } = repository;
-  if (!lock.versioning) return undefined;
+  const { objectLock } = repository;
+  if (!objectLock.versioning) return undefined;
   const [days, { locks, locksByDefault, keepsVersions, lifecycle }] = await Promise.all([
-    lock.days(),
-    lock.versioning.rules(),
+    objectLock.days(),
+    objectLock.versioning.rules(),
   ]);
   const harmful =
     lifecycle?.harmful.filter(({ prefix }) => !prefix.startsWith(LEASES_PREFIX)) ?? [];
   if (days === undefined && !keepsVersions && harmful.length === 0) return undefined;
 
-  if (days !== undefined && locks === false) throw lock.cannotLock();
+  if (days !== undefined && locks === false) throw objectLock.cannotLock();
   if (days !== undefined) await assertLocked(repository, days);
   const freed = lifecycle?.oldVersionDays;
   return outcomeOf(
@@ -61,7 +61,10 @@ async function checkBucket(repository: Repository): Promise<Outcome | undefined>
 }
 
 /** Asks the bucket itself about the newest backups and their parents. */
-async function assertLocked({ lock, records, address }: Repository, days: number): Promise<void> {
+async function assertLocked(
+  { objectLock, records, address }: Repository,
+  days: number,
+): Promise<void> {
   const catalog = await records.load();
   const wanted = wantedLocks(catalog, days);
   const backups = catalog.backups.filter(
@@ -71,7 +74,7 @@ async function assertLocked({ lock, records, address }: Repository, days: number
 
   await Promise.all(
     sample.values().map(async ({ id }) => {
-      const until = await lock.versioning!.lockedUntil(manifestKey(id, 'manifest'));
+      const until = await objectLock.versioning!.lockedUntil(manifestKey(id, 'manifest'));
       if ((until ?? 0) >= wanted.get(id)!) return;
       throw new PgmusterError(
         'UNSUPPORTED_STORAGE',

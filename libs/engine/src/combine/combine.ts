@@ -4,7 +4,7 @@ import { extentsOf, groupsOf } from '#repository/packs/extents';
 import { writeManifest, type ManifestRef, type StoredFile } from '#repository/packs/manifest';
 import { pagesIn, type GroupRef } from '#repository/packs/page-group';
 
-import { withLocks } from '../backup/locks.js';
+import { withObjectLocks } from '../backup/object-locks.js';
 import { RunningBackup } from '../backup/running-backup.js';
 import { endingWith, trackProgress, type Operation } from '../operation.js';
 import { batchSlices, withSources } from '../pool/batches.js';
@@ -39,7 +39,7 @@ export async function planCombine(op: Operation, request: CombineRequest): Promi
 /** Makes a synthetic FULL from a chain, up to DONE. It only reads the chain. */
 export async function combine(outer: Operation, request: CombineRequest): Promise<BackupRecord> {
   const { leases } = outer.repository;
-  await using lock = await leases.acquire(COMBINE_LEASE);
+  await using lease = await leases.acquire(COMBINE_LEASE);
   await failInterrupted(outer, ({ combined }) => combined !== null);
 
   const { chain, existing } = await planCombine(outer, request);
@@ -53,7 +53,7 @@ export async function combine(outer: Operation, request: CombineRequest): Promis
     operation: 'combine',
     holds: chain.map(({ id }) => id),
   });
-  const op = endingWith(outer, lock.lost, hold.lost);
+  const op = endingWith(outer, lease.lost, hold.lost);
   op.pool.warmUp();
   await proveChain(op, chain, true);
 
@@ -80,7 +80,7 @@ export async function combine(outer: Operation, request: CombineRequest): Promis
     await backup.fail(error);
     throw error;
   }
-  return await withLocks(op, backup.record);
+  return await withObjectLocks(op, backup.record);
 }
 
 async function mergeChain(

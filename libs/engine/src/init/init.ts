@@ -5,7 +5,7 @@ import { handOverTo, makeDirectory, type Owner } from '#common/files';
 import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 import { WAL_PAGE_SIZE } from '#postgres/wal/wal-page';
-import { ObjectLock } from '#repository/locks/object-lock';
+import { ObjectLock } from '#repository/object-lock/object-lock';
 import { Repository } from '#repository/repository';
 import { locationAt, openStore } from '#storage/open-store';
 

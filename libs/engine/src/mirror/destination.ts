@@ -7,7 +7,7 @@ import { assertSameCluster, haveSameKey, type Described } from '#repository/copy
 import { newCipher, unwrapKey, wrapKey } from '#repository/crypto/wrapped-key';
 import { keyContext, readDescription, writeDescription } from '#repository/description';
 import { DESCRIPTION_KEYS } from '#repository/layout';
-import { ObjectLock } from '#repository/locks/object-lock';
+import { ObjectLock } from '#repository/object-lock/object-lock';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
 import { assertExclusiveCreate } from '#storage/exclusive-create';

@@ -11,7 +11,7 @@ import { assertSameWal } from '#repository/copying/same-wal';
 import { readDerived, writeDerived } from '#repository/derived';
 import { BACKUPS_PREFIX, MIRRORED_BACKUPS_KEY, manifestKey, recordKey } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases/leases';
-import { extendLocks } from '#repository/locks/extend-locks';
+import { extendLocks } from '#repository/object-lock/extend-locks';
 import { listCatalog, type CatalogListing } from '#repository/records/catalog-listing';
 import { isUnlabelled } from '#repository/records/outline';
 import { latestOf } from '#repository/records/records';
@@ -85,7 +85,7 @@ export async function mirrorBackups(outer: Pass, expect: (bytes: number) => void
   for (const backup of plan.updates) await update(outer, backup, theirs.get(backup.id)!);
   await copyJournal(outer);
   await extendLocks(to, pass.log);
-  await to.records.summarize();
+  await to.records.saveCache();
 
   const open = ours.backups.filter(({ status }) => status === 'RUNNING' || status === 'DONE');
   const ids = (some: readonly BackupRecord[]): string[] => some.map(({ id }) => id).sort();

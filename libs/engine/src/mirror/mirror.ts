@@ -2,8 +2,8 @@ import { isUsable } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
 import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
-import { LOCKED_KEY } from '#repository/layout';
-import { extendLocks } from '#repository/locks/extend-locks';
+import { LOCKED_OBJECTS_KEY } from '#repository/layout';
+import { extendLocks } from '#repository/object-lock/extend-locks';
 import { listCatalog } from '#repository/records/catalog-listing';
 import { latestOf } from '#repository/records/records';
 import type { Repository } from '#repository/repository';
@@ -131,13 +131,13 @@ async function settleLock(
   days: number | undefined,
 ): Promise<void> {
   if (days === undefined) return;
-  const before = (await mirror.lock.days()) ?? 0;
+  const before = (await mirror.objectLock.days()) ?? 0;
   if (days !== before) {
-    await mirror.lock.use(days);
+    await mirror.objectLock.use(days);
     // Its absence tells the next run that the longer locks are not all set, should this one be cut off.
-    if (before > 0 && days > before) await mirror.store.delete([LOCKED_KEY]);
-    await mirror.lock.save();
-  } else if (await mirror.store.stat(LOCKED_KEY)) return;
+    if (before > 0 && days > before) await mirror.store.delete([LOCKED_OBJECTS_KEY]);
+    await mirror.objectLock.save();
+  } else if (await mirror.store.stat(LOCKED_OBJECTS_KEY)) return;
   await extendLocks(mirror, log);
 }
 

@@ -41,7 +41,7 @@ export async function restore(
   // A frozen restore would go on writing when it thaws, so its lock lasts as long as it lives.
   const lock = `restore ${hostname()}:${pgdata}`;
   const operation = restoreLeaseName(request.requestId);
-  await using _lease = await leaseIfWritable(op, { operation, lock, whileAlive: true });
+  await using _lease = await leaseIfWritable(op, { operation, exclusive: lock, whileAlive: true });
   await using _lock = await lockDirectory(pgdata);
   await settleKept(pgdata, op.log);
 

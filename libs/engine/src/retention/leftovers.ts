@@ -17,8 +17,8 @@ import type { Operation } from '../operation.js';
 import { REMOVAL_LEASE, finishDeletions } from './remove-backups.js';
 import { findResumable, type Resumable } from './resumable.js';
 
-export const BACKUP_LEASE: LeaseRequest = { operation: 'backup', lock: 'backup' };
-export const COMBINE_LEASE: LeaseRequest = { operation: 'combine', lock: 'combine' };
+export const BACKUP_LEASE: LeaseRequest = { operation: 'backup', exclusive: 'backup' };
+export const COMBINE_LEASE: LeaseRequest = { operation: 'combine', exclusive: 'combine' };
 
 function isUnreserved({ status, reservedUntil }: BackupRecord): boolean {
   return status === 'RUNNING' && (reservedUntil ?? 0) < Date.now();
@@ -34,7 +34,7 @@ export async function clearLeftovers(op: Operation): Promise<Resumable | undefin
 
   await failInterrupted(
     op,
-    async ({ combined }) => !combined || !(await leases.isLocked('combine')),
+    async ({ combined }) => !combined || !(await leases.isTaken('combine')),
   );
 
   const catalog = await records.recent();

@@ -14,10 +14,10 @@ export interface Freeing {
 
 /** In a repository that locks, says of an object that is still there when a delete now would free its space. */
 export async function freeingOf({
-  lock,
+  objectLock,
 }: Repository): Promise<((key: string) => Promise<Freeing>) | undefined> {
-  if ((await lock.days()) === undefined) return undefined;
-  const versioning = lock.versioning!;
+  if ((await objectLock.days()) === undefined) return undefined;
+  const versioning = objectLock.versioning!;
   const { lifecycle } = await versioning.rules();
 
   return async (key) => {

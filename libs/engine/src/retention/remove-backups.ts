@@ -17,7 +17,7 @@ import type { Operation } from '../operation.js';
 import { withFreeing } from './locked-space.js';
 import { timelineActivity } from './timeline-activity.js';
 
-export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', lock: 'removal' };
+export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', exclusive: 'removal' };
 
 /** What the dependency tracker would remove now, and why it would keep the rest. */
 export async function previewRemoval(op: Operation, request: RemovalRequest): Promise<Decision[]> {

@@ -25,7 +25,8 @@ class Wal {
     for (let done = 0; done < size;) {
       this.enterPage(done === 0 ? 0 : size - done);
       const length = record.copy(this.bytes, this.at, done, done + PAGE - (this.at % PAGE));
-      [done, this.at] = [done + length, this.at + ((length + 7) & ~7)];
+      done += length;
+      this.at += (length + 7) & ~7;
     }
     this.starts.push(BigInt(start));
     return this;
@@ -40,7 +41,8 @@ class Wal {
   crashAt(at: number) {
     this.bytes.fill(0, at);
     this.starts.pop();
-    [this.at, this.flags] = [at, 0x8];
+    this.at = at;
+    this.flags = 0x8;
     return this;
   }
 

@@ -3,7 +3,7 @@ import { PgmusterError } from '#common/errors';
 import { crc32c } from '../cluster/crc32c.js';
 import type { Lsn } from './lsn.js';
 
-export const SUMMARY_FOLDER = 'pg_wal/summaries';
+export const WAL_SUMMARY_FOLDER = 'pg_wal/summaries';
 
 const FORKS = ['main', 'fsm', 'vm', 'init'] as const;
 
@@ -15,14 +15,14 @@ const BLOCKS_PER_CHUNK = 65_536;
 const BITMAP_WORDS = 4096;
 
 /** What the WAL from `start` up to `end` changed. */
-export interface SummaryFile {
+export interface WalSummaryFile {
   readonly name: string;
   readonly timeline: number;
   readonly start: Lsn;
   readonly end: Lsn;
 }
 
-export function parseSummaryName(name: string): SummaryFile | undefined {
+export function parseWalSummaryName(name: string): WalSummaryFile | undefined {
   const [, timeline, start, end] =
     /^([0-9A-F]{8})([0-9A-F]{16})([0-9A-F]{16})\.summary$/.exec(name) ?? [];
   if (timeline === undefined) return undefined;
@@ -51,7 +51,7 @@ export function parseWalSummary(bytes: Buffer, path: string): ForkSummary[] {
   const invalid = (problem: string): PgmusterError =>
     new PgmusterError('CORRUPT_DATA', `the WAL summary "${path}" ${problem}`, {
       facts: { path },
-      hint: `PostgreSQL 17 and later write summaries into ${SUMMARY_FOLDER}. A backup does without a damaged one.`,
+      hint: `PostgreSQL 17 and later write summaries into ${WAL_SUMMARY_FOLDER}. A backup does without a damaged one.`,
     });
 
   const end = bytes.length - 4;

@@ -15,7 +15,7 @@ import { HolderSchema, stateOf, thisProcess } from './lease-holder.js';
 
 const ClaimSchema = v.object({
   operation: v.string(),
-  /** At most one live lease has each lock name. */
+  /** The request's `exclusive`, under its stored name. */
   lock: v.nullable(v.string()),
   /** Backups that must not be removed while the lease lives. */
   holds: v.array(v.string()),
@@ -27,7 +27,10 @@ const ClaimSchema = v.object({
 
 type Claim = v.InferOutput<typeof ClaimSchema>;
 export type LeaseRequest = Pick<Claim, 'operation'> &
-  Partial<Pick<Claim, 'lock' | 'holds' | 'whileAlive'>>;
+  Partial<Pick<Claim, 'holds' | 'whileAlive'>> & {
+    /** A name that at most one live lease can have. */
+    readonly exclusive?: string;
+  };
 
 function leaseDuration(): number {
   const text = process.env.PGMUSTER_LEASE_SECONDS || '60';
@@ -73,7 +76,7 @@ export class Leases {
     }
   }
 
-  async isLocked(name: string): Promise<boolean> {
+  async isTaken(name: string): Promise<boolean> {
     return (await this.live()).some(({ lock }) => lock === name);
   }
 
@@ -81,8 +84,8 @@ export class Leases {
     return new Set((await this.live()).flatMap(({ holds }) => holds));
   }
 
-  private async rivalOf(key: string, { lock }: LeaseRequest): Promise<Claim | undefined> {
-    return lock ? (await this.live(key)).find((claim) => claim.lock === lock) : undefined;
+  private async rivalOf(key: string, { exclusive }: LeaseRequest): Promise<Claim | undefined> {
+    return exclusive ? (await this.live(key)).find(({ lock }) => lock === exclusive) : undefined;
   }
 
   /** Removes the objects of dead leases on the way, which tells their holders, should they wake. */
@@ -201,7 +204,7 @@ export class Lease implements AsyncDisposable {
   /** Returns the expiry that it has written. */
   private async write(): Promise<number> {
     const expiresAt = Date.now() + this.duration;
-    const { operation, lock = null, holds = [], whileAlive = false } = this.request;
+    const { operation, exclusive: lock = null, holds = [], whileAlive = false } = this.request;
     const claim: Claim = { operation, lock, holds, whileAlive, holder: thisProcess(), expiresAt };
     const document = encodeDocument(claim);
     const options = { durable: false };

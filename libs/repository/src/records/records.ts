@@ -22,14 +22,14 @@ import type { Objects } from '../objects.js';
 import { openRecord, readOutline, sealRecord } from './outline.js';
 import { BLANK_RECORD, decodeRecord, encodeRecord } from './record-format.js';
 import type { WalStore } from '../wal/wal-store.js';
-import { readSummary, writeSummary, type SummaryEntry } from './summary.js';
+import { readRecordCache, writeRecordCache, type CachedRecord } from './record-cache.js';
 
 export type RecordChange = Partial<Omit<BackupRecord, 'id' | 'revision'>>;
 
 type Beginning = RecordChange & { mode: BackupMode; startedAt: number; compressed: boolean };
 
-/** So many records may be read one by one before the summary is written anew. */
-const MAX_UNSUMMARIZED = 8;
+/** So many records may be read one by one before the record cache is written anew. */
+const MAX_UNCACHED = 8;
 /** How many backups that await their end or their validation are watched for changes. */
 const WATCHED = 20;
 const MOMENTS = 5 * SECOND;
@@ -48,8 +48,8 @@ export class Records {
   /** By name. A revision never changes, and in a bucket each costs a request. */
   private readonly known = new Map<string, { record: BackupRecord; tag: string | null }>();
   private listing: CatalogListing | undefined;
-  private summary: Promise<Map<string, SummaryEntry>> | undefined;
-  private mustSummarize = false;
+  private cache: Promise<Map<string, CachedRecord>> | undefined;
+  private mustSaveCache = false;
   /** When this process wrote each record. */
   private readonly writtenAt = new Map<string, number>();
 
@@ -65,12 +65,12 @@ export class Records {
   ) {
     this.store = objects.store;
     this.savesRequests = this.store.capabilities.hasCostlyRequests;
-    if (!this.savesRequests || objects.isSealed) this.summary = Promise.resolve(new Map());
+    if (!this.savesRequests || objects.isSealed) this.cache = Promise.resolve(new Map());
   }
 
   async load(): Promise<Catalog> {
     if (this.keepsListing && this.listing) return this.catalogOf(this.listing);
-    const [listing] = await Promise.all([listCatalog(this.store), this.summarized()]);
+    const [listing] = await Promise.all([listCatalog(this.store), this.cached()]);
     return this.catalogOf((this.listing = listing));
   }
 
@@ -80,15 +80,15 @@ export class Records {
   }
 
   /** Starts from what another opening of the same repository has loaded. */
-  adopt({ listing, summary, known }: Records, { withListing = true } = {}): void {
+  adopt({ listing, cache, known }: Records, { withListing = true } = {}): void {
     this.listing = withListing && listing ? new Map(listing) : undefined;
-    this.summary = summary;
+    this.cache = cache;
     for (const [name, entry] of known) this.known.set(name, entry);
   }
 
   /**
    * One short listing: of the unfinished and the newest records, the journal, the horizon and the
-   * summary, which whoever changes an older record writes anew.
+   * record cache, which whoever changes an older record writes anew.
    */
   async haveChanged(): Promise<boolean> {
     const { listing } = this;
@@ -107,35 +107,35 @@ export class Records {
     return true;
   }
 
-  distrustSummary(): void {
-    this.summary = Promise.resolve(new Map());
+  distrustCache(): void {
+    this.cache = Promise.resolve(new Map());
     this.known.clear();
   }
 
-  /** Has `summarize` write the summary even if it is up to date, as a sign for `haveChanged`. */
+  /** Has `saveCache` write the record cache even if it is up to date, as a sign for `haveChanged`. */
   touch(): void {
-    this.mustSummarize = true;
+    this.mustSaveCache = true;
   }
 
-  /** For the end of an operation. One that has written nothing leaves the summary alone too. */
-  async summarize(): Promise<void> {
+  /** For the end of an operation. One that has written nothing leaves the record cache alone too. */
+  async saveCache(): Promise<void> {
     if (!this.savesRequests || !this.listing || this.objects.isSealed) return;
-    if (this.writtenAt.size === 0 && !this.mustSummarize) return;
+    if (this.writtenAt.size === 0 && !this.mustSaveCache) return;
 
-    const summary = await this.summarized();
-    const entries = latestOf(this.listing).flatMap(([id, revision]): SummaryEntry[] => {
+    const cache = await this.cached();
+    const entries = latestOf(this.listing).flatMap(([id, revision]): CachedRecord[] => {
       const name = nameOf(id, revision);
       const entry = this.known.get(name);
       return entry ? [[name, entry.tag, encodeRecord(entry.record).toString()]] : [];
     });
-    const lacking = entries.filter(([name]) => !summary.has(name)).length;
-    if (this.mustSummarize || lacking >= MAX_UNSUMMARIZED) {
-      await writeSummary(this.objects, entries);
+    const lacking = entries.filter(([name]) => !cache.has(name)).length;
+    if (this.mustSaveCache || lacking >= MAX_UNCACHED) {
+      await writeRecordCache(this.objects, entries);
     }
   }
 
-  private summarized(): Promise<Map<string, SummaryEntry>> {
-    return (this.summary ??= readSummary(this.objects).then(
+  private cached(): Promise<Map<string, CachedRecord>> {
+    return (this.cache ??= readRecordCache(this.objects).then(
       (entries) => new Map(entries.map((entry) => [entry[0], entry])),
       // Without it the records are read, and a store that is in trouble says so there.
       () => new Map(),
@@ -262,13 +262,13 @@ export class Records {
     tag: string | null,
   ): Promise<BackupRecord | 'unreadable' | undefined> {
     const name = nameOf(id, latest);
-    const known = this.known.get(name) ?? fromSummary((await this.summarized()).get(name));
+    const known = this.known.get(name) ?? fromCache((await this.cached()).get(name));
     if (known && (known.tag ?? tag) === (tag ?? known.tag)) {
       this.known.set(name, { record: known.record, tag: tag ?? known.tag });
       return known.record;
     }
     this.known.delete(name);
-    (await this.summarized()).delete(name);
+    (await this.cached()).delete(name);
 
     for (let revision = latest; revision >= 1; revision--) {
       const key = recordKey(id, revision);
@@ -310,8 +310,8 @@ export function latestOf(listing: CatalogListing): Array<[string, number]> {
   return [...latest];
 }
 
-function fromSummary(
-  entry: SummaryEntry | undefined,
+function fromCache(
+  entry: CachedRecord | undefined,
 ): { record: BackupRecord; tag: string | null } | undefined {
   if (!entry) return undefined;
   const [name, tag, text] = entry;

@@ -8,13 +8,17 @@ import { ifExists } from '#common/files';
 import type { BlockChanges } from '#postgres/wal/block-changes';
 import { formatLsn, type Lsn } from '#postgres/wal/lsn';
 import { passesThrough, type History } from '#postgres/wal/timeline';
-import { SUMMARY_FOLDER, parseSummaryName, type SummaryFile } from '#postgres/wal/wal-summary';
+import {
+  WAL_SUMMARY_FOLDER,
+  parseWalSummaryName,
+  type WalSummaryFile,
+} from '#postgres/wal/wal-summary';
 
 import type { Operation } from '../operation.js';
 import { patienceOf, type BackupSettings } from './backup-settings.js';
 
 interface Coverage {
-  readonly files: readonly SummaryFile[];
+  readonly files: readonly WalSummaryFile[];
   /** They cover the WAL without a gap up to here. */
   readonly reached: Lsn;
   /** Where the next one begins, after a gap that waiting will not close. */
@@ -32,7 +36,7 @@ export async function summarizedChanges(
   history: History,
   start: Lsn,
 ): Promise<BlockChanges | undefined> {
-  const folder = join(settings.pgdata, SUMMARY_FOLDER);
+  const folder = join(settings.pgdata, WAL_SUMMARY_FOLDER);
   const scanBecause = (reason: string): undefined => {
     op.log('notice', `scanning the files, because ${reason}`);
   };
@@ -53,7 +57,7 @@ export async function summarizedChanges(
 
   try {
     const paths = files.map(({ name }) => join(folder, name));
-    const changes = await op.pool.run('mergeSummaries', paths);
+    const changes = await op.pool.run('mergeWalSummaries', paths);
     op.log('info', 'reading only the pages that the WAL summaries name');
     return changes;
   } catch (error) {
@@ -75,10 +79,10 @@ async function awaitCoverage(
   let deadline = 0;
 
   for (let pause = 5; ; pause = Math.min(pause * 1.5, 250)) {
-    const names = (await ifExists(readdir(join(settings.pgdata, SUMMARY_FOLDER)))) ?? [];
+    const names = (await ifExists(readdir(join(settings.pgdata, WAL_SUMMARY_FOLDER)))) ?? [];
     const all = names
       .sort()
-      .flatMap((name) => parseSummaryName(name) ?? [])
+      .flatMap((name) => parseWalSummaryName(name) ?? [])
       .filter(
         ({ timeline, end }) => timeline >= wal.timeline && passesThrough(history, timeline, end),
       );
@@ -92,8 +96,8 @@ async function awaitCoverage(
   }
 }
 
-function cover(ascending: readonly SummaryFile[], from: Lsn, to: Lsn): Coverage {
-  const files: SummaryFile[] = [];
+function cover(ascending: readonly WalSummaryFile[], from: Lsn, to: Lsn): Coverage {
+  const files: WalSummaryFile[] = [];
   let reached = from;
 
   for (const file of ascending) {

@@ -14,8 +14,8 @@ import {
   DESCRIPTION_KEYS,
   HISTORY_PREFIX,
   INI_NAME,
-  LOCKED_KEY,
-  LOCK_KEY,
+  LOCKED_OBJECTS_KEY,
+  OBJECT_LOCK_KEY,
   WAL_PREFIX,
   backupPrefix,
   recordKey,
@@ -37,13 +37,13 @@ const PARALLEL_REQUESTS = 32;
 
 /** Locks all that each backup needs for the repository's number of days after it. */
 export async function extendLocks(repository: Repository, log: Log): Promise<void> {
-  const { store, lock, records } = repository;
-  const days = await lock.days();
+  const { store, objectLock, records } = repository;
+  const days = await objectLock.days();
   if (days === undefined) return;
 
   const [catalog, known = {}] = await Promise.all([
     records.load(),
-    readDerived(store, LOCKED_KEY, LockedSchema),
+    readDerived(store, LOCKED_OBJECTS_KEY, LockedSchema),
   ]);
   const wanted = wantedLocks(catalog, days);
   const due = [...wanted].filter(([part, until]) => until > (known[part] ?? 0));
@@ -58,7 +58,8 @@ export async function extendLocks(repository: Repository, log: Log): Promise<voi
   });
   const absent: string[] = [];
   await mapConcurrently([...ends], PARALLEL_REQUESTS, async ([key, until]) => {
-    if (!(await lock.versioning!.extendLock(key, until)) && key.includes('/')) absent.push(key);
+    if (!(await objectLock.versioning!.extendLock(key, until)) && key.includes('/'))
+      absent.push(key);
   });
   if (absent.length > 0) {
     log(
@@ -67,7 +68,7 @@ export async function extendLocks(repository: Repository, log: Log): Promise<voi
     );
   }
 
-  await writeDerived(store, LOCKED_KEY, Object.fromEntries(wanted));
+  await writeDerived(store, LOCKED_OBJECTS_KEY, Object.fromEntries(wanted));
   log('info', `all that the backups need is locked until ${formatIsoTime(wanted.get(COMMON)!)}`);
 }
 
@@ -113,7 +114,7 @@ async function keysOf(
       store.list(HISTORY_PREFIX),
     ]);
     const documents = [...journal, ...horizon].map((name) => CATALOG_PREFIX + name);
-    return [...DESCRIPTION_KEYS, LOCK_KEY, INI_NAME, ...documents, ...historyKeys];
+    return [...DESCRIPTION_KEYS, OBJECT_LOCK_KEY, INI_NAME, ...documents, ...historyKeys];
   }
 
   const backup = catalog.get(part)!;

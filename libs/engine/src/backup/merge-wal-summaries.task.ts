@@ -5,6 +5,6 @@ import { parseWalSummary } from '#postgres/wal/wal-summary';
 
 import type { WorkerContext } from '../pool/worker-context.js';
 
-export function mergeSummaries(_: WorkerContext, paths: readonly string[]): BlockChanges {
+export function mergeWalSummaries(_: WorkerContext, paths: readonly string[]): BlockChanges {
   return mergeForks(paths.values().flatMap((path) => parseWalSummary(readFileSync(path), path)));
 }

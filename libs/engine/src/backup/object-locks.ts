@@ -1,11 +1,11 @@
 import { nameOf, type BackupRecord } from '#catalog/backup-record';
 import { PgmusterError, explain } from '#common/errors';
-import { extendLocks } from '#repository/locks/extend-locks';
+import { extendLocks } from '#repository/object-lock/extend-locks';
 
 import type { Operation } from '../operation.js';
 
 /** In a repository that locks, a finished backup extends the locks of all that it needs. */
-export async function withLocks(
+export async function withObjectLocks(
   { repository, log }: Operation,
   backup: BackupRecord,
 ): Promise<BackupRecord> {

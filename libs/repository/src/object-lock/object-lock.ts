@@ -7,7 +7,7 @@ import type { ObjectStore } from '#storage/object-store';
 import type { Versioning } from '#storage/versioning';
 
 import { Count, decodeDocument, encodeDocument } from '../document.js';
-import { LOCK_KEY } from '../layout.js';
+import { OBJECT_LOCK_KEY } from '../layout.js';
 
 /** What a restore can need. Leases, notes and derived objects are left out. */
 const LOCKABLE =
@@ -51,9 +51,9 @@ export class ObjectLock {
 
   /** Some stores accept a lock and ignore it. Only asking tells. */
   async save(): Promise<void> {
-    await this.store.put(LOCK_KEY, encodeDocument({ days: await this.days() }));
-    if (await this.versioning!.lockedUntil(LOCK_KEY)) return;
-    await this.store.delete([LOCK_KEY]);
+    await this.store.put(OBJECT_LOCK_KEY, encodeDocument({ days: await this.days() }));
+    if (await this.versioning!.lockedUntil(OBJECT_LOCK_KEY)) return;
+    await this.store.delete([OBJECT_LOCK_KEY]);
     throw this.cannotLock();
   }
 
@@ -66,9 +66,9 @@ export class ObjectLock {
   }
 
   private async read(): Promise<number | undefined> {
-    const bytes = await this.store.get(LOCK_KEY);
+    const bytes = await this.store.get(OBJECT_LOCK_KEY);
     try {
-      return bytes && decodeDocument(bytes, v.object({ days: Count }), LOCK_KEY).days;
+      return bytes && decodeDocument(bytes, v.object({ days: Count }), OBJECT_LOCK_KEY).days;
     } catch (error) {
       if (!hasCode(error, 'CORRUPT_DATA')) throw error;
       throw new PgmusterError('INVALID_SETTINGS', `${error.message}, so nothing can be locked`, {
