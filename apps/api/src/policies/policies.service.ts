@@ -110,7 +110,8 @@ function namesOf(policies: readonly PolicyDto[]): string[] {
 }
 
 function assertConsistent(policies: readonly PolicyDto[]): void {
-  const [names, subjects] = [new Set<string>(), new Map<string, string>()];
+  const names = new Set<string>();
+  const subjects = new Map<string, string>();
   for (const { name, cluster, selector } of policies) {
     if (names.has(name)) throw invalidRequest(`the policy "${name}" is given twice`);
     if ((cluster === undefined) === (selector === undefined)) {

@@ -197,7 +197,8 @@ export class WorkflowStarter implements OnApplicationBootstrap {
         .orderBy('sequence')
         .execute();
 
-      const [onHost, ids] = [new Map<string, number>(), [] as string[]];
+      const onHost = new Map<string, number>();
+      const ids: string[] = [];
       let total = 0;
       for (const { id, admitted: runs, host } of open) {
         const here = onHost.get(host) ?? 0;

@@ -44,7 +44,8 @@ export async function adoptRepository(
   log: Log,
 ): Promise<'made' | 'adopted'> {
   const { passphraseFile, pgconfPath } = entry;
-  const [backupPath, pgdata] = [entry['backupPath']!, entry['pgdata']!];
+  const backupPath = entry['backupPath']!;
+  const pgdata = entry['pgdata']!;
   await refuseOldCatalog(backupPath);
   const existing = await openRepository({ backupPath, passphraseFile }).catch((error: unknown) => {
     if (!hasCode(error, 'REPOSITORY_NOT_FOUND')) throw error;

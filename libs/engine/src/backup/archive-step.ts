@@ -81,7 +81,10 @@ export async function awaitArchiver(
     const waiting = ready.includes(name);
     if (!waiting && (await hasArrived(op, name))) return;
 
-    if (waiting && ready[0] !== position) [position, deadline] = [ready[0], Date.now() + timeout];
+    if (waiting && ready[0] !== position) {
+      position = ready[0];
+      deadline = Date.now() + timeout;
+    }
     // The archiver meets a bucket's outage too, and then sleeps before it tries again.
     const { outage } = op.repository.capabilities;
     if (outage && waiting && Date.now() - probedAt > SECOND) {

@@ -15,7 +15,8 @@ import { readServerHistory } from './server-history.js';
 
 /** Checks that the directory is of the repository's cluster, before anything is connected to. */
 export async function checkDirectories(op: Operation, settings: BackupSettings): Promise<void> {
-  const [{ pgdata }, { arclogPath }] = [settings, op];
+  const { pgdata } = settings;
+  const { arclogPath } = op;
   const control = await readControlFile(pgdata).catch((error: unknown) => {
     // The exit code of a missing control file is for init; a backup's is the general one.
     if (!hasCode(error, 'CONTROL_FILE_MISSING')) throw error;

@@ -102,7 +102,8 @@ export class RunningBackup {
       // Another run has resumed it.
       if (resumesBackups && stored && stored.startedAt !== this.record.startedAt) return;
 
-      const [{ combined }, endedAt] = [this.record, Date.now()];
+      const { combined } = this.record;
+      const endedAt = Date.now();
       const times = combined ? { combined: { ...combined, endedAt } } : { endedAt };
       const change = { ...times, status: 'ERROR', problem } as const;
       const failed =

@@ -48,7 +48,10 @@ export async function awaitRestartPoint(
     if (seen === -1n && replayed <= checkpoint.lsn) {
       op.log('info', `waiting for the standby to replay ${formatLsn(checkpoint.lsn)}`);
     }
-    if (replayed !== seen) [seen, deadline] = [replayed, Date.now() + timeoutSeconds * SECOND];
+    if (replayed !== seen) {
+      seen = replayed;
+      deadline = Date.now() + timeoutSeconds * SECOND;
+    }
     if (Date.now() > deadline) {
       throw standbyNotReady(
         'the standby does not catch up with the start of the backup',

@@ -90,7 +90,10 @@ async function awaitCoverage(
     if (coverage.reached >= start || coverage.resumesAt !== undefined) return coverage;
 
     const newest = all.at(-1)?.end ?? 0n;
-    if (newest !== position) [position, deadline] = [newest, Date.now() + patienceOf(settings)];
+    if (newest !== position) {
+      position = newest;
+      deadline = Date.now() + patienceOf(settings);
+    }
     if (Date.now() > deadline) return coverage;
     await sleep(pause, undefined, { signal: op.signal });
   }

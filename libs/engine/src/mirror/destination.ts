@@ -164,7 +164,8 @@ async function assertApart(from: StoreLocation, to: StoreLocation): Promise<void
 async function assertInNoRepository(location: StoreLocation): Promise<void> {
   for (const above of locationsAbove(location)) {
     if (!(await readDescription(openStore(above)).catch(() => undefined))) continue;
-    const [path, other] = [formatLocation(location), formatLocation(above)];
+    const path = formatLocation(location);
+    const other = formatLocation(above);
     throw new PgmusterError('INVALID_ARGUMENT', `"${path}" lies in the repository "${other}"`, {
       facts: { path, other },
       hint: 'Give the mirror a directory or a prefix beside it.',

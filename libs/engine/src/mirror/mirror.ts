@@ -53,7 +53,8 @@ export async function mirrorRepository(
   const mirror = found ?? (await createMirror(op, store, request));
   if (!isDry) await settleLock(op, mirror, request.lockDays);
 
-  let [bytes, totalBytes] = [0, 0];
+  let bytes = 0;
+  let totalBytes = 0;
   const pass = passTo(op, mirror, request, (more) => {
     bytes += more;
     op.progress?.({ phase: 'mirror', doneBytes: bytes, totalBytes: Math.max(bytes, totalBytes) });

@@ -109,7 +109,10 @@ export async function prefetch(
     while (!op.signal.aborted && Date.now() - busyAt < IDLE_LIMIT && (await isRecovering(spool))) {
       // The server has overtaken us, or gone on to another timeline.
       const wanted = await readFile(join(spool.path, WANTED), 'utf8');
-      if (walFileKind(wanted) && wanted > last) [last, exhausted] = [wanted, false];
+      if (walFileKind(wanted) && wanted > last) {
+        last = wanted;
+        exhausted = false;
+      }
 
       const taken = await tidy(spool, wanted, [...underWay.keys()]);
       const ahead = await spool.yieldRoom(walSegmentSize);

@@ -33,7 +33,8 @@ export function mergeForks(forks: Iterable<ForkSummary>, room = MAX_BITMAP_BYTES
 
     for (const block of summary.blocks()) {
       if (block >= entry.limit) break;
-      const [at, { length }] = [block >>> 3, entry.bitmap];
+      const at = block >>> 3;
+      const { length } = entry.bitmap;
       if (at >= length) {
         const growth = Math.max(at + 1 - length, length >> 1);
         if (growth > room) {

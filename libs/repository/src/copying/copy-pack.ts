@@ -46,7 +46,8 @@ async function* chunksOf(
 
   /** The beginning of a chunk that goes on in the next block. */
   const begun = chunkBuffer();
-  let [offset, held] = [0, 0];
+  let offset = 0;
+  let held = 0;
   for await (const [, block] of loadAhead(starts, BLOCKS_AHEAD, fetch)) {
     for (let at = 0; at < block.length;) {
       const place = { key, offset, cipher };

@@ -190,7 +190,8 @@ export class Lease implements AsyncDisposable {
     const mayReturn = this.store.capabilities.outage !== undefined;
     if (this.hasLapsed && !mayReturn) this.lose();
 
-    let [hasLapsed, expiresAt] = [false, 0];
+    let hasLapsed = false;
+    let expiresAt = 0;
     do {
       await this.assertPresent();
       expiresAt = await this.write();

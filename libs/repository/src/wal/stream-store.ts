@@ -174,7 +174,8 @@ function firstDisagreement(
 ): number {
   let first = Infinity;
   for (const span of filled) {
-    const [from, to] = [Math.max(span.from, offset), Math.min(span.to, offset + bytes.length)];
+    const from = Math.max(span.from, offset);
+    const to = Math.min(span.to, offset + bytes.length);
     if (from >= to) continue;
     const overlap = bytes.subarray(from - offset, to - offset);
     if (overlap.equals(segment.subarray(from, to))) continue;

@@ -22,7 +22,8 @@ export class Pace {
     const running = new Set<AbortController>();
 
     const start = async (): Promise<void> => {
-      const [own, startedAt] = [new AbortController(), performance.now()];
+      const own = new AbortController();
+      const startedAt = performance.now();
       running.add(own);
       try {
         const result = await request(own.signal);
