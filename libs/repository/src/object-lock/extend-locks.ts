@@ -58,8 +58,9 @@ export async function extendLocks(repository: Repository, log: Log): Promise<voi
   });
   const absent: string[] = [];
   await mapConcurrently([...ends], PARALLEL_REQUESTS, async ([key, until]) => {
-    if (!(await objectLock.versioning!.extendLock(key, until)) && key.includes('/'))
+    if (!(await objectLock.versioning!.extendLock(key, until)) && key.includes('/')) {
       absent.push(key);
+    }
   });
   if (absent.length > 0) {
     log(
