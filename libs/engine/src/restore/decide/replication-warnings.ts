@@ -1,9 +1,5 @@
 /** What a restore means for the servers that replicate from the cluster, and for those it replicates from. */
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
-
 import { unlessCorrupt } from '#common/errors';
-import { ifExists } from '#common/files';
 import type { ReadFile } from '#postgres/catalogs/commit-log';
 import {
   PUBLICATIONS_FILENODE,
@@ -14,7 +10,7 @@ import type { ChainImage } from '#repository/packs/chain-image';
 
 import { DEFAULT_SLOT } from '../../default-slot.js';
 import type { Operation } from '../../operation.js';
-import { readSlots, type Slot } from '../observe/slots.js';
+import { observeReplication, type Slot } from '../observe/slots.js';
 import type { RestorePlan } from './plan.js';
 import { StoredFiles } from './stored-settings.js';
 
@@ -35,27 +31,29 @@ export async function replicationWarnings(
   const { request, destination } = plan;
   // Nothing replicates from a copy, and it runs no subscription.
   if (request.copyPort !== undefined) return [];
-  const slots = await readSlots(destination.pgdata);
-  // A standby neither publishes nor subscribes.
-  if (request.standby) return describeReplication({ slots, publications: [], subscriptions: [] });
-
   const { majorVersion } = op.source.cluster;
+  const own = await observeReplication(destination.pgdata, majorVersion);
+  const unread =
+    own.problem === undefined
+      ? []
+      : [`the destination's replication slots and subscriptions cannot be listed: ${own.problem}`];
+
+  // A standby neither publishes nor subscribes.
+  if (request.standby) {
+    return [...unread, ...describeReplication({ ...own, publications: [], subscriptions: [] })];
+  }
+
   await using stored = new StoredFiles(op, plan, image);
   // Damage in the backup is found and reported by those who write it.
   const inBackup: ReadFile = (path) => unlessCorrupt(stored.read(path));
-  const inDestination: ReadFile = (path) => ifExists(readFile(join(destination.pgdata, path)));
-
   const publications: string[] = [];
   for (const { path, size } of destination.occupied ? [] : image.files.values()) {
     if (size > 0 && path.endsWith(`/${PUBLICATIONS_FILENODE}`)) {
       publications.push(...(await publicationsIn(inBackup, path)));
     }
   }
-  const subscriptions = [
-    ...(await subscriptionsIn(inBackup, majorVersion)),
-    ...(await subscriptionsIn(inDestination, majorVersion)),
-  ];
-  return describeReplication({ slots, publications, subscriptions });
+  const subscriptions = [...(await subscriptionsIn(inBackup, majorVersion)), ...own.subscriptions];
+  return [...unread, ...describeReplication({ slots: own.slots, publications, subscriptions })];
 }
 
 /** One warning for each kind of thing that is there. */
