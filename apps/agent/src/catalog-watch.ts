@@ -57,7 +57,7 @@ export class CatalogWatch {
     report(this.last.state);
     assertAllReadable(catalog);
     // A backup that another host took counts too.
-    await releaseBackedUp(catalog, pgdata, this.log);
+    await releaseBackedUp(repository, catalog, pgdata, this.log);
   }
 
   private async hasChanged({ records, wal }: Repository): Promise<boolean> {

@@ -15,7 +15,7 @@ const EntrySchema = v.pipe(
 );
 type Entry = v.InferOutput<typeof EntrySchema>;
 
-/** The copies that restores have made on this host. One counts for as long as its directory bears its id. */
+/** The copies that restores have made on this host. One counts for as long as its directory bears its id, and is not backed up. */
 export class CopyRegister {
   constructor(private readonly folder: string) {}
 
@@ -37,7 +37,8 @@ export class CopyRegister {
       );
       if (!parsed.success || parsed.output.id !== name) continue;
       const { cluster: owner, ...copy } = parsed.output;
-      if (owner !== cluster || (await readMarker(copy.pgdata))?.requestId !== copy.id) continue;
+      const marker = owner === cluster ? await readMarker(copy.pgdata) : undefined;
+      if (!marker?.copy || marker.requestId !== copy.id) continue;
 
       const server = await runningPostmaster(copy.pgdata).catch(() => undefined);
       copies.push({ ...copy, port: server?.port ?? copy.port, running: server !== undefined });

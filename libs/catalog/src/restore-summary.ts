@@ -58,3 +58,11 @@ export interface UndoSummary {
   readonly leftBehind: readonly LeftBehind[];
   readonly warnings: readonly string[];
 }
+
+/** What "restore --forget-old" has given up, as `--json` and the API show it. */
+export interface ForgetSummary {
+  readonly pgdata: string;
+  /** When that cluster was replaced. Null when none was kept. */
+  readonly keptSince: string | null;
+  readonly bytes: number;
+}

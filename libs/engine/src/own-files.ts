@@ -1,6 +1,9 @@
 /** In a data directory: what a second restore must know of the first. No backup holds it. */
 export const RESTORE_MARKER = 'pgmuster_restore.json';
 
+/** In a data directory: pg_control while a restore is at work, so that no server starts there. */
+export const HELD_BACK_CONTROL_FILE = 'global/pg_control.restoring';
+
 /** In a data directory: the output of a server that a restore has started. No backup holds it. */
 export const RESTORE_LOG = 'pgmuster_server.log';
 

@@ -3,10 +3,15 @@ import { join } from 'node:path';
 
 import * as v from 'valibot';
 
-import { ifExists, replaceFile, type Owner } from '#common/files';
-import { LSN_PATTERN } from '#postgres/wal/lsn';
+import { hasContent } from '#catalog/backup-record';
+import { Catalog } from '#catalog/catalog';
+import { isBeyond, isSamePlace, type Place } from '#catalog/journal';
+import { isUnwritable } from '#common/errors';
+import { handOverTo, ifExists, replaceFile, type Owner } from '#common/files';
+import { CONTROL_FILE, currentTimeline, readControlFile } from '#postgres/cluster/control-file';
+import { LSN_PATTERN, parseLsn } from '#postgres/wal/lsn';
 
-import { RESTORE_MARKER } from './own-files.js';
+import { HELD_BACK_CONTROL_FILE, RESTORE_MARKER } from './own-files.js';
 
 const LsnText = v.pipe(v.string(), v.regex(LSN_PATTERN));
 
@@ -38,14 +43,64 @@ const MarkerSchema = v.object({
   landing: v.optional(LandingSchema),
   /** The recovery was seen to end somewhere other than its target. */
   failed: v.optional(v.boolean()),
+  /** Where the backups had come to at the restore. Versions up to 0.2.0 wrote none. */
+  marks: v.optional(v.array(v.tuple([v.number(), LsnText]))),
 });
 
 export type RestoreMarker = v.InferOutput<typeof MarkerSchema>;
 
+/** What the last restore has noted in a directory. A damaged note counts as none. */
 export async function readMarker(pgdata: string): Promise<RestoreMarker | undefined> {
   const text = await ifExists(readFile(join(pgdata, RESTORE_MARKER), 'utf8'));
   const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), MarkerSchema), text);
-  return parsed.success ? parsed.output : undefined;
+  if (!parsed.success) return undefined;
+
+  const has = async (name: string): Promise<boolean> =>
+    (await ifExists(stat(join(pgdata, name)))) !== undefined;
+  const marker = parsed.output;
+  // The one step that finishes a restore is to put pg_control in its place.
+  if (!(await has(CONTROL_FILE))) {
+    return { ...marker, finished: marker.finished && !(await has(HELD_BACK_CONTROL_FILE)) };
+  }
+  if (marker.finished) return marker;
+
+  // A restore was killed before it took pg_control away, and so has changed nothing. Only versions
+  // up to 0.2.0 could also be killed after they had put it back.
+  const control = await readControlFile(pgdata).catch(() => undefined);
+  const hasOpened = control && currentTimeline(control) > (marker.landing?.known ?? Infinity);
+  const isRestored = !marker.marks && (hasOpened || (await has('backup_label')));
+  return isRestored ? { ...marker, finished: true } : undefined;
+}
+
+/** Whether a directory was made as a copy, and has not been backed up since. */
+export function isStillCopy(
+  marker: RestoreMarker | undefined,
+  place: Place,
+  { backups }: Catalog,
+): boolean {
+  if (!marker?.copy) return false;
+  const marks = marker.marks?.map(([timeline, stop]) => [timeline, parseLsn(stop)] as const);
+  return !backups
+    .filter(hasContent)
+    .filter(({ content }) => isSamePlace(content.source, place))
+    .some(
+      (backup) =>
+        backup.wal.timeline > (marker.landing?.known ?? 0) || (marks && isBeyond(backup, marks)),
+    );
+}
+
+/**
+ * A copy that is backed up is the cluster from then on. The marker says so to whatever has no
+ * catalog at hand, or has another repository's. A backup that may only read the directory goes on.
+ */
+export async function noteBackedUp(pgdata: string): Promise<void> {
+  try {
+    const marker = await readMarker(pgdata);
+    if (marker?.copy)
+      await writeMarker(pgdata, { ...marker, copy: false }, handOverTo(await stat(pgdata)));
+  } catch (error) {
+    if (!isUnwritable(error)) throw error;
+  }
 }
 
 export function writeMarker(

@@ -13,7 +13,7 @@ import { WalStore } from './wal/wal-store.js';
  */
 export interface BackupSource {
   readonly cluster: ClusterIdentity;
-  readonly wal: Pick<WalStore, 'read' | 'assertOwn' | 'writtenAt'>;
+  readonly wal: Pick<WalStore, 'read' | 'assertOwn' | 'writtenAt' | 'histories'>;
   readonly stream: Pick<StreamStore, 'read'>;
 
   /** The backups as they are now. */

@@ -32,7 +32,9 @@ export const copySteps: StepHandlers<'copy.'> = {
     const copy = (await ledger.copies.of(cluster.name)).find(({ id }) => id === copyId);
     if (copy) {
       const server = { pgdata: copy.pgdata, pgBin: cluster.pgBin };
-      await removeCopy(server, async (path) => assertAllowed(context, await resolveLinks(path)));
+      await removeCopy(context.op, server, async (path) =>
+        assertAllowed(context, await resolveLinks(path)),
+      );
       context.op.log('info', `removed the copy in "${copy.pgdata}"`);
     }
     await ledger.copies.forget(copyId);

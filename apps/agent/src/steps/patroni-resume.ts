@@ -1,8 +1,8 @@
 import { PgmusterError, explain, hasCode, type ErrorReport } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { lockDirectory } from '#engine/restore/observe/directory-lock';
-import { releaseKept, settleKept } from '#engine/restore/swap/kept-cluster';
 import { readMarker } from '#engine/restore-marker';
+import { lockDirectory } from '#engine/restore/observe/directory-lock';
+import { settleKept } from '#engine/restore/swap/kept-cluster';
 import { isOurPause, releaseCluster } from '#patroni/pause';
 import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';
 import { runningPostmaster } from '#postgres/server/postmaster';
@@ -63,7 +63,6 @@ export async function resume(
         `Patroni stays paused, since someone else paused it${failure ? '; replicas that were stopped start when it is resumed' : ''}`,
       );
     }
-    if (!failure) await releaseKept(pgdata, op.log);
     return { paused: !isOurPause(last) };
   } catch (thrown) {
     if (hasCode(thrown, 'PATRONI_PAUSED', 'LOCKED', 'INTERRUPTED') || !context.isFinal(thrown)) {

@@ -101,7 +101,6 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       connection:
         copyPort === undefined ? cluster.connection : { ...cluster.connection, port: undefined },
       action: actionOf(request),
-      keepsOld: params.members !== undefined,
     });
     return { server };
   }),

@@ -48,7 +48,7 @@ export async function run(call: CommandCall): Promise<void> {
     }
   }
 
-  for (const kept of selection ? [] : await findKeptClusters(catalog, options.pgdata)) {
+  for (const kept of selection ? [] : await findKeptClusters(op.source, catalog, options.pgdata)) {
     const { message, fix } = describeKept(kept);
     terminal.log('notice', `${message}. ${fix}`);
   }

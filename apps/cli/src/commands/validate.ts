@@ -66,7 +66,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (!op.isReadOnly) {
-    await releaseBackedUp(await op.repository.records.recent(), options.pgdata, op.log);
+    await releaseBackedUp(op.source, await op.repository.records.recent(), options.pgdata, op.log);
   }
   const corrupt = judged.filter(({ status }) => status === 'CORRUPT');
   if (corrupt.length > 0) throw corruptBackups(corrupt);

@@ -12,14 +12,15 @@ import { markCommit, switchWal } from '#postgres/client/backup-protocol';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 import type { RecordChange } from '#repository/records/records';
 
+import { FileCopy, type CopyResult } from '../copy/file-copy.js';
+import { damageOf } from '../copy/page-check.js';
 import { ReusablePacks } from '../copy/reusable-packs.js';
 import { noteSource } from '../journal/sightings.js';
 import { endingWith, type Operation } from '../operation.js';
+import { noteBackedUp } from '../restore-marker.js';
 import { corruptBackups, validateBackups } from '../validate/validate.js';
 import type { BackupSettings } from './backup-settings.js';
 import { copyCluster } from './copy-cluster.js';
-import { FileCopy, type CopyResult } from '../copy/file-copy.js';
-import { damageOf } from '../copy/page-check.js';
 import type { RunningBackup } from './running-backup.js';
 import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
@@ -74,7 +75,7 @@ export async function captureData(
     });
     const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, start, copy);
     const result = await copy.commit('manifest');
-    await Promise.all([reusable?.tidy(), noteSource(op, pgdata)]);
+    await Promise.all([reusable?.tidy(), noteSource(op, pgdata), noteBackedUp(pgdata)]);
     if (reusable?.reusedPages) {
       op.log(
         'info',

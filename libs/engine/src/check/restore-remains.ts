@@ -1,12 +1,14 @@
 import { stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 
 import { ifExists } from '#common/files';
+import { formatSize, sum } from '#common/units';
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
 
 import type { BackupSettings } from '../backup/backup-settings.js';
 import type { Operation } from '../operation.js';
+import { asideFilesIn } from '../restore/observe/aside-folders.js';
 import { describeKept, findKeptClusters } from '../restore/observe/find-kept.js';
 
 interface Remain {
@@ -22,7 +24,8 @@ export async function findRestoreRemains(
   settings: BackupSettings,
 ): Promise<Remain[]> {
   const catalog = await op.repository.records.load().catch(() => undefined);
-  const kept = catalog ? await findKeptClusters(catalog, settings.pgdata) : [];
+  const kept = catalog ? await findKeptClusters(op.source, catalog, settings.pgdata) : [];
+  const aside = await walSetAside(settings).catch(() => undefined);
   const target = await leftoverTarget(settings).catch(() => undefined);
   return [
     ...kept.map((state) => ({
@@ -30,8 +33,22 @@ export async function findRestoreRemains(
       status: 'warning' as const,
       ...describeKept(state),
     })),
+    ...(aside ? [aside] : []),
     ...(target ? [target] : []),
   ];
+}
+
+async function walSetAside({ pgdata }: BackupSettings): Promise<Remain | undefined> {
+  const files = await asideFilesIn(join(pgdata, 'pg_wal'));
+  if (files.length === 0) return undefined;
+
+  const folders = [...new Set(files.map(({ path }) => `"${dirname(path)}"`))];
+  return {
+    name: 'WAL set aside',
+    status: 'warning',
+    message: `restores have set ${formatSize(sum(files, ({ stats }) => stats.size))} of WAL aside, in ${folders.join(', ')}`,
+    fix: 'It may hold commits that are nowhere else, so nothing but you removes it. Do that when you are sure.',
+  };
 }
 
 async function leftoverTarget({ pgdata, pgconfPath }: BackupSettings): Promise<Remain | undefined> {

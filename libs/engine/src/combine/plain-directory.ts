@@ -12,7 +12,8 @@ import { editConf } from '#postgres/conf/conf-edit';
 import { confLine } from '#postgres/conf/conf-file';
 
 import type { Operation } from '../operation.js';
-import { ClusterWriter, HELD_BACK_CONTROL_FILE } from '../restore/build/cluster-writer.js';
+import { HELD_BACK_CONTROL_FILE } from '../own-files.js';
+import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { ConfigFiles } from '../restore/build/config-files.js';
 import type { FileAccess } from '../restore/build/file-access.js';
 import { proveChain } from '../restore/build/prove-chain.js';

@@ -129,8 +129,8 @@ async function restorePlanned<Choice extends { selection: Selection }>(
   const command = await supplyFilteredWal(op, plan, choice.selection, writer.access);
   await writeRecoverySettings({ ...op, log: () => {} }, plan, command, writer.access);
   // The server syncs every file before it replays, unless it is a scratch server that need not.
-  await writer.enable();
   await writer.mark(true);
+  await writer.enable();
   return { plan, choice, bytes, superuser };
 }
 

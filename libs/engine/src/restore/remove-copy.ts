@@ -1,29 +1,48 @@
 import { readdir, rm, rmdir } from 'node:fs/promises';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 
 import { LOST_AND_FOUND, isWithin } from '#common/files';
 import { stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
+import type { Operation } from '../operation.js';
 import { RESTORE_MARKER } from '../own-files.js';
+import { isStillCopy, readMarker } from '../restore-marker.js';
+import { allowTablespaces } from './build/tablespace-guard.js';
 import { refuseDestination } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
-import { readMarker } from '../restore-marker.js';
+import { assertOwnDirectory } from './observe/identity.js';
+import { readKeptState } from './observe/kept-state.js';
 
 /** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */
 export async function removeCopy(
+  { source }: Operation,
   server: ServerLocation,
   approve: (directory: string) => Promise<void>,
 ): Promise<void> {
   const { pgdata } = server;
   await using _lock = await lockDirectory(pgdata);
   const marker = await readMarker(pgdata);
-  if (!marker?.copy) {
-    throw refuseDestination(`"${pgdata}" is not a copy`, { pgdata }, 'Nothing was removed.');
+  if (!marker || !isStillCopy(marker, { host: hostname(), pgdata }, await source.catalog())) {
+    throw refuseDestination(
+      `"${pgdata}" is not a copy`,
+      { pgdata },
+      'Nothing was removed. A copy that has been backed up is the cluster from then on.',
+    );
   }
+  if (await readKeptState(pgdata)) {
+    throw refuseDestination(
+      `"${pgdata}" keeps the cluster that the copy replaced`,
+      { pgdata },
+      'Nothing was removed. Put that back with "pgmuster restore --undo", or give it up with "pgmuster restore --forget-old".',
+    );
+  }
+  await assertOwnDirectory(source, pgdata);
   const outside = marker.tablespaceFolders.filter((folder) => !isWithin(pgdata, folder));
   for (const directory of [pgdata, ...outside]) await approve(directory);
 
   await stopServer(server, 'immediate');
+  await allowTablespaces(pgdata);
   // The marker goes last, so that a removal which is cut off can be run again.
   const names = (await readdir(pgdata)).filter(
     (name) => name !== RESTORE_MARKER && name !== LOST_AND_FOUND,

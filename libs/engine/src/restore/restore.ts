@@ -20,6 +20,7 @@ import { planRestore, type RestorePlan } from './decide/plan.js';
 import { assertStopped } from './observe/destination-guards.js';
 import { assertUntouched } from './observe/destination.js';
 import { lockDirectory } from './observe/directory-lock.js';
+import { assertOwnDirectory } from './observe/identity.js';
 import type { RestoreRequest } from './restore-request.js';
 import { WalKeeper } from './swap/keep-wal.js';
 import { settleKept } from './swap/kept-cluster.js';
@@ -43,6 +44,7 @@ export async function restore(
   const operation = restoreLeaseName(request.requestId);
   await using _lease = await leaseIfWritable(op, { operation, exclusive: lock, whileAlive: true });
   await using _lock = await lockDirectory(pgdata);
+  await assertOwnDirectory(op.source, pgdata);
   await settleKept(pgdata, op.log);
 
   // A workflow has one for all its steps.

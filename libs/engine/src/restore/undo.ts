@@ -3,7 +3,7 @@ import { join } from 'node:path';
 
 import type { UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError, messageOf } from '#common/errors';
-import { handOverTo, ifExists, makeDirectory, resolveLinks, syncPath } from '#common/files';
+import { handOverTo, ifExists, resolveLinks } from '#common/files';
 import { formatIsoTime } from '#common/time';
 import { readControlFile, tablespaceFolder } from '#postgres/cluster/control-file';
 import { readConfiguration } from '#postgres/conf/configuration';
@@ -16,18 +16,22 @@ import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation, Surroundings } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
 import { readMarker } from '../restore-marker.js';
-import { ASIDE_FOLDERS, newAsideName } from './observe/aside-folders.js';
+import { allowTablespaces } from './build/tablespace-guard.js';
+import { asideFilesIn, newOccasion } from './observe/aside-folders.js';
 import { assertStopped } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
+import { assertOwnDirectory } from './observe/identity.js';
 import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
 import { linksOf } from './observe/links.js';
 import { branchesSince, hasCommits, type Branch } from './observe/own-commits.js';
-import { linkOrCopy } from './swap/keep-wal.js';
+import { setAside } from './swap/set-aside.js';
 import { Swap } from './swap/swap.js';
 
 /** Says what an undo would put back and leave behind, while the server may still run. */
 export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {
-  const state = await requireKept(await resolveLinks(directory));
+  const pgdata = await resolveLinks(directory);
+  if (op) await assertOwnDirectory(op.source, pgdata);
+  const state = await requireKept(pgdata);
   return summarizeUndo(state, state.phase === 'kept' ? await branchesSince(state, op) : []);
 }
 
@@ -41,6 +45,7 @@ export async function undoRestore(
   op: Operation | undefined,
 ): Promise<UndoSummary> {
   const pgdata = await resolveLinks(directory);
+  if (op) await assertOwnDirectory(op.source, pgdata);
   await requireKept(pgdata);
   await using _lock = await lockDirectory(pgdata);
   const state = await requireKept(pgdata);
@@ -55,7 +60,6 @@ export async function undoRestore(
   await stopIfRecovering(surroundings, pgdata);
   await assertStopped(pgdata);
   const control = await readControlFile(pgdata).catch(() => undefined);
-  if (op && control) op.repository.assertCluster(control.systemIdentifier, `"${pgdata}"`);
   const identity = op?.repository.cluster ?? control;
   const branches = await branchesSince(state, op);
   const summary = summarizeUndo(state, branches);
@@ -63,14 +67,15 @@ export async function undoRestore(
 
   const isSaved = op !== undefined && (await saveBranches(op, state, branches));
   const unsaved = branches.filter(({ isNew }) => !isSaved || !isNew);
-  const asideFolders = unsaved.length === 0 ? [] : [await setAside(surroundings, pgdata, unsaved)];
+  const asides = await setBranchesAside(surroundings, pgdata, unsaved);
 
   const linked = identity ? (await linksOf(pgdata, tablespaceFolder(identity))).folders : [];
   const marker = await readMarker(pgdata);
   const begun = marker?.finished === false ? marker.tablespaceFolders : [];
   await assertStopped(pgdata);
   surroundings.signal.throwIfAborted();
-  await swap.abandon([...new Set([...linked, ...begun])], asideFolders);
+  await allowTablespaces(pgdata);
+  await swap.abandon([...new Set([...linked, ...begun])], asides);
   await swap.rollBack();
   return summary;
 }
@@ -98,7 +103,7 @@ async function requireKept(pgdata: string): Promise<KeptState> {
 
   throw new PgmusterError('NO_WAY_BACK', `no replaced cluster is kept in "${pgdata}"`, {
     facts: { pgdata },
-    hint: 'Nothing was changed. If a restore was interrupted before it had written anything, the old cluster is still in place. A cluster is kept until the restored one has been seen to open at its target, or has a validated backup. Its WAL was saved, so a restore with its timeline as --recovery-target-timeline brings its rows back; "pgmuster show windows" lists the timelines.',
+    hint: 'Nothing was changed. If a restore was interrupted before it had written anything, the old cluster is still in place. A cluster is kept until the restored one has a validated backup, or it is given up with --forget-old. Its WAL was saved, so a restore with its timeline as --recovery-target-timeline brings its rows back; "pgmuster show windows" lists the timelines.',
   });
 }
 
@@ -171,24 +176,27 @@ async function saveBranches(
   return true;
 }
 
-async function setAside(
+/** Returns the files in the aside folders that the kept cluster has no name for, and that must outlast the undo. */
+async function setBranchesAside(
   { log }: Surroundings,
   pgdata: string,
   branches: readonly Branch[],
-): Promise<string> {
-  const asideFolder = join(
-    await resolveLinks(join(pgdata, 'pg_wal')),
-    ASIDE_FOLDERS.undone,
-    newAsideName(),
+): Promise<string[]> {
+  const walDirectory = await resolveLinks(join(pgdata, 'pg_wal'));
+  const own = (await asideFilesIn(walDirectory))
+    .filter(({ stats }) => stats.nlink === 1)
+    .map(({ path }) => path);
+  if (branches.length === 0) return own;
+
+  const folder = newOccasion(walDirectory, 'undone');
+  await setAside(
+    branches.flatMap(({ files }) => files),
+    folder,
+    handOverTo(await stat(pgdata)),
   );
-  await makeDirectory(asideFolder, 0o700, handOverTo(await stat(pgdata)));
-  for (const { name, path } of branches.flatMap(({ files }) => files)) {
-    await linkOrCopy(path, join(asideFolder, name));
-  }
-  await syncPath(asideFolder);
   log(
     'warning',
-    `the restored cluster's own WAL stays in "${asideFolder}"; remove it when you are sure`,
+    `the restored cluster's own WAL stays in "${folder}"; remove it when you are sure`,
   );
-  return asideFolder;
+  return [...own, folder];
 }

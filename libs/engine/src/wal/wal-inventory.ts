@@ -116,9 +116,9 @@ export class WalInventory {
 
   /**
    * Adds what has not been archived: `loose` files, what a stream has stored, what earlier restores
-   * saved, and partial segments. Returns the names of all those.
+   * saved, and partial segments. Returns all those by name.
    */
-  async addUnfinished(loose: readonly WalSource[]): Promise<Set<string>> {
+  async addUnfinished(loose: readonly WalSource[]): Promise<Map<string, WalSource[]>> {
     const streamed = await this.streamed();
     const saved = await this.saved();
     const versions = Map.groupBy<string, WalSource>(
@@ -128,7 +128,7 @@ export class WalInventory {
     for (const [name, sources] of versions) {
       if (!this.files.has(name)) await this.add(await longest(this.repository, sources));
     }
-    return new Set(versions.keys());
+    return versions;
   }
 
   /**

@@ -11,22 +11,22 @@ import { MIB, formatSize, sum } from '#common/units';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 import type { ClusterDirectory } from '#postgres/cluster/data-directory';
 import { ARCHIVE_STATUS } from '#postgres/wal/archive-status';
+import { formatLsn } from '#postgres/wal/lsn';
 import type { ChainImage } from '#repository/packs/chain-image';
 import { extentsOf, groupsOf } from '#repository/packs/extents';
 import type { StoredFile } from '#repository/packs/manifest';
 import type { Extent } from '#storage/remote/read-ahead';
 
 import { trackProgress, type Operation } from '../../operation.js';
-import { EXTERNAL_FILES } from '../../own-files.js';
+import { EXTERNAL_FILES, HELD_BACK_CONTROL_FILE } from '../../own-files.js';
 import { batchSlices, withSources, type Slice } from '../../pool/batches.js';
 import { writeMarker } from '../../restore-marker.js';
 import { plannedLanding } from '../decide/landing.js';
 import { ownerFor } from '../decide/owner.js';
 import type { RestorePlan } from '../decide/plan.js';
 import { trustedTimeline } from '../decide/site.js';
-import type { FileAccess } from './file-access.js';
+import { acceptedMode, type FileAccess } from './file-access.js';
 
-export const HELD_BACK_CONTROL_FILE = `${CONTROL_FILE}.restoring`;
 /** The restore decides which of these there is, whatever the backed-up server was. */
 const SIGNAL_FILES = ['standby.signal', 'recovery.signal'];
 
@@ -38,6 +38,8 @@ export class ClusterWriter {
   readonly access: FileAccess;
 
   private readonly pgdata: string;
+  /** Of the data directory. */
+  private readonly mode: number;
   private readonly files: StoredFile[];
   private readonly directories: ClusterDirectory[];
   private readonly written = new Set<string>();
@@ -48,7 +50,9 @@ export class ClusterWriter {
     image: ChainImage,
     owner: Owner | undefined,
   ) {
-    this.access = { owner, mode: plan.chain[0]!.content.source.mode & 0o640 };
+    const { mode } = plan.chain[0]!.content.source;
+    this.mode = acceptedMode(mode, mode);
+    this.access = { owner, mode: this.mode & 0o640 };
     const { pgdata, preserved } = plan.destination;
     const isPreserved = (path: string): boolean => {
       const real = this.realPathOf(path);
@@ -64,12 +68,12 @@ export class ClusterWriter {
       );
     };
     this.pgdata = pgdata;
-    this.files = [...image.files.values()].filter(
-      ({ path }) => !SIGNAL_FILES.includes(path) && !isPreserved(path),
-    );
-    this.directories = image.directories.filter(
-      ({ path }) => !isPreserved(path) || !existsSync(this.realPathOf(path)),
-    );
+    this.files = [...image.files.values()]
+      .filter(({ path }) => !SIGNAL_FILES.includes(path) && !isPreserved(path))
+      .map((file) => ({ ...file, mode: acceptedMode(file.mode, mode) }));
+    this.directories = image.directories
+      .filter(({ path }) => !isPreserved(path) || !existsSync(this.realPathOf(path)))
+      .map((directory) => ({ ...directory, mode: acceptedMode(directory.mode, mode) | 0o700 }));
   }
 
   /** For a destination that is known to be empty. It leaves no marker. */
@@ -86,7 +90,7 @@ export class ClusterWriter {
 
   /** Makes the data directory, which may exist already, one that the server accepts. */
   claimDirectory(): Promise<void> {
-    return this.ownDirectory(this.pgdata, this.plan.chain[0]!.content.source.mode);
+    return this.ownDirectory(this.pgdata, this.mode);
   }
 
   /** Where its files will be, with links resolved. */
@@ -202,6 +206,7 @@ export class ClusterWriter {
       tablespaceFolders: [...new Set([...plan.destination.tablespaceFolders, ...ours])],
       requestId: plan.request.requestId ?? null,
       landing: plannedLanding(plan),
+      marks: plan.marks.map(([timeline, stop]): [number, string] => [timeline, formatLsn(stop)]),
     };
     return writeMarker(this.pgdata, marker, this.access.owner);
   }
@@ -223,8 +228,7 @@ export class ClusterWriter {
   }
 
   async layOut(): Promise<void> {
-    const { pgdata } = this;
-    const { mode } = this.plan.chain[0]!.content.source;
+    const { pgdata, mode } = this;
     const inTablespace = ({ path }: { path: string }): boolean => path.startsWith('pg_tblspc/');
 
     const directories = [...this.directories, { path: ARCHIVE_STATUS, mode }];

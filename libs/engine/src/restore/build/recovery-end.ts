@@ -48,6 +48,7 @@ export async function writeRecoveryEnd(
     '}',
     edit('./postgresql.auto.conf', [...OWN_LINES, ...(keepsInclude ? [] : [OWNERS_COMMAND])]),
     ...mainFiles.map((file) => edit(file, [INCLUDE, OWNERS_COMMAND])),
+    'chmod u+w pg_tblspc',
     `rm -f ${SCRIPT} pg_wal/pgmuster_spool/*.stored`,
   ];
   await replaceFile(join(pgdata, SCRIPT), `${lines.join('\n')}\n`, access);

@@ -15,9 +15,9 @@ import { formatTimestamp } from '#postgres/wal/timestamp';
 import { historyFileName } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
+import { HELD_BACK_CONTROL_FILE } from '../../own-files.js';
 import { serverTarget } from '../decide/landing.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { HELD_BACK_CONTROL_FILE } from './cluster-writer.js';
 import { ConfigFiles, INHERITED, RECOVERY_CONF, includesRecovery } from './config-files.js';
 import type { FileAccess } from './file-access.js';
 import { writeRecoveryEnd } from './recovery-end.js';

@@ -51,7 +51,10 @@ export async function supplyWal(
     return supply.by === 'cp' ? `cp ${quoteCommandWord(op.arclogPath!)}/%f %p` : 'exit 1';
   }
 
-  const relied = plan.replay.segments.filter(isArchived).map(({ name }) => name);
+  const relied = plan.replay.segments
+    .map(locate)
+    .filter(isArchived)
+    .map(({ name }) => name);
   await leaveFetched(op, plan, relied, access);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];

@@ -7,7 +7,7 @@ import type { RestoreRequest } from '../restore-request.js';
  * - "empty": it holds no cluster, and is not known as the cluster's place.
  * - "cluster": it has been backed up.
  * - "member": it has not, but Patroni runs it, or it has taken over as the primary.
- * - "copy": a restore made it to run beside the cluster.
+ * - "copy": a restore made it to run beside the cluster, and it has neither archived nor been backed up.
  * - "stranger": it has the cluster's system identifier, and nothing says that it is not a clone.
  */
 export type Role = 'empty' | 'cluster' | 'member' | 'copy' | 'stranger';
@@ -67,16 +67,17 @@ export function intentOf(request: RestoreRequest, ignoresLocalWal: boolean): Int
 export function decideDestination(facts: DestinationFacts, intent: Intent): DestinationDecision {
   const role = roleOf(facts, intent);
   const isOwn = (role === 'cluster' || role === 'member') && !intent.makesCopy;
-  const wal = walFate(facts, intent, isOwn);
+  const wal = walFate(role, intent, isOwn);
   const takesClustersPlace = wal.action === 'replay' && !intent.makesCopy;
+
+  // A directory that the cluster has moved away from may be put to other use.
+  const isInUse = role === 'member' || (role === 'cluster' && facts.backedUp === 'last');
 
   return {
     role,
-    ...(intent.makesCopy &&
-      facts.backedUp === 'last' &&
-      !facts.isCopy && { refusal: 'copy over the cluster' }),
+    ...(intent.makesCopy && isInUse && { refusal: 'copy over the cluster' }),
     wal,
-    oldCluster: oldClusterFate(facts, intent),
+    oldCluster: oldClusterFate(facts, intent, role),
     ownsLinks: isOwn,
     takesClustersPlace,
     journal: journalEntry(facts, intent, takesClustersPlace),
@@ -84,33 +85,37 @@ export function decideDestination(facts: DestinationFacts, intent: Intent): Dest
 }
 
 function roleOf(facts: DestinationFacts, { isMember }: Intent): Role {
-  const { occupied, backedUp } = facts;
+  const { occupied, backedUp, seenAsPrimary } = facts;
+  // The path may have been backed up, but not with what it holds now.
+  if (facts.isCopy && seenAsPrimary === 'never' && !isMember) return 'copy';
   // pg_rman trusted whichever directory it was given.
-  if (backedUp === 'unknown' ? occupied : backedUp !== 'never') return 'cluster';
-  if (isMember || facts.hasTakenOver) return 'member';
-  if (facts.isCopy) return 'copy';
+  const isBackedUp = backedUp === 'unknown' ? occupied : backedUp !== 'never';
+  if (isBackedUp && !facts.isCopy) return 'cluster';
+  if (isMember || seenAsPrimary === 'of the living history') return 'member';
   return occupied ? 'stranger' : 'empty';
 }
 
-function walFate(facts: DestinationFacts, intent: Intent, isOwn: boolean): WalFate {
+function walFate(role: Role, intent: Intent, isOwn: boolean): WalFate {
   const { makesStandby, ignoresLocalWal } = intent;
   // A standby's primary may have gone another way than WAL that was never archived.
   if (!makesStandby && (intent.trustDestination || (isOwn && !ignoresLocalWal))) {
     return { action: 'replay', isOnRequest: intent.trustDestination };
   }
-  if (facts.isCopy) return { action: 'drop' };
+  if (role === 'copy') return { action: 'drop' };
   return {
     action: 'set aside',
     since: ignoresLocalWal ? 'as-of' : makesStandby ? 'standby' : 'not the cluster',
   };
 }
 
-function oldClusterFate(facts: DestinationFacts, intent: Intent): OldClusterFate {
+function oldClusterFate(facts: DestinationFacts, intent: Intent, role: Role): OldClusterFate {
   const without = (why: string): OldClusterFate => ({ keeps: 'nothing', why });
   if (!facts.occupied) return { keeps: 'nothing' };
   if (intent.discardOld) return without('--discard-old is given');
-  if (intent.makesCopy) return without('a copy is not kept');
-  if (facts.kept === 'in force') return { keeps: 'earlier' };
+  const isRefresh = role === 'copy' && intent.makesCopy;
+  if (facts.kept === 'in force' || (isRefresh && facts.kept === 'superseded'))
+    return { keeps: 'earlier' };
+  if (isRefresh) return without('a copy is not kept');
   if (intent.delta) return without('--delta writes into the old files');
   if (facts.isHalfErased && facts.kept !== 'superseded') {
     return without('an interrupted restore has begun to erase the old cluster');

@@ -11,10 +11,13 @@ const ADVICE =
 
 export function foreignWalWarning(
   { wal }: DestinationDecision,
-  { unarchived }: OwnWal,
+  { leftOut }: OwnWal,
 ): string | undefined {
-  if (wal.action !== 'set aside' || unarchived.length === 0) return undefined;
+  if (leftOut.length === 0) return undefined;
   const folder = `pg_wal/${ASIDE_FOLDERS.foreign}`;
+  if (wal.action !== 'set aside') {
+    return `the repository has other, longer WAL under the name ${leftOut[0]!.name}, which is replayed; the destination's is moved to ${folder}`;
+  }
   return {
     'as-of': `with --as-of only the bucket's WAL is replayed; the destination's later WAL is moved to ${folder}`,
     standby: `the destination's unarchived WAL is moved to ${folder}; a standby gets WAL from its primary`,
@@ -26,10 +29,10 @@ export function foreignWalWarning(
 export function withForeignWal(
   error: unknown,
   { wal }: DestinationDecision,
-  { unarchived }: OwnWal,
+  { leftOut }: OwnWal,
 ): unknown {
   const mayHelp =
-    wal.action === 'set aside' && wal.since === 'not the cluster' && unarchived.length > 0;
+    wal.action === 'set aside' && wal.since === 'not the cluster' && leftOut.length > 0;
   if (!mayHelp || !hasCode(error, 'TARGET_UNREACHABLE', 'WAL_GAP', 'TIMELINE_NOT_FOUND')) {
     return error;
   }

@@ -19,6 +19,14 @@ export interface FullPlan extends RestorePlan {
   readonly wayBack: WayBack;
 }
 
+const FOLLOWING_COPY =
+  'this copy stops when it meets a CREATE TABLESPACE, with "could not create symbolic link", since that would make it write into the original\'s tablespace. Restore it again then, from a later backup';
+
+/** It goes on replaying whatever the original writes. */
+export function isFollowingCopy({ request, point }: RestorePlan): boolean {
+  return request.copyPort !== undefined && request.standby !== undefined && point.kind === 'end';
+}
+
 /** Finds what would stop the writing or the server's start. Changes nothing. */
 export async function completePlan(
   op: Operation,
@@ -39,6 +47,7 @@ export async function completePlan(
     ...plan.warnings,
     ...lacks,
     ...(await replicationWarnings(op, plan, image)),
+    ...(isFollowingCopy(plan) ? [FOLLOWING_COPY] : []),
     ...(kept?.phase === 'moving' || kept?.phase === 'swapping'
       ? [`${describeKept(kept).message}; a restore puts the old cluster back first, and plans anew`]
       : []),

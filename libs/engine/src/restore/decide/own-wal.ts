@@ -1,21 +1,20 @@
-import { readdir } from 'node:fs/promises';
-import { join } from 'node:path';
-
-import { ifExists } from '#common/files';
 import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
+import { extentOf } from '#postgres/wal/wal-reader';
 import type { BackupSource } from '#repository/backup-source';
 
 import type { WalInventory } from '../../wal/wal-inventory.js';
-import type { LooseWal, WalSource } from '../../wal/wal-source.js';
+import { readLooseWal, readSegments, type LooseWal, type WalSource } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
-import { ASIDE_FOLDERS, newAsideName } from '../observe/aside-folders.js';
+import { newOccasion, occasionsIn, type AsideKind } from '../observe/aside-folders.js';
 import { findDivergence, type Divergence } from '../observe/divergence.js';
 import { isReplayedOnRequest, type Site } from './site.js';
 
 /** The WAL that only the destination has. */
 export interface OwnWal {
-  /** The files in its pg_wal that are nowhere else, and do not contradict the archive. */
+  /** The files in its pg_wal that are the cluster's, and that the repository is to get. */
   readonly unarchived: readonly LooseWal[];
+  /** Those that are nowhere else either, and are set aside without being replayed. */
+  readonly leftOut: readonly LooseWal[];
   readonly divergence?: Divergence & {
     /** Where its files are after the restore. */
     readonly asideFolder: string;
@@ -44,22 +43,24 @@ export async function addUnarchivedWal(
     name >= divergence.files[0]!.name;
   const unknown = (files: readonly LooseWal[]): LooseWal[] =>
     files.filter((file) => !inventory.files.has(file.name) && !isDisputed(file));
-  const setAsideIn = async (asideFolder: string): Promise<LooseWal[]> =>
-    unknown(await writtenIn(source.cluster, join(walDirectory, asideFolder)));
+  const setAside = async (kind: AsideKind): Promise<LooseWal[][]> => {
+    const folders = await occasionsIn(walDirectory, kind);
+    const occasions = await Promise.all(folders.map((folder) => writtenIn(source.cluster, folder)));
+    return occasions.filter((files) => files.length > 0).map(unknown);
+  };
 
   const current = unknown(written);
-  // Its primary may have gone another way than WAL that was never archived.
+  const [lastForeign = []] = await setAside('foreign');
+  let versions = new Map<string, WalSource[]>();
   if (request.standby) {
     for (const segment of await inventory.streamed()) await inventory.add(segment);
     await inventory.addUnfinishedUntilForks();
-    return { unarchived: current, divergence };
+  } else {
+    versions = await inventory.addUnfinished([
+      ...(isReplayed ? [...current, ...(await setAside('kept')).flat()] : live),
+      ...(isReplayedOnRequest(decision) ? lastForeign : []),
+    ]);
   }
-
-  const versions = await inventory.addUnfinished([
-    ...(isReplayed ? [...current, ...(await setAsideIn(ASIDE_FOLDERS.kept))] : []),
-    ...(isReplayedOnRequest(decision) ? await setAsideIn(ASIDE_FOLDERS.foreign) : []),
-    ...(isReplayed ? [] : live),
-  ]);
 
   if (divergence?.isFollowed) {
     for (const { name } of [...inventory.files.values()].filter(isDisputed)) {
@@ -67,10 +68,38 @@ export async function addUnarchivedWal(
     }
     for (const file of divergence.files) await inventory.add(file);
   }
-  const unarchived = current.filter((file) =>
-    isReplayed ? inventory.files.get(file.name) === file : !versions.has(file.name),
-  );
-  return { unarchived, divergence };
+
+  const isTaken = (file: LooseWal): boolean => inventory.files.get(file.name) === file;
+  const others = decision.wal.action === 'drop' ? [] : current.filter((file) => !isTaken(file));
+  const lasting = [...versions.values()].flat().filter((one) => !('path' in one) || isTaken(one));
+  const leftOut = await notHeldBy(source, lasting, others);
+  // A restore that was interrupted, or undone, may have set just these aside already.
+  const isNew = (await notHeldBy(source, lastForeign, leftOut)).length > 0;
+  return { unarchived: current.filter(isTaken), leftOut: isNew ? leftOut : [], divergence };
+}
+
+/** The files with a record that none of the `holders` has. Two files of one name need not agree. */
+async function notHeldBy(
+  source: BackupSource,
+  holders: readonly WalSource[],
+  files: readonly LooseWal[],
+): Promise<LooseWal[]> {
+  const isHeld = async (file: LooseWal): Promise<boolean> => {
+    const namesakes = holders.filter(({ name }) => name === file.name);
+    const own = namesakes.length > 0 && (await readLooseWal(file.name, file.path));
+    if (!own) return false;
+
+    const end = walFileKind(file.name) === 'segment' ? extentOf(own.bytes).end : 0n;
+    const length = Number(end % BigInt(source.cluster.walSegmentSize)) || own.bytes.length;
+    for await (const bytes of readSegments(source, namesakes)) {
+      if (bytes.subarray(0, length).equals(own.bytes.subarray(0, length))) return true;
+    }
+    return false;
+  };
+
+  const unique: LooseWal[] = [];
+  for (const file of files) if (!(await isHeld(file))) unique.push(file);
+  return unique;
 }
 
 /** What an earlier restore has set aside is looked at only when the request asks for just that. */
@@ -81,19 +110,17 @@ async function divergenceOf(
   written: readonly LooseWal[],
 ): Promise<OwnWal['divergence']> {
   if (decision.wal.action === 'drop') return undefined;
-  const asideFolders = join(walDirectory, ASIDE_FOLDERS.diverged);
   const named = typeof target.timeline === 'number' ? target.timeline : undefined;
 
   const found = await findDivergence(source, inventory, written);
   if (found) {
     const isFollowed =
       isReplayedOnRequest(decision) && (named ?? found.timeline) === found.timeline;
-    return { ...found, asideFolder: join(asideFolders, newAsideName()), isFollowed };
+    return { ...found, asideFolder: newOccasion(walDirectory, 'diverged'), isFollowed };
   }
   if (!isReplayedOnRequest(decision)) return undefined;
 
-  for (const name of ((await ifExists(readdir(asideFolders))) ?? []).sort().toReversed()) {
-    const asideFolder = join(asideFolders, name);
+  for (const asideFolder of await occasionsIn(walDirectory, 'diverged')) {
     const files = await writtenIn(source.cluster, asideFolder);
     const earlier = await findDivergence(source, inventory, files);
     if (earlier && earlier.timeline === (named ?? timeline)) {

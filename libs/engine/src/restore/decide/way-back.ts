@@ -24,7 +24,7 @@ export async function planWayBack(
   image: ChainImage,
   copiedSegments: number,
 ): Promise<WayBack> {
-  const { destination, decision, request } = plan;
+  const { destination, decision } = plan;
   const { keptState: kept, mountedPart } = destination;
   const without = async (why?: string, isForced?: boolean): Promise<WayBack> => {
     await assertRoom(
@@ -59,11 +59,8 @@ export async function planWayBack(
     kept?.phase === 'kept'
       ? `, in place of the one from before ${formatLocalTime(kept.since)}, ${missing ? `which lacks its part in "${missing}"` : 'since it has opened and taken commits'}`
       : '';
-  const until = request.isMember
-    ? 'until the whole restore has succeeded'
-    : 'at least until the new one has opened';
   return {
     keeps: 'present',
-    reason: `the old cluster is kept (${formatSize(destination.bytes)}) ${until}${instead}`,
+    reason: `the old cluster is kept (${formatSize(destination.bytes)}) until a backup of the new one is validated${instead}`,
   };
 }

@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import type { LastRun } from '#catalog/living-history';
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, hasCode } from '#common/errors';
 import { LOST_AND_FOUND, ifExists, isWithin, resolveLinks } from '#common/files';
 import {
   currentTimeline,
@@ -18,7 +18,7 @@ import { isEssential } from '#postgres/cluster/data-directory';
 
 import { runningSource } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
-import { isInService, readMarker, type RestoreMarker } from '../../restore-marker.js';
+import { isInService, isStillCopy, readMarker, type RestoreMarker } from '../../restore-marker.js';
 import type { RestoreRequest } from '../restore-request.js';
 import {
   assertOutside,
@@ -27,8 +27,8 @@ import {
   holdsCluster,
   refuseDestination,
 } from './destination-guards.js';
-import { hasTakenOver } from './heir.js';
-import { assertSameVersion, readOwnControl } from './identity.js';
+import { seenAsPrimary } from './heir.js';
+import { assertOwnDirectory } from './identity.js';
 import { missingPart, readKeptState, type KeptState } from './kept-state.js';
 import { linkedBy, linksOf } from './links.js';
 import { findObstacles } from './obstacles.js';
@@ -44,10 +44,13 @@ export interface DestinationFacts {
    * when all backups were imported without their directory.
    */
   readonly backedUp: 'last' | 'earlier' | 'never' | 'unknown';
-  /** A restore made it as a copy. */
+  /** A restore made it as a copy, and it has not been backed up since. */
   readonly isCopy: boolean;
-  /** It was seen as the primary of its timeline, and the repository shows that the cluster went on in that. */
-  readonly hasTakenOver: boolean;
+  /**
+   * Whether it was seen to archive as the primary of its timeline, and if so whether the repository
+   * shows that the cluster went on in that.
+   */
+  readonly seenAsPrimary: 'never' | 'of another branch' | 'of the living history';
   /** The cluster runs on this host, in another directory. */
   readonly isBesideCluster: boolean;
   /**
@@ -123,8 +126,11 @@ export async function observeDestination(
   }
 
   const occupied = await holdsCluster(pgdata, preserved);
-  const control = await readOwnControl(op, pgdata);
-  if (!control) await assertSameVersion(op, pgdata);
+  await assertOwnDirectory(op.source, pgdata);
+  const control = await readControlFile(pgdata).catch((error: unknown) => {
+    if (!hasCode(error, 'CONTROL_FILE_MISSING', 'CORRUPT_DATA')) throw error;
+    return undefined;
+  });
 
   // Until a restored cluster is promoted, its control file is the backup's and says nothing new.
   const marker = await readMarker(pgdata);
@@ -161,9 +167,10 @@ export async function observeDestination(
     stats,
     occupied,
     backedUp,
-    isCopy: marker?.copy === true,
-    hasTakenOver: await hasTakenOver(op, catalog, pgdata, ownTimeline),
-    isBesideCluster: (await runningSource(op.repository, catalog)) !== undefined,
+    isCopy: isStillCopy(marker, { host: hostname(), pgdata }, catalog),
+    seenAsPrimary: await seenAsPrimary(op, catalog, pgdata, ownTimeline),
+    isBesideCluster:
+      backedUp !== 'last' && (await runningSource(op.repository, catalog)) !== undefined,
     kept: await standingOf(op, keptState, marker),
     isHalfErased: marker?.finished === false,
     marker,
@@ -203,6 +210,7 @@ async function standingOf(
   marker: RestoreMarker | undefined,
 ): Promise<DestinationFacts['kept']> {
   if (!state) return 'none';
+  // A restore first puts that one back, or ends its removal.
   if (state.phase !== 'kept') return 'superseded';
   if (await missingPart(state)) return 'incomplete';
   if (marker?.failed || !(await isInService(state.pgdata))) return 'in force';

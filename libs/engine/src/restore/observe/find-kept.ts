@@ -5,18 +5,26 @@ import { sourcesOn, type Catalog } from '#catalog/catalog';
 import { resolveLinks } from '#common/files';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
+import type { BackupSource } from '#repository/backup-source';
 
+import { identityOf } from './identity.js';
 import { WORK_FOLDER, readKeptState, type KeptState } from './kept-state.js';
 
-/** What restores have left in `pgdata`, and in this host's backed-up directories. */
+/** What restores have left in `pgdata` and in this host's backed-up directories, as far as those are this cluster's. */
 export async function findKeptClusters(
+  { cluster }: BackupSource,
   catalog: Catalog,
   pgdata: string | undefined,
 ): Promise<KeptState[]> {
   const given = pgdata === undefined ? [] : [await resolveLinks(pgdata).catch(() => pgdata)];
   const directories = new Set([...given, ...sourcesOn(catalog, hostname())]);
   const states = await Promise.all(
-    directories.values().map((directory) => readKeptState(directory).catch(() => undefined)),
+    directories.values().map(async (directory) => {
+      const state = await readKeptState(directory).catch(() => undefined);
+      return state && (await identityOf(directory)) === cluster.systemIdentifier
+        ? state
+        : undefined;
+    }),
   );
   return states.filter((state) => state !== undefined);
 }
@@ -29,7 +37,7 @@ export function describeKept({ phase, pgdata, since, bytes }: KeptState): {
   if (phase === 'kept') {
     return {
       message: `the cluster that a restore replaced at ${formatLocalTime(since)} is kept in "${folder}", and takes ${formatSize(bytes)}`,
-      fix: '"pgmuster restore --undo" puts it back. It goes with the next validated full or incremental backup.',
+      fix: '"pgmuster restore --undo" puts it back. It goes with the next validated full or incremental backup, or with "pgmuster restore --forget-old".',
     };
   }
   return {

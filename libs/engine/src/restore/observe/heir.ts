@@ -11,12 +11,12 @@ import type { Operation } from '../../operation.js';
  * must have been seen as the primary of its timeline, and the repository alone must show that the
  * cluster went on in that timeline. A promoted clone fails the second test, and a copy made with cp the first.
  */
-export async function hasTakenOver(
+export async function seenAsPrimary(
   op: Operation,
   catalog: Catalog,
   pgdata: string,
   timeline: number | undefined,
-): Promise<boolean> {
+): Promise<'never' | 'of another branch' | 'of the living history'> {
   const place = { host: hostname(), pgdata };
   const wasSeen = catalog.journal.sightings.some(
     (one) =>
@@ -24,8 +24,8 @@ export async function hasTakenOver(
       one.timeline === timeline &&
       isSamePlace(one, place),
   );
-  if (!wasSeen) return false;
+  if (!wasSeen) return 'never';
 
   const living = await findLivingHistory(op, catalog);
-  return living.tip === timeline;
+  return living.tip === timeline ? 'of the living history' : 'of another branch';
 }

@@ -1,35 +1,66 @@
-import { readFile } from 'node:fs/promises';
+import { open, readFile, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { PgmusterError, hasCode } from '#common/errors';
-import { ifExists } from '#common/files';
-import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
+import { PgmusterError } from '#common/errors';
+import { CONTROL_FILE, parseControlFile } from '#postgres/cluster/control-file';
+import { walFileKind } from '#postgres/wal/wal-name';
+import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
+import type { BackupSource } from '#repository/backup-source';
 
-import type { Operation } from '../../operation.js';
+import { HELD_BACK_CONTROL_FILE } from '../../own-files.js';
+import { WORK_FOLDER } from './kept-state.js';
 
-/** A lost or damaged control file is a reason to restore, and must not stand in its way. */
-export async function readOwnControl(
-  { source }: Operation,
-  pgdata: string,
-): Promise<ControlFile | undefined> {
-  const control = await readControlFile(pgdata).catch((error: unknown) => {
-    if (!hasCode(error, 'CONTROL_FILE_MISSING', 'CORRUPT_DATA')) throw error;
-  });
-  if (!control || control.systemIdentifier === source.cluster.systemIdentifier) {
-    return control ?? undefined;
+/** Where the old cluster's pg_control lies while that is kept. */
+export const KEPT_CONTROL_FILE = `${WORK_FOLDER}/pg_control.kept`;
+
+/**
+ * The system identifier of the cluster in a directory, or of what is left of one. A lost or damaged
+ * control file is a reason to restore, so it does not stand in the way; the WAL then tells.
+ */
+export async function identityOf(pgdata: string): Promise<bigint | undefined> {
+  for (const path of [CONTROL_FILE, HELD_BACK_CONTROL_FILE, KEPT_CONTROL_FILE].map((name) =>
+    join(pgdata, name),
+  )) {
+    const control = await readFile(path)
+      .then((bytes) => parseControlFile(bytes, path))
+      .catch(() => undefined);
+    if (control) return control.systemIdentifier;
   }
+  const identifiers = await identifiersIn(join(pgdata, 'pg_wal')).catch(() => []);
+  // A header may be what is damaged.
+  return identifiers.length > 0 && identifiers.every((one) => one === identifiers[0])
+    ? identifiers[0]
+    : undefined;
+}
+
+/** The system identifier in each segment of a folder. */
+export async function identifiersIn(folder: string): Promise<bigint[]> {
+  const identifiers: bigint[] = [];
+  for (const name of (await readdir(folder)).filter((one) => walFileKind(one) === 'segment')) {
+    await using handle = await open(join(folder, name));
+    const { buffer } = await handle.read({ buffer: Buffer.alloc(LONG_HEADER_SIZE), position: 0 });
+    const identifier = readSegmentHeader(buffer)?.systemIdentifier;
+    if (identifier !== undefined) identifiers.push(identifier);
+  }
+  return identifiers;
+}
+
+/** Refuses a directory that holds another cluster than the backups', or the remains of another. */
+export async function assertOwnDirectory({ cluster }: BackupSource, pgdata: string): Promise<void> {
+  const identity = await identityOf(pgdata);
+  if (identity === undefined) return assertSameVersion(cluster.majorVersion, pgdata);
+  if (identity === cluster.systemIdentifier) return;
 
   throw new PgmusterError('WRONG_CLUSTER', `"${pgdata}" holds another cluster`, {
-    facts: { pgdata, systemIdentifier: String(control.systemIdentifier) },
+    facts: { pgdata, systemIdentifier: String(identity) },
     hint: 'Check the path. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
   });
 }
 
 /** Without its control file, only PG_VERSION tells a cluster from the one that it was upgraded to. */
-export async function assertSameVersion({ source }: Operation, pgdata: string): Promise<void> {
-  const text = await ifExists(readFile(join(pgdata, 'PG_VERSION'), 'latin1'));
-  const version = /^(\d{1,3}(\.\d)?)\n$/.exec(text ?? '')?.[1];
-  const { majorVersion } = source.cluster;
+async function assertSameVersion(majorVersion: number, pgdata: string): Promise<void> {
+  const text = await readFile(join(pgdata, 'PG_VERSION'), 'latin1').catch(() => '');
+  const version = /^(\d{1,3}(\.\d)?)\n$/.exec(text)?.[1];
   if (version === undefined || Number(version) === majorVersion) return;
 
   throw new PgmusterError(

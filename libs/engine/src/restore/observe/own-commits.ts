@@ -13,7 +13,7 @@ import { isInService, readMarker } from '../../restore-marker.js';
 import { availableWal } from '../../wal/wal-inventory.js';
 import { readLooseWal, readSegments, type LooseWal } from '../../wal/wal-source.js';
 import { writtenIn } from '../../wal/written-wal.js';
-import { ASIDE_FOLDERS } from './aside-folders.js';
+import { occasionsIn } from './aside-folders.js';
 import type { KeptState } from './kept-state.js';
 
 /** What a restored cluster has written on one timeline. */
@@ -46,8 +46,9 @@ export async function branchesSince(
 
   const wal = join(pgdata, 'pg_wal');
   const found = new Map<string, LooseWal>();
-  for (const folder of [ASIDE_FOLDERS.foreign, ASIDE_FOLDERS.kept, '']) {
-    for (const file of await writtenIn(identity, join(wal, folder))) found.set(file.name, file);
+  const occasions = [...(await occasionsIn(wal, 'foreign')), ...(await occasionsIn(wal, 'kept'))];
+  for (const folder of [...occasions.toReversed(), wal]) {
+    for (const file of await writtenIn(identity, folder)) found.set(file.name, file);
   }
   const sorted = [...found.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
 

@@ -74,7 +74,12 @@ function namesIn(directory: Buffer): Buffer[] {
 function isRemovable(path: Buffer, stats: Stats): boolean {
   if (stats.isDirectory()) {
     const isGuarded = (stats.mode & STICKY) !== 0 && ![0, stats.uid].includes(process.geteuid!());
-    return !isGuarded && mayAccess(path, constants.R_OK | constants.W_OK | constants.X_OK);
+    // A following copy's is read-only, which its owner takes back.
+    const isOwnLinks = stats.uid === process.geteuid!() && path.toString().endsWith('/pg_tblspc');
+    return (
+      isOwnLinks ||
+      (!isGuarded && mayAccess(path, constants.R_OK | constants.W_OK | constants.X_OK))
+    );
   }
   try {
     if (stats.isFile()) accessSync(path, constants.W_OK);

@@ -1,15 +1,14 @@
-import { lstat, open, readdir, realpath } from 'node:fs/promises';
+import { lstat, readdir, realpath } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 
 import type { Catalog } from '#catalog/catalog';
 import { isSamePlace } from '#catalog/journal';
 import { LOST_AND_FOUND, ifExists } from '#common/files';
-import { walFileKind } from '#postgres/wal/wal-name';
-import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
 import type { BackupSource } from '#repository/backup-source';
 
 import type { RestoreRequest } from '../restore-request.js';
+import { identifiersIn } from './identity.js';
 
 /**
  * Looks for the directory that pg_wal led to when the cluster was backed up, for a destination
@@ -64,11 +63,5 @@ async function holdsOnlyOwnWal(
 ): Promise<boolean> {
   if (!names.includes('archive_status')) return names.every((name) => name === LOST_AND_FOUND);
 
-  for (const name of names.filter((one) => walFileKind(one) === 'segment')) {
-    await using handle = await open(join(volume, name));
-    const { buffer } = await handle.read({ buffer: Buffer.alloc(LONG_HEADER_SIZE), position: 0 });
-    const identifier = readSegmentHeader(buffer)?.systemIdentifier;
-    if (identifier !== undefined && identifier !== cluster.systemIdentifier) return false;
-  }
-  return true;
+  return (await identifiersIn(volume)).every((one) => one === cluster.systemIdentifier);
 }

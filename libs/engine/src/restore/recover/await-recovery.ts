@@ -12,10 +12,9 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 import type { RecoveryAction } from '#postgres/wal/recovery-target';
 
 import type { Surroundings } from '../../operation.js';
-import { RESTORE_LOG } from '../../own-files.js';
-import { releaseKept } from '../swap/kept-cluster.js';
-import { readKeptState } from '../observe/kept-state.js';
+import { RESTORE_LOG, RESTORE_MARKER } from '../../own-files.js';
 import { readMarker, writeMarker } from '../../restore-marker.js';
+import { readKeptState } from '../observe/kept-state.js';
 import type { RestoreRequest } from '../restore-request.js';
 import { askServer, type ServerReport } from './ask-server.js';
 import { judgeLanding } from './judge-landing.js';
@@ -34,8 +33,6 @@ interface StartRequest {
   readonly connection: ConnectionSettings;
   /** What the server does when its recovery ends; a standby's does not. */
   readonly action: RecoveryAction | 'follow';
-  /** More must succeed before the replaced cluster may go, and the caller removes it then. */
-  readonly keepsOld?: boolean;
 }
 
 export function actionOf({ target, standby }: RestoreRequest): StartRequest['action'] {
@@ -45,7 +42,7 @@ export function actionOf({ target, standby }: RestoreRequest): StartRequest['act
 
 /**
  * Starts a restored cluster, unless it runs already, waits for its recovery to end, and checks that
- * it has ended where the plan did. Once it has opened there, the replaced cluster is removed.
+ * it has ended where the plan did.
  */
 export async function startAndRecover(
   surroundings: Surroundings,
@@ -57,6 +54,18 @@ export async function startAndRecover(
     ? ' "pgmuster restore --undo" puts the old cluster back.'
     : '';
 
+  const marker = await readMarker(pgdata);
+  if (!marker?.landing) {
+    throw new PgmusterError(
+      'CORRUPT_DATA',
+      `"${join(pgdata, RESTORE_MARKER)}" is missing or damaged, so the landing cannot be checked`,
+      {
+        facts: { pgdata },
+        hint: `Restore again; if a server runs there, stop it first.${wayBack}`,
+      },
+    );
+  }
+
   const { report, ...outcome } = await awaitRecovery(surroundings, request).catch(
     (error: unknown) => {
       if (!hasCode(error, 'RECOVERY_FAILED', 'SERVER_CONTROL_FAILED')) throw error;
@@ -65,8 +74,7 @@ export async function startAndRecover(
       });
     },
   );
-  const marker = await readMarker(pgdata);
-  if (outcome.state === 'standby' || !marker?.landing) return outcome;
+  if (outcome.state === 'standby') return outcome;
 
   const { landing, difference } = await judgeLanding(pgdata, marker.landing, outcome.state, report);
   if (difference === undefined) {
@@ -74,7 +82,6 @@ export async function startAndRecover(
       'info',
       `the recovery ended as planned: on timeline ${landing.timeline}, at ${landing.lsn}`,
     );
-    if (outcome.state === 'promoted' && !request.keepsOld) await releaseKept(pgdata, log);
     return { ...outcome, landing };
   }
 

@@ -1,122 +1,97 @@
-import { copyFile, link, readdir, rename, rm } from 'node:fs/promises';
-import { dirname, join, relative } from 'node:path';
+import { dirname, join } from 'node:path';
 
 import { walNeeds } from '#catalog/wal-needs';
 import { isUnwritable, messageOf } from '#common/errors';
-import { ifExists, makeDirectory, syncPath, type Owner } from '#common/files';
 import { historyFileName, parseSegmentName, walFileKind } from '#postgres/wal/wal-name';
 
 import type { Operation } from '../../operation.js';
 import { settleStreamed } from '../../wal/settle-streamed.js';
-import { isArchived, type LooseWal, type WalSource } from '../../wal/wal-source.js';
+import type { LooseWal, WalSource } from '../../wal/wal-source.js';
+import type { FullPlan } from '../decide/full-plan.js';
 import { isWorthKeeping } from '../decide/own-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
-import { ASIDE_FOLDERS } from '../observe/aside-folders.js';
+import { newOccasion } from '../observe/aside-folders.js';
+import { carryAsideOver, setAside } from './set-aside.js';
 
-/** What becomes of the WAL that only the destination has, when the destination is emptied. */
+/** Carries out what the plan says of the WAL that only the destination has. */
 export class WalKeeper {
   private constructor(
-    private readonly plan: RestorePlan,
-    /** The folder that the files are moved to, unless they are safe in the repository. */
-    private readonly asideFolder: string | undefined,
+    private readonly plan: FullPlan,
+    /** The folder that the unarchived files stay in, when the repository cannot take them. */
+    readonly keptFolder: string | undefined,
   ) {}
 
   /** Stores all of it, needed now or not: the next restore may aim later. */
-  static async save(op: Operation, plan: RestorePlan): Promise<WalKeeper> {
-    const { walDirectory } = plan.destination;
-    const { action } = plan.decision.wal;
-    const foreign = join(walDirectory, ASIDE_FOLDERS.foreign);
-    const kept = join(walDirectory, ASIDE_FOLDERS.kept);
+  static async save(op: Operation, plan: FullPlan): Promise<WalKeeper> {
     if (plan.replay.segments.some(({ origin }) => origin === 'streamed')) {
       // The restored server will not archive what it has replayed.
       await settleStreamed(op.repository).catch((error: unknown) => {
         if (!isUnwritable(error)) throw error;
       });
     }
-    if (action !== 'replay') return new WalKeeper(plan, action === 'drop' ? undefined : foreign);
+    if (plan.decision.wal.action !== 'replay') return new WalKeeper(plan, undefined);
 
     try {
       await saveInRepository(op, plan);
-      await archiveReplayed(op, plan);
+      await op.pool.map(filesToArchive(plan), op.signal, ({ name }) =>
+        op.pool.run('archiveSavedFile', name),
+      );
       return new WalKeeper(plan, undefined);
     } catch (error) {
       if (!isUnwritable(error)) throw error;
+      const folder = newOccasion(plan.destination.walDirectory, 'kept');
       op.log(
         'warning',
-        `the unarchived WAL stays in "${kept}", so take a full backup soon: ${messageOf(error)}`,
+        `the unarchived WAL stays in "${folder}", so take a full backup soon: ${messageOf(error)}`,
       );
-      return new WalKeeper(plan, kept);
+      return new WalKeeper(plan, folder);
     }
   }
 
-  /**
-   * Moves the files to their aside folders. `keptPath` says where a file of the old cluster is if that is
-   * being kept: it then stays whole, and the aside folders get second names for its files.
-   */
-  async setAside(owner: Owner | undefined, keptPath?: (path: string) => string): Promise<void> {
-    const { asideFolder } = this;
-    const { unarchived, divergence, destination } = this.plan;
-    if (keptPath) {
-      for (const name of Object.values(ASIDE_FOLDERS)) {
-        const path = join(destination.walDirectory, name);
-        await linkTree(keptPath(path), path, owner);
-      }
-    }
+  /** Fills the aside folders. `oldPath` says where a file of the old cluster is by now. */
+  async setAside(oldPath = (path: string): string => path): Promise<void> {
+    const { unarchived, leftOut, divergence, destination, owner } = this.plan;
+    const { walDirectory } = destination;
+    if (oldPath(walDirectory) !== walDirectory)
+      await carryAsideOver(oldPath(walDirectory), walDirectory, owner);
 
-    const setAside = async (files: readonly LooseWal[], folder: string): Promise<void> => {
-      await makeDirectory(folder, 0o700, owner);
-      for (const { name, path } of files.filter((file) => dirname(file.path) !== folder)) {
-        if (keptPath) await linkOrCopy(keptPath(path), join(folder, name));
-        else await rename(path, join(folder, name));
-      }
-      await syncPath(folder);
-      await syncPath(destination.walDirectory);
-    };
-
-    if (divergence && isWorthKeeping(divergence)) {
-      await setAside(divergence.files, divergence.asideFolder);
-    }
-    if (asideFolder === undefined || unarchived.length === 0) return;
-
-    // A clone that is refreshed every day must not pile its WAL up.
-    const resuming = destination.marker?.finished === false;
-    if (this.plan.decision.wal.action !== 'replay' && !resuming)
-      await rm(asideFolder, { recursive: true, force: true });
-    await setAside(unarchived, asideFolder);
+    const into = (folder: string, files: readonly LooseWal[]): Promise<void> =>
+      setAside(
+        files
+          .filter(({ path }) => dirname(path) !== folder)
+          .map(({ name, path }) => ({ name, path: oldPath(path) })),
+        folder,
+        owner,
+      );
+    await into(newOccasion(walDirectory, 'foreign'), leftOut);
+    if (this.keptFolder !== undefined) await into(this.keptFolder, unarchived);
+    if (divergence && isWorthKeeping(divergence))
+      await into(divergence.asideFolder, divergence.files);
   }
 
   /** Where a source of the plan is once the destination has been emptied. */
   locate(source: WalSource): WalSource {
-    const { unarchived, divergence } = this.plan;
+    const { unarchived, divergence, supply, replay, decision } = this.plan;
     if (source.origin === 'stand-in') return { ...source, parent: this.locate(source.parent) };
 
     const { name } = source;
     if (divergence?.files.some((file) => file === source)) {
       return { name, origin: 'destination', path: join(divergence.asideFolder, name) };
     }
-    if (!unarchived.some((file) => file === source)) return source;
-    return this.asideFolder === undefined
-      ? { name, origin: 'saved' }
-      : { name, origin: 'destination', path: join(this.asideFolder, name) };
-  }
-}
+    const isOwn = unarchived.some((file) => file === source);
+    if (this.keptFolder !== undefined) {
+      return isOwn ? { name, origin: 'destination', path: join(this.keptFolder, name) } : source;
+    }
 
-/** Some file systems have no hard links. */
-export async function linkOrCopy(from: string, to: string): Promise<void> {
-  await rm(to, { force: true });
-  await link(from, to).catch(async () => {
-    await copyFile(from, to);
-    await syncPath(to);
-  });
-}
-
-async function linkTree(from: string, to: string, owner: Owner | undefined): Promise<void> {
-  const entries = await ifExists(readdir(from, { recursive: true, withFileTypes: true }));
-  for (const { parentPath, name } of entries?.filter((entry) => entry.isFile()) ?? []) {
-    const folder = join(to, relative(from, parentPath));
-    await makeDirectory(folder, 0o700, owner);
-    await linkOrCopy(join(parentPath, name), join(folder, name));
-    await syncPath(folder);
+    // A backlog that has filled pg_wal is in the archive by now, and must not fill it again.
+    const isFetched =
+      supply.by === 'archive-get' &&
+      decision.wal.action === 'replay' &&
+      source !== replay.segments.at(-1) &&
+      replay.segments.includes(source) &&
+      awaitsArchiving(source);
+    if (isFetched) return { name, origin: 'archived' };
+    return isOwn ? { name, origin: 'saved' } : source;
   }
 }
 
@@ -146,20 +121,15 @@ async function saveInRepository(
  * The WAL that a restore replays is the cluster's history from then on. The restored server cannot
  * be left to archive it: its first checkpoint recycles those segments, ready or not.
  */
-async function archiveReplayed(
-  op: Operation,
-  { history, inventory, replay, divergence }: RestorePlan,
-): Promise<void> {
+function filesToArchive({ history, inventory, replay, divergence }: RestorePlan): WalSource[] {
   const histories = [...history.ancestors, history].flatMap(
     ({ timeline }) => inventory.files.get(historyFileName(timeline)) ?? [],
   );
-  const unarchived = [...histories, ...replay.segments].filter(
-    (source) =>
-      !isArchived(source) &&
-      !source.partial &&
-      source.origin !== 'stand-in' &&
-      source.origin !== 'streamed' &&
-      !divergence?.files.some((file) => file === source),
+  return [...histories, ...replay.segments].filter(
+    (source) => awaitsArchiving(source) && !divergence?.files.some((file) => file === source),
   );
-  await op.pool.map(unarchived, op.signal, ({ name }) => op.pool.run('archiveSavedFile', name));
+}
+
+function awaitsArchiving({ origin, partial }: WalSource): boolean {
+  return !partial && (origin === 'destination' || origin === 'saved');
 }

@@ -1,11 +1,12 @@
-import { hasContent } from '#catalog/backup-record';
-import { isValidated, type Catalog } from '#catalog/catalog';
-import { isBeyond } from '#catalog/journal';
+import type { Catalog } from '#catalog/catalog';
 import { messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 import { formatSize } from '#common/units';
+import { currentTimeline, readControlFile } from '#postgres/cluster/control-file';
+import type { BackupSource } from '#repository/backup-source';
 
-import { isInService } from '../../restore-marker.js';
+import { isInService, readMarker } from '../../restore-marker.js';
+import { securesSuccessor } from '../decide/successor.js';
 import { lockDirectory } from '../observe/directory-lock.js';
 import { findKeptClusters } from '../observe/find-kept.js';
 import { readKeptState, type KeptState } from '../observe/kept-state.js';
@@ -26,7 +27,7 @@ export async function settleKept(pgdata: string, log: Log): Promise<void> {
 export async function releaseKept(
   pgdata: string,
   log: Log,
-  isDue: (state: KeptState) => boolean | Promise<boolean> = ({ phase }) => phase === 'kept',
+  isDue: (state: KeptState) => boolean | Promise<boolean>,
 ): Promise<void> {
   try {
     const first = await readKeptState(pgdata);
@@ -44,18 +45,24 @@ export async function releaseKept(
 
 /** Removes each kept cluster whose successor has been started, and has a validated backup since. */
 export async function releaseBackedUp(
+  source: BackupSource,
   catalog: Catalog,
   pgdata: string | undefined,
   log: Log,
 ): Promise<void> {
-  const backups = catalog.backups.filter(hasContent).filter(isValidated);
-  const isDue = async (state: KeptState): Promise<boolean> =>
-    state.phase === 'discarding' ||
-    (state.phase === 'kept' &&
-      backups.some((backup) => isBeyond(backup, state.marks)) &&
-      (await isInService(state.pgdata)));
+  const isDue = async ({ phase, pgdata: directory, marks }: KeptState): Promise<boolean> => {
+    if (phase !== 'kept' || !(await isInService(directory))) return phase === 'discarding';
 
-  for (const state of await findKeptClusters(catalog, pgdata)) {
+    // A standby's control file stays on an old timeline until its next restart point.
+    const followed = (await readMarker(directory))?.landing?.timeline ?? 0;
+    const timeline = Math.max(followed, currentTimeline(await readControlFile(directory)));
+    const histories = await source.wal.histories();
+    return catalog.backups.some((backup) =>
+      securesSuccessor(backup, { timeline, marks }, histories),
+    );
+  };
+
+  for (const state of await findKeptClusters(source, catalog, pgdata)) {
     await releaseKept(state.pgdata, log, isDue);
   }
 }

@@ -4,7 +4,8 @@ import type { Operation } from '../../operation.js';
 import { ClusterWriter } from '../build/cluster-writer.js';
 import { writeRecoverySettings } from '../build/recovery-settings.js';
 import { supplyWal } from '../build/supply-wal.js';
-import type { FullPlan } from '../decide/full-plan.js';
+import { allowTablespaces, forbidTablespaces } from '../build/tablespace-guard.js';
+import { isFollowingCopy, type FullPlan } from '../decide/full-plan.js';
 import { plannedLanding } from '../decide/landing.js';
 import { assertUntouched } from '../observe/destination.js';
 import { emptyDestination, linksNotBackedUp, straysOf } from './empty-destination.js';
@@ -25,6 +26,7 @@ export async function replaceCluster(
   }
   if (swap?.state.living === null && decision.takesClustersPlace) await swap.recognize(plan.living);
 
+  await allowTablespaces(destination.pgdata);
   const writer = new ClusterWriter(op, plan, image, owner);
   if (wayBack.keeps === 'present') swap = await exchange(op, plan, writer, keeper);
   else await overwrite(op, plan, writer, keeper);
@@ -37,10 +39,11 @@ export async function replaceCluster(
     writer.access,
   );
   await writeRecoverySettings(op, plan, restoreCommand, writer.access, swap?.remember.bind(swap));
+  if (isFollowingCopy(plan)) await forbidTablespaces(destination.pgdata);
   await writer.sync();
   await swap?.keep();
-  await writer.enable();
   await writer.mark(true);
+  await writer.enable();
 }
 
 /** Empties the destination, and writes the files into it. */
@@ -53,7 +56,7 @@ async function overwrite(
   await writer.claimDirectory();
   await writer.disable();
   await writer.linkWal();
-  await keeper.setAside(plan.owner);
+  await keeper.setAside();
   await emptyDestination(op, plan, plan.image, plan.request.delta ? writer.realPaths : []);
   await writer.layOut();
   await writer.writeFiles();
@@ -88,6 +91,6 @@ async function exchange(
   await writer.mark(false);
   await writer.linkWal();
   await writer.layOut();
-  await keeper.setAside(owner, (path) => swap.keptPath(path));
+  await keeper.setAside((path) => swap.keptPath(path));
   return swap;
 }

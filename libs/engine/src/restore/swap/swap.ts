@@ -16,6 +16,7 @@ import {
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 
 import type { Destination } from '../observe/destination.js';
+import { KEPT_CONTROL_FILE } from '../observe/identity.js';
 import {
   WORK_FOLDER,
   assertWhole,
@@ -241,7 +242,7 @@ export class Swap {
   }
 
   private get keptControlFile(): string {
-    return join(this.current.areas[0]!.work, 'pg_control.kept');
+    return join(this.current.pgdata, KEPT_CONTROL_FILE);
   }
 
   private async moveControlFile(from: string, to: string): Promise<void> {
