@@ -26,7 +26,7 @@ import {
   type Area,
   type KeptState,
 } from '../observe/kept-state.js';
-import { moveEntries, removeEntries } from './move-entries.js';
+import { moveEntries, removeEntries } from '../build/move-entries.js';
 
 type Access = NonNullable<KeptState['directories'][number]['access']>;
 
