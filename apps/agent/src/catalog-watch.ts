@@ -1,12 +1,14 @@
 import { stat } from 'node:fs/promises';
 
 import { summarize } from '#catalog/backup-summary';
+import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
 import { HOUR, MINUTE } from '#common/units';
 import { recoverableWindows } from '#engine/history/coverage';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
 import { openRepository } from '#engine/operation';
 import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
+import { tidyUp } from '#engine/restore/swap/tidy-up';
 import { assertAllReadable } from '#engine/validate/validate';
 import type { Repository } from '#repository/repository';
 import type { CatalogState } from '#workflows/outbox';
@@ -43,6 +45,7 @@ export class CatalogWatch {
   private async look(report: (state: CatalogState) => void): Promise<void> {
     const { repository, settings } = await this.opened();
     const { pgdata, arclogPath } = settings;
+    if (pgdata !== undefined) await tidyUp(await resolveLinks(pgdata), this.log);
     const { hasCostlyRequests, mayLookEmpty } = repository.capabilities;
     const local = hasCostlyRequests ? await localState(repository, settings) : '';
     const hasChanged = !hasCostlyRequests || (await this.hasChanged(repository));

@@ -5,6 +5,7 @@ import * as v from 'valibot';
 
 import { ifExists, makeDirectory, replaceFile } from '#common/files';
 import { readMarker } from '#engine/restore-marker';
+import { readStageState } from '#engine/restore/observe/stage-state';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { CopySchema, type Copy } from '#workflows/reports';
 
@@ -37,12 +38,19 @@ export class CopyRegister {
       );
       if (!parsed.success || parsed.output.id !== name) continue;
       const { cluster: owner, ...copy } = parsed.output;
-      const marker = owner === cluster ? await readMarker(copy.pgdata) : undefined;
-      if (!marker?.copy || marker.requestId !== copy.id) continue;
+      if (owner !== cluster || !(await holdsCopy(copy.pgdata, copy.id))) continue;
 
       const server = await runningPostmaster(copy.pgdata).catch(() => undefined);
       copies.push({ ...copy, port: server?.port ?? copy.port, running: server !== undefined });
     }
     return copies;
   }
+}
+
+/** A restore that was interrupted early has left only its stage. */
+async function holdsCopy(pgdata: string, id: string): Promise<boolean> {
+  const marker = await readMarker(pgdata);
+  return marker
+    ? marker.copy && marker.requestId === id
+    : (await readStageState(pgdata))?.requestId === id;
 }

@@ -8,7 +8,7 @@ import { SECOND } from '#common/units';
 import { abandonBackup } from '#engine/backup/backup';
 import { clearDrill } from '#engine/drill/scratch';
 import { openOperation, type Surroundings } from '#engine/operation';
-import { restoreLeaseName } from '#engine/restore/restore';
+import { restoreLeaseName } from '#engine/restore/build/holds';
 import { storagePatienceOf } from '#settings/engine-settings';
 import { inRequestTerms } from '#settings/reader-terms';
 import { decodeFailure, encodeFailure, isTransient } from '#workflows/failure';
@@ -18,7 +18,7 @@ import { openOrder, type Order } from '#workflows/signing';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { Attempts } from './attempts.js';
-import { inMirror, settingsOf, fallbacksOf } from './cluster-settings.js';
+import { fallbacksOf, inMirror, settingsOf } from './cluster-settings.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';

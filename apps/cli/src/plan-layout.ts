@@ -1,6 +1,11 @@
 import { nameOf } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
-import type { LandingSummary, RestoreSummary, UndoSummary } from '#catalog/restore-summary';
+import type {
+  ForgetSummary,
+  LandingSummary,
+  RestoreSummary,
+  UndoSummary,
+} from '#catalog/restore-summary';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 import type { DrillResult } from '#engine/drill/drill';
@@ -36,6 +41,14 @@ export function describeUndo({ pgdata, keptSince, bytes, leftBehind }: UndoSumma
     ['data', formatSize(bytes)],
     ['leaves', left.join('; ') || 'no commit behind'],
   ]);
+}
+
+export function describeForgotten(
+  { pgdata, keptSince, bytes }: ForgetSummary,
+  isDry: boolean,
+): string {
+  if (keptSince === null) return `no replaced cluster is kept in "${pgdata}"`;
+  return `${isDry ? 'would remove' : 'removed'} the cluster that was replaced at ${formatLocalTime(Date.parse(keptSince))}, ${formatSize(bytes)}`;
 }
 
 export function describeServer(server: {

@@ -2,6 +2,7 @@ import { ALL_OPTIONS, longName } from './lookup.js';
 
 /** Commands, and the requests that do the same. */
 const SAME: ReadonlyArray<readonly [command: string, request: string]> = [
+  ['pgmuster restore --forget-old', 'POST /v1/clusters/{name}/restores with `forgetOld`'],
   ['pgmuster restore --undo', 'POST /v1/clusters/{name}/restores with `undo`'],
   ['pgmuster validate --recheck', 'POST /v1/clusters/{name}/validations'],
   ['pgmuster validate', 'POST /v1/clusters/{name}/validations'],
@@ -11,6 +12,10 @@ const SAME: ReadonlyArray<readonly [command: string, request: string]> = [
 
 /** Requests, and the fleet commands that make them. `$1` is a name or an id. */
 const FLEET_COMMANDS: ReadonlyArray<readonly [RegExp, string]> = [
+  [
+    /POST \/v1\/clusters\/([^/\s]+)\/restores with `forgetOld`/g,
+    '"pgmuster fleet restore $1 --forget-old"',
+  ],
   [/POST \/v1\/clusters\/([^/\s]+)\/restores with `undo`/g, '"pgmuster fleet restore $1 --undo"'],
   [/POST \/v1\/workflows\/([^/\s]+)\/retry/g, '"pgmuster fleet retry $1"'],
   [/POST \/v1\/clusters\/([^/\s]+)\/validations/g, '"pgmuster fleet validate $1"'],

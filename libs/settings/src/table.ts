@@ -23,7 +23,7 @@ export interface Option<T = unknown> {
    * The release that brought it; 0 is pg_rman. A shortened name means the oldest option that it
    * fits, so that a new one breaks no script. From 1 on, a variable begins with PGMUSTER_.
    */
-  readonly since: 0 | 1 | 2;
+  readonly since: 0 | 1 | 2 | 3;
   /** The option is a key of pg_rman.ini and a variable too. */
   readonly stored?: true;
   /** The option is a key of a cluster in the agent file. */
@@ -340,11 +340,34 @@ export const OPTIONS = {
     since: 1,
     help: 'start the server, wait for its target, and check where it has landed',
   },
+  stop: {
+    ...ofRestore,
+    since: 3,
+    help: 'build beside the running server, and stop it only for the swap',
+    helpFor: {
+      'fleet restore':
+        'stop a server that runs on the destination, for the swap; the default is the value of `start`',
+    },
+  },
   copy: {
     ...flag,
     since: 2,
     commands: ['restore'],
     help: 'make a copy to run beside the original: a free port, and no archiving',
+  },
+  copyPort: {
+    type: { ...value.port, wire: 'limit' },
+    shown: 'PORT',
+    since: 3,
+    commands: ['restore'],
+    api: { workflows: ['restore'] },
+    help: "the copy's port, in place of a free one",
+  },
+  forgetOld: {
+    ...ofRestore,
+    since: 3,
+    looksLike: 'undo',
+    help: 'give up the cluster that the last restore replaced, and free its room',
   },
   undo: {
     ...ofRestore,

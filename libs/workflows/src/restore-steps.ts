@@ -33,6 +33,7 @@ export const RESTORE_JOBS = {
   'restore.plan-undo': Restore,
   'restore.undo': Restore,
   'restore.start-old': Restore,
+  'restore.forget-old': Restore,
   'patroni.check': Restore,
   'patroni.pause': Restore,
   'patroni.stop': Restore,
@@ -46,6 +47,7 @@ type Job = keyof typeof RESTORE_JOBS;
 type RestoreStep = CallOf<typeof RESTORE_JOBS> & Partial<StepTraits>;
 
 export function restoreSteps(params: RestoreParams): RestoreStep[] {
+  if (params.forgetOld) return [{ job: 'restore.forget-old', params, urgent: true }];
   if (params.members) return patroniSteps(params, params.members);
 
   const { undo, dryRun, stop, start } = params;

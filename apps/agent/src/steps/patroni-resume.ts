@@ -3,6 +3,7 @@ import { resolveLinks } from '#common/files';
 import { readMarker } from '#engine/restore-marker';
 import { lockDirectory } from '#engine/restore/observe/directory-lock';
 import { settleKept } from '#engine/restore/swap/kept-cluster';
+import { tidyUp } from '#engine/restore/swap/tidy-up';
 import { isOurPause, releaseCluster } from '#patroni/pause';
 import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';
 import { runningPostmaster } from '#postgres/server/postmaster';
@@ -26,10 +27,11 @@ export async function resume(
   // No step of this run may begin after this one.
   await ledger.update(workflowId, ({ cancelled }) => ({ cancelled: Math.max(cancelled, run) }));
   const note = (await ledger.read(workflowId)).done[PAUSE_NOTE];
+  const pgdata = await resolveLinks(settings.pgdata!);
+  await tidyUp(pgdata, op.log, ({ requestId }) => requestId === workflowId);
   if (!note) return {};
 
   const patroni = patroniOf(context);
-  const pgdata = await resolveLinks(settings.pgdata!);
   try {
     const view = await awaitView(patroni, 'answered', () => true);
     // Someone has resumed it, or a retry or another restore has taken the pause over.

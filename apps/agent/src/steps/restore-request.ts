@@ -41,7 +41,7 @@ export async function restoreRequestOf(
     ...(pgdata !== own && { pgconfPath: undefined }),
     ...(params.members && (await memberRequest(context, pgdata))),
     pgBin: context.cluster.pgBin,
-    copyPort: pgdata === own ? undefined : await freePort(),
+    copyPort: pgdata === own ? undefined : (params.copyPort ?? (await freePort())),
     requestId: context.workflowId,
   };
 }

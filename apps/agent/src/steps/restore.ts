@@ -1,19 +1,23 @@
 import * as v from 'valibot';
 
-import { hasCode, PgmusterError } from '#common/errors';
+import { PgmusterError, hasCode } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { MINUTE } from '#common/units';
-import { readKeptState } from '#engine/restore/observe/kept-state';
+import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import { openStash, useStash } from '#engine/restore/build/fetch-once';
-import { actionOf, startAndRecover } from '#engine/restore/recover/await-recovery';
-import { assertStopped } from '#engine/restore/observe/destination-guards';
+import { holdChain } from '#engine/restore/build/holds';
 import { planRestore } from '#engine/restore/decide/plan';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
-import { holdChain, checkRestore, restore } from '#engine/restore/restore';
-import { isRestoredFor, readMarker } from '#engine/restore-marker';
+import { forgetOld } from '#engine/restore/forget-old';
+import { readKeptState } from '#engine/restore/observe/kept-state';
+import type { PreparationHooks } from '#engine/restore/preparation';
+import { actionOf, startAndRecover } from '#engine/restore/recover/await-recovery';
+import { checkRestore, prepareRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
+import { tidyUp } from '#engine/restore/swap/tidy-up';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
 import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
+import { assertNoServer } from '#postgres/server/postmaster';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
 import type { RestoreParams } from '#workflows/restore-steps';
 
@@ -38,34 +42,47 @@ type RestoreStep = (
 export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.plan': once('plan', async (context, params, request) => {
     const plan = params.dryRun
-      ? await checkRestore(context.op, request, { isDry: true })
+      ? await checkRestore(context.op, request)
       : await planRestore(context.op, request);
     await assertCopyIsContained(context, plan);
     if (!params.dryRun) {
       assertConfirmed(context, params, plan);
-      if (!params.stop) await assertStopped(request.pgdata);
+      if (!params.stop) await assertNoServer(request.pgdata);
     }
     await assertCanControl(context, params, request);
     return { plan: summarizePlan(plan) };
   }),
 
-  // Before the server is stopped, so that a rotten chain costs no downtime.
-  'restore.verify': once('verify', async ({ op }, _, request) => {
-    await checkRestore(op, request, { isDry: false });
-    return {};
-  }),
+  // All that takes as long as there is data is done before the server is stopped.
+  'restore.verify': once('verify', async (context, params, request) =>
+    prepareRestore(
+      context.op,
+      request,
+      hooksOf(context, params),
+      () => Date.now() + RESTORE_PATIENCE,
+    ),
+  ),
 
   'restore.stop': once('stop', async (context, params, request) => {
-    await stopServer(await serverOf(context, params, request), 'fast', context.op.signal);
-    return {};
+    const { op, workflowId } = context;
+    try {
+      await stopServer(await serverOf(context, params, request), 'fast', op.signal);
+      return {};
+    } catch (error) {
+      if (context.isFinal(error))
+        await tidyUp(request.pgdata, op.log, ({ requestId }) => requestId === workflowId);
+      throw error;
+    }
   }),
 
   'restore.restore': once('restore', async (context, params, request) => {
     if (isRestoredFor(await readMarker(request.pgdata), context.workflowId)) return {};
-    const plan = await restore(context.op, request, async (planned) => {
-      assertConfirmed(context, params, planned);
-      await assertCopyIsContained(context, planned);
-      await registerCopy(context, planned);
+    const { done } = await context.ledger.read(context.workflowId);
+    const verified = v.safeParse(VerifiedSchema, done[`verify ${context.run}`]);
+    const plan = await restore(context.op, request, {
+      ...hooksOf(context, params),
+      proven: verified.success ? verified.output.proven : [],
+      startsServer: params.start,
     }).catch((error: unknown) => {
       if (!params.members || !hasCode(error, 'SERVER_RUNNING')) throw error;
       throw error.amended({
@@ -118,7 +135,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
     const kept = await readKeptState(pgdata);
     // An attempt that was killed after its last step has nothing left to do.
     if (!kept && done['undo begun']) return planned;
-    if (kept && formatIsoTime(kept.since) !== planned.undo.keptSince) {
+    if ((await planUndo(pgdata, op)).keptSince !== planned.undo.keptSince) {
       throw new PgmusterError(
         'JOB_REFUSED',
         `"${pgdata}" has been restored again since the undo was planned`,
@@ -133,6 +150,13 @@ export const restoreSteps: StepHandlers<'restore.'> = {
     return { undo: await undoRestore(op, pgdata, op) };
   }),
 
+  'restore.forget-old': once('forget-old', async (context, params, request) => {
+    if (!params.dryRun) assertUndoConfirmed(context, params, request);
+    return {
+      forgotten: await forgetOld(request.pgdata, context.op.source, { isDry: params.dryRun }),
+    };
+  }),
+
   'restore.start-old': once('start-old', async (context, params, request) => {
     const { pgconfPath, copyPort } = request;
     const port = copyPort === undefined ? context.cluster.connection.port : undefined;
@@ -144,6 +168,19 @@ export const restoreSteps: StepHandlers<'restore.'> = {
     return {};
   }),
 };
+
+const VerifiedSchema = v.object({ proven: v.array(v.string()) });
+
+function hooksOf(context: StepContext, params: RestoreParams): PreparationHooks {
+  return {
+    stash: context.shared.stash,
+    async approve(plan) {
+      assertConfirmed(context, params, plan);
+      await assertCopyIsContained(context, plan);
+      await registerCopy(context, plan);
+    },
+  };
+}
 
 const PlannedUndoSchema = v.object({ undo: v.looseObject({ keptSince: v.string() }) });
 
@@ -180,7 +217,9 @@ function once(
     const { ledger, workflowId, run } = context;
     // A retry proves everything anew, but never restores a second time.
     const keyOf = (which: string): string =>
-      ['restore', 'start', 'undo', 'start-old'].includes(which) ? which : `${which} ${run}`;
+      ['restore', 'start', 'undo', 'start-old', 'forget-old'].includes(which)
+        ? which
+        : `${which} ${run}`;
     const { done, continueBy, cancelled } = await ledger.read(workflowId);
     const repeated = done[keyOf(name)];
     if (repeated) return repeated;
@@ -206,7 +245,12 @@ function once(
     const onlyLooks = ['plan', 'plan-undo', 'verify'].includes(name);
     if (params.members) {
       if (!onlyLooks) await assertClaimed(context, params);
-    } else if (request.copyPort === undefined && !params.dryRun && !hasBegun) {
+    } else if (
+      request.copyPort === undefined &&
+      !params.dryRun &&
+      !hasBegun &&
+      name !== 'forget-old'
+    ) {
       await assertNotManaged(context, params);
     }
     if (params.dryRun) return step(context, params, request);

@@ -199,9 +199,6 @@ export class RestoreRequestDto extends TableFields('restore') {
   @IsArray()
   @Type(() => TablespaceMappingDto)
   tablespaceMapping?: TablespaceMappingDto[];
-
-  @Flag('Stop a server that runs on the destination. The default is the value of `start`.')
-  stop?: boolean;
 }
 
 /** The requests that have more than the table's fields, or a name that is not their workflow's. */

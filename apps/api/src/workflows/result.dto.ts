@@ -106,12 +106,24 @@ export class RescueDto {
   leftOut!: string[];
 }
 
+export class ForgottenDto {
+  @ApiProperty() pgdata!: string;
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'When that cluster was replaced. Null when none was kept.',
+  })
+  keptSince!: string | null;
+  @ApiProperty() bytes!: number;
+}
+
 /** The fields that clients most need. Steps return others too. */
 export class ResultDto {
   @ApiPropertyOptional() backup?: BackupDto;
   @ApiPropertyOptional() plan?: RestorePlanDto;
   @ApiPropertyOptional() rescue?: RescueDto;
   @ApiPropertyOptional() undo?: UndoDto;
+  @ApiPropertyOptional() forgotten?: ForgottenDto;
   @ApiPropertyOptional({ description: 'Of a whole Patroni cluster.' }) patroni?: RestoredMembersDto;
   @ApiPropertyOptional() server?: StartedServerDto;
   @ApiPropertyOptional({ type: [DecisionDto] }) decisions?: DecisionDto[];

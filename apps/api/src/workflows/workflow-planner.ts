@@ -178,8 +178,9 @@ export class WorkflowPlanner {
   }
 
   private restore(own: Placement, request: RestoreRequestDto): Plan {
+    if (request.forgetOld) return forgetting(own, request);
     const { agent, confirm, undo, dryRun = false, start = false, stop = start, ...rest } = request;
-    if (undo) assertOnlyUndo(rest);
+    if (undo) assertAlone('undo', rest);
     const isWhole = agent === undefined && rest.pgdata === undefined && runsPatroni(own);
     if (isWhole) assertFitsPatroni(request);
     else if (agent === undefined) assertOneHost(own);
@@ -203,6 +204,11 @@ export class WorkflowPlanner {
 
     // The agent checks again, since only it can see links and what a directory holds.
     const inPlace = pgdata === undefined || pgdata === cluster.pgdata;
+    if (rest.copyPort !== undefined && (inPlace || rest.copyPort > 65_535)) {
+      throw invalidRequest(
+        'copyPort must be a port from 1 to 65535, and needs the pgdata of a copy',
+      );
+    }
     if (confirm !== undefined || (inPlace && !dryRun)) assertConfirmed(name, confirm);
 
     if (inPlace && !dryRun && !rest.standby && !isWhole) assertNoOtherPrimary(cluster);
@@ -247,13 +253,33 @@ function following(cluster: Placement): Posting | undefined {
   return hostsOf(cluster).length > 1 ? postFor(cluster, 'primary').posting : undefined;
 }
 
-/** Whoever sets another field believes in another outcome than the old cluster as it was. */
-function assertOnlyUndo({ target, ...rest }: RestoreRequestDto): void {
+/** It stops no server, and so is one agent's work under Patroni too. */
+function forgetting(own: Placement, request: RestoreRequestDto): Plan {
+  const { agent, confirm, forgetOld, pgdata, dryRun = false, ...rest } = request;
+  assertAlone('forgetOld', rest);
+  const cluster = placeOn(own, agent ?? own.agent);
+  if (!dryRun) assertConfirmed(cluster.name, confirm);
+
+  const deadline = Date.now() + RESTORE_PATIENCE;
+  const params = {
+    forgetOld,
+    pgdata,
+    dryRun,
+    deadline,
+    confirmed: !dryRun,
+    stop: false,
+    start: false,
+  };
+  return { kind: 'restore', cluster, request, graph: graphOf('restore', params) };
+}
+
+/** Whoever sets another field believes in another outcome than the one that `field` asks for. */
+function assertAlone(field: string, { target, ...rest }: RestoreRequestDto): void {
   const [stray] =
     Object.entries({ ...rest, ...target }).find(
       ([, value]) => value !== undefined && value !== false,
     ) ?? [];
-  if (stray !== undefined) throw invalidRequest(`undo does not go with ${stray}`);
+  if (stray !== undefined) throw invalidRequest(`${field} does not go with ${stray}`);
 }
 
 export function assertConfirmed(name: string, confirm: string | undefined): void {

@@ -2,25 +2,31 @@ import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
+import { holdChain } from '#engine/restore/build/holds';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
-import { holdChain, checkRestore, restore } from '#engine/restore/restore';
+import { checkRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { required, restoreSettingsOf } from '#settings/engine-settings';
-
 import { longName } from '#settings/lookup';
 import type { Options } from '#settings/table';
+
 import { usageError } from '../arguments.js';
+import type { CommandCall } from '../call.js';
 import { Invocation } from '../invocation.js';
 import { describeRestore, describeServer } from '../plan-layout.js';
 import { programsFor } from '../programs.js';
-import type { CommandCall } from '../call.js';
 import { startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
   if (call.options.onlyDatabase) assertFitsOnlyDatabase(call.options);
+  if (call.options.forgetOld) return (await import('./forget-old.js')).run(call);
   if (call.options.undo) return (await import('./undo.js')).run(call);
   if (call.options.copy && call.options.pgdata === undefined) {
     throw usageError('--copy needs a directory of its own', 'Give a new or empty one with -D.');
+  }
+
+  if (call.options.copyPort !== undefined && !call.options.copy) {
+    throw usageError('--copy-port is for a copy', 'Give --copy too, and its directory with -D.');
   }
 
   const invocation = await Invocation.resolve(call.options, call.terminal, {
@@ -35,13 +41,19 @@ export async function run(call: CommandCall): Promise<void> {
 
   const { majorVersion } = op.repository.cluster;
   const isNeeded =
-    options.start || (options.onlyDatabase && !options.check) || options.pgBin !== undefined;
+    options.start ||
+    options.stop ||
+    (options.onlyDatabase && !options.check) ||
+    options.pgBin !== undefined;
   const request: RestoreRequest = {
     pgdata,
     target,
     ...restoreSettingsOf(options),
     // The cluster's settings directory is not a copy's.
-    ...(options.copy && { pgconfPath: undefined, copyPort: await freePort() }),
+    ...(options.copy && {
+      pgconfPath: undefined,
+      copyPort: options.copyPort ?? (await freePort()),
+    }),
     pgBin: isNeeded ? await programsFor(pgdata, options.pgBin, majorVersion) : undefined,
     backupId: await startingBackup(op, options),
   };
@@ -51,7 +63,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (options.check) {
-    const plan = summarizePlan(await checkRestore(op, request, { isDry: true }));
+    const plan = summarizePlan(await checkRestore(op, request));
     for (const warning of plan.warnings) terminal.log('warning', warning);
     terminal.result(plan, () => describeRestore(plan));
     return;
@@ -59,7 +71,8 @@ export async function run(call: CommandCall): Promise<void> {
 
   // Asked before the cluster is replaced, in case it means a prompt.
   const connection = options.start ? await invocation.connection() : undefined;
-  const plan = summarizePlan(await restore(op, request));
+  const replace = options.stop ? (await import('../stop-for-swap.js')).restoreRunning : restore;
+  const plan = summarizePlan(await replace(op, request, { startsServer: options.start }));
   const text = (): string => (options.verbose ? describeRestore(plan) : '');
 
   if (connection) {
@@ -74,7 +87,6 @@ export async function run(call: CommandCall): Promise<void> {
     terminal.result({ ...plan, server }, text);
     terminal.log('info', describeServer(server));
     if (server.state === 'paused') terminal.log('notice', `if the data is right, ${RESUME}`);
-    if (server.state === 'promoted') return;
   } else {
     terminal.result(plan, text);
     terminal.log(
@@ -89,7 +101,7 @@ export async function run(call: CommandCall): Promise<void> {
   if (plan.wayBack?.possible) {
     terminal.log(
       'notice',
-      '"pgmuster restore --undo" puts the old cluster back, until the next validated backup',
+      '"pgmuster restore --undo" puts the old cluster back, until the next validated backup or --forget-old',
     );
   }
 }
@@ -105,9 +117,9 @@ function withServerLeftRunning(thrown: unknown): never {
 
 function assertFitsOnlyDatabase(options: Options): void {
   const pauses = (options.recoveryTargetAction ?? 'promote') !== 'promote';
-  const misfit = (['undo', 'standby', 'delta', 'tablespaceMapping'] as const).find(
-    (name) => options[name],
-  );
+  const misfit = (
+    ['undo', 'forgetOld', 'stop', 'standby', 'delta', 'tablespaceMapping'] as const
+  ).find((name) => options[name]);
   if (!misfit && !pauses) return;
   throw usageError(
     `--only-database does not go with --${longName(misfit ?? 'recoveryTargetAction')}`,

@@ -1,37 +1,25 @@
-import { explain } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
-import { required } from '#settings/engine-settings';
 import { readControlFile } from '#postgres/cluster/control-file';
+import { stopServer } from '#postgres/server/pg-ctl';
 import { runningPostmaster } from '#postgres/server/postmaster';
-import { longName, withEnvironment } from '#settings/lookup';
 
-import { usageError } from '../arguments.js';
-import { Invocation } from '../invocation.js';
+import type { CommandCall } from '../call.js';
+import { assertAlone, openKept } from '../kept-cluster.js';
 import { describeUndo } from '../plan-layout.js';
 import { programsFor } from '../programs.js';
-import type { CommandCall } from '../call.js';
+import { assertNotUnderPatroni } from '../stop-for-swap.js';
 
-/** Whoever gives one of these believes in another outcome than the old cluster as it was. */
-const OF_A_RESTORE =
-  /^(recoveryTarget.*|fromBackup|tablespaceMapping|delta|discardOld|copy|standby|until)$/;
-
-export async function run({ options: given, terminal }: CommandCall): Promise<void> {
-  const stray = Object.keys(given).find((name) => OF_A_RESTORE.test(name));
-  if (stray) {
-    throw usageError(
-      `--undo does not go with --${longName(stray)}`,
-      'An undo puts the old cluster back as it was. Undo first, and then restore.',
-    );
-  }
-
-  // The repository may be what has failed.
-  let problem = '';
-  const note = (error: unknown): undefined => void (problem = explain(error).message);
-  const invocation = await Invocation.resolve(given, terminal).catch(note);
-  const pgdata = required(invocation?.options ?? withEnvironment(given, process.env), 'pgdata');
-
-  await using op = await invocation?.open().catch(note);
+export async function run(call: CommandCall): Promise<void> {
+  const { options: given, terminal } = call;
+  assertAlone(
+    given,
+    'undo',
+    [],
+    'An undo puts the old cluster back as it was. Undo first, and then restore.',
+  );
+  const { pgdata, pgconfPath, op, problem } = await openKept(call);
+  await using _op = op;
   if (given.check) {
     const plan = await planUndo(pgdata, op);
     for (const warning of plan.warnings) terminal.log('warning', warning);
@@ -40,6 +28,14 @@ export async function run({ options: given, terminal }: CommandCall): Promise<vo
 
   if (!op) {
     terminal.log('warning', `going on without the repository, so take a backup soon: ${problem}`);
+  }
+  const programs = async (): Promise<string | undefined> =>
+    programsFor(pgdata, given.pgBin, (await readControlFile(pgdata)).majorVersion);
+  if (given.stop && (await runningPostmaster(pgdata))) {
+    // No server is stopped for an undo that would be refused.
+    await planUndo(pgdata, op);
+    await assertNotUnderPatroni(pgdata, pgconfPath);
+    await stopServer({ pgdata, pgBin: await programs() }, 'fast', shutdownSignal());
   }
   const undone = await undoRestore(
     op ?? { log: terminal.log, signal: shutdownSignal() },
@@ -55,12 +51,9 @@ export async function run({ options: given, terminal }: CommandCall): Promise<vo
   );
   if (!given.start) return;
 
-  const pgBin = await programsFor(
-    pgdata,
-    given.pgBin,
-    (await readControlFile(pgdata)).majorVersion,
+  await startOldCluster(
+    { pgdata, pgBin: await programs() },
+    { pgconfPath, signal: shutdownSignal() },
   );
-  const { pgconfPath } = invocation?.options ?? given;
-  await startOldCluster({ pgdata, pgBin }, { pgconfPath, signal: shutdownSignal() });
   terminal.log('info', 'the server has started');
 }

@@ -1,6 +1,6 @@
 import type { RestoredMembersDto } from '#api/workflows/result.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
-import type { RestoreSummary, UndoSummary } from '#catalog/restore-summary';
+import type { ForgetSummary, RestoreSummary, UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError } from '#common/errors';
 import type { DrillResult } from '#engine/drill/drill';
 import type { RescueResult } from '#engine/rescue/rescue';
@@ -9,6 +9,7 @@ import { CANCELLATION } from '#workflows/failure';
 import { describeRescue } from '../accident-layout.js';
 import {
   describeDrill,
+  describeForgotten,
   describeRestore,
   describeServer,
   describeUndo,
@@ -31,11 +32,12 @@ export async function post(call: FleetCall, path: string, body: object = {}): Pr
 export async function follow({ api, terminal }: FleetCall, id: string): Promise<void> {
   const workflow = await watch(api, id, terminal);
   const { kind, state, result, summary, error, request } = workflow;
-  const { plan, undo, server, patroni, rescue } = result as {
+  const { plan, undo, forgotten, server, patroni, rescue } = result as {
     rescue?: RescueResult;
     patroni?: RestoredMembersDto;
     plan?: RestoreSummary;
     undo?: UndoSummary;
+    forgotten?: ForgetSummary;
     server?: Parameters<typeof describeServer>[0];
   };
   if (kind === 'restore' && 'dryRun' in request && request.dryRun === true) {
@@ -45,6 +47,8 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
   terminal.result(workflow, () => {
     if (state !== 'succeeded') return '';
     if (kind === 'drill') return describeDrill(result as DrillResult);
+    if (forgotten)
+      return describeForgotten(forgotten, 'dryRun' in request && request.dryRun === true);
     if (rescue) return describeRescue({ ...rescue, plan });
     const main = undo ? describeUndo(undo) : plan ? describeRestore(plan) : '';
     if (!patroni) return main;

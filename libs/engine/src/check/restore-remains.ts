@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
-import { ifExists } from '#common/files';
+import { ifExists, resolveLinks } from '#common/files';
 import { formatSize, sum } from '#common/units';
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
@@ -10,6 +10,7 @@ import type { BackupSettings } from '../backup/backup-settings.js';
 import type { Operation } from '../operation.js';
 import { asideFilesIn } from '../restore/observe/aside-folders.js';
 import { describeKept, findKeptClusters } from '../restore/observe/find-kept.js';
+import { STAGE_FOLDER, readStageState } from '../restore/observe/stage-state.js';
 
 interface Remain {
   readonly name: string;
@@ -25,6 +26,7 @@ export async function findRestoreRemains(
 ): Promise<Remain[]> {
   const catalog = await op.repository.records.load().catch(() => undefined);
   const kept = catalog ? await findKeptClusters(op.source, catalog, settings.pgdata) : [];
+  const stage = await leftoverStage(settings).catch(() => undefined);
   const aside = await walSetAside(settings).catch(() => undefined);
   const target = await leftoverTarget(settings).catch(() => undefined);
   return [
@@ -33,9 +35,20 @@ export async function findRestoreRemains(
       status: 'warning' as const,
       ...describeKept(state),
     })),
-    ...(aside ? [aside] : []),
-    ...(target ? [target] : []),
+    ...[stage, aside, target].filter((remain) => remain !== undefined),
   ];
+}
+
+async function leftoverStage(settings: BackupSettings): Promise<Remain | undefined> {
+  const pgdata = await resolveLinks(settings.pgdata);
+  return (
+    (await readStageState(pgdata)) && {
+      name: 'unfinished restore',
+      status: 'warning',
+      message: `a restore is at work in "${join(pgdata, STAGE_FOLDER)}", or has left files there`,
+      fix: 'If none runs, remove that folder and those of its name beside the tablespaces. They hold nothing that the repository lacks.',
+    }
+  );
 }
 
 async function walSetAside({ pgdata }: BackupSettings): Promise<Remain | undefined> {

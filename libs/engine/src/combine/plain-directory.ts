@@ -16,6 +16,7 @@ import { HELD_BACK_CONTROL_FILE } from '../own-files.js';
 import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { ConfigFiles } from '../restore/build/config-files.js';
 import type { FileAccess } from '../restore/build/file-access.js';
+import { leaseIfWritable } from '../restore/build/holds.js';
 import { proveChain } from '../restore/build/prove-chain.js';
 import { placeInPgWal } from '../restore/build/supply-wal.js';
 import { assertConfined } from '../restore/decide/confinement.js';
@@ -23,7 +24,6 @@ import { assertRoom } from '../restore/decide/free-space.js';
 import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
 import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { TablespaceMapping } from '../restore/restore-request.js';
-import { leaseIfWritable } from '../restore/restore.js';
 import { chainToCombine } from './source.js';
 
 export interface PlainRequest {
@@ -74,7 +74,10 @@ export async function writePlainDirectory(
   await proveChain(op, chain);
   const image = await op.source.files(chain);
   assertConfined(op, plan, image);
-  await assertRoom(op, plan, image, plan.replay.segments.length);
+  await assertRoom(op, plan, {
+    files: [...image.files.values()],
+    segments: plan.replay.segments.length,
+  });
 
   // Verifying takes long, and what is cleared after a failure must be ours alone.
   const directories = [destination.pgdata, ...tablespaces.map(({ location }) => location)];

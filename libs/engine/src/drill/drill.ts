@@ -5,12 +5,13 @@ import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import type { RecoveryTarget } from '#postgres/wal/recovery-target';
 
 import type { Operation } from '../operation.js';
-import { startAndRecover } from '../restore/recover/await-recovery.js';
-import { refuseDestination } from '../restore/observe/destination-guards.js';
-import type { RestorePlan } from '../restore/decide/plan.js';
+import { holdChain } from '../restore/build/holds.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
-import { holdChain, checkRestore, restore } from '../restore/restore.js';
+import type { RestorePlan } from '../restore/decide/plan.js';
+import { refuseDestination } from '../restore/observe/destination-guards.js';
+import { startAndRecover } from '../restore/recover/await-recovery.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
+import { checkRestore, restore } from '../restore/restore.js';
 import { runChecks, type CheckReport, type SqlCheck } from './checks.js';
 import { DRILL_PORT, isolate, privateSocket, superuserAt } from './isolation.js';
 import { clearDrill } from './scratch.js';
@@ -78,7 +79,7 @@ export async function planDrill(
   goal: DrillGoal,
 ): Promise<RestoreSummary> {
   await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
-  const plan = await checkRestore(op, drillRequest(site, goal), { isDry: true });
+  const plan = await checkRestore(op, drillRequest(site, goal));
   assertContained(plan);
   return summarizePlan(plan);
 }
@@ -92,7 +93,9 @@ export async function restoreForDrill(
   await assertPgCtlVersion(site, op.repository.cluster.majorVersion);
 
   const start = performance.now();
-  const plan = summarizePlan(await restore(op, drillRequest(site, goal), assertContained));
+  const plan = summarizePlan(
+    await restore(op, drillRequest(site, goal), { approve: assertContained }),
+  );
   await isolate(site.pgdata);
   return { plan, restoreSeconds: secondsSince(start) };
 }

@@ -23,6 +23,7 @@ import type { Operation } from '../operation.js';
 import { PARTIAL_MARKER } from '../own-files.js';
 import { ClusterWriter } from '../restore/build/cluster-writer.js';
 import { openStash, useStash } from '../restore/build/fetch-once.js';
+import { holdChain } from '../restore/build/holds.js';
 import { writeRecoverySettings } from '../restore/build/recovery-settings.js';
 import { assertConfined } from '../restore/decide/confinement.js';
 import { assertRoom } from '../restore/decide/free-space.js';
@@ -31,7 +32,6 @@ import { planRestore, type RestorePlan } from '../restore/decide/plan.js';
 import { unlessNoRoute } from '../restore/decide/route/refusal.js';
 import { refuseDestination } from '../restore/observe/destination-guards.js';
 import type { RestoreRequest } from '../restore/restore-request.js';
-import { holdChain } from '../restore/restore.js';
 import { supplyFilteredWal } from './filtered-wal.js';
 import { selectFiles, type Selection } from './selection.js';
 
@@ -112,7 +112,7 @@ async function restorePlanned<Choice extends { selection: Selection }>(
   const image = selectFiles(whole, choice.selection);
   const bytes = sum(image.files.values(), ({ size }) => size);
   assertConfined(op, plan, image);
-  await assertRoom(op, plan, image, 0);
+  await assertRoom(op, plan, { files: [...image.files.values()], segments: 0 });
   for (const warning of plan.warnings) op.log('warning', warning);
   if (part.isDry) return { plan, choice, bytes, superuser };
 

@@ -4,6 +4,7 @@ import { formatIsoTime } from '#common/time';
 import type { BackupSource } from '#repository/backup-source';
 
 import { readMarker } from '../restore-marker.js';
+import { removeStage } from './build/stage.js';
 import { refuseDestination } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
 import { assertOwnDirectory } from './observe/identity.js';
@@ -22,6 +23,7 @@ export async function forgetOld(
   const pgdata = await resolveLinks(directory);
   if (source) await assertOwnDirectory(source, pgdata);
   await using _lock = await lockDirectory(pgdata);
+  if (!isDry) await removeStage(pgdata);
   const state = await readKeptState(pgdata);
   if (!state) return { pgdata, keptSince: null, bytes: 0 };
 

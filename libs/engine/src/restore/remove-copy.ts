@@ -2,17 +2,19 @@ import { readdir, rm, rmdir } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 
-import { LOST_AND_FOUND, isWithin } from '#common/files';
+import { LOST_AND_FOUND, ifExists, isWithin } from '#common/files';
 import { stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
 import type { Operation } from '../operation.js';
 import { RESTORE_MARKER } from '../own-files.js';
 import { isStillCopy, readMarker } from '../restore-marker.js';
+import { removeStage } from './build/stage.js';
 import { allowTablespaces } from './build/tablespace-guard.js';
 import { refuseDestination } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
 import { assertOwnDirectory } from './observe/identity.js';
 import { readKeptState } from './observe/kept-state.js';
+import { readStageState } from './observe/stage-state.js';
 
 /** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */
 export async function removeCopy(
@@ -22,6 +24,14 @@ export async function removeCopy(
 ): Promise<void> {
   const { pgdata } = server;
   await using _lock = await lockDirectory(pgdata);
+  await assertOwnDirectory(source, pgdata);
+  // A copy that was never swapped in is only a stage.
+  if (await readStageState(pgdata)) {
+    await approve(pgdata);
+    await removeStage(pgdata);
+    if (!(await ifExists(readdir(pgdata)))?.some((name) => name !== LOST_AND_FOUND)) return;
+  }
+
   const marker = await readMarker(pgdata);
   if (!marker || !isStillCopy(marker, { host: hostname(), pgdata }, await source.catalog())) {
     throw refuseDestination(
@@ -37,7 +47,6 @@ export async function removeCopy(
       'Nothing was removed. Put that back with "pgmuster restore --undo", or give it up with "pgmuster restore --forget-old".',
     );
   }
-  await assertOwnDirectory(source, pgdata);
   const outside = marker.tablespaceFolders.filter((folder) => !isWithin(pgdata, folder));
   for (const directory of [pgdata, ...outside]) await approve(directory);
 

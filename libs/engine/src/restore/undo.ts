@@ -4,11 +4,11 @@ import { join } from 'node:path';
 import type { UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, resolveLinks } from '#common/files';
-import { formatIsoTime } from '#common/time';
+import { formatIsoTime, formatLocalTime } from '#common/time';
 import { readControlFile, tablespaceFolder } from '#postgres/cluster/control-file';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { startServer, type ServerLocation } from '#postgres/server/pg-ctl';
-import { runningPostmaster, signalServer } from '#postgres/server/postmaster';
+import { assertNoServer, runningPostmaster, signalServer } from '#postgres/server/postmaster';
 import { formatTimestamp } from '#postgres/wal/timestamp';
 import { describeCommits } from '#postgres/wal/wal-commits';
 
@@ -16,14 +16,15 @@ import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation, Surroundings } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
 import { readMarker } from '../restore-marker.js';
+import { removeStage } from './build/stage.js';
 import { allowTablespaces } from './build/tablespace-guard.js';
 import { asideFilesIn, newOccasion } from './observe/aside-folders.js';
-import { assertStopped } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
 import { assertOwnDirectory } from './observe/identity.js';
 import { assertWhole, readKeptState, type KeptState } from './observe/kept-state.js';
 import { linksOf } from './observe/links.js';
 import { branchesSince, hasCommits, type Branch } from './observe/own-commits.js';
+import { readStageState } from './observe/stage-state.js';
 import { setAside } from './swap/set-aside.js';
 import { Swap } from './swap/swap.js';
 
@@ -31,6 +32,8 @@ import { Swap } from './swap/swap.js';
 export async function planUndo(directory: string, op: Operation | undefined): Promise<UndoSummary> {
   const pgdata = await resolveLinks(directory);
   if (op) await assertOwnDirectory(op.source, pgdata);
+  const unswapped = await unswappedRestore(pgdata);
+  if (unswapped) return unswapped;
   const state = await requireKept(pgdata);
   return summarizeUndo(state, state.phase === 'kept' ? await branchesSince(state, op) : []);
 }
@@ -46,19 +49,25 @@ export async function undoRestore(
 ): Promise<UndoSummary> {
   const pgdata = await resolveLinks(directory);
   if (op) await assertOwnDirectory(op.source, pgdata);
-  await requireKept(pgdata);
   await using _lock = await lockDirectory(pgdata);
+  const unswapped = await unswappedRestore(pgdata);
+  await removeStage(pgdata);
+  if (unswapped) {
+    for (const warning of unswapped.warnings) surroundings.log('warning', warning);
+    return unswapped;
+  }
+
   const state = await requireKept(pgdata);
   const swap = await Swap.resume(state);
 
   if (state.phase !== 'kept') {
-    if (state.phase !== 'building') await assertStopped(pgdata);
+    if (state.phase !== 'building') await assertNoServer(pgdata);
     await swap.rollBack();
     return summarizeUndo(state, []);
   }
 
   await stopIfRecovering(surroundings, pgdata);
-  await assertStopped(pgdata);
+  await assertNoServer(pgdata);
   const control = await readControlFile(pgdata).catch(() => undefined);
   const identity = op?.repository.cluster ?? control;
   const branches = await branchesSince(state, op);
@@ -72,7 +81,7 @@ export async function undoRestore(
   const linked = identity ? (await linksOf(pgdata, tablespaceFolder(identity))).folders : [];
   const marker = await readMarker(pgdata);
   const begun = marker?.finished === false ? marker.tablespaceFolders : [];
-  await assertStopped(pgdata);
+  await assertNoServer(pgdata);
   surroundings.signal.throwIfAborted();
   await allowTablespaces(pgdata);
   await swap.abandon([...new Set([...linked, ...begun])], asides);
@@ -92,6 +101,21 @@ export async function startOldCluster(
     mainFile !== join(pgdata, 'postgresql.conf') && (await ifExists(stat(mainFile)));
   const configFile = isElsewhere ? mainFile : undefined;
   await startServer(server, { ...options, configFile, logFile: join(pgdata, RESTORE_LOG) });
+}
+
+/**
+ * The last restore may have been interrupted while it built beside the cluster. To undo that one is
+ * to remove its files, and not to put back what a restore before it has kept.
+ */
+async function unswappedRestore(pgdata: string): Promise<UndoSummary | undefined> {
+  const stage = await readStageState(pgdata);
+  if (!stage || stage.phase === 'spent') return undefined;
+
+  const kept = await readKeptState(pgdata);
+  const warnings = [
+    `the last restore had not replaced the cluster yet, so there are only its files to remove${kept ? `. Another undo puts back the cluster from before ${formatLocalTime(kept.since)}` : ''}`,
+  ];
+  return { pgdata, keptSince: formatIsoTime(stage.since), bytes: 0, leftBehind: [], warnings };
 }
 
 async function requireKept(pgdata: string): Promise<KeptState> {

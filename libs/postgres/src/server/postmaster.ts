@@ -92,7 +92,7 @@ export async function assertNoServer(pgdata: string): Promise<void> {
   const [message, hint] = {
     here: [
       `a server is running on "${pgdata}"`,
-      'Stop the server first, or restore into another directory.',
+      'Stop the server first, or give --stop, which does that at the last moment. Or restore into another directory.',
     ],
     elsewhere: [
       `a server is running on "${pgdata}", and cannot be stopped from here`,

@@ -98,11 +98,13 @@ export class ClusterWriter {
     return this.files.map(({ path }) => this.realPathOf(path));
   }
 
-  /** Writes the files elsewhere for now. `staged` says where, for a path with its links resolved. */
+  /** Writes and syncs the files elsewhere for now. `staged` says where, for a path with its links resolved. */
   async writeStaged(staged: (path: string) => string): Promise<void> {
-    const folders = new Set(this.realPaths.map((path) => dirname(staged(path))));
-    for (const folder of [...folders].sort()) await makeDirectory(folder, 0o700, this.access.owner);
+    const paths = this.realPaths.map(staged);
+    const folders = [...new Set(paths.map(dirname))].sort();
+    for (const folder of folders) await makeDirectory(folder, 0o700, this.access.owner);
     await this.writeFiles((path) => staged(this.realPathOf(path)));
+    await this.syncPaths([...paths, ...folders]);
   }
 
   async writeFiles(place = (path: string): string => this.targetOf(path)): Promise<void> {
@@ -152,7 +154,8 @@ export class ClusterWriter {
     }
   }
 
-  async sync(): Promise<void> {
+  /** With `areFilesSynced`, as after a stage, only the directories are left. */
+  async sync(areFilesSynced = false): Promise<void> {
     const { pgdata, plan } = this;
     // The external settings files have been moved to their places.
     const stays = ({ path }: { path: string }): boolean => path.split('/')[0] !== EXTERNAL_FILES;
@@ -165,9 +168,12 @@ export class ClusterWriter {
     // The files that a delta has left alone may be unsynced too, but one call does for all of them.
     const isRestSynced = plan.request.delta && (await syncFileSystems(directories));
     const files = this.files.filter(
-      (file) => stays(file) && (!isRestSynced || this.written.has(file.path)),
+      (file) => !areFilesSynced && stays(file) && (!isRestSynced || this.written.has(file.path)),
     );
-    const paths = [...files.map(({ path }) => this.targetOf(path)), ...directories];
+    await this.syncPaths([...files.map(({ path }) => this.targetOf(path)), ...directories]);
+  }
+
+  private async syncPaths(paths: readonly string[]): Promise<void> {
     const { pool, signal } = this.op;
     await pool.map(inRuns(paths, 1000), signal, (run) => pool.run('syncPaths', run));
   }

@@ -11,8 +11,8 @@ import { nearestExisting } from '../observe/destination-guards.js';
 const SPARE = 2 * GIB;
 
 /**
- * A restore proves its bytes and then writes them, and its recovery reads the WAL again. So what it
- * fetches from a bucket is kept on the destination's disk, as far as that has room to spare.
+ * A restore may prove its bytes before it writes them, and its recovery reads the WAL again. So what
+ * it fetches from a bucket is kept on the destination's disk, as far as that has room to spare.
  */
 export async function openStash(
   { repository }: Operation,
@@ -29,9 +29,16 @@ export async function openStash(
   return room > 0 ? Stash.open(directory, room) : undefined;
 }
 
-export function useStash({ repository }: Operation, stash: Stash | undefined): void {
+/** Packs are worth their room only when they will be read twice. */
+export function useStash(
+  { repository }: Operation,
+  stash: Stash | undefined,
+  withPacks = true,
+): void {
   repository.remote?.useStash(
     stash,
-    (key) => key.startsWith(BACKUPS_PREFIX) || key.startsWith(WAL_PREFIX),
+    (key) =>
+      key.startsWith(WAL_PREFIX) ||
+      (key.startsWith(BACKUPS_PREFIX) && (withPacks || !key.endsWith('.pack'))),
   );
 }

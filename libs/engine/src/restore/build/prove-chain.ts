@@ -10,21 +10,19 @@ import { verifyManifest, verifyOwnWal } from '../../validate/verify.js';
 import { planRestore, type RestorePlan } from '../decide/plan.js';
 
 /**
- * Verifies a plan's chain. When that has rotted and an older chain reaches the same target with more
- * WAL, returns the plan for that one. `hold` is called before each chain is read. With
- * `isDry`, no verdict is recorded.
+ * Runs `attempt`, which reads a plan's chain. When that has rotted and an older chain reaches the same
+ * target with more WAL, it is run again with the plan for that one.
  */
-export async function provePlan(
+export async function withSoundChain<T>(
   op: Operation,
   plan: RestorePlan,
-  { hold, isDry }: { hold?: (plan: RestorePlan) => Promise<void>; isDry?: boolean },
+  attempt: (plan: RestorePlan) => Promise<T>,
   rejected: readonly string[] = [],
-): Promise<RestorePlan> {
+): Promise<T> {
   try {
-    await hold?.(plan);
-    await (isDry ? readChain(op, plan) : proveChain(op, plan.chain));
+    const result = await attempt(plan);
     await assertWalIsKept(op, plan);
-    return plan;
+    return result;
   } catch (error) {
     if (!hasCode(error, 'BACKUP_CORRUPT')) throw error;
 
@@ -37,10 +35,10 @@ export async function provePlan(
     // The end of an older backup is not the same target.
     const isTied = backupId !== undefined || target.point.kind === 'immediate';
     if (isTied && older.chain[0]!.wal.stop !== plan.chain[0]!.wal.stop) throw error;
-    return provePlan(
+    return withSoundChain(
       op,
       { ...older, request: plan.request, living: plan.living, timelineReason: plan.timelineReason },
-      { hold, isDry },
+      attempt,
       rotten,
     );
   }
@@ -78,8 +76,14 @@ export async function proveChain(
   }
 }
 
+/** Does for a chain what reading its pages does not: it must still be there, and be validated. */
+export async function admitChain(op: Operation, chain: readonly DataBackup[]): Promise<void> {
+  const unvalidated = (await asTheyAreNow(op, chain)).filter(({ status }) => status === 'DONE');
+  if (unvalidated.length > 0) await proveChain(op, unvalidated);
+}
+
 /** Reads what `proveChain` reads, and writes nothing. */
-async function readChain(op: Operation, { chain, inventory }: RestorePlan): Promise<void> {
+export async function readChain(op: Operation, { chain, inventory }: RestorePlan): Promise<void> {
   for (const backup of chain.toReversed()) {
     try {
       await verifyManifest(op, backup, backup.content.manifest);
@@ -93,7 +97,7 @@ async function readChain(op: Operation, { chain, inventory }: RestorePlan): Prom
 function unrestorable(backup: DataBackup, problem: string): PgmusterError {
   return new PgmusterError('BACKUP_CORRUPT', `${nameOf(backup)} cannot be restored: ${problem}`, {
     facts: { backup: backup.id },
-    hint: 'Nothing was written. If the storage can be repaired, run "pgmuster validate --recheck" and try again.',
+    hint: 'The destination is as it was. If the storage can be repaired, run "pgmuster validate --recheck" and try again.',
   });
 }
 

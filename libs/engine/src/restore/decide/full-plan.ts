@@ -2,9 +2,12 @@ import type { Owner } from '#common/files';
 import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
+import { isArchived } from '../../wal/wal-source.js';
 import { describeKept } from '../observe/find-kept.js';
 import { assertConfined } from './confinement.js';
+import { segmentsToRecover } from './free-space.js';
 import { findHostLacks } from './host-needs.js';
+import { chooseMethod, isBuilt, type Method } from './method.js';
 import { ownerFor } from './owner.js';
 import type { RestorePlan } from './plan.js';
 import { replicationWarnings } from './replication-warnings.js';
@@ -17,6 +20,7 @@ export interface FullPlan extends RestorePlan {
   readonly owner: Owner | undefined;
   readonly supply: WalSupply;
   readonly wayBack: WayBack;
+  readonly method: Method;
 }
 
 const FOLLOWING_COPY =
@@ -39,8 +43,11 @@ export async function completePlan(
     chooseWalSupply(op, plan, owner),
     findHostLacks(op, plan, image),
   ]);
-  const copied = supply.by === 'copies' ? plan.replay.segments.length : 0;
-  const wayBack = await planWayBack(op, plan, image, copied);
+  const hasFiles = isBuilt(plan, owner);
+  const files = hasFiles ? [] : [...image.files.values()];
+  const segments = segmentsToRecover(segmentsInPgWal(plan, supply));
+  const wayBack = await planWayBack(op, plan, { files, segments });
+  const method = hasFiles ? 'built' : await chooseMethod(op, plan, files, wayBack);
 
   const { keptState: kept } = plan.destination;
   const warnings = [
@@ -53,5 +60,15 @@ export async function completePlan(
       : []),
     ...(wayBack.isForced ? [wayBack.reason!] : []),
   ];
-  return { ...plan, warnings, image, owner, supply, wayBack };
+  return { ...plan, warnings, image, owner, supply, wayBack, method };
+}
+
+/** The segments that pg_wal holds before the server starts: those put there for it, and those set aside. */
+function segmentsInPgWal({ replay, leftOut, divergence }: RestorePlan, supply: WalSupply): number {
+  const placed = {
+    copies: replay.segments.length,
+    cp: replay.segments.filter((source) => !isArchived(source)).length,
+    'archive-get': 1,
+  };
+  return placed[supply.by] + leftOut.length + (divergence?.files.length ?? 0);
 }

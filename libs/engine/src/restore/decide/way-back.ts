@@ -1,11 +1,10 @@
 import { hasCode } from '#common/errors';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
-import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../../operation.js';
 import { missingPart } from '../observe/kept-state.js';
-import { assertRoom, lackOfRoomForBoth } from './free-space.js';
+import { assertRoom, lackOfRoomForBoth, type Load } from './free-space.js';
 import type { RestorePlan } from './plan.js';
 
 export interface WayBack {
@@ -18,22 +17,12 @@ export interface WayBack {
 }
 
 /** Decides what an undo will put back, and refuses a restore for which there is no room at all. */
-export async function planWayBack(
-  op: Operation,
-  plan: RestorePlan,
-  image: ChainImage,
-  copiedSegments: number,
-): Promise<WayBack> {
+export async function planWayBack(op: Operation, plan: RestorePlan, load: Load): Promise<WayBack> {
   const { destination, decision } = plan;
   const { keptState: kept, mountedPart } = destination;
+  const keptFolders = kept?.areas.map(({ work }) => work) ?? [];
   const without = async (why?: string, isForced?: boolean): Promise<WayBack> => {
-    await assertRoom(
-      op,
-      plan,
-      image,
-      copiedSegments,
-      kept?.areas.map(({ work }) => work),
-    );
+    await assertRoom(op, plan, load, keptFolders);
     return { keeps: 'nothing', reason: why && `there is no way back, since ${why}`, isForced };
   };
 
@@ -41,7 +30,7 @@ export async function planWayBack(
   if (oldCluster.keeps === 'nothing') return without(oldCluster.why);
   if (kept && oldCluster.keeps === 'earlier') {
     try {
-      await assertRoom(op, plan, image, copiedSegments);
+      await assertRoom(op, plan, load);
     } catch (error) {
       if (!hasCode(error, 'DISK_FULL')) throw error;
       return without('there is no room beside the cluster that the last restore kept', true);
@@ -51,7 +40,7 @@ export async function planWayBack(
   }
 
   if (mountedPart !== undefined) return without(`"${mountedPart}" is a mount point`, true);
-  const lack = await lackOfRoomForBoth(op, plan, image, copiedSegments);
+  const lack = await lackOfRoomForBoth(op, plan, load, keptFolders);
   if (lack !== undefined) return without(`there is no room for both: ${lack}`, true);
 
   const missing = kept && (await missingPart(kept));

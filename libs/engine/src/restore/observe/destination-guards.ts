@@ -17,8 +17,6 @@ export function refuseDestination(message: string, facts: Facts, hint: string): 
   return new PgmusterError('DESTINATION_REFUSED', message, { facts, hint });
 }
 
-export { assertNoServer as assertStopped } from '#postgres/server/postmaster';
-
 /**
  * Whether the directory holds a cluster or the remains of one, and not just `preserved` paths. Throws
  * when it holds anything else, as a path that is one level too high or too low does.

@@ -15,6 +15,7 @@ import {
   type ControlFile,
 } from '#postgres/cluster/control-file';
 import { isEssential } from '#postgres/cluster/data-directory';
+import { assertNoServer, runningPostmaster } from '#postgres/server/postmaster';
 
 import { runningSource } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
@@ -22,7 +23,6 @@ import { isInService, isStillCopy, readMarker, type RestoreMarker } from '../../
 import type { RestoreRequest } from '../restore-request.js';
 import {
   assertOutside,
-  assertStopped,
   assertWritable,
   holdsCluster,
   refuseDestination,
@@ -33,6 +33,7 @@ import { missingPart, readKeptState, type KeptState } from './kept-state.js';
 import { linkedBy, linksOf } from './links.js';
 import { findObstacles } from './obstacles.js';
 import { branchesSince, hasCommits } from './own-commits.js';
+import { STAGE_FOLDER, readStageState, type StageState } from './stage-state.js';
 import { findWalVolume } from './wal-volume.js';
 
 /** What tells whose a directory is, and what a restore would replace in it. */
@@ -81,6 +82,9 @@ export interface Destination extends DestinationFacts {
   readonly walDirectory: string;
   /** The record of the cluster that an earlier restore replaced. */
   readonly keptState: KeptState | undefined;
+  /** The new cluster that an earlier step, or an interrupted restore, has built here. */
+  readonly stage: StageState | undefined;
+  readonly isRunning: boolean;
   readonly bytes: number;
   /** A part of the cluster that is a mount point. */
   readonly mountedPart: string | undefined;
@@ -125,6 +129,8 @@ export async function observeDestination(
     preserved.push(logs);
   }
 
+  const stage = await readStageState(pgdata);
+  preserved.push(join(pgdata, STAGE_FOLDER), ...(stage?.areas.map(({ work }) => work) ?? []));
   const occupied = await holdsCluster(pgdata, preserved);
   await assertOwnDirectory(op.source, pgdata);
   const control = await readControlFile(pgdata).catch((error: unknown) => {
@@ -187,6 +193,8 @@ export async function observeDestination(
     walLink,
     needsWalLink: volume.walLink !== undefined,
     keptState,
+    stage,
+    isRunning: await runningPostmaster(pgdata).then(Boolean, () => true),
     bytes: obstacles?.bytes ?? 0,
     mountedPart: obstacles?.mountedPart,
     usedByOthers,
@@ -217,9 +225,19 @@ async function standingOf(
   return (await branchesSince(state, op)).some(hasCommits) ? 'superseded' : 'in force';
 }
 
+/** The tablespace folders that do not move with the data directory's entries. */
+export function foldersApart(
+  { pgdata, preserved }: Destination,
+  folders: readonly string[],
+): string[] {
+  return [...new Set(folders)].filter(
+    (folder) => !isWithin(pgdata, folder) || preserved.some((path) => isWithin(path, folder)),
+  );
+}
+
 /** A server that has run since the plan was made has written WAL of which the plan knows nothing. */
 export async function assertUntouched({ pgdata, control }: Destination): Promise<void> {
-  await assertStopped(pgdata);
+  await assertNoServer(pgdata);
   const now = control && (await readControlFile(pgdata).catch(() => undefined));
   if (isDeepStrictEqual(now, control)) return;
 

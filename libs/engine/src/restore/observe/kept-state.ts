@@ -9,7 +9,7 @@ import { formatLsn } from '#postgres/wal/lsn';
 import { Count, StoredLsn } from '#repository/document';
 
 /**
- * The folder in which a restore builds the new cluster and keeps the old. It lies inside what it
+ * The folder in which a restore keeps the old cluster. It lies inside what it
  * replaces, which may be a mount point. PostgreSQL's and all backup tools pass over its prefix.
  */
 export const WORK_FOLDER = 'pgsql_tmp.pgmuster';

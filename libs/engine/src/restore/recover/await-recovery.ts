@@ -16,6 +16,7 @@ import { RESTORE_LOG, RESTORE_MARKER } from '../../own-files.js';
 import { readMarker, writeMarker } from '../../restore-marker.js';
 import { readKeptState } from '../observe/kept-state.js';
 import type { RestoreRequest } from '../restore-request.js';
+import { tidyUp } from '../swap/tidy-up.js';
 import { askServer, type ServerReport } from './ask-server.js';
 import { judgeLanding } from './judge-landing.js';
 
@@ -66,14 +67,12 @@ export async function startAndRecover(
     );
   }
 
-  const { report, ...outcome } = await awaitRecovery(surroundings, request).catch(
-    (error: unknown) => {
+  const { report, ...outcome } = await awaitRecovery(surroundings, request)
+    .catch((error: unknown) => {
       if (!hasCode(error, 'RECOVERY_FAILED', 'SERVER_CONTROL_FAILED')) throw error;
-      throw error.amended({
-        hint: error.hint + wayBack,
-      });
-    },
-  );
+      throw error.amended({ hint: error.hint + wayBack });
+    })
+    .finally(() => tidyUp(pgdata, log));
   if (outcome.state === 'standby') return outcome;
 
   const { landing, difference } = await judgeLanding(pgdata, marker.landing, outcome.state, report);

@@ -7,6 +7,7 @@ import { historyFileName, parseSegmentName, walFileKind } from '#postgres/wal/wa
 import type { Operation } from '../../operation.js';
 import { settleStreamed } from '../../wal/settle-streamed.js';
 import type { LooseWal, WalSource } from '../../wal/wal-source.js';
+import { assertRoom, segmentsToRecover } from '../decide/free-space.js';
 import type { FullPlan } from '../decide/full-plan.js';
 import { isWorthKeeping } from '../decide/own-wal.js';
 import type { RestorePlan } from '../decide/plan.js';
@@ -40,6 +41,12 @@ export class WalKeeper {
     } catch (error) {
       if (!isUnwritable(error)) throw error;
       const folder = newOccasion(plan.destination.walDirectory, 'kept');
+      // That WAL is then in pg_wal twice: where it stays, and where the server finds it.
+      if (plan.wayBack.keeps !== 'present')
+        await assertRoom(op, plan, {
+          files: [],
+          segments: segmentsToRecover(2 * plan.unarchived.length),
+        });
       op.log(
         'warning',
         `the unarchived WAL stays in "${folder}", so take a full backup soon: ${messageOf(error)}`,

@@ -1,35 +1,47 @@
+import { join } from 'node:path';
+
+import { isWithin } from '#common/files';
 import { currentTimeline } from '#postgres/cluster/control-file';
 
 import type { Operation } from '../../operation.js';
 import { ClusterWriter } from '../build/cluster-writer.js';
 import { writeRecoverySettings } from '../build/recovery-settings.js';
+import { Stage } from '../build/stage.js';
 import { supplyWal } from '../build/supply-wal.js';
 import { allowTablespaces, forbidTablespaces } from '../build/tablespace-guard.js';
 import { isFollowingCopy, type FullPlan } from '../decide/full-plan.js';
 import { plannedLanding } from '../decide/landing.js';
-import { assertUntouched } from '../observe/destination.js';
 import { emptyDestination, linksNotBackedUp, straysOf } from './empty-destination.js';
 import { WalKeeper } from './keep-wal.js';
 import { Swap } from './swap.js';
 
-/** Everything is proven. From the first change until the last step, the directory cannot be started. */
+/**
+ * Everything is proven, and the server has stopped. From the first change until the last step, the
+ * directory cannot be started. Without a `stage`, the files are written once their place is free.
+ */
 export async function replaceCluster(
   op: Operation,
   plan: FullPlan,
   keeper: WalKeeper,
+  stage: Stage | undefined,
 ): Promise<void> {
   const { destination, decision, image, owner, wayBack } = plan;
+  await stage?.spend();
   let swap = destination.keptState && (await Swap.resume(destination.keptState));
   if (wayBack.keeps !== 'earlier') {
-    await swap?.discard();
+    await swap?.discard(stage?.takeWaste.bind(stage));
     swap = undefined;
   }
   if (swap?.state.living === null && decision.takesClustersPlace) await swap.recognize(plan.living);
 
   await allowTablespaces(destination.pgdata);
   const writer = new ClusterWriter(op, plan, image, owner);
-  if (wayBack.keeps === 'present') swap = await exchange(op, plan, writer, keeper);
-  else await overwrite(op, plan, writer, keeper);
+  if (wayBack.keeps === 'present') swap = await keepOld(op, plan, writer, keeper, stage);
+  else await eraseOld(op, plan, writer, keeper, stage);
+
+  await stage?.moveIn();
+  await writer.layOut();
+  if (!stage) await writer.writeFiles();
 
   const restoreCommand = await supplyWal(
     op,
@@ -40,40 +52,43 @@ export async function replaceCluster(
   );
   await writeRecoverySettings(op, plan, restoreCommand, writer.access, swap?.remember.bind(swap));
   if (isFollowingCopy(plan)) await forbidTablespaces(destination.pgdata);
-  await writer.sync();
+  await writer.sync(stage !== undefined);
   await swap?.keep();
   await writer.mark(true);
   await writer.enable();
 }
 
-/** Empties the destination, and writes the files into it. */
-async function overwrite(
+async function eraseOld(
   op: Operation,
   plan: FullPlan,
   writer: ClusterWriter,
   keeper: WalKeeper,
+  stage: Stage | undefined,
 ): Promise<void> {
+  const { pgdata, tablespaceFolders, preserved } = plan.destination;
   await writer.claimDirectory();
   await writer.disable();
   await writer.linkWal();
   await keeper.setAside();
+  for (const folder of [join(pgdata, 'base'), ...tablespaceFolders]) {
+    if (!preserved.some((path) => isWithin(folder, path))) await stage?.takeWaste(folder);
+  }
   await emptyDestination(op, plan, plan.image, plan.request.delta ? writer.realPaths : []);
-  await writer.layOut();
-  await writer.writeFiles();
 }
 
-/** Writes the files beside the destination's cluster, and then has the two change places. */
-async function exchange(
+async function keepOld(
   op: Operation,
   plan: FullPlan,
   writer: ClusterWriter,
   keeper: WalKeeper,
+  stage: Stage | undefined,
 ): Promise<Swap> {
   const { destination, image, owner } = plan;
   const swap = await Swap.begin({
     destination,
     folders: plan.tablespaces.map(({ folder }) => folder),
     preserved: await linksNotBackedUp(destination.pgdata, image),
+    made: stage?.made ?? [],
     owner,
     living: plan.decision.takesClustersPlace ? plan.living : null,
     known: Math.max(
@@ -82,15 +97,10 @@ async function exchange(
     ),
     marks: plan.marks,
   });
-  await writer.writeStaged((path) => swap.stagedPath(path));
-
-  await assertUntouched(destination);
-  op.signal.throwIfAborted();
-  await swap.exchange(straysOf(op, plan));
+  await swap.moveOut(straysOf(op, plan));
   await writer.claimDirectory();
   await writer.mark(false);
   await writer.linkWal();
-  await writer.layOut();
   await keeper.setAside((path) => swap.keptPath(path));
   return swap;
 }

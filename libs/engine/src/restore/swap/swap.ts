@@ -15,7 +15,8 @@ import {
 } from '#common/files';
 import { CONTROL_FILE } from '#postgres/cluster/control-file';
 
-import type { Destination } from '../observe/destination.js';
+import { moveEntries, removeEntries } from '../build/move-entries.js';
+import { foldersApart, type Destination } from '../observe/destination.js';
 import { KEPT_CONTROL_FILE } from '../observe/identity.js';
 import {
   WORK_FOLDER,
@@ -26,7 +27,6 @@ import {
   type Area,
   type KeptState,
 } from '../observe/kept-state.js';
-import { moveEntries, removeEntries } from '../build/move-entries.js';
 
 type Access = NonNullable<KeptState['directories'][number]['access']>;
 
@@ -37,6 +37,8 @@ interface SwapRequest extends Pick<KeptState, 'living' | 'known'> {
   readonly folders: readonly string[];
   /** What stays besides the destination's own preserved paths. */
   readonly preserved: readonly string[];
+  /** Directories that were made for the new cluster, and that an undo removes. */
+  readonly made: readonly string[];
   readonly owner: Owner | undefined;
 }
 
@@ -55,10 +57,10 @@ export class Swap {
   static async begin(request: SwapRequest): Promise<Swap> {
     const { destination, owner, living, known, marks } = request;
     const { pgdata, walDirectory } = destination;
-    const folders = [...new Set([...destination.tablespaceFolders, ...request.folders])].filter(
-      (folder) =>
-        !isWithin(pgdata, folder) || destination.preserved.some((path) => isWithin(path, folder)),
-    );
+    const folders = foldersApart(destination, [
+      ...destination.tablespaceFolders,
+      ...request.folders,
+    ]);
     const hasWal = (await ifExists(stat(walDirectory)))?.isDirectory();
     const areas = [
       ...[pgdata, ...(hasWal ? [walDirectory] : [])].map((directory) => ({
@@ -89,7 +91,10 @@ export class Swap {
         ...(hasWal && !destination.needsWalLink ? [join(pgdata, 'pg_wal')] : []),
       ],
       directories: await Promise.all(
-        paths.map(async (path) => ({ path, access: accessOf(await ifExists(stat(path))) })),
+        paths.map(async (path) => ({
+          path,
+          access: request.made.includes(path) ? null : accessOf(await ifExists(stat(path))),
+        })),
       ),
       files: [],
       asides: [],
@@ -100,7 +105,7 @@ export class Swap {
     await makeDirectory(areas[0]!.work, 0o700, owner);
     await writeKeptState(swap.current);
     for (const area of areas) {
-      for (const part of ['new', 'kept']) await makeDirectory(join(area.work, part), 0o700, owner);
+      await makeDirectory(join(area.work, 'kept'), 0o700, owner);
       await replaceFile(stampOf(area, swap.current), '', { owner });
     }
     return swap;
@@ -110,18 +115,14 @@ export class Swap {
     return this.current;
   }
 
-  /** Where the file that will be at `path` is built. */
-  stagedPath(path: string): string {
-    return this.pathIn('new', path);
-  }
-
   /** Where the old cluster's file that was at `path` is now. */
   keptPath(path: string): string {
-    return this.pathIn('kept', path);
+    const area = this.current.areas.findLast(({ directory }) => isWithin(directory, path))!;
+    return join(area.work, 'kept', relative(area.directory, path));
   }
 
-  /** Moves the old cluster out, and the new files in. `strays` are folders to rename in between. */
-  async exchange(strays: KeptState['asides']): Promise<void> {
+  /** Moves the old cluster into the work folders. `strays` are folders to rename on the way. */
+  async moveOut(strays: KeptState['asides']): Promise<void> {
     const { pgdata, areas, preserved } = this.current;
     await this.enter('moving', { asides: strays });
     await this.moveControlFile(join(pgdata, CONTROL_FILE), this.keptControlFile);
@@ -131,10 +132,7 @@ export class Swap {
     }
 
     await this.enter('swapping');
-    for (const area of areas) {
-      if (isTablespace(area)) await rmdir(area.directory).catch(() => {});
-      await this.moveIn(area);
-    }
+    for (const { directory } of areas.filter(isTablespace)) await rmdir(directory).catch(() => {});
   }
 
   /** The kept cluster was taken for a clone, and has turned out to be the real one. An undo must then say so in the repository. */
@@ -205,10 +203,15 @@ export class Swap {
     await this.removeWork(directories.flatMap(({ path, access }) => (access ? [] : [path])));
   }
 
-  /** Removes the old cluster for good. */
-  async discard(): Promise<void> {
+  /** Removes the old cluster for good. `takeWaste` may take a work folder away, to remove it later. */
+  async discard(takeWaste?: (folder: string) => Promise<boolean>): Promise<void> {
     await this.enter('discarding');
-    await this.removeWork([]);
+    for (const { work } of this.current.areas.toReversed()) {
+      // The last has the record, which must lead to whatever is not taken.
+      if (await takeWaste?.(work)) continue;
+      if (work === this.current.areas[0]!.work) return this.removeWork([]);
+      await rm(work, { recursive: true, force: true });
+    }
   }
 
   /** The record goes last, so that it leads to whatever a kill leaves. */
@@ -219,15 +222,6 @@ export class Swap {
     await removeEntries(own!, [join(own!, 'state.json')]);
     await rm(own!, { recursive: true, force: true });
     await syncPath(dirname(own!));
-  }
-
-  private async moveIn({ directory, work }: Area): Promise<void> {
-    const staged = join(work, 'new');
-    if (await ifExists(stat(directory))) return moveEntries(staged, directory);
-
-    // Replaying CREATE TABLESPACE expects to make the folder itself, so an empty one is left out.
-    await rmdir(staged).catch(() => rename(staged, directory));
-    await syncPath(dirname(directory));
   }
 
   private async putFilesBack(): Promise<void> {
@@ -250,11 +244,6 @@ export class Swap {
     await rename(from, to);
     await syncPath(dirname(to));
     await syncPath(dirname(from));
-  }
-
-  private pathIn(part: 'new' | 'kept', path: string): string {
-    const area = this.current.areas.findLast(({ directory }) => isWithin(directory, path))!;
-    return join(area.work, part, relative(area.directory, path));
   }
 
   private async enter(phase: KeptState['phase'], change: Partial<KeptState> = {}): Promise<void> {
