@@ -116,7 +116,7 @@ export class Ledger {
     this.keptFrom = Math.max(this.keptFrom, time);
   }
 
-  owes({ recordedAt, isProtected }: Moment): boolean {
+  owes({ recordedAt, isProtected }: Pick<Moment, 'recordedAt' | 'isProtected'>): boolean {
     return !this.damaged && isProtected && recordedAt > this.keptFrom;
   }
 

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { s3Error } from '../sandbox/s3.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
 import type { Dice } from './dice.js';
+import { LastCopies } from './last-copies.js';
 import { Ledger } from './ledger.js';
 import { judgeOperation, type Operation } from './operations.js';
 import { Remote } from './remote.js';
@@ -23,12 +24,14 @@ export class Life {
   readonly workload: Workload;
   readonly streamer: Streamer;
   readonly restores = new Restores(this);
+  readonly lastCopies = new LastCopies(this);
   remote: Remote | undefined;
 
   private constructor(readonly stage: Stage) {
     this.ledger = new Ledger(stage);
     this.workload = new Workload(stage);
     this.streamer = new Streamer(stage);
+    stage.beforeRemoval = (directory) => this.lastCopies.giveUp(directory);
   }
 
   static async begin(sandbox: Sandbox, venue: Venue, traits: Traits, dice: Dice): Promise<Life> {
@@ -85,8 +88,8 @@ export class Life {
   }
 
   /** Runs a command that must not fail. */
-  async perform(operation: Operation): Promise<Result> {
-    const result = await this.stage.run(operation.args);
+  async perform(operation: Operation, env?: NodeJS.ProcessEnv): Promise<Result> {
+    const result = await this.stage.run(operation.args, { env });
     judgeOperation(operation, result, this);
     return result;
   }

@@ -9,8 +9,10 @@ import {
   rollBack,
 } from './episodes/hosts.js';
 import { copies, restoreInPlace, undo } from './episodes/restoring.js';
+import { copyToProduction, restoreTwice } from './episodes/second-operations.js';
 import { failover, promotion, splitBrain, strayClone, switchover } from './episodes/standbys.js';
 import { mirrorInNeed, passingDamage } from './episodes/storage.js';
+import { twoClusters } from './episodes/two-clusters.js';
 import type { Life } from './life.js';
 import type { Traits } from './traits.js';
 
@@ -43,6 +45,9 @@ export const SITUATIONS: Readonly<Record<string, Situation>> = {
   failover: { weight: 2, play: failover, needs: TWO_HOSTS },
   'split-brain': { weight: 2, play: splitBrain, needs: TWO_HOSTS },
   'stray-clone': { weight: 3, play: strayClone, needs: TWO_HOSTS },
+  'restore-twice': { weight: 4, play: restoreTwice, needs: TWO_HOSTS },
+  'copy-to-production': { weight: 2, play: copyToProduction, needs: TWO_HOSTS },
+  'two-clusters': { weight: 2, play: twoClusters, needs: TWO_HOSTS },
   'lost-host': { weight: 4, play: loseStreamingHost, needs: { streams: true } },
   mirror: { weight: 6, play: mirrorInNeed, needs: { mirrors: true } },
   'clock-jump': { weight: 8, play: clockJump, needs: { setting: 'clock-jumps' } },
@@ -78,5 +83,6 @@ export async function playEpisode(life: Life, dice: Dice, name: string): Promise
   // A host cannot be lost without harm while the moment that it is at is not owed.
   if (!ledger.damaged && !ledger.owes(ledger.head)) await ledger.record();
   await SITUATIONS[name]!.play(life, dice);
+  await life.lastCopies.assertNoneVanished();
   stage.venue.count(`situation: ${name}`);
 }

@@ -39,6 +39,8 @@ export class Stage implements Surroundings {
   clockError = 0;
   /** The homes of the servers that have been the primary, or have been backed up. */
   readonly membersEver = new Set<string>();
+  /** Is told of each directory that the campaign itself removes from a host. */
+  beforeRemoval: ((directory: string) => Promise<void>) | undefined;
 
   private readonly commands = new Set<Child>();
   private readonly killed = new WeakSet<Child>();
@@ -122,8 +124,14 @@ export class Stage implements Surroundings {
     return this.host(basename(this.cluster.home) === 'a' ? 'b' : 'a');
   }
 
+  /** As a person does, or the loss of a disk. */
+  async remove(directory: string): Promise<void> {
+    await this.beforeRemoval?.(directory);
+    await rm(directory, { recursive: true, force: true, maxRetries: 5 });
+  }
+
   async emptyHost({ home }: Server): Promise<void> {
-    await rm(home, { recursive: true, force: true, maxRetries: 5 });
+    await this.remove(home);
     await this.sandbox.directory('hosts', basename(home));
   }
 

@@ -56,6 +56,7 @@ export class Workload {
       'CREATE EXTENSION amcheck SCHEMA ledger',
       'CREATE TABLE ledger.beat AS SELECT 0 AS n',
       'CREATE TABLE ledger.commits (id int, filler text)',
+      'CREATE TABLE ledger.marks (one text, again text)',
       ...[...TABLES, 'slow', 'wide'].flatMap((table) => create(table, 4000)),
       'ALTER TABLE c SET TABLESPACE fixed',
     ]);

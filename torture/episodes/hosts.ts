@@ -1,4 +1,4 @@
-import { rename, rm } from 'node:fs/promises';
+import { rename } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { Child } from '../../sandbox/child.js';
@@ -23,7 +23,7 @@ export async function rollBack(life: Life, dice: Dice): Promise<void> {
 
   await streamer.kill();
   await cluster.stop('immediate');
-  await rm(cluster.home, { recursive: true, maxRetries: 5 });
+  await stage.remove(cluster.home);
   await rename(snapshot, cluster.home);
   if (dice.chance(70)) {
     await cluster.start();
@@ -46,7 +46,7 @@ export async function loseDataVolume(life: Life, dice: Dice): Promise<void> {
 
   await life.streamer.kill();
   await cluster.kill();
-  await rm(cluster.pgdata, { recursive: true, maxRetries: 5 });
+  await stage.remove(cluster.pgdata);
   await life.restores.inPlace(dice, endOfWal(life.ledger));
 }
 

@@ -17,6 +17,7 @@ export async function copies(life: Life, dice: Dice): Promise<void> {
 
 export async function restoreInPlace(life: Life, dice: Dice): Promise<void> {
   await life.write(dice.fork());
+  await life.lastCopies.commit();
   await life.stopServer(dice);
   if (life.stage.canLosePower) await life.streamer.kill();
   const aim = dice.chance(35) ? endOfWal(life.ledger) : life.restores.chooseAim(dice);
@@ -31,6 +32,7 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
   const cutsPower = stage.canLosePower;
   await life.write(dice.fork());
   const { head } = ledger;
+  await life.lastCopies.commit();
   await life.stopServer(dice);
   if (cutsPower) await life.streamer.kill();
 
@@ -43,6 +45,7 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
       await ledger.record();
       await life.write(dice.fork());
       undone = ledger.head;
+      await life.lastCopies.commit();
       await life.stopServer(dice);
       stage.venue.count('undos of a cluster that had taken commits');
     }

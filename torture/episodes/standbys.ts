@@ -89,13 +89,17 @@ export async function promotion(life: Life, dice: Dice): Promise<void> {
 }
 
 /** Builds a standby from the repository, perhaps over a former primary, and perhaps backs it up. */
-async function standbyThatFollows(life: Life, dice: Dice): Promise<Server> {
+export async function standbyThatFollows(life: Life, dice: Dice): Promise<Server> {
+  const standby = await life.stage.otherHost();
+  if (dice.chance(40)) await life.stage.emptyHost(standby);
+  await rebuildAsStandby(life, dice, standby);
+  return standby;
+}
+
+export async function rebuildAsStandby(life: Life, dice: Dice, standby: Server): Promise<void> {
   const { stage } = life;
   const { cluster } = stage;
   await cluster.archiveBacklog();
-  const standby = await stage.otherHost();
-  if (dice.chance(40)) await stage.emptyHost(standby);
-
   const result = await stage.run([
     'restore',
     '--standby',
@@ -124,7 +128,6 @@ async function standbyThatFollows(life: Life, dice: Dice): Promise<Server> {
     await life.write(dice.fork());
     await caughtUp(standby, cluster);
   }
-  return standby;
 }
 
 async function caughtUp(standby: Server, primary: Server): Promise<void> {
@@ -141,12 +144,12 @@ async function caughtUp(standby: Server, primary: Server): Promise<void> {
   );
 }
 
-async function promote(standby: Server): Promise<void> {
+export async function promote(standby: Server): Promise<void> {
   await standby.sql('SELECT pg_promote(false)');
   await standby.opened();
 }
 
-async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<void> {
+export async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<void> {
   const { stage, ledger } = life;
   await life.streamer.kill();
   stage.cluster = heir;
@@ -156,7 +159,7 @@ async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<void> {
 
   await assertRows(heir, closingRows(ledger.head), true);
   stage.venue.count('restores');
-  stage.venue.count('restores as a standby');
+  stage.venue.count('restores that took over as the primary');
   await ledger.record();
   life.streamer.keepRunning();
   await life.write(dice.fork());
