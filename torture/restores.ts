@@ -1,5 +1,7 @@
 import { rename, rm } from 'node:fs/promises';
 
+import { runningPostmaster } from '#postgres/server/postmaster';
+
 import { aimAt, along, chooseMoment, type Aim } from './aims.js';
 import type { Dice } from './dice.js';
 import { closingRows } from './ledger.js';
@@ -26,16 +28,17 @@ export class Restores {
     } else await this.beside(dice, aim, args);
   }
 
-  /** The cluster, which has been stopped or killed, goes on from the moment on a new timeline. */
+  /** The cluster goes on from the moment on a new timeline. Its server is down, unless `args` have --stop. */
   async inPlace(dice: Dice, aim: Aim, args: readonly string[] = []): Promise<void> {
     const { ledger, stage } = this.life;
     if (await this.restore(dice, aim, args, stage.canLosePower)) {
       await this.check(stage.cluster, aim);
       ledger.goOnFrom(aim.moment, aim.target.length === 0);
       stage.venue.count('restores in place');
+      if (args.includes('--stop')) stage.venue.count('restores that stop the server');
     } else {
       // A refusal must have left the cluster as it was.
-      await stage.cluster.start();
+      if (!(await runningPostmaster(stage.cluster.pgdata))) await stage.cluster.start();
       await assertRows(stage.cluster, closingRows(ledger.head), false);
     }
     await ledger.record();

@@ -18,11 +18,15 @@ export async function copies(life: Life, dice: Dice): Promise<void> {
 export async function restoreInPlace(life: Life, dice: Dice): Promise<void> {
   await life.write(dice.fork());
   await life.lastCopies.commit();
-  await life.stopServer(dice);
-  if (life.stage.canLosePower) await life.streamer.kill();
+  const { canLosePower, pgBin } = life.stage;
+  // The power is cut after the restore, which is only possible when no server runs.
+  const stopsServer = dice.chance(35) && !canLosePower;
+  if (!stopsServer) await life.stopServer(dice);
+  if (canLosePower) await life.streamer.kill();
   const aim = dice.chance(35) ? endOfWal(life.ledger) : life.restores.chooseAim(dice);
   const how = dice.pick([[], [], ['--delta'], ['--discard-old']]);
-  await life.restores.inPlace(dice, aim, how);
+  const stop = stopsServer ? ['--stop', `--pg-bin=${pgBin}`] : [];
+  await life.restores.inPlace(dice, aim, [...how, ...stop]);
 }
 
 /** A restore in place is taken back: before its server has started, or after it has taken commits. */
