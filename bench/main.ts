@@ -10,6 +10,7 @@ import { Sandbox } from '../sandbox/sandbox.js';
 import { accidentTrials } from './accident.js';
 import { bucketTrial } from './bucket.js';
 import { pgBackRest, pgmuster, type Tool } from './contenders.js';
+import { downtimeTrial } from './downtime.js';
 import { featureTrials } from './features.js';
 import { fixedCostTrials } from './fixed-costs.js';
 import { floors } from './floors.js';
@@ -36,6 +37,12 @@ const PARTS: Readonly<Record<string, Part>> = {
   },
   async 'in-place'(sandbox, scale, against) {
     return [await inPlaceTrial(await loaded(await Rig.create(sandbox), scale), against)];
+  },
+  async downtime(sandbox, scale) {
+    return [await downtimeTrial(await loaded(await Rig.create(sandbox), scale))];
+  },
+  async 'downtime-threefold'(sandbox, scale) {
+    return [await downtimeTrial(await loaded(await Rig.create(sandbox), 3 * scale))];
   },
   async wal(sandbox, scale) {
     const rig = await Rig.create(sandbox);

@@ -16,6 +16,7 @@ import { describe, expect, inject, it } from 'vitest';
 import { startServer } from '#postgres/server/pg-ctl';
 
 import { Cluster } from '../../sandbox/cluster.js';
+import { waitFor } from '../../sandbox/wait.js';
 import { frozen, smallDisk, snapshot, thaw, tripwire } from '../support/faults.js';
 import { agentFile, startFleet, stepStates } from '../support/fleet.js';
 import { spreadSite, stoppedSite } from '../support/replaced.js';
@@ -312,6 +313,8 @@ describe('the cluster that a restore replaces', () => {
 
     const { result } = await fleet.run('shop/restores', request);
     expect(result.server).toMatchObject({ state: 'promoted', landing: { timeline: 1 } });
-    expect(existsSync(join(cluster.pgdata, WORK))).toBe(false);
+    expect(existsSync(join(cluster.pgdata, WORK))).toBe(true);
+    await fleet.run('shop/backups', { mode: 'incremental' });
+    await waitFor('the kept cluster to go', () => !existsSync(join(cluster.pgdata, WORK)));
   });
 });

@@ -121,7 +121,8 @@ async function awaitReplay(
 
     // Until it takes connections, only the control file shows that it gets on.
     const state = `${replayed} ${(await readControlFile(pgdata)).modifiedAt}`;
-    if (state !== seen) [seen, movedAt] = [state, Date.now()];
+    if (state !== seen) movedAt = Date.now();
+    seen = state;
     if (!hasTold && Date.now() - movedAt > 15 * SECOND) {
       hasTold = true;
       log(

@@ -31,16 +31,15 @@ export async function run(call: CommandCall): Promise<void> {
   }
   const programs = async (): Promise<string | undefined> =>
     programsFor(pgdata, given.pgBin, (await readControlFile(pgdata)).majorVersion);
-  if (given.stop && (await runningPostmaster(pgdata))) {
-    // No server is stopped for an undo that would be refused.
-    await planUndo(pgdata, op);
+  const stop = async (): Promise<void> => {
     await assertNotUnderPatroni(pgdata, pgconfPath);
     await stopServer({ pgdata, pgBin: await programs() }, 'fast', shutdownSignal());
-  }
+  };
   const undone = await undoRestore(
     op ?? { log: terminal.log, signal: shutdownSignal() },
     pgdata,
     op,
+    given.stop ? stop : undefined,
   );
   terminal.result(undone, () => (given.verbose ? describeUndo(undone) : ''));
   // A restore that was cut off early has not moved the old cluster, whose server may run again.

@@ -1,13 +1,12 @@
 import { hostname } from 'node:os';
 
 import { nameOf } from '#catalog/backup-record';
-import { explain, hasCode } from '#common/errors';
+import { hasCode } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
 import { describePoint } from '#postgres/wal/recovery-target';
 import { Lease } from '#repository/leases/leases';
 import { Stash } from '#storage/remote/stash';
-import { isTransient } from '#workflows/failure';
 
 import { endingWith, type Operation } from '../operation.js';
 import { openStash, useStash } from './build/fetch-once.js';
@@ -18,6 +17,7 @@ import { completePlan, type FullPlan } from './decide/full-plan.js';
 import { isBuilt } from './decide/method.js';
 import { ownerFor } from './decide/owner.js';
 import { planRestore, type RestorePlan } from './decide/plan.js';
+import { unlessNoRoute } from './decide/route/refusal.js';
 import { lockDirectory } from './observe/directory-lock.js';
 import { assertOwnDirectory } from './observe/identity.js';
 import { readStageState } from './observe/stage-state.js';
@@ -118,10 +118,7 @@ export class Preparation implements AsyncDisposable {
     const { stage } = best.destination;
     if (stage?.phase !== 'built' || stage.tip === best.chain[0]!.id) return best;
 
-    const staged = await planRestore(op, request, [], stage.tip).catch((error: unknown) => {
-      if (isTransient(explain(error).code)) throw error;
-      return undefined;
-    });
+    const staged = await unlessNoRoute(planRestore(op, request, [], stage.tip));
     const isSame =
       staged?.history.timeline === best.history.timeline &&
       staged.replay.last!.lsn === best.replay.last!.lsn;

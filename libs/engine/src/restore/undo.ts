@@ -40,12 +40,14 @@ export async function planUndo(directory: string, op: Operation | undefined): Pr
 
 /**
  * Puts back the cluster that a restore replaced. It needs no repository, since that may be what has
- * failed; with one (`op`), the restored cluster's own WAL is saved there.
+ * failed; with one (`op`), the restored cluster's own WAL is saved there. `stopServer` is called
+ * if a server that has opened is in the way.
  */
 export async function undoRestore(
   surroundings: Surroundings,
   directory: string,
   op: Operation | undefined,
+  stopServer?: () => Promise<void>,
 ): Promise<UndoSummary> {
   const pgdata = await resolveLinks(directory);
   if (op) await assertOwnDirectory(op.source, pgdata);
@@ -67,6 +69,7 @@ export async function undoRestore(
   }
 
   await stopIfRecovering(surroundings, pgdata);
+  if (await runningPostmaster(pgdata)) await stopServer?.();
   await assertNoServer(pgdata);
   const control = await readControlFile(pgdata).catch(() => undefined);
   const identity = op?.repository.cluster ?? control;

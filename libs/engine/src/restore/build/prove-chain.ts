@@ -8,6 +8,7 @@ import type { Operation } from '../../operation.js';
 import { judge, validateBackups } from '../../validate/validate.js';
 import { verifyManifest, verifyOwnWal } from '../../validate/verify.js';
 import { planRestore, type RestorePlan } from '../decide/plan.js';
+import { unlessNoRoute } from '../decide/route/refusal.js';
 
 /**
  * Runs `attempt`, which reads a plan's chain. When that has rotted and an older chain reaches the same
@@ -29,7 +30,7 @@ export async function withSoundChain<T>(
     const { backupId, target } = plan.request;
     const request = { ...plan.request, target: { ...target, timeline: plan.history.timeline } };
     const rotten = [...rejected, String(error.facts.backup)];
-    const older = await planRestore(op, request, rotten).catch(() => undefined);
+    const older = await unlessNoRoute(planRestore(op, request, rotten));
     if (!older || older.chain.some(({ id }) => rotten.includes(id))) throw error;
 
     // The end of an older backup is not the same target.

@@ -71,7 +71,10 @@ export function decideDestination(facts: DestinationFacts, intent: Intent): Dest
   const takesClustersPlace = wal.action === 'replay' && !intent.makesCopy;
 
   // A directory that the cluster has moved away from may be put to other use.
-  const isInUse = role === 'member' || (role === 'cluster' && facts.backedUp === 'last');
+  const isInUse =
+    intent.isMember ||
+    facts.seenAsPrimary === 'of the living history' ||
+    (role === 'cluster' && facts.backedUp === 'last');
 
   return {
     role,
