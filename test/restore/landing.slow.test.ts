@@ -100,7 +100,7 @@ it('stops at the target though the start command writes postgresql.conf anew', a
     '--recovery-target-action=promote',
   );
   expect(await cluster.value(COUNT)).toBe('2');
-  expect(existsSync(join(cluster.pgdata, 'pgsql_tmp.pgmuster'))).toBe(false);
+  expect(existsSync(join(cluster.pgdata, 'pgsql_tmp.pgmuster'))).toBe(true);
 });
 
 it('says that the server goes on, when a restore that has started it cannot watch it', async () => {

@@ -72,7 +72,8 @@ describe('restore --stop', () => {
     await site.sql(insertRows('t', 101, 101));
     const started = await cluster.value(STARTED);
 
-    await site.start(RESTORE, tripwire('SIGKILL', 'writeSlices')).ended;
+    const killed = await site.start(RESTORE, tripwire('SIGKILL', 'writeSlices')).ended;
+    expect(killed.stderr).toContain('tripped');
     expect((await site.run('check')).stdout).toContain(STAGE);
     expect((await site.run('restore', '--undo', '--stop')).stderr).toMatch(
       /WARNING: .*Another undo/,

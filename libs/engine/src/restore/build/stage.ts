@@ -74,6 +74,7 @@ export class Stage {
       requestId: plan.request.requestId ?? null,
       tip: plan.chain[0]!.id,
       key: stageKey(plan, owner),
+      lacks: [...plan.lacks],
       expiresAt: null,
       areas,
       made,

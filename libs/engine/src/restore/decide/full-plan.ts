@@ -21,6 +21,8 @@ export interface FullPlan extends RestorePlan {
   readonly supply: WalSupply;
   readonly wayBack: WayBack;
   readonly method: Method;
+  /** Those of the warnings that say what the host lacks. */
+  readonly lacks: readonly string[];
 }
 
 const FOLLOWING_COPY =
@@ -39,11 +41,11 @@ export async function completePlan(
 ): Promise<FullPlan> {
   assertConfined(op, plan, image);
   const owner = await ownerFor(op, plan);
+  const hasFiles = isBuilt(plan, owner);
   const [supply, lacks] = await Promise.all([
     chooseWalSupply(op, plan, owner),
-    findHostLacks(op, plan, image),
+    hasFiles ? plan.destination.stage!.lacks : findHostLacks(op, plan, image),
   ]);
-  const hasFiles = isBuilt(plan, owner);
   const files = hasFiles ? [] : [...image.files.values()];
   const segments = segmentsToRecover(segmentsInPgWal(plan, supply));
   const wayBack = await planWayBack(op, plan, { files, segments });
@@ -60,7 +62,7 @@ export async function completePlan(
       : []),
     ...(wayBack.isForced ? [wayBack.reason!] : []),
   ];
-  return { ...plan, warnings, image, owner, supply, wayBack, method };
+  return { ...plan, warnings, image, owner, supply, wayBack, method, lacks };
 }
 
 /** The segments that pg_wal holds before the server starts: those put there for it, and those set aside. */

@@ -27,6 +27,8 @@ const StageStateSchema = v.object({
   tip: v.string(),
   /** All that the files depend on. A plan with the same key may use them. */
   key: v.string(),
+  /** What the host lacks for them, so that a later plan need not read the backup for that. */
+  lacks: v.array(v.string()),
   /** When to give it up, if the workflow that is to go on from it has not. */
   expiresAt: v.nullable(v.number()),
   /** Where the files go, and the folder that has them meanwhile. Removing a stage empties no other folder. */
