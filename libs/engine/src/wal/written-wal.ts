@@ -2,7 +2,12 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { ifExists } from '#common/files';
-import { parseSegmentName, segmentStart, walFileKind } from '#postgres/wal/wal-name';
+import {
+  parseSegmentName,
+  segmentStart,
+  timelineOfName,
+  walFileKind,
+} from '#postgres/wal/wal-name';
 import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
 import type { ClusterIdentity } from '#repository/description';
 
@@ -18,13 +23,20 @@ export async function writtenIn(cluster: WalIdentity, folder: string): Promise<L
   for (const name of await directory.names()) {
     if (walFileKind(name) === 'history' && (await directory.isForeign(name))) continue;
     const file = { name, origin: 'destination', path: join(folder, name) } as const;
-    if (await isWritten(cluster, file)) files.push(file);
+    if (await isWritten(cluster, file, files.at(-1))) files.push(file);
   }
   return files;
 }
 
-/** The server renames old segments for future use; those still have their old header. */
-async function isWritten(cluster: WalIdentity, { name, path }: LooseWal): Promise<boolean> {
+/**
+ * The server renames old segments for future use; those still have their old header. After a promotion
+ * it may give one of the old timeline the same position on the new, so the address alone does not tell.
+ */
+async function isWritten(
+  cluster: WalIdentity,
+  { name, path }: LooseWal,
+  before: LooseWal | undefined,
+): Promise<boolean> {
   const kind = walFileKind(name);
   if (kind !== 'segment') return kind === 'history';
 
@@ -37,5 +49,11 @@ async function isWritten(cluster: WalIdentity, { name, path }: LooseWal): Promis
     parseSegmentName(name, cluster.walSegmentSize).number,
     cluster.walSegmentSize,
   );
-  return header?.systemIdentifier === cluster.systemIdentifier && header.address === address;
+  if (header?.systemIdentifier !== cluster.systemIdentifier || header.address !== address)
+    return false;
+
+  const timeline = timelineOfName(name);
+  const isFirst =
+    !before || walFileKind(before.name) !== 'segment' || timelineOfName(before.name) !== timeline;
+  return isFirst || header.timeline === timeline;
 }

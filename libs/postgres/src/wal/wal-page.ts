@@ -37,6 +37,8 @@ export function readWalPageHeader(segment: Buffer, offset: number): WalPageHeade
 }
 
 export interface SegmentHeader {
+  /** A timeline's first segment begins as a copy of its parent's, and so may name that one. */
+  readonly timeline: number;
   readonly address: Lsn;
   readonly systemIdentifier: bigint;
   readonly segmentSize: number;
@@ -47,6 +49,7 @@ export function readSegmentHeader(segment: Buffer): SegmentHeader | undefined {
   if (!page) return undefined;
 
   return {
+    timeline: segment.readUInt32LE(4),
     address: page.address,
     systemIdentifier: segment.readBigUInt64LE(24),
     segmentSize: segment.readUInt32LE(32),
