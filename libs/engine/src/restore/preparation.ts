@@ -128,8 +128,9 @@ export class Preparation implements AsyncDisposable {
   private async carryOut(op: Operation, planned: RestorePlan): Promise<Prepared> {
     const { chain, destination } = planned;
     // Its room is free for this plan.
-    if (destination.stage && !isBuilt(planned, await ownerFor(op, planned)))
+    if (destination.stage && !isBuilt(planned, await ownerFor(op, planned))) {
       await removeStage(destination.pgdata);
+    }
     const plan = await completePlan(op, planned, await op.source.files(chain));
     const isProven = chain.every(({ id }) => this.proven.includes(id));
     const provesFirst = plan.method === 'prove first';
@@ -152,15 +153,16 @@ export class Preparation implements AsyncDisposable {
     const { wayBack, supply, inventory, destination } = plan;
     const say: Log = (level, message) => {
       // The old cluster's size changes for as long as its server runs.
-      const gist = message.replace(/\([\d.]+ \w+\)/, '');
+      const gist = message.replace(/\([\d.]+\w+\)/, '');
       if (!this.said.has(gist)) this.op.log(level, message);
       this.said.add(gist);
     };
 
     for (const warning of plan.warnings) say('warning', warning);
     if (wayBack.reason && !wayBack.isForced) say('notice', wayBack.reason);
-    if (supply.by === 'copies' && supply.reason)
+    if (supply.by === 'copies' && supply.reason) {
       say('notice', `${supply.reason}, so the WAL is copied into pg_wal`);
+    }
     if (destination.isRunning && plan.method === 'prove first') {
       say(
         'notice',

@@ -37,8 +37,9 @@ export async function restore(
   const pgdata = await resolveLinks(request.pgdata);
   if (!hooks.stopServer) await assertNoServer(pgdata);
   await using preparation = await Preparation.begin(op, request, hooks);
-  if (isRestoredFor(await readMarker(pgdata), request.requestId))
+  if (isRestoredFor(await readMarker(pgdata), request.requestId)) {
     return await planRestore(op, request);
+  }
 
   try {
     let { plan, stage } = await preparation.prepare();

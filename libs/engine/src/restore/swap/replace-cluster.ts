@@ -11,6 +11,7 @@ import { supplyWal } from '../build/supply-wal.js';
 import { allowTablespaces, forbidTablespaces } from '../build/tablespace-guard.js';
 import { isFollowingCopy, type FullPlan } from '../decide/full-plan.js';
 import { plannedLanding } from '../decide/landing.js';
+import { assertUntouched } from '../observe/destination.js';
 import { emptyDestination, linksNotBackedUp, straysOf } from './empty-destination.js';
 import { WalKeeper } from './keep-wal.js';
 import { Swap } from './swap.js';
@@ -31,6 +32,8 @@ export async function replaceCluster(
   if (wayBack.keeps !== 'earlier') {
     await swap?.discard(stage?.takeWaste.bind(stage));
     swap = undefined;
+    // That may have taken long.
+    if (destination.keptState) await assertUntouched(destination);
   }
   if (swap?.state.living === null && decision.takesClustersPlace) await swap.recognize(plan.living);
 
