@@ -68,6 +68,11 @@ describe('a restore that must not go ahead', () => {
     return stderr;
   }
 
+  function cutLastByte() {
+    const [pack] = site.filesOf(full)[0];
+    truncateSync(pack, readFileSync(pack).length - 1);
+  }
+
   it('refuses while the server runs', async () => {
     await site.refuses(['restore'], 'SERVER_RUNNING', 25);
     expect(await rowsOf(site.cluster, 't')).toBe(expected);
@@ -76,17 +81,19 @@ describe('a restore that must not go ahead', () => {
   it.each([
     ["the first byte of the FULL's pack", () => flipByte(site.filesOf(full)[0][0], 0)],
     ["a byte in the middle of the FULL's pack", () => flipByte(site.filesOf(full)[0][0])],
+    // The INCR has newer pages than those there, so only these two restores read that far.
     [
-      "the last byte of the FULL's pack",
-      () =>
-        truncateSync(site.filesOf(full)[0][0], readFileSync(site.filesOf(full)[0][0]).length - 1),
+      'the last byte of a FULL that is restored by itself',
+      cutLastByte,
+      () => `--from-backup=${full.id}`,
     ],
+    ['the last byte of the FULL of a restore that erases', cutLastByte, () => '--discard-old'],
     ["the FULL's manifest", () => flipByte(site.filesOf(full)[1])],
     ['a whole pack of the FULL', () => rmSync(site.filesOf(full)[0][0])],
-  ])('refuses when %s has rotted since validation', async (_, damage) => {
+  ])('refuses when %s has rotted since validation', async (_, damage, option?) => {
     damaging();
     damage();
-    await refused('BACKUP_CORRUPT', 22);
+    await refused('BACKUP_CORRUPT', 22, ...(option ? [option()] : []));
     expect(await site.statuses()).toEqual(['CORRUPT', 'CORRUPT', 'OK']);
     await refused('CHAIN_BROKEN', 22);
   });
