@@ -1,4 +1,4 @@
-import { appendFileSync, mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+import { appendFileSync, mkdirSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 
 import fc from 'fast-check';
@@ -89,7 +89,13 @@ it('writes nothing outside the destination, whatever a forged manifest names', a
 
   symlinkSync(outside, join(cluster.pgdata, 'certificates'));
   await forge('certificates/file');
-  await site.refuses(['restore'], 'IO_ERROR', 10);
+  await site.json('restore');
+  expect(readdirSync(outside)).toEqual([]);
+
+  // The same, where the files are written in the old cluster's place.
+  rmSync(join(cluster.pgdata, 'certificates'), { recursive: true });
+  symlinkSync(outside, join(cluster.pgdata, 'certificates'));
+  await site.refuses(['restore', '--discard-old'], 'IO_ERROR', 10);
   expect(readdirSync(outside)).toEqual([]);
 });
 

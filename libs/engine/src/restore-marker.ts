@@ -6,7 +6,7 @@ import * as v from 'valibot';
 import { hasContent } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
 import { isBeyond, isSamePlace, type Place } from '#catalog/journal';
-import { isUnwritable } from '#common/errors';
+import { hasErrno, isUnwritable } from '#common/errors';
 import { handOverTo, ifExists, replaceFile, type Owner } from '#common/files';
 import { CONTROL_FILE, currentTimeline, readControlFile } from '#postgres/cluster/control-file';
 import { LSN_PATTERN, parseLsn } from '#postgres/wal/lsn';
@@ -51,7 +51,9 @@ export type RestoreMarker = v.InferOutput<typeof MarkerSchema>;
 
 /** What the last restore has noted in a directory. A damaged note counts as none. */
 export async function readMarker(pgdata: string): Promise<RestoreMarker | undefined> {
-  const text = await ifExists(readFile(join(pgdata, RESTORE_MARKER), 'utf8'));
+  const text = await readFile(join(pgdata, RESTORE_MARKER), 'utf8').catch((error: unknown) => {
+    if (!hasErrno(error, 'ENOENT', 'ENOTDIR')) throw error;
+  });
   const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), MarkerSchema), text);
   if (!parsed.success) return undefined;
 
