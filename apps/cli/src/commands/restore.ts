@@ -6,6 +6,7 @@ import { holdChain } from '#engine/restore/build/holds';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import { checkRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import { required, restoreSettingsOf } from '#settings/engine-settings';
 import { longName } from '#settings/lookup';
 import type { Options } from '#settings/table';
@@ -71,6 +72,8 @@ export async function run(call: CommandCall): Promise<void> {
 
   // Asked before the cluster is replaced, in case it means a prompt.
   const connection = options.start ? await invocation.connection() : undefined;
+  // It may have had its port from a command line, and its clients expect it there.
+  const port = options.stop && !options.copy ? (await runningPostmaster(pgdata))?.port : undefined;
   const replace = options.stop ? (await import('../stop-for-swap.js')).restoreRunning : restore;
   const plan = summarizePlan(await replace(op, request, { startsServer: options.start }));
   const text = (): string => (options.verbose ? describeRestore(plan) : '');
@@ -81,7 +84,7 @@ export async function run(call: CommandCall): Promise<void> {
     terminal.log('info', `starting the server, to replay ${plan.wal.segments} WAL segment(s)`);
     const server = await startAndRecover(op, {
       server: { pgdata, pgBin: request.pgBin },
-      connection: { ...connection, port: undefined },
+      connection: { ...connection, port },
       action: actionOf(request),
     }).catch(withServerLeftRunning);
     terminal.result({ ...plan, server }, text);

@@ -31,7 +31,9 @@ export async function run(call: CommandCall): Promise<void> {
   }
   const programs = async (): Promise<string | undefined> =>
     programsFor(pgdata, given.pgBin, (await readControlFile(pgdata)).majorVersion);
+  let port: number | undefined;
   const stop = async (): Promise<void> => {
+    port = (await runningPostmaster(pgdata))?.port;
     await assertNotUnderPatroni(pgdata, pgconfPath);
     await stopServer({ pgdata, pgBin: await programs() }, 'fast', shutdownSignal());
   };
@@ -52,7 +54,7 @@ export async function run(call: CommandCall): Promise<void> {
 
   await startOldCluster(
     { pgdata, pgBin: await programs() },
-    { pgconfPath, signal: shutdownSignal() },
+    { pgconfPath, port, signal: shutdownSignal() },
   );
   terminal.log('info', 'the server has started');
 }
