@@ -58,7 +58,9 @@ it("takes pg_rman's options from the agent file and the request, and shows bad p
   });
   expect(result).toMatchObject({
     server: { state: 'standby' },
-    plan: { warnings: [expect.stringContaining(file)] },
+    plan: {
+      warnings: [expect.stringContaining(file), expect.stringContaining('CREATE TABLESPACE')],
+    },
   });
 
   const standby = new Cluster(cluster.pgBin, pgdata, result['server'].port, '', '');

@@ -127,7 +127,7 @@ export async function prefetch(
   } finally {
     await Promise.all(underWay.values());
     const kept = (await isRecovering(spool))
-      ? /\.(pushed|stored)$|\.history/
+      ? /\.(pushed|stored|planned)$|\.history/
       : /\.(pushed|stored)$/;
     const ours = (await spool.names()).filter(
       (entry) => !kept.test(entry) && entry !== 'last-error',

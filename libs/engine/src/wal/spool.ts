@@ -39,6 +39,11 @@ export class Spool {
     return join(this.path, `${name}.stored`);
   }
 
+  /** Where a restore leaves a file that its plan has proven, synced, for any call of `archive-get`. */
+  plannedPath(name: string): string {
+    return join(this.path, `${name}.planned`);
+  }
+
   async names(): Promise<string[]> {
     return (await ifExists(readdir(this.path))) ?? [];
   }
@@ -66,7 +71,7 @@ export class Spool {
     const { bavail, bsize } = await statfs(dirname(this.path));
     const { ahead, isShort } = spoolRoom(bavail * bsize, waiting.length, segmentSize);
 
-    if (isShort) await this.remove(names.filter((name) => name.endsWith('.stored')));
+    if (isShort) await this.remove(names.filter((name) => /\.(stored|planned)$/.test(name)));
     // The note goes first, or the launcher would wait for the file.
     if (ahead === 0) await this.remove(waiting.flatMap((name) => [`${name}.fetched`, name]));
     return ahead;

@@ -27,6 +27,8 @@ const OWNERS_COMMAND = `s/^${DISABLED}\\( *restore_command\\)/\\1/`;
 export async function writeRecoveryEnd(
   { destination: { pgdata }, config }: RestorePlan,
   keepsInclude: boolean,
+  /** The names of further settings that are this recovery's own. */
+  others: readonly string[],
   access: FileAccess,
 ): Promise<string> {
   const edit = (file: string, commands: readonly string[]): string =>
@@ -46,10 +48,14 @@ export async function writeRecoveryEnd(
     '  new=$file.pgmuster-new',
     '  cp -p "$file" "$new" && sed "$@" "$file" >"$new" && { sync "$new"; mv -f "$new" "$file"; }',
     '}',
-    edit('./postgresql.auto.conf', [...OWN_LINES, ...(keepsInclude ? [] : [OWNERS_COMMAND])]),
+    edit('./postgresql.auto.conf', [
+      ...OWN_LINES,
+      ...others.map((name) => `/^${name} *=/d`),
+      ...(keepsInclude ? [] : [OWNERS_COMMAND]),
+    ]),
     ...mainFiles.map((file) => edit(file, [INCLUDE, OWNERS_COMMAND])),
     'chmod u+w pg_tblspc',
-    `rm -f ${SCRIPT} pg_wal/pgmuster_spool/*.stored`,
+    `rm -f ${SCRIPT} pg_wal/pgmuster_spool/*.stored pg_wal/pgmuster_spool/*.planned`,
   ];
   await replaceFile(join(pgdata, SCRIPT), `${lines.join('\n')}\n`, access);
   return confLine('recovery_end_command', `/bin/sh ${SCRIPT} || true`);

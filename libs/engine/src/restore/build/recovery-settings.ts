@@ -27,13 +27,15 @@ function defaultLimits(majorVersion: number): number[] {
   return [100, 8, 10, 0, majorVersion >= 19 ? 128 : 64];
 }
 
+const SYNC_METHOD = 'recovery_init_sync_method';
+
 /** Sets the restored cluster up to recover to the plan's target, and to nothing else. */
 export async function writeRecoverySettings(
   op: Operation,
   plan: RestorePlan,
   restoreCommand: string,
   access: FileAccess,
-  remember?: (path: string) => Promise<void>,
+  { remember, isSynced }: { remember?: (path: string) => Promise<void>; isSynced?: boolean } = {},
 ): Promise<void> {
   const { pgdata } = plan.destination;
   const { copyPort, standby } = plan.request;
@@ -43,11 +45,18 @@ export async function writeRecoverySettings(
   await new ConfigFiles(op, plan, access, remember).settle();
 
   const tree = await readConfTree(mainFile, auto);
+  // The server would else open and sync each file, the kept cluster's too, which takes longer the more there are.
+  const syncsAtOnce =
+    isSynced &&
+    op.source.cluster.majorVersion >= 14 &&
+    process.platform === 'linux' &&
+    !lastSetting(tree, SYNC_METHOD);
   const recovery = [
     signature,
     ...resets(tree),
     confLine('restore_command', restoreCommand),
     ...targetSettings(plan),
+    ...(syncsAtOnce ? [confLine(SYNC_METHOD, 'syncfs')] : []),
   ];
   // What a standby needs to follow its primary does no harm after its promotion.
   const isHarmless = followsLatest(plan) && plan.point.kind === 'end';
@@ -88,7 +97,9 @@ export async function writeRecoverySettings(
   const included = dirname(recoveryFile) === pgdata ? RECOVERY_CONF : recoveryFile;
   const own = takesInclude ? [signature, confLine('include_if_exists', included)] : recovery;
   const needsEnd = !isUnderPatroni && (takesInclude || !isHarmless);
-  const end = needsEnd ? [await writeRecoveryEnd(plan, isHarmless, access)] : [];
+  const end = needsEnd
+    ? [await writeRecoveryEnd(plan, isHarmless, syncsAtOnce ? [SYNC_METHOD] : [], access)]
+    : [];
   await editConf(auto, { append: [...(isUnderPatroni ? [] : own), ...end, ...overrides] }, access);
 
   await replaceFile(

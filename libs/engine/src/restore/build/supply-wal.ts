@@ -13,8 +13,8 @@ import { describeExpected } from '../../wal/expected-segments.js';
 import { quoteCommand } from '../../wal/server-command.js';
 import { Spool } from '../../wal/spool.js';
 import { isArchived, type WalSource } from '../../wal/wal-source.js';
+import { endsDowntime, type FullPlan } from '../decide/full-plan.js';
 import type { RestorePlan } from '../decide/plan.js';
-import type { WalSupply } from '../decide/wal-supply.js';
 import type { FileAccess } from './file-access.js';
 
 /** Puts real files of the WAL that the recovery needs from the repository into the archive directory. */
@@ -37,11 +37,11 @@ export async function copyWalToArchive(
 /** Arranges for the recovery to find its WAL, and returns its restore_command. */
 export async function supplyWal(
   op: Operation,
-  plan: RestorePlan,
-  supply: WalSupply,
+  plan: FullPlan,
   locate: (source: WalSource) => WalSource,
   access: FileAccess,
 ): Promise<string> {
+  const { supply } = plan;
   const sources = [...plan.inventory.historyFiles(), ...plan.replay.segments].map(locate);
 
   const unarchived = sources.filter((source) => !isArchived(source));
@@ -56,9 +56,34 @@ export async function supplyWal(
     .filter(isArchived)
     .map(({ name }) => name);
   await leaveFetched(op, plan, relied, access);
+  if (endsDowntime(plan)) await leavePlanned(op, plan, sources, access);
   const expected = describeExpected(relied, op.repository.cluster.walSegmentSize);
   const words = [...supply.words, ...(expected ? [`--expect=${expected}`] : [])];
   return `${quoteCommand(words)} %f %p`;
+}
+
+/** A replay of more segments than this is served by the prefetcher, which is faster once it has started. */
+const MAX_PLANNED = 8;
+
+/** Spares a short recovery the start of a process for each file, which takes longer than its replay. */
+async function leavePlanned(
+  op: Operation,
+  { destination, replay }: RestorePlan,
+  sources: readonly WalSource[],
+  access: FileAccess,
+): Promise<void> {
+  const spool = new Spool(destination.pgdata);
+  await makeDirectory(spool.path, 0o700, access.owner);
+  const room = Math.min(MAX_PLANNED, await spool.yieldRoom(op.source.cluster.walSegmentSize));
+  if (replay.segments.length > room) return;
+
+  // An unfinished segment is found in pg_wal, once the archive has been asked for the whole one.
+  const whole = sources.filter(
+    (source) => isArchived(source) || (source.origin === 'saved' && !source.partial),
+  );
+  await op.pool.map(whole, op.signal, (source) =>
+    op.pool.run('placeWalFile', { source, path: spool.plannedPath(source.name), ...access }),
+  );
 }
 
 /** Spares the recovery fetching again what the plan has. Nothing rests on these copies. */

@@ -33,6 +33,11 @@ export function isFollowingCopy({ request, point }: RestorePlan): boolean {
   return request.copyPort !== undefined && request.standby !== undefined && point.kind === 'end';
 }
 
+/** Its files were built while a server ran in the destination, whose clients now wait for the recovery to end. */
+export function endsDowntime({ method, destination, request }: FullPlan): boolean {
+  return method === 'built' && destination.occupied && request.standby === undefined;
+}
+
 /** Finds what would stop the writing or the server's start. Changes nothing. */
 export async function completePlan(
   op: Operation,

@@ -9,7 +9,7 @@ import { writeRecoverySettings } from '../build/recovery-settings.js';
 import { Stage } from '../build/stage.js';
 import { supplyWal } from '../build/supply-wal.js';
 import { allowTablespaces, forbidTablespaces } from '../build/tablespace-guard.js';
-import { isFollowingCopy, type FullPlan } from '../decide/full-plan.js';
+import { endsDowntime, isFollowingCopy, type FullPlan } from '../decide/full-plan.js';
 import { plannedLanding } from '../decide/landing.js';
 import { assertUntouched } from '../observe/destination.js';
 import { emptyDestination, linksNotBackedUp, straysOf } from './empty-destination.js';
@@ -49,11 +49,13 @@ export async function replaceCluster(
   const restoreCommand = await supplyWal(
     op,
     plan,
-    plan.supply,
     (source) => keeper.locate(source),
     writer.access,
   );
-  await writeRecoverySettings(op, plan, restoreCommand, writer.access, swap?.remember.bind(swap));
+  await writeRecoverySettings(op, plan, restoreCommand, writer.access, {
+    remember: swap?.remember.bind(swap),
+    isSynced: endsDowntime(plan),
+  });
   if (isFollowingCopy(plan)) await forbidTablespaces(destination.pgdata);
   await writer.sync(stage !== undefined);
   await swap?.keep();
