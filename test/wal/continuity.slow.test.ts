@@ -197,6 +197,24 @@ it('reads a segment that is put into a gap, and takes a good copy in place of a 
   expect(await (await site.restoreCopy()).value(COUNT)).toBe('1000');
 });
 
+it('finds the newest segment rotten, though no backup vouches for it', async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 1));
+  await site.backUp('full');
+  await site.sql(insertRows('t', 2, 3));
+  const newest = await site.archiveWal();
+  await site.cluster.stop('immediate');
+
+  const mend = flipByte(site.storedSegment(newest));
+  expect(await site.refuses(['validate', '--recheck'], 'WAL_GAP', 22)).toContain(newest);
+  await site.refuses(['validate'], 'WAL_GAP', 22);
+  expect(await site.json('show', 'windows')).toMatchObject([{ gaps: [{ lastSegment: newest }] }]);
+
+  mend();
+  await site.json('validate');
+  expect(await (await site.restoreCopy()).value(COUNT)).toBe('3');
+});
+
 it('does not pass over a timeline whose history file is lost or rotten', async () => {
   const site = await Site.pushing();
   await site.sql(createTable('t', 1));

@@ -43,22 +43,28 @@ export interface TimelineCoverage {
   readonly tail?: { readonly lsn: Lsn; readonly time: number };
 }
 
-/** What can be restored on each timeline that has WAL of its own, given the segments at hand. */
+/** The names of the segments at hand. */
+export interface SegmentsAtHand {
+  readonly sound: ReadonlySet<string>;
+  /** No recovery passes these, though the WAL is known to go that far. */
+  readonly broken: readonly string[];
+  readonly streamed: readonly string[];
+}
+
+/** What can be restored on each timeline that has WAL of its own. */
 export function coverageOf(
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
   { history: living, unexplained }: LivingHistory,
-  segments: ReadonlySet<string>,
+  { sound, broken, streamed }: SegmentsAtHand,
   segmentSize: number,
-  streamed: readonly string[] = [],
 ): TimelineCoverage[] {
   const bases = catalog.backups
     .filter(hasContent)
     .filter((backup) => catalog.chainOf(backup))
     .toReversed();
   const timelines = new Set([
-    ...segments.values().map(timelineOfName),
-    ...streamed.map(timelineOfName),
+    ...[...sound, ...broken, ...streamed].map(timelineOfName),
     ...bases.map(({ wal }) => wal.timeline),
   ]);
 
@@ -78,7 +84,9 @@ export function coverageOf(
       if (onPath.length === 0) return [];
 
       const first = segmentNumberOf(onPath[0]!.wal.start, segmentSize);
-      const runs = runsOf(history, segments, first, segmentSize);
+      const runs = runsOf(
+        numbersOn(history, sound, segmentSize).filter((number) => number >= first),
+      );
       const windows = runs.flatMap((run) => {
         const base = onPath.find(({ wal }) => segmentNumberOf(wal.start, segmentSize) >= run.first);
         const fits = base && segmentNumberOf(base.wal.stop - 1n, segmentSize) <= run.last;
@@ -93,7 +101,7 @@ export function coverageOf(
       // The catalog may vouch for WAL beyond the last that is there.
       const end = Math.max(
         segmentNumberOf(vouchedEnd(catalog, history) - 1n, segmentSize),
-        ...unloggedOn(catalog, history, segmentSize),
+        ...numbersOn(history, broken, segmentSize),
       );
       const gaps = [...runs, { first: end + 1 }]
         .map((run, i) => ({ first: (runs[i - 1]?.last ?? first - 1) + 1, last: run.first - 1 }))
@@ -113,25 +121,15 @@ export function coverageOf(
     });
 }
 
-/** The numbers of the segments along a history in which the server went over to wal_level = minimal. */
-function unloggedOn({ journal }: Catalog, history: History, segmentSize: number): number[] {
-  return journal.unlogged.flatMap((name) => {
+/** The numbers of those of the segments that lie along a history. */
+function numbersOn(history: History, names: Iterable<string>, segmentSize: number): number[] {
+  return [...names].flatMap((name) => {
     const { number } = parseSegmentName(name, segmentSize);
     return name === segmentOnPath(history, number, segmentSize) ? [number] : [];
   });
 }
 
-function runsOf(
-  history: History,
-  segments: ReadonlySet<string>,
-  from: number,
-  segmentSize: number,
-): SegmentRun[] {
-  const numbers = [...segments].flatMap((name) => {
-    const { number } = parseSegmentName(name, segmentSize);
-    return number >= from && name === segmentOnPath(history, number, segmentSize) ? [number] : [];
-  });
-
+function runsOf(numbers: number[]): SegmentRun[] {
   const runs: Array<{ first: number; last: number }> = [];
   for (const number of numbers.sort((a, b) => a - b)) {
     const run = runs.at(-1);
@@ -173,7 +171,7 @@ export function summarizeCoverage(
 ): TimelineSummary {
   const fork = history.ancestors.at(-1);
   const nameOf = (number: number): string => segmentOnPath(history, number, segmentSize);
-  const unlogged = unloggedOn(catalog, history, segmentSize);
+  const unlogged = numbersOn(history, catalog.journal.unlogged, segmentSize);
 
   return {
     timeline: history.timeline,

@@ -33,7 +33,7 @@ export async function loadCoverage(
     await op.repository.records.recent(),
     await availableWal(op),
   ];
-  const [[catalog, inventory], broken] = await Promise.all([load(), damaged]);
+  const [[catalog, inventory], found] = await Promise.all([load(), damaged]);
   const { repository } = op;
   const streamed = (await inventory.streamed()).map(({ name }) => name);
   const living = await findLivingHistory(op, catalog, { inventory });
@@ -43,16 +43,17 @@ export async function loadCoverage(
   for (const name of await streamedForks(repository, inventory.histories, streamed)) {
     segments.add(name);
   }
-  for (const name of [...broken, ...catalog.journal.unlogged]) segments.delete(name);
+  // Retention may have taken a segment since it was found damaged.
+  const broken = [...found.filter((name) => segments.has(name)), ...catalog.journal.unlogged];
+  for (const name of broken) segments.delete(name);
 
   const timelines: TimelineCoverage[] = [];
   for (const one of coverageOf(
     catalog,
     inventory.histories,
     living,
-    segments,
+    { sound: segments, broken, streamed },
     repository.cluster.walSegmentSize,
-    streamed,
   )) {
     timelines.push(
       await withStreamedTail(
