@@ -48,6 +48,26 @@ describe('restore --stop', () => {
     expect(existsSync(stage)).toBe(false);
   });
 
+  it('leaves a short replay its WAL, and the opened server nothing of that', async () => {
+    const { site, cluster } = await runningSite();
+    await site.archiveWal();
+    await site.sql(insertRows('t', 11, 15));
+    await site.json('restore', '--stop');
+
+    // Any call of `archive-get` that had to fetch a segment would stop the recovery.
+    for (const path of filesUnder(join(site.repository, 'wal'))) flipByte(path);
+    await cluster.start();
+    await cluster.waitUntil('NOT pg_is_in_recovery()');
+    expect(await cluster.value(COUNT)).toBe('15');
+    const left = filesUnder(join(cluster.pgdata, 'pg_wal'));
+    expect(left.filter((path) => path.endsWith('.planned'))).toEqual([]);
+    expect(
+      await cluster.value(
+        `SELECT count(*) FROM pg_file_settings WHERE name = 'recovery_init_sync_method'`,
+      ),
+    ).toBe('0');
+  });
+
   it('takes along a tablespace that was made while it built, and so does its undo', async () => {
     const { site, cluster } = await runningSite();
     const restoring = await built(site);

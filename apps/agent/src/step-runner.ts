@@ -197,6 +197,7 @@ export class StepRunner {
     const cluster = mirror === undefined ? own : inMirror(own, mirror);
     // Waiting for a mirror would keep a backup from its turn.
     const isMirroring = order.job === 'mirror.copy';
+    let isAwaited = false;
     try {
       if (order.job === 'agent.report') {
         this.reporter.outbox.forget(cluster.name);
@@ -237,14 +238,25 @@ export class StepRunner {
           failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
         }),
       };
-      return await (HANDLERS[order.job] as StepHandler<JobName>)(context, order.params);
+      const result = await (HANDLERS[order.job] as StepHandler<JobName>)(context, order.params);
+      isAwaited = clientsWaitAfter(order);
+      return result;
     } finally {
       // Ahead of the step's end, so that whoever sees a workflow finish also sees what it did.
-      await this.reporter.reportCatalog(own);
-      if (isMirroring) this.mirrors.nudge(own);
-      if (SEEN_IN_HEARTBEATS.includes(order.job)) await this.reporter.heartbeat().catch(() => {});
+      if (!isAwaited) await this.report(own, order.job);
     }
   }
+
+  private async report(cluster: ClusterEntry, job: JobName): Promise<void> {
+    await this.reporter.reportCatalog(cluster);
+    if (job === 'mirror.copy') this.mirrors.nudge(cluster);
+    if (SEEN_IN_HEARTBEATS.includes(job)) await this.reporter.heartbeat().catch(() => {});
+  }
+}
+
+/** The server is down until the next step has run, which reports for this one too. */
+function clientsWaitAfter({ job, params }: Order): boolean {
+  return job === 'restore.stop' || (job === 'restore.restore' && params.start);
 }
 
 /** A restore waits only for its own earlier attempt, and never to overwrite another restore. */

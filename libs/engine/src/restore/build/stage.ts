@@ -75,6 +75,7 @@ export class Stage {
       tip: plan.chain[0]!.id,
       key: stageKey(plan, owner),
       lacks: [...plan.lacks],
+      fetchesWith: plan.supply.by === 'archive-get' ? [...plan.supply.words] : null,
       expiresAt: null,
       areas,
       made,

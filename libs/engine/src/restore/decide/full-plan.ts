@@ -47,9 +47,10 @@ export async function completePlan(
   assertConfined(op, plan, image);
   const owner = await ownerFor(op, plan);
   const hasFiles = isBuilt(plan, owner);
+  const stage = hasFiles ? plan.destination.stage : undefined;
   const [supply, lacks] = await Promise.all([
-    chooseWalSupply(op, plan, owner),
-    hasFiles ? plan.destination.stage!.lacks : findHostLacks(op, plan, image),
+    chooseWalSupply(op, plan, owner, stage?.fetchesWith),
+    stage?.lacks ?? findHostLacks(op, plan, image),
   ]);
   const files = hasFiles ? [] : [...image.files.values()];
   const segments = segmentsToRecover(segmentsInPgWal(plan, supply));

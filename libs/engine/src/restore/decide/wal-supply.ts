@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { stat } from 'node:fs/promises';
+import { isDeepStrictEqual } from 'node:util';
 
 import { ifExists, type Owner } from '#common/files';
 import { historyFileName } from '#postgres/wal/wal-name';
@@ -20,6 +21,8 @@ export async function chooseWalSupply(
   op: Operation,
   plan: RestorePlan,
   owner: Owner | undefined,
+  /** A command that is known to work for that owner. */
+  tried?: readonly string[] | null,
 ): Promise<WalSupply> {
   // Any restore_command would hand the server the archive's side.
   if (plan.divergence?.isFollowed) return { by: 'copies' };
@@ -42,7 +45,8 @@ export async function chooseWalSupply(
   ];
 
   const [secret] = secretVariables(access);
-  if (secret === undefined && (!owner || (await canFetch(words, owner)))) {
+  const isKnown = !owner || isDeepStrictEqual(words, tried);
+  if (secret === undefined && (isKnown || (await canFetch(words, owner)))) {
     return { by: 'archive-get', words };
   }
 

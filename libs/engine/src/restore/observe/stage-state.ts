@@ -29,6 +29,8 @@ const StageStateSchema = v.object({
   key: v.string(),
   /** What the host lacks for them, so that a later plan need not read the backup for that. */
   lacks: v.array(v.string()),
+  /** The `archive-get` that the server's user was seen to run, so that a later plan need not try it. */
+  fetchesWith: v.nullable(v.array(v.string())),
   /** When to give it up, if the workflow that is to go on from it has not. */
   expiresAt: v.nullable(v.number()),
   /** Where the files go, and the folder that has them meanwhile. Removing a stage empties no other folder. */
