@@ -77,12 +77,13 @@ export function isSamePlace(a: Place, b: Place): boolean {
   return a.host === b.host && a.pgdata === b.pgdata;
 }
 
-export function marksOf(backups: readonly BackupRecord[]): BackupMarks {
+/** A timeline whose backups have been purged keeps its `earlier` mark, since a mirror may still have them. */
+export function marksOf(backups: readonly BackupRecord[], earlier: BackupMarks = []): BackupMarks {
   const marks = new Map<number, Lsn>();
   for (const { wal } of backups.filter(hasWalRange).filter(({ status }) => status !== 'ERROR')) {
     if (wal.stop > (marks.get(wal.timeline) ?? 0n)) marks.set(wal.timeline, wal.stop);
   }
-  return [...marks];
+  return [...new Map([...earlier, ...marks])];
 }
 
 /**

@@ -38,7 +38,7 @@ export async function noteSighting(
     ...seen,
     host: hostname(),
     pgdata: await resolveLinks(seen.pgdata),
-    marks: marksOf(backups),
+    marks: marksOf(backups, journal.sightings.at(-1)?.marks),
     at: Date.now(),
   };
 
