@@ -204,8 +204,9 @@ describe('a restore on a host that is short of something', () => {
     ]);
     await site.backUp('full');
     await cluster.sql([`ALTER SYSTEM SET archive_command = 'false'`, 'SELECT pg_reload_conf()']);
-    for (let id = 6; id <= 15; id++)
+    for (let id = 6; id <= 15; id++) {
       await site.sql(insertRows('t', id, id), 'SELECT pg_switch_wal()');
+    }
     await cluster.stop('immediate');
 
     expect(await site.runAsOwner('restore', '--discard-old')).toMatchObject({ code: 0 });

@@ -39,8 +39,9 @@ describe('restore --stop', () => {
     await site.sql(insertRows('t', 11, 15));
     const later = await site.backUp('full');
     await site.sql(insertRows('t', 16, 20));
-    for (const pack of [backup, later].flatMap((one) => site.filesOf(one)[0]))
+    for (const pack of [backup, later].flatMap((one) => site.filesOf(one)[0])) {
       writeFileSync(pack, '');
+    }
 
     await thaw(restoring);
     await restoring.succeeded();

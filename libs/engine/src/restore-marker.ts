@@ -98,8 +98,9 @@ export function isStillCopy(
 export async function noteBackedUp(pgdata: string): Promise<void> {
   try {
     const marker = await readMarker(pgdata);
-    if (marker?.copy)
+    if (marker?.copy) {
       await writeMarker(pgdata, { ...marker, copy: false }, handOverTo(await stat(pgdata)));
+    }
   } catch (error) {
     if (!isUnwritable(error)) throw error;
   }

@@ -69,8 +69,9 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       await stopServer(await serverOf(context, params, request), 'fast', op.signal);
       return {};
     } catch (error) {
-      if (context.isFinal(error))
+      if (context.isFinal(error)) {
         await tidyUp(request.pgdata, op.log, ({ requestId }) => requestId === workflowId);
+      }
       throw error;
     }
   }),

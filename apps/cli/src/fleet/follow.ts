@@ -47,8 +47,9 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
   terminal.result(workflow, () => {
     if (state !== 'succeeded') return '';
     if (kind === 'drill') return describeDrill(result as DrillResult);
-    if (forgotten)
+    if (forgotten) {
       return describeForgotten(forgotten, 'dryRun' in request && request.dryRun === true);
+    }
     if (rescue) return describeRescue({ ...rescue, plan });
     const main = undo ? describeUndo(undo) : plan ? describeRestore(plan) : '';
     if (!patroni) return main;

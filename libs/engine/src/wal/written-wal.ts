@@ -49,8 +49,9 @@ async function isWritten(
     parseSegmentName(name, cluster.walSegmentSize).number,
     cluster.walSegmentSize,
   );
-  if (header?.systemIdentifier !== cluster.systemIdentifier || header.address !== address)
+  if (header?.systemIdentifier !== cluster.systemIdentifier || header.address !== address) {
     return false;
+  }
 
   const timeline = timelineOfName(name);
   const isFirst =

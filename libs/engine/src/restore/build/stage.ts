@@ -127,8 +127,9 @@ export class Stage {
           () => true,
           () => false,
         )
-      )
+      ) {
         return true;
+      }
     }
     return false;
   }
@@ -152,13 +153,15 @@ export async function removeStage(pgdata: string): Promise<void> {
   if (!existsSync(own)) return;
   const state = await readStageState(pgdata);
   // A kill must not leave a part of it that passes for the whole.
-  if (state?.phase === 'built')
+  if (state?.phase === 'built') {
     await replaceFile(stageFile(pgdata), JSON.stringify({ ...state, phase: 'building' })).catch(
       () => rm(stageFile(pgdata)),
     );
+  }
 
-  for (const { work } of state?.areas.slice(1) ?? [])
+  for (const { work } of state?.areas.slice(1) ?? []) {
     await rm(work, { recursive: true, force: true });
+  }
   await removeEntries(own, [stageFile(pgdata)]);
   await rm(own, { recursive: true, force: true });
   if (state?.phase === 'spent') return;

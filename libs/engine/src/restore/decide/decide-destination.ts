@@ -116,8 +116,9 @@ function oldClusterFate(facts: DestinationFacts, intent: Intent, role: Role): Ol
   if (!facts.occupied) return { keeps: 'nothing' };
   if (intent.discardOld) return without('--discard-old is given');
   const isRefresh = role === 'copy' && intent.makesCopy;
-  if (facts.kept === 'in force' || (isRefresh && facts.kept === 'superseded'))
+  if (facts.kept === 'in force' || (isRefresh && facts.kept === 'superseded')) {
     return { keeps: 'earlier' };
+  }
   if (isRefresh) return without('a copy is not kept');
   if (intent.delta) return without('--delta writes into the old files');
   if (facts.isHalfErased && facts.kept !== 'superseded') {

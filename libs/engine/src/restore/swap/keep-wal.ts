@@ -42,11 +42,12 @@ export class WalKeeper {
       if (!isUnwritable(error)) throw error;
       const folder = newOccasion(plan.destination.walDirectory, 'kept');
       // That WAL is then in pg_wal twice: where it stays, and where the server finds it.
-      if (plan.wayBack.keeps !== 'present')
+      if (plan.wayBack.keeps !== 'present') {
         await assertRoom(op, plan, {
           files: [],
           segments: segmentsToRecover(2 * plan.unarchived.length),
         });
+      }
       op.log(
         'warning',
         `the unarchived WAL stays in "${folder}", so take a full backup soon: ${messageOf(error)}`,
@@ -59,8 +60,9 @@ export class WalKeeper {
   async setAside(oldPath = (path: string): string => path): Promise<void> {
     const { unarchived, leftOut, divergence, destination, owner } = this.plan;
     const { walDirectory } = destination;
-    if (oldPath(walDirectory) !== walDirectory)
+    if (oldPath(walDirectory) !== walDirectory) {
       await carryAsideOver(oldPath(walDirectory), walDirectory, owner);
+    }
 
     const into = (folder: string, files: readonly LooseWal[]): Promise<void> =>
       setAside(
@@ -72,8 +74,9 @@ export class WalKeeper {
       );
     await into(newOccasion(walDirectory, 'foreign'), leftOut);
     if (this.keptFolder !== undefined) await into(this.keptFolder, unarchived);
-    if (divergence && isWorthKeeping(divergence))
+    if (divergence && isWorthKeeping(divergence)) {
       await into(divergence.asideFolder, divergence.files);
+    }
   }
 
   /** Where a source of the plan is once the destination has been emptied. */
