@@ -36,14 +36,7 @@ export class Stage {
     await removeStage(pgdata);
     try {
       const stage = await Stage.begin(plan);
-      using watch = watchRoom(plan, stage.state);
-      await new ClusterWriter(
-        endingWith(op, watch.signal),
-        plan,
-        plan.image,
-        plan.owner,
-      ).writeStaged((path) => stage.pathOf(path));
-      await stage.update({ phase: 'built' });
+      await stage.write(op, plan);
       return stage;
     } catch (error) {
       await removeStage(pgdata).catch(() => {});
@@ -122,16 +115,20 @@ export class Stage {
    */
   async takeWaste(folder: string): Promise<boolean> {
     for (const { work } of this.state.areas) {
-      if (
-        await rename(folder, join(work, randomUUID())).then(
-          () => true,
-          () => false,
-        )
-      ) {
-        return true;
-      }
+      const isTaken = await rename(folder, join(work, randomUUID())).then(
+        () => true,
+        () => false,
+      );
+      if (isTaken) return true;
     }
     return false;
+  }
+
+  private async write(op: Operation, plan: FullPlan): Promise<void> {
+    using watch = watchRoom(plan, this.state);
+    const writer = new ClusterWriter(endingWith(op, watch.signal), plan, plan.image, plan.owner);
+    await writer.writeStaged((path) => this.pathOf(path));
+    await this.update({ phase: 'built' });
   }
 
   private pathOf(path: string): string {
