@@ -6,6 +6,8 @@ import { describe, expect, inject, it } from 'vitest';
 import { RESTORE_MARKER } from '#engine/own-files';
 import { startAndRecover } from '#engine/restore/recover/await-recovery';
 
+import { Child } from '../../sandbox/child.js';
+import { waitFor } from '../../sandbox/wait.js';
 import { filesUnder, flipByte, frozen, smallDisk, thaw, tripwire } from '../support/faults.js';
 import { agentFile, startFleet } from '../support/fleet.js';
 import { Site, createTable, insertRows, testSandbox } from '../support/site.js';
@@ -117,6 +119,32 @@ describe('restore --stop', () => {
     expect((await restoring.ended).stderr).toMatch(/has been started again[^]*\[LEASE_LOST\]/);
     expect(await cluster.value(COUNT)).toBe('10');
     expect([stage, join(cluster.pgdata, RESTORE_MARKER)].filter(existsSync)).toEqual([]);
+  });
+
+  it.each([
+    ['stopping', 'stop', 'has been started again'],
+    ['starting', 'start', 'The restore itself is complete'],
+  ])('leaves a server running when Ctrl-C comes while it is %s one', async (_, verb, said) => {
+    const { site, cluster } = await runningSite();
+    // Each of these says when its turn has come, and waits to be let on.
+    const pgBin = await site.sandbox.directory('bin');
+    const [called, goOn] = [join(pgBin, 'called'), join(pgBin, 'go-on')];
+    const wait = `touch ${called}; until [ -e ${goOn} ]; do sleep 0.05; done`;
+    const write = (name: string, script: string) =>
+      writeFileSync(join(pgBin, name), `#!/bin/sh\n${script}\n`, { mode: 0o755 });
+    write('held-postgres', `${wait}; exec ${cluster.pgBin}/postgres "$@"`);
+    const hold = verb === 'stop' ? wait : `set -- "$@" -p ${pgBin}/held-postgres`;
+    write('pg_ctl', `if [ "$1" = ${verb} ]; then ${hold}; fi; exec ${cluster.pgBin}/pg_ctl "$@"`);
+
+    const restoring = site.sandbox.use(
+      Child.pgmuster([...RESTORE, `--pg-bin=${pgBin}`], site.env, { detached: true }),
+    );
+    await waitFor('pg_ctl', () => existsSync(called));
+    process.kill(-restoring.process.pid!, 'SIGINT');
+    writeFileSync(goOn, '');
+
+    expect((await restoring.ended).stderr).toContain(said);
+    await waitFor('the server', async () => (await cluster.value(COUNT).catch(() => '')) === '10');
   });
 
   it.skipIf(!inject('parts').mount)(

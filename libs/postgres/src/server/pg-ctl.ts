@@ -1,10 +1,10 @@
-import { execFile, spawn } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { open, readFile, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
+import { text as textOf } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { promisify } from 'node:util';
 
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, type Owner } from '#common/files';
@@ -28,6 +28,12 @@ export interface ServerLocation {
 /** How long a command's server may take to appear, or to go. */
 const COMMAND_PATIENCE = 10 * MINUTE;
 
+/**
+ * Ctrl-C goes to the whole process group. There it would end "pg_ctl stop" while the server is still
+ * going down, and "pg_ctl start" would pass it on to the server as an order to shut down.
+ */
+const APART_FROM_TERMINAL = { detached: true } as const;
+
 export async function postgresUser(): Promise<Owner | undefined> {
   const users = (await ifExists(readFile('/etc/passwd', 'utf8'))) ?? '';
   const [, uid, gid] = /^postgres:[^:]*:(\d+):(\d+):/m.exec(users) ?? [];
@@ -41,11 +47,18 @@ export async function runProgram(
   options: { owner: Owner | undefined; env?: NodeJS.ProcessEnv; input?: string },
 ): Promise<string> {
   const env = { ...process.env, ...options.env };
-  const running = promisify(execFile)(program, args, { ...options.owner, env, cwd: '/' });
-  running.child.stdin?.on('error', () => {}).end(options.input);
-
   try {
-    return (await running).stdout;
+    const child = spawn(program, args, { ...options.owner, ...APART_FROM_TERMINAL, env, cwd: '/' });
+    child.stdin.on('error', () => {}).end(options.input);
+    const [[exitCode], stdout, stderr] = await Promise.all([
+      once(child, 'exit') as Promise<[number | null]>,
+      textOf(child.stdout),
+      textOf(child.stderr),
+    ]);
+    if (exitCode !== 0) {
+      throw new Error(`Command failed: ${[program, ...args].join(' ')}\n${stderr}`);
+    }
+    return stdout;
   } catch (error) {
     throw new PgmusterError('SERVER_CONTROL_FAILED', messageOf(error).trim(), {
       facts: { program },
@@ -141,6 +154,7 @@ export async function startServer(
   ];
   const child = spawn(pgCtlOf(server), ['start', '--wait', '--silent', '-t', '604800', ...own], {
     ...owner,
+    ...APART_FROM_TERMINAL,
     cwd: '/',
     env: { ...process.env, PGDATA: server.pgdata },
     stdio: ['ignore', log.fd, log.fd],
