@@ -21,7 +21,8 @@ export async function findKeptClusters(
   const states = await Promise.all(
     directories.values().map(async (directory) => {
       const state = await readKeptState(directory).catch(() => undefined);
-      return state && (await identityOf(directory)) === cluster.systemIdentifier
+      return state &&
+        (await identityOf(directory).catch(() => undefined)) === cluster.systemIdentifier
         ? state
         : undefined;
     }),

@@ -1,7 +1,7 @@
 import { open, readFile, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, hasCode } from '#common/errors';
 import { CONTROL_FILE, parseControlFile } from '#postgres/cluster/control-file';
 import { walFileKind } from '#postgres/wal/wal-name';
 import { LONG_HEADER_SIZE, readSegmentHeader } from '#postgres/wal/wal-page';
@@ -18,14 +18,26 @@ export const KEPT_CONTROL_FILE = `${WORK_FOLDER}/pg_control.kept`;
  * control file is a reason to restore, so it does not stand in the way; the WAL then tells.
  */
 export async function identityOf(pgdata: string): Promise<bigint | undefined> {
+  return (await identityByControlFile(pgdata)) ?? identityByWal(pgdata);
+}
+
+async function identityByControlFile(pgdata: string): Promise<bigint | undefined> {
   for (const path of [CONTROL_FILE, HELD_BACK_CONTROL_FILE, KEPT_CONTROL_FILE].map((name) =>
     join(pgdata, name),
   )) {
     const control = await readFile(path)
       .then((bytes) => parseControlFile(bytes, path))
-      .catch(() => undefined);
+      .catch((error: unknown) => {
+        // A whole control file of an unknown version is another cluster's, not a damaged one.
+        if (hasCode(error, 'UNSUPPORTED_CLUSTER')) throw error;
+        return undefined;
+      });
     if (control) return control.systemIdentifier;
   }
+  return undefined;
+}
+
+async function identityByWal(pgdata: string): Promise<bigint | undefined> {
   const identifiers = await identifiersIn(join(pgdata, 'pg_wal')).catch(() => []);
   // A header may be what is damaged.
   return identifiers.length > 0 && identifiers.every((one) => one === identifiers[0])
@@ -47,17 +59,18 @@ export async function identifiersIn(folder: string): Promise<bigint[]> {
 
 /** Refuses a directory that holds another cluster than the backups', or the remains of another. */
 export async function assertOwnDirectory({ cluster }: BackupSource, pgdata: string): Promise<void> {
-  const identity = await identityOf(pgdata);
-  if (identity === undefined) return assertSameVersion(cluster.majorVersion, pgdata);
-  if (identity === cluster.systemIdentifier) return;
+  const byControlFile = await identityByControlFile(pgdata);
+  if (byControlFile === undefined) await assertSameVersion(cluster.majorVersion, pgdata);
+  const identity = byControlFile ?? (await identityByWal(pgdata));
+  if (identity === undefined || identity === cluster.systemIdentifier) return;
 
   throw new PgmusterError('WRONG_CLUSTER', `"${pgdata}" holds another cluster`, {
     facts: { pgdata, systemIdentifier: String(identity) },
-    hint: 'Check the path. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
+    hint: 'Check -D, or PGDATA in your environment. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
   });
 }
 
-/** Without its control file, only PG_VERSION tells a cluster from the one that it was upgraded to. */
+/** Without its control file, PG_VERSION tells a cluster from the one that it was upgraded to. */
 async function assertSameVersion(majorVersion: number, pgdata: string): Promise<void> {
   const text = await readFile(join(pgdata, 'PG_VERSION'), 'latin1').catch(() => '');
   const version = /^(\d{1,3}(\.\d)?)\n$/.exec(text)?.[1];
@@ -68,7 +81,7 @@ async function assertSameVersion(majorVersion: number, pgdata: string): Promise<
     `"${pgdata}" holds a cluster of PostgreSQL ${version}, and the backups are of ${majorVersion}`,
     {
       facts: { pgdata, version },
-      hint: 'Check the path. If that cluster is to go, move it away first.',
+      hint: 'Check -D, or PGDATA in your environment. If that cluster is to go, move it away first.',
     },
   );
 }
