@@ -234,7 +234,7 @@ const KINDS = {
   CONFIRMATION_REQUIRED: {
     exit: 12,
     status: 400,
-    cause: 'The restore would overwrite a cluster.',
+    cause: 'The request would overwrite or remove a cluster.',
     cure: "Confirm it with the cluster's name.",
   },
   IDEMPOTENCY_KEY_REUSED: {

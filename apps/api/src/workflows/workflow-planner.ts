@@ -258,6 +258,16 @@ function forgetting(own: Placement, request: RestoreRequestDto): Plan {
   const { agent, confirm, forgetOld, pgdata, dryRun = false, ...rest } = request;
   assertAlone('forgetOld', rest);
   const cluster = placeOn(own, agent ?? own.agent);
+  if (!dryRun && confirm === undefined) {
+    throw new PgmusterError(
+      'CONFIRMATION_REQUIRED',
+      `this would remove the cluster that the last restore of "${cluster.name}" has kept, so that no undo is possible`,
+      {
+        facts: { cluster: cluster.name },
+        hint: `Give \`confirm\` as "${cluster.name}", or \`dryRun\` to see what is kept.`,
+      },
+    );
+  }
   if (!dryRun) assertConfirmed(cluster.name, confirm);
 
   const deadline = Date.now() + RESTORE_PATIENCE;
