@@ -126,7 +126,10 @@ describe.skipIf(lacksPatroni())('a Patroni cluster', { timeout: 400_000 }, () =>
     writeFileSync(pack, whole);
     await shop.site().json('validate', '--recheck');
 
-    const agent = await shop.startAgent(pg1, tripwire('SIGKILL', 'syncPaths'));
+    const agent = await shop.startAgent(
+      pg1,
+      tripwire('SIGKILL', `rename ${pg1.cluster.pgdata}/global$`),
+    );
     await fleet.send('POST', `/v1/workflows/${failed.id}/retry`, { confirm: 'shop' });
     await agent.ended;
     expect([await shop.isPaused(), await shop.primaries()]).toEqual([true, []]);
