@@ -2,7 +2,7 @@ import { PgmusterError } from '#common/errors';
 import type { Finding } from '#engine/check/finding';
 
 export function describeFinding({ status, name, message, fix }: Finding): string {
-  const line = `${status.padEnd(9)}${name.padEnd(16)}${message}`;
+  const line = `${status.padEnd(9)}${name.padEnd(15)} ${message}`;
   return fix === undefined ? line : `${line}\n${'fix: '.padStart(25)}${fix}`;
 }
 
