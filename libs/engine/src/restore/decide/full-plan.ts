@@ -67,6 +67,7 @@ export async function completePlan(
       ? [`${describeKept(kept).message}; a restore puts the old cluster back first, and plans anew`]
       : []),
     ...(wayBack.isForced ? [wayBack.reason!] : []),
+    ...(wayBack.warning === undefined ? [] : [wayBack.warning]),
   ];
   return { ...plan, warnings, image, owner, supply, wayBack, method, lacks };
 }

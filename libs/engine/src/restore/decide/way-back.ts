@@ -3,7 +3,7 @@ import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 
 import type { Operation } from '../../operation.js';
-import { missingPart } from '../observe/kept-state.js';
+import { missingPart, type KeptState } from '../observe/kept-state.js';
 import { assertRoom, lackOfRoomForBoth, type Load } from './free-space.js';
 import type { RestorePlan } from './plan.js';
 
@@ -14,6 +14,8 @@ export interface WayBack {
   readonly reason?: string;
   /** Nobody has asked to do without. */
   readonly isForced?: boolean;
+  /** Set when the present cluster is kept in place of a whole one that an earlier restore kept. */
+  readonly warning?: string;
 }
 
 /** Decides what an undo will put back, and refuses a restore for which there is no room at all. */
@@ -51,5 +53,14 @@ export async function planWayBack(op: Operation, plan: RestorePlan, load: Load):
   return {
     keeps: 'present',
     reason: `the old cluster is kept (${formatSize(destination.bytes)}) until a backup of the new one is validated${instead}`,
+    warning: kept?.phase === 'kept' && !missing ? givenUpWarning(kept) : undefined,
   };
+}
+
+function givenUpWarning({ since, living }: KeptState): string {
+  const rows =
+    living === null
+      ? ''
+      : `; its rows can still be restored, with --recovery-target-timeline ${living}`;
+  return `THE CLUSTER FROM BEFORE ${formatLocalTime(since)} IS GIVEN UP, since only one is kept and what the last restore made has taken commits${rows}`;
 }
