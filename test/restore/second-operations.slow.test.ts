@@ -121,9 +121,44 @@ describe('a copy', () => {
     expect(await site.cluster.value(COUNT)).toBe('5');
   });
 
-  it('takes a port only with --copy', async () => {
+  it('that is put to use is not replaced like a copy', async () => {
+    const site = await Site.pushing();
+    await site.sql(createTable('t', 5));
+    await site.backUp('full');
+    const copy = await site.beside();
+    const restore = ['restore', '--copy', '-D', copy.pgdata, `--copy-port=${copy.port}`];
+    await site.json(...restore, '--start');
+    await site.json(...restore, '--stop', '--start');
+
+    const own = { BACKUP_PATH: site.sandbox.path('own'), PGDATA: copy.pgdata, PGPORT: copy.port };
+    const archive = await site.sandbox.directory('own-archive');
+    await copy.sql([
+      'ALTER SYSTEM SET archive_mode = on',
+      `ALTER SYSTEM SET archive_command = 'cp %p ${archive}/%f'`,
+      insertRows('t', 6, 6),
+    ]);
+    await site.refuses([...restore, '--stop'], 'SERVER_RUNNING', 25);
+    await copy.stop();
+    expect((await site.json(...restore, '--check')).wayBack.possible).toBe(true);
+
+    await copy.start();
+    await site.start(['init', '-A', archive], own).succeeded();
+    await site.start(['backup', '-b', 'full', '-A', archive], own).succeeded();
+    await copy.stop();
+    expect(await site.refuses(restore, 'DESTINATION_REFUSED', 10)).toContain('has been backed up');
+    await copy.start();
+    expect(await copy.value(COUNT)).toBe('6');
+  });
+
+  it('takes a port only with --copy, and only a free one', async () => {
     const site = await Site.pushing();
     await site.refuses(['restore', `--copy-port=${await freePort()}`], 'INVALID_ARGUMENT', 12);
+
+    await site.backUp('full');
+    const pgdata = site.sandbox.path('copy');
+    const onTaken = ['--copy', '--start', '-D', pgdata, `--copy-port=${site.cluster.port}`];
+    await site.refuses(['restore', ...onTaken], 'DESTINATION_REFUSED', 10);
+    expect(existsSync(pgdata)).toBe(false);
   });
 });
 
@@ -159,6 +194,17 @@ describe('the way back', () => {
     const before = snapshot(other.cluster.pgdata);
     await site.refuses(['restore', '-D', other.cluster.pgdata], 'WRONG_CLUSTER', 10);
     expect(snapshot(other.cluster.pgdata)).toEqual(before);
+  });
+
+  it('is given up with a warning that leads to its rows, when its successor has taken commits', async () => {
+    const { site, cluster, early } = await stoppedSite();
+    await site.json('restore', '--start', early, PROMOTE);
+    await site.sql(insertRows('t', 101, 101));
+
+    const { stderr } = await site.run('restore', '--stop', '--recovery-target=immediate');
+    const option = /WARNING: THE CLUSTER FROM BEFORE .* IS GIVEN UP.* with (--.*)/.exec(stderr)![1];
+    await site.json('restore', '--start', ...option.split(' '));
+    expect(await cluster.value(COUNT)).toBe('20');
   });
 
   it.each([

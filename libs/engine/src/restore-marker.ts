@@ -38,6 +38,8 @@ const MarkerSchema = v.object({
   tablespaceFolders: v.array(v.string()),
   /** The directory was made as a copy, whose own WAL nobody needs. */
   copy: v.boolean(),
+  /** It was made as one, and has been backed up since, into whichever repository. */
+  wasCopy: v.optional(v.boolean()),
   requestId: v.nullable(v.string()),
   /** Where the recovery is to end. */
   landing: v.optional(LandingSchema),
@@ -78,11 +80,19 @@ export async function readMarker(pgdata: string): Promise<RestoreMarker | undefi
 export function isStillCopy(
   marker: RestoreMarker | undefined,
   place: Place,
+  catalog: Catalog,
+): boolean {
+  return marker?.copy === true && !isBackedUpSince(marker, place, catalog);
+}
+
+/** Whether this catalog has a backup of what the restore made. */
+export function isBackedUpSince(
+  marker: RestoreMarker,
+  place: Place,
   { backups }: Catalog,
 ): boolean {
-  if (!marker?.copy) return false;
   const marks = marker.marks?.map(([timeline, stop]) => [timeline, parseLsn(stop)] as const);
-  return !backups
+  return backups
     .filter(hasContent)
     .filter(({ content }) => isSamePlace(content.source, place))
     .some(
@@ -99,7 +109,11 @@ export async function noteBackedUp(pgdata: string): Promise<void> {
   try {
     const marker = await readMarker(pgdata);
     if (marker?.copy) {
-      await writeMarker(pgdata, { ...marker, copy: false }, handOverTo(await stat(pgdata)));
+      await writeMarker(
+        pgdata,
+        { ...marker, copy: false, wasCopy: true },
+        handOverTo(await stat(pgdata)),
+      );
     }
   } catch (error) {
     if (!isUnwritable(error)) throw error;

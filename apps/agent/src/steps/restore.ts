@@ -9,6 +9,7 @@ import { holdChain } from '#engine/restore/build/holds';
 import { planRestore } from '#engine/restore/decide/plan';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import { forgetOld } from '#engine/restore/forget-old';
+import { assertPortIsFree } from '#engine/restore/observe/copy-port';
 import { readKeptState } from '#engine/restore/observe/kept-state';
 import type { PreparationHooks } from '#engine/restore/preparation';
 import { actionOf, startAndRecover } from '#engine/restore/recover/await-recovery';
@@ -50,6 +51,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       if (!params.stop) await assertNoServer(request.pgdata);
     }
     await assertCanControl(context, params, request);
+    if (params.start && params.copyPort) await assertPortIsFree(request.pgdata, params.copyPort);
     return { plan: summarizePlan(plan) };
   }),
 

@@ -4,6 +4,7 @@ import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
 import { holdChain } from '#engine/restore/build/holds';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
+import { assertPortIsFree } from '#engine/restore/observe/copy-port';
 import { checkRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { runningPostmaster } from '#postgres/server/postmaster';
@@ -58,6 +59,8 @@ export async function run(call: CommandCall): Promise<void> {
     pgBin: isNeeded ? await programsFor(pgdata, options.pgBin, majorVersion) : undefined,
     backupId: await startingBackup(op, options),
   };
+
+  if (options.start && options.copyPort) await assertPortIsFree(pgdata, options.copyPort);
 
   if (options.onlyDatabase) {
     return await (await import('./only-database.js')).run(op, request, invocation);
@@ -114,7 +117,7 @@ function withServerLeftRunning(thrown: unknown): never {
   const error = explain(thrown);
   if (!hasCode(error, 'INTERRUPTED', 'CONNECTION_FAILED')) throw thrown;
   throw error.amended({
-    hint: `The restore itself is complete. A server that it has started goes on to the target, but its landing has not been checked. If it pauses there, look at the data; ${RESUME}. To restore again, stop it first.${error.code === 'CONNECTION_FAILED' ? ` ${error.hint}` : ''}`,
+    hint: `The restore itself is complete; if no server runs there, start it. The server goes on to the target, but its landing has not been checked. If it pauses there, look at the data; ${RESUME}. To restore again, stop it first.${error.code === 'CONNECTION_FAILED' ? ` ${error.hint}` : ''}`,
   });
 }
 

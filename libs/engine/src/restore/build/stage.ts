@@ -124,7 +124,8 @@ export class Stage {
     return false;
   }
 
-  private async write(op: Operation, plan: FullPlan): Promise<void> {
+  /** Builds all of the plan's files in it. */
+  async write(op: Operation, plan: FullPlan): Promise<void> {
     using watch = watchRoom(plan, this.state);
     const writer = new ClusterWriter(endingWith(op, watch.signal), plan, plan.image, plan.owner);
     await writer.writeStaged((path) => this.pathOf(path));

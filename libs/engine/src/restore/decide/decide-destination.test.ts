@@ -16,7 +16,7 @@ function combinations<T>(values: { [Key in keyof T]: Array<T[Key]> }): T[] {
 const ALL_FACTS = combinations<DestinationFacts>({
   occupied: EITHER,
   backedUp: ['never', 'last', 'earlier', 'unknown'],
-  isCopy: EITHER,
+  copy: ['none', 'plain', 'archiving', 'backed up elsewhere'],
   seenAsPrimary: ['never', 'of another branch', 'of the living history'],
   isBesideCluster: EITHER,
   kept: ['none', 'in force', 'superseded', 'incomplete'],
@@ -36,11 +36,11 @@ const CASES = ALL_FACTS.flatMap((facts) =>
 );
 type Case = (typeof CASES)[number];
 
-const isPlainCopy = (c: Case) => c.isCopy && c.seenAsPrimary === 'never' && !c.isMember;
+const isPlainCopy = (c: Case) => c.copy === 'plain' && c.seenAsPrimary === 'never' && !c.isMember;
 const isShownToBeOurs = (c: Case) =>
   c.isMember ||
   c.seenAsPrimary === 'of the living history' ||
-  (c.backedUp !== 'never' && !c.isCopy);
+  (c.backedUp !== 'never' && c.copy === 'none');
 
 describe('over all combinations', () => {
   it.each<[string, (c: Case) => boolean, (c: Case) => boolean]>([
@@ -86,14 +86,15 @@ describe('over all combinations', () => {
       (c) =>
         c.makesCopy &&
         (c.isMember ||
+          c.copy === 'backed up elsewhere' ||
           c.seenAsPrimary === 'of the living history' ||
-          (c.backedUp === 'last' && !c.isCopy)),
+          (c.backedUp === 'last' && c.copy === 'none')),
       (c) => c.refusal !== undefined,
     ],
     [
       'only a copy is refused',
       (c) => c.refusal !== undefined,
-      (c) => c.makesCopy && isShownToBeOurs(c),
+      (c) => c.makesCopy && (isShownToBeOurs(c) || c.copy === 'backed up elsewhere'),
     ],
     [
       'the journal hears of a restore only when the cluster itself goes back',
@@ -118,9 +119,15 @@ it.each<[string, Partial<DestinationFacts>, string]>([
   ['a former primary', { backedUp: 'earlier' }, 'cluster'],
   ['any cluster, after an import', { backedUp: 'unknown' }, 'cluster'],
   ['a promoted standby', { seenAsPrimary: 'of the living history' }, 'member'],
-  ['a copy', { isCopy: true }, 'copy'],
-  ["a copy in a former member's place", { isCopy: true, backedUp: 'earlier' }, 'copy'],
-  ['a copy that has archived', { isCopy: true, seenAsPrimary: 'of another branch' }, 'stranger'],
+  ['a copy', { copy: 'plain' }, 'copy'],
+  ["a copy in a former member's place", { copy: 'plain', backedUp: 'earlier' }, 'copy'],
+  ['a copy that has archived', { copy: 'plain', seenAsPrimary: 'of another branch' }, 'stranger'],
+  ['a copy that is set to archive', { copy: 'archiving' }, 'stranger'],
+  [
+    "another repository's cluster",
+    { copy: 'backed up elsewhere', backedUp: 'earlier' },
+    'stranger',
+  ],
   ['a clone', {}, 'stranger'],
 ])('knows %s', (_, facts, role) => {
   expect(

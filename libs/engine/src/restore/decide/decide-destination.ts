@@ -7,7 +7,7 @@ import type { RestoreRequest } from '../restore-request.js';
  * - "empty": it holds no cluster, and is not known as the cluster's place.
  * - "cluster": it has been backed up.
  * - "member": it has not, but Patroni runs it, or it has taken over as the primary.
- * - "copy": a restore made it to run beside the cluster, and it has neither archived nor been backed up.
+ * - "copy": a restore made it to run beside the cluster, and it neither archives nor has been backed up.
  * - "stranger": it has the cluster's system identifier, and nothing says that it is not a clone.
  */
 export type Role = 'empty' | 'cluster' | 'member' | 'copy' | 'stranger';
@@ -73,6 +73,7 @@ export function decideDestination(facts: DestinationFacts, intent: Intent): Dest
   // A directory that the cluster has moved away from may be put to other use.
   const isInUse =
     intent.isMember ||
+    facts.copy === 'backed up elsewhere' ||
     facts.seenAsPrimary === 'of the living history' ||
     (role === 'cluster' && facts.backedUp === 'last');
 
@@ -90,10 +91,10 @@ export function decideDestination(facts: DestinationFacts, intent: Intent): Dest
 function roleOf(facts: DestinationFacts, { isMember }: Intent): Role {
   const { occupied, backedUp, seenAsPrimary } = facts;
   // The path may have been backed up, but not with what it holds now.
-  if (facts.isCopy && seenAsPrimary === 'never' && !isMember) return 'copy';
+  if (facts.copy === 'plain' && seenAsPrimary === 'never' && !isMember) return 'copy';
   // pg_rman trusted whichever directory it was given.
   const isBackedUp = backedUp === 'unknown' ? occupied : backedUp !== 'never';
-  if (isBackedUp && !facts.isCopy) return 'cluster';
+  if (isBackedUp && facts.copy === 'none') return 'cluster';
   if (isMember || seenAsPrimary === 'of the living history') return 'member';
   return occupied ? 'stranger' : 'empty';
 }

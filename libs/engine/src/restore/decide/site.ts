@@ -35,7 +35,9 @@ export async function findSite(
   // A copy has no archiving and another port, which the cluster itself must never get.
   if (decision.refusal === 'copy over the cluster') {
     throw refuseDestination(
-      `"${pgdata}" is the cluster's own data directory, and no place for a copy`,
+      destination.copy === 'backed up elsewhere'
+        ? `"${pgdata}" has been backed up since it was made as a copy, and is no place for another`
+        : `"${pgdata}" is the cluster's own data directory, and no place for a copy`,
       { pgdata },
       'Give the copy a new directory with -D.',
     );

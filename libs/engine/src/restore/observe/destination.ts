@@ -19,8 +19,9 @@ import { assertNoServer, runningPostmaster } from '#postgres/server/postmaster';
 
 import { runningSource } from '../../history/find-living.js';
 import type { Operation } from '../../operation.js';
-import { isInService, isStillCopy, readMarker, type RestoreMarker } from '../../restore-marker.js';
+import { isInService, readMarker, type RestoreMarker } from '../../restore-marker.js';
 import type { RestoreRequest } from '../restore-request.js';
+import { copyStanding, type CopyStanding } from './copy-standing.js';
 import {
   assertOutside,
   assertWritable,
@@ -45,8 +46,7 @@ export interface DestinationFacts {
    * when all backups were imported without their directory.
    */
   readonly backedUp: 'last' | 'earlier' | 'never' | 'unknown';
-  /** A restore made it as a copy, and it has not been backed up since. */
-  readonly isCopy: boolean;
+  readonly copy: CopyStanding;
   /**
    * Whether it was seen to archive as the primary of its timeline, and if so whether the repository
    * shows that the cluster went on in that.
@@ -173,7 +173,7 @@ export async function observeDestination(
     stats,
     occupied,
     backedUp,
-    isCopy: isStillCopy(marker, { host: hostname(), pgdata }, catalog),
+    copy: await copyStanding(pgdata, marker, catalog),
     seenAsPrimary: await seenAsPrimary(op, catalog, pgdata, ownTimeline),
     isBesideCluster:
       backedUp !== 'last' && (await runningSource(op.repository, catalog)) !== undefined,
