@@ -86,8 +86,10 @@ describe.each([12, 13, 14, 15, 16, 17, 18, 19])('PostgreSQL %i', (major) => {
       `--tablespace-mapping=${location}=${site.sandbox.path('moved')}`,
     );
     expect(await copy.value('SELECT count(*) FROM t')).toBe('500');
-    await site.restoreInPlace('--recovery-target-time', time);
+    const restored = await site.restoreInPlace('--recovery-target-time', time);
     expect(await rowsOf(cluster, 't')).toBe(atTime);
+    // No limit has changed, whatever this major's defaults are.
+    expect(restored.stderr).not.toContain('raising');
 
     await site.sql('CHECKPOINT');
     const columns = Object.entries(CONTROL_COLUMNS).map(
