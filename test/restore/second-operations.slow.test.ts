@@ -59,20 +59,20 @@ describe('a copy', () => {
     const { site, cluster } = await stoppedSite();
     await cluster.start();
     await site.archiveWal();
-    const command = await cluster.value('SHOW archive_command');
     await cluster.stop();
 
     const copy = await site.beside();
     const restore = ['restore', '--copy', '-D', copy.pgdata, `--copy-port=${copy.port}`];
     expect((await site.json(...restore, '--start')).server.port).toBe(copy.port);
     const marker = readFileSync(join(copy.pgdata, MARKER));
-    await copy.sql([
-      'ALTER SYSTEM SET archive_mode = on',
-      `ALTER SYSTEM SET archive_command = '${command}'`,
-    ]);
+    // The manual's steps, but that it stays on its port.
+    await copy.sql('ALTER SYSTEM SET archive_mode = on');
     await copy.stop();
     await copy.start();
+    const history = join(copy.pgdata, 'pg_wal', '00000002.history');
+    await site.start(['archive-push', '-D', copy.pgdata, history]).succeeded();
     await site.on(copy).backUp('full');
+    await site.on(copy).json('check');
     await copy.sql(insertRows('t', 21, 21));
     await copy.stop('immediate');
 
