@@ -170,6 +170,8 @@ export class Preparation implements AsyncDisposable {
       );
     }
 
+    // The step of the same workflow that built the files has said this.
+    if (plan.method === 'built' && destination.stage?.requestId === plan.request.requestId) return;
     const why = inventory.histories.size > 1 ? ` (${plan.timelineReason})` : '';
     const target = describePoint(plan.request.target.point);
     say(
