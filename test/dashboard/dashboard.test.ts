@@ -167,12 +167,13 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     expect(await rowsOf(site.cluster, 't')).toBe(expected);
   });
 
-  it('undoes a restore, from the page of its workflow', async () => {
+  it('undoes a restore that has opened, from the page of its workflow', async () => {
     await site.sql(createTable('unarchived', 7));
     await site.cluster.stop('immediate');
     const restored = await fleet.run('shop/restores', {
       confirm: 'shop',
       target: { immediate: true },
+      start: true,
     });
 
     await page.goto(`/workflows/${restored.id}`);

@@ -99,7 +99,10 @@ describe.skipIf(lacksPatroni())('a restore of a Patroni cluster', { timeout: 1_8
       const shop = await Shop.create(2);
       const fleet = await shop.enlist('Redis', { PGMUSTER_AGENT_PATIENCE: '35s' });
       const { good, request } = await shop.accident();
-      const agent = await shop.startAgent(shop.nodes[member], tripwire('SIGKILL', 'syncPaths'));
+      // The leader first syncs while it builds, which is before the pause; a replica does in its rebuild.
+      const node = shop.nodes[member];
+      const step = member === 0 ? `rename ${node.cluster.pgdata}/global$` : 'syncPaths';
+      const agent = await shop.startAgent(node, tripwire('SIGKILL', step));
       const workflow = await fleet.post('shop/restores', request);
       await agent.ended;
       expect((await fleet.finished(workflow)).error).toMatchObject({

@@ -72,6 +72,28 @@ describe.skipIf(lacksPatroni())('a Patroni cluster', { timeout: 400_000 }, () =>
     expect(await rowsOf(await shop.site().restoreCopy(), 't')).toBe(rows);
   });
 
+  it('undoes a restore that has succeeded, for as long as the same member leads', async () => {
+    const shop = await Shop.create(2);
+    const fleet = await shop.enlist();
+    const [pg1, pg2] = shop.nodes;
+    const { good, bad, request } = await shop.accident();
+    const mostPrimaries = shop.watchPrimaries();
+    const undo = { confirm: 'shop', undo: true };
+
+    await fleet.run('shop/restores', request);
+    await shop.expectWhole(pg1, good);
+    await fleet.run('shop/restores', undo);
+    await shop.expectWhole(pg1, bad);
+
+    await fleet.run('shop/restores', request);
+    await shop.switchOver(pg2);
+    await shop.settled(pg2);
+    const refused = await fleet.finished(await fleet.post('shop/restores', undo));
+    expect(refused.error?.code).toBe('NO_WAY_BACK');
+    await shop.expectWhole(pg2, good);
+    expect(await mostPrimaries()).toBe(1);
+  });
+
   it('stays paused and says so when a restore is cancelled half-way, and is then undone', async () => {
     const shop = await Shop.create(2);
     const fleet = await shop.enlist('PostgreSQL');

@@ -187,12 +187,12 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
     );
   if (!may) return null;
 
-  const { plan, server, patroni } = workflow.result;
+  const { plan, patroni } = workflow.result;
   const mayUndo =
     finishedAt !== null &&
     steps.length > 1 &&
     plan?.wayBack?.possible &&
-    (patroni ? workflow.error?.code === 'PATRONI_PAUSED' : server?.state !== 'promoted');
+    (!patroni || state === 'succeeded' || workflow.error?.code === 'PATRONI_PAUSED');
 
   return (
     <div className="actions">
