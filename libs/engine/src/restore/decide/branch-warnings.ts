@@ -14,6 +14,12 @@ import { writtenAt } from '../../wal/wal-source.js';
 /** Each costs some reading, and the latest are the likeliest. */
 const MAX_NAMED = 3;
 
+/** Of several branches, a warning names the one with the latest commit, which need not be the highest. */
+interface LatestCommit {
+  readonly timeline: number;
+  readonly time: Timestamp;
+}
+
 /** Names the timelines after `chosen` that it does not lead to, with each branch's last commit. */
 export async function laterTimelineWarning(
   op: Operation,
@@ -88,6 +94,7 @@ export async function youngerBranchWarning(
     .filter(({ timeline }) => timeline < chosen.timeline)
     .sort((a, b) => b.timeline - a.timeline);
 
+  let latest: LatestCommit | undefined;
   for (const other of earlier.slice(0, 2 * MAX_NAMED)) {
     if (!(await mayHaveCommitsAfter(repository, inventory, other, lastCommit))) continue;
 
@@ -97,13 +104,15 @@ export async function youngerBranchWarning(
       other.timeline,
       divergence(other, chosen),
     );
-    if (last === null || last === 'long ago' || last.time <= lastCommit) continue;
-    return (
-      `AN EARLIER TIMELINE HAS LATER COMMITS: this restore follows timeline ${chosen.timeline} (last commit ${formatTimestamp(lastCommit)}), but timeline ${other.timeline} has one of ${formatTimestamp(last.time)}. ` +
-      `If the cluster went on there, restore with --recovery-target-timeline ${other.timeline}.`
-    );
+    if (last !== null && last !== 'long ago' && last.time > (latest?.time ?? lastCommit)) {
+      latest = { timeline: other.timeline, time: last.time };
+    }
   }
-  return undefined;
+  if (!latest) return undefined;
+  return (
+    `AN EARLIER TIMELINE HAS LATER COMMITS: this restore follows timeline ${chosen.timeline} (last commit ${formatTimestamp(lastCommit)}), but timeline ${latest.timeline} has one of ${formatTimestamp(latest.time)}. ` +
+    `If the cluster went on there, restore with --recovery-target-timeline ${latest.timeline}.`
+  );
 }
 
 /**
@@ -119,6 +128,7 @@ export async function undoneBranchWarning(
 ): Promise<string | undefined> {
   if (point.kind !== 'time') return undefined;
 
+  let latest: LatestCommit | undefined;
   for (const history of living.left) {
     if (!(await mayHaveCommitsAfter(op.repository, inventory, history, lastCommit))) continue;
 
@@ -130,13 +140,15 @@ export async function undoneBranchWarning(
       point,
       until: null,
     });
-    if (!replay.lastCommit || replay.lastCommit.time <= lastCommit) continue;
-    return (
-      `ANOTHER TIMELINE WAS IN USE AT THAT TIME: this restore has the commits up to ${formatTimestamp(lastCommit)}, but timeline ${history.timeline}, which the cluster has left, has one of ${formatTimestamp(replay.lastCommit.time)}. ` +
-      `For the rows that it had then, restore with --recovery-target-timeline ${history.timeline}.`
-    );
+    if (replay.lastCommit && replay.lastCommit.time > (latest?.time ?? lastCommit)) {
+      latest = { timeline: history.timeline, time: replay.lastCommit.time };
+    }
   }
-  return undefined;
+  if (!latest) return undefined;
+  return (
+    `ANOTHER TIMELINE WAS IN USE AT THAT TIME: this restore has the commits up to ${formatTimestamp(lastCommit)}, but timeline ${latest.timeline}, which the cluster has left, has one of ${formatTimestamp(latest.time)}. ` +
+    `For the rows that it had then, restore with --recovery-target-timeline ${latest.timeline}.`
+  );
 }
 
 /** By when its last segment was written, which costs no reading of WAL. */

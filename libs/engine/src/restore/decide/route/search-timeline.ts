@@ -2,6 +2,7 @@ import { hasContent, type DataBackup } from '#catalog/backup-record';
 import { CLOCK_SLACK, presentFor } from '#catalog/restore-candidates';
 import { hasCode } from '#common/errors';
 import { divergence, type History } from '#postgres/wal/timeline';
+import type { Timestamp } from '#postgres/wal/timestamp';
 
 import type { Operation } from '../../../operation.js';
 import { followWal } from '../../../wal/follow-wal.js';
@@ -83,14 +84,15 @@ async function findAbandonedCommits(
   if (route.chain[0]!.wal.timeline === chosen.timeline) return undefined;
   if (lastCommit && lastCommit.lsn >= fork) return undefined;
 
+  // After an undo, the timeline that was in use at that time need not be the highest.
+  let other: { timeline: number; lastCommit: Timestamp } | undefined;
   const earlier = [...histories.values()].filter(({ timeline }) => timeline < chosen.timeline);
   for (const history of earlier.sort((a, b) => b.timeline - a.timeline)) {
     const from = divergence(history, chosen);
     const there = (await followWal(op, { files, history, from, point, until: null })).lastCommit;
-    if (!there || there.time <= lastCommitTime(route)) continue;
-
-    const other = { timeline: history.timeline, lastCommit: there.time };
-    return { kind: 'ambiguous', history: chosen, other };
+    if (there && there.time > (other?.lastCommit ?? lastCommitTime(route))) {
+      other = { timeline: history.timeline, lastCommit: there.time };
+    }
   }
-  return undefined;
+  return other && { kind: 'ambiguous', history: chosen, other };
 }
