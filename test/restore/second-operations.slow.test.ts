@@ -137,6 +137,8 @@ describe('a copy', () => {
       `ALTER SYSTEM SET archive_command = 'cp %p ${archive}/%f'`,
       insertRows('t', 6, 6),
     ]);
+    expect(await site.refuses(restore, 'SERVER_RUNNING', 25)).toContain('Only if that is a copy');
+    await site.refuses([...restore, '--stop', '--check'], 'SERVER_RUNNING', 25);
     await site.refuses([...restore, '--stop'], 'SERVER_RUNNING', 25);
     await copy.stop();
     expect((await site.json(...restore, '--check')).wayBack.possible).toBe(true);
@@ -205,6 +207,28 @@ describe('the way back', () => {
     const option = /WARNING: THE CLUSTER FROM BEFORE .* IS GIVEN UP.* with (--.*)/.exec(stderr)![1];
     await site.json('restore', '--start', ...option.split(' '));
     expect(await cluster.value(COUNT)).toBe('20');
+  });
+
+  it('is the timeline that a later restore names, once it has been taken', async () => {
+    const { site, cluster, early } = await stoppedSite();
+    await site.json('restore', '--start', early, PROMOTE);
+    await site.sql(insertRows('t', 101, 101));
+    await site.json('restore', '--undo', '--stop', '--start');
+    await site.sql(insertRows('t', 21, 21));
+    const afterUndo = `--recovery-target-time=${await cluster.now()}`;
+    await site.sql(insertRows('t', 22, 22));
+    await site.json('restore', '--stop', '--start', early, PROMOTE);
+    await cluster.stop();
+
+    expect((await site.run('restore', '--check')).stderr).toMatch(
+      /AN EARLIER TIMELINE HAS LATER COMMITS.*--recovery-target-timeline 1\./,
+    );
+    await cluster.start();
+    await site.sql(insertRows('t', 201, 201));
+    const restore = ['restore', '--stop', '--start', afterUndo, PROMOTE];
+    expect(await site.refuses(restore, 'TIMELINE_AMBIGUOUS', 21)).toContain('Give 1 as');
+    await site.json(...restore, '--recovery-target-timeline=1');
+    expect(await cluster.value(COUNT)).toBe('21');
   });
 
   it.each([

@@ -32,7 +32,7 @@ export async function assertNotUnderPatroni(
 }
 
 /** A server that nothing shows to be a copy's may be production, such as a standby that was just promoted. */
-function assertStopsOnlyCopy({ request, destination, decision }: RestorePlan): void {
+export function assertStopsOnlyCopy({ request, destination, decision }: RestorePlan): void {
   if (request.copyPort === undefined || !destination.isRunning || decision.role === 'copy') return;
   const { pgdata } = destination;
   throw new PgmusterError(

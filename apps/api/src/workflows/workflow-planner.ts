@@ -258,7 +258,7 @@ function forgetting(own: Placement, request: RestoreRequestDto): Plan {
   const { agent, confirm, forgetOld, pgdata, dryRun = false, ...rest } = request;
   assertAlone('forgetOld', rest);
   const cluster = placeOn(own, agent ?? own.agent);
-  if (!dryRun && confirm === undefined) {
+  if (!dryRun && confirm !== cluster.name) {
     throw new PgmusterError(
       'CONFIRMATION_REQUIRED',
       `this would remove the cluster that the last restore of "${cluster.name}" has kept, so that no undo is possible`,
@@ -268,7 +268,6 @@ function forgetting(own: Placement, request: RestoreRequestDto): Plan {
       },
     );
   }
-  if (!dryRun) assertConfirmed(cluster.name, confirm);
 
   const deadline = Date.now() + RESTORE_PATIENCE;
   const params = {

@@ -67,7 +67,9 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (options.check) {
-    const plan = summarizePlan(await checkRestore(op, request));
+    const checked = await checkRestore(op, request);
+    if (options.stop) (await import('../stop-for-swap.js')).assertStopsOnlyCopy(checked);
+    const plan = summarizePlan(checked);
     for (const warning of plan.warnings) terminal.log('warning', warning);
     terminal.result(plan, () => describeRestore(plan));
     return;

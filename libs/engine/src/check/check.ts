@@ -207,8 +207,14 @@ async function checkBackups(op: Operation): Promise<Outcome> {
     .map(({ time }) => formatLocalTime(Date.parse(time)))
     .join(' to ');
   if (!gap) return `every moment from ${span} can be restored`;
+  const message = `the WAL has a gap, ${describeGap(gap)}; the latest window is ${span}`;
+  const isBehindBackup = gap.windowsBefore < newest!.windows.length;
+  if (isBehindBackup) {
+    const cure = gap.reason ? '' : 'Put that WAL into ARCLOG_PATH, if it still exists. ';
+    return { message, fix: `${cure}The gap goes when the backups before it expire.` };
+  }
   return {
-    message: `the WAL has a gap, ${describeGap(gap)}; the latest window is ${span}`,
+    message,
     fix: gap.reason
       ? 'Take a full backup.'
       : 'Put that WAL into ARCLOG_PATH, or take a full backup.',

@@ -1,4 +1,4 @@
-import { messageOf } from '#common/errors';
+import { hasCode, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { assertNoServer } from '#postgres/server/postmaster';
 import { parseLsn } from '#postgres/wal/lsn';
@@ -35,7 +35,7 @@ export async function restore(
   hooks: RestoreHooks = {},
 ): Promise<RestorePlan & Partial<FullPlan>> {
   const pgdata = await resolveLinks(request.pgdata);
-  if (!hooks.stopServer) await assertNoServer(pgdata);
+  if (!hooks.stopServer) await assertNoServer(pgdata).catch(withHintFor(request));
   await using preparation = await Preparation.begin(op, request, hooks);
   if (isRestoredFor(await readMarker(pgdata), request.requestId)) {
     return await planRestore(op, request);
@@ -97,6 +97,16 @@ export async function checkRestore(op: Operation, request: RestoreRequest): Prom
     await readChain(op, plan);
     return completePlan(op, plan, await op.source.files(plan.chain));
   });
+}
+
+/** Whoever asks for a copy must not be advised to stop what may be production. */
+function withHintFor({ copyPort }: RestoreRequest): (error: unknown) => never {
+  return (error) => {
+    if (copyPort === undefined || !hasCode(error, 'SERVER_RUNNING')) throw error;
+    throw error.amended({
+      hint: 'Give the copy a new directory with -D. Only if that is a copy too, stop its server, or give --stop.',
+    });
+  };
 }
 
 /** Says in advance whether the timeline that this restore begins will be the cluster's or a copy's. */
