@@ -87,6 +87,8 @@ export async function copyToProduction(life: Life, dice: Dice): Promise<void> {
   const { stage, ledger, restores, lastCopies } = life;
   const former = stage.cluster;
   const archiveCommand = await former.value('SHOW archive_command');
+  // After a switchover the other host may be the one that was backed up last, and would take no copy.
+  await life.backUp('incremental');
   await former.archiveAll();
   await life.streamer.kill();
   await former.stop('fast');
