@@ -7,6 +7,7 @@ import type { Versioning } from './versioning.js';
 export interface Listed {
   readonly key: string;
   readonly tag: string;
+  readonly size: number;
 }
 
 /** What a kind of store is like. The table in `drivers.ts` says it for each. */

@@ -6,20 +6,19 @@ import { copyUnfinished } from '#repository/copying/copy-wal';
 import { SAVED_WAL_PREFIX, STREAM_PREFIX } from '#repository/layout';
 import type { Repository } from '#repository/repository';
 import { prefixOf } from '#repository/wal/stream-store';
-import type { Listed } from '#storage/capabilities';
 
-import { listTagged, type Pass } from './pass.js';
+import { listTagged, type Pass, type Tagged } from './pass.js';
 
 /** The WAL that is not archived: what restores have saved, and each streamed segment's pieces. */
 export interface Tail {
-  readonly saved: readonly Listed[];
-  readonly streamed: ReadonlyArray<readonly [segment: string, pieces: readonly Listed[]]>;
+  readonly saved: readonly Tagged[];
+  readonly streamed: ReadonlyArray<readonly [segment: string, pieces: readonly Tagged[]]>;
 }
 
 /** A stream's note in the saved WAL is written after its first piece, and so is listed before. */
 export async function listTail({ store, stream, isPast }: Repository): Promise<Tail> {
   const saved = await listTagged(store, SAVED_WAL_PREFIX);
-  const pieces: Listed[] = [];
+  const pieces: Tagged[] = [];
   for (const prefix of isPast ? (await stream.names()).map(prefixOf) : [STREAM_PREFIX]) {
     for (const piece of await listTagged(store, prefix)) pieces.push(piece);
   }
@@ -64,7 +63,7 @@ export async function copyTail(
 async function copyPieces(
   pass: Pass,
   segment: string,
-  pieces: readonly Listed[],
+  pieces: readonly Tagged[],
 ): Promise<boolean> {
   const keys = pieces.map(({ key }) => key);
   for (const key of keys.filter((one) => one.endsWith('.log'))) {

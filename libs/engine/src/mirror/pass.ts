@@ -22,10 +22,12 @@ export function digestOf(value: unknown): string {
   return hash('sha256', JSON.stringify(value), 'base64url');
 }
 
+export type Tagged = Pick<Listed, 'key' | 'tag'>;
+
 /** A prefix that holds few objects, each with a tag that changes when it does. */
-export async function listTagged(store: ObjectStore, prefix: string): Promise<Listed[]> {
+export async function listTagged(store: ObjectStore, prefix: string): Promise<Tagged[]> {
   const listed = await store.capabilities.partialListing?.listFrom(prefix);
-  if (listed) return listed.filter(({ key }) => !key.endsWith('/'));
+  if (listed) return listed.flatMap(({ key, tag }) => (key.endsWith('/') ? [] : { key, tag }));
   return Promise.all(
     (await store.list(prefix)).map(async (key) => {
       const info = await store.stat(key);

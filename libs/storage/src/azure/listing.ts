@@ -103,6 +103,7 @@ function pageOf({ items, prefixes }: Reply, root: string, after = ''): Page {
     .map(({ name, properties }) => ({
       key: name.slice(root.length),
       tag: `${properties.etag} ${properties.contentLength}`,
+      size: properties.contentLength ?? 0,
     }))
     // Azure's start is inclusive, and an older service ignores it.
     .filter(({ key }) => key > after)

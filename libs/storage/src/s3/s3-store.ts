@@ -230,8 +230,13 @@ export class S3Store implements PagedStore {
           ...(page.Contents ?? []).map(({ Key, ETag, Size }) => ({
             key: Key!,
             tag: `${ETag} ${Size}`,
+            size: Size ?? 0,
           })),
-          ...(page.CommonPrefixes ?? []).map((folder) => ({ key: folder.Prefix!, tag: '' })),
+          ...(page.CommonPrefixes ?? []).map((folder) => ({
+            key: folder.Prefix!,
+            tag: '',
+            size: 0,
+          })),
         ].sort((a, b) => (a.key < b.key ? -1 : 1));
         assertListedUnder(
           location.prefix,
@@ -252,7 +257,7 @@ export class S3Store implements PagedStore {
       const [found, next] = await bucket.persist(prefix, request, 'list');
       from = next;
       if (next) tried.add((next.ContinuationToken ?? next.StartAfter)!);
-      yield found.map(({ key, tag }) => ({ key: key.slice(location.prefix.length), tag }));
+      yield found.map((one) => ({ ...one, key: one.key.slice(location.prefix.length) }));
     }
   }
 }
