@@ -3,7 +3,7 @@ import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mir
 import { Injectable } from '@nestjs/common';
 import { sql, type RawBuilder } from 'kysely';
 
-import { healthOf, recoverableUntilOf } from '#catalog/health';
+import { healthOf, recoverableUntilOf } from '#catalog/health/judge';
 import { secondsAtRisk } from '#catalog/stream-status';
 import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';

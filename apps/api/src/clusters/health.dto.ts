@@ -7,7 +7,7 @@ import {
   type HealthCode,
   type HealthReason,
   type HealthStatus,
-} from '#catalog/health';
+} from '#catalog/health/judge';
 
 export class HealthReasonDto implements HealthReason {
   @ApiProperty({ enum: HEALTH_CODES })

@@ -1,4 +1,4 @@
-import { healthOf, recoverableUntilOf, type Vitals } from '#catalog/health';
+import { healthOf, recoverableUntilOf, type Vitals } from '#catalog/health/judge';
 import { secondsAtRisk } from '#catalog/stream-status';
 import { ERRORS } from '#common/error-codes';
 import { explain, hasCode } from '#common/errors';

@@ -1,7 +1,7 @@
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import { summarize } from '#catalog/backup-summary';
 import { isOnPath } from '#catalog/catalog';
-import { recoverableUntilOf, type Vitals } from '#catalog/health';
+import { recoverableUntilOf, type Vitals } from '#catalog/health/judge';
 import type { StreamStatus } from '#catalog/stream-status';
 import { MINUTE, SECOND } from '#common/units';
 import { readArchiverState, type ArchiverState } from '#postgres/client/backup-protocol';

@@ -10,14 +10,14 @@ import {
   parseDuration,
 } from '#common/units';
 
-import type { ArchiverStatus } from './archiver-status.js';
-import type { BackupSummary } from './backup-summary.js';
-import type { KeptShortage } from './kept-room.js';
-import type { PatroniStatus } from './membership.js';
-import type { MirrorLag } from './mirror-status.js';
-import { describeDamage } from './page-damage.js';
-import { streamedUntil, type StreamStatus } from './stream-status.js';
-import { livingOnly, type TimelineSummary } from './windows.js';
+import type { ArchiverStatus } from '../archiver-status.js';
+import type { BackupSummary } from '../backup-summary.js';
+import type { KeptShortage } from '../kept-room.js';
+import type { PatroniStatus } from '../membership.js';
+import type { MirrorLag } from '../mirror-status.js';
+import { describeDamage } from '../page-damage.js';
+import { streamedUntil, type StreamStatus } from '../stream-status.js';
+import { livingOnly, type TimelineSummary } from '../windows.js';
 
 export const HEALTH_CODES = [
   'AGENT_SILENT',

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 
-import { healthOf, type Vitals } from './health.js';
+import { healthOf, type Vitals } from './judge.js';
 
 const NOW = Date.parse('2026-03-04T12:00:00Z');
 const [window, gap] = [{}, { firstSegment: '000000010000000000000007', windowsBefore: 1 }];
