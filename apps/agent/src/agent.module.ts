@@ -1,9 +1,10 @@
-import { BullModule } from '@nestjs/bullmq';
+import { BullModule, getQueueToken } from '@nestjs/bullmq';
 import { Module, type DynamicModule } from '@nestjs/common';
+import type { Queue } from 'bullmq';
 
 import type { ServiceLog } from '#common/service-log';
 import { LANES, REPORT_QUEUE } from '#workflows/names';
-import type { QueueConnection } from '#workflows/queue-connection';
+import type { FollowedQueue } from '#workflows/queue-connection';
 
 import { ArchiveWatcher } from './archive-watcher.js';
 import { DrillSweeper } from './drill-sweeper.js';
@@ -14,13 +15,13 @@ import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
 import { StepRunner } from './step-runner.js';
 import { StreamKeeper } from './stream-keeper.js';
-import { LOG, SHUTDOWN } from './tokens.js';
+import { LOG, QUEUE, SHUTDOWN } from './tokens.js';
 
 @Module({})
 export class AgentModule {
   static register(
     file: LiveFile,
-    queue: QueueConnection,
+    queue: FollowedQueue,
     log: ServiceLog,
     shutdown: AbortSignal,
   ): DynamicModule {
@@ -33,7 +34,15 @@ export class AgentModule {
       providers: [
         { provide: LiveFile, useValue: file },
         { provide: LOG, useValue: log },
+        { provide: QUEUE, useValue: queue },
         { provide: SHUTDOWN, useValue: shutdown },
+        {
+          // The first failure can come before the reporter exists, and BullMQ prints one that nobody hears.
+          provide: 'report errors',
+          inject: [getQueueToken(REPORT_QUEUE)],
+          useFactory: (reports: Queue) =>
+            void reports.on('error', (error) => queue.log.failed('queue', error)),
+        },
         { provide: RestoreLedger, useFactory: () => RestoreLedger.open(file.current, log) },
         { provide: DrillSweeper, useFactory: () => new DrillSweeper(file, queue, log) },
         ArchiveWatcher,

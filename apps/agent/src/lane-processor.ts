@@ -3,17 +3,17 @@ import { Inject, type Type } from '@nestjs/common';
 import { Job } from 'bullmq';
 
 import { Repeater } from '#common/concurrency';
-import { PgmusterError, messageOf } from '#common/errors';
-import type { ServiceLog } from '#common/service-log';
+import { PgmusterError } from '#common/errors';
 import { SECOND } from '#common/units';
 import { CANCELLATION } from '#workflows/failure';
 import { isCancelled } from '#workflows/flow';
 import { agentQueue, type Lane } from '#workflows/names';
+import type { FollowedQueue } from '#workflows/queue-connection';
 
 import type { LiveFile } from './live-file.js';
 import { Reporter } from './reporter.js';
 import { StepRunner } from './step-runner.js';
-import { LOG } from './tokens.js';
+import { QUEUE } from './tokens.js';
 
 const URGENT_CONCURRENCY = 8;
 
@@ -29,14 +29,17 @@ export function laneProcessor(file: LiveFile, lane: Lane): Type<WorkerHost> {
     concurrency: concurrency(),
     lockDuration: 20 * SECOND,
     stalledInterval: 5 * SECOND,
+    runRetryDelay: 2 * SECOND,
     // Each outage of the queue counts as a stall of the jobs that go on through it.
     maxStalledCount: 10,
   })
   class LaneProcessor extends WorkerHost {
+    private readonly running = new Set<Promise<object>>();
+
     constructor(
       private readonly runner: StepRunner,
       private readonly reporter: Reporter,
-      @Inject(LOG) private readonly log: ServiceLog,
+      @Inject(QUEUE) private readonly queue: FollowedQueue,
     ) {
       super();
     }
@@ -60,16 +63,21 @@ export function laneProcessor(file: LiveFile, lane: Lane): Type<WorkerHost> {
         () => {},
       );
 
+      const run = this.runner.run(job, token, cancel.signal);
+      this.running.add(run);
       try {
-        return await this.runner.run(job, token, cancel.signal);
+        return await run;
       } finally {
+        this.running.delete(run);
         poll.stop();
       }
     }
 
     /** Nest would close the worker last, after the report queue that its steps still need. */
-    onModuleDestroy(): Promise<void> {
-      return this.worker.close();
+    async onModuleDestroy(): Promise<void> {
+      // Without its queue a worker closes only by force, and then does not wait for its steps to clean up.
+      await this.worker.close(this.queue.abandoned.signal.aborted);
+      await Promise.allSettled(this.running);
     }
 
     @OnWorkerEvent('active')
@@ -95,7 +103,7 @@ export function laneProcessor(file: LiveFile, lane: Lane): Type<WorkerHost> {
 
     @OnWorkerEvent('error')
     onError(error: Error): void {
-      this.log('warning', `queue: ${messageOf(error)}`);
+      this.queue.log.failed('queue', error);
     }
   }
   return LaneProcessor;

@@ -1,17 +1,23 @@
 import 'reflect-metadata';
 
+import type { INestApplicationContext } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 
+import { succeedsWithin } from '#common/concurrency';
 import { serviceLog } from '#common/service-log';
 import { closeInTime, whenAborted } from '#common/shutdown';
+import { SECOND } from '#common/units';
 import { nestLogger } from '#workflows/nest-logger';
-import { openQueueConnection } from '#workflows/queue-connection';
+import { followQueue, type FollowedQueue } from '#workflows/queue-connection';
 
 import { readAgentFile } from './agent-file.js';
 import { AgentModule } from './agent.module.js';
 import { LiveFile, clusterNames } from './live-file.js';
 
-/** Runs an agent until `shutdown` aborts. The steps under way then go back into the queue. */
+/**
+ * Runs an agent until `shutdown` aborts. The steps under way then go back into the queue.
+ * Nothing here waits for the queue, since commits may be waiting for the agent's stream.
+ */
 export async function runAgent(path: string, shutdown: AbortSignal): Promise<void> {
   const file = await readAgentFile(path);
   const log = serviceLog('agent').with({ agent: file.name });
@@ -19,7 +25,7 @@ export async function runAgent(path: string, shutdown: AbortSignal): Promise<voi
   const live = new LiveFile(path, file, log);
   process.on('SIGHUP', () => void live.reread());
 
-  await using queue = await openQueueConnection(file.queue);
+  const queue = followQueue(file.queue, log);
   const app = await NestFactory.createApplicationContext(
     AgentModule.register(live, queue, log, shutdown),
     {
@@ -35,5 +41,14 @@ export async function runAgent(path: string, shutdown: AbortSignal): Promise<voi
   log('info', `serving ${clusterNames(file)}`);
 
   await whenAborted(shutdown);
-  await closeInTime(app.close());
+  await closeInTime(close(app, queue));
+}
+
+async function close(app: INestApplicationContext, queue: FollowedQueue): Promise<void> {
+  if (queue.log.isAway || !(await succeedsWithin(3 * SECOND, queue.ping()))) queue.abandoned.abort();
+  await app.close();
+  queue.abandoned.abort();
+  await succeedsWithin(SECOND, Promise.resolve(queue[Symbol.asyncDispose]()));
+  // A connection that is still being tried must not keep the process alive.
+  setTimeout(() => process.exit(), SECOND).unref();
 }

@@ -10,12 +10,13 @@ import {
 import { Queue } from 'bullmq';
 
 import { Repeater, succeedsWithin } from '#common/concurrency';
-import { explain, messageOf, type ErrorReport } from '#common/errors';
+import { explain, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
 import { REPORT_QUEUE } from '#workflows/names';
 import { Outbox } from '#workflows/outbox';
+import type { FollowedQueue } from '#workflows/queue-connection';
 import {
   HEARTBEAT_INTERVAL,
   sendReport,
@@ -30,7 +31,7 @@ import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { RestoreLedger } from './restore-ledger.js';
 import { patroniStatus, serverRole } from './server-role.js';
-import { LOG, SHUTDOWN } from './tokens.js';
+import { LOG, QUEUE, SHUTDOWN } from './tokens.js';
 
 /** The command line changes repositories too. */
 const CATALOG_POLL_INTERVAL = 15 * SECOND;
@@ -50,12 +51,12 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     private readonly file: LiveFile,
     @Inject(SHUTDOWN) private readonly shutdown: AbortSignal,
     @Inject(LOG) private readonly log: ServiceLog,
+    @Inject(QUEUE) private readonly connection: FollowedQueue,
     @InjectQueue(REPORT_QUEUE) queue: Queue,
     private readonly archives: ArchiveWatcher,
     private readonly ledger: RestoreLedger,
     private readonly mirrors: MirrorKeeper,
   ) {
-    queue.on('error', (error) => this.warn(error));
     this.send = (report) => sendReport(queue, report, this.agent.key);
     this.outbox = new Outbox(this.agent.name, this.send, (error) => this.warn(error));
   }
@@ -141,6 +142,6 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   private warn(error: unknown): void {
-    this.log('warning', `cannot report to the API: ${messageOf(error)}`);
+    this.connection.log.failed('cannot report to the API', error);
   }
 }

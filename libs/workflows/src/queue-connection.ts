@@ -1,4 +1,5 @@
 import {
+  assertSchemaCompatibility,
   createPostgresBackend,
   runMigrations,
   setDefaultBackendFactory,
@@ -8,9 +9,12 @@ import type { Redis } from 'ioredis';
 import pg from 'pg';
 
 import { PgmusterError, hasCode, messageOf } from '#common/errors';
+import type { Log } from '#common/log';
 import { SECOND } from '#common/units';
 
-import { connectToRedis, redisRisks } from './redis-client.js';
+import { PatientPool } from './patient-pool.js';
+import { QueueLog } from './queue-log.js';
+import { connectToRedis, followRedis, redisRisks } from './redis-client.js';
 
 const QUEUE_SCHEMA = 'bullmq';
 
@@ -27,22 +31,48 @@ export interface QueueConnection extends AsyncDisposable {
   risks(): Promise<string[]>;
 }
 
+/** An agent's connection. Its commands wait while the queue is away or refuses the login. */
+export interface FollowedQueue extends QueueConnection {
+  readonly log: QueueLog;
+  /** Aborting it fails the commands that wait, and all later ones. */
+  readonly abandoned: AbortController;
+}
+
 /** The one place that knows which backend the queue has. A process can use only one. */
-export async function openQueueConnection(url: string): Promise<QueueConnection> {
-  const scheme = /^([a-z+]+):\/\//.exec(url)?.[1] ?? '';
-  const open = /^postgres(ql)?$/.test(scheme)
-    ? openPostgres
-    : /^rediss?(\+sentinel)?$/.test(scheme)
-      ? openRedis
-      : undefined;
-  if (!open) {
-    throw new PgmusterError('INVALID_SETTINGS', 'the queue URL is not one of Redis or PostgreSQL', {
-      hint: 'It begins with redis://, rediss://, redis+sentinel:// or postgres://.',
-    });
+function backendOf(url: string): 'postgres' | 'redis' {
+  if (isPostgresUrl(url)) return 'postgres';
+  if (/^rediss?(\+sentinel)?:\/\//.test(url)) return 'redis';
+  throw new PgmusterError('INVALID_SETTINGS', 'the queue URL is not one of Redis or PostgreSQL', {
+    hint: 'It begins with redis://, rediss://, redis+sentinel:// or postgres://.',
+  });
+}
+
+/** Returns at once, whether the queue answers or not. It throws only for a URL that is none. */
+export function followQueue(url: string, serviceLog: Log): FollowedQueue {
+  const log = new QueueLog(serviceLog, withoutSecrets(url));
+  const abandoned = new AbortController();
+  if (backendOf(url) === 'redis') {
+    const redis = followRedis(url, log);
+    abandoned.signal.addEventListener('abort', () => redis.disconnect());
+    return { ...redisQueue(redis), log, abandoned };
   }
 
+  const pool = new PatientPool(
+    poolConfig(url),
+    (client) => assertSchemaCompatibility(client, QUEUE_SCHEMA),
+    log,
+    abandoned.signal,
+  );
+  return { ...postgresQueue(pool), log, abandoned };
+}
+
+/** Fails unless the queue answers now. */
+export async function openQueueConnection(url: string): Promise<QueueConnection> {
   try {
-    return await open(url);
+    if (backendOf(url) === 'redis') return redisQueue(await connectToRedis(url));
+    const queue = postgresQueue(new pg.Pool(poolConfig(url)));
+    await queue.ping();
+    return queue;
   } catch (cause) {
     if (hasCode(cause, 'INVALID_SETTINGS')) throw cause;
     throw new PgmusterError('QUEUE_UNAVAILABLE', `cannot reach the queue: ${messageOf(cause)}`, {
@@ -78,18 +108,19 @@ export async function migrateQueue(url: string): Promise<void> {
   }
 }
 
-async function openPostgres(url: string): Promise<QueueConnection> {
-  const pool = new pg.Pool({
+function poolConfig(url: string): pg.PoolConfig {
+  return {
     connectionString: url,
     options: `-c search_path=${QUEUE_SCHEMA}`,
     max: 8,
     keepAlive: true,
     connectionTimeoutMillis: 10 * SECOND,
-  });
+  };
+}
+
+function postgresQueue(pool: pg.Pool): QueueConnection {
   // The pool replaces a connection that breaks while idle.
   pool.on('error', () => {});
-  await pool.query('SELECT 1');
-
   setDefaultBackendFactory(createPostgresBackend);
   return {
     // Nest's module is typed for Redis alone, and passes the value through.
@@ -100,8 +131,7 @@ async function openPostgres(url: string): Promise<QueueConnection> {
   };
 }
 
-async function openRedis(url: string): Promise<QueueConnection> {
-  const redis = await connectToRedis(url);
+function redisQueue(redis: Redis): QueueConnection {
   return {
     options: { connection: redis, prefix: KEY_PREFIX },
     redis,

@@ -3,6 +3,7 @@ import { Redis, type RedisOptions } from 'ioredis';
 import { PgmusterError } from '#common/errors';
 import { SECOND } from '#common/units';
 
+import type { QueueLog } from './queue-log.js';
 import { parseRedisUrl } from './redis-url.js';
 
 /** BullMQ's workers make their own clients with the same options. */
@@ -20,12 +21,41 @@ const PERSISTENCE: RedisOptions = {
   sentinelReconnectStrategy: () => 2 * SECOND,
 };
 
+/** Keeps the commands that wait when a login is refused, as it does when the server is away. */
+class PatientRedis extends Redis {
+  override recoverFromFatalError(commandError: Error, error: Error): void {
+    super.recoverFromFatalError(commandError, error, { offlineQueue: false });
+  }
+}
+
+function redisClient(url: string): Redis {
+  const { address, options } = parseRedisUrl(url);
+  const all = { ...PERSISTENCE, ...options, replyMapping: 'legacy' as const };
+  const redis = address === undefined ? new PatientRedis(all) : new PatientRedis(address, all);
+  // Each of an API's queues listens to the one client.
+  return redis.setMaxListeners(0);
+}
+
+/** A client that tries its server for ever, from the start. Its commands wait meanwhile. */
+export function followRedis(url: string, log: QueueLog): Redis {
+  const redis = redisClient(url);
+  const greet = (info: string): void => {
+    try {
+      assertNoCluster(info);
+      log.joined();
+    } catch (error) {
+      log.unfit(error);
+      redis.disconnect();
+    }
+  };
+  return redis
+    .on('error', (error) => log.lost(error))
+    .on('ready', () => void redis.info('cluster').then(greet, () => log.joined()));
+}
+
 /** A client that has reached its server once, and from then on reconnects for ever. */
 export async function connectToRedis(url: string): Promise<Redis> {
-  const { address, options } = parseRedisUrl(url);
-  const all = { ...PERSISTENCE, ...options };
-  const redis = address === undefined ? new Redis(all) : new Redis(address, all);
-
+  const redis = redisClient(url);
   try {
     await new Promise((resolve, reject) => redis.once('ready', resolve).on('error', reject));
     assertNoCluster(await redis.info());
@@ -33,8 +63,7 @@ export async function connectToRedis(url: string): Promise<Redis> {
     redis.disconnect();
     throw error;
   }
-  // Each of an API's queues listens to the one client.
-  return redis.setMaxListeners(0);
+  return redis;
 }
 
 function assertNoCluster(info: string): void {
