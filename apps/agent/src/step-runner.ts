@@ -6,15 +6,15 @@ import type { Log, Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
 import { abandonBackup } from '#engine/backup/backup';
-import { clearDrill } from '#engine/drill/scratch';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/build/holds';
 import { storagePatienceOf } from '#settings/engine-settings';
 import { inRequestTerms } from '#settings/reader-terms';
 import { decodeFailure, encodeFailure, isTransient } from '#workflows/failure';
 import { parseJobId } from '#workflows/flow';
-import { isOfRestore, type JobName } from '#workflows/jobs';
+import { traitsOf, type JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
+import type { BackupParams } from '#workflows/workflows';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { Attempts } from './attempts.js';
@@ -23,51 +23,11 @@ import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
-import { accidentSteps } from './steps/accidents.js';
-import { backupSteps, requestIdOf } from './steps/backup.js';
-import { combineSteps } from './steps/combine.js';
-import { copySteps } from './steps/copies.js';
-import { drillPathOf, drillSteps } from './steps/drill.js';
-import { mirrorSteps } from './steps/mirror.js';
-import { patroniSteps } from './steps/patroni.js';
-import { pinSteps } from './steps/pin.js';
-import { restoreSteps } from './steps/restore.js';
-import { retentionSteps } from './steps/retention.js';
-import type { StepContext, StepHandler, StepHandlers } from './steps/step.js';
-import { validateSteps } from './steps/validate.js';
+import { requestIdOf } from './steps/backup.js';
+import { HANDLERS, HOST_HANDLERS, isHostJob } from './steps/handlers.js';
+import type { StepContext, StepHandler } from './steps/step.js';
 import { LOG, SHUTDOWN } from './tokens.js';
 import { WorkflowMemory } from './workflow-memory.js';
-
-/** A job without a handler does not compile. */
-const HANDLERS: StepHandlers = {
-  ...backupSteps,
-  ...combineSteps,
-  ...validateSteps,
-  ...retentionSteps,
-  ...restoreSteps,
-  ...drillSteps,
-  ...accidentSteps,
-  ...copySteps,
-  ...pinSteps,
-  ...mirrorSteps,
-  ...patroniSteps,
-};
-
-const SEEN_IN_HEARTBEATS: readonly JobName[] = [
-  'patroni.resume',
-  'restore.restore',
-  'restore.start',
-  'copy.remove',
-];
-
-/** These take what is damaged from a mirror. A drill does not, since it is to prove the repository. */
-const HEALED: readonly JobName[] = [
-  'restore.plan',
-  'restore.verify',
-  'restore.restore',
-  'patroni.rebuild',
-  'rescue.rescue',
-];
 
 const PROGRESS_INTERVAL = SECOND / 2;
 
@@ -148,19 +108,24 @@ export class StepRunner {
   /** A cancelled restore must not be put back, and a copy that will never get its WAL must not stay RUNNING. */
   private async undo(order: Order, reason: PgmusterError, log: Log): Promise<void> {
     try {
-      if (order.job.startsWith('restore.')) {
+      const { undoes } = traitsOf(order);
+      if (undoes === 'restore') {
         await this.ledger.update(order.workflowId, ({ cancelled }) => ({
           cancelled: Math.max(cancelled, order.run),
         }));
       }
-      if (order.job !== 'backup.backup' && order.job !== 'backup.archive') return;
+      if (undoes !== 'backup') return;
 
       const cluster = this.clusterOf(order);
       await using op = await openOperation(await settingsOf(cluster, log), {
         log,
         signal: this.shutdown,
       });
-      await abandonBackup(op, requestIdOf(order.workflowId, order.params.begunIn), reason);
+      await abandonBackup(
+        op,
+        requestIdOf(order.workflowId, (order.params as BackupParams).begunIn),
+        reason,
+      );
       await this.reporter.reportCatalog(cluster);
     } catch (error) {
       log('warning', `cannot clean up: ${explain(error).message}`);
@@ -187,38 +152,36 @@ export class StepRunner {
     const { agent, ledger } = this;
     const { workflowId, run } = order;
     surroundings.signal.throwIfAborted();
-    if (order.job === 'drill.cleanup' || order.job === 'rescue.cleanup') {
-      await clearDrill(await drillPathOf({ agent, workflowId, run }));
+    const { job: name } = order;
+    if (isHostJob(name)) {
+      const reportAnew = (): Promise<void> => {
+        const cluster = this.clusterOf(order);
+        this.reporter.outbox.forget(cluster.name);
+        return this.report(cluster, order);
+      };
+      await HOST_HANDLERS[name]({ agent, workflowId, run, reportAnew });
       return {};
     }
 
     const own = this.clusterOf(order);
     const { mirror } = order.params as { mirror?: string };
     const cluster = mirror === undefined ? own : inMirror(own, mirror);
-    // Waiting for a mirror would keep a backup from its turn.
-    const isMirroring = order.job === 'mirror.copy';
+    const traits = traitsOf(order);
     let isAwaited = false;
     try {
-      if (order.job === 'agent.report') {
-        this.reporter.outbox.forget(cluster.name);
-        return {};
-      }
-
       const settings = await settingsOf(cluster, surroundings.log, {
         ...surroundings,
         limit: storagePatienceOf(cluster.settings),
       });
-      const maxRate =
-        isOfRestore(order.job) || order.job === 'rescue.rescue' ? undefined : settings.maxRate;
-      const isLast = order.job === 'restore.restore' || order.job === 'validate.report';
-      using memory = this.memory.borrow(workflowId, run, isLast);
+      using memory = this.memory.borrow(workflowId, run, traits.endsSharing === true);
       await using op = await openOperation(
         {
           ...settings,
-          maxRate,
-          patience: isMirroring ? 0 : storagePatienceOf(settings),
-          mayStaySealed: isMirroring,
-          fallbacks: HEALED.includes(order.job) ? fallbacksOf(cluster) : [],
+          maxRate: traits.fullSpeed ? undefined : settings.maxRate,
+          // Waiting for a mirror would keep a backup from its turn.
+          patience: traits.feedsMirror ? 0 : storagePatienceOf(settings),
+          mayStaySealed: traits.feedsMirror === true,
+          fallbacks: traits.heals ? fallbacksOf(cluster) : [],
         },
         surroundings,
       );
@@ -238,32 +201,28 @@ export class StepRunner {
           failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
         }),
       };
-      const result = await (HANDLERS[order.job] as StepHandler<JobName>)(context, order.params);
-      isAwaited = clientsWaitAfter(order);
+      const result = await (HANDLERS[name] as StepHandler<JobName>)(context, order.params);
+      isAwaited = traits.keepsClientsWaiting?.(order.params) === true;
       return result;
     } finally {
       // Ahead of the step's end, so that whoever sees a workflow finish also sees what it did.
-      if (!isAwaited) await this.report(own, order.job);
+      if (!isAwaited) await this.report(own, order);
     }
   }
 
-  private async report(cluster: ClusterEntry, job: JobName): Promise<void> {
+  private async report(cluster: ClusterEntry, order: Order): Promise<void> {
+    const { feedsMirror, changesHeartbeat } = traitsOf(order);
     await this.reporter.reportCatalog(cluster);
-    if (job === 'mirror.copy') this.mirrors.nudge(cluster);
-    if (SEEN_IN_HEARTBEATS.includes(job)) await this.reporter.heartbeat().catch(() => {});
+    if (feedsMirror) this.mirrors.nudge(cluster);
+    if (changesHeartbeat) await this.reporter.heartbeat().catch(() => {});
   }
 }
 
-/** The server is down until the next step has run, which reports for this one too. */
-function clientsWaitAfter({ job, params }: Order): boolean {
-  return job === 'restore.stop' || (job === 'restore.restore' && params.start);
-}
-
-/** A restore waits only for its own earlier attempt, and never to overwrite another restore. */
+/** A job that never queues still waits for its own earlier attempt. */
 function mustWaitItsTurn(job: Job, { code, facts }: PgmusterError): boolean {
   if (code !== 'LOCKED') return false;
   return (
-    job.name !== 'restore.restore' ||
+    !traitsOf({ job: job.name }).neverQueues ||
     facts.operation === restoreLeaseName(parseJobId(job.id)?.workflowId)
   );
 }

@@ -1,13 +1,70 @@
 import type * as v from 'valibot';
 
-/** The jobs of a workflow, each with the schema of what it is told. */
-type Jobs = Readonly<Record<string, v.GenericSchema>>;
+/** An admin is needed for whatever can overwrite or delete. */
+export type JobRole = 'operator' | 'admin';
 
-/** One of them with its parameters. */
+/**
+ * All that the API and the agent decide by which job they have before them. A workflow's row stores
+ * none of it, so a row of an earlier version is treated as today's declaration says.
+ */
+export interface JobTraits<Params> {
+  /** Who may start, cancel and retry a workflow that has this job. */
+  readonly role: JobRole | ((params: Params) => JobRole);
+  /** How often it is tried while its failures are of a kind that may pass. By default 3 times. */
+  readonly attempts?: number;
+
+  /** Once it has succeeded, its workflow's work stands, and no longer depends on one server. */
+  readonly commits?: boolean;
+  /** When a retry runs it again though it has succeeded. By default never. */
+  readonly redo?: 'always' | 'until committed';
+  /** Its parameters are keep limits. A retry gives it today's, since old ones might delete what is now to be kept. */
+  readonly takesLimits?: boolean;
+
+  /** What the agent undoes when the job is cancelled. */
+  readonly undoes?: 'backup' | 'restore';
+  /** It leaves work that a later job must undo. So a cancellation waits until the agent has seen that job. */
+  readonly needsUndoing?: boolean;
+  /** It pauses Patroni, until the workflow's last step. */
+  readonly pauses?: boolean;
+
+  /** It ignores the cluster's maxRate, since someone waits for their data. */
+  readonly fullSpeed?: boolean;
+  /** It takes what is damaged from a mirror. */
+  readonly heals?: boolean;
+  /** It writes to a mirror. So it needs no passphrase, and waits for no store that is away. */
+  readonly feedsMirror?: boolean;
+  /** It fails if another workflow has its lock. Other jobs wait their turn. */
+  readonly neverQueues?: boolean;
+  /** No later step needs what the steps of its run have fetched. */
+  readonly endsSharing?: boolean;
+  /** It changes what a heartbeat says, so the agent sends one at once. */
+  readonly changesHeartbeat?: boolean;
+  /** Whether the server is down until the next step has run. That step then reports for this one too. */
+  readonly keepsClientsWaiting?: (params: Params) => boolean;
+}
+
+/** The jobs of a workflow by their names. */
+export type Jobs = Readonly<
+  Record<string, JobTraits<never> & { readonly params: v.GenericSchema }>
+>;
+
+/** Declares a job. `params` is the schema of what it is told. */
+export function defineJob<Schema extends v.GenericSchema>(
+  params: Schema,
+  traits: JobTraits<v.InferOutput<Schema>>,
+): JobTraits<v.InferOutput<Schema>> & { readonly params: Schema } {
+  return { ...traits, params };
+}
+
+/** One of the jobs with its parameters. */
 export type CallOf<Of extends Jobs> = {
-  [Name in keyof Of & string]: { readonly job: Name; readonly params: v.InferOutput<Of[Name]> };
+  [Name in keyof Of & string]: {
+    readonly job: Name;
+    readonly params: v.InferOutput<Of[Name]['params']>;
+  };
 }[keyof Of & string];
 
+/** A step's place in one workflow. */
 export interface StepTraits {
   /** Unique in its workflow. By default it is what follows the dot in its job's name. */
   readonly name: string;
@@ -41,8 +98,6 @@ export interface Declaration<Of extends Jobs, Request, Limits, Task extends stri
   /** The name of that route's operation in the OpenAPI document, if it is not the workflow's. */
   readonly operation?: string;
   readonly summary: string;
-  /** The role that asking for it needs at least, if that is more than operator. */
-  readonly role?: 'admin';
   /** Of several that are due at once, the first starts first. */
   readonly schedules?: Readonly<Record<Task, Schedule>>;
   /** No job carries a secret or a command. */

@@ -5,8 +5,10 @@ import type { FlowJob } from 'bullmq';
 import { DAY, SECOND } from '#common/units';
 
 import type { Graph, Step } from './graphs.js';
+import { traitsOf } from './jobs.js';
 import { agentQueue } from './names.js';
 import { signOrder } from './signing.js';
+import { REPORT_JOB } from './workflows.js';
 
 export interface WorkflowAddress {
   readonly id: string;
@@ -18,6 +20,8 @@ export interface WorkflowAddress {
 
 /** The API copies each outcome into its database; until then it must stay in the queue. */
 const KEEP_FINISHED = { age: (7 * DAY) / SECOND };
+
+const USUAL_ATTEMPTS = 3;
 
 export function queueOfStep(agent: string, { urgent, stage }: Step): string {
   return agentQueue(stage?.agent ?? agent, urgent ? 'urgent' : 'routine');
@@ -83,8 +87,7 @@ export function buildFlow(
       ),
       opts: {
         jobId,
-        // A late archiver is the one failure that is worth minutes of patience.
-        attempts: job === 'backup.archive' ? 6 : 3,
+        attempts: traitsOf(step).attempts ?? USUAL_ATTEMPTS,
         backoff: { type: 'exponential', delay: SECOND },
         removeOnComplete: KEEP_FINISHED,
         removeOnFail: KEEP_FINISHED,
@@ -101,7 +104,7 @@ export function buildFlow(
 
 /** A job of its own, of which at most one waits. */
 export function buildReportRequest(agent: string, cluster: string, key: KeyObject): FlowJob {
-  const [job, jobId] = ['agent.report', `report-${cluster}`] as const;
+  const [job, jobId] = [REPORT_JOB, `report-${cluster}`] as const;
   return {
     name: job,
     queueName: agentQueue(agent, 'urgent'),

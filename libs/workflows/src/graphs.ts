@@ -1,5 +1,5 @@
 import type { StepTraits } from './declaration.js';
-import { isOfRestore, type JobCall } from './jobs.js';
+import { traitsOf, type JobCall } from './jobs.js';
 import { WORKFLOWS, type DeclaredKind, type KeepLimits } from './workflows.js';
 
 export type Step = JobCall & StepTraits;
@@ -27,16 +27,18 @@ export function graphOf<Kind extends DeclaredKind>(
   return named.map((step, i) => ({ after: i === 0 ? [] : [named[i - 1]!.name], ...step }));
 }
 
-/** The steps that a retry runs: those that have not succeeded, and those whose work they have undone. */
+/** Whether the workflow has a step that makes its work stand, and that step has yet to succeed. */
+export function awaitsCommit(graph: Graph, succeeded: ReadonlySet<string>): boolean {
+  return graph.some((step) => traitsOf(step).commits && !succeeded.has(step.name));
+}
+
+/** The steps that a retry runs: those that have not succeeded, and those whose work has been undone. */
 export function stepsToRedo(graph: Graph, succeeded: ReadonlySet<string>): Set<string> {
-  const isReplaced = succeeded.has('restore') || succeeded.has('undo');
-  const isUndone = ({ job }: Step): boolean =>
-    job.startsWith('drill.') ||
-    job === 'rescue.cleanup' ||
-    (isOfRestore(job) && !isReplaced) ||
-    job === 'patroni.pause' ||
-    job === 'patroni.resume' ||
-    (job === 'backup.backup' && !succeeded.has('archive'));
+  const isUncommitted = awaitsCommit(graph, succeeded);
+  const isUndone = (step: Step): boolean => {
+    const { redo } = traitsOf(step);
+    return redo === 'always' || (redo === 'until committed' && isUncommitted);
+  };
   return new Set(
     graph.filter((step) => !succeeded.has(step.name) || isUndone(step)).map(({ name }) => name),
   );

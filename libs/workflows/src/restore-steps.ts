@@ -2,7 +2,7 @@ import * as v from 'valibot';
 
 import { TargetFieldsSchema } from '#catalog/target-fields';
 
-import type { CallOf, StepTraits } from './declaration.js';
+import { defineJob, type CallOf, type StepTraits } from './declaration.js';
 import { ErrorReportSchema } from './failure.js';
 import { AbsolutePath, tableEntries } from './params.js';
 
@@ -23,24 +23,44 @@ const Restore = v.object({
 
 export type RestoreParams = v.InferOutput<typeof Restore>;
 
+/** Until the cluster is replaced, a retry proves everything anew. */
+const ON_ANY_MEMBER = { role: 'admin', redo: 'until committed', fullSpeed: true } as const;
+const ON_DESTINATION = { ...ON_ANY_MEMBER, undoes: 'restore' } as const;
+
 export const RESTORE_JOBS = {
-  'restore.plan': Restore,
-  'restore.verify': Restore,
-  'restore.stop': Restore,
-  'restore.restore': Restore,
-  'restore.start': Restore,
+  'restore.plan': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
+  'restore.verify': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
+  'restore.stop': defineJob(Restore, { ...ON_DESTINATION, keepsClientsWaiting: () => true }),
+  'restore.restore': defineJob(Restore, {
+    ...ON_DESTINATION,
+    commits: true,
+    heals: true,
+    // It must never wait for another restore, and then overwrite that.
+    neverQueues: true,
+    endsSharing: true,
+    changesHeartbeat: true,
+    keepsClientsWaiting: ({ start }) => start,
+  }),
+  'restore.start': defineJob(Restore, { ...ON_DESTINATION, changesHeartbeat: true }),
   // An agent that knows no undo refuses these jobs. It would ignore a parameter, and restore.
-  'restore.plan-undo': Restore,
-  'restore.undo': Restore,
-  'restore.start-old': Restore,
-  'restore.forget-old': Restore,
-  'patroni.check': Restore,
-  'patroni.pause': Restore,
-  'patroni.stop': Restore,
-  'patroni.lead': Restore,
-  'patroni.rebuild': Restore,
+  'restore.plan-undo': defineJob(Restore, ON_DESTINATION),
+  'restore.undo': defineJob(Restore, { ...ON_DESTINATION, commits: true }),
+  'restore.start-old': defineJob(Restore, ON_DESTINATION),
+  'restore.forget-old': defineJob(Restore, ON_DESTINATION),
+  'patroni.check': defineJob(Restore, ON_ANY_MEMBER),
+  'patroni.pause': defineJob(Restore, { ...ON_ANY_MEMBER, redo: 'always', pauses: true }),
+  'patroni.stop': defineJob(Restore, ON_ANY_MEMBER),
+  'patroni.lead': defineJob(Restore, ON_ANY_MEMBER),
+  'patroni.rebuild': defineJob(Restore, { ...ON_ANY_MEMBER, heals: true }),
   // The API fills `failure` in when it enqueues the job.
-  'patroni.resume': v.object({ ...Restore.entries, failure: v.nullish(ErrorReportSchema) }),
+  'patroni.resume': defineJob(
+    v.object({ ...Restore.entries, failure: v.nullish(ErrorReportSchema) }),
+    {
+      ...ON_ANY_MEMBER,
+      redo: 'always',
+      changesHeartbeat: true,
+    },
+  ),
 };
 
 type Job = keyof typeof RESTORE_JOBS;

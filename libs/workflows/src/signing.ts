@@ -82,7 +82,7 @@ export function openOrder(
 
   const order = v.safeParse(OrderSchema, JSON.parse(data.order));
   const params = order.success
-    ? v.safeParse(JOBS[order.output.job], order.output.params)
+    ? v.safeParse(JOBS[order.output.job].params, order.output.params)
     : undefined;
   if (!order.success || !params?.success) {
     throw refused(

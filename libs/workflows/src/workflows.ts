@@ -3,7 +3,7 @@ import * as v from 'valibot';
 import { BACKUP_MODES } from '#catalog/backup-record';
 import { TargetFieldsSchema } from '#catalog/target-fields';
 
-import type { Declaration, Schedule } from './declaration.js';
+import { defineJob, type Declaration, type Jobs, type Schedule } from './declaration.js';
 import { BackupId, Nothing, tableEntries } from './params.js';
 import { RESTORE_JOBS, restoreSteps } from './restore-steps.js';
 
@@ -40,7 +40,7 @@ export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
 
 /** Only gives a declaration its types. */
-function workflow<Of extends Record<string, v.GenericSchema>, Request, Task extends string = never>(
+function workflow<Of extends Jobs, Request, Task extends string = never>(
   declaration: Declaration<Of, Request, KeepLimits, Task>,
 ): Declaration<Of, Request, KeepLimits, Task> {
   return declaration;
@@ -61,11 +61,25 @@ export const WORKFLOWS = {
       archive: { request: { mode: 'archive' } },
     },
     jobs: {
-      'backup.preflight': Backup,
-      'backup.backup': Backup,
-      'backup.archive': Backup,
-      'backup.validate': v.object({ begunIn }),
-      'backup.retention': v.object({ ...Backup.entries, ...Limits.entries }),
+      'backup.preflight': defineJob(Backup, { role: 'operator' }),
+      'backup.backup': defineJob(Backup, {
+        role: 'operator',
+        redo: 'until committed',
+        undoes: 'backup',
+        needsUndoing: true,
+      }),
+      'backup.archive': defineJob(Backup, {
+        role: 'operator',
+        // A late archiver is the one failure that is worth minutes of patience.
+        attempts: 6,
+        commits: true,
+        undoes: 'backup',
+      }),
+      'backup.validate': defineJob(v.object({ begunIn }), { role: 'operator' }),
+      'backup.retention': defineJob(v.object({ ...Backup.entries, ...Limits.entries }), {
+        role: 'operator',
+        takesLimits: true,
+      }),
     },
     steps(params: BackupParams, limits) {
       const urgent = params.mode === 'archive' && !params.fullBackupOnError;
@@ -83,7 +97,11 @@ export const WORKFLOWS = {
     route: 'combines',
     summary: 'Make a full backup from a chain, validate it, and apply retention',
     schedules: { combine: { request: {}, waitsFor: ['full', 'incremental'] } },
-    jobs: { 'combine.combine': Combine, 'combine.validate': Nothing, 'combine.retention': Limits },
+    jobs: {
+      'combine.combine': defineJob(Combine, { role: 'operator' }),
+      'combine.validate': defineJob(Nothing, { role: 'operator' }),
+      'combine.retention': defineJob(Limits, { role: 'operator', takesLimits: true }),
+    },
     steps: (params: v.InferOutput<typeof Combine>, limits) => [
       { job: 'combine.combine', params },
       { job: 'combine.validate', params: {} },
@@ -96,9 +114,15 @@ export const WORKFLOWS = {
     summary: 'Read the backups and their WAL back',
     schedules: { validate: { request: {} } },
     jobs: {
-      'validate.backup': v.object({ backupId: BackupId, everything: v.optional(v.boolean()) }),
-      'validate.wal': Nothing,
-      'validate.report': v.object({ everything: v.boolean() }),
+      'validate.backup': defineJob(
+        v.object({ backupId: BackupId, everything: v.optional(v.boolean()) }),
+        { role: 'operator' },
+      ),
+      'validate.wal': defineJob(Nothing, { role: 'operator' }),
+      'validate.report': defineJob(v.object({ everything: v.boolean() }), {
+        role: 'operator',
+        endsSharing: true,
+      }),
     },
     // With `everything`, WAL continuity is checked too, and backups that the API has not heard of.
     steps({ backupIds, everything }: { backupIds: readonly string[]; everything: boolean }) {
@@ -125,11 +149,12 @@ export const WORKFLOWS = {
     route: 'drills',
     summary: 'Restore into scratch space, start, check and clean up',
     schedules: { drill: { request: {} } },
+    // None heals from a mirror, since a drill is to prove the repository.
     jobs: {
-      'drill.restore': Drill,
-      'drill.start': v.pick(Drill, ['mirror']),
-      'drill.check': v.pick(Drill, ['mirror']),
-      'drill.cleanup': Nothing,
+      'drill.restore': defineJob(Drill, { role: 'operator', redo: 'always' }),
+      'drill.start': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
+      'drill.check': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
+      'drill.cleanup': defineJob(Nothing, { role: 'operator', redo: 'always' }),
     },
     steps: (params: v.InferOutput<typeof Drill>) => [
       { job: 'drill.restore', params },
@@ -143,7 +168,12 @@ export const WORKFLOWS = {
     route: 'mirrors',
     summary: "Bring the mirrors in the agents' files up to date, and apply their own limits",
     schedules: { mirror: { request: {}, waitsFor: ['full', 'incremental', 'combine'] } },
-    jobs: { 'mirror.copy': v.object({ name: v.string() }) },
+    jobs: {
+      'mirror.copy': defineJob(v.object({ name: v.string() }), {
+        role: 'operator',
+        feedsMirror: true,
+      }),
+    },
     // Each is a stage of its own, so that one which is away stops no other.
     steps: (mirrors: ReadonlyArray<{ name: string; agent: string }>) =>
       mirrors.map(({ name, agent }) => {
@@ -164,9 +194,9 @@ export const WORKFLOWS = {
     operation: 'applyRetention',
     summary: 'Delete what the limits no longer keep; all but a dry run needs an admin',
     jobs: {
-      'retention.plan': Retention,
-      'retention.delete': Retention,
-      'retention.expire-wal': Nothing,
+      'retention.plan': defineJob(Retention, { role: 'operator', takesLimits: true }),
+      'retention.delete': defineJob(Retention, { role: 'admin', takesLimits: true }),
+      'retention.expire-wal': defineJob(Nothing, { role: 'admin' }),
     },
     steps(request: v.InferOutput<typeof Retention>, limits) {
       const params = { ...limits, ...request };
@@ -182,22 +212,23 @@ export const WORKFLOWS = {
   restore: workflow({
     route: 'restores',
     summary: 'Restore in place or as a copy, or undo a restore',
-    role: 'admin',
     jobs: RESTORE_JOBS,
     steps: restoreSteps,
   }),
 
   events: workflow({
     summary: 'Find drops, truncations and mass changes in the WAL',
-    jobs: { 'events.find': Events },
+    jobs: { 'events.find': defineJob(Events, { role: 'operator' }) },
     steps: (params: v.InferOutput<typeof Events>) => [{ job: 'events.find', params, urgent: true }],
   }),
 
   rescue: workflow({
     route: 'rescues',
     summary: 'Bring tables back as they were, into a new schema of the running database',
-    role: 'admin',
-    jobs: { 'rescue.rescue': Rescue, 'rescue.cleanup': Nothing },
+    jobs: {
+      'rescue.rescue': defineJob(Rescue, { role: 'admin', fullSpeed: true, heals: true }),
+      'rescue.cleanup': defineJob(Nothing, { role: 'admin', redo: 'always' }),
+    },
     steps: (params: v.InferOutput<typeof Rescue>) => [
       { job: 'rescue.rescue', params },
       { job: 'rescue.cleanup', params: {}, always: true },
@@ -206,17 +237,25 @@ export const WORKFLOWS = {
 
   'remove-copy': workflow({
     summary: 'Stop a copy that a restore has made, and delete its files',
-    role: 'admin',
-    jobs: { 'copy.remove': Copy },
+    jobs: { 'copy.remove': defineJob(Copy, { role: 'admin', changesHeartbeat: true }) },
     steps: (params: v.InferOutput<typeof Copy>) => [{ job: 'copy.remove', params, urgent: true }],
   }),
 
   pin: workflow({
     summary: 'Keep a backup whatever the limits say; with an end it needs an admin',
-    jobs: { 'pin.pin': Pin },
+    jobs: {
+      'pin.pin': defineJob(Pin, {
+        // A pin with an end may replace one without.
+        role: ({ pin }) => (pin?.until === null ? 'operator' : 'admin'),
+      }),
+    },
     steps: (params: v.InferOutput<typeof Pin>) => [{ job: 'pin.pin', params, urgent: true }],
   }),
 };
+
+/** Outside any workflow: the API asks an agent for the whole of a catalog. */
+export const REPORT_JOB = 'agent.report';
+export const OTHER_JOBS = { [REPORT_JOB]: defineJob(Nothing, { role: 'operator' }) };
 
 type Declared = typeof WORKFLOWS;
 export type DeclaredKind = keyof Declared;
@@ -240,3 +279,12 @@ export const SCHEDULES = new Map(
 );
 
 export const TASKS = [...SCHEDULES.keys()];
+
+const Timed = v.object({ recoverySeconds: v.number() });
+
+/** How long a drill's restore and recovery took, if it came that far. */
+export function recoverySecondsOf(
+  steps: ReadonlyArray<{ readonly result: unknown }>,
+): number | undefined {
+  return steps.map(({ result }) => result).find((result) => v.is(Timed, result))?.recoverySeconds;
+}

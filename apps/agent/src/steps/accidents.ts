@@ -11,7 +11,7 @@ import type { StepHandlers } from './step.js';
 /** The queue carries no bulk. */
 const MAX_EVENTS = 1000;
 
-export const accidentSteps: StepHandlers<'events.' | 'rescue.'> = {
+export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
   async 'events.find'({ op, cluster }, { since, until, ...filters }) {
     const period = parsePeriod({ since, until }, { needsOffset: true });
     const { pgdata } = cluster.settings;

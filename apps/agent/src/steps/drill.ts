@@ -3,10 +3,10 @@ import * as v from 'valibot';
 import { parseTarget } from '#catalog/target-fields';
 import { resolveLinks } from '#common/files';
 import { checkDrill, restoreForDrill, startDrill, type DrillSite } from '#engine/drill/drill';
-import { drillDirectory } from '#engine/drill/scratch';
+import { clearDrill, drillDirectory } from '#engine/drill/scratch';
 
 import { drillOwner } from '../drill-sweeper.js';
-import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
+import { PlannedSchema, type HostContext, type StepContext, type StepHandlers } from './step.js';
 
 const Restored = v.tuple([v.object({ restoreSeconds: v.number(), ...PlannedSchema.entries })]);
 
@@ -21,12 +21,16 @@ export async function drillPathOf({
   );
 }
 
+export async function clearScratch(context: HostContext): Promise<void> {
+  await clearDrill(await drillPathOf(context));
+}
+
 async function siteOf(context: StepContext): Promise<DrillSite> {
   const { pgBin, connection, checks } = context.cluster;
   return { pgdata: await drillPathOf(context), pgBin, login: connection, checks };
 }
 
-export const drillSteps: StepHandlers<'drill.'> = {
+export const drillSteps: StepHandlers<'drill.', 'cleanup'> = {
   async 'drill.restore'(context, { target = {}, backupId }) {
     const goal = { target: parseTarget(target, { needsOffset: true }), backupId };
     return restoreForDrill(context.op, await siteOf(context), goal);

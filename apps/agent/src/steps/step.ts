@@ -31,12 +31,18 @@ export type StepHandler<Name extends JobName> = (
   params: JobParams<Name>,
 ) => Promise<object>;
 
-/** The jobs that work on a repository. */
-export type RepositoryJob = Exclude<JobName, 'agent.report' | 'drill.cleanup' | 'rescue.cleanup'>;
-
-export type StepHandlers<Prefix extends string = string> = {
-  readonly [Name in RepositoryJob & `${Prefix}${string}`]: StepHandler<Name>;
+/** The handlers of the jobs whose names begin so, but for those that end in `Except`. */
+export type StepHandlers<Prefix extends string, Except extends string = never> = {
+  readonly [
+    Name in Exclude<JobName & `${Prefix}${string}`, `${Prefix}${Except}`>
+  ]: StepHandler<Name>;
 };
+
+/** For a job that opens no repository. */
+export interface HostContext extends Pick<StepContext, 'agent' | 'workflowId' | 'run'> {
+  /** Sends the API the whole of the cluster's catalog. */
+  readonly reportAnew: () => Promise<void>;
+}
 
 /** The part of a restore's result that says which backups its recovery rests on. */
 export const PlannedSchema = v.object({

@@ -1,10 +1,11 @@
 import type { BackupFrom } from '#catalog/membership';
 import type { ErrorReport } from '#common/errors';
-import { stepsToRedo, type Step } from '#workflows/graphs';
+import { awaitsCommit, stepsToRedo, type Step } from '#workflows/graphs';
 
 import type { Member, Placement } from '../clusters/clusters.service.js';
 import { hostsOf } from '../clusters/members.js';
 import type { Posting, WorkflowRow } from '../database/schema.js';
+import { succeededOf } from './step-state.js';
 
 /** The member that is to do a workflow, as the cluster is now. */
 export interface Post {
@@ -67,10 +68,8 @@ export function reposted(
   { graph, steps, run }: WorkflowRow,
   { onStandby }: Post,
 ): { graph: Step[]; redo: Set<string> } {
-  const succeeded = new Set(
-    steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name),
-  );
-  if (!graph[0]!.job.startsWith('backup.') || succeeded.has('archive')) {
+  const succeeded = succeededOf(steps);
+  if (!awaitsCommit(graph, succeeded)) {
     return { graph: [...graph], redo: stepsToRedo(graph, succeeded) };
   }
 

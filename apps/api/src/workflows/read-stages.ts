@@ -1,6 +1,7 @@
 import type { ErrorReport } from '#common/errors';
 import { CANCELLATION } from '#workflows/failure';
 import { ancestorsOf, stageOf, type Step } from '#workflows/graphs';
+import { traitsOf } from '#workflows/jobs';
 
 import type { WorkflowRow } from '../database/schema.js';
 import type { AgentQueues } from './agent-queues.js';
@@ -77,8 +78,8 @@ async function takeTurn(
   return { ...read, error };
 }
 
-function mayHavePaused({ run, steps }: WorkflowRow): boolean {
-  return run > 1 || steps.some(({ name, attempts }) => name === 'pause' && attempts > 0);
+function mayHavePaused({ run, graph, steps }: WorkflowRow): boolean {
+  return run > 1 || graph.some((step, i) => traitsOf(step).pauses && steps[i]!.attempts > 0);
 }
 
 function stillPaused({ message }: ErrorReport): ErrorReport {

@@ -1,3 +1,5 @@
+import { traitsOf } from '#workflows/jobs';
+
 import type { WorkflowRow } from '../database/schema.js';
 import type { AgentQueues } from './agent-queues.js';
 import { isFatal, isOver, queuedStep, stopped } from './step-state.js';
@@ -35,10 +37,10 @@ export async function readSteps(queues: AgentQueues, workflow: WorkflowRow): Pro
   }
 
   if (!stop) return steps;
-  const mustCleanUp = graph.some(({ name, always, job }, i) => {
+  const mustCleanUp = graph.some(({ name, always }, i) => {
     const isDue = always
       ? steps[0]!.state !== 'queued'
-      : job === 'backup.archive' && steps[i - 1]!.state === 'succeeded';
+      : steps[i - 1]?.state === 'succeeded' && traitsOf(graph[i - 1]!).needsUndoing;
     return isDue && open.has(name);
   });
   return stop.code === 'CANCELLED' && (isActive || mustCleanUp) ? steps : stopped(steps, stop);

@@ -15,13 +15,13 @@ import type { Request, Response } from 'express';
 
 import { PgmusterError } from '#common/errors';
 import { formatSelector } from '#common/selector';
+import { leastRoleFor, roleFor } from '#workflows/jobs';
 import { DECLARED_KINDS, WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { Needs, assertMay, type Principal, type Role } from '../auth/caller.js';
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
 import { invalidRequest } from '../http/problem.js';
 import { FleetBackupRequestDto, PinRequestDto, requestDtoOf } from './request.dto.js';
-import { roleFor } from './workflow-control.js';
 import { WorkflowPlanner, type Plan } from './workflow-planner.js';
 import { WorkflowStarter, type Origin } from './workflow-starter.js';
 import { WorkflowDto } from './workflow.dto.js';
@@ -123,7 +123,7 @@ export class RequestsController {
 
 /** Gives the controller a method for a workflow's route, as if it were written out with its decorators. */
 function addRoute(kind: DeclaredKind): void {
-  const { route, operation = kind, summary, role } = WORKFLOWS[kind];
+  const { route, operation = kind, summary } = WORKFLOWS[kind];
   if (route === undefined) return;
 
   const { prototype } = RequestsController;
@@ -144,7 +144,10 @@ function addRoute(kind: DeclaredKind): void {
   for (const [index, decorate] of [Param('name'), Body(), From()].entries()) {
     decorate(prototype, operation, index);
   }
-  for (const decorate of [StartsWorkflow(summary, role), Post(`clusters/:name/${route}`)]) {
+  for (const decorate of [
+    StartsWorkflow(summary, leastRoleFor(kind)),
+    Post(`clusters/:name/${route}`),
+  ]) {
     decorate(prototype, operation, descriptor);
   }
 }

@@ -39,6 +39,10 @@ export function isOver(state: WorkflowState): boolean {
   return state !== 'queued' && state !== 'running';
 }
 
+export function succeededOf(steps: readonly StepDto[]): Set<string> {
+  return new Set(steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name));
+}
+
 /** A step as its BullMQ job shows it. */
 export function stepOfJob(
   before: StepDto,

@@ -5,9 +5,9 @@ import { succeedsWithin } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 import { CANCELLATION } from '#workflows/failure';
 import { isStaged, stepsToRedo, type Graph, type Step } from '#workflows/graphs';
-import { RESTORE_PATIENCE, isOfRestore } from '#workflows/jobs';
+import { RESTORE_PATIENCE, roleFor, traitsOf } from '#workflows/jobs';
 
-import { assertMay, type Principal, type Role } from '../auth/caller.js';
+import { assertMay, type Principal } from '../auth/caller.js';
 import { ClustersService } from '../clusters/clusters.service.js';
 import { assertNoOtherPrimary, placeOn } from '../clusters/members.js';
 import { Database } from '../database/database.js';
@@ -17,24 +17,10 @@ import { assertOnlyRestore } from './patroni-members.js';
 import { postFor, reposted, type Post } from './posting.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import type { RestoreRequestDto, RetryRequestDto } from './request.dto.js';
-import { queuedStep } from './step-state.js';
+import { queuedStep, succeededOf } from './step-state.js';
 import { assertConfirmed } from './workflow-planner.js';
 import { WorkflowStarter } from './workflow-starter.js';
 import { WorkflowTracker } from './workflow-tracker.js';
-
-/**
- * Whatever can overwrite or delete needs an admin: to start it, to cancel it and to retry it. So does a
- * pin with an end, which may replace one without.
- */
-export function roleFor(graph: Graph): Role {
-  const destroys = (step: Step): boolean =>
-    isOfRestore(step.job) ||
-    step.job === 'retention.delete' ||
-    step.job === 'rescue.rescue' ||
-    step.job === 'copy.remove' ||
-    (step.job === 'pin.pin' && step.params.pin?.until !== null);
-  return graph.some(destroys) ? 'admin' : 'operator';
-}
 
 /** Cancels and retries workflows. For a fleet backup, that is those of its clusters. */
 @Injectable()
@@ -143,13 +129,12 @@ export class WorkflowControl {
 
 function nextRun(row: WorkflowRow, post: Post | undefined): { graph: Graph; redo: Set<string> } {
   if (post) return reposted(row, post);
-  const succeeded = row.steps.filter(({ state }) => state === 'succeeded').map(({ name }) => name);
-  return { graph: row.graph, redo: stepsToRedo(row.graph, new Set(succeeded)) };
+  return { graph: row.graph, redo: stepsToRedo(row.graph, succeededOf(row.steps)) };
 }
 
-/** The limits are today's: those of an old policy might delete what is now to be kept. */
+/** With today's limits, and a new deadline. */
 function renewed(step: Step, withLimits: object): object {
-  if (/retention($|\.plan|\.delete)/.test(step.job)) return { ...step, params: withLimits };
+  if (traitsOf(step).takesLimits) return { ...step, params: withLimits };
   const deadline = Date.now() + RESTORE_PATIENCE;
   return 'deadline' in step.params ? { ...step, params: { ...step.params, deadline } } : step;
 }

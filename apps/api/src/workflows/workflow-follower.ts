@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { sql } from 'kysely';
 
 import { MINUTE, SECOND } from '#common/units';
+import { awaitsCommit } from '#workflows/graphs';
 
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
 import { hostsOf } from '../clusters/members.js';
@@ -9,7 +10,7 @@ import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { AgentQueues } from './agent-queues.js';
 import { postFor, primaryOf, reposted, type Post } from './posting.js';
-import { errorOf, isOver, queuedStep, stateOf } from './step-state.js';
+import { errorOf, isOver, queuedStep, stateOf, succeededOf } from './step-state.js';
 import { WorkflowLogs } from './workflow-logs.js';
 
 /** How long work waits for a cluster to have a primary, or a standby, again. */
@@ -71,7 +72,7 @@ export class WorkflowFollower {
     const error = errorOf(row.steps)!;
     const isOffline = error.code === 'AGENT_OFFLINE';
     // The other workflows, and a backup's last steps, need no server.
-    const needsServer = row.kind === 'backup' && row.steps[2]!.state !== 'succeeded';
+    const needsServer = awaitsCommit(row.graph, succeededOf(row.steps));
     if (!isOffline && !needsServer) return 'stays';
 
     const hold = this.held.get(row.id) ?? { since: Date.now(), wasUnsettled: false };

@@ -1,0 +1,42 @@
+import type { JobName } from '#workflows/jobs';
+
+import { accidentSteps } from './accidents.js';
+import { backupSteps } from './backup.js';
+import { combineSteps } from './combine.js';
+import { copySteps } from './copies.js';
+import { clearScratch, drillSteps } from './drill.js';
+import { mirrorSteps } from './mirror.js';
+import { patroniSteps } from './patroni.js';
+import { pinSteps } from './pin.js';
+import { restoreSteps } from './restore.js';
+import { retentionSteps } from './retention.js';
+import type { HostContext, StepHandler } from './step.js';
+import { validateSteps } from './validate.js';
+
+/** These jobs open no repository, so they work while it is away. */
+export const HOST_HANDLERS = {
+  'drill.cleanup': clearScratch,
+  'rescue.cleanup': clearScratch,
+  'agent.report': ({ reportAnew }) => reportAnew(),
+} satisfies Partial<Record<JobName, (context: HostContext) => Promise<void>>>;
+
+type HostJob = keyof typeof HOST_HANDLERS;
+
+export function isHostJob(job: JobName): job is HostJob {
+  return job in HOST_HANDLERS;
+}
+
+/** A job without a handler does not compile. */
+export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandler<Name> } = {
+  ...backupSteps,
+  ...combineSteps,
+  ...validateSteps,
+  ...retentionSteps,
+  ...restoreSteps,
+  ...drillSteps,
+  ...accidentSteps,
+  ...copySteps,
+  ...pinSteps,
+  ...mirrorSteps,
+  ...patroniSteps,
+};
