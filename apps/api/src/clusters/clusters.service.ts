@@ -9,6 +9,7 @@ import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { parseSelector, type Selector } from '#common/selector';
 import { NAME_PATTERN } from '#workflows/names';
+import { recoverySecondsOf } from '#workflows/workflows';
 
 import { onlineSince } from '../agents/agents.service.js';
 import { Database, hasLabels } from '../database/database.js';
@@ -178,8 +179,6 @@ function toDto(
     run?.state === 'failed' ? errorOf(run.steps!) : null;
   const drillError = failureOf(drill);
   const backupError = failureOf(backup) ?? failureOf(archive);
-  const timed = drill?.steps?.find(({ name }) => name === 'start')?.result as
-    { recoverySeconds?: number } | null | undefined;
 
   const lags = mirrorLags(reported ?? [], Date.now());
   const agents = served.map(({ name, role, online, standby, patroni }) => ({
@@ -213,7 +212,7 @@ function toDto(
       workflowId: drill.id,
       passed: drill.state === 'succeeded',
       finishedAt: new Date(drill.at).toISOString(),
-      recoverySeconds: timed?.recoverySeconds ?? null,
+      recoverySeconds: recoverySecondsOf(drill.steps ?? []) ?? null,
     },
     policy: policy?.name ?? null,
     nextRun: policy ? nextRunOf(policy, row.name) : null,
