@@ -64,6 +64,14 @@ it('finds an accident, rescues its table, and lists and removes a copy, through 
     code: 'RESCUE_FAILED',
   });
 
+  // With no pgdata, host or port, the default port is not tried.
+  await fleet.startAgent('vault', { clusters: { shop: { backupPath: site.repository } } });
+  const elsewhere = await fleet.post('shop/rescues', { ...request, agent: 'vault' });
+  expect((await fleet.finished(elsewhere)).error).toMatchObject({
+    code: 'INVALID_SETTINGS',
+    message: expect.stringContaining('does not know where the server'),
+  });
+
   const pgdata = sandbox.path('restores', 'copy');
   const { id, result } = await fleet.run('shop/restores', {
     pgdata,

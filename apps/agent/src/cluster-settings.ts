@@ -1,5 +1,8 @@
 import { PgmusterError } from '#common/errors';
 import type { Log } from '#common/log';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { expandSettings } from '#postgres/client/conninfo';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import { refuseOldCatalog } from '#settings/catalog-files';
 import { readIniSettings } from '#settings/ini';
 
@@ -15,6 +18,25 @@ export async function settingsOf(
 ): Promise<ClusterEntry['settings']> {
   await refuseOldCatalog(settings.backupPath);
   return { ...(await readIniSettings(settings.backupPath, log, { patience })), ...settings };
+}
+
+/** Leads to the cluster's own server. It never falls back on the default port, which may be another cluster's. */
+export async function connectionTo({ name, connection, settings }: ClusterEntry): Promise<ConnectionSettings> {
+  const { pgdata } = settings;
+  const server = pgdata === undefined ? undefined : await runningPostmaster(pgdata);
+  const own = { ...(await expandSettings(connection)), localPort: server?.port };
+  const { PGHOST, PGHOSTADDR, PGPORT } = { ...process.env, ...own.variables };
+  if (server || own.host || own.port || PGHOST || PGHOSTADDR || PGPORT) return own;
+
+  throw pgdata === undefined
+    ? new PgmusterError('INVALID_SETTINGS', `this agent does not know where the server of "${name}" is`, {
+        facts: { cluster: name },
+        hint: 'Its entry in the agent file has no "pgdata", "host" or "port". Ask the agent on the cluster\'s host, or add those and send this one SIGHUP.',
+      })
+    : new PgmusterError('CLUSTER_NOT_READY', `the server of "${name}" is not running`, {
+        facts: { cluster: name, pgdata },
+        hint: 'Start it, and ask again.',
+      });
 }
 
 export function mirrorOf({ name: cluster, mirrors }: ClusterEntry, name: string): MirrorEntry {

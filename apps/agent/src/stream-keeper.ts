@@ -111,14 +111,14 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
     // Only a slot that this agent made: another may be that of a stream on another host.
     const made = await this.ledger.slotOf(name);
     if (made !== undefined && made !== slot) {
-      await removeSlot(surroundings, await connectionTo(cluster), made);
+      await removeSlot(surroundings, await connectionIfRunning(cluster), made);
       surroundings.log('notice', `removed the slot "${made}"`);
     }
     if (made !== slot) await this.ledger.noteSlot(name, slot);
     this.problems.delete(name);
     if (!settings || !slot) return;
 
-    const connection = await connectionTo(cluster);
+    const connection = await connectionIfRunning(cluster);
     const patience = storagePatienceOf(settings);
     await using op = await openOperation(
       { ...settings, maxRate: undefined, jobs: 1, patience },
@@ -138,7 +138,7 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
 }
 
 /** Without a port in its file, the agent learns it from the running server. */
-async function connectionTo({ connection, settings }: ClusterEntry): Promise<ConnectionSettings> {
+async function connectionIfRunning({ connection, settings }: ClusterEntry): Promise<ConnectionSettings> {
   const server =
     settings.pgdata === undefined ? undefined : await runningPostmaster(settings.pgdata);
   if (server) return { ...connection, localPort: server.port };

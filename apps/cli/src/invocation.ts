@@ -6,6 +6,7 @@ import { readIniSettings, type IniReading } from '#settings/ini';
 import { withEnvironment } from '#settings/lookup';
 import type { Options } from '#settings/table';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import { allowBlockingReads } from '#storage/directory/blocking';
 
 import type { Patience } from '#storage/outage';
@@ -88,7 +89,10 @@ export class Invocation {
     const { host, port, username, dbname, password, noPassword } = this.options;
     if (password && noPassword) throw usageError('-w and -W contradict each other');
 
-    const settings = { host, port, username, dbname };
+    // The default port may be another cluster's.
+    const { pgdata } = this.options;
+    const server = pgdata && (await runningPostmaster(pgdata).catch(() => undefined));
+    const settings = { host, port, username, dbname, ...(server && { localPort: server.port }) };
     if (password) return { ...settings, password: await askPassword() };
 
     let typed: Promise<string> | undefined;

@@ -804,7 +804,7 @@ export const OPTIONS = {
     short: 'p',
     since: 0,
     agent: true,
-    commands: ['check', 'backup', 'stream', 'status', 'join'],
+    commands: ['check', 'backup', 'rescue', 'stream', 'status', 'join'],
     help: "the server's port",
   },
   username: {

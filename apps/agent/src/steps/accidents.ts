@@ -5,6 +5,7 @@ import { clearDrill } from '#engine/drill/scratch';
 import { findEvents } from '#engine/events/events';
 import { commentOf, rescue } from '#engine/rescue/rescue';
 
+import { connectionTo } from '../cluster-settings.js';
 import { drillPathOf } from './drill.js';
 import type { StepHandlers } from './step.js';
 
@@ -27,7 +28,7 @@ export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
       tables,
       target: parseTarget(target, { needsOffset: true }),
       backupId,
-      to: { schema: into, connection: cluster.connection },
+      to: { schema: into, connection: await connectionTo(cluster) },
       scratch: await drillPathOf(context),
       pgBin: cluster.pgBin,
       livePgdata: cluster.settings.pgdata,
