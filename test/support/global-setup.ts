@@ -22,6 +22,7 @@ interface OptionalParts {
   groff: string | undefined;
   patroni: string | undefined;
   etcd: string | undefined;
+  pgbouncer: string | undefined;
   minio: string | undefined;
   seaweed: string | undefined;
 }
@@ -47,6 +48,7 @@ const LABELS: Record<keyof OptionalParts, string> = {
   groff: 'groff',
   patroni: 'Patroni, with tini',
   etcd: 'etcd',
+  pgbouncer: 'PgBouncer',
   minio: 'MinIO',
   seaweed: 'SeaweedFS',
 };
@@ -91,6 +93,7 @@ export default async function setUp(project: TestProject) {
     groff: onPath('groff'),
     patroni: onPath('tini') && onPath('patroni'),
     etcd: onPath('etcd'),
+    pgbouncer: onPath('pgbouncer') ?? globSync('/usr/sbin/pgbouncer')[0],
     minio: onPath('minio'),
     seaweed: onPath('weed'),
   };

@@ -260,6 +260,11 @@ const KINDS = {
     cause: 'PostgreSQL or the API cannot be reached.',
     cure: 'Check the host, the port, the password and `pg_hba.conf`.',
   },
+  UNSUPPORTED_POOLER: {
+    exit: 15,
+    cause: 'The connection goes through a pooler that cannot carry it: one in statement mode, or a stream.',
+    cure: "Give the server's own host and port.",
+  },
   SESSION_LOST: {
     exit: 15,
     cause: 'The connection broke during a backup.',

@@ -135,7 +135,7 @@ async function configureArchiving(
     );
     op.repository.assertCluster(BigInt.asUintN(64, BigInt(identifier)), 'the server');
     for (const [name, text] of Object.entries(changes)) {
-      await session.query(`ALTER SYSTEM SET ${name} = ${pg.escapeLiteral(text)}`);
+      await session.queryAlone(`ALTER SYSTEM SET ${name} = ${pg.escapeLiteral(text)}`);
     }
     await session.query('SELECT pg_reload_conf()');
   }

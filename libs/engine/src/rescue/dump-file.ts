@@ -51,7 +51,7 @@ export class DumpFile implements Sink {
     );
     for (const statement of [
       `SET client_encoding = ${quoteText(encoding)}`,
-      ...EXACT_TEXT,
+      ...Object.entries(EXACT_TEXT).map(([name, value]) => `SET ${name} = ${quoteText(value)}`),
       'BEGIN',
     ]) {
       await this.run(statement);

@@ -57,12 +57,12 @@ export class NewSchema implements Sink {
 
     await using held = new AsyncDisposableStack();
     const session = held.use(await enter(surroundings, connection));
-    await session.query(EXACT_TEXT.join('; '));
+    await session.set(EXACT_TEXT);
     // Only a superuser may. For another role, an event trigger is an obstacle.
-    await session.query(
-      `SELECT set_config(name, value, false) FROM (VALUES ('session_replication_role', 'replica'), ('event_triggers', 'off')) AS wanted (name, value)
-       WHERE current_setting('is_superuser') = 'on' AND current_setting(name, true) IS NOT NULL`,
+    const { isSuperuser } = await session.one<{ isSuperuser: boolean }>(
+      `SELECT current_setting('is_superuser') = 'on' AS "isSuperuser"`,
     );
+    if (isSuperuser) await session.set({ session_replication_role: 'replica', event_triggers: 'off' });
     assertFree(await session.one<Obstacles>(OBSTACLES, [schema]), schema);
     held.move();
     return new NewSchema({ schema, session }, comment);
@@ -70,7 +70,10 @@ export class NewSchema implements Sink {
 
   async begin(): Promise<void> {
     const name = quoteName(this.live.schema);
-    await this.run(`RESET synchronous_commit; BEGIN; CREATE SCHEMA ${name}`);
+    // These rows are the user's, and as safe as the server makes any.
+    await this.live.session.set({ synchronous_commit: null });
+    await this.live.session.begin();
+    await this.run(`CREATE SCHEMA ${name}`);
     await this.run(`COMMENT ON SCHEMA ${name} IS ${quoteText(this.comment)}`);
   }
 
@@ -101,7 +104,7 @@ export class NewSchema implements Sink {
   }
 
   commit(): Promise<void> {
-    return this.run('COMMIT');
+    return this.live.session.commit();
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -10,24 +10,24 @@ const NEW_SCHEMA_OID = 9999;
 const UNIQUE_VIOLATION = '23505';
 
 /** Under these, a value's text reads back as the same value. */
-export const EXACT_TEXT = [
-  `SET DateStyle = 'ISO, YMD'`,
-  'SET IntervalStyle = postgres',
-  'SET extra_float_digits = 3',
-  'SET bytea_output = hex',
-  `SET lc_monetary = 'C'`,
-  'SET xmloption = content',
-  'SET array_nulls = on',
-  'SET standard_conforming_strings = on',
-  `SET search_path = ''`,
-];
+export const EXACT_TEXT = {
+  DateStyle: 'ISO, YMD',
+  IntervalStyle: 'postgres',
+  extra_float_digits: '3',
+  bytea_output: 'hex',
+  lc_monetary: 'C',
+  xmloption: 'content',
+  array_nulls: 'on',
+  standard_conforming_strings: 'on',
+  search_path: '',
+};
 
 /**
  * Makes the chosen tables readable in a scratch server, and proves that the files which the server
  * reads them from are among those that were restored and replayed.
  */
 export async function openTables(session: Session, chosen: ChosenTables): Promise<void> {
-  await session.query(EXACT_TEXT.join('; '));
+  await session.set(EXACT_TEXT);
 
   // One that was prepared at the target has not committed, and holds its locks.
   const prepared = await session.query<{ gid: string }>(

@@ -37,6 +37,7 @@ export async function startBackup(
   options: { label: string; fast: boolean },
 ): Promise<BackupStart> {
   const call = majorVersion >= 15 ? 'pg_backup_start($1, $2)' : 'pg_start_backup($1, $2, false)';
+  session.holdsBackup = true;
   const row = await session.one<{ lsn: string; time: number }>(
     `SELECT lsn::text, ${SERVER_CLOCK} AS time FROM ${call} AS lsn`,
     [options.label, options.fast],
@@ -56,6 +57,7 @@ export async function stopBackup(session: Session, majorVersion: number): Promis
   const row = await session.one<{ lsn: string; labelfile: string }>(
     `SELECT lsn::text, labelfile FROM ${call}`,
   );
+  session.holdsBackup = false;
 
   const timeline = /^START TIMELINE: (\d+)$/m.exec(row.labelfile)?.[1];
   if (timeline === undefined) throw corruptData('the backup label names no timeline');

@@ -11,6 +11,7 @@ import { userName } from '#common/user';
 import type { ConnectionSettings, Endpoint } from './connection-settings.js';
 import { expandSettings } from './conninfo.js';
 import { lookUpPassword } from './password-file.js';
+import { refusedAtStartUp } from './pooler.js';
 import { tlsAttempts } from './sslmode.js';
 
 /** Debian and Red Hat build PostgreSQL with the first, everyone else with the second. */
@@ -60,6 +61,8 @@ export async function connect(
 
   // Of "no SSL here" and the server's own refusal, the second says more.
   const cause = failures.find((error) => error instanceof pg.DatabaseError) ?? failures.at(-1);
+  const refusal = cause instanceof pg.DatabaseError && refusedAtStartUp(cause);
+  if (refusal) throw refusal;
   throw new PgmusterError('CONNECTION_FAILED', `could not connect: ${messageOf(cause)}`, {
     facts: { ...endpoint },
     hint:

@@ -55,7 +55,7 @@ export async function askServer(
       const delay = report.startedAt - startedAt;
       if (delay > -1 && delay < MAX_START_SECONDS) return report;
     } catch (error) {
-      if (!hasCode(error, 'CONNECTION_FAILED')) throw error;
+      if (!hasCode(error, 'CONNECTION_FAILED', 'UNSUPPORTED_POOLER')) throw error;
       refusal ??= error;
     }
   }
