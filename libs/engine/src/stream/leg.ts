@@ -8,11 +8,15 @@ import { SECOND } from '#common/units';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Replication } from '#postgres/client/replication';
 import { brokenStream } from '#postgres/client/replication-messages';
+import { companionOf } from '#postgres/client/slots';
+import type { Standing } from '#postgres/client/standby-names';
 import { formatLsn } from '#postgres/wal/lsn';
 
 import { segmentName } from '#postgres/wal/wal-name';
 import type { Operation } from '../operation.js';
+import { Acknowledger } from './acknowledger.js';
 import { assertNotSuperseded, knownFrom } from './attach.js';
+import { claimOf } from './claims.js';
 import { Receiver, otherWal } from './receiver.js';
 
 const TICK = SECOND;
@@ -35,6 +39,11 @@ export interface StreamSettings {
   readonly onProblem?: (problem: PgmusterError | null) => void;
 }
 
+/** What the server knows the stream by, in synchronous_standby_names. */
+export function nameOf({ connection, slot }: StreamSettings): string {
+  return connection.variables?.PGAPPNAME ?? slot;
+}
+
 /** A stretch of one timeline. That of the server's current one has no end. */
 interface Leg {
   readonly timeline: number;
@@ -43,12 +52,13 @@ interface Leg {
   readonly position: number;
   readonly end: number;
   readonly slotPosition: number;
+  readonly standing: Standing;
 }
 
 /** Receives a leg over one connection, and stores all that has come when that ends. */
 export async function streamLeg(op: Operation, settings: StreamSettings, leg: Leg): Promise<void> {
   const { connection, slot, synchronous, compress } = settings;
-  const { timeline, position, end, slotPosition } = leg;
+  const { timeline, position, end, slotPosition, standing } = leg;
   const known = await knownFrom(op, leg.name);
   const knownEnd = Math.max(
     position,
@@ -60,6 +70,14 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
   const link = await Replication.open(connection, op.log);
   const { promise: stopped, resolve: stop, reject: fail } = Promise.withResolvers<void>();
   stopped.catch(() => {});
+  const acknowledger = new Acknowledger(op, link, {
+    connection,
+    slot,
+    name: nameOf(settings),
+    synchronous,
+    standing,
+    onFailure: fail,
+  });
 
   const seen = {
     reported: -1,
@@ -72,7 +90,7 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
   // A position before the slot's would move it back to WAL that may be gone.
   const report = (wantsReply = false): void => {
     const { stored } = receiver;
-    if (seen.isOpen) link.report(stored >= slotPosition ? stored : 0, wantsReply);
+    if (seen.isOpen) acknowledger.report(stored >= slotPosition ? stored : 0, wantsReply);
   };
   const onProgress = (): void => {
     link.setPaused(receiver.isFull);
@@ -130,7 +148,10 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
       throw otherWal(segmentAt(server.position), server.position);
     }
 
-    const streaming = link.stream({ slot, timeline, position }, (message) => {
+    const usesCompanion = claimOf(standing, synchronous) === 'written';
+    if (usesCompanion) await link.createTemporarySlot(companionOf(slot));
+
+    const streaming = link.stream({ slot: usesCompanion ? companionOf(slot) : slot, timeline, position }, (message) => {
       if (!seen.isOpen) {
         seen.isOpen = true;
         op.log(
@@ -161,6 +182,7 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
   } finally {
     clearInterval(ticker);
     seen.isOpen = false;
+    const released = acknowledger[Symbol.asyncDispose]();
     link[Symbol.dispose]();
     // When the host is lost, this is what has the last commits.
     const finishing = receiver.finish();
@@ -171,6 +193,7 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
       )) &&
       !op.signal.aborted
     );
+    await released;
   }
 }
 

@@ -6,7 +6,8 @@ import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
-import { dropSlot, readSlot, standingOf } from '#postgres/client/slots';
+import { dropSlot, readSlot } from '#postgres/client/slots';
+import { standingOf } from '#postgres/client/standby-names';
 
 import { DEFAULT_SLOT } from '../default-slot.js';
 import type { Surroundings } from '../operation.js';
@@ -38,7 +39,7 @@ export async function removeSlot(
       hint: 'Stop the stream that uses it first.',
     });
   }
-  if ((await standingOf(session, slot)) === 'alone') {
+  if ((await standingOf(session, slot)) === 'needed') {
     surroundings.log(
       'warning',
       `commits wait until "${slot}" is taken out of synchronous_standby_names`,
@@ -72,7 +73,7 @@ export async function probeStream(
   const slot = named ?? DEFAULT_SLOT;
   const askedAt = Date.now();
   const first = await readSlot(session, slot);
-  const isAwaited = !first?.isActive && (await standingOf(session, slot)) === 'alone';
+  const isAwaited = !first?.isActive && (await standingOf(session, slot)) === 'needed';
   if (!first && (isAwaited || isExpected)) {
     const { isStandby } = await session.one<{ isStandby: boolean }>(
       'SELECT pg_is_in_recovery() AS "isStandby"',

@@ -1,21 +1,24 @@
 import { addAbortListener } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { standingOf } from '#postgres/client/slots';
 import pg from 'pg';
 
 import { type PgmusterError, explain, hasCode } from '#common/errors';
 import { SECOND } from '#common/units';
+import { CANNOT_STREAM, poolerRefusal } from '#postgres/client/pooler';
 import { Replication } from '#postgres/client/replication';
 import { brokenStream } from '#postgres/client/replication-messages';
 import { Session } from '#postgres/client/session';
+import { standingOf, type Standing } from '#postgres/client/standby-names';
 import { segmentOnPath } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
 import { backoff } from '#storage/retry';
 
 import type { Operation } from '../operation.js';
+import { hasNewStanding } from './acknowledger.js';
 import { attach, type Attachment } from './attach.js';
-import { streamLeg, type StreamSettings } from './leg.js';
+import { remarkOn } from './claims.js';
+import { nameOf, streamLeg, type StreamSettings } from './leg.js';
 import { withDatabase } from './slot.js';
 
 const WAL_REMOVED = '58P01';
@@ -32,9 +35,11 @@ export async function streamWal(op: Operation, settings: StreamSettings): Promis
   };
   const connection = { ...withDatabase(settings.connection), variables };
   let said: string | undefined;
+  let hasStreamed = false;
 
   for (let failures = 0; !op.signal.aborted;) {
     const onProblem = (): void => {
+      hasStreamed = true;
       failures = 0;
       said = undefined;
       settings.onProblem?.(null);
@@ -43,7 +48,13 @@ export async function streamWal(op: Operation, settings: StreamSettings): Promis
       await followServer(op, { ...settings, connection, onProblem });
     } catch (thrown) {
       if (op.signal.aborted) return;
+      if (hasNewStanding(thrown)) {
+        op.log('info', 'synchronous_standby_names has changed, so the stream begins anew');
+        continue;
+      }
       const error = explain(thrown);
+      // A pooler that has carried the stream before is only away.
+      if (error.code === 'UNSUPPORTED_POOLER' && !hasStreamed) throw error;
       if (needsPerson(error)) throw withRoleHint(error);
       settings.onProblem?.(error);
       if (said !== error.message) {
@@ -76,34 +87,25 @@ function needsPerson(error: PgmusterError): boolean {
   );
 }
 
-/** The mode and synchronous_standby_names only work together. */
-async function noteStanding(
-  { log }: Operation,
-  session: Session,
-  { connection, slot, synchronous }: StreamSettings,
-): Promise<void> {
-  const name = connection.variables?.PGAPPNAME ?? slot;
-  const standing = await standingOf(session, name.toLowerCase());
-  if (synchronous && standing === 'unnamed') {
-    log('notice', `no commit waits for this stream until synchronous_standby_names has "${name}"`);
-  } else if (!synchronous && standing === 'alone') {
-    log('warning', 'commits wait for this stream, each up to a second: make it synchronous');
-  }
-}
-
 /** One visit to the server: each timeline that the repository lacks WAL of, and then its current one. */
 async function followServer(op: Operation, settings: StreamSettings): Promise<void> {
   const { connection, slot } = settings;
   const { walSegmentSize } = op.repository.cluster;
   let attachment: Attachment;
+  let standing: Standing;
   {
     // A connection that stayed would hold a smart shutdown up.
     await using session = await Session.open(connection, op);
-    using link = await Replication.open(connection, op.log);
+    using link = await Replication.open(connection, op.log).catch((error: unknown) => {
+      const isPoolers = session.isPooled && hasCode(error, 'CONNECTION_FAILED');
+      throw isPoolers ? poolerRefusal(`${CANNOT_STREAM}: ${error.message}`, error) : error;
+    });
     using _stop = addAbortListener(op.signal, () => link[Symbol.dispose]());
     attachment = await attach(op, session, link, slot);
-    await noteStanding(op, session, settings);
+    standing = await standingOf(session, nameOf(settings));
   }
+  const remark = remarkOn(standing, settings.synchronous, nameOf(settings));
+  if (remark) op.log(...remark);
 
   const { history, slotPosition } = attachment;
   for (let number = attachment.first; !op.signal.aborted;) {
@@ -118,6 +120,7 @@ async function followServer(op: Operation, settings: StreamSettings): Promise<vo
       position: number * walSegmentSize,
       end: until * walSegmentSize,
       slotPosition,
+      standing,
     };
     try {
       await streamLeg(op, settings, leg);

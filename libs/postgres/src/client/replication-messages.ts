@@ -36,12 +36,17 @@ export function parseReplicationMessage(message: Buffer): ReplicationMessage {
   throw brokenStream('a message is of no known kind');
 }
 
-/** Claims nothing as written that is not flushed, since `synchronous_commit = remote_write` goes by that. */
-export function statusMessage(flushed: number, wantsReply: boolean): Buffer {
+/** A status has a position for each, in this order. A claim includes those before it. */
+const CLAIMS = ['written', 'flushed', 'applied'] as const;
+export type Claim = (typeof CLAIMS)[number];
+
+/** Even "written" is only said of stored WAL, since `synchronous_commit = remote_write` goes by that. */
+export function statusMessage(stored: number, claim: Claim, wantsReply: boolean): Buffer {
   const message = Buffer.alloc(34);
   message[0] = STATUS;
-  // The third is for `remote_apply`: there is nothing more to do with WAL that is stored.
-  for (const at of [1, 9, 17]) message.writeBigUInt64BE(BigInt(flushed), at);
+  for (let index = 0; index <= CLAIMS.indexOf(claim); index++) {
+    message.writeBigUInt64BE(BigInt(stored), 1 + 8 * index);
+  }
   message.writeBigInt64BE(toPostgresEpoch(BigInt(Date.now()) * 1000n), 25);
   message[33] = Number(wantsReply);
   return message;

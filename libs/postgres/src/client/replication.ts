@@ -8,10 +8,12 @@ import type { Log } from '#common/log';
 import { formatLsn, parseLsn } from '../wal/lsn.js';
 import type { ConnectionSettings } from './connection-settings.js';
 import { connect } from './connection.js';
+import { CANNOT_STREAM, poolerRefusal } from './pooler.js';
 import {
   brokenStream,
   parseReplicationMessage,
   statusMessage,
+  type Claim,
   type ReplicationMessage,
 } from './replication-messages.js';
 
@@ -46,6 +48,11 @@ export class Replication implements Disposable {
 
   async history(timeline: number): Promise<string> {
     return (await this.one<{ content: string }>(`TIMELINE_HISTORY ${timeline}`)).content;
+  }
+
+  /** It keeps no WAL until a flush is reported, and goes with this connection. `slot` must be a valid name. */
+  async createTemporarySlot(slot: string): Promise<void> {
+    await this.one(`CREATE_REPLICATION_SLOT "${slot}" TEMPORARY PHYSICAL`);
   }
 
   /**
@@ -83,11 +90,11 @@ export class Replication implements Disposable {
   }
 
   /** 0 reports no position. */
-  report(flushed: number, wantsReply = false): void {
+  report(stored: number, claim: Claim, wantsReply = false): void {
     const connection = this.client.connection as pg.Connection & {
       sendCopyFromChunk(chunk: Buffer): void;
     };
-    connection.sendCopyFromChunk(statusMessage(flushed, wantsReply));
+    connection.sendCopyFromChunk(statusMessage(stored, claim, wantsReply));
   }
 
   /** While it is paused, the server can send no more. */
@@ -117,6 +124,10 @@ export class Replication implements Disposable {
 
 function failure(cause: unknown): PgmusterError {
   if (!(cause instanceof pg.DatabaseError)) return brokenStream(messageOf(cause));
+  // A pooler that is told to ignore the parameter "replication" sends our commands on as SQL.
+  if (cause.code === '42601' && cause.message.includes('IDENTIFY_SYSTEM')) {
+    return poolerRefusal(CANNOT_STREAM, cause);
+  }
   return new PgmusterError('QUERY_FAILED', `the server refused to stream: ${cause.message}`, {
     facts: { sqlstate: cause.code },
     hint: "See the server's log.",
