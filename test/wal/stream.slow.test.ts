@@ -1,10 +1,11 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, execSync } from 'node:child_process';
 import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect, it } from 'vitest';
 
 import type { ClusterDto } from '../../apps/api/src/clusters/cluster.dto.js';
+import { cleanEnvironment } from '../../sandbox/child.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { sabotage } from '../support/faults.js';
 import { Shop, lacksPatroni } from '../support/patroni.js';
@@ -206,6 +207,18 @@ it.skipIf(lacksPatroni())(
     expect(await (await fleet.request('GET', '/metrics')).text()).toMatch(
       /^pgmuster_stream_up\{cluster="shop"\} 1$/m,
     );
+
+    // The command that check gives keeps the entries that were there.
+    await first.patronictl('edit-config', '--force', '-s', 'ignore_slots=[{name: cdc}]');
+    const fix = await waitFor('Patroni to have the list', async () => {
+      const { stdout } = await shop.site(first).run('check', '--json', '--patroni-url', first.url);
+      const found = JSON.parse(stdout).find(({ name }) => name === 'patroni').fix;
+      return found?.includes('cdc') && found;
+    });
+    execSync(fix.slice(fix.indexOf('patronictl')), {
+      env: { ...cleanEnvironment(), PATRONICTL_CONFIG_FILE: first.file },
+    });
+    expect(await first.patronictl('show-config')).toMatch(/name: cdc\n- name: pgmuster\n/);
 
     await shop.switchOver(second);
     await second.cluster.sql(insertRows('t', 101, 110));

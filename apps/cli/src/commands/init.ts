@@ -11,6 +11,8 @@ import { discoverPaths } from '#settings/discover-paths';
 import { required } from '#settings/engine-settings';
 import { formatIni } from '#settings/ini';
 import { confLine } from '#postgres/conf/conf-file';
+import { lastSetting } from '#postgres/conf/conf-tree';
+import { readConfiguration } from '#postgres/conf/configuration';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
 import { locationAt, openStore } from '#storage/open-store';
@@ -82,6 +84,13 @@ export async function run(call: CommandCall): Promise<void> {
     `${advice}: put these lines in postgresql.conf, restart it, and run "pgmuster check"`,
   );
 
+  if (paths.arclogPath === undefined && (await archivesElsewhere(pgdata, options.pgconfPath))) {
+    terminal.log(
+      'warning',
+      "these lines replace the server's present archive_command. If other backups rest on that, keep both: join the two commands with &&",
+    );
+  }
+
   if (await isRunByPatroni(pgdata)) {
     terminal.log(
       'notice',
@@ -108,4 +117,11 @@ async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
   } catch (error) {
     log('warning', `"${backupPath}" cannot be looked at: ${explain(error).message}`);
   }
+}
+
+/** Whether another program's command is set. It is not shown, since it may hold a secret. */
+async function archivesElsewhere(pgdata: string, pgconfPath: string | undefined): Promise<boolean> {
+  const conf = await readConfiguration(pgdata, pgconfPath).catch(() => undefined);
+  const command = (conf && lastSetting(conf, 'archive_command')?.value) ?? '';
+  return /%p/.test(command) && !command.includes('archive-push');
 }

@@ -77,7 +77,7 @@ export async function checkSetUp(
   if (stream) await check('stream', true, () => Promise.resolve(stream));
   await check('backups', true, () => checkBackups(op));
   findings.push(...(await findRestoreRemains(op, settings)));
-  return isMember ? await inPatroniTerms(op, settings, access, findings) : findings;
+  return isMember ? await inPatroniTerms(op, settings, access, findings, slot) : findings;
 }
 
 async function checkRepository({ repository }: Operation): Promise<Outcome> {

@@ -2,6 +2,7 @@ import { stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 
 import { Patroni, type PatroniAccess } from '#patroni/client';
+import { ignoreSlotCommand } from '#patroni/ignored-slots';
 import { editConfig } from '#patroni/layout';
 import { lookAt } from '#patroni/view';
 import { lastSetting } from '#postgres/conf/conf-tree';
@@ -9,6 +10,7 @@ import { readConfiguration } from '#postgres/conf/configuration';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
 import type { BackupSettings } from '../backup/backup-settings.js';
+import { DEFAULT_SLOT } from '../default-slot.js';
 import type { Operation } from '../operation.js';
 import { accessOf, pushSettings } from '../wal/server-command.js';
 import { attempt, outcomeOf, type Finding, type Outcome } from './finding.js';
@@ -19,20 +21,22 @@ export async function inPatroniTerms(
   settings: BackupSettings,
   access: PatroniAccess | undefined,
   findings: readonly Finding[],
+  slot = DEFAULT_SLOT,
 ): Promise<Finding[]> {
   const push = pushSettings(accessOf(op));
   const fixOf = ({ code, facts = {}, fix }: Finding): string | undefined => {
     if (code === 'WAL_NOT_ARCHIVED') {
-      return `${fix} To push the WAL: ${editConfig({ archive_command: push.archive_command })}`;
+      return `${fix} To push the WAL in place of the present archive_command, if no other backups rest on that: ${editConfig({ archive_command: push.archive_command })}`;
     }
     return 'archive_mode' in facts
       ? `Run this, then "patronictl restart": ${editConfig(push)}`
       : fix;
   };
 
+  const streamed = findings.some(({ name }) => name === 'stream') ? slot : undefined;
   return [
     ...findings.map((finding) => (finding.fix ? { ...finding, fix: fixOf(finding) } : finding)),
-    await attempt(op, 'patroni', () => checkApi(op, settings, access)),
+    await attempt(op, 'patroni', () => checkApi(op, settings, access, streamed)),
     await attempt(op, 'failover', () => checkFailover(op, settings)),
   ];
 }
@@ -41,6 +45,7 @@ async function checkApi(
   op: Operation,
   { pgdata }: BackupSettings,
   access: PatroniAccess | undefined,
+  slot: string | undefined,
 ): Promise<Outcome> {
   if (!access) {
     return {
@@ -50,13 +55,14 @@ async function checkApi(
   }
 
   const patroni = new Patroni(access, op.signal);
-  const { node, self, members, paused, claim } = await lookAt(patroni);
+  const { node, self, members, paused, claim, config } = await lookAt(patroni);
   const identifier = node.database_system_identifier;
   if (identifier) op.repository.assertCluster(BigInt(identifier), "Patroni's server");
   await patroni.assertMayChange();
 
   const port = (await runningPostmaster(pgdata))?.port;
   const isHere = port === undefined || self.port === undefined || port === self.port;
+  const keepSlot = slot === undefined ? undefined : ignoreSlotCommand(config, slot);
   return outcomeOf(
     [
       !isHere && [
@@ -70,6 +76,7 @@ async function checkApi(
               'If it has failed, retry or undo it.',
             ]
           : ['Patroni is paused', 'Run "patronictl resume" when the maintenance is over.']),
+      keepSlot !== undefined && [`Patroni drops the slot "${slot}" whenever it is idle`, `Run: ${keepSlot}`],
     ],
     `this is ${self.name}, one of ${members.length} member(s) of ${node.patroni.scope}, and Patroni takes our requests`,
   );

@@ -26,7 +26,7 @@ export async function checkStream(
       ],
       limit === '-1' && [
         'max_slot_wal_keep_size is unlimited, so a stream that is away can fill the disk',
-        `Set it to what pg_wal can spare${isMember ? `: ${editConfig({ max_slot_wal_keep_size: '10GB' })}` : '.'}`,
+        `It holds for every slot, a standby's or a subscriber's too, and one that falls further behind is lost. Set it to what pg_wal can spare${isMember ? `: ${editConfig({ max_slot_wal_keep_size: '10GB' })}` : '.'}`,
       ],
       limit === null && [
         'PostgreSQL 12 cannot limit what a slot keeps',
