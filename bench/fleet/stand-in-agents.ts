@@ -7,6 +7,7 @@ import { randomBytes } from 'node:crypto';
 import { Queue, Worker, type Job } from 'bullmq';
 
 import type { BackupSummary } from '#catalog/backup-summary';
+import { seenNow } from '#catalog/health/evidence';
 import { Repeater } from '#common/concurrency';
 import { shutdownSignal, whenAborted } from '#common/shutdown';
 import { HOUR } from '#common/units';
@@ -65,6 +66,16 @@ function startAgent(agent: string): void {
     outbox.addCatalog(cluster, {
       backups,
       timelines: [{ timeline: 1, parent: null, windows, gaps: [] }],
+      findings: {
+        systemIdentifier: '1',
+        lastBackupId: backups.find(({ status }) => status === 'OK')?.id ?? null,
+        fullSeconds: 0,
+        corrupt: { current: [], lost: [] },
+        missing: [],
+        lostHistory: null,
+        journalDamage: null,
+        notArrived: null,
+      },
     });
     return outbox.flush();
   };
@@ -98,6 +109,14 @@ function startAgent(agent: string): void {
       timeline: 1,
       problem: null,
       archiver: null,
+      server: seenNow({
+        state: 'primary',
+        systemIdentifier: '1',
+        isStandby: false,
+        archiving: 'on',
+        refusal: null,
+      } as const),
+      catalogAgeSeconds: 0,
     } as const;
     const clusters = [...catalogs.keys()].map((name) => ({
       ...fixed,

@@ -5,12 +5,11 @@ import {
   type OnModuleDestroy,
 } from '@nestjs/common';
 
-import type { ArchiverStatus } from '#catalog/archiver-status';
-import type { KeptShortage } from '#catalog/kept-room';
 import type { StandbyStatus } from '#catalog/membership';
 import { Repeater } from '#common/concurrency';
 import { explain } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
+import type { Heartbeat } from '#workflows/reports';
 
 import type { ClusterEntry } from './agent-file.js';
 import { ClusterWatch, WATCH_INTERVAL } from './cluster-watch.js';
@@ -19,6 +18,16 @@ import { LastWalWatch, LAST_WAL_INTERVAL } from './last-wal-watch.js';
 import { LiveFile } from './live-file.js';
 import { StreamKeeper } from './stream-keeper.js';
 import { LOG, SHUTDOWN } from './tokens.js';
+
+type ServerPart = Pick<
+  Heartbeat['clusters'][number],
+  'role' | 'timeline' | 'server' | 'archiver' | 'standby' | 'keptShortage'
+>;
+
+const JUST_DEMOTED: StandbyStatus = {
+  problem: 'it has only just become a standby',
+  lagBytes: null,
+};
 
 /** Watches each cluster's server. Its jobs run here, so that they need neither queue nor API. */
 @Injectable()
@@ -45,23 +54,27 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
     this.watchOnly([]);
   }
 
-  archiverOf(cluster: ClusterEntry): ArchiverStatus | null {
-    const status = this.watches.get(cluster)?.watch.status;
-    if (!status?.stream) return status ?? null;
-    return { ...status, stream: { ...status.stream, problem: this.streams.problemOf(cluster) } };
+  /** A heartbeat's part on the cluster's server. */
+  async describe(cluster: ClusterEntry): Promise<ServerPart> {
+    const watches = this.watches.get(cluster);
+    if (!watches) return { role: 'none', timeline: null, archiver: null };
+
+    const { watch, kept } = watches;
+    await watch.refresh();
+    const { status = null, standby = JUST_DEMOTED, role, fact } = watch;
+    const problem = this.streams.problemOf(cluster);
+    return {
+      ...role,
+      server: fact,
+      archiver: status?.stream ? { ...status, stream: { ...status.stream, problem } } : status,
+      standby: role.role === 'standby' ? standby : null,
+      keptShortage: kept.shortage,
+    };
   }
 
-  standbyOf(cluster: ClusterEntry): StandbyStatus {
-    return (
-      this.watches.get(cluster)?.watch.standby ?? {
-        problem: 'it has only just become a standby',
-        lagBytes: null,
-      }
-    );
-  }
-
-  keptShortageOf(cluster: ClusterEntry): KeptShortage | null {
-    return this.watches.get(cluster)?.kept.shortage ?? null;
+  /** The last WAL file that the cluster's server was seen to be done with. */
+  handedOverOf(cluster: ClusterEntry): string | null {
+    return this.watches.get(cluster)?.watch.handedOver ?? null;
   }
 
   private watchOnly(clusters: readonly ClusterEntry[]): void {

@@ -1,10 +1,11 @@
 import { stat } from 'node:fs/promises';
 
-import { summarize } from '#catalog/backup-summary';
 import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
-import { HOUR, MINUTE } from '#common/units';
-import { recoverableWindows } from '#engine/history/coverage';
+import { HOUR, MINUTE, SECOND } from '#common/units';
+import { observeRepository, type RepositoryObservation } from '#engine/health/observe-repository';
+import { isStillThere } from '#engine/health/still-there';
+import { StoredSize } from '#engine/health/stored-size';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
 import { openRepository } from '#engine/operation';
 import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
@@ -20,21 +21,45 @@ import { settingsOf } from './cluster-settings.js';
 const REOPEN_BUCKET = HOUR;
 const REOPEN_DIRECTORY = 15 * MINUTE;
 
+/** How often a bucket is asked whether what a restore needs is still there. */
+const RECOUNT = MINUTE;
+
 /** Reads one cluster's catalog and windows again and again. A bucket is only asked whether they have changed. */
 export class CatalogWatch {
+  /** What the repository's backups and WAL take, once that has been measured. */
+  storedBytes: number | null = null;
+
   private open:
     { repository: Repository; settings: ClusterEntry['settings']; until: number } | undefined;
-  private last: { state: CatalogState; local: string } | undefined;
+  private last: { seen: RepositoryObservation; local: string } | undefined;
+  /** By `performance.now`, which no setting of the clock moves. */
+  private lookedAt: number | undefined;
+  private countedAt = performance.now();
+  private readonly size = new StoredSize();
+  private measured: RepositoryObservation | undefined;
+  private measuring: Promise<void> | undefined;
 
   constructor(
     private readonly cluster: ClusterEntry,
     private readonly log: Log,
   ) {}
 
-  /** Hands the state to `report`, and only then throws for a record that cannot be read. */
-  async read(report: (state: CatalogState) => void): Promise<void> {
+  /** How long ago the repository last answered. */
+  get ageSeconds(): number | null {
+    return this.lookedAt === undefined ? null : (performance.now() - this.lookedAt) / SECOND;
+  }
+
+  /**
+   * Hands the state to `report`, and only then throws for a record that cannot be read. `handedOver`
+   * is the last WAL file that the server is done with.
+   */
+  async read(
+    report: (state: CatalogState) => void,
+    handedOver: string | null = null,
+  ): Promise<void> {
     try {
-      await this.look(report);
+      await this.look(report, handedOver);
+      this.lookedAt = performance.now();
     } catch (error) {
       this.open = undefined;
       this.last = undefined;
@@ -42,25 +67,55 @@ export class CatalogWatch {
     }
   }
 
-  private async look(report: (state: CatalogState) => void): Promise<void> {
+  /** The first time this lists the whole repository, so nothing should wait for it. */
+  measure(): Promise<void> {
+    const { open, last } = this;
+    if (!open || !last || last.seen === this.measured) return Promise.resolve();
+    return (this.measuring ??= this.size
+      .measure(open.repository.store, last.seen)
+      .then((bytes) => {
+        this.storedBytes = bytes;
+        this.measured = last.seen;
+      })
+      .finally(() => (this.measuring = undefined)));
+  }
+
+  private async look(
+    report: (state: CatalogState) => void,
+    handedOver: string | null,
+  ): Promise<void> {
+    await this.recount();
     const { repository, settings } = await this.opened();
     const { pgdata, arclogPath } = settings;
     if (pgdata !== undefined) await tidyUp(await resolveLinks(pgdata), this.log);
-    const { hasCostlyRequests, mayLookEmpty } = repository.capabilities;
-    const local = hasCostlyRequests ? await localState(repository, settings) : '';
+    const { hasCostlyRequests } = repository.capabilities;
+    const local = hasCostlyRequests
+      ? `${await localState(repository, settings)} ${handedOver}`
+      : '';
     const hasChanged = !hasCostlyRequests || (await this.hasChanged(repository));
-    if (!hasChanged && this.last?.local === local) return report(this.last.state);
+    if (!hasChanged && this.last?.local === local) return report(this.last.seen);
 
     if (pgdata !== undefined) await notePrimary(repository, pgdata);
     const catalog = await repository.records.load();
-    const timelines = await recoverableWindows({ repository, arclogPath });
-    // The bare mount point of a repository that has gone looks like one without backups.
-    if (mayLookEmpty || catalog.backups.length === 0) await repository.assertPresent();
-    this.last = { state: { backups: catalog.backups.map(summarize), timelines }, local };
-    report(this.last.state);
+    const seen = await observeRepository({ repository, arclogPath }, handedOver);
+    this.last = { seen, local };
+    report(seen);
     assertAllReadable(catalog);
     // A backup that another host took counts too.
     await releaseBackedUp(repository, catalog, pgdata, this.log);
+  }
+
+  /** If a bucket has lost something, or has it back, all that is remembered of it is dropped. */
+  private async recount(): Promise<void> {
+    const { open, last } = this;
+    if (!open?.repository.capabilities.hasCostlyRequests || !last) return;
+    if (performance.now() - this.countedAt < RECOUNT) return;
+    this.countedAt = performance.now();
+    if (await isStillThere(open.repository, last.seen)) return;
+
+    this.open = undefined;
+    this.last = undefined;
+    (await this.opened()).repository.distrustCaches();
   }
 
   private async hasChanged({ records, wal }: Repository): Promise<boolean> {
@@ -69,12 +124,12 @@ export class CatalogWatch {
       wal.names.forget();
       return true;
     }
-    return wal.names.haveGrown(this.last?.state.timelines.find(({ living }) => living)?.timeline);
+    return wal.names.haveGrown(this.last?.seen.timelines.find(({ living }) => living)?.timeline);
   }
 
   private async opened(): Promise<NonNullable<CatalogWatch['open']>> {
     const { open } = this;
-    const isFresh = open !== undefined && Date.now() < open.until;
+    const isFresh = open !== undefined && performance.now() < open.until;
     if (isFresh && open.repository.capabilities.hasCostlyRequests) return open;
     const settings = await settingsOf(this.cluster, () => {});
     if (isFresh) return { ...open, settings };
@@ -83,7 +138,7 @@ export class CatalogWatch {
     const { hasCostlyRequests } = repository.capabilities;
     repository.records.keepsListing = hasCostlyRequests;
     repository.wal.names.keepsSurvey = true;
-    const until = Date.now() + (hasCostlyRequests ? REOPEN_BUCKET : REOPEN_DIRECTORY);
+    const until = performance.now() + (hasCostlyRequests ? REOPEN_BUCKET : REOPEN_DIRECTORY);
     return (this.open = { repository, settings, until });
   }
 }

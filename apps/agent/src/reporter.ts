@@ -9,8 +9,8 @@ import {
 } from '@nestjs/common';
 import { Queue } from 'bullmq';
 
-import { Repeater, succeedsWithin } from '#common/concurrency';
-import { explain, type ErrorReport } from '#common/errors';
+import { Repeater, mapConcurrently, succeedsWithin } from '#common/concurrency';
+import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
@@ -30,11 +30,13 @@ import { CatalogWatch } from './catalog-watch.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { RestoreLedger } from './restore-ledger.js';
-import { patroniStatus, serverRole } from './server-role.js';
+import { patroniStatus } from './server-role.js';
 import { LOG, QUEUE, SHUTDOWN } from './tokens.js';
 
 /** The command line changes repositories too. */
 const CATALOG_POLL_INTERVAL = 15 * SECOND;
+const POLL_LANES = 4;
+const POLL_PATIENCE = 5 * SECOND;
 
 /** Tells the API that the agent lives, what its repositories hold, and when a job has moved. */
 @Injectable()
@@ -42,9 +44,10 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   readonly outbox: Outbox;
 
   private readonly send: (report: AgentReport) => Promise<void>;
-  private readonly problems = new Map<string, ErrorReport>();
+  private readonly problems = new WeakMap<ClusterEntry, ErrorReport>();
   private readonly watches = new WeakMap<ClusterEntry, CatalogWatch>();
-  private readonly turns = new Map<string, Promise<void>>();
+  private readonly turns = new WeakMap<ClusterEntry, Promise<void>>();
+  private readonly polled = new WeakSet<ClusterEntry>();
   private readonly repeaters: Repeater[] = [];
 
   constructor(
@@ -66,10 +69,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   }
 
   async onApplicationBootstrap(): Promise<void> {
-    const pollCatalogs = async (): Promise<void> => {
-      for (const cluster of this.agent.clusters.values()) await this.reportCatalog(cluster);
-    };
-
+    const pollCatalogs = (): Promise<void> => this.pollCatalogs();
     this.file.on('change', () => void pollCatalogs());
     // A cluster should appear together with its backups, but a dead mount must not hide the agent.
     await succeedsWithin(5 * SECOND, pollCatalogs());
@@ -87,13 +87,25 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     for (const repeater of this.repeaters) repeater.stop();
   }
 
+  /** A repository that hangs is left behind, and is not asked again until it has answered. */
+  private async pollCatalogs(): Promise<void> {
+    const idle = [...this.agent.clusters.values()].filter((cluster) => !this.polled.has(cluster));
+    await mapConcurrently(idle, POLL_LANES, (cluster) => {
+      this.polled.add(cluster);
+      const poll = this.reportCatalog(cluster).finally(() => this.polled.delete(cluster));
+      return succeedsWithin(POLL_PATIENCE, poll);
+    });
+  }
+
   /** Sends the logs too, and never fails. Reports of a cluster take turns, so that an older one cannot arrive last. */
-  reportCatalog(cluster: ClusterEntry): Promise<void> {
-    const turn = (this.turns.get(cluster.name) ?? Promise.resolve())
+  reportCatalog(entry: ClusterEntry): Promise<void> {
+    // A step goes on with the entry that it began with.
+    const cluster = this.agent.clusters.get(entry.name) ?? entry;
+    const turn = (this.turns.get(cluster) ?? Promise.resolve())
       .then(() => this.noteCatalog(cluster))
       .then(() => this.outbox.flush())
       .catch((error: unknown) => this.warn(error));
-    this.turns.set(cluster.name, turn);
+    this.turns.set(cluster, turn);
     return turn;
   }
 
@@ -103,14 +115,18 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       const watch =
         this.watches.get(cluster) ?? new CatalogWatch(cluster, this.log.with({ cluster: name }));
       this.watches.set(cluster, watch);
-      await watch.read((state) => this.outbox.addCatalog(name, state));
-      this.problems.delete(name);
+      await watch.read((state) => {
+        // The name may have been given another repository meanwhile.
+        if (this.agent.clusters.get(name) === cluster) this.outbox.addCatalog(name, state);
+      }, this.archives.handedOverOf(cluster));
+      this.problems.delete(cluster);
+      watch.measure().catch((error: unknown) => this.log('debug', messageOf(error)));
     } catch (thrown) {
       const error = explain(thrown);
-      if (!this.problems.has(name)) {
+      if (!this.problems.has(cluster)) {
         this.log.with({ cluster: name, hint: error.hint })('warning', error.message);
       }
-      this.problems.set(name, error.toReport());
+      this.problems.set(cluster, error.toReport());
     }
   }
 
@@ -118,25 +134,26 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     const entries = [...this.agent.clusters.values()];
     const clusters = await Promise.all(entries.map((cluster) => this.describe(cluster)));
     const agent = { agent: this.agent.name, host: hostname(), version: productVersion() };
-    await this.send({ kind: 'heartbeat', ...agent, clusters });
+    await this.send({ kind: 'heartbeat', ...agent, clock: Date.now(), clusters });
   }
 
   private async describe(cluster: ClusterEntry): Promise<Heartbeat['clusters'][number]> {
     const { name, settings, labels } = cluster;
     const patroni = cluster.patroni && (await patroniStatus(cluster.patroni, this.shutdown));
-    const server = await serverRole(settings.pgdata);
+    const server = await this.archives.describe(cluster);
+    const copies = await this.ledger.copies.of(name).catch(() => null);
+    const watch = this.watches.get(cluster);
     return {
       name,
       pgdata: settings.pgdata ?? null,
       ...server,
       labels,
-      problem: this.problems.get(name) ?? null,
-      archiver: this.archives.archiverOf(cluster),
-      standby: server.role === 'standby' ? this.archives.standbyOf(cluster) : null,
+      problem: this.problems.get(cluster) ?? null,
       patroni,
-      copies: await this.ledger.copies.of(name).catch(() => null),
+      copies,
       mirrors: this.mirrors.statusOf(cluster),
-      keptShortage: this.archives.keptShortageOf(cluster),
+      catalogAgeSeconds: watch?.ageSeconds ?? null,
+      storedBytes: watch?.storedBytes ?? null,
       digest: this.outbox.digestOf(name),
     };
   }

@@ -7,12 +7,13 @@ import { readControlFile, currentTimeline } from '#postgres/cluster/control-file
 import { runningPostmaster } from '#postgres/server/postmaster';
 import type { ServerRole } from '#workflows/reports';
 
-/** What the server on a data directory is now. By this the API sends backups after a failover. */
-export async function serverRole(
-  pgdata: string | undefined,
-): Promise<{ role: ServerRole; timeline: number | null }> {
-  if (pgdata === undefined) return { role: 'none', timeline: null };
+export interface RoleOnTimeline {
+  readonly role: ServerRole;
+  readonly timeline: number | null;
+}
 
+/** What the server on a data directory is now. By this the API sends backups after a failover. */
+export async function serverRole(pgdata: string): Promise<RoleOnTimeline> {
   try {
     const postmaster = await runningPostmaster(pgdata);
     const control = await readControlFile(pgdata);

@@ -477,7 +477,7 @@ export const OPTIONS = {
     type: value.duration,
     shown: 'AGE',
     since: 2,
-    commands: ['status'],
+    commands: ['status', 'check'],
     looksLike: 'target',
     help: 'how old the last validated full or incremental backup may be (default: 26h)',
   },

@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { RepositoryFindings } from '#catalog/health/evidence';
 import type { TimelineSummary } from '#catalog/windows';
 
 import { parseJobId } from './flow.js';
@@ -15,6 +16,7 @@ const MAX_LINE_LENGTH = 2000;
 export interface CatalogState {
   readonly backups: readonly BackupSummary[];
   readonly timelines: readonly TimelineSummary[];
+  readonly findings: RepositoryFindings;
 }
 
 interface Sent {
@@ -110,11 +112,11 @@ export class Outbox {
 
   private changeOf(
     cluster: string,
-    { backups, timelines }: CatalogState,
+    { backups, timelines, findings }: CatalogState,
   ): { change: CatalogChange; hashes: Sent['hashes'] } | undefined {
     const hashOf = (value: unknown): string => hash('sha1', JSON.stringify(value), 'base64');
     const hashes = new Map(backups.map((backup) => [backup.id, hashOf(backup)]));
-    const digest = hashOf([[...hashes.values()], timelines]);
+    const digest = hashOf([[...hashes.values()], timelines, findings]);
     const before = this.sent.get(cluster);
     if (before?.digest === digest) return undefined;
 
@@ -125,6 +127,7 @@ export class Outbox {
       backups: backups.filter(({ id }) => before?.hashes.get(id) !== hashes.get(id)),
       removed: [...(before?.hashes.keys() ?? [])].filter((id) => !hashes.has(id)),
       timelines: [...timelines],
+      findings,
     };
     return { change, hashes };
   }

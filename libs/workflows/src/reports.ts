@@ -6,6 +6,7 @@ import * as v from 'valibot';
 
 import { ArchiverStatusSchema } from '#catalog/archiver-status';
 import { BackupSummarySchema } from '#catalog/backup-summary';
+import { RepositoryFindingsSchema, ServerFactSchema } from '#catalog/health/evidence';
 import { KeptShortageSchema } from '#catalog/kept-room';
 import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
 import { TimelineSummarySchema } from '#catalog/windows';
@@ -43,6 +44,8 @@ const Heartbeat = v.object({
   agent: Name,
   host: v.string(),
   version: v.string(),
+  /** The agent's clock, in milliseconds since 1970. An agent up to 0.2.0 does not say. */
+  clock: v.optional(v.number()),
   clusters: v.array(
     v.object({
       name: Name,
@@ -59,6 +62,11 @@ const Heartbeat = v.object({
       copies: v.nullish(v.array(CopySchema)),
       mirrors: v.nullish(v.array(MirrorStatusSchema)),
       keptShortage: v.nullish(KeptShortageSchema),
+      // An agent up to 0.2.0 sends none of these.
+      server: v.nullish(ServerFactSchema),
+      /** How long ago the repository was last seen to be as `digest` says. */
+      catalogAgeSeconds: v.nullish(v.number()),
+      storedBytes: v.nullish(v.number()),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),
@@ -73,6 +81,8 @@ const CatalogChange = v.object({
   backups: v.array(BackupSummarySchema),
   removed: v.array(v.string()),
   timelines: v.array(TimelineSummarySchema),
+  /** An agent up to 0.2.0 sends none. */
+  findings: v.optional(RepositoryFindingsSchema),
 });
 
 const LogLine = v.object({

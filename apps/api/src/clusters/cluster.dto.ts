@@ -256,7 +256,7 @@ export class ClusterDto {
   })
   secondsAtRisk!: number | null;
 
-  @ApiProperty({ description: 'What its backups have added to the repository.' })
+  @ApiProperty({ description: 'What its backups and its WAL take in the repository.' })
   storedBytes!: number;
 
   @ApiProperty({ type: LastDrillDto, nullable: true })

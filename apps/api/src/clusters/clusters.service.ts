@@ -3,7 +3,8 @@ import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mir
 import { Injectable } from '@nestjs/common';
 import { sql, type RawBuilder } from 'kysely';
 
-import { healthOf, recoverableUntilOf } from '#catalog/health/judge';
+import { healthOf } from '#catalog/health/judge';
+import { recoverableUntilOf } from '#catalog/health/repository-reasons';
 import { secondsAtRisk } from '#catalog/stream-status';
 import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
@@ -17,9 +18,14 @@ import { toPage, type Page } from '../http/paging.js';
 import { nextRunOf } from '../policies/schedule-times.js';
 import { PoliciesService, policyFor } from '../policies/policies.service.js';
 import type { PolicyDto } from '../policies/policy.dto.js';
-import { errorOf } from '../workflows/step-state.js';
-import type { StepDto } from '../workflows/workflow.dto.js';
+import { undeliveredAlerts } from '../webhooks/undelivered.js';
 import type { ClusterAgentDto, ClusterDto, ClusterQuery } from './cluster.dto.js';
+import {
+  evidenceOf,
+  type StoredCluster,
+  type StoredMember,
+  type Surroundings,
+} from './evidence.js';
 
 /** What it takes to start work on a cluster. */
 export interface Placement extends Pick<
@@ -49,20 +55,13 @@ interface Filter {
   readonly limit?: number;
 }
 
-interface LastRun {
-  readonly id: string;
-  readonly state: 'succeeded' | 'failed';
-  readonly at: string;
-  readonly steps: StepDto[] | null;
-}
+type PlacementRow = Omit<Placement, 'policy'>;
 
-type Row = Omit<Placement, 'policy'> &
-  Pick<ClusterDto, 'problem' | 'archiver' | 'lastBackup' | 'timelines' | 'storedBytes'> & {
-    corrupt: number;
+type Row = Omit<PlacementRow, 'members'> &
+  Omit<StoredCluster, 'members'> &
+  Pick<ClusterDto, 'archiver' | 'storedBytes'> & {
+    members: Array<Member & StoredMember>;
     mirrors: ReportedMirror[] | null;
-    drill: LastRun | null;
-    backup: LastRun | null;
-    archive: LastRun | null;
   };
 
 @Injectable()
@@ -105,7 +104,7 @@ export class ClustersService {
   }
 
   async placements(filter: Filter = {}): Promise<Placement[]> {
-    const query = sql<Row>`SELECT name, agent, online, pgdata, labels, ${members()} AS members FROM (${chosen(filter)}) c`;
+    const query = sql<PlacementRow>`SELECT name, agent, online, pgdata, labels, ${members()} AS members FROM (${chosen(filter)}) c`;
     const [{ rows }, policies] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
@@ -115,16 +114,39 @@ export class ClustersService {
 
   async describe(filter: Filter = {}): Promise<ClusterDto[]> {
     const query = sql<Row>`
-      SELECT c.name, agent, online, pgdata, labels, problem, archiver, last_backup,
-             coalesce(timelines, '[]') AS timelines, coalesce(stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
-             ${members()} AS members, ${mirrors()} AS mirrors, ${lastRun('drill')} AS drill, ${lastRun('backup')} AS backup, ${lastRun('archive')} AS archive
-        FROM (${chosen(filter)}) c LEFT JOIN pgmuster.catalogs ON cluster = c.name ORDER BY c.name`;
-    const [{ rows }, policies] = await Promise.all([
+      SELECT c.name, c.agent, online, c.pgdata, c.labels, c.problem, c.archiver, last_backup, findings,
+             coalesce(timelines, '[]') AS timelines, coalesce(c.stored_bytes, k.stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
+             ${milliseconds('greatest(r.at, speaker.catalog_seen_at)')} AS catalog_seen_at, ${milliseconds('first_seen_at')} AS first_seen_at,
+             ${members()} AS members, ${mirrors()} AS mirrors, ${lastRuns()}
+        FROM (${chosen(filter)}) c
+        LEFT JOIN pgmuster.catalogs k ON k.cluster = c.name
+        LEFT JOIN pgmuster.clusters speaker ON speaker.name = c.name AND speaker.agent = coalesce(k.agent, c.agent)
+        LEFT JOIN pgmuster.reported r ON r.cluster = c.name AND r.agent = coalesce(k.agent, c.agent)
+        LEFT JOIN pgmuster.repositories p ON p.cluster = c.name
+       ORDER BY c.name`;
+    const [{ rows }, policies, drillSchedules, undelivered] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
+      this.policies.scheduledSince('drill'),
+      undeliveredAlerts(this.database),
     ]);
-    return rows.map((row) => toDto(row, policyFor(policies, row)));
+
+    const now = Date.now();
+    return rows.map((row) => {
+      const policy = policyFor(policies, row);
+      const around = {
+        policy,
+        drillsScheduledAt: policy && drillSchedules.get(policy.name),
+        mirrors: mirrorLags(row.mirrors ?? [], now),
+        undelivered: undelivered.get(row.name) ?? [],
+      };
+      return toDto(row, around, now);
+    });
   }
+}
+
+function milliseconds(time: string): RawBuilder<number | null> {
+  return sql`(extract(epoch FROM ${sql.raw(time)}) * 1000)::float8`;
 }
 
 /** Each cluster with the agent that is to do its work. After a failover that is the new primary's. */
@@ -144,8 +166,11 @@ function members(): RawBuilder<unknown> {
   return sql`(
     SELECT json_agg(json_build_object(
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
-             'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', extract(epoch FROM a.last_seen_at) * 1000) ORDER BY s.agent)
-      FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent WHERE s.name = c.name)`;
+             'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', ${milliseconds('a.last_seen_at')},
+             'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
+             'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
+      FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
+      LEFT JOIN pgmuster.reported own ON own.agent = s.agent AND own.cluster = s.name WHERE s.name = c.name)`;
 }
 
 function mirrors(): RawBuilder<unknown> {
@@ -156,65 +181,76 @@ function mirrors(): RawBuilder<unknown> {
       FROM pgmuster.clusters s, json_array_elements(CASE json_typeof(s.mirrors) WHEN 'array' THEN s.mirrors END) m WHERE s.name = c.name)`;
 }
 
-/** An ARCH that succeeds says nothing of the backups that copy data. */
-function lastRun(which: 'drill' | 'backup' | 'archive'): RawBuilder<unknown> {
-  const kind = which === 'drill' ? which : 'backup';
-  return sql`(
-    SELECT json_build_object('id', id, 'state', state, 'at', finished_at, 'steps', CASE WHEN kind = 'drill' OR state = 'failed' THEN steps END)
-      FROM pgmuster.workflows w WHERE w.cluster = c.name AND kind = ${kind} AND (task = 'archive') = ${sql.lit(which === 'archive')}
-       AND state IN ('succeeded', 'failed')
+/** The last of each kind that was of the cluster's present repository, as a `Run`. */
+function lastRuns(): RawBuilder<unknown> {
+  const last = (condition: RawBuilder<unknown>): RawBuilder<unknown> => sql`(
+    SELECT json_build_object('id', id, 'state', state, 'createdAt', ${milliseconds('created_at')}, 'finishedAt', ${milliseconds('finished_at')},
+                             'steps', CASE WHEN kind = 'drill' OR state = 'failed' THEN steps END, 'mirror', request->>'mirror')
+      FROM pgmuster.workflows w WHERE w.cluster = c.name AND ${condition} AND state IN ('succeeded', 'failed')
+       AND finished_at > coalesce(p.replaced_at, '-infinity')
      ORDER BY sequence DESC LIMIT 1)`;
+  const isOfOwnRepository = sql`NOT EXISTS (
+    SELECT FROM pgmuster.reported o WHERE o.cluster = w.cluster AND o.agent = w.agent AND NOT o.is_listed AND o.digest IS NOT NULL)`;
+  return sql`
+    ${last(sql`kind = 'backup' AND (task = 'archive') = false`)} AS backup,
+    ${last(sql`kind = 'backup' AND (task = 'archive') = true`)} AS archive,
+    ${last(sql`kind = 'drill' AND request->>'mirror' IS NULL AND ${isOfOwnRepository}`)} AS drill,
+    (SELECT json_agg(run) FILTER (WHERE run IS NOT NULL)
+       FROM pgmuster.clusters s, json_array_elements(CASE json_typeof(s.mirrors) WHEN 'array' THEN s.mirrors END) m,
+            LATERAL (SELECT ${last(sql`kind = 'drill' AND request->>'mirror' = m->>'name'`)} AS run) runs
+      WHERE s.name = c.name) AS mirror_drills`;
 }
 
 function named(name: string, scope: Selector): Filter {
   return { names: NAME_PATTERN.test(name) ? [name] : [], selectors: [scope] };
 }
 
-function toDto(
-  { corrupt, drill, backup, archive, members: served, mirrors: reported, ...row }: Row,
-  policy: PolicyDto | undefined,
-): ClusterDto {
-  const recoverableUntil = recoverableUntilOf(row.timelines, row.archiver?.stream);
-  const failureOf = (run: LastRun | null): ReturnType<typeof errorOf> =>
-    run?.state === 'failed' ? errorOf(run.steps!) : null;
-  const drillError = failureOf(drill);
-  const backupError = failureOf(backup) ?? failureOf(archive);
-
-  const lags = mirrorLags(reported ?? [], Date.now());
-  const agents = served.map(({ name, role, online, standby, patroni }) => ({
+function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
+  const {
     name,
-    role,
+    agent,
     online,
-    standby,
-    patroni,
-  }));
+    pgdata,
+    labels,
+    problem,
+    archiver,
+    lastBackup,
+    timelines,
+    storedBytes,
+    drill,
+  } = row;
+  const { policy } = around;
+  const recoverableUntil = recoverableUntilOf(timelines, archiver?.stream);
 
   return {
-    ...row,
-    agents,
-    mirrors: lags,
-    health: healthOf(
-      {
-        ...row,
-        agents: served,
-        recoverableUntil,
-        corrupt,
-        mirrors: lags,
-        rpo: policy?.rpo,
-        drillError,
-        backupError,
-      },
-      Date.now(),
-    ),
+    name,
+    agent,
+    online,
+    pgdata,
+    labels,
+    problem,
+    archiver,
+    lastBackup,
+    timelines,
+    storedBytes,
+    agents: row.members.map((member) => ({
+      name: member.name,
+      role: member.role,
+      online: member.online,
+      standby: member.standby,
+      patroni: member.patroni,
+    })),
+    mirrors: [...around.mirrors],
+    health: healthOf(evidenceOf(row, around, now), now),
     recoverableUntil,
-    secondsAtRisk: secondsAtRisk(recoverableUntil, row.archiver?.stream, Date.now()),
+    secondsAtRisk: secondsAtRisk(recoverableUntil, archiver?.stream, now),
     lastDrill: drill && {
       workflowId: drill.id,
       passed: drill.state === 'succeeded',
-      finishedAt: new Date(drill.at).toISOString(),
+      finishedAt: new Date(drill.finishedAt).toISOString(),
       recoverySeconds: recoverySecondsOf(drill.steps ?? []) ?? null,
     },
     policy: policy?.name ?? null,
-    nextRun: policy ? nextRunOf(policy, row.name) : null,
+    nextRun: policy ? nextRunOf(policy, name) : null,
   };
 }

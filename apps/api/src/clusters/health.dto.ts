@@ -1,4 +1,4 @@
-import { ApiProperty } from '@nestjs/swagger';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 
 import {
   HEALTH_CODES,
@@ -7,7 +7,7 @@ import {
   type HealthCode,
   type HealthReason,
   type HealthStatus,
-} from '#catalog/health/judge';
+} from '#catalog/health/reason';
 
 export class HealthReasonDto implements HealthReason {
   @ApiProperty({ enum: HEALTH_CODES })
@@ -21,6 +21,12 @@ export class HealthReasonDto implements HealthReason {
 
   @ApiProperty()
   hint!: string;
+
+  @ApiPropertyOptional({
+    description:
+      "Tells one failure from the next of the same code: a workflow's id, backups, a segment or agents.",
+  })
+  about?: string;
 }
 
 export class HealthDto implements Health {

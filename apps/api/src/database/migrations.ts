@@ -193,4 +193,20 @@ export const MIGRATIONS: Record<string, Migration> = {
   '0005-audit-age': migration(`CREATE INDEX ON pgmuster.audit (at);`),
 
   '0006-kept-shortage': migration(`ALTER TABLE pgmuster.clusters ADD kept_shortage json;`),
+
+  '0007-evidence': migration(`
+    ALTER TABLE pgmuster.agents ADD clock_ahead float8;
+    ALTER TABLE pgmuster.clusters ADD server json, ADD catalog_seen_at timestamptz, ADD stored_bytes float8;
+    ALTER TABLE pgmuster.reported ADD is_listed boolean NOT NULL DEFAULT true, ADD at timestamptz NOT NULL DEFAULT now();
+    ALTER TABLE pgmuster.catalogs ADD agent text COLLATE "C", ADD findings json;
+    CREATE TABLE pgmuster.repositories (
+      cluster text COLLATE "C" PRIMARY KEY,
+      first_seen_at timestamptz NOT NULL DEFAULT now(),
+      replaced_at timestamptz
+    );
+    ALTER TABLE pgmuster.schedules ADD created_at timestamptz NOT NULL DEFAULT now();
+    ALTER TABLE pgmuster.alerts ADD labels jsonb NOT NULL DEFAULT '{}';
+    ALTER TABLE pgmuster.deliveries ADD is_parked boolean NOT NULL DEFAULT false;
+    CREATE INDEX ON pgmuster.workflows (cluster, (request->>'mirror'), sequence) WHERE kind = 'drill';
+  `),
 };

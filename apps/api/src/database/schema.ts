@@ -4,6 +4,7 @@ import type { ColumnType, Generated, Selectable } from 'kysely';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
+import type { Fact, RepositoryFindings, ServerFacts } from '#catalog/health/evidence';
 import type { BackupFrom, PatroniStatus, StandbyStatus } from '#catalog/membership';
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
@@ -52,6 +53,8 @@ export interface Tables {
     refusedClusters: string[];
     /** Of its last signed heartbeat, by its own clock. */
     sentAt: number | null;
+    /** How many seconds its clock was ahead of the API's at that heartbeat. */
+    clockAhead: number | null;
   };
   /** The agents that have joined with an invitation. Only reports with their key count as theirs. */
   enrolments: {
@@ -87,11 +90,35 @@ export interface Tables {
     copies: Json<Copy[] | null>;
     mirrors: Json<MirrorStatus[] | null>;
     keptShortage: Json<KeptShortage | null>;
+    /** Its age is counted back from the agent's last heartbeat. */
+    server: Json<Fact<ServerFacts> | null>;
+    /** When the repository was last seen to be as this agent's last catalog report has it. */
+    catalogSeenAt: Date | null;
+    /** Of backups and WAL, as measured. */
+    storedBytes: number | null;
   };
-  /** The digest of each agent's last catalog report. Null when one before it was lost. */
-  reported: { agent: string; cluster: string; digest: string | null };
+  /** Each agent's last catalog report. */
+  reported: {
+    agent: string;
+    cluster: string;
+    /** Null when a report before it was lost, or the whole catalog is wanted again. */
+    digest: string | null;
+    /** False when it was of another repository than the cluster's, and so was not used. */
+    isListed: boolean;
+    at: Date;
+  };
+  /** Since when a cluster's name has stood for its present repository. */
+  repositories: {
+    cluster: string;
+    firstSeenAt: Generated<Date>;
+    /** Drills and backups that ended before this were of another repository. */
+    replacedAt: Date | null;
+  };
   catalogs: {
     cluster: string;
+    /** The one whose report gave the timelines and the findings. */
+    agent: string | null;
+    findings: Json<RepositoryFindings | null>;
     timelines: Json<TimelineSummary[]>;
     lastBackup: Json<BackupSummary | null>;
     storedBytes: number;
@@ -152,12 +179,19 @@ export interface Tables {
 
   limits: { fleet: number | null; perHost: number | null };
   policies: { name: string; spec: Json<PolicySpecDto> };
-  schedules: { policy: string; task: Task; cron: string; timezone: string; firedAt: Date };
+  schedules: {
+    policy: string;
+    task: Task;
+    cron: string;
+    timezone: string;
+    firedAt: Date;
+    createdAt: Generated<Date>;
+  };
   /** At most one run of a task waits for each cluster, however many were missed. */
   dueRuns: { cluster: string; task: Task; policy: string; tick: Date; notBefore: Date };
 
-  /** The reasons of ill health that the webhooks were last told. */
-  alerts: { cluster: string; codes: string };
+  /** A row for each cluster, with the reasons of ill health that the webhooks were last told. */
+  alerts: { cluster: string; codes: string; labels: Json<Selector> };
   webhooks: {
     name: string;
     url: string;
@@ -173,6 +207,8 @@ export interface Tables {
     attempts: Generated<number>;
     createdAt: Generated<Date>;
     nextAt: Generated<Date>;
+    /** It has failed for a day, and no longer holds up the events behind it. */
+    isParked: Generated<boolean>;
   };
 }
 

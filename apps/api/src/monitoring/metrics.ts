@@ -37,7 +37,7 @@ const OF_A_CLUSTER: Readonly<
         : undefined,
   ],
   stored_bytes: [
-    'What the backups have added to the repository.',
+    'What the backups and the WAL take in the repository.',
     ({ storedBytes }) => storedBytes,
   ],
   archiver_backlog_files: [

@@ -8,6 +8,7 @@ export interface Ticks {
 
 /** Working them out in a time zone is too slow to do for every cluster of a list. */
 const known = new Map<string, Ticks>();
+const following = new Map<string, [number, number]>();
 
 /** The parser also takes fewer fields, and H for a random time, neither of which means what it seems to. */
 export function isCron(value: unknown): boolean {
@@ -51,5 +52,18 @@ export function ticksOf(cron: string, tz: string, now = Date.now()): Ticks {
   while (ticks.next <= now) ticks = { last: ticks.next, next: times.next().getTime() };
   if (known.size >= 20_000) known.clear();
   known.set(key, ticks);
+  return ticks;
+}
+
+/** The first two times of a schedule after a moment that may be long ago. */
+export function ticksAfter(cron: string, tz: string, moment: number): [number, number] {
+  const key = `${tz} ${cron} ${moment}`;
+  let ticks = following.get(key);
+  if (!ticks) {
+    const times = CronExpressionParser.parse(cron, { tz, currentDate: new Date(moment) });
+    ticks = [times.next().getTime(), times.next().getTime()];
+    if (following.size >= 20_000) following.clear();
+    following.set(key, ticks);
+  }
   return ticks;
 }

@@ -5,6 +5,7 @@ import { Injectable } from '@nestjs/common';
 import { sql, type Kysely } from 'kysely';
 
 import { selects, type Selector } from '#common/selector';
+import type { Task } from '#workflows/workflows';
 
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
@@ -36,6 +37,16 @@ export class PoliciesService extends EventEmitter<{ change: [] }> {
   async all(database: Kysely<Tables> = this.database): Promise<PolicyDto[]> {
     const rows = await database.selectFrom('policies').selectAll().orderBy('name').execute();
     return rows.map(({ name, spec }) => ({ name, ...spec }));
+  }
+
+  /** When each policy that schedules a task got that schedule, in milliseconds since 1970. */
+  async scheduledSince(task: Task): Promise<Map<string, number>> {
+    const rows = await this.database
+      .selectFrom('schedules')
+      .select(['policy', 'createdAt'])
+      .where('task', '=', task)
+      .execute();
+    return new Map(rows.map(({ policy, createdAt }) => [policy, createdAt.getTime()]));
   }
 
   async get(name: string): Promise<PolicyDto> {

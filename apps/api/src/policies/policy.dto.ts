@@ -61,6 +61,16 @@ export class PolicySpecDto {
   @Duration('How old the newest recoverable point may be.')
   rpo?: string;
 
+  @Duration(
+    'How old the last validated backup may be. By default the schedules say, or else it is 26h.',
+  )
+  maxAge?: string;
+
+  @Flag(
+    'Something else, such as cron, starts the backups, so the lack of a schedule is no reason of ill health.',
+  )
+  backupsElsewhere?: boolean;
+
   @Name("The agent that runs the drills, if not the cluster's own.")
   drillAgent?: string;
 

@@ -7,8 +7,7 @@ import { SECOND } from '#common/units';
 import { REPORT_QUEUE } from '#workflows/names';
 import { receiveReport, type Received } from '#workflows/reports';
 
-import { AgentsModule } from '../agents/agents.module.js';
-import { AgentsService } from '../agents/agents.service.js';
+import { recordHeartbeat } from '../agents/record-heartbeat.js';
 import { BackupsService } from '../clusters/backups.service.js';
 import { ClustersModule } from '../clusters/clusters.module.js';
 import { Foundation } from '../foundation.module.js';
@@ -32,7 +31,6 @@ class ReportProcessor extends WorkerHost {
   constructor(
     private readonly foundation: Foundation,
     private readonly gate: ReportGate,
-    private readonly agents: AgentsService,
     private readonly backups: BackupsService,
     private readonly tracker: WorkflowTracker,
     private readonly logs: WorkflowLogs,
@@ -49,7 +47,7 @@ class ReportProcessor extends WorkerHost {
 
     const { report, standing } = admitted;
     if (report.kind === 'heartbeat') {
-      const lacking = await this.agents.recordHeartbeat(report, standing);
+      const lacking = await recordHeartbeat(this.foundation.database, report, standing);
       return this.queues.requestCatalogs(report.agent, lacking);
     }
     await Promise.all([
@@ -76,7 +74,7 @@ class ReportProcessor extends WorkerHost {
 }
 
 @Module({
-  imports: [AgentsModule, ClustersModule, WorkflowsModule],
+  imports: [ClustersModule, WorkflowsModule],
   providers: [ReportGate, ReportProcessor],
 })
 export class ReportsModule {}

@@ -16,9 +16,13 @@ export const SECRET_PREFIX = 'whsec_';
 
 const TIMEOUT = 10 * SECOND;
 const LONGEST_PAUSE = 5 * MINUTE;
-const GIVE_UP_AFTER = DAY;
+const PARK_AFTER = DAY;
 
-/** Delivers each webhook's events in order. They wait in the database, since the queue may be what has failed. */
+/**
+ * Delivers each webhook's events in order. They wait in the database, since the queue may be what has
+ * failed. After a day an event is dropped if a later one tells of the same cluster. Otherwise it is
+ * parked: still tried, but no longer ahead of the others.
+ */
 @Injectable()
 export class Courier implements OnApplicationBootstrap {
   constructor(
@@ -47,7 +51,8 @@ export class Courier implements OnApplicationBootstrap {
         .where(
           'sequence',
           '=',
-          sql<string>`(SELECT min(sequence) FROM pgmuster.deliveries WHERE webhook = ${name})`,
+          sql<string>`(SELECT sequence FROM pgmuster.deliveries WHERE webhook = ${name}
+                         ORDER BY is_parked, CASE WHEN is_parked THEN next_at END, sequence LIMIT 1)`,
         )
         .where('nextAt', '<=', sql<Date>`now()`)
         .returningAll()
@@ -65,13 +70,30 @@ export class Courier implements OnApplicationBootstrap {
       }
 
       const isThis = sql<boolean>`webhook = ${name} AND sequence = ${sequence}`;
-      if (lastError !== null && Date.now() - createdAt.getTime() < GIVE_UP_AFTER) {
+      const isParked = Date.now() - createdAt.getTime() >= PARK_AFTER;
+      if (lastError !== null && !(isParked && (await this.isSuperseded(name, sequence, event)))) {
         const nextAt = new Date(Date.now() + Math.min(LONGEST_PAUSE, SECOND * 2 ** (attempts - 1)));
-        await database.updateTable('deliveries').set({ nextAt }).where(isThis).execute();
+        await database.updateTable('deliveries').set({ nextAt, isParked }).where(isThis).execute();
         return;
       }
       await database.deleteFrom('deliveries').where(isThis).execute();
     }
+  }
+
+  private async isSuperseded(
+    webhook: string,
+    sequence: string,
+    { data }: WebhookEvent,
+  ): Promise<boolean> {
+    const later = await this.database
+      .selectFrom('deliveries')
+      .select('sequence')
+      .where('webhook', '=', webhook)
+      .where('sequence', '>', sequence)
+      .where(sql<boolean>`event->'data'->>'cluster' = ${data.cluster}`)
+      .limit(1)
+      .executeTakeFirst();
+    return later !== undefined;
   }
 }
 
@@ -107,13 +129,12 @@ async function post(
 }
 
 function slackText({ type, data: { cluster, health } }: WebhookEvent): string {
-  const lines =
-    type === 'cluster.recovered'
-      ? [`${cluster} is healthy again.`]
-      : [
-          `${cluster} is ${health.status === 'critical' ? 'at risk' : 'in need of attention'}:`,
-          ...health.reasons.map(({ message, hint }) => `• ${message}. ${hint}`),
-        ];
+  const headline = {
+    'cluster.recovered': `${cluster} is healthy again.`,
+    'cluster.removed': `${cluster} has left the fleet:`,
+    'cluster.unhealthy': `${cluster} is ${health.status === 'critical' ? 'at risk' : 'in need of attention'}:`,
+  }[type];
+  const lines = [headline, ...health.reasons.map(({ message, hint }) => `• ${message}. ${hint}`)];
   // These three would make links and mentions.
   return lines.join('\n').replaceAll('&', '&amp;').replaceAll('<', '&lt;').replaceAll('>', '&gt;');
 }

@@ -10,7 +10,8 @@ const WEBHOOK_FORMATS = ['json', 'slack'] as const;
 export type WebhookFormat = (typeof WEBHOOK_FORMATS)[number];
 
 export interface WebhookEvent {
-  readonly type: 'cluster.unhealthy' | 'cluster.recovered';
+  /** `cluster.removed` says that no agent serves it any longer, and ends its open alert. */
+  readonly type: 'cluster.unhealthy' | 'cluster.recovered' | 'cluster.removed';
   readonly timestamp: string;
   readonly data: {
     readonly cluster: string;

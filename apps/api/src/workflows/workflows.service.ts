@@ -118,7 +118,8 @@ export class WorkflowsService implements OnApplicationBootstrap {
        WHERE finished_at < ${new Date(Date.now() - this.foundation.settings.history)} AND parent_id IS NULL
          AND (kind <> 'drill' OR state = 'cancelled' OR EXISTS (
            SELECT FROM pgmuster.workflows later
-            WHERE later.cluster = w.cluster AND kind = 'drill' AND sequence > w.sequence AND state IN ('succeeded', 'failed')))`.execute(
+            WHERE later.cluster = w.cluster AND kind = 'drill' AND sequence > w.sequence
+              AND request->>'mirror' IS NOT DISTINCT FROM w.request->>'mirror' AND state IN ('succeeded', 'failed')))`.execute(
       this.database,
     );
   }

@@ -20,7 +20,13 @@ export async function run(call: CommandCall): Promise<void> {
   const settings = await backupSettingsOf(options, await invocation.connection());
   await using op = await invocation.open();
 
-  const findings = await checkSetUp(op, settings, patroniAccessOf(options), options.slot);
+  const findings = await checkSetUp(
+    op,
+    settings,
+    patroniAccessOf(options),
+    options.slot,
+    options.maxAge,
+  );
   terminal.result(findings, () => findings.map(describeFinding).join('\n'));
   assertNoneFailed(findings);
 }

@@ -1,7 +1,10 @@
 import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import { describeGap, livingOnly } from '#catalog/windows';
+import { seenNow } from '#catalog/health/evidence';
+import { healthOf } from '#catalog/health/judge';
+import { DEFAULT_MAX_AGE, ageLimit } from '#catalog/health/limits';
+import { livingOnly } from '#catalog/windows';
 import { PgmusterError } from '#common/errors';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
@@ -18,7 +21,12 @@ import { checkDirectories } from '../backup/preflight.js';
 import { Servers, isStandby } from '../backup/servers.js';
 import { leaderAddress, throughPrimary } from '../backup/upstream.js';
 import type { Operation } from '../operation.js';
-import { knownCoverage, summarizeTimelines } from '../history/coverage.js';
+import {
+  localEvidence,
+  observeLocalRepository,
+  observeLocalServer,
+} from '../health/local-evidence.js';
+import type { ServerObservation } from '../health/observe-server.js';
 import { availableWal, lostHistoryError } from '../wal/wal-inventory.js';
 import { readWalSource } from '../wal/wal-source.js';
 import { findBucket } from './bucket.js';
@@ -33,6 +41,7 @@ export async function checkSetUp(
   own: BackupSettings,
   access?: PatroniAccess,
   slot?: string,
+  maxAge = DEFAULT_MAX_AGE,
 ): Promise<Finding[]> {
   let settings = own;
   const findings: Finding[] = [];
@@ -75,7 +84,13 @@ export async function checkSetUp(
   await check('archiving', mayBackUp, () => checkArchiving(op, settings, primary!));
   const stream = primary && (await checkStream(primary, slot, isMember));
   if (stream) await check('stream', true, () => Promise.resolve(stream));
-  await check('backups', true, () => checkBackups(op));
+  const hasFailed = findings.some(({ status }) => status === 'failed');
+  await check('backups', true, async () => {
+    const server = hasFailed
+      ? undefined
+      : await observeLocalServer(op, settings.pgdata, settings.connection, slot);
+    return checkHealth(op, server, maxAge);
+  });
   findings.push(...(await findRestoreRemains(op, settings)));
   return isMember ? await inPatroniTerms(op, settings, access, findings, slot) : findings;
 }
@@ -186,37 +201,25 @@ async function checkArchiving(
   return `${name} reached ${source.origin === 'arclog' ? `"${op.arclogPath}"` : 'the repository'} in ${Date.now() - startedAt} ms`;
 }
 
-async function checkBackups(op: Operation): Promise<Outcome> {
-  const coverage = await knownCoverage(op);
-  const [lost] = coverage.inventory.lostHistories(coverage.catalog);
+/** What "status" would say, but for what the other checks have said. */
+async function checkHealth(
+  op: Operation,
+  server: ServerObservation | undefined,
+  maxAge: string,
+): Promise<Outcome> {
+  const stored = await observeLocalRepository(op, server);
+  const [lost] = stored.coverage.inventory.lostHistories(stored.coverage.catalog);
   if (lost) throw lostHistoryError(lost);
 
-  const timelines = coverage.timelines.filter(({ mayBeLive }) => mayBeLive);
-  const live = await summarizeTimelines(op, { ...coverage, timelines });
-  const newest = live.find(({ gaps }) => gaps.length > 0) ?? livingOnly(live).at(-1);
-  const window = newest?.windows.at(-1);
-  const gap = newest?.gaps.at(-1);
-  if (!window) {
-    return {
-      message: 'nothing can be restored yet',
-      fix: 'Run "pgmuster backup -b full", then "pgmuster validate".',
-    };
-  }
-
-  const span = [window.from, window.to]
+  const evidence = localEvidence(seenNow(stored), server, { maxAge: ageLimit(maxAge) });
+  const { reasons } = healthOf(evidence, Date.now());
+  const span = livingOnly(stored.timelines)
+    .flatMap(({ windows }) => windows.slice(-1))
+    .flatMap(({ from, to }) => [from, to])
     .map(({ time }) => formatLocalTime(Date.parse(time)))
     .join(' to ');
-  if (!gap) return `every moment from ${span} can be restored`;
-  const message = `the WAL has a gap, ${describeGap(gap)}; the latest window is ${span}`;
-  const isBehindBackup = gap.windowsBefore < newest!.windows.length;
-  if (isBehindBackup) {
-    const cure = gap.reason ? '' : 'Put that WAL into ARCLOG_PATH, if it still exists. ';
-    return { message, fix: `${cure}The gap goes when the backups before it expire.` };
-  }
-  return {
-    message,
-    fix: gap.reason
-      ? 'Take a full backup.'
-      : 'Put that WAL into ARCLOG_PATH, or take a full backup.',
-  };
+  return outcomeOf(
+    reasons.map(({ code, message, hint }) => code !== 'STREAM_BEHIND' && [message, hint]),
+    `every moment from ${span} can be restored`,
+  );
 }

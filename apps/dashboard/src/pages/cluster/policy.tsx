@@ -63,6 +63,8 @@ export function PolicySection({ cluster }: { cluster: Cluster }): ReactNode {
               policy.retention?.[limit] ? `${policy.retention[limit]} ${LIMITS[limit]}` : [],
             ).join(', '),
             RPO: policy.rpo,
+            'Oldest last backup': policy.maxAge,
+            'Backups are started': policy.backupsElsewhere && 'elsewhere',
             'Backs up from': policy.backupFrom && SOURCES[policy.backupFrom],
           }}
         />
@@ -90,11 +92,12 @@ function PolicyEditor({
           ? { cluster: cluster.name }
           : { cluster: policy.cluster, selector: policy.selector }),
         ...Object.fromEntries(
-          ['timezone', 'spread', 'rpo', 'drillAgent', 'backupFrom'].map((field) => [
+          ['timezone', 'spread', 'rpo', 'maxAge', 'drillAgent', 'backupFrom'].map((field) => [
             field,
             textOf(data, field),
           ]),
         ),
+        backupsElsewhere: data.has('backupsElsewhere') || undefined,
         schedules: Object.fromEntries(TASKS.map((task) => [task, textOf(data, task)])),
         retention: Object.fromEntries(LIMIT_NAMES.map((limit) => [limit, number(limit)])),
       };
@@ -164,6 +167,20 @@ function PolicyEditor({
         <Field label="RPO" help="How old the newest recoverable point may be, such as 15m.">
           <input name="rpo" defaultValue={policy?.rpo} />
         </Field>
+        <Field
+          label="Oldest last backup"
+          help="How old the last backup may be, such as 8d. By default the schedules say, or else it is 26h."
+        >
+          <input name="maxAge" defaultValue={policy?.maxAge} />
+        </Field>
+        <label>
+          <input
+            type="checkbox"
+            name="backupsElsewhere"
+            defaultChecked={policy?.backupsElsewhere}
+          />
+          Backups are started elsewhere, such as by cron
+        </label>
       </Form>
     </Dialog>
   );

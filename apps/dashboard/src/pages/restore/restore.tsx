@@ -111,7 +111,9 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
     <>
       <Reasons
         of={cluster.health.reasons.filter(({ code }) =>
-          /SILENT|PATRONI|UNREADABLE|GAP|CORRUPTION/.test(code),
+          /SILENT|PATRONI|UNREADABLE|GAP|CORRUPTION|INCOMPLETE|JOURNAL|WRONG_CLUSTER|REPOSITORIES/.test(
+            code,
+          ),
         )}
       />
       <Section title="1. To when">

@@ -1,0 +1,150 @@
+import { GIB, SECOND, formatDuration, formatSize } from '#common/units';
+
+import type { StreamStatus } from '../stream-status.js';
+import { valueOf, type Evidence, type Member, type ServerState } from './evidence.js';
+import { MAX_FACT_AGE } from './limits.js';
+import type { HealthReason } from './reason.js';
+
+const OUT_OF_SERVICE: Readonly<
+  Record<Exclude<ServerState, 'primary' | 'standby'>, Omit<HealthReason, 'severity'>>
+> = {
+  stopped: {
+    code: 'SERVER_STOPPED',
+    message: 'the server is stopped',
+    hint: 'Start it. Until then it is not backed up, and its last commits may be on that host alone.',
+  },
+  recovering: {
+    code: 'SERVER_STOPPED',
+    message: 'the server is starting or recovering, and takes no writes yet',
+    hint: "Wait for it, or see the server's log.",
+  },
+  paused: {
+    code: 'SERVER_PAUSED',
+    message: 'the server is paused in recovery',
+    hint: 'If its data is right, run "SELECT pg_wal_replay_resume()" on it. If a restore went to the wrong moment, restore again or undo it.',
+  },
+  'half restored': {
+    code: 'RESTORE_UNFINISHED',
+    message: 'a restore of the data directory has not finished',
+    hint: 'If none is running, run the restore again, or undo it.',
+  },
+};
+
+/** Whether the servers run, and their WAL is on its way to the repository. */
+export function* reasonsOfServers({
+  members,
+  repository,
+  fleet,
+}: Evidence): Generator<HealthReason> {
+  // What a silent agent last said is out of date, and its silence is a reason already.
+  const hosts = members.filter(({ online, role }) => online && role !== 'none');
+  const hasPrimary = hosts.some((host) => stateOf(host) === 'primary');
+  const ownIdentifier = valueOf(repository)?.findings?.systemIdentifier;
+
+  for (const host of hosts) {
+    const facts = valueOf(host.server);
+    const state = stateOf(host);
+    const on = (reason: HealthReason): HealthReason =>
+      host.name === null
+        ? reason
+        : { ...reason, message: `on ${host.name}, ${reason.message}`, about: host.name };
+
+    if (state !== 'primary' && state !== 'standby') {
+      // A command on a standby's host cannot see the primary, which is for its own host to watch.
+      const isSpare = hasPrimary || (fleet === null && facts?.isStandby);
+      yield on({ ...OUT_OF_SERVICE[state], severity: isSpare ? 'warning' : 'critical' });
+    }
+    if (ownIdentifier && (facts?.systemIdentifier ?? ownIdentifier) !== ownIdentifier) {
+      yield on({
+        code: 'WRONG_CLUSTER',
+        severity: state === 'primary' || !hasPrimary ? 'critical' : 'warning',
+        message:
+          "the data directory is not of the repository's cluster, so the backups are of another",
+        hint: 'Check pgdata and backupPath. A new or upgraded cluster needs a repository of its own.',
+      });
+    }
+    yield* reasonsOfDoubt(host).map(on);
+    if (host === members[0] || state === 'primary') yield* reasonsOfArchiver(host);
+  }
+
+  const isPrimarySeen = hasPrimary || hosts.some(({ server }) => valueOf(server)?.archiving);
+  const isExplained =
+    members.some(({ online }) => !online) || hosts.some((host) => stateOf(host) !== 'standby');
+  if (fleet && !isPrimarySeen && !isExplained) {
+    yield {
+      code: 'STATE_UNKNOWN',
+      severity: 'warning',
+      message: 'no agent sees a primary, so it is not known whether one runs and archives',
+      hint: "Run an agent with pgdata on the primary's host, or promote a standby if the primary is lost.",
+    };
+  }
+}
+
+/** An agent up to 0.2.0 tells only the role. */
+function stateOf({ server, role }: Member): ServerState {
+  return valueOf(server)?.state ?? (role === 'none' ? 'stopped' : role);
+}
+
+function* reasonsOfDoubt({ server }: Member): Generator<HealthReason> {
+  if (!server) return;
+  const doubt = { code: 'STATE_UNKNOWN', severity: 'warning' } as const;
+  if ('unknown' in server) {
+    yield { ...doubt, ...server.unknown };
+  } else if (server.ageSeconds * SECOND > MAX_FACT_AGE) {
+    yield {
+      ...doubt,
+      message: `the server and its disk have not answered for ${formatDuration(server.ageSeconds * SECOND)}`,
+      hint: 'Check that the server takes connections, and that the data directory can be read.',
+    };
+  } else if (server.value.refusal !== null) {
+    yield {
+      ...doubt,
+      message: `the server cannot be asked whether it archives: ${server.value.refusal}`,
+      hint: 'Check the connection settings and pg_hba.conf. A password must be in a password file.',
+    };
+  }
+}
+
+function* reasonsOfArchiver({ server, archiver }: Member): Generator<HealthReason> {
+  const archiving = valueOf(server)?.archiving ?? 'on';
+  if (archiving !== 'on') {
+    yield {
+      code: 'ARCHIVING_OFF',
+      severity: 'critical',
+      message: `${archiving}, so no new commit is archived`,
+      hint: 'Set archive_mode and archive_command again; archive_mode needs a restart. Then take a backup.',
+    };
+  } else if (archiver?.failing) {
+    yield {
+      code: 'ARCHIVER_FAILING',
+      severity: 'critical',
+      message: `the archiver is failing, with ${archiver.backlog} file(s) waiting${archiver.error ? `: ${archiver.error}` : ''}`,
+      hint: 'Run "pgmuster check" on its host, before WAL fills the disk.',
+    };
+  }
+  if (archiver?.stream) yield* reasonsOfStream(archiver.stream);
+}
+
+function* reasonsOfStream({
+  slot,
+  state,
+  synchronous,
+  lagBytes,
+  problem,
+}: StreamStatus): Generator<HealthReason> {
+  if (state === 'streaming') return;
+  const holdsUp = synchronous && state !== 'behind';
+  const kept =
+    lagBytes === null ? '' : `, and its slot "${slot}" keeps ${formatSize(lagBytes)} of WAL`;
+  const what = {
+    behind: `is behind${kept}`,
+    stopped: `is not running${kept || `, and has no slot "${slot}"`}`,
+    lost: `has lost its slot "${slot}"`,
+  }[state];
+  yield {
+    code: 'STREAM_BEHIND',
+    severity: holdsUp || (lagBytes ?? 0) > GIB ? 'critical' : 'warning',
+    message: `${holdsUp ? 'commits wait, since ' : ''}the stream ${what}${problem ? `: ${problem}` : ''}`,
+    hint: 'Start it, or see its log. If it is no longer wanted, run "pgmuster stream --drop-slot" before the slot fills the disk.',
+  };
+}

@@ -1,0 +1,54 @@
+import { segmentNumberOf, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
+import { CATALOG_PREFIX, recordKey } from '#repository/layout';
+import { listCatalog } from '#repository/records/catalog-listing';
+import type { Repository } from '#repository/repository';
+
+import { missingObjects } from './chain-objects.js';
+import type { RepositoryObservation } from './observe-repository.js';
+
+/**
+ * Whether all that a restore to the latest point needed at an earlier look is as it was. A reader
+ * that only asks a bucket for what is new does not see an object go. This costs five requests, and
+ * one more for each thousand objects since the last FULL.
+ */
+export async function isStillThere(
+  repository: Repository,
+  { latest, coverage: { inventory }, findings }: RepositoryObservation,
+): Promise<boolean> {
+  await repository.assertPresent();
+  if (latest.length === 0) return true;
+
+  const { walSegmentSize } = repository.cluster;
+  const { timeline, start } = latest[0]!.wal;
+  const first = segmentName(
+    { timeline, number: segmentNumberOf(start, walSegmentSize) },
+    walSegmentSize,
+  );
+  const [missing, records, segments, histories] = await Promise.all([
+    missingObjects(repository, latest),
+    listCatalog(repository.store, '', latest.map(({ id }) => id).sort()[0]),
+    repository.wal.names.from(first),
+    repository.wal.historyNames(),
+  ]);
+
+  const stored = new Set([...segments, ...histories]);
+  const wal = [...inventory.files.values()].filter(
+    ({ name, origin }) =>
+      origin === 'archived' &&
+      (walFileKind(name) === 'history' ? timelineOfName(name) >= timeline : name >= first),
+  );
+  return (
+    missing[0] === findings.missing[0] &&
+    wal.every(({ name }) => stored.has(name)) &&
+    // A segment that has been put back closes a gap.
+    segments.every(
+      (name) =>
+        walFileKind(name) !== 'segment' ||
+        inventory.files.has(name) ||
+        name > (wal.at(-1)?.name ?? ''),
+    ) &&
+    latest.every(({ id, revision }) =>
+      records.has(recordKey(id, revision).slice(CATALOG_PREFIX.length)),
+    )
+  );
+}
