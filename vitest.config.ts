@@ -29,11 +29,11 @@ function shareSeed(): number {
   return Number(seed);
 }
 
-/** The manual, the promises and the campaign are in every share. Of the other files, each second one is left out. */
+/** The manual, the promises, the campaign and health are in every share. Of the other files, each second one is left out. */
 function slowFilesLeftOut(): string[] {
   const turn = shareSeed() % 2;
   return globSync(SLOW)
-    .filter((file) => !/^test\/(manual|release)\//.test(file))
+    .filter((file) => !/^test\/(manual|release|health)\//.test(file))
     .sort()
     .filter((_, i) => i % 2 === turn);
 }

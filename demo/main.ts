@@ -115,6 +115,9 @@ async function demo(): Promise<void> {
   const shop = await addHost(sandbox, fleet, pgBin, 'demo-1', 'shop');
   const outlet = await addHost(sandbox, fleet, pgBin, 'demo-2', 'outlet');
 
+  const schedules = { full: '0 2 * * 0', incremental: '0 2 * * *' };
+  await fleet.send('PUT', '/v1/policies/nightly', { selector: { env: 'demo' }, schedules });
+
   say('\nBacking up through the API, under write load:');
   await backUp(fleet, 'shop', shop, 'full');
   await backUp(fleet, 'shop', shop, 'incremental');

@@ -16,10 +16,11 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: '{{ $labels.cluster }}: {{ $labels.code }}' }
 
-      - alert: PgmusterBackupIsOld
-        expr: time() - pgmuster_last_backup_timestamp_seconds > 26 * 3600
+      - alert: PgmusterClusterHasLeft
+        expr: pgmuster_cluster_healthy offset 1h unless pgmuster_cluster_healthy
+        for: 10m
         labels: { severity: ticket }
-        annotations: { summary: '{{ $labels.cluster }} has had no backup for over a day' }
+        annotations: { summary: 'No agent serves {{ $labels.cluster }} any longer' }
 
       - alert: PgmusterDrillIsOld
         expr: time() - pgmuster_last_drill_timestamp_seconds > 8 * 86400

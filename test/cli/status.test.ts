@@ -30,11 +30,13 @@ it('says in one line and an exit code how a repository is, and changes nothing',
   expect(await status(['--max-age=soon'])).toMatch(/^3 UNKNOWN: --max-age must be/);
   expect(await status(['-D', '/no/such'])).toMatch(/^3 UNKNOWN: the archiver cannot be judged/);
   expect(await status(['-W'])).toMatch(/^0 OK: [^;]*$/);
+  expect(await status(['-U', 'nobody-at-all'])).toMatch(/^1 WARNING: the server cannot be asked/);
   expect(snapshot(site.repository)).toEqual(before);
 
   await site.sql('ALTER SYSTEM SET archive_mode = off');
   await site.cluster.stop();
-  expect(await status()).toMatch(/^0 OK: .*; the archiver is not judged/);
+  expect(await status()).toMatch(/^2 CRITICAL: the server is stopped/);
+  expect(await status([], { PGDATA: undefined })).toMatch(/^0 OK: .*; the archiver is not judged/);
   await site.cluster.start();
   expect(await status()).toMatch(/^2 CRITICAL: .*archive_mode is off/);
   await site.sql('ALTER SYSTEM SET archive_mode = on');

@@ -71,7 +71,8 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await fleet.run('shop/backups', { mode: 'full' });
     await fleet.run('shop/drills');
 
-    await see('Of 2 clusters, 1 at risk.');
+    await see('Of 2 clusters, 1 at risk and 1 in need of attention.');
+    await see('No policy schedules its backups.');
     await see(/^took /);
     expect(await page.getByRole('row').allInnerTexts()).toEqual([
       expect.anything(),
@@ -117,6 +118,8 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await press('Add a policy');
     await page.getByLabel('full', { exact: true }).fill('0 2 * *');
     await page.getByLabel('RPO').fill('1d');
+    await page.getByLabel('Oldest last backup').fill('8d');
+    await page.getByLabel('Backups are started elsewhere').check();
     await press('Save');
     await see(/must be a cron expression/);
     await inspect(page, 'policy');
@@ -126,6 +129,8 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     expect(await fleet.get('/v1/policies/shop')).toMatchObject({
       cluster: 'shop',
       rpo: '1d',
+      maxAge: '8d',
+      backupsElsewhere: true,
       timezone: expect.stringMatching(/Kolkata|Calcutta/),
     });
 

@@ -15,7 +15,7 @@ import { clusterEntry, type Fleet } from '../../sandbox/fleet.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { filesUnder } from '../support/faults.js';
-import { listWorkflows, startFleet, stepStates } from '../support/fleet.js';
+import { listWorkflows, startFleet, stepStates, backUpByHand } from '../support/fleet.js';
 import { Site, createTable, expectError, insertRows, rowsOf } from '../support/site.js';
 
 // The tests are chapters of one story. The fault tests tell theirs on Redis.
@@ -258,6 +258,7 @@ describe('a fleet', () => {
     onTestFinished(() => void receiver.close());
     await once(receiver, 'listening');
     const base = `http://127.0.0.1:${(receiver.address() as AddressInfo).port}`;
+    await backUpByHand(fleet);
     await fleet.server!.printed(/"cluster":"shop".*healthy again/);
     const { secret } = await fleet.send<{ secret: string }>('POST', '/v1/webhooks', {
       name: 'pager',

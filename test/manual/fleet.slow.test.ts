@@ -7,7 +7,7 @@ import { freePort } from '#common/ports';
 import { privateCertificates } from '../../sandbox/certificates.js';
 import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
-import { lacks } from '../support/fleet.js';
+import { lacks, backUpByHand } from '../support/fleet.js';
 import { Shop, lacksPatroni } from '../support/patroni.js';
 import { rowsOf } from '../support/site.js';
 import { Host, lacksDebian } from './host.js';
@@ -46,7 +46,7 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
     await guide.follow('Join a host');
     await waitFor('the agent to report', async () => (await clusters())[0]?.agents[0]?.role);
     await guide.follow('Take the first backups', /fleet status/);
-    await waitFor('good health', async () => (await clusters())[0].health.status === 'ok');
+    await waitFor('the backup', async () => (await clusters())[0].health.status === 'warning');
     await guide.follow('Take the first backups');
 
     await host.takeOrders(8210);
@@ -78,6 +78,7 @@ it.skipIf(lacksPatroni())(
     Object.assign(host.env, { PGMUSTER_URL: fleet.url, PGMUSTER_TOKEN: fleet.token });
     const guide = new Reader(host, 'docs/patroni.md');
 
+    await backUpByHand(fleet);
     const { good, request } = await shop.accident();
     await waitFor(
       'good health',

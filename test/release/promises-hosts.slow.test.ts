@@ -52,7 +52,10 @@ it('has a released agent go on working when its API is upgraded', LONG, async ()
   expect(await site.statuses()).toEqual(['DELETED', 'DELETED', 'OK', 'OK']);
   const { items } = await fleet.get<{ items }>('/v1/clusters/shop/backups');
   expect(items.slice(0, 2)).toMatchObject(await site.json('show'));
-  expect((await fleet.get<ClusterDto>('/v1/clusters/shop')).health.reasons).toEqual([]);
+  expect((await fleet.get<ClusterDto>('/v1/clusters/shop')).health.reasons).toMatchObject([
+    { code: 'STATE_UNKNOWN', message: expect.stringContaining('too old') },
+    { code: 'NO_SCHEDULE' },
+  ]);
   await fleet.run('shop/combines');
   await fleet.run('shop/drills');
 

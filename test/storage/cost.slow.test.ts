@@ -1,4 +1,4 @@
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 
 import { mapConcurrently } from '#common/concurrency';
 import { MIB } from '#common/units';
@@ -134,6 +134,53 @@ it('lets an idle agent look for changes with two short listings', async () => {
   await site.backUp('incremental');
   await look();
   expect(seen).toBe(52);
+});
+
+it('has an agent see within a minute what is taken from a bucket, and what that holds', async () => {
+  const { server, site } = await bucketSite();
+  await pushAsTold(site);
+  const full = await site.backUp('full');
+  await site.backUp('incremental');
+  const segment = await site.archiveWal();
+  await site.archiveWal();
+  const store = openStore(locationAt((storeIn(server), site.repository)));
+
+  const watch = new CatalogWatch(
+    { name: 'shop', settings: { backupPath: site.repository } },
+    () => {},
+  );
+  const now = performance.now.bind(performance);
+  let skipped = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + skipped);
+  onTestFinished(() => clock.mockRestore());
+  const aMinuteLater = async () => {
+    let seen;
+    skipped += 60_000;
+    await watch.read((state) => (seen = state));
+    const { missing, lastBackupId } = seen.findings;
+    return { missing, gaps: seen.timelines[0]?.gaps.length, hasBackup: lastBackupId !== null };
+  };
+  const whole = { missing: [], gaps: 0, hasBackup: true };
+  expect(await aMinuteLater()).toEqual(whole);
+  expect(await callsOf(server, aMinuteLater)).toHaveLength(7);
+
+  await watch.measure();
+  const keys = [...(await store.list('backups/')), ...(await store.list('wal/'))];
+  const sizes = await Promise.all(keys.map(async (key) => (await store.get(key))!.length));
+  expect(watch.storedBytes).toBe(sizes.reduce((a, b) => a + b));
+
+  const pack = keys.find((key) => key.includes(full.id) && key.endsWith('.pack'))!;
+  for (const [lost, expected] of [
+    [[pack], { missing: [pack] }],
+    [[archivedKey(segment)], { gaps: 1 }],
+    [(await store.list('catalog/')).filter((key) => key.includes(full.id)), { hasBackup: false }],
+  ] as const) {
+    const objects = await Promise.all(lost.map((key) => store.get(key)));
+    await store.delete(lost);
+    expect(await aMinuteLater()).toMatchObject(expected);
+    for (const [i, key] of lost.entries()) await store.put(key, objects[i]!);
+    expect(await aMinuteLater()).toEqual(whole);
+  }
 });
 
 it('lists only the ends of a long stretch of validated WAL, and sees what is taken from them', async () => {

@@ -28,6 +28,11 @@ export function agentFile(site: Site, name: string, settings: object = {}) {
   };
 }
 
+/** Lets every cluster be healthy without a schedule. */
+export function backUpByHand(fleet: Fleet) {
+  return fleet.send('PUT', '/v1/policies/by-hand', { selector: {}, backupsElsewhere: true });
+}
+
 export function stepStates({ steps }: WorkflowDto) {
   return steps.map(({ name, state }) => `${name}: ${state}`);
 }

@@ -167,7 +167,7 @@ it('is not led astray by a promoted clone that archives, and says that it exists
   await site.archiveWal();
   rmSync(join(site.cluster.arclogPath, lost));
   await site.refuses(['validate'], 'WAL_GAP', 22);
-  expect((await site.run('check')).stdout).toContain(`the WAL has a gap, ${lost}`);
+  expect((await site.run('check')).stdout).toContain(`WAL is missing or damaged from ${lost}`);
 });
 
 it('reads a segment that is put into a gap, and takes a good copy in place of a damaged one', async () => {

@@ -12,7 +12,7 @@ export function* reasonsOfRepository(evidence: Evidence, now: number): Generator
   const { repository, members } = evidence;
   const [observer] = members;
   if ('unknown' in repository) {
-    yield { code: 'REPOSITORY_UNREADABLE', severity: 'critical', ...repository.unknown };
+    yield { ...repository.unknown, code: 'REPOSITORY_UNREADABLE', severity: 'critical' };
     return;
   }
   // A silent agent's facts grow old too, and its silence is the reason then.
@@ -160,8 +160,9 @@ function* reasonsOfDamage({
       about: findings.missing[0],
     };
   }
-  if (findings.lostHistory)
-    yield { code: 'WAL_GAP', severity: 'critical', ...findings.lostHistory };
+  if (findings.lostHistory) {
+    yield { ...findings.lostHistory, code: 'WAL_GAP', severity: 'critical' };
+  }
   if (findings.journalDamage !== null) {
     yield {
       code: 'JOURNAL_DAMAGED',

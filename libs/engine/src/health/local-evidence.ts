@@ -21,8 +21,9 @@ export async function observeLocalServer(
     return await questionServer(session, slot);
   });
   const { systemIdentifier } = observation.facts;
-  if (systemIdentifier !== null)
+  if (systemIdentifier !== null) {
     op.repository.assertCluster(BigInt(systemIdentifier), `"${pgdata}"`);
+  }
   return observation;
 }
 
