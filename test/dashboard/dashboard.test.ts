@@ -336,8 +336,11 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await see('Connection lost.');
     await inspect(page, 'connection-lost');
     expect(await page.getByRole('row').count()).toBe(3);
+    const verdict = page.getByText(/2 clusters/);
+    expect(await verdict.count()).toBe(0);
 
     await fleet.startServer({ PGMUSTER_PORT: new URL(fleet.url).port });
     await page.getByText('Connection lost.').waitFor({ state: 'detached' });
+    await verdict.waitFor();
   });
 });

@@ -25,7 +25,7 @@ export function FleetPage(): ReactNode {
       <Loaded query={clusters}>
         {(all) =>
           all.length > 0 ? (
-            <Clusters all={all} />
+            <Clusters all={all} isStale={clusters.isError} />
           ) : (
             <Empty>
               No cluster has reported yet. Run <code>pgmuster init</code> for one, put it in an
@@ -38,7 +38,7 @@ export function FleetPage(): ReactNode {
   );
 }
 
-function Clusters({ all }: { all: Cluster[] }): ReactNode {
+function Clusters({ all, isStale }: { all: Cluster[]; isStale: boolean }): ReactNode {
   const [search, setSearch] = useParameter('q');
   const [labelText, setLabels] = useParameter('labels');
   const wanted = labelText.split('\n').filter(Boolean);
@@ -66,7 +66,7 @@ function Clusters({ all }: { all: Cluster[] }): ReactNode {
 
   return (
     <>
-      <Verdict all={all} />
+      {!isStale && <Verdict all={all} />}
       <div className="filters">
         <Field label="Search">
           <input type="search" value={search} onChange={({ target }) => setSearch(target.value)} />
