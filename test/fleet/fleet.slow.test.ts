@@ -15,7 +15,7 @@ import { clusterEntry, type Fleet } from '../../sandbox/fleet.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { filesUnder } from '../support/faults.js';
-import { listWorkflows, startFleet, stepStates, backUpByHand } from '../support/fleet.js';
+import { listWorkflows, startFleet, stepStates } from '../support/fleet.js';
 import { Site, createTable, expectError, insertRows, rowsOf } from '../support/site.js';
 
 // The tests are chapters of one story. The fault tests tell theirs on Redis.
@@ -125,6 +125,7 @@ describe('a fleet', () => {
 
     await fleet.send('PUT', '/v1/policies/daily', {
       cluster: 'shop',
+      backupsElsewhere: true,
       retention: { keepDataGenerations: 1 },
     });
     expect((await fleet.run('shop/backups', { mode: 'full' })).result['deleted']).toHaveLength(
@@ -178,7 +179,7 @@ describe('a fleet', () => {
     expect((await fleet.finished(waiting)).state).toBe('succeeded');
 
     // Today's policy keeps everything, whatever the one at its start did.
-    await fleet.send('PUT', '/v1/policies/brief', { cluster: 'slow' });
+    await fleet.send('PUT', '/v1/policies/brief', { cluster: 'slow', backupsElsewhere: true });
     throttle('1G');
     await slow.backUp('full', '-A', slow.cluster.arclogPath);
     const retried = await json('retry', long.id);
@@ -258,8 +259,12 @@ describe('a fleet', () => {
     onTestFinished(() => void receiver.close());
     await once(receiver, 'listening');
     const base = `http://127.0.0.1:${(receiver.address() as AddressInfo).port}`;
-    await backUpByHand(fleet);
-    await fleet.server!.printed(/"cluster":"shop".*healthy again/);
+    await waitFor('the last alert to have been an all-clear', () =>
+      (fleet.server!.stdout + fleet.server!.stderr)
+        .match(/"cluster":"shop","health".*/g)
+        ?.at(-1)
+        ?.includes('healthy again'),
+    );
     const { secret } = await fleet.send<{ secret: string }>('POST', '/v1/webhooks', {
       name: 'pager',
       url: `${base}/json`,
