@@ -1,4 +1,4 @@
-import { PgmusterError } from '#common/errors';
+import type { PgmusterError } from '#common/errors';
 
 import { Pace } from './pace.js';
 
@@ -9,13 +9,19 @@ export interface Driver<Connection> {
   /** Gives a failure its code and hint. `hasWorked` says whether any request has succeeded. */
   explain(thrown: unknown, key: string, hasWorked: boolean): PgmusterError;
   isAboutCredentials(thrown: unknown): boolean;
-  hasOtherCredentials(fresh: Connection, refused: Connection): boolean | Promise<boolean>;
+  /** It may throw why there are none now, which then is the request's failure. */
+  hasOtherCredentials(
+    fresh: Connection,
+    refused: Connection,
+    refusal: unknown,
+  ): boolean | Promise<boolean>;
 }
 
 interface Client<Connection> {
   readonly connection: Connection;
   readonly pace: Pace;
   hasWorked: boolean;
+  renewal?: Promise<Client<Connection> | undefined>;
 }
 
 /** By location. A process opens the same store many times, and should keep its connections and credentials. */
@@ -35,6 +41,9 @@ export class SharedClient<Connection> {
   /**
    * Makes one attempt, and gives its failure a code and a hint. A request with a `kind` may be sent
    * a second time while the first is slow.
+   *
+   * Refused credentials are renewed once. A role gives every client a new key, so that the next
+   * credentials differ does not mean that they would do.
    */
   async send<T>(
     key: string,
@@ -48,17 +57,22 @@ export class SharedClient<Connection> {
       throw driver.explain(error, key, false);
     })) as Client<Connection>;
 
-    try {
-      const { connection, pace } = client;
+    const attempt = async (one: Client<Connection>): Promise<T> => {
+      const { connection, pace } = one;
       const result = await (kind === undefined
         ? request(connection)
         : pace.race(kind, (signal) => request(connection, signal)));
-      client.hasWorked = true;
+      one.hasWorked = true;
       return result;
+    };
+    try {
+      return await attempt(client).catch(async (thrown: unknown) => {
+        const fresh = driver.isAboutCredentials(thrown) && (await this.renew(client, thrown));
+        if (!fresh) throw thrown;
+        return attempt(fresh);
+      });
     } catch (thrown) {
-      const error = driver.explain(thrown, key, client.hasWorked);
-      if (!driver.isAboutCredentials(thrown) || !(await this.renew(client))) throw error;
-      throw new PgmusterError('STORAGE_UNAVAILABLE', error.message, error);
+      throw driver.explain(thrown, key, client.hasWorked);
     }
   }
 
@@ -66,13 +80,23 @@ export class SharedClient<Connection> {
     return { connection: await this.driver.connect(), pace: new Pace(), hasWorked: false };
   }
 
-  /** Fetches the credentials anew, and says whether there are others than those that were refused. */
-  private async renew(refused: Client<Connection>): Promise<boolean> {
-    const fresh = await this.open().catch(() => undefined);
-    if (!fresh || !(await this.driver.hasOtherCredentials(fresh.connection, refused.connection))) {
-      return false;
-    }
-    clients.set(this.name, Promise.resolve({ ...fresh, hasWorked: refused.hasWorked }));
-    return true;
+  /** A client with other credentials than those that were refused, if there are any. Requests that are refused together share it. */
+  private renew(
+    refused: Client<Connection>,
+    refusal: unknown,
+  ): Promise<Client<Connection> | undefined> {
+    const fetch = async (): Promise<Client<Connection> | undefined> => {
+      const opened = await this.open().catch(() => undefined);
+      if (
+        !opened ||
+        !(await this.driver.hasOtherCredentials(opened.connection, refused.connection, refusal))
+      ) {
+        return undefined;
+      }
+      const fresh = { ...opened, hasWorked: refused.hasWorked };
+      clients.set(this.name, Promise.resolve(fresh));
+      return fresh;
+    };
+    return (refused.renewal ??= fetch().finally(() => (refused.renewal = undefined)));
   }
 }

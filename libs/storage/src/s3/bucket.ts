@@ -4,6 +4,7 @@ import { KIB } from '#common/units';
 
 import { SharedClient } from '../remote/shared-client.js';
 import { retrying, type RetryPolicy } from '../retry.js';
+import { NoCredentials, explainNoCredentials, hasOtherCredentials, signed } from './credentials.js';
 import { explainS3, isAboutCredentials } from './s3-errors.js';
 import type { S3Location } from './s3-location.js';
 
@@ -39,9 +40,12 @@ export class Bucket {
       { ...location, asOf: undefined },
       {
         connect: async () => (await import('./connection.js')).connect(location),
-        explain: (thrown, key, hasWorked) => explainS3(thrown, location, key, hasWorked),
+        explain: (thrown, key, hasWorked) =>
+          thrown instanceof NoCredentials
+            ? explainNoCredentials(thrown, location, hasWorked)
+            : explainS3(thrown, location, key, hasWorked),
         isAboutCredentials,
-        hasOtherCredentials,
+        hasOtherCredentials: (fresh, _, refusal) => hasOtherCredentials(fresh, refusal),
       },
     );
   }
@@ -64,24 +68,15 @@ export class Bucket {
 
   /** Makes one attempt. A request with a `kind` may be sent a second time while the first is slow. */
   send<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
-    return this.client.send(key, (s3, abortSignal) => request(s3, { abortSignal }), kind);
+    return this.client.send(
+      key,
+      (s3, abortSignal) => signed(s3, () => request(s3, { abortSignal })),
+      kind,
+    );
   }
 
   /** For one of a call's many requests, so that a passing error does not send it back to the first. */
   persist<T>(key: string, request: Request<T>, kind?: string): Promise<T> {
     return retrying(this.policy, () => this.send(key, request, kind));
   }
-}
-
-async function hasOtherCredentials(fresh: Sdk.S3, refused: Sdk.S3): Promise<boolean> {
-  const [now, before] = await Promise.all(
-    [fresh, refused].map((s3) =>
-      s3.config.credentials().then(
-        ({ accessKeyId, secretAccessKey, sessionToken }) =>
-          [accessKeyId, secretAccessKey, sessionToken].join(),
-        () => undefined,
-      ),
-    ),
-  );
-  return now !== undefined && now !== before;
 }

@@ -13,8 +13,7 @@ interface SdkError {
 /** Replies below 500 that are worth another try. */
 const PASSING =
   /^(SlowDown|Throttl|RequestTimeout|RequestTimeTooSkewed|ConditionalRequestConflict|OperationAborted|IncompleteBody|BadDigest|XAmzContentSHA256Mismatch)/;
-const REFUSED_CREDENTIALS =
-  /^(CredentialsProviderError|ExpiredToken|InvalidToken(Id)?|TokenRefreshRequired)$/;
+const REFUSED_CREDENTIALS = /^(ExpiredToken|InvalidToken(Id)?|TokenRefreshRequired)$/;
 const UNTRUSTED = /CERT|^ERR_TLS|^UNABLE_TO_(GET|VERIFY)|WRONG_VERSION_NUMBER/;
 
 /** Whether other credentials might do. */
@@ -38,6 +37,11 @@ export function ignoring(...names: string[]): (error: unknown) => undefined {
   };
 }
 
+/** A proxy's address may have a password in it. */
+export function withoutLogins(message: string): string {
+  return message.replace(/\/\/[^/\s]*@/g, '//').replace(/\.$/, '');
+}
+
 /** What is a mistake in the settings at the first request may be an outage once the store `hasWorked`. */
 export function explainS3(
   error: unknown,
@@ -50,10 +54,7 @@ export function explainS3(
   const { name = 'Error', code } = error as SdkError;
   const status = statusOf(error);
   const path = formatS3Address(location);
-  // A proxy's address may have a password in it.
-  const message = `S3: ${messageOf(error)
-    .replace(/\/\/[^/\s]*@/g, '//')
-    .replace(/\.$/, '')}`;
+  const message = `S3: ${withoutLogins(messageOf(error))}`;
   // Not the error itself: the SDK's holds the signed request, and --debug prints causes.
   const facts = { path, object: key || undefined, status, reason: code ?? name };
 
@@ -70,7 +71,7 @@ export function explainS3(
   if (name === 'InvalidObjectState') {
     return new PgmusterError('IO_ERROR', message, {
       facts,
-      hint: 'A lifecycle rule has moved it to an archive storage class. Have S3 restore the objects under the prefix, then try again.',
+      hint: `A lifecycle rule has moved it to an archive storage class. Have S3 restore the objects under the prefix${location.asOf ? ', old versions too' : ''}, then try again.`,
     });
   }
   if (status === 507 || /Quota|StorageFull/.test(name)) {
@@ -88,6 +89,7 @@ export function explainS3(
   if (
     status === 301 ||
     name === 'AuthorizationHeaderMalformed' ||
+    name === 'EndpointError' ||
     /^(Region is|Invalid)/.test(status ? '' : messageOf(error))
   ) {
     return new PgmusterError('INVALID_SETTINGS', message, {
@@ -107,12 +109,16 @@ export function explainS3(
       hint: "Check kmsKey and storageClass in the repository's address, and that these credentials may use the key.",
     });
   }
-  if (isAboutCredentials(error) && !(hasWorked && name === 'CredentialsProviderError')) {
+  if (isAboutCredentials(error)) {
     const whose = location.profile ? `the profile "${location.profile}"` : 'this user';
     const actions = name === 'AccessDenied' ? actionsOf(error) : undefined;
+    const kms =
+      location.kmsKey || /\bkms:/.test(message)
+        ? ' Its KMS key needs kms:Decrypt and kms:GenerateDataKey.'
+        : '';
     return new PgmusterError('PERMISSION_DENIED', message, {
       facts,
-      hint: `Check the AWS credentials of ${whose}${actions ? `: this request needs ${actions}` : ', and that they may list, read, write and delete under the prefix'}.`,
+      hint: `Check the AWS credentials of ${whose}${actions ? `: this request needs ${actions}` : ', and that they may list, read, write and delete under the prefix'}.${kms}`,
     });
   }
 
