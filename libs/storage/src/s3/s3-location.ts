@@ -84,13 +84,31 @@ const POINTERS = [
   'AWS_WEB_IDENTITY_TOKEN_FILE',
   'AWS_CONTAINER_CREDENTIALS_FULL_URI',
   'AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE',
+  'AWS_ROLE_SESSION_NAME',
+  'AWS_USE_FIPS_ENDPOINT',
+  'AWS_USE_DUALSTACK_ENDPOINT',
+  'AWS_EC2_METADATA_SERVICE_ENDPOINT',
+  'AWS_EC2_METADATA_SERVICE_ENDPOINT_MODE',
 ];
+
+/** Where STS is: at the first, or else the second. The address holds only the bucket's endpoint. */
+const ENDPOINTS = ['AWS_ENDPOINT_URL_STS', 'AWS_ENDPOINT_URL'];
 
 /** The variables that a process needs to reach a bucket. */
 export function s3Variables(env: NodeJS.ProcessEnv): { pointers: string[]; secrets: string[] } {
   const network = networkVariables(env);
+  const withLogin = ENDPOINTS.filter((name) => env[name]?.includes('@'));
   return {
-    pointers: [...POINTERS, ...network.pointers],
-    secrets: ['AWS_SECRET_ACCESS_KEY', 'AWS_CONTAINER_AUTHORIZATION_TOKEN', ...network.secrets],
+    pointers: [
+      ...POINTERS,
+      ...ENDPOINTS.filter((name) => !withLogin.includes(name)),
+      ...network.pointers,
+    ],
+    secrets: [
+      'AWS_SECRET_ACCESS_KEY',
+      'AWS_CONTAINER_AUTHORIZATION_TOKEN',
+      ...withLogin,
+      ...network.secrets,
+    ],
   };
 }
