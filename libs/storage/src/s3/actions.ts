@@ -7,6 +7,7 @@ const ACTIONS: Readonly<Record<string, string>> = {
   CreateMultipartUpload: 'PutObject',
   UploadPart: 'PutObject',
   CompleteMultipartUpload: 'PutObject',
+  ListParts: 'ListMultipartUploadParts',
   DeleteObjects: 'DeleteObject',
   GetObjectLockConfiguration: 'GetBucketObjectLockConfiguration',
   GetBucketLifecycleConfiguration: 'GetLifecycleConfiguration',

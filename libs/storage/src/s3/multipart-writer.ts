@@ -36,19 +36,28 @@ export class MultipartWriter implements ObjectWriter {
       const stored = await this.bucket.storedAs(this.key, this.size);
       const { sent } = await this.upload(
         (Body) => (s3, at, options) => s3.putObject({ ...at, ...stored, Body }, options),
+        { mayRace: true },
       );
       await sent;
       return;
     }
 
     await this.sendPart();
-    const request = {
-      MultipartUpload: { Parts: await Promise.all(this.parts) },
-      UploadId: await this.uploadId,
-    };
+    const parts = await Promise.all(this.parts);
+    const UploadId = await this.uploadId;
     await this.tagged(async (s3, at) => {
-      const reply = await s3
-        .completeMultipartUpload({ ...at, ...request })
+      const complete = (Parts: CompletedPart[]): Promise<{ ETag?: string }> =>
+        s3.completeMultipartUpload({ ...at, UploadId, MultipartUpload: { Parts } });
+      const reply = await complete(parts)
+        .catch(async (error: unknown) => {
+          if ((error as Error).name !== 'InvalidPart') throw error;
+          // A try whose connection broke may land after the next one. It has the same bytes, but
+          // under SSE-KMS another ETag.
+          const { Parts: stored = [] } = await s3.listParts({ ...at, UploadId });
+          const size = stored.reduce((sum, { Size = 0 }) => sum + Size, 0);
+          if (stored.length !== parts.length || size !== this.size) throw error;
+          return complete(stored.map(({ PartNumber, ETag }) => ({ PartNumber, ETag })));
+        })
         .catch(ignoring('NoSuchUpload'));
       if (reply) return reply;
 
@@ -87,11 +96,13 @@ export class MultipartWriter implements ObjectWriter {
     }));
     begun.catch(() => {});
 
+    // A slow part gets no second try beside it. Under the same number the loser would replace the
+    // winner, on R2 even by failing. Under another, Ceph would refuse to complete without it.
     const PartNumber = this.parts.length + 1;
     const { sent } = await this.upload(
       (Body) => async (s3, at, options) =>
         s3.uploadPart({ ...at, UploadId: await begun, PartNumber, Body }, options),
-      begun,
+      { ready: begun },
     );
     const part = sent.then((ETag) => ({ ETag, PartNumber }));
     part.catch((error: unknown) => (this.failure ??= { error }));
@@ -100,11 +111,14 @@ export class MultipartWriter implements ObjectWriter {
 
   private upload(
     requestFor: (body: Buffer) => Request<{ ETag?: string }>,
-    ready?: Promise<unknown>,
+    { ready, mayRace }: { ready?: Promise<unknown>; mayRace?: boolean },
   ): Promise<{ sent: Promise<string> }> {
     return this.buffer.send(async (body) => {
       await ready;
-      return this.tagged(requestFor(body), `upload ${sizeClass(body.length)}`);
+      return this.tagged(
+        requestFor(body),
+        mayRace ? `upload ${sizeClass(body.length)}` : undefined,
+      );
     });
   }
 
