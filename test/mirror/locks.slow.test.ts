@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, inject, it } from 'vitest';
 
 import { DAY } from '#common/units';
+import { encodeDocument } from '#repository/document';
 
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
 import { LOCKING_BUCKET as Bucket } from '../../sandbox/real-stores.js';
@@ -249,6 +250,56 @@ describe.skipIf(!inject('parts').minio)('a bucket that locks', () => {
     expect(daysOf(await segmentOf(full))).toContain(0);
     expect(daysOf(other.id)).not.toContain(0);
     expect(daysOf(await segmentOf(other))).not.toContain(0);
+  });
+
+  it('says that all is locked only of what the manifests name and it has seen, and believes no forged note', async () => {
+    const sandbox = await testSandbox();
+    const minio = await lockingMinio(sandbox);
+    const site = await Site.create({ sandbox, env: minio.env });
+    const vault = through(site, minio.vault('shop'));
+    const lock = async (days: number) =>
+      (await site.run('mirror', vault.repository, `--lock-days=${days}`)).stderr;
+    const [full] = await grow(site, 'full');
+    expect(await lock(1)).toContain('all that the backups need is locked');
+    const [rows, asOf] = [await rowsOf(site.cluster, 't'), `--as-of=${new Date().toISOString()}`];
+
+    const { Versions } = await versionsIn(minio, 'shop/');
+    const first = await site.cluster.value(`SELECT pg_walfile_name('${full.startLsn}')`);
+    const find = (end: string) => Versions.find(({ Key }) => Key!.endsWith(end))!;
+    const [pack, segment, manifest] = ['.pack', first, '/manifest'].map(find);
+    const daysOf = async ({ Key, VersionId }: typeof pack) => {
+      const { Retention } = await minio.client.getObjectRetention({ Bucket, Key, VersionId });
+      return Math.floor((Retention!.RetainUntilDate!.getTime() - Date.now()) / DAY);
+    };
+
+    await minio.client.deleteObject({ Bucket, Key: pack.Key });
+    await minio.client.putObject({ Bucket, Key: segment.Key, Body: 'pay up' });
+    const said = await lock(10);
+    expect(said).toMatch(/WARNING: 1 object\(s\) that a backup needs are gone.*\.pack/);
+    expect(said).not.toContain('all that');
+    for (const one of [pack, segment]) expect(await daysOf(one)).toBeGreaterThanOrEqual(9);
+    const { stdout } = await vault.run('check', '--json');
+    expect(JSON.parse(stdout).find(({ name }) => name === 'bucket')).toMatchObject({
+      status: 'failed',
+      message: expect.stringMatching(/\.pack" is gone or hidden/),
+    });
+
+    await minio.client.deleteObject({ Bucket, Key: manifest.Key });
+    expect(await lock(20)).not.toContain('all that');
+    for (const one of [pack, manifest]) expect(await daysOf(one)).toBeGreaterThanOrEqual(19);
+    expect(await restoredRows(vault, asOf)).toBe(rows);
+
+    const far = Date.now() + 9999 * DAY;
+    const Body = encodeDocument({ common: far, [full.id]: far });
+    await minio.client.putObject({ Bucket, Key: 'shop/locked.json', Body });
+    await minio.client.putObject({
+      Bucket,
+      Key: 'shop/lock.json',
+      Body: encodeDocument({ days: 30 }),
+    });
+    await grow(site, 'full');
+    await lock(30);
+    expect(await daysOf(pack)).toBeGreaterThanOrEqual(29);
   });
 
   it('streams into one, though it goes on listing emptied folders', async () => {

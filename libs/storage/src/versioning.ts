@@ -6,7 +6,8 @@ export interface Change {
 
 /** How a bucket treats the objects under a store's prefix. What the credentials may not ask is undefined. */
 export interface BucketRules {
-  readonly keepsVersions: boolean | undefined;
+  /** While it is suspended, the earlier versions stay, and no new ones are kept. */
+  readonly versioning: 'enabled' | 'suspended' | 'off' | undefined;
   readonly locks: boolean | undefined;
   /** It locks every new object, asked or not. */
   readonly locksByDefault: boolean;
@@ -20,6 +21,8 @@ export interface Lifecycle {
     readonly prefix: string;
     readonly effect: string;
   }>;
+  /** The rules that move old versions to where they cannot be read at once. */
+  readonly archiving: ReadonlyArray<{ readonly id: string; readonly effect: string }>;
   /** How many days after its deletion an object's bytes go. Null for never. */
   readonly oldVersionDays: number | null;
 }
@@ -35,8 +38,11 @@ export interface Versioning {
   /** Undefined for an object that is absent or has no lock. */
   lockedUntil(key: string): Promise<number | undefined>;
 
-  /** Locks an object at least that long. False when it is absent. */
-  extendLock(key: string, until: number): Promise<boolean>;
+  /** Locks an object, or an old version of it, at least that long. False when it is absent. */
+  extendLock(key: string, until: number, version?: string): Promise<boolean>;
+
+  /** The ids of the versions under a prefix that a delete or a later write hides, by key. Undefined when the credentials may not ask. */
+  oldVersions(prefix: string): Promise<Map<string, string[]> | undefined>;
 
   /** The latest of them, newest first. Empty when the credentials may not ask. */
   changesOf(key: string): Promise<Change[]>;

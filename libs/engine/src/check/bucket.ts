@@ -1,8 +1,10 @@
 import { isUsable } from '#catalog/backup-record';
+import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { LEASES_PREFIX, manifestKey } from '#repository/layout';
 import { wantedLocks } from '#repository/object-lock/extend-locks';
+import { objectsNeededBy } from '#repository/object-lock/needed-objects';
 import type { Repository } from '#repository/repository';
 
 import type { Operation } from '../operation.js';
@@ -19,13 +21,14 @@ export async function findBucket(op: Operation, repository: Repository): Promise
 async function checkBucket(repository: Repository): Promise<Outcome | undefined> {
   const { objectLock } = repository;
   if (!objectLock.versioning) return undefined;
-  const [days, { locks, locksByDefault, keepsVersions, lifecycle }] = await Promise.all([
+  const [days, { locks, locksByDefault, versioning, lifecycle }] = await Promise.all([
     objectLock.days(),
     objectLock.versioning.rules(),
   ]);
   const harmful =
     lifecycle?.harmful.filter(({ prefix }) => !prefix.startsWith(LEASES_PREFIX)) ?? [];
-  if (days === undefined && !keepsVersions && harmful.length === 0) return undefined;
+  const hasVersions = versioning === 'enabled' || versioning === 'suspended';
+  if (days === undefined && !hasVersions && harmful.length === 0) return undefined;
 
   if (days !== undefined && locks === false) throw objectLock.cannotLock();
   if (days !== undefined) await assertLocked(repository, days);
@@ -36,7 +39,15 @@ async function checkBucket(repository: Repository): Promise<Outcome | undefined>
         `the lifecycle rule "${id}" ${effect}, whether a backup needs them or not`,
         `Take the repository out of "${id}", and leave deleting to retention.`,
       ]),
-      keepsVersions !== false &&
+      versioning === 'suspended' && [
+        'its versioning is suspended, so --as-of cannot read what has been replaced or deleted since',
+        'Enable versioning again.',
+      ],
+      ...(lifecycle?.archiving ?? []).map(({ id, effect }) => [
+        `the lifecycle rule "${id}" ${effect}, where --as-of cannot read them`,
+        `Take that transition out of "${id}", or expect to wait hours for S3 to restore them.`,
+      ]),
+      versioning !== 'off' &&
         freed === null && [
           'no lifecycle rule removes old versions, so a delete never frees space',
           'Add one that expires noncurrent versions and delete markers under the prefix.',
@@ -60,30 +71,46 @@ async function checkBucket(repository: Repository): Promise<Outcome | undefined>
   );
 }
 
-/** Asks the bucket itself about the newest backups and their parents. */
-async function assertLocked(
-  { objectLock, records, address }: Repository,
-  days: number,
-): Promise<void> {
+/** Asks the bucket itself: about all that the newest backup needs, and about the manifests of others. */
+async function assertLocked(repository: Repository, days: number): Promise<void> {
+  const { objectLock, records, wal, address } = repository;
   const catalog = await records.load();
   const wanted = wantedLocks(catalog, days);
   const backups = catalog.backups.filter(
     (one) => wanted.has(one.id) && isUsable(one) && one.content,
   );
-  const sample = new Set([...backups.slice(0, SAMPLED_BACKUPS), ...backups.slice(-1)]);
+  const chain = backups[0]
+    ? [...catalog.lineage(backups[0])].filter(({ id }) => wanted.has(id))
+    : [];
+  const histories = await wal.histories();
 
-  await Promise.all(
-    sample.values().map(async ({ id }) => {
-      const until = await objectLock.versioning!.lockedUntil(manifestKey(id, 'manifest'));
-      if ((until ?? 0) >= wanted.get(id)!) return;
-      throw new PgmusterError(
-        'UNSUPPORTED_STORAGE',
-        `backup ${id} is not locked until ${formatIsoTime(wanted.get(id)!)}`,
-        {
-          facts: { path: address, backup: id, lockedUntil: until ? formatIsoTime(until) : null },
-          hint: 'A host with an older pgmuster locks nothing. Remove locked.json, and the next backup or mirror locks all again.',
+  const sample = new Map<string, string>();
+  for (const { id } of [...backups.slice(0, SAMPLED_BACKUPS), ...backups.slice(-1)]) {
+    sample.set(manifestKey(id, 'manifest'), id);
+  }
+  await mapConcurrently(chain, 8, async (backup) => {
+    const { keys } = await objectsNeededBy(repository, catalog, histories, backup);
+    for (const key of keys) sample.set(key, backup.id);
+  });
+
+  await mapConcurrently([...sample], 32, async ([key, id]) => {
+    const until = await objectLock.versioning!.lockedUntil(key);
+    if ((until ?? 0) >= wanted.get(id)!) return;
+    const isGone = until === undefined && !(await repository.store.stat(key));
+    throw new PgmusterError(
+      'UNSUPPORTED_STORAGE',
+      `backup ${id} is not locked until ${formatIsoTime(wanted.get(id)!)}: "${key}" ${isGone ? 'is gone or hidden' : 'has a shorter lock or none'}`,
+      {
+        facts: {
+          path: address,
+          backup: id,
+          object: key,
+          lockedUntil: until ? formatIsoTime(until) : null,
         },
-      );
-    }),
-  );
+        hint: isGone
+          ? 'Run "pgmuster validate --recheck", and find out who has changed the bucket. --as-of reads what was hidden.'
+          : 'A host with an older pgmuster locks nothing. Remove locked.json, and the next backup or mirror locks all again.',
+      },
+    );
+  });
 }

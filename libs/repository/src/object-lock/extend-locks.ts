@@ -1,15 +1,16 @@
 import * as v from 'valibot';
 
-import { holdsData, isUsable, ownTimes, type BackupRecord } from '#catalog/backup-record';
+import { holdsData, isUsable, ownTimes } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
 import { mapConcurrently } from '#common/concurrency';
+import { unlessCorrupt } from '#common/errors';
 import type { Log } from '#common/log';
-import { formatIsoTime } from '#common/time';
-import { historyIn, segmentsBetween, type History } from '#postgres/wal/timeline';
+import type { History } from '#postgres/wal/timeline';
+import { historyFileName } from '#postgres/wal/wal-name';
 
-import { readDerived, writeDerived } from '../derived.js';
-import { Count } from '../document.js';
+import { Count, decodeDocument, encodeDocument, openDocument, sealDocument } from '../document.js';
 import {
+  BACKUPS_PREFIX,
   CATALOG_PREFIX,
   DESCRIPTION_KEYS,
   HISTORY_PREFIX,
@@ -18,59 +19,117 @@ import {
   OBJECT_LOCK_KEY,
   WAL_PREFIX,
   backupPrefix,
-  recordKey,
 } from '../layout.js';
 import { listCatalogNames } from '../records/catalog-listing.js';
 import { isUnlabelled } from '../records/outline.js';
 import type { Repository } from '../repository.js';
-import { archivedKey } from '../wal/wal-names.js';
+import { reportOn } from './lock-report.js';
+import { earlierArchives, objectsNeededBy } from './needed-objects.js';
 import { lockEnd } from './object-lock.js';
 
-/** How long each backup's objects are known to be locked. Without it, all are locked again. */
+/** Until when each part has been locked. Without it, all are locked again. */
 const LockedSchema = v.record(v.string(), Count);
 
 /** Stand beside the backups' ids: for what every restore needs, and for all the WAL. */
 const COMMON = 'common';
 const ALL_WAL = 'wal';
 
+/** What lies here is written once, so an old version may be the real one. */
+const WRITTEN_ONCE = [BACKUPS_PREFIX, WAL_PREFIX, HISTORY_PREFIX];
+
 const PARALLEL_REQUESTS = 32;
+
+interface Part {
+  readonly name: string;
+  readonly until: number;
+  /** A restore needs each of these. */
+  readonly needed: readonly string[];
+  /** These are locked if they are there. */
+  readonly others: readonly string[];
+  /** Those that are known to be missing or damaged before the bucket is asked. */
+  readonly lacking: readonly string[];
+}
 
 /** Locks all that each backup needs for the repository's number of days after it. */
 export async function extendLocks(repository: Repository, log: Log): Promise<void> {
-  const { store, objectLock, records } = repository;
-  const days = await objectLock.days();
+  const days = await repository.objectLock.days();
   if (days === undefined) return;
 
-  const [catalog, known = {}] = await Promise.all([
-    records.load(),
-    readDerived(store, LOCKED_OBJECTS_KEY, LockedSchema),
-  ]);
+  const [catalog, known] = await Promise.all([repository.records.load(), readLocked(repository)]);
   const wanted = wantedLocks(catalog, days);
-  const due = [...wanted].filter(([part, until]) => until > (known[part] ?? 0));
+  // A later time is not believed either: a forged one would put an end to all extending.
+  const due = [...wanted].filter(([name, until]) => until !== known[name]);
   if (due.length === 0) return;
 
   const histories = await repository.wal.histories();
+  const parts = await mapConcurrently(due, 8, async ([name, until]) => ({
+    name,
+    until,
+    ...(await objectsOf(repository, catalog, histories, name)),
+  }));
+  const { seen, absent, hasOldVersions } = await lockParts(repository, parts);
+
+  // A part that lacks something is not noted, so that the next run looks at it again.
+  const locked = new Map(wanted);
+  const gone = new Set<string>();
+  for (const { name, needed, lacking } of parts) {
+    for (const key of [...lacking, ...needed.filter((one) => absent.has(one))]) {
+      gone.add(key);
+      locked.delete(name);
+    }
+  }
+  const document = encodeDocument(Object.fromEntries(locked));
+  await repository.store.put(
+    LOCKED_OBJECTS_KEY,
+    sealDocument(document, LOCKED_OBJECTS_KEY, repository.cipher),
+  );
+
+  log(
+    ...reportOn({
+      wanted: [...wanted.values()],
+      extended: parts.map(({ until }) => until),
+      seen,
+      gone: [...gone],
+      hasManifests: !repository.isSealed,
+      hasOldVersions,
+    }),
+  );
+}
+
+async function readLocked({ store, cipher }: Repository): Promise<Record<string, number>> {
+  const key = LOCKED_OBJECTS_KEY;
+  const read = store
+    .get(key)
+    .then((bytes) => bytes && decodeDocument(openDocument(bytes, key, cipher), LockedSchema, key));
+  return (await unlessCorrupt(read)) ?? {};
+}
+
+/** Also locks the old versions, so that hiding or overwriting an object does not let its lock run out. */
+async function lockParts(
+  { objectLock }: Repository,
+  parts: readonly Part[],
+): Promise<{ seen: number; absent: Set<string>; hasOldVersions: boolean }> {
+  const versioning = objectLock.versioning!;
   const ends = new Map<string, number>();
-  await mapConcurrently(due, 8, async ([part, until]) => {
-    for (const key of await keysOf(repository, catalog, histories, part)) {
-      ends.set(key, Math.max(until, ends.get(key) ?? 0));
-    }
-  });
-  const absent: string[] = [];
-  await mapConcurrently([...ends], PARALLEL_REQUESTS, async ([key, until]) => {
-    if (!(await objectLock.versioning!.extendLock(key, until)) && key.includes('/')) {
-      absent.push(key);
-    }
-  });
-  if (absent.length > 0) {
-    log(
-      'warning',
-      `${absent.length} object(s) that a backup needs are gone, such as "${absent[0]}": run "pgmuster validate --recheck"`,
-    );
+  for (const { needed, others, until } of parts) {
+    for (const key of [...needed, ...others]) ends.set(key, Math.max(until, ends.get(key) ?? 0));
   }
 
-  await writeDerived(store, LOCKED_OBJECTS_KEY, Object.fromEntries(wanted));
-  log('info', `all that the backups need is locked until ${formatIsoTime(wanted.get(COMMON)!)}`);
+  const folders = new Set(
+    ends
+      .keys()
+      .filter((key) => WRITTEN_ONCE.some((prefix) => key.startsWith(prefix)))
+      .map((key) => key.slice(0, key.lastIndexOf('/') + 1)),
+  );
+  const listings = await mapConcurrently([...folders], 8, (one) => versioning.oldVersions(one));
+  const old = new Map(listings.flatMap((listing) => [...(listing ?? [])]));
+
+  const absent = new Set<string>();
+  await mapConcurrently([...ends], PARALLEL_REQUESTS, async ([key, until]) => {
+    if (!(await versioning.extendLock(key, until))) absent.add(key);
+    for (const version of old.get(key) ?? []) await versioning.extendLock(key, until, version);
+  });
+  return { seen: ends.size - absent.size, absent, hasOldVersions: !listings.includes(undefined) };
 }
 
 /** Until when each part must be locked. A part is a backup's own objects and WAL. */
@@ -90,47 +149,52 @@ export function wantedLocks(catalog: Catalog, days: number, now = Date.now()): M
   return wanted;
 }
 
-/** Newest first. An ARCH needs all the WAL since its parent. */
-function earlierArchives({ backups }: Catalog, backup: BackupRecord): BackupRecord[] {
-  if (backup.mode !== 'archive') return [];
-  return backups
-    .slice(backups.indexOf(backup) + 1)
-    .filter(
-      (other) => other.mode === 'archive' && other.parentId === backup.parentId && isUsable(other),
-    )
-    .filter(({ wal }) => wal?.timeline === backup.wal?.timeline);
-}
-
-async function keysOf(
-  { store, cluster }: Repository,
+async function objectsOf(
+  repository: Repository,
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
   part: string,
-): Promise<string[]> {
-  if (part === ALL_WAL) return store.list(WAL_PREFIX);
-  if (part === COMMON) {
-    const [journal, horizon, historyKeys] = await Promise.all([
-      listCatalogNames(store, 'journal.'),
-      listCatalogNames(store, 'wal-horizon.'),
-      store.list(HISTORY_PREFIX),
-    ]);
-    const documents = [...journal, ...horizon].map((name) => CATALOG_PREFIX + name);
-    return [...DESCRIPTION_KEYS, OBJECT_LOCK_KEY, INI_NAME, ...documents, ...historyKeys];
-  }
+): Promise<Pick<Part, 'needed' | 'others' | 'lacking'>> {
+  const { store, objectLock, isSealed } = repository;
+  const versioning = objectLock.versioning!;
+  if (part === ALL_WAL) return { needed: await store.list(WAL_PREFIX), others: [], lacking: [] };
+  if (part === COMMON) return commonObjects(repository, catalog);
 
   const backup = catalog.get(part)!;
-  const own = (await store.list(backupPrefix(part))).filter((key) => !key.endsWith('.note'));
-  own.push(recordKey(part, backup.revision));
-  const { wal } = backup;
-  if (!wal?.stop) return own;
+  const prefix = backupPrefix(part);
+  const { keys, unread } = await objectsNeededBy(repository, catalog, histories, backup);
+  // Where no manifest tells which packs are needed, any that has ever been there may be.
+  const hidden = unread.length > 0 ? ((await versioning.oldVersions(prefix))?.keys() ?? []) : [];
+  const isOrphan = backup.mode === 'incremental' && !catalog.parentOf(backup);
+  return {
+    needed: keys,
+    others: [...(await store.list(prefix)), ...hidden].filter((key) => !key.endsWith('.note')),
+    lacking: [
+      ...(isSealed ? [] : unread),
+      ...(isOrphan ? [CATALOG_PREFIX + backup.parentId!] : []),
+    ],
+  };
+}
 
-  const before =
-    backup.mode === 'archive' && (earlierArchives(catalog, backup)[0] ?? catalog.parentOf(backup));
-  const start =
-    before && before.wal?.stop && before.wal.stop < wal.start ? before.wal.stop : wal.start;
-  const history = historyIn(histories, wal.timeline);
-  return [
-    ...own,
-    ...segmentsBetween(history, start, wal.stop, cluster.walSegmentSize).map(archivedKey),
-  ];
+async function commonObjects(
+  { store, objectLock }: Repository,
+  catalog: Catalog,
+): Promise<Pick<Part, 'needed' | 'others' | 'lacking'>> {
+  const [journal, horizon, histories, oldHistories] = await Promise.all([
+    listCatalogNames(store, 'journal.'),
+    listCatalogNames(store, 'wal-horizon.'),
+    store.list(HISTORY_PREFIX),
+    objectLock.versioning!.oldVersions(HISTORY_PREFIX),
+  ]);
+  // A cluster need not have the history file of its first timeline, so only one that was there is missed.
+  const hadHistories = catalog.backups
+    .filter(isUsable)
+    .flatMap(({ wal }) => (wal ? [HISTORY_PREFIX + historyFileName(wal.timeline)] : []))
+    .filter((key) => oldHistories?.has(key));
+  const [description, copy] = DESCRIPTION_KEYS;
+  return {
+    needed: [description, OBJECT_LOCK_KEY, ...histories, ...hadHistories],
+    others: [copy, INI_NAME, ...[...journal, ...horizon].map((name) => CATALOG_PREFIX + name)],
+    lacking: catalog.unreadable.map((id) => CATALOG_PREFIX + id),
+  };
 }

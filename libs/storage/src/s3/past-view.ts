@@ -5,7 +5,7 @@ import type { Listed } from '../capabilities.js';
 import type { ObjectInfo } from '../object-store.js';
 import type { Bucket } from './bucket.js';
 import { formatS3Address } from './s3-location.js';
-import { keepsVersions } from './s3-versioning.js';
+import { versioningOf } from './s3-versioning.js';
 import { listVersions, type Version } from './version-listing.js';
 
 /** Which version of each object a bucket showed at one moment. */
@@ -68,7 +68,9 @@ export class PastView {
   }
 
   private async assertVersioned(): Promise<void> {
-    this.hasVersions ||= (await keepsVersions(this.bucket)) ?? (await this.showsVersions());
+    if (this.hasVersions) return;
+    const versioning = await versioningOf(this.bucket);
+    this.hasVersions = versioning ? versioning !== 'off' : await this.showsVersions();
     if (this.hasVersions) return;
     const { location } = this.bucket;
     throw new PgmusterError(

@@ -9,6 +9,8 @@ import { listVersions } from './version-listing.js';
 
 /** A key whose newest version is a delete marker answers MethodNotAllowed. */
 const ABSENT = ['NoSuchKey', 'NoSuchVersion', 'MethodNotAllowed'];
+/** Amazon's word for an object without a lock, and Ceph's. */
+const UNLOCKED = ['NoSuchObjectLockConfiguration', 'ObjectLockConfigurationNotFoundError'];
 const ARCHIVE_CLASSES = /^(GLACIER|DEEP_ARCHIVE)$/;
 
 export class S3Versioning implements Versioning {
@@ -23,28 +25,40 @@ export class S3Versioning implements Versioning {
     this.bucket.lockOf = until;
   }
 
-  async lockedUntil(key: string): Promise<number | undefined> {
+  async lockedUntil(key: string, VersionId?: string): Promise<number | undefined> {
     const reply = await this.bucket.persist(key, (s3) =>
       s3
-        .getObjectRetention(this.bucket.at(key))
-        .catch(ignoring(...ABSENT, 'NoSuchObjectLockConfiguration')),
+        .getObjectRetention({ ...this.bucket.at(key), VersionId })
+        .catch(ignoring(...ABSENT, ...UNLOCKED)),
     );
     return reply?.Retention?.RetainUntilDate?.getTime();
   }
 
-  async extendLock(key: string, until: number): Promise<boolean> {
+  async extendLock(key: string, until: number, VersionId?: string): Promise<boolean> {
     const { bucket } = this;
     const Retention = { Mode: LOCK_MODE, RetainUntilDate: new Date(until) } as const;
     try {
       const reply = await bucket.persist(key, (s3) =>
-        s3.putObjectRetention({ ...bucket.at(key), Retention }).catch(ignoring(...ABSENT)),
+        s3
+          .putObjectRetention({ ...bucket.at(key), VersionId, Retention })
+          .catch(ignoring(...ABSENT)),
       );
       return reply !== undefined;
     } catch (error) {
       // A store refuses to shorten a lock, each in its own words.
-      if (!isRefusal(error) || ((await this.lockedUntil(key)) ?? 0) < until) throw error;
+      if (!isRefusal(error) || ((await this.lockedUntil(key, VersionId)) ?? 0) < until) throw error;
       return true;
     }
+  }
+
+  async oldVersions(prefix: string): Promise<Map<string, string[]> | undefined> {
+    const pages = await unlessRefused(Array.fromAsync(listVersions(this.bucket, prefix)));
+    if (!pages) return undefined;
+    const old = new Map<string, string[]>();
+    for (const { key, id, isLatest, isDeletion } of pages.flatMap((page) => page.versions)) {
+      if (!isLatest && !isDeletion) old.set(key, [...(old.get(key) ?? []), id]);
+    }
+    return old;
   }
 
   async changesOf(key: string): Promise<Change[]> {
@@ -55,13 +69,13 @@ export class S3Versioning implements Versioning {
   async rules(): Promise<BucketRules> {
     const { bucket } = this;
     const { bucket: Bucket, prefix } = bucket.location;
-    const [versions, lock, lifecycle] = await Promise.all([
-      keepsVersions(bucket),
+    const [versioning, lock, lifecycle] = await Promise.all([
+      versioningOf(bucket),
       unlessRefused(
         bucket.persist('', async (s3) => {
           const reply = await s3
             .getObjectLockConfiguration({ Bucket })
-            .catch(ignoring('ObjectLockConfigurationNotFoundError'));
+            .catch(ignoring(...UNLOCKED));
           return reply?.ObjectLockConfiguration ?? {};
         }),
       ),
@@ -75,7 +89,7 @@ export class S3Versioning implements Versioning {
       ),
     ]);
     return {
-      keepsVersions: versions,
+      versioning,
       locks: lock && lock.ObjectLockEnabled === 'Enabled',
       locksByDefault: lock?.Rule?.DefaultRetention !== undefined,
       lifecycle,
@@ -84,11 +98,11 @@ export class S3Versioning implements Versioning {
 }
 
 /** Undefined when the credentials may not ask. */
-export function keepsVersions(bucket: Bucket): Promise<boolean | undefined> {
+export function versioningOf(bucket: Bucket): Promise<BucketRules['versioning']> {
   return unlessRefused(
     bucket.persist('', async (s3) => {
       const { Status } = await s3.getBucketVersioning({ Bucket: bucket.location.bucket });
-      return Status !== undefined;
+      return Status === undefined ? 'off' : Status === 'Enabled' ? 'enabled' : 'suspended';
     }),
   );
 }
@@ -96,6 +110,7 @@ export function keepsVersions(bucket: Bucket): Promise<boolean | undefined> {
 /** Our objects have no tags, so a rule that asks for one passes them over. */
 function judgeLifecycle(rules: readonly LifecycleRule[], own: string): Lifecycle {
   const harmful: Array<Lifecycle['harmful'][number]> = [];
+  const archiving: Array<Lifecycle['archiving'][number]> = [];
   const days: number[] = [];
 
   for (const rule of rules) {
@@ -113,12 +128,21 @@ function judgeLifecycle(rules: readonly LifecycleRule[], own: string): Lifecycle
         : frozen && `moves objects to ${frozen.StorageClass}`;
     if (effect) harmful.push({ id: ID, prefix: prefix.slice(own.length), effect });
 
+    for (const { StorageClass = '', NoncurrentDays = 0 } of rule.NoncurrentVersionTransitions ??
+      []) {
+      if (!ARCHIVE_CLASSES.test(StorageClass)) continue;
+      archiving.push({
+        id: ID,
+        effect: `moves old versions to ${StorageClass} after ${NoncurrentDays} day(s)`,
+      });
+    }
+
     const { NoncurrentDays, NewerNoncurrentVersions } = rule.NoncurrentVersionExpiration ?? {};
     const isPartial =
       !own.startsWith(prefix) || filter.ObjectSizeGreaterThan || filter.ObjectSizeLessThan;
     if (NoncurrentDays && !NewerNoncurrentVersions && !isPartial) days.push(NoncurrentDays);
   }
-  return { harmful, oldVersionDays: days.length === 0 ? null : Math.min(...days) };
+  return { harmful, archiving, oldVersionDays: days.length === 0 ? null : Math.min(...days) };
 }
 
 function isRefusal(error: unknown): boolean {

@@ -8,6 +8,7 @@ export interface Version extends Change {
   readonly id: string;
   readonly size: number;
   readonly tag: string;
+  readonly isLatest: boolean;
 }
 
 export interface VersionPage {
@@ -58,13 +59,14 @@ export async function* listVersions(
         Size: 0,
         isDeletion: true,
       })),
-    ].map(({ Key, VersionId, LastModified, ETag, Size = 0, isDeletion }) => ({
+    ].map(({ Key, VersionId, LastModified, ETag, Size = 0, IsLatest, isDeletion }) => ({
       key: own(Key),
       // S3's name for no id. A read that named none would get the present version.
       id: VersionId || 'null',
       at: LastModified!.getTime(),
       size: Size,
       tag: `${ETag} ${Size}`,
+      isLatest: IsLatest === true,
       isDeletion,
     }));
     yield {
