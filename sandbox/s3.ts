@@ -43,6 +43,8 @@ export type Fault = (
 /** An S3 emulator on loopback, behind a proxy that counts calls and can get in their way. */
 export class S3Server implements AsyncDisposable {
   fault: Fault | undefined;
+  /** How this store differs from the emulator. A call meets `fault` first, and then each of these. */
+  readonly ways: Fault[] = [];
   readonly calls: Array<Omit<S3Call, 'body'>> = [];
   /** The keys of the unfinished multipart uploads, by id. The emulator does not list them. */
   readonly uploads = new Map<string, string>();
@@ -114,8 +116,9 @@ export class S3Server implements AsyncDisposable {
     this.calls.push(head);
 
     const call = { ...head, body: await buffer(incoming) };
-    const pass = (passed: S3Call): Promise<S3Reply> => this.pass(bucket!, passed);
-    const reply = await (this.fault ? this.fault(call, pass) : pass(call));
+    const through = async ([first, ...rest]: Fault[], passed: S3Call): Promise<S3Reply> =>
+      first ? first(passed, (next) => through(rest, next)) : this.pass(bucket!, passed);
+    const reply = await through(this.fault ? [this.fault, ...this.ways] : this.ways, call);
     if (reply.cutAfter === 0) return void outgoing.destroy();
 
     const body = Buffer.from(reply.body ?? '');

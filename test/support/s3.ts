@@ -7,6 +7,7 @@ import type { Patience } from '#storage/outage';
 
 import { startMinio, startSeaweed } from '../../sandbox/real-stores.js';
 import { S3Server, type Fault, type S3Call } from '../../sandbox/s3.js';
+import { RoleService, type RoleSource } from '../../sandbox/s3-roles.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
 import { Site, testSandbox, type SiteOptions } from './site.js';
 
@@ -42,6 +43,13 @@ export function storeIn(
 export async function s3Store(patience?: Patience) {
   const server = await S3Server.start(await testSandbox());
   return { server, store: storeIn(server, patience) };
+}
+
+/** A bucket that takes only the keys of a role, and the variables of a host that has that role. */
+export async function roleBucket(sandbox: Sandbox, source: RoleSource, ...ways: Fault[]) {
+  const [server, roles] = [await S3Server.start(sandbox), await RoleService.start(sandbox)];
+  server.ways.push(roles.guard, ...ways);
+  return { server, roles, env: roles.env(source), address: server.address.bind(server) };
 }
 
 export async function bucketSite(options: SiteOptions = {}) {
