@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto';
+import { createHmac, hash } from 'node:crypto';
 
 import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 
@@ -23,11 +23,15 @@ interface Holder {
 /** Gives each agent that joins a Redis user that reaches only its own queues and the reports. */
 @Injectable()
 export class QueueUsers implements OnApplicationBootstrap {
+  private readonly secret: Buffer;
+
   constructor(
     private readonly foundation: Foundation,
     private readonly database: Database,
     private readonly chores: Chores,
-  ) {}
+  ) {
+    this.secret = foundation.signingKey.export({ format: 'der', type: 'pkcs8' });
+  }
 
   onApplicationBootstrap(): void {
     if (!this.foundation.queue.redis) return;
@@ -54,7 +58,10 @@ export class QueueUsers implements OnApplicationBootstrap {
     if (redis) await succeedsWithin(3 * SECOND, redis.call('ACL', 'DELUSER', userOf(name)));
   }
 
-  /** Redis forgets its users when it restarts, and does not hand them to its replicas. */
+  /**
+   * Redis forgets its users when it restarts, and does not hand them to its replicas. One that it has
+   * may be of another enrolment under the same name, made by a server that was started by mistake.
+   */
   private async reconcile(): Promise<void> {
     const holders = await this.database
       .selectFrom('enrolments')
@@ -63,20 +70,35 @@ export class QueueUsers implements OnApplicationBootstrap {
       .execute();
     if (holders.length === 0) return;
 
-    const users = new Set((await this.foundation.queue.redis!.call('ACL', 'USERS')) as string[]);
-    for (const holder of holders) if (!users.has(userOf(holder.name))) await this.set(holder);
+    const lines = (await this.foundation.queue.redis!.call('ACL', 'LIST')) as string[];
+    const rulesOf = new Map(lines.map((line) => [line.split(' ')[1], line]));
+    for (const holder of holders) {
+      const password = `#${hash('sha256', this.passwordOf(holder))}`;
+      if (!rulesOf.get(userOf(holder.name))?.includes(password)) await this.set(holder);
+    }
   }
 
-  private async set(holder: Holder): Promise<void> {
+  private async set(holder: Holder, commands = COMMANDS): Promise<void> {
     const keys = [`~${KEY_PREFIX}:${holder.name}@*`, `~${KEY_PREFIX}:${REPORT_QUEUE}:*`];
-    const rules = ['reset', 'on', `>${this.passwordOf(holder)}`, ...keys, ...COMMANDS];
-    await this.foundation.queue.redis!.call('ACL', 'SETUSER', userOf(holder.name), ...rules);
+    const rules = ['reset', 'on', `>${this.passwordOf(holder)}`, ...keys, ...commands];
+    try {
+      await this.foundation.queue.redis!.call('ACL', 'SETUSER', userOf(holder.name), ...rules);
+    } catch (error) {
+      // Redis refuses to forbid a command that it does not have, as Redis 6 has no FUNCTION.
+      const [, unknown] = /modifier '(-[a-z]+)': Unknown command/.exec(messageOf(error)) ?? [];
+      if (unknown === undefined || !commands.includes(unknown)) throw error;
+      await this.set(
+        holder,
+        commands.filter((rule) => rule !== unknown),
+      );
+    }
   }
 
   /** Derived, so that it is stored nowhere and every API instance knows it. */
   private passwordOf({ name, publicKey }: Holder): string {
-    const secret = this.foundation.signingKey.export({ format: 'der', type: 'pkcs8' });
-    return createHmac('sha256', secret).update(`queue user ${name} ${publicKey}`).digest('hex');
+    return createHmac('sha256', this.secret)
+      .update(`queue user ${name} ${publicKey}`)
+      .digest('hex');
   }
 }
 
