@@ -1,12 +1,5 @@
 import { generateKeyPairSync } from 'node:crypto';
-import {
-  appendFileSync,
-  existsSync,
-  mkdirSync,
-  readFileSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 
 import { Queue } from 'bullmq';
 import { Redis } from 'ioredis';
@@ -19,6 +12,7 @@ import { sendReport } from '#workflows/reports';
 import { Child } from '../../sandbox/child.js';
 import { Cluster } from '../../sandbox/cluster.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import {
   agentFile,
@@ -65,8 +59,12 @@ it('joins a server that does not archive yet, sets that up only when told, and c
   expectError(await join(...named), 'CLUSTER_NOT_READY', 10);
   expect(readFileSync(`${cluster.pgdata}/postgresql.auto.conf`, 'utf8')).not.toMatch('archive');
   expect(statSync(config)).toMatchObject({ mode: 0o100600, uid: statSync(cluster.pgdata).uid });
-  appendFileSync(config, '    labels: { env: test, team: shop } # mine\n');
-  expect((await join('--configure')).stderr).toMatch('takes effect when you restart');
+  const first = readFileSync(config, 'utf8');
+  expect(parse(first).clusters.shop.labels).toEqual({ env: 'prod' });
+  writeFileSync(config, first.replace('env: prod', 'env: test\n      team: shop # mine'));
+  expect((await join('--configure')).stderr).toMatch(
+    /label env=prod, not env=test[^]*takes effect when you restart/,
+  );
   expect(await cluster.value('SELECT pg_postmaster_start_time()::text')).toBe(startedAt);
 
   await cluster.stop();
@@ -108,6 +106,32 @@ it('joins a server that does not archive yet, sets that up only when told, and c
   expect(JSON.stringify(await fleet.get('/v1/audit'))).not.toMatch(line[3]);
 });
 
+it("keeps an invitation's labels in the file, for a new server that has no backup of the old", async () => {
+  const site = await Site.create();
+  const { sandbox, cluster, repository } = site;
+  const fleet = await startFleet(sandbox, 'PostgreSQL');
+  const place = ['-D', cluster.pgdata, '-B', repository, '--config', sandbox.path('db-1.yaml')];
+  const join = async (...labels: string[]) =>
+    Child.pgmuster([
+      ...(await invitation(fleet, 'shop', '--agent', 'db-1', ...labels)),
+      ...place,
+    ]).succeeded();
+  await join('-l', 'env=prod,tier=1');
+
+  await fleet.server!.kill('SIGTERM');
+  rmSync(sandbox.path('api'), { recursive: true });
+  const file = readFileSync(sandbox.path('db-1.yaml'), 'utf8');
+  writeFileSync(sandbox.path('db-1.yaml'), file.replaceAll(/^(serverKey|queue):.*\n/gm, ''));
+  await fleet.startServer();
+  await fleet.send('PUT', '/v1/policies/production', { selector: { env: 'prod' } });
+  await join();
+  await startJoined(fleet, sandbox, 'db-1');
+  expect(await fleet.get('/v1/clusters/shop')).toMatchObject({
+    labels: { env: 'prod', tier: '1' },
+    policy: 'production',
+  });
+});
+
 it("finds Debian's clusters and the servers that run, and not the API's own", async () => {
   const site = await Site.create();
   const { sandbox } = site;
@@ -147,6 +171,28 @@ it("hands no host a queue URL that opens the API's database", async () => {
 });
 
 describe.skipIf(lacks('Redis'))('among other hosts', () => {
+  it('gets a user of a Redis without FUNCTION, and gets it back when Redis has been rebuilt', async () => {
+    const site = await Site.create();
+    const { sandbox } = site;
+    const args = ['--rename-command', 'FUNCTION', ''];
+    const { server, port, url } = await startRedis(sandbox, { args });
+    const fleet = await Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: url });
+    await joinHost(fleet, site);
+    const { queue } = parse(readFileSync(sandbox.path('db-1.yaml'), 'utf8'));
+    expect(queue).toMatch('redis://pgmuster-agent-db-1:');
+
+    await server.kill();
+    await startRedis(sandbox, { port, args });
+    await fleet.run('shop/backups', { mode: 'full' });
+
+    const admin = new Redis(url);
+    onTestFinished(() => admin.disconnect());
+    const rules = () => admin.call('ACL', 'GETUSER', 'pgmuster-agent-db-1').then(String);
+    const right = await rules();
+    await admin.call('ACL', 'SETUSER', 'pgmuster-agent-db-1', 'resetpass', '>another');
+    await waitFor('the right password', async () => (await rules()) === right);
+  });
+
   it("takes an invitation once, and neither another's name, clusters nor queues", async () => {
     const site = await Site.create();
     const { sandbox } = site;

@@ -72,4 +72,10 @@ export class JoinedDto {
 
   @ApiProperty({ description: "Whether that URL reaches only this agent's part of the queue." })
   confined!: boolean;
+
+  @ApiProperty({
+    ...LABELS_SCHEMA,
+    description: "Those that its invitations give to the host's clusters, for the agent file.",
+  })
+  labels!: Record<string, string>;
 }

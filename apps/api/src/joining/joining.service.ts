@@ -108,16 +108,14 @@ export class JoiningService {
       if (!isSame) await assertNameIsFree(transaction, invite, name, earlier !== undefined);
       else if ((invite.agent ?? name) !== name) throw otherName(invite);
       await assertMayServe(transaction, invite, request);
-      if (dryRun) return { serverKey, queue: null, confined: false };
+      // Running "join" again with an older invitation changes nothing.
+      const labels = { ...earlier?.labels, ...(invite.usedBy === null && invite.labels) };
+      if (dryRun) return { serverKey, queue: null, confined: false, labels };
 
       const own = await this.queueUsers.create(request);
       const fields = {
         publicKey,
-        // Running "join" again with an older invitation changes nothing.
-        labels: JSON.stringify({
-          ...earlier?.labels,
-          ...(invite.usedBy === null && invite.labels),
-        }),
+        labels: JSON.stringify(labels),
         clusters: [
           ...new Set([
             ...(earlier?.clusters ?? []),
@@ -137,7 +135,7 @@ export class JoiningService {
         .set({ usedBy: name })
         .where('hash', '=', invite.hash)
         .execute();
-      return { serverKey, queue: own ?? shared, confined: own !== undefined };
+      return { serverKey, queue: own ?? shared, confined: own !== undefined, labels };
     });
   }
 

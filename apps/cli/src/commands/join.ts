@@ -5,6 +5,8 @@ import { readAgentFile } from '#agent/agent-file';
 import type { JoinedDto, OpenedInviteDto } from '#api/joining/joining.dto';
 import { explain } from '#common/errors';
 import type { Owner } from '#common/files';
+import type { Log } from '#common/log';
+import type { Selector } from '#common/selector';
 import { shutdownSignal } from '#common/shutdown';
 import type { Finding } from '#engine/check/finding';
 import { quoteShellWord } from '#postgres/conf/conf-file';
@@ -96,14 +98,14 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
 
   await draft.saveKey(user);
   for (const entry of entries.values()) await adoptRepository(entry, options, () => {});
-  const { queue, confined } = await enrol(false);
+  const { queue, confined, labels } = await enrol(false);
   // An operator may have mended the address, or have a narrower role of their own.
   const own = draft.get('queue');
   const keepsOwn = own !== undefined && (!confined || loginOf(own) === loginOf(queue!));
-  if (invite.cluster && entries.has(invite.cluster)) {
-    draft.offerLabels(invite.cluster, invite.clusterLabels);
-  }
-  await draft.save({ name, queue: keepsOwn ? own : queue!, serverKey }, entries, user);
+  draft.set({ name, queue: keepsOwn ? own : queue!, serverKey }, entries);
+  // An older API names only the invitation's own.
+  writeLabels(draft, invite, { ...invite.labels, ...labels }, terminal.log);
+  await draft.save(user);
   terminal.log('info', `has joined as ${name}, and written "${draft.path}"`);
   if (!confined) {
     terminal.log(
@@ -136,6 +138,23 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
     `${first}start the agent as the clusters' owner, or restart it: pgmuster agent --config ${quoteShellWord(draft.path)}`,
   );
   assertNoneFailed(findings);
+}
+
+/** Policies go by labels, so the file gets all that the server knows of: they must outlast its database. */
+function writeLabels(draft: AgentDraft, invite: OpenedInviteDto, given: Selector, log: Log): void {
+  for (const cluster of Object.keys(draft.clusters)) {
+    const own = draft.labelsOf(cluster);
+    const isNewMember = cluster === invite.cluster && Object.keys(own).length === 0;
+    draft.setLabels(cluster, { ...(isNewMember && invite.clusterLabels), ...given });
+
+    for (const [name, value] of Object.entries(own)) {
+      if (!Object.hasOwn(given, name) || given[name] === value) continue;
+      log(
+        'notice',
+        `${cluster} has the invitation's label ${name}=${given[name]}, not ${name}=${value}`,
+      );
+    }
+  }
 }
 
 function loginOf(url: string): string | undefined {

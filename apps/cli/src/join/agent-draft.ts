@@ -12,6 +12,7 @@ import {
   resolveLinks,
   type Owner,
 } from '#common/files';
+import type { Selector } from '#common/selector';
 import { invalidSetting, readSettingsText } from '#common/settings-text';
 import { YAML_HINT, parseYaml } from '#settings/yaml-text';
 
@@ -20,8 +21,6 @@ export type Entry = Readonly<Record<string, string | undefined>>;
 
 /** The agent file and its key while "join" works on them. What is there already stays, comments too. */
 export class AgentDraft {
-  private offered: [path: string[], labels: object] | undefined;
-
   private constructor(
     readonly path: string,
     private readonly document: Document,
@@ -71,23 +70,40 @@ export class AgentDraft {
     });
   }
 
-  /** Unless the cluster has labels in the file already. */
-  offerLabels(cluster: string, labels: Readonly<Record<string, string>>): void {
-    const path = ['clusters', cluster, 'labels'];
-    if (Object.keys(labels).length > 0 && !this.document.hasIn(path)) this.offered = [path, labels];
-  }
-
-  async save(top: Entry, clusters: ReadonlyMap<string, Entry>, user: Owner): Promise<void> {
-    const { document, path } = this;
+  set(top: Entry, clusters: ReadonlyMap<string, Entry>): void {
     for (const [name, value] of Object.entries({ ...top, keyFile: this.keyFile })) {
-      document.set(name, value);
+      this.document.set(name, value);
     }
     for (const [cluster, entry] of clusters) {
       for (const [name, value] of Object.entries(entry)) {
-        if (value !== undefined) document.setIn(['clusters', cluster, name], value);
+        if (value !== undefined) this.document.setIn(['clusters', cluster, name], value);
       }
     }
-    if (this.offered) document.setIn(...this.offered);
+  }
+
+  labelsOf(cluster: string): Selector {
+    const { clusters } = this.document.toJS() as {
+      clusters: Record<string, { labels?: Selector }>;
+    };
+    return { ...clusters[cluster]?.labels };
+  }
+
+  /** The cluster's other labels stay. */
+  setLabels(cluster: string, labels: Selector): void {
+    const path = ['clusters', cluster, 'labels'];
+    const before = this.labelsOf(cluster);
+    const changed = Object.entries(labels).filter(([name, value]) => before[name] !== value);
+    if (changed.length === 0) return;
+
+    // There may be none yet, or an alias of another cluster's.
+    if (!isMap(this.document.getIn(path, true))) {
+      this.document.setIn(path, this.document.createNode(before));
+    }
+    for (const [name, value] of changed) this.document.setIn([...path, name], value);
+  }
+
+  async save(user: Owner): Promise<void> {
+    const { document, path } = this;
     await makeDirectory(dirname(path), 0o755);
     const owner = handOverTo((await ifExists(stat(path))) ?? user);
     await replaceFile(path, document.toString({ lineWidth: 0 }), { owner });
