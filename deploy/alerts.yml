@@ -33,6 +33,14 @@ groups:
         labels: { severity: page }
         annotations: { summary: 'WAL is piling up on {{ $labels.cluster }}' }
 
+      - alert: PgmusterServerIsNotBackedUp
+        expr: pgmuster_self_backup_ok == 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: 'The server has no current backup of itself'
+          description: '"pgmuster fleet status" gives the reason and the fix.'
+
       - alert: PgmusterIsDown
         expr: pgmuster_queue_up == 0 or absent(up{job="pgmuster"} == 1)
         for: 5m

@@ -54,7 +54,13 @@ export class Fleet {
     return fleet;
   }
 
-  async startServer(more: NodeJS.ProcessEnv = {}): Promise<void> {
+  async startServer(more: NodeJS.ProcessEnv = {}, args: readonly string[] = []): Promise<void> {
+    this.server = this.launchServer(more, args);
+    this.url = (await this.server.printed(/^listening on (\S+)\n/m))[1]!;
+  }
+
+  /** A server with the fleet's settings, which is not waited for and which the client does not use. */
+  launchServer(more: NodeJS.ProcessEnv = {}, args: readonly string[] = []): Child {
     const env = {
       PGMUSTER_HOME: this.sandbox.path('api'),
       PGMUSTER_PORT: '0',
@@ -62,8 +68,7 @@ export class Fleet {
       ...this.env,
       ...more,
     };
-    this.server = this.sandbox.use(this.launch(['server'], env));
-    this.url = (await this.server.printed(/^listening on (\S+)\n/m))[1]!;
+    return this.sandbox.use(this.launch(['server', ...args], env));
   }
 
   async queueUrl(): Promise<string> {

@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { renameSync, rmSync } from 'node:fs';
 
 import type { Page } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, it } from 'vitest';
@@ -58,6 +58,30 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     ).toBe('[{},{}]');
     await follow('Fleet');
     await see('No cluster has reported yet.');
+  });
+
+  it('warns until the server has a backup of itself, and again when that fails', async () => {
+    const warning = page.getByRole('complementary', { name: "The server's own backup" });
+    await warning.getByText('This server has no backup of itself.').waitFor();
+
+    const place = sandbox.path('self');
+    await fleet.server!.kill('SIGTERM');
+    await fleet.startServer({
+      PGMUSTER_PORT: new URL(fleet.url).port,
+      PGMUSTER_SELF_BACKUP: place,
+      PGMUSTER_SELF_BACKUP_PASSPHRASE: 'a passphrase',
+    });
+    await warning.waitFor({ state: 'detached' });
+
+    renameSync(place, `${place}.away`);
+    await fleet.send('POST', '/v1/fleet/apply', { limits: { fleet: 50 } });
+    await warning.getByText(/backup fails: the earlier copies are gone/).waitFor();
+    expect(await warning.innerText()).toMatch(/Mount it again.*The last copy was made/);
+    await inspect(page, 'self-backup');
+
+    renameSync(`${place}.away`, place);
+    await fleet.send('POST', '/v1/fleet/apply', { limits: {} });
+    await warning.waitFor({ state: 'detached' });
   });
 
   it('shows the worst first, filters, and leaves markup as text', async () => {

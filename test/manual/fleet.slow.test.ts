@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 
 import { expect, it } from 'vitest';
 
@@ -27,7 +27,9 @@ async function prepareNetwork(host: Host) {
     .set('redis://:PASSWORD@queue.internal:6379', `redis://:PASSWORD@127.0.0.1:${redis.port}`)
     .set('redis://queue.internal:6379', redis.url)
     .set('/etc/pgmuster/tls.crt', cert)
-    .set('/etc/pgmuster/tls.key', key);
+    .set('/etc/pgmuster/tls.key', key)
+    .set('/etc/pgmuster/server.pass', `${host.env.HOME}/server.pass`);
+  return { redis, args };
 }
 
 it.skipIf(lacksDebian() || lacks('Redis'))(
@@ -39,6 +41,7 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
     const rows = (table: string) => rowsOf(host.cluster, table, 'shop');
     const clusters = async () => JSON.parse(await host.run('pgmuster fleet status --json'));
     await prepareNetwork(host);
+    await host.run('echo a passphrase > /etc/pgmuster/server.pass');
 
     await guide.follow('Start the server');
     // The agent's host would not have the server's variables.
@@ -64,6 +67,49 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
     writeFileSync(`${host.env.HOME}/fleet.yaml`, guide.file('Put them on a schedule', 'yaml'));
     await guide.follow('Put them on a schedule');
     expect(await clusters()).toMatchObject([{ name: 'orders', policy: 'production' }]);
+    guide.finish();
+  },
+);
+
+it.skipIf(lacksDebian() || lacks('Redis'))(
+  'the guide recovers a lost server, and its agent comes back untouched',
+  { timeout: 400_000 },
+  async () => {
+    const host = await Host.protected();
+    const guide = new Reader(host, 'docs/lost-server.md');
+    const { redis, args } = await prepareNetwork(host);
+    const json = async (command: string) =>
+      JSON.parse(await host.run(`pgmuster ${command} --json 2>/dev/null`));
+    host.env.PGMUSTER_TOKEN = host.env.PGMUSTER_ADMIN_TOKEN = 'a-token';
+    await host.run(`
+      export PGMUSTER_QUEUE_URL=redis://:PASSWORD@queue.internal:6379 PGMUSTER_URL=https://backups.internal:7432
+      export PGMUSTER_TLS_CERT=/etc/pgmuster/tls.crt PGMUSTER_TLS_KEY=/etc/pgmuster/tls.key`);
+
+    await guide.follow('Before it happens', /--dry-run/);
+    writeFileSync(`${host.env.HOME}/fleet.yaml`, 'policies: { all: { selector: { env: prod } } }');
+    await host.run(`
+      $(pgmuster fleet invite orders -l env=prod) -D $PGDATA -B $BACKUP_PATH --config agent.yaml
+      pgmuster fleet apply fleet.yaml`);
+    host.start('PGMUSTER_HOME=$HOME/agent exec pgmuster agent --config agent.yaml');
+    await waitFor('the agent', async () => (await json('fleet status'))[0]?.agents[0]?.role);
+    await host.run('pgmuster fleet drill orders');
+    const { token } = await json('fleet tokens create ops --role operator');
+    await waitFor('a copy', async () =>
+      /tokens: 1/.test(await host.run('pgmuster server --recover --dry-run')),
+    );
+    await guide.follow('Before it happens');
+
+    await guide.interrupt();
+    await redis.server.kill();
+    rmSync(host.sandbox.path(`redis-${redis.port}`), { recursive: true });
+    rmSync(`${host.env.HOME}/.pgmuster`, { recursive: true });
+    await startRedis(host.sandbox, { port: redis.port, args });
+    await guide.follow('Recover');
+    await host.run(`export PGMUSTER_TOKEN=${token}`);
+    await guide.follow('Check the fleet');
+    expect(await json('fleet status')).toMatchObject([
+      { name: 'orders', policy: 'all', lastDrill: { passed: true } },
+    ]);
     guide.finish();
   },
 );

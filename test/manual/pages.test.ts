@@ -15,6 +15,7 @@ const GUIDES = [
   'docs/accidents.md',
   'docs/point-in-time.md',
   'docs/lost-host.md',
+  'docs/lost-server.md',
   'docs/patroni.md',
   'docs/attacked.md',
   'docs/pg_rman.md',

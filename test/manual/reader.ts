@@ -8,7 +8,7 @@ import { readPage, stepsOf, type Step } from './markdown.js';
 import { compare } from './output.js';
 
 /** These run until they are stopped, so the reader goes on once they have printed what the page shows. */
-const RUNS_ON = /^pgmuster (server|agent|stream(?!.*--drop-slot))\b/;
+const RUNS_ON = /^pgmuster (server(?!.*--dry-run)|agent|stream(?!.*--drop-slot))\b/;
 
 /** Output that goes with an exit code other than 0. */
 const FAILURE = /^(ERROR|CRITICAL): /m;

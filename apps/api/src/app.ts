@@ -23,6 +23,7 @@ import { securityHeaders } from './pages/security-headers.js';
 import { PoliciesModule } from './policies/policies.module.js';
 import { ReportsModule } from './reports/reports.module.js';
 import { SchedulesModule } from './schedules/schedules.module.js';
+import { SelfBackupModule } from './self-backup/self-backup.module.js';
 import { ServerKeyModule } from './server-key/server-key.module.js';
 import { WebhooksModule } from './webhooks/webhooks.module.js';
 import { WorkflowsModule } from './workflows/workflows.module.js';
@@ -43,6 +44,7 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
     SchedulesModule,
     WebhooksModule,
     MonitoringModule,
+    SelfBackupModule,
   ],
 })
 class ApiModule {}

@@ -15,27 +15,40 @@ import {
 
 import { createApp } from './app.js';
 import { TokensService } from './auth/tokens.service.js';
-import { Database } from './database/database.js';
-import { startEmbeddedDatabase, type EmbeddedDatabase } from './database/embedded-database.js';
+import type { EmbeddedDatabase } from './database/embedded-database.js';
+import { openServerDatabase } from './database/server-database.js';
 import { readTlsPair } from './http/tls.js';
+import { CopyStore } from './self-backup/copy-store.js';
+import { recoverServer, rehearseRecovery } from './self-backup/recover-server.js';
+import { Saver } from './self-backup/saver.js';
+import { Succession } from './self-backup/succession.js';
 import { loadSigningKey } from './server-key/signing-key.js';
 import { readServerSettings } from './settings.js';
 
+/** Reads all of the server's backup, and prints what a recovery would bring back. */
+export async function checkRecovery(env: NodeJS.ProcessEnv): Promise<void> {
+  const { selfBackup } = readServerSettings(env);
+  await rehearseRecovery(selfBackup && (await CopyStore.open(selfBackup)), console.log);
+}
+
 /** Runs the API, and its embedded database if it has no other, until `shutdown` aborts. */
-export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): Promise<void> {
+export async function runServer(
+  env: NodeJS.ProcessEnv,
+  shutdown: AbortSignal,
+  { recover = false }: { recover?: boolean } = {},
+): Promise<void> {
   const settings = readServerSettings(env);
   const { home, host, port } = settings;
   const log = serviceLog('api');
   const tls = await readTlsPair(settings);
+  const copies = settings.selfBackup && (await CopyStore.open(settings.selfBackup));
   await makeDirectory(home, 0o711);
+  if (recover) console.log(await recoverServer(settings, copies));
 
   await using running = new AsyncDisposableStack();
-  const embedded =
-    settings.databaseUrl === undefined ? running.use(await startEmbeddedDatabase(home)) : undefined;
-  const database = running.adopt(
-    await Database.open(settings.databaseUrl ?? embedded!.url),
-    (open) => open.destroy(),
-  );
+  const { database, embedded } = running.use(await openServerDatabase(settings));
+  // Before the key: should another instance recover in between, this one is then stopped as replaced.
+  const identity = await database.selectFrom('selfBackup').selectAll().executeTakeFirstOrThrow();
   const signingKey = await loadSigningKey(database, home);
 
   const queueUrl =
@@ -45,6 +58,11 @@ export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): 
   running.defer(() => closeInTime(queue[Symbol.asyncDispose]()));
 
   for (const risk of await queue.risks()) log('warning', risk);
+  const succession = running.use(new Succession(queue, identity));
+  await succession.start();
+
+  const embeddedLogin = settings.queueUrl ? undefined : embedded?.queueLogin;
+  const saver = running.use(new Saver(database, copies, log, embeddedLogin));
 
   const agentQueueUrl =
     settings.agentQueueUrl ?? (queueUrl === settings.databaseUrl ? undefined : queueUrl);
@@ -58,13 +76,15 @@ export async function runServer(env: NodeJS.ProcessEnv, shutdown: AbortSignal): 
   });
 
   const token = await app.get(TokensService).createFirstToken();
+  saver.start();
   const forAgents =
     embedded && !settings.queueUrl ? `; its URL for agents is in ${join(home, 'queue-url')}` : '';
   if (token) console.log(`admin token (shown only this once): ${token}`);
   console.log(`queue: ${withoutSecrets(queueUrl)}${forAgents}`);
   console.log(`listening on ${await app.getUrl()}`);
 
-  await whenAborted(shutdown);
+  await whenAborted(AbortSignal.any([shutdown, succession.signal]));
+  succession.signal.throwIfAborted();
 }
 
 async function embeddedQueue(embedded: EmbeddedDatabase, home: string): Promise<string> {

@@ -4,6 +4,8 @@ import { PgmusterError } from '#common/errors';
 import { runningAsRoot } from '#common/files';
 import { DURATION_PATTERN, parseDuration } from '#common/units';
 import { homeDirectory } from '#common/user';
+import type { PassphraseSource } from '#repository/crypto/passphrase';
+import { parseLocation, withVariables, type StoreLocation } from '#storage/location';
 import { isPostgresUrl } from '#workflows/queue-connection';
 
 export interface ServerSettings {
@@ -25,6 +27,13 @@ export interface ServerSettings {
   readonly agentPatience: number;
   /** In milliseconds: how long entries of the audit log are kept. Unset keeps them all. */
   readonly auditHistory: number | undefined;
+  readonly selfBackup: SelfBackupSettings | undefined;
+}
+
+/** Where the server keeps a backup of itself. */
+export interface SelfBackupSettings {
+  readonly location: StoreLocation;
+  readonly passphrase: PassphraseSource;
 }
 
 const DEFAULT_PORT = '7432';
@@ -98,7 +107,31 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     auditHistory: env.PGMUSTER_AUDIT_HISTORY
       ? duration('PGMUSTER_AUDIT_HISTORY', '365d')
       : undefined,
+    selfBackup: readSelfBackup(env),
   };
+}
+
+function readSelfBackup(env: NodeJS.ProcessEnv): SelfBackupSettings | undefined {
+  const address = env.PGMUSTER_SELF_BACKUP?.trim();
+  if (!address) return undefined;
+  const location = parseLocation(address);
+  if (!location || ('asOf' in location && location.asOf)) {
+    throw invalid(
+      'PGMUSTER_SELF_BACKUP',
+      'is not the address of a directory or a bucket to write to',
+      'Give an absolute path, s3://BUCKET/PREFIX or azure://CONTAINER/PREFIX.',
+    );
+  }
+
+  const variable = 'PGMUSTER_SELF_BACKUP_PASSPHRASE';
+  const option = `${variable}_FILE`;
+  const file = env[option] || undefined;
+  if (file === undefined && !env[variable]?.trim()) {
+    throw new PgmusterError('PASSPHRASE_REQUIRED', 'PGMUSTER_SELF_BACKUP needs a passphrase', {
+      hint: `The backup holds the key that agents obey, so it is always encrypted. Set ${option} or ${variable}.`,
+    });
+  }
+  return { location: withVariables(location, env), passphrase: { file, option, variable } };
 }
 
 function invalid(variable: string, problem: string, hint: string): PgmusterError {

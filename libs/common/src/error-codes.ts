@@ -130,6 +130,16 @@ const KINDS = {
     cause: "A step's job is gone from the queue, or stalled too often.",
     cure: 'Retry the workflow.',
   },
+  SERVER_LOST: {
+    exit: 10,
+    cause: 'The workflow was open in the backup from which the server was recovered.',
+    cure: 'Look at the cluster, since the agent may have finished. Then start a new one.',
+  },
+  SERVER_REPLACED: {
+    exit: 10,
+    cause: 'This server was taken for lost, and a recovered one uses its queue.',
+    cure: 'Leave it stopped; see [the guide](lost-server.md#if-it-goes-otherwise).',
+  },
   JOB_REFUSED: {
     exit: 10,
     cause: 'An agent did not run a job: it was not signed for it, too old, or out of turn.',
@@ -262,7 +272,8 @@ const KINDS = {
   },
   UNSUPPORTED_POOLER: {
     exit: 15,
-    cause: 'The connection goes through a pooler that cannot carry it: one in statement mode, or a stream.',
+    cause:
+      'The connection goes through a pooler that cannot carry it: one in statement mode, or a stream.',
     cure: "Give the server's own host and port.",
   },
   SESSION_LOST: {

@@ -274,7 +274,7 @@ const TABLE = {
   },
   server: {
     group: 'Run a fleet',
-    summary: 'run the API; variables set it up',
+    summary: 'run the API, or recover a lost one; variables set it up',
     example: '',
     page: 'server',
   },

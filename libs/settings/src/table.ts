@@ -102,6 +102,7 @@ const WITH_DRY_RUN = [
   'import',
   'passphrase',
   'mirror',
+  'server',
   'join',
   'fleet apply',
 ] as const;
@@ -554,6 +555,12 @@ export const OPTIONS = {
     commands: ['agent', 'join'],
     help: 'the agent file',
     helpFor: { join: 'the agent file to write or add to (default: /etc/pgmuster/agent.yaml)' },
+  },
+  recover: {
+    ...flag,
+    since: 3,
+    commands: ['server'],
+    help: "begin with a lost server's state, from PGMUSTER_SELF_BACKUP",
   },
   token: {
     ...ofJoin,

@@ -33,6 +33,8 @@ export class Database extends Kysely<Tables> {
     });
     // The pool replaces a connection that breaks while idle.
     pool.on('error', () => {});
+    // One that breaks inside a transaction fails its next query.
+    pool.on('connect', (client) => client.on('error', () => {}));
     const dialect = new PostgresDialect({ pool });
 
     const provider = { getMigrations: () => Promise.resolve(MIGRATIONS) };
@@ -68,6 +70,16 @@ export class Database extends Kysely<Tables> {
         transaction,
       );
       return work(transaction);
+    });
+  }
+
+  /** Does `work` in the turn of that name, or not at all if another has the turn. It is no transaction. */
+  unlessBusy(name: string, work: () => Promise<void>): Promise<void> {
+    return this.transaction().execute(async (transaction) => {
+      const { rows } = await sql<{ isOurs: boolean }>`
+        SELECT pg_try_advisory_xact_lock(hashtext('pgmuster'), hashtext(${name})) AS is_ours,
+               set_config('idle_in_transaction_session_timeout', '0', true)`.execute(transaction);
+      if (rows[0]!.isOurs) await work();
     });
   }
 }

@@ -29,14 +29,24 @@ const StateSchema = v.object({
 
 type State = v.InferOutput<typeof StateSchema>;
 
+/** What the agents of the embedded queue have in their files. */
+export type QueueLogin = Pick<State, 'port' | 'queuePassword'>;
+
 export interface EmbeddedDatabase extends AsyncDisposable {
   readonly url: string;
+  readonly queueLogin: QueueLogin;
   /** Makes room for the queue in it, and returns a URL whose role reaches the queue and nothing else. */
   openQueue(): Promise<string>;
 }
 
-/** Runs a PostgreSQL of the API's own under `home`, on loopback, with generated passwords. */
-export async function startEmbeddedDatabase(home: string): Promise<EmbeddedDatabase> {
+/**
+ * Runs a PostgreSQL of the API's own under `home`, on loopback, with generated passwords. `inherited`
+ * is a lost server's login, which this one keeps from now on.
+ */
+export async function startEmbeddedDatabase(
+  home: string,
+  inherited?: QueueLogin,
+): Promise<EmbeddedDatabase> {
   const owner = await embeddedOwner();
   if (owner) await chmod(home, (await stat(home)).mode | 0o011);
 
@@ -48,10 +58,11 @@ export async function startEmbeddedDatabase(home: string): Promise<EmbeddedDatab
   // A container that was killed leaves no sign of it, and the API must come up by itself.
   await clearStalePidFile(pgdata, ['gone', 'unknown']);
 
+  const login = inherited ?? earlier;
   const state: State = {
-    port: await freePort(earlier?.port),
+    port: await freePort(login?.port),
     ownerPassword: earlier?.ownerPassword ?? randomBytes(24).toString('hex'),
-    queuePassword: earlier?.queuePassword ?? randomBytes(24).toString('hex'),
+    queuePassword: login?.queuePassword ?? randomBytes(24).toString('hex'),
     pid: process.pid,
     startTicks: startTicksOf(process.pid),
   };
@@ -64,6 +75,7 @@ export async function startEmbeddedDatabase(home: string): Promise<EmbeddedDatab
   const url = `postgres://${OWNER_ROLE}:${state.ownerPassword}@${address}/postgres`;
   return {
     url,
+    queueLogin: { port: state.port, queuePassword: state.queuePassword },
     async openQueue() {
       await createQueueDatabase(url, state.queuePassword);
       return `postgres://${QUEUE_ROLE}:${state.queuePassword}@${address}/queue`;
@@ -143,8 +155,9 @@ async function createQueueDatabase(url: string, password: string): Promise<void>
       (await client.query(query)).rows.length > 0;
     await client.query('REVOKE ALL ON DATABASE postgres, template1 FROM PUBLIC');
     if (!(await exists(`SELECT FROM pg_roles WHERE rolname = '${QUEUE_ROLE}'`))) {
-      await client.query(`CREATE ROLE ${QUEUE_ROLE} LOGIN PASSWORD ${pg.escapeLiteral(password)}`);
+      await client.query(`CREATE ROLE ${QUEUE_ROLE} LOGIN`);
     }
+    await client.query(`ALTER ROLE ${QUEUE_ROLE} PASSWORD ${pg.escapeLiteral(password)}`);
     if (!(await exists(`SELECT FROM pg_database WHERE datname = 'queue'`))) {
       await client.query(`CREATE DATABASE queue OWNER ${QUEUE_ROLE}`);
     }

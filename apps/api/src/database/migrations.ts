@@ -209,4 +209,53 @@ export const MIGRATIONS: Record<string, Migration> = {
     ALTER TABLE pgmuster.deliveries ADD is_parked boolean NOT NULL DEFAULT false;
     CREATE INDEX ON pgmuster.workflows (cluster, (request->>'mirror'), sequence) WHERE kind = 'drill';
   `),
+
+  '0008-self-backup': migration(`
+    CREATE TABLE pgmuster.self_backup (
+      is_only boolean PRIMARY KEY DEFAULT true CHECK (is_only),
+      server_id uuid NOT NULL DEFAULT gen_random_uuid(),
+      predecessors text[] NOT NULL DEFAULT '{}',
+      recovered_at timestamptz,
+      address text,
+      copy_number integer NOT NULL DEFAULT 0,
+      copy_id text,
+      attempts text[] NOT NULL DEFAULT '{}',
+      digest text,
+      saved_at timestamptz,
+      checked_at timestamptz,
+      error json
+    );
+    INSERT INTO pgmuster.self_backup DEFAULT VALUES;
+
+    -- It has no unique key on the part, so that no writer of history ever waits for another.
+    CREATE TABLE pgmuster.unsaved_parts (
+      id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+      table_name text NOT NULL,
+      part bigint NOT NULL
+    );
+    CREATE FUNCTION pgmuster.part_size() RETURNS bigint LANGUAGE sql IMMUTABLE AS 'SELECT 2000::bigint';
+    CREATE FUNCTION pgmuster.note_changes() RETURNS trigger LANGUAGE plpgsql AS $$
+    BEGIN
+      INSERT INTO pgmuster.unsaved_parts (table_name, part)
+      SELECT DISTINCT TG_TABLE_NAME, sequence / pgmuster.part_size() FROM changed;
+      RETURN NULL;
+    END $$;
+    CREATE PROCEDURE pgmuster.track_changes(history regclass) LANGUAGE plpgsql AS $$
+    DECLARE
+      event text;
+    BEGIN
+      FOREACH event IN ARRAY ARRAY['insert', 'update', 'delete'] LOOP
+        EXECUTE format(
+          'CREATE TRIGGER note_%1$s AFTER %1$s ON %2$s REFERENCING %3$s TABLE AS changed
+             FOR EACH STATEMENT EXECUTE FUNCTION pgmuster.note_changes()',
+          event, history, CASE event WHEN 'delete' THEN 'OLD' ELSE 'NEW' END);
+      END LOOP;
+    END $$;
+    CALL pgmuster.track_changes('pgmuster.audit');
+    CALL pgmuster.track_changes('pgmuster.workflows');
+    CALL pgmuster.track_changes('pgmuster.workflow_logs');
+    CREATE INDEX ON pgmuster.workflow_logs (sequence);
+    ALTER TABLE pgmuster.backups ADD sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE;
+    CALL pgmuster.track_changes('pgmuster.backups');
+  `),
 };

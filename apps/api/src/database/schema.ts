@@ -125,6 +125,8 @@ export interface Tables {
     corrupt: number;
   };
   backups: {
+    /** Places it in a part of the server's own backup. */
+    sequence: Generated<string>;
     cluster: string;
     id: string;
     mode: string;
@@ -210,6 +212,30 @@ export interface Tables {
     /** It has failed for a day, and no longer holds up the events behind it. */
     isParked: Generated<boolean>;
   };
+
+  /** One row: what the server knows of its backup of itself. */
+  selfBackup: {
+    /** Of this database, whichever API instances use it. A recovery makes a new one. */
+    serverId: string;
+    /** The ids of the servers whose place it has taken by recoveries. */
+    predecessors: string[];
+    recoveredAt: Date | null;
+    /** Where it knows that there are copies, having written or recovered one. */
+    address: string | null;
+    /** These two are of the last copy that it is known to have written. */
+    copyNumber: number;
+    copyId: string | null;
+    /** The ids of later copies, which it may or may not have written. */
+    attempts: string[];
+    /** Of the watched columns, as the last copy has them. */
+    digest: string | null;
+    savedAt: Date | null;
+    /** When the backup was last found to be current. */
+    checkedAt: Date | null;
+    error: ColumnType<ErrorReport | null, never, string | null>;
+  };
+  /** Triggers note here which parts of the history have changed since the last copy. */
+  unsavedParts: { id: Generated<string>; tableName: string; part: string };
 }
 
 /** How a workflow came to its agent. */
@@ -223,3 +249,4 @@ export interface Posting {
 }
 
 export type WorkflowRow = Selectable<Tables['workflows']>;
+export type SelfBackupRow = Selectable<Tables['selfBackup']>;

@@ -3,11 +3,13 @@ import { Gauge, Registry } from 'prom-client';
 import { SECOND } from '#common/units';
 
 import type { ClusterDto } from '../clusters/cluster.dto.js';
+import type { SelfBackupDto } from '../self-backup/self-backup.dto.js';
 
 export interface FleetState {
   readonly clusters: readonly ClusterDto[];
   readonly openWorkflows: ReadonlyArray<{ kind: string; state: string; count: number }>;
   readonly queueIsUp: boolean;
+  readonly selfBackup: SelfBackupDto;
 }
 
 function seconds(time: string | null | undefined): number | undefined {
@@ -69,7 +71,12 @@ const OF_A_CLUSTER: Readonly<
 };
 
 /** Made anew for each scrape, so that every API instance gives the same figures. */
-export function registryOf({ clusters, openWorkflows, queueIsUp }: FleetState): Registry {
+export function registryOf({
+  clusters,
+  openWorkflows,
+  queueIsUp,
+  selfBackup,
+}: FleetState): Registry {
   const registry = new Registry();
   const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
     new Gauge({ name: `pgmuster_${name}`, help, labelNames, registers: [registry] });
@@ -123,5 +130,11 @@ export function registryOf({ clusters, openWorkflows, queueIsUp }: FleetState): 
   const open = gauge('workflows_open', 'Workflows that are queued or running.', 'kind', 'state');
   for (const { kind, state, count } of openWorkflows) open.set({ kind, state }, count);
   gauge('queue_up', 'Whether the API reaches its queue.').set(Number(queueIsUp));
+  gauge('self_backup_ok', "Whether the server's backup of itself is current.").set(
+    Number(selfBackup.state === 'ok'),
+  );
+  gauge('self_backup_timestamp_seconds', 'When its newest copy was made, or 0.').set(
+    seconds(selfBackup.savedAt) ?? 0,
+  );
   return registry;
 }

@@ -10,6 +10,7 @@ import { ClustersModule } from '../clusters/clusters.module.js';
 import { ClustersService } from '../clusters/clusters.service.js';
 import { hasLabels } from '../database/database.js';
 import { Foundation } from '../foundation.module.js';
+import { SelfBackupModule, SelfBackupService } from '../self-backup/self-backup.module.js';
 import { QUEUE_PATIENCE } from '../workflows/queue-check.js';
 import { HealthMonitor } from './health-monitor.js';
 import { registryOf } from './metrics.js';
@@ -20,6 +21,7 @@ class MetricsController {
   constructor(
     private readonly foundation: Foundation,
     private readonly clusters: ClustersService,
+    private readonly selfBackup: SelfBackupService,
   ) {}
 
   @Get()
@@ -29,7 +31,7 @@ class MetricsController {
   @ApiOkResponse({ type: String })
   async get(@Caller() { selector }: Principal): Promise<string> {
     const { database, queue } = this.foundation;
-    const [clusters, openWorkflows, queueIsUp] = await Promise.all([
+    const [clusters, openWorkflows, queueIsUp, selfBackup] = await Promise.all([
       this.clusters.describe({ selectors: [selector] }),
       database
         .selectFrom('workflows')
@@ -39,10 +41,15 @@ class MetricsController {
         .groupBy(['kind', 'state'])
         .execute(),
       succeedsWithin(QUEUE_PATIENCE, queue.ping()),
+      this.selfBackup.status(),
     ]);
-    return registryOf({ clusters, openWorkflows, queueIsUp }).metrics();
+    return registryOf({ clusters, openWorkflows, queueIsUp, selfBackup }).metrics();
   }
 }
 
-@Module({ imports: [ClustersModule], controllers: [MetricsController], providers: [HealthMonitor] })
+@Module({
+  imports: [ClustersModule, SelfBackupModule],
+  controllers: [MetricsController],
+  providers: [HealthMonitor],
+})
 export class MonitoringModule {}

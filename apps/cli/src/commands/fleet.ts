@@ -1,7 +1,9 @@
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
+import type { SelfBackupDto } from '#api/self-backup/self-backup.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import type { TargetFields } from '#catalog/target-fields';
+import { hasCode } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { parseSelector } from '#common/selector';
 import { parseTimeSpan } from '#common/time';
@@ -97,6 +99,17 @@ async function status(call: FleetCall): Promise<void> {
   }
   const clusters = await api.list<ClusterDto>('clusters', { selector: options.selector });
   terminal.result(clusters, () => clustersTable(clusters));
+  if (!options.json) await warnOfSelfBackup(call);
+}
+
+async function warnOfSelfBackup({ api, terminal }: FleetCall): Promise<void> {
+  try {
+    const { problem } = await api.call<SelfBackupDto>('GET', 'self-backup');
+    if (problem) terminal.log('warning', `${problem.message}. ${problem.hint}`);
+  } catch (error) {
+    // An older API does not have the route.
+    if (!hasCode(error, 'NOT_FOUND')) throw error;
+  }
 }
 
 async function apply({ api, operands: [path], options, terminal }: FleetCall): Promise<void> {

@@ -2,7 +2,10 @@ import { PgmusterError } from '#common/errors';
 import { HAS_SERVER } from '#common/installation';
 import { shutdownSignal } from '#common/shutdown';
 
-export async function run(): Promise<void> {
+import { usageError } from '../arguments.js';
+import type { CommandCall } from '../call.js';
+
+export async function run({ options: { recover, check } }: CommandCall): Promise<void> {
   if (!HAS_SERVER) {
     throw new PgmusterError(
       'INVALID_ARGUMENT',
@@ -12,6 +15,9 @@ export async function run(): Promise<void> {
       },
     );
   }
-  const { runServer } = await import('#api/main');
-  return runServer(process.env, shutdownSignal());
+  if (check && !recover) {
+    throw usageError('server has a dry run only with --recover', 'Add --recover.');
+  }
+  const { checkRecovery, runServer } = await import('#api/main');
+  return check ? checkRecovery(process.env) : runServer(process.env, shutdownSignal(), { recover });
 }

@@ -9,6 +9,7 @@ import { Empty, Heading, Loaded } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Age, Labels, Status } from '../ui/values';
+import { SelfBackupWarning } from './self-backup';
 
 const WORST_FIRST = ['critical', 'warning', 'ok'];
 
@@ -22,6 +23,7 @@ export function FleetPage(): ReactNode {
   return (
     <>
       <Heading title="Fleet" />
+      <SelfBackupWarning />
       <Loaded query={clusters}>
         {(all) =>
           all.length > 0 ? (

@@ -1,0 +1,27 @@
+import { useQuery } from '@tanstack/react-query';
+import type { ReactNode } from 'react';
+
+import { api, bodyOf } from '../api/client';
+import { sentence } from '../format';
+import { Age } from '../ui/values';
+
+/** Shown only while the loss of this server would lose something. */
+export function SelfBackupWarning(): ReactNode {
+  const { data } = useQuery({
+    queryKey: ['self-backup'],
+    queryFn: () => bodyOf(api.GET('/v1/self-backup')),
+  });
+  if (!data?.problem) return null;
+
+  const { problem, savedAt } = data;
+  return (
+    <aside aria-label="The server's own backup" className="note warning">
+      <strong>{sentence(problem.message)}</strong> {problem.hint}{' '}
+      {savedAt && (
+        <>
+          The last copy was made <Age at={savedAt} />.
+        </>
+      )}
+    </aside>
+  );
+}
