@@ -1,5 +1,14 @@
 /** The server's own backup, without a server around it: what is stored, and what comes back. */
-import { readFileSync, readdirSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  mkdirSync,
+  readFileSync,
+  readdirSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 
 import { sql } from 'kysely';
@@ -13,6 +22,7 @@ import { describeFindings } from '#api/self-backup/recovery-report';
 import { findSource, recover } from '#api/self-backup/recovery';
 import { Saver } from '#api/self-backup/saver';
 import { TABLES } from '#api/self-backup/tables';
+import { HOUR } from '#common/units';
 import { encodeDocument } from '#repository/document';
 import { locationAt, openStore } from '#storage/open-store';
 
@@ -56,8 +66,8 @@ async function newServer(place = sandbox.path(`self-${count}`), settings: string
     run,
     files,
     /** Gives the code of the error that it has noted, if any. */
-    async save() {
-      await saver.saveIfDue(0);
+    async save(historyDelay = 0) {
+      await saver.saveIfDue(historyDelay);
       return (await run(`SELECT error->>'code' AS code FROM pgmuster.self_backup`))[0].code;
     },
     recover: async (migrations = MIGRATIONS) =>
@@ -153,6 +163,44 @@ it('writes only the parts that have changed, and keeps only so many copies', asy
   const heir = await newServer(server.place);
   expect((await heir.recover()).losses.size).toBe(0);
   expect(await heir.rows()).toEqual(await server.rows());
+});
+
+it('saves a change to the state at once, while history and heartbeats wait', async () => {
+  const server = await newServer();
+  await server.run(`INSERT INTO pgmuster.agents VALUES ('db-1', '', '', now())`);
+  await server.save();
+  const isSavedAtOnce = async (statement: string) => {
+    const before = server.files('copies').length;
+    await server.run(statement);
+    await server.save(HOUR);
+    return server.files('copies').length > before;
+  };
+
+  for (const statement of [audit(1), 'UPDATE pgmuster.agents SET last_seen_at = now()']) {
+    expect(await isSavedAtOnce(statement), statement).toBe(false);
+  }
+  for (const statement of [
+    `INSERT INTO pgmuster.tokens VALUES ('hash', 'ci', 'viewer', '{}')`,
+    'UPDATE pgmuster.tokens SET revoked_at = now()',
+    policy('new'),
+    `INSERT INTO pgmuster.enrolments VALUES ('db-2', 'key', '{}', '{}', true)`,
+    'DELETE FROM pgmuster.agents',
+    `INSERT INTO pgmuster.webhooks VALUES ('chat', 'url', 'json', 'secret')`,
+    'UPDATE pgmuster.limits SET per_host = 1',
+    // Nothing has changed, but the store has not been tried for long.
+    `UPDATE pgmuster.self_backup SET saved_at = now() - interval '11 minutes'`,
+  ]) {
+    expect(await isSavedAtOnce(statement), statement).toBe(true);
+  }
+});
+
+it('leaves no more behind after many failed first copies than after one', async () => {
+  const server = await newServer();
+  await server.run(audit(10));
+  mkdirSync(server.place);
+  symlinkSync(join(server.place, 'nowhere'), join(server.place, 'server-copies'));
+  for (let i = 0; i < 3; i++) expect(await server.save()).toBe('IO_ERROR');
+  expect(server.files('parts')).toHaveLength(1);
 });
 
 it('saves a change that commits after a later one has been saved', async () => {

@@ -9,7 +9,7 @@ import type { Database } from '../database/database.js';
 import type { SelfBackupRow } from '../database/schema.js';
 import { judgeClaim, refusalOf } from './claim.js';
 import type { Copy } from './copy-format.js';
-import type { CopyStore } from './copy-store.js';
+import type { CopyStore, Keys } from './copy-store.js';
 import { watchedDigest } from './dump.js';
 import { takeCopy } from './take-copy.js';
 
@@ -35,6 +35,8 @@ export class Saver implements AsyncDisposable {
   private round: Promise<void> = Promise.resolve();
   /** The settings may be new, so this process does not rely on what an earlier one found. */
   private hasSaved = false;
+  /** Kept until a first copy succeeds. Under a new key each attempt would leave all its parts behind. */
+  private firstKeys: Keys | undefined;
   private lastWarning: string | undefined;
 
   constructor(
@@ -105,7 +107,7 @@ export class Saver implements AsyncDisposable {
     const claim = judgeClaim(row, { address, mayLookEmpty, numbers, newest });
     if (claim !== 'follows' && claim !== 'begins') throw refusalOf(claim, address, newest);
 
-    const keys = newest?.keys ?? (await store.prepare());
+    const keys = newest?.keys ?? (this.firstKeys ??= await store.prepare());
     const base = claim === 'follows' ? newest : undefined;
     const { copy, digest, changes } = await takeCopy(database, store, keys, base);
     const number = Math.max(numbers[0] ?? 0, row.copyNumber) + 1;
@@ -132,6 +134,7 @@ export class Saver implements AsyncDisposable {
         .execute();
     });
     this.hasSaved = true;
+    this.firstKeys = undefined;
 
     await store.prune(number).catch((error: unknown) => {
       this.log('warning', `cannot remove old copies of the server: ${messageOf(error)}`);
