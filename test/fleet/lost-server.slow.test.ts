@@ -147,6 +147,9 @@ describe.skipIf(lacks('Redis'))('with Redis', () => {
       });
     }
     expect(await listWorkflows(fleet)).toHaveLength(6);
+    expect(await fleet.get('/v1/clusters/shop')).toMatchObject({
+      lastDrill: { workflowId: drill.id },
+    });
     expect(await site.statuses()).toEqual(['OK', 'OK', 'OK']);
     expect((await fleet.get<{ items }>('/v1/clusters/shop/backups')).items).toHaveLength(3);
     expect(await site.cluster.value('SELECT pg_postmaster_start_time()::text')).toBe(startedAt);
