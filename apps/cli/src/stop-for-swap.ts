@@ -31,20 +31,6 @@ export async function assertNotUnderPatroni(
   );
 }
 
-/** A server that nothing shows to be a copy's may be production, such as a standby that was just promoted. */
-export function assertStopsOnlyCopy({ request, destination, decision }: RestorePlan): void {
-  if (request.copyPort === undefined || !destination.isRunning || decision.role === 'copy') return;
-  const { pgdata } = destination;
-  throw new PgmusterError(
-    'SERVER_RUNNING',
-    `the server on "${pgdata}" is no mere copy, so --stop does not stop it for one`,
-    {
-      facts: { pgdata },
-      hint: 'Nothing was changed. Give the copy a new directory with -D, or stop that server yourself.',
-    },
-  );
-}
-
 /** Restores with --stop. If the restore fails once the server is down, the old cluster is started again. */
 export async function restoreRunning(
   op: Operation,
@@ -63,7 +49,7 @@ export async function restoreRunning(
   };
 
   try {
-    return await restore(op, request, { ...hooks, approve: assertStopsOnlyCopy, stopServer: stop });
+    return await restore(op, request, { ...hooks, stopServer: stop });
   } catch (error) {
     if (
       stoppedAs &&

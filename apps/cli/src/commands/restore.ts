@@ -67,9 +67,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   if (options.check) {
-    const checked = await checkRestore(op, request);
-    if (options.stop) (await import('../stop-for-swap.js')).assertStopsOnlyCopy(checked);
-    const plan = summarizePlan(checked);
+    const plan = summarizePlan(await checkRestore(op, request));
     for (const warning of plan.warnings) terminal.log('warning', warning);
     terminal.result(plan, () => describeRestore(plan));
     return;

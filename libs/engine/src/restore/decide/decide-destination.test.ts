@@ -21,6 +21,7 @@ const ALL_FACTS = combinations<DestinationFacts>({
   isBesideCluster: EITHER,
   kept: ['none', 'in force', 'superseded', 'incomplete'],
   isHalfErased: EITHER,
+  isRunning: EITHER,
 });
 const ALL_INTENTS = combinations<Intent>({
   makesCopy: EITHER,
@@ -92,9 +93,18 @@ describe('over all combinations', () => {
       (c) => c.refusal !== undefined,
     ],
     [
+      "no server but a copy's is stopped for a copy",
+      (c) => c.makesCopy && c.isRunning && !isPlainCopy(c),
+      (c) => c.refusal !== undefined,
+    ],
+    [
       'only a copy is refused',
       (c) => c.refusal !== undefined,
-      (c) => c.makesCopy && (isShownToBeOurs(c) || c.copy === 'backed up elsewhere'),
+      (c) =>
+        c.makesCopy &&
+        (isShownToBeOurs(c) ||
+          c.copy === 'backed up elsewhere' ||
+          (c.isRunning && !isPlainCopy(c))),
     ],
     [
       'the journal hears of a restore only when the cluster itself goes back',

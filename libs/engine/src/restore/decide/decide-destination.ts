@@ -40,7 +40,7 @@ export type OldClusterFate =
 export interface DestinationDecision {
   readonly role: Role;
   /** Set when the restore must not go there. */
-  readonly refusal?: 'copy over the cluster';
+  readonly refusal?: 'copy over the cluster' | 'copy over a running server';
   readonly wal: WalFate;
   readonly oldCluster: OldClusterFate;
   /** What it links to is its own, though another backed-up directory links there too. */
@@ -70,16 +70,9 @@ export function decideDestination(facts: DestinationFacts, intent: Intent): Dest
   const wal = walFate(role, intent, isOwn);
   const takesClustersPlace = wal.action === 'replay' && !intent.makesCopy;
 
-  // A directory that the cluster has moved away from may be put to other use.
-  const isInUse =
-    intent.isMember ||
-    facts.copy === 'backed up elsewhere' ||
-    facts.seenAsPrimary === 'of the living history' ||
-    (role === 'cluster' && facts.backedUp === 'last');
-
   return {
     role,
-    ...(intent.makesCopy && isInUse && { refusal: 'copy over the cluster' }),
+    refusal: refusalOf(facts, intent, role),
     wal,
     oldCluster: oldClusterFate(facts, intent, role),
     ownsLinks: isOwn,
@@ -97,6 +90,24 @@ function roleOf(facts: DestinationFacts, { isMember }: Intent): Role {
   if (isBackedUp && facts.copy === 'none') return 'cluster';
   if (isMember || seenAsPrimary === 'of the living history') return 'member';
   return occupied ? 'stranger' : 'empty';
+}
+
+function refusalOf(
+  facts: DestinationFacts,
+  intent: Intent,
+  role: Role,
+): DestinationDecision['refusal'] {
+  if (!intent.makesCopy) return undefined;
+  // A directory that the cluster has moved away from may be put to other use.
+  const isInUse =
+    intent.isMember ||
+    facts.copy === 'backed up elsewhere' ||
+    facts.seenAsPrimary === 'of the living history' ||
+    (role === 'cluster' && facts.backedUp === 'last');
+  if (isInUse) return 'copy over the cluster';
+
+  // A server that nothing shows to be a copy's may be production, such as a standby that was just promoted.
+  return facts.isRunning && role !== 'copy' ? 'copy over a running server' : undefined;
 }
 
 function walFate(role: Role, intent: Intent, isOwn: boolean): WalFate {

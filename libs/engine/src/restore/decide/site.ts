@@ -1,4 +1,5 @@
 import { Catalog } from '#catalog/catalog';
+import { PgmusterError } from '#common/errors';
 
 import type { Operation } from '../../operation.js';
 import { refuseDestination } from '../observe/destination-guards.js';
@@ -40,6 +41,16 @@ export async function findSite(
         : `"${pgdata}" is the cluster's own data directory, and no place for a copy`,
       { pgdata },
       'Give the copy a new directory with -D.',
+    );
+  }
+  if (decision.refusal === 'copy over a running server') {
+    throw new PgmusterError(
+      'SERVER_RUNNING',
+      `the server on "${pgdata}" is no mere copy, so it is not stopped for one`,
+      {
+        facts: { pgdata },
+        hint: 'Nothing was changed. Give the copy a new directory with -D, or stop that server yourself.',
+      },
     );
   }
   return { request, destination, decision };

@@ -61,6 +61,8 @@ export interface DestinationFacts {
   readonly kept: 'none' | 'in force' | 'superseded' | 'incomplete';
   /** A restore has begun to erase its cluster, and was interrupted. */
   readonly isHalfErased: boolean;
+  /** A server runs on it. */
+  readonly isRunning: boolean;
 }
 
 /** A data directory as a restore finds it. All paths have their links resolved. */
@@ -84,7 +86,6 @@ export interface Destination extends DestinationFacts {
   readonly keptState: KeptState | undefined;
   /** The new cluster that an earlier step, or an interrupted restore, has built here. */
   readonly stage: StageState | undefined;
-  readonly isRunning: boolean;
   readonly bytes: number;
   /** A part of the cluster that is a mount point. */
   readonly mountedPart: string | undefined;
