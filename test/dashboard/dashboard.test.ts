@@ -218,6 +218,15 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     expect(await site.cluster.value('SELECT count(*) FROM unarchived')).toBe('7');
   });
 
+  it('says what a failed restore has left, and offers no undo of it', async () => {
+    const request = { confirm: 'shop', target: { name: 'never made' }, start: true };
+    await page.goto(`/workflows/${(await fleet.post('shop/restores', request)).id}`);
+    await see('When it ended, nothing was changed, and no server was stopped.');
+    await see('Retry begins again.');
+    expect(await page.getByRole('link', { name: 'Undo…' }).count()).toBe(0);
+    await inspect(page, 'left');
+  });
+
   it('draws a fork and a gap', async () => {
     await site.backUp('full');
     await site.archiveWal();

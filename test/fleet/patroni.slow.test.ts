@@ -7,6 +7,7 @@ import type { ClusterDto } from '#api/clusters/cluster.dto';
 import { waitFor } from '../../sandbox/wait.js';
 import { flipByte, frozen, tripwire } from '../support/faults.js';
 import { stepStates } from '../support/fleet.js';
+import { HookedPgCtl } from '../support/hooked-pg-ctl.js';
 import { Shop, lacksPatroni } from '../support/patroni.js';
 import { createTable, insertRows, rowsOf } from '../support/site.js';
 
@@ -94,6 +95,33 @@ describe.skipIf(lacksPatroni())('a Patroni cluster', { timeout: 400_000 }, () =>
     expect(await mostPrimaries()).toBe(1);
   });
 
+  it('has the old leader back at work after a restore that is cancelled before it opens', async () => {
+    const shop = await Shop.create(2);
+    const fleet = await shop.enlist();
+    const [pg1] = shop.nodes;
+    const { good, bad, request } = await shop.accident();
+    const mostPrimaries = shop.watchPrimaries();
+    const pgCtl = await HookedPgCtl.create(shop.sandbox, pg1.cluster.pgBin);
+    await shop.startAgent(pg1, {}, { pgBin: pgCtl.pgBin });
+    const left = { cluster: 'as it was', server: 'running', paused: false };
+
+    pgCtl.holdRecovery();
+    const started = await fleet.post('shop/restores', request);
+    await waitFor('the recovery', async () => {
+      const query = 'SELECT pg_is_in_recovery()';
+      return (await pg1.cluster.value(query).catch(() => '')) === 'true';
+    });
+    await fleet.send('POST', `/v1/workflows/${started.id}/cancel`);
+    expect(await fleet.finished(started)).toMatchObject({ state: 'cancelled', result: { left } });
+    await shop.expectWhole(pg1, bad);
+
+    pgCtl.clear();
+    await fleet.send('POST', `/v1/workflows/${started.id}/retry`, { confirm: 'shop' });
+    expect((await fleet.finished(started)).error).toBeNull();
+    await shop.expectWhole(pg1, good);
+    expect(await mostPrimaries()).toBe(1);
+  });
+
   it('stays paused and says so when a restore is cancelled half-way, and is then undone', async () => {
     const shop = await Shop.create(2);
     const fleet = await shop.enlist('PostgreSQL');
@@ -112,6 +140,7 @@ describe.skipIf(lacksPatroni())('a Patroni cluster', { timeout: 400_000 }, () =>
     expect(ended, stepStates(ended).join()).toMatchObject({
       state: 'failed',
       error: { code: 'PATRONI_PAUSED', hint: expect.stringMatching(/retry.*undo/) },
+      result: { left: { cluster: 'opened', server: 'running', paused: true, canUndo: true } },
     });
     expect(await shop.isPaused()).toBe(true);
     await waitFor('the health to say so', async () =>

@@ -12,6 +12,7 @@ import { builtRelease } from '../../sandbox/release.js';
 import { S3Server } from '../../sandbox/s3.js';
 import { filesUnder } from '../support/faults.js';
 import { agentFile } from '../support/fleet.js';
+import { HookedPgCtl } from '../support/hooked-pg-ctl.js';
 import { grow, restoredRows, through } from '../support/mirror.js';
 import { launcherOf, runBy } from '../support/release.js';
 import { Site, rowsOf } from '../support/site.js';
@@ -31,7 +32,8 @@ it('has a released agent go on working when its API is upgraded', LONG, async ()
   const fleet = await Fleet.start(sandbox, {}, (args, env) =>
     isUpgraded ? Child.pgmuster(args, env) : launcherOf(release)(args, env),
   );
-  const agent = await fleet.startAgent('db-1', agentFile(site, 'shop'));
+  const pgCtl = await HookedPgCtl.create(sandbox, cluster.pgBin);
+  const agent = await fleet.startAgent('db-1', agentFile(site, 'shop', { pgBin: pgCtl.pgBin }));
 
   // The old API has signed and queued this one, and the new one sees it through.
   agent.process.kill('SIGSTOP');
@@ -73,6 +75,23 @@ it('has a released agent go on working when its API is upgraded', LONG, async ()
     const error = reply.ok ? (await fleet.finished(answer)).error : answer;
     expect(`${error.message} ${error.hint}`, path).toMatch(/upgrade/i);
   }
+
+  // It does not say what a cancelled restore has left, and the API makes up no answer.
+  pgCtl.breakRecovery();
+  const reached = pgCtl.hold('stopped');
+  const cancelled = await fleet.post('shop/restores', {
+    confirm: 'shop',
+    start: true,
+    target: { time },
+  });
+  await reached();
+  await fleet.send('POST', `/v1/workflows/${cancelled.id}/cancel`);
+  pgCtl.clear('stopped');
+  expect((await fleet.finished(cancelled)).result['left']).toMatchObject({
+    cluster: 'unknown',
+    message: expect.stringContaining('its server may be stopped'),
+  });
+  pgCtl.clear();
 
   await fleet.run('shop/restores', { confirm: 'shop', start: true, target: { time } });
   expect(await rowsOf(cluster, 't')).toBe(rows);

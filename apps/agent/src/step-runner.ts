@@ -5,16 +5,14 @@ import { PgmusterError, explain } from '#common/errors';
 import type { Log, Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
-import { abandonBackup } from '#engine/backup/backup';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/build/holds';
 import { storagePatienceOf } from '#settings/engine-settings';
 import { inRequestTerms } from '#settings/reader-terms';
-import { decodeFailure, encodeFailure, isTransient } from '#workflows/failure';
+import { StepFailure, decodeFailure, encodeFailure, isTransient } from '#workflows/failure';
 import { parseJobId } from '#workflows/flow';
 import { traitsOf, type JobName } from '#workflows/jobs';
 import { openOrder, type Order } from '#workflows/signing';
-import type { BackupParams } from '#workflows/workflows';
 
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { Attempts } from './attempts.js';
@@ -23,7 +21,7 @@ import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
-import { requestIdOf } from './steps/backup.js';
+import { CLEAN_UPS } from './steps/clean-up.js';
 import { HANDLERS, HOST_HANDLERS, isHostJob } from './steps/handlers.js';
 import type { StepContext, StepHandler } from './steps/step.js';
 import { LOG, SHUTDOWN } from './tokens.js';
@@ -56,7 +54,6 @@ export class StepRunner {
   async run(job: Job, token: string | undefined, cancelled: AbortSignal): Promise<object> {
     const own = this.log.with({ job: job.name, jobId: job.id });
     const log = this.reportedLog(job, own);
-    const signal = AbortSignal.any([cancelled, this.shutdown]);
     let order: Order | undefined;
 
     try {
@@ -69,30 +66,51 @@ export class StepRunner {
       if (opened.workflowId !== '' && this.attempts.has(opened.jobId)) {
         log('info', 'the queue has handed this step out again, and its first attempt still counts');
       }
-      const perform = (): Promise<object> =>
-        this.perform(job, opened, { log, signal, progress: progressOf(job) });
+      const attempt = (): Promise<object> => this.attempt(job, opened, log, cancelled);
       return await (opened.workflowId === ''
-        ? perform()
-        : this.attempts.join(opened.jobId, perform));
+        ? attempt()
+        : this.attempts.join(opened.jobId, attempt));
     } catch (thrown) {
-      const error = explain(cancelled.aborted ? cancelled.reason : thrown);
-
-      // Neither a restart nor waiting one's turn counts as an attempt.
-      if (this.shutdown.aborted || mustWaitItsTurn(job, error)) {
+      const error = explain(thrown);
+      if (this.isPutOff(job, error)) {
         await job.moveToDelayed(Date.now() + SECOND, token);
         throw new DelayedError();
       }
-      if (cancelled.aborted && order) await this.undo(order, error, log);
 
       own.with({ code: error.code, facts: error.facts })('warning', error.message);
       this.reporter.outbox.addLog(job.id, 'error', error.message);
       await this.reporter.outbox.flush();
-      const reason = encodeFailure({
-        ...error.toReport(),
-        hint: inRequestTerms(error.hint, order?.cluster ?? '{name}'),
-      });
+      const reason = encodeFailure(
+        { ...error.toReport(), hint: inRequestTerms(error.hint, order?.cluster ?? '{name}') },
+        error instanceof StepFailure ? error.result : undefined,
+      );
       throw isTransient(error.code) ? new Error(reason) : new UnrecoverableError(reason);
     }
+  }
+
+  /** Neither a restart nor waiting one's turn counts as an attempt. A step with a result has ended. */
+  private isPutOff(job: Job, error: PgmusterError): boolean {
+    return (
+      !(error instanceof StepFailure) && (this.shutdown.aborted || mustWaitItsTurn(job, error))
+    );
+  }
+
+  /** It reports ahead of the step's end, so that whoever sees a workflow finish also sees what it did. */
+  private async attempt(job: Job, order: Order, log: Log, cancelled: AbortSignal): Promise<object> {
+    const signal = AbortSignal.any([cancelled, this.shutdown]);
+    let result: object;
+    try {
+      result = await this.perform(job, order, { log, signal, progress: progressOf(job) });
+    } catch (thrown) {
+      const error = explain(cancelled.aborted ? cancelled.reason : thrown);
+      const hasEnded = isFinal(job, error) && !this.isPutOff(job, error);
+      const failure = hasEnded ? await this.cleanUp(order, error, log) : error;
+      await this.report(order, failure instanceof StepFailure);
+      throw failure;
+    }
+
+    if (!traitsOf(order).keepsClientsWaiting?.(order.params)) await this.report(order);
+    return result;
   }
 
   private reportedLog(job: Job, own: Log): Log {
@@ -105,31 +123,24 @@ export class StepRunner {
     };
   }
 
-  /** A cancelled restore must not be put back, and a copy that will never get its WAL must not stay RUNNING. */
-  private async undo(order: Order, reason: PgmusterError, log: Log): Promise<void> {
+  private async cleanUp(order: Order, failure: PgmusterError, log: Log): Promise<PgmusterError> {
+    const { undoes } = traitsOf(order);
+    if (!undoes) return failure;
     try {
-      const { undoes } = traitsOf(order);
-      if (undoes === 'restore') {
-        await this.ledger.update(order.workflowId, ({ cancelled }) => ({
-          cancelled: Math.max(cancelled, order.run),
-        }));
-      }
-      if (undoes !== 'backup') return;
-
-      const cluster = this.clusterOf(order);
-      await using op = await openOperation(await settingsOf(cluster, log), {
-        log,
-        signal: this.shutdown,
-      });
-      await abandonBackup(
-        op,
-        requestIdOf(order.workflowId, (order.params as BackupParams).begunIn),
-        reason,
-      );
-      await this.reporter.reportCatalog(cluster);
+      const cluster = this.sourceOf(order);
+      const { ledger, shutdown: signal } = this;
+      return await CLEAN_UPS[undoes]({ order, failure, cluster, ledger, log, signal });
     } catch (error) {
       log('warning', `cannot clean up: ${explain(error).message}`);
+      return failure;
     }
+  }
+
+  /** The cluster with the repository that the job reads, which may be a mirror. */
+  private sourceOf(order: Order): ClusterEntry {
+    const { mirror } = order.params as { mirror?: string };
+    const cluster = this.clusterOf(order);
+    return mirror === undefined ? cluster : inMirror(cluster, mirror);
   }
 
   private clusterOf(order: Order): ClusterEntry {
@@ -157,65 +168,61 @@ export class StepRunner {
       const reportAnew = (): Promise<void> => {
         const cluster = this.clusterOf(order);
         this.reporter.outbox.forget(cluster.name);
-        return this.report(cluster, order);
+        return this.reporter.reportCatalog(cluster);
       };
       await HOST_HANDLERS[name]({ agent, workflowId, run, reportAnew });
       return {};
     }
 
-    const own = this.clusterOf(order);
-    const { mirror } = order.params as { mirror?: string };
-    const cluster = mirror === undefined ? own : inMirror(own, mirror);
+    const cluster = this.sourceOf(order);
     const traits = traitsOf(order);
-    let isAwaited = false;
-    try {
-      const settings = await settingsOf(cluster, surroundings.log, {
-        ...surroundings,
-        limit: storagePatienceOf(cluster.settings),
-      });
-      using memory = this.memory.borrow(workflowId, run, traits.endsSharing === true);
-      await using op = await openOperation(
-        {
-          ...settings,
-          maxRate: traits.fullSpeed ? undefined : settings.maxRate,
-          // Waiting for a mirror would keep a backup from its turn.
-          patience: traits.feedsMirror ? 0 : storagePatienceOf(settings),
-          mayStaySealed: traits.feedsMirror === true,
-          fallbacks: traits.heals ? fallbacksOf(cluster) : [],
-        },
-        surroundings,
-      );
-      const context: StepContext = {
-        op,
-        agent,
-        cluster,
-        settings,
-        workflowId,
-        run,
-        ledger,
-        shared: memory.shared,
-        isFinal: (error) =>
-          !isTransient(explain(error).code) || job.attemptsMade + 1 >= (job.opts.attempts ?? 1),
-        earlier: async () => ({
-          results: [...order.carried, ...Object.values(await job.getChildrenValues<unknown>())],
-          failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
-        }),
-      };
-      const result = await (HANDLERS[name] as StepHandler<JobName>)(context, order.params);
-      isAwaited = traits.keepsClientsWaiting?.(order.params) === true;
-      return result;
-    } finally {
-      // Ahead of the step's end, so that whoever sees a workflow finish also sees what it did.
-      if (!isAwaited) await this.report(own, order);
-    }
+    const settings = await settingsOf(cluster, surroundings.log, {
+      ...surroundings,
+      limit: storagePatienceOf(cluster.settings),
+    });
+    using memory = this.memory.borrow(workflowId, run, traits.endsSharing === true);
+    await using op = await openOperation(
+      {
+        ...settings,
+        maxRate: traits.fullSpeed ? undefined : settings.maxRate,
+        // Waiting for a mirror would keep a backup from its turn.
+        patience: traits.feedsMirror ? 0 : storagePatienceOf(settings),
+        mayStaySealed: traits.feedsMirror === true,
+        fallbacks: traits.heals ? fallbacksOf(cluster) : [],
+      },
+      surroundings,
+    );
+    const context: StepContext = {
+      op,
+      agent,
+      cluster,
+      settings,
+      workflowId,
+      run,
+      ledger,
+      shared: memory.shared,
+      isFinal: (error) => isFinal(job, error),
+      earlier: async () => ({
+        results: [...order.carried, ...Object.values(await job.getChildrenValues<unknown>())],
+        failures: Object.values(await job.getIgnoredChildrenFailures()).map(decodeFailure),
+      }),
+    };
+    return await (HANDLERS[name] as StepHandler<JobName>)(context, order.params);
   }
 
-  private async report(cluster: ClusterEntry, order: Order): Promise<void> {
+  private async report(order: Order, hasCleanedUp = false): Promise<void> {
+    const cluster = this.agent.clusters.get(order.cluster);
+    if (!cluster || isHostJob(order.job)) return;
     const { feedsMirror, changesHeartbeat } = traitsOf(order);
     await this.reporter.reportCatalog(cluster);
     if (feedsMirror) this.mirrors.nudge(cluster);
-    if (changesHeartbeat) await this.reporter.heartbeat().catch(() => {});
+    if (changesHeartbeat || hasCleanedUp) await this.reporter.heartbeat().catch(() => {});
   }
+}
+
+/** Whether this failure ends the step for good. */
+function isFinal(job: Job, error: unknown): boolean {
+  return !isTransient(explain(error).code) || job.attemptsMade + 1 >= (job.opts.attempts ?? 1);
 }
 
 /** A job that never queues still waits for its own earlier attempt. */

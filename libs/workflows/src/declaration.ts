@@ -20,9 +20,12 @@ export interface JobTraits<Params> {
   /** Its parameters are keep limits. A retry gives it today's, since old ones might delete what is now to be kept. */
   readonly takesLimits?: boolean;
 
-  /** What the agent undoes when the job is cancelled. */
+  /**
+   * What the agent undoes when the job is cancelled. A backup is given up. A restore is taken back as
+   * far as it can be, after a failure too.
+   */
   readonly undoes?: 'backup' | 'restore';
-  /** It leaves work that a later job must undo. So a cancellation waits until the agent has seen that job. */
+  /** It changes what must be undone if the workflow goes no further. So a cancellation waits for the agent. */
   readonly needsUndoing?: boolean;
   /** It pauses Patroni, until the workflow's last step. */
   readonly pauses?: boolean;

@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 
 import { isErrorCode, type ErrorCode } from '#common/error-codes';
-import type { ErrorReport } from '#common/errors';
+import { PgmusterError, type ErrorReport } from '#common/errors';
 
 export const ErrorReportSchema = v.object({
   // A newer agent may know codes that this API does not.
@@ -14,9 +14,25 @@ export const ErrorReportSchema = v.object({
   hint: v.string(),
 });
 
-/** BullMQ keeps only the message of an error, so the whole report goes into that. */
-export function encodeFailure(report: ErrorReport): string {
-  return JSON.stringify(report);
+/** The failure of a step that has something to show all the same. */
+export class StepFailure extends PgmusterError {
+  constructor(
+    { code, message, facts, hint }: ErrorReport,
+    readonly result: object | undefined,
+  ) {
+    super(code, message, { facts, hint });
+  }
+}
+
+/** BullMQ keeps only the message of an error, so the whole report goes into that, and any result. */
+export function encodeFailure(report: ErrorReport, result?: object): string {
+  return JSON.stringify({ ...report, result });
+}
+
+export function resultOfFailure(reason: string | undefined): object | null {
+  const schema = v.pipe(v.string(), v.parseJson(), v.object({ result: v.looseObject({}) }));
+  const parsed = v.safeParse(schema, reason);
+  return parsed.success ? parsed.output.result : null;
 }
 
 /** A reason that is not ours is BullMQ's own, such as for a job that stalled too often. */

@@ -27,12 +27,14 @@ export type RestoreParams = v.InferOutput<typeof Restore>;
 const ON_ANY_MEMBER = { role: 'admin', redo: 'until committed', fullSpeed: true } as const;
 const ON_DESTINATION = { ...ON_ANY_MEMBER, undoes: 'restore' } as const;
 
+const CHANGING = { ...ON_DESTINATION, needsUndoing: true } as const;
+
 export const RESTORE_JOBS = {
   'restore.plan': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
   'restore.verify': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
-  'restore.stop': defineJob(Restore, { ...ON_DESTINATION, keepsClientsWaiting: () => true }),
+  'restore.stop': defineJob(Restore, { ...CHANGING, keepsClientsWaiting: () => true }),
   'restore.restore': defineJob(Restore, {
-    ...ON_DESTINATION,
+    ...CHANGING,
     commits: true,
     heals: true,
     // It must never wait for another restore, and then overwrite that.
@@ -44,11 +46,16 @@ export const RESTORE_JOBS = {
   'restore.start': defineJob(Restore, { ...ON_DESTINATION, changesHeartbeat: true }),
   // An agent that knows no undo refuses these jobs. It would ignore a parameter, and restore.
   'restore.plan-undo': defineJob(Restore, ON_DESTINATION),
-  'restore.undo': defineJob(Restore, { ...ON_DESTINATION, commits: true }),
-  'restore.start-old': defineJob(Restore, ON_DESTINATION),
+  'restore.undo': defineJob(Restore, { ...CHANGING, commits: true }),
+  'restore.start-old': defineJob(Restore, { ...ON_DESTINATION, changesHeartbeat: true }),
   'restore.forget-old': defineJob(Restore, ON_DESTINATION),
   'patroni.check': defineJob(Restore, ON_ANY_MEMBER),
-  'patroni.pause': defineJob(Restore, { ...ON_ANY_MEMBER, redo: 'always', pauses: true }),
+  'patroni.pause': defineJob(Restore, {
+    ...ON_ANY_MEMBER,
+    redo: 'always',
+    needsUndoing: true,
+    pauses: true,
+  }),
   'patroni.stop': defineJob(Restore, ON_ANY_MEMBER),
   'patroni.lead': defineJob(Restore, ON_ANY_MEMBER),
   'patroni.rebuild': defineJob(Restore, { ...ON_ANY_MEMBER, heals: true }),

@@ -71,7 +71,7 @@ export async function memberRequest(
 
 /** Always with pg_ctl: the agent file's commands would start or stop Patroni itself. */
 export async function memberServer(
-  { cluster, ledger }: StepContext,
+  { cluster, ledger }: Pick<StepContext, 'cluster' | 'ledger'>,
   pgdata: string,
 ): Promise<ServerLocation> {
   const server = { pgBin: cluster.pgBin, pgdata };

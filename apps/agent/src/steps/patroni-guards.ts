@@ -1,4 +1,6 @@
 import { PgmusterError } from '#common/errors';
+import type { RestoreRequest } from '#engine/restore/restore-request';
+import { assertNotUnderPatroni } from '#engine/restore/stopped-server';
 import { Patroni } from '#patroni/client';
 import { awaitView, lookAt, type PatroniView } from '#patroni/view';
 import type { RestoreParams } from '#workflows/restore-steps';
@@ -85,11 +87,19 @@ export async function assertClaimed(
 export async function assertNotManaged(
   context: StepContext,
   { standby }: RestoreParams,
+  { pgdata, pgconfPath }: RestoreRequest,
 ): Promise<void> {
   const { patroni, commands, name } = context.cluster;
-  if (!patroni || (standby && commands.stopCommand)) return;
-  const view = await lookAt(patroniOf(context)).catch(() => undefined);
-  if (!view || view.paused) return;
+  if (standby && commands.stopCommand) return;
+  const view = patroni && (await lookAt(patroniOf(context)).catch(() => undefined));
+  if (!view) {
+    const first = patroni
+      ? 'Patroni cannot be asked at patroniUrl; mend that'
+      : "Give each member's agent a patroniUrl";
+    const hint = `${first}, and the whole cluster is restored. For this member alone, run "patronictl pause" first. If no Patroni runs here, stop the server yourself.`;
+    return assertNotUnderPatroni(pgdata, pgconfPath, hint);
+  }
+  if (view.paused) return;
 
   throw new PgmusterError('CONFLICT', `Patroni runs this server of "${name}", and is not paused`, {
     facts: { member: view.self.name },

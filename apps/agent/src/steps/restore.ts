@@ -15,15 +15,15 @@ import type { PreparationHooks } from '#engine/restore/preparation';
 import { actionOf, startAndRecover } from '#engine/restore/recover/await-recovery';
 import { checkRestore, prepareRestore, restore } from '#engine/restore/restore';
 import type { RestoreRequest } from '#engine/restore/restore-request';
+import { fingerprintOf } from '#engine/restore/stopped-server';
 import { tidyUp } from '#engine/restore/swap/tidy-up';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
-import { assertPgCtlVersion, stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
-import { assertNoServer } from '#postgres/server/postmaster';
+import { assertPgCtlVersion, stopServer } from '#postgres/server/pg-ctl';
+import { assertNoServer, runningPostmaster } from '#postgres/server/postmaster';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
 import type { RestoreParams } from '#workflows/restore-steps';
 
 import { registerCopy } from './copies.js';
-import { memberServer } from './member-files.js';
 import { assertClaimed, assertNotManaged } from './patroni-guards.js';
 import {
   assertConfirmed,
@@ -31,6 +31,7 @@ import {
   assertUndoConfirmed,
   restoreRequestOf,
 } from './restore-request.js';
+import { noteSite, serverOf, siteIn } from './restore-site.js';
 import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
 
 type Result = Record<string, unknown>;
@@ -68,7 +69,14 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.stop': once('stop', async (context, params, request) => {
     const { op, workflowId } = context;
     try {
+      const running = await runningPostmaster(request.pgdata);
+      if (running) await noteSite(context, request, { port: running.port });
       await stopServer(await serverOf(context, params, request), 'fast', op.signal);
+
+      // An earlier attempt may have been the one that stopped it.
+      const { stopped } = siteIn(await context.ledger.read(workflowId))!;
+      const fingerprint = await fingerprintOf(request.pgdata);
+      if (stopped) await noteSite(context, request, { ...stopped, fingerprint });
       return {};
     } catch (error) {
       if (context.isFinal(error)) {
@@ -254,13 +262,14 @@ function once(
       !hasBegun &&
       name !== 'forget-old'
     ) {
-      await assertNotManaged(context, params);
+      await assertNotManaged(context, params, request);
     }
     if (params.dryRun) return step(context, params, request);
 
     if (['plan', 'verify', 'restore'].includes(name)) {
       useStash(context.op, (context.shared.stash ??= await openStash(context.op, request.pgdata)));
     }
+    if (!onlyLooks && name !== 'forget-old') await noteSite(context, request);
     const renew = (): Promise<void> =>
       ledger.update(workflowId, () => ({ continueBy: Date.now() + RESTORE_PATIENCE }));
     const renewing = setInterval(() => void renew().catch(() => {}), MINUTE);
@@ -278,15 +287,4 @@ export function assertInTime(deadline: number): void {
     facts: { deadline: formatIsoTime(deadline) },
     hint: 'The agent was away, or its clock is wrong. Ask again if the restore is still wanted.',
   });
-}
-
-/** The agent file's commands are for the cluster itself, never for a copy. */
-async function serverOf(
-  context: StepContext,
-  { members }: RestoreParams,
-  { pgdata, copyPort }: RestoreRequest,
-): Promise<ServerLocation> {
-  if (members) return memberServer(context, pgdata);
-  const { cluster } = context;
-  return { pgBin: cluster.pgBin, pgdata, ...(copyPort === undefined && cluster.commands) };
 }

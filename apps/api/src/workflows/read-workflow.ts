@@ -37,10 +37,10 @@ export async function readSteps(queues: AgentQueues, workflow: WorkflowRow): Pro
   }
 
   if (!stop) return steps;
+  const leavesWork = (i: number): boolean =>
+    i >= 0 && traitsOf(graph[i]!).needsUndoing === true && steps[i]!.state !== 'queued';
   const mustCleanUp = graph.some(({ name, always }, i) => {
-    const isDue = always
-      ? steps[0]!.state !== 'queued'
-      : steps[i - 1]?.state === 'succeeded' && traitsOf(graph[i - 1]!).needsUndoing;
+    const isDue = always ? steps[0]!.state !== 'queued' : leavesWork(i - 1) || leavesWork(i);
     return isDue && open.has(name);
   });
   return stop.code === 'CANCELLED' && (isActive || mustCleanUp) ? steps : stopped(steps, stop);

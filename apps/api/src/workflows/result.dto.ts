@@ -6,6 +6,7 @@ import type {
   RestoreSummary,
   UndoSummary,
 } from '#catalog/restore-summary';
+import { LEFT_CLUSTERS, LEFT_SERVERS, type Left } from '#workflows/left';
 
 import { BackupDto } from '../clusters/cluster.dto.js';
 
@@ -117,6 +118,28 @@ export class ForgottenDto {
   @ApiProperty() bytes!: number;
 }
 
+export class LeftDto implements Left {
+  @ApiProperty({
+    enum: LEFT_CLUSTERS,
+    description: 'What the destination held when the workflow ended.',
+  })
+  cluster!: Left['cluster'];
+  @ApiProperty({ enum: LEFT_SERVERS }) server!: Left['server'];
+  @ApiProperty({ type: String, nullable: true }) pgdata!: string | null;
+  @ApiProperty({ description: 'An undo puts back the cluster that this restore has replaced.' })
+  canUndo!: boolean;
+  @ApiProperty({ description: 'Patroni stays paused for this restore.' }) paused!: boolean;
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'What has kept the old server from running again.',
+  })
+  problem!: string | null;
+  @ApiProperty({ description: 'All that in a sentence.' }) message!: string;
+  @ApiProperty({ description: 'Clients notice nothing of the restore.' }) isHarmless!: boolean;
+  @ApiProperty({ description: 'What to do next.' }) hint!: string;
+}
+
 /** The fields that clients most need. Steps return others too. */
 export class ResultDto {
   @ApiPropertyOptional() backup?: BackupDto;
@@ -125,6 +148,8 @@ export class ResultDto {
   @ApiPropertyOptional() undo?: UndoDto;
   @ApiPropertyOptional() forgotten?: ForgottenDto;
   @ApiPropertyOptional({ description: 'Of a whole Patroni cluster.' }) patroni?: RestoredMembersDto;
+  @ApiPropertyOptional({ description: 'Of a restore that has failed or was cancelled.' })
+  left?: LeftDto;
   @ApiPropertyOptional() server?: StartedServerDto;
   @ApiPropertyOptional({ type: [DecisionDto] }) decisions?: DecisionDto[];
   @ApiPropertyOptional() expiredWalFiles?: number;

@@ -4,7 +4,7 @@ import * as v from 'valibot';
 import type { ErrorReport } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { formatDuration } from '#common/units';
-import { decodeFailure } from '#workflows/failure';
+import { decodeFailure, resultOfFailure } from '#workflows/failure';
 import { isStaged, type Graph, type Step } from '#workflows/graphs';
 
 import type { StepDto, WorkflowState } from './workflow.dto.js';
@@ -65,6 +65,7 @@ export function stepOfJob(
     failure?.code === 'CANCELLED'
       ? 'cancelled'
       : (states[jobState] ?? (attempts > 0 ? 'running' : 'queued'));
+  const reason = isOver(state) ? job.failedReason : undefined;
   const activity = v.is(ActivitySchema, job.progress) ? job.progress : null;
   const fraction = activity?.totalBytes ? activity.doneBytes / activity.totalBytes : 0;
 
@@ -75,7 +76,7 @@ export function stepOfJob(
     progress: state === 'succeeded' ? 100 : Math.min(100, Math.floor(fraction * 100)),
     activity,
     error: state === 'cancelled' ? null : failure,
-    result: state === 'succeeded' ? job.returnvalue : null,
+    result: state === 'succeeded' ? job.returnvalue : resultOfFailure(reason),
     startedAt: before.startedAt ?? (job.processedOn ? formatIsoTime(job.processedOn) : null),
     finishedAt: isOver(state) && job.finishedOn ? formatIsoTime(job.finishedOn) : null,
   };

@@ -13,6 +13,7 @@ import { assertNoOtherPrimary, placeOn } from '../clusters/members.js';
 import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
+import { leftBy } from './left-by.js';
 import { assertOnlyRestore } from './patroni-members.js';
 import { postFor, reposted, type Post } from './posting.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
@@ -129,7 +130,9 @@ export class WorkflowControl {
 
 function nextRun(row: WorkflowRow, post: Post | undefined): { graph: Graph; redo: Set<string> } {
   if (post) return reposted(row, post);
-  return { graph: row.graph, redo: stepsToRedo(row.graph, succeededOf(row.steps)) };
+  // Nothing stands of a restore that has been taken back.
+  const standing = leftBy(row)?.cluster === 'as it was' ? [] : row.steps;
+  return { graph: row.graph, redo: stepsToRedo(row.graph, succeededOf(standing)) };
 }
 
 /** With today's limits, and a new deadline. */

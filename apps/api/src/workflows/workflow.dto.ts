@@ -1,6 +1,7 @@
 import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
 import { isUUID } from 'class-validator';
 
+import type { JobRole } from '#workflows/declaration';
 import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/workflows';
 
 import { Choice, Name, Satisfies, Text } from '../http/fields.js';
@@ -117,6 +118,12 @@ export class WorkflowDto {
 
   @ApiProperty({ description: '1, and one more after each retry, or move to another agent.' })
   run!: number;
+
+  @ApiProperty({
+    enum: ['operator', 'admin'],
+    description: 'The role that may cancel and retry it.',
+  })
+  needs!: JobRole;
 
   @ApiProperty({ description: 'It has been cancelled, and is still stopping.' })
   cancelling!: boolean;

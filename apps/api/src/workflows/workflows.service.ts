@@ -5,6 +5,8 @@ import { sql } from 'kysely';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
 import { HOUR } from '#common/units';
+import { roleFor } from '#workflows/jobs';
+import { describeLeft } from '#workflows/left';
 
 import { Chores } from '../chores.js';
 import { Database, hasLabels } from '../database/database.js';
@@ -12,7 +14,7 @@ import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { sequenceCursor, toPage, type Page } from '../http/paging.js';
 import { notFound } from '../http/problem.js';
-import { errorOf } from './step-state.js';
+import { errorBeside, leftBy } from './left-by.js';
 import {
   WORKFLOW_STATES,
   type SummaryDto,
@@ -141,6 +143,7 @@ function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): Wo
     finishedAt,
   } = row;
   const summary = summaries.get(id) ?? null;
+  const left = leftBy(row);
   return {
     id,
     parentId,
@@ -155,8 +158,12 @@ function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): Wo
     request,
     steps,
     summary,
-    result: Object.fromEntries(steps.flatMap(({ result }) => Object.entries(result ?? {}))),
-    error: state !== 'failed' ? null : summary ? fleetError(id, summary) : errorOf(steps),
+    result: {
+      ...Object.fromEntries(steps.flatMap(({ result }) => Object.entries(result ?? {}))),
+      left: left && { ...left, ...describeLeft(left, { id, cluster: cluster! }) },
+    },
+    needs: roleFor(row.graph),
+    error: state !== 'failed' ? null : summary ? fleetError(id, summary) : errorBeside(left, row),
     createdAt: createdAt.toISOString(),
     finishedAt: finishedAt?.toISOString() ?? null,
   };

@@ -1,14 +1,13 @@
 import { shutdownSignal } from '#common/shutdown';
+import { withServerStopped } from '#engine/restore/stopped-server';
 import { planUndo, startOldCluster, undoRestore } from '#engine/restore/undo';
 import { readControlFile } from '#postgres/cluster/control-file';
-import { stopServer } from '#postgres/server/pg-ctl';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
 import type { CommandCall } from '../call.js';
 import { assertAlone, openKept } from '../kept-cluster.js';
 import { describeUndo } from '../plan-layout.js';
 import { programsFor } from '../programs.js';
-import { assertNotUnderPatroni } from '../stop-for-swap.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const { options: given, terminal } = call;
@@ -31,17 +30,13 @@ export async function run(call: CommandCall): Promise<void> {
   }
   const programs = async (): Promise<string | undefined> =>
     programsFor(pgdata, given.pgBin, (await readControlFile(pgdata)).majorVersion);
-  let port: number | undefined;
-  const stop = async (): Promise<void> => {
-    port = (await runningPostmaster(pgdata))?.port;
-    await assertNotUnderPatroni(pgdata, pgconfPath);
-    await stopServer({ pgdata, pgBin: await programs() }, 'fast', shutdownSignal());
-  };
-  const undone = await undoRestore(
-    op ?? { log: terminal.log, signal: shutdownSignal() },
-    pgdata,
-    op,
-    given.stop ? stop : undefined,
+  const port = given.stop ? (await runningPostmaster(pgdata))?.port : undefined;
+  const surroundings = op ?? { log: terminal.log, signal: shutdownSignal() };
+  const undone = await withServerStopped(
+    surroundings,
+    async () => ({ pgdata, pgBin: await programs() }),
+    pgconfPath,
+    (stop) => undoRestore(surroundings, pgdata, op, given.stop ? stop : undefined),
   );
   terminal.result(undone, () => (given.verbose ? describeUndo(undone) : ''));
   // A restore that was cut off early has not moved the old cluster, whose server may run again.

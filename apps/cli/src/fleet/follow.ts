@@ -1,9 +1,10 @@
-import type { RestoredMembersDto } from '#api/workflows/result.dto';
+import type { RestoredMembersDto, ResultDto } from '#api/workflows/result.dto';
 import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import type { ForgetSummary, RestoreSummary, UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError } from '#common/errors';
 import type { DrillResult } from '#engine/drill/drill';
 import type { RescueResult } from '#engine/rescue/rescue';
+import { inTerminalTerms } from '#settings/reader-terms';
 import { CANCELLATION } from '#workflows/failure';
 
 import { describeRescue } from '../accident-layout.js';
@@ -15,6 +16,7 @@ import {
   describeUndo,
   labelled,
 } from '../plan-layout.js';
+import type { Terminal } from '../terminal.js';
 import { operand, type FleetCall } from './call.js';
 import { watch } from './watch.js';
 
@@ -60,6 +62,7 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
     return `${main}\n${labelled(members)}`;
   });
   if (server) terminal.log('info', describeServer(server));
+  tellWhatIsLeft(terminal, workflow);
 
   const failed = summary?.failed
     ? await api.list<WorkflowDto>('workflows', { parent: workflow.id, state: 'failed' })
@@ -75,4 +78,12 @@ export async function cancel(call: FleetCall): Promise<void> {
   );
   const workflow = await watch(call.api, id, call.terminal);
   call.terminal.result(workflow, () => workflow.state);
+  tellWhatIsLeft(call.terminal, workflow);
+}
+
+function tellWhatIsLeft(terminal: Terminal, { result }: WorkflowDto): void {
+  const { left } = result as ResultDto;
+  if (!left) return;
+  const level = left.isHarmless ? 'notice' : 'warning';
+  terminal.log(level, `${left.message}. ${inTerminalTerms(left.hint)}`);
 }

@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { open, readFile, stat } from 'node:fs/promises';
 import type { Socket } from 'node:net';
@@ -88,6 +88,37 @@ export async function assertPgCtlVersion(server: ServerLocation, needed: number)
   );
 }
 
+/**
+ * Waits for the exit code of a program that starts or stops a server. After `signal` it is killed only
+ * once its work `shows`, or a minute later: whoever cleans up must not be surprised by the server.
+ */
+async function exitOf(
+  child: ChildProcess,
+  signal: AbortSignal | undefined,
+  shows: () => Promise<boolean>,
+): Promise<number | null> {
+  try {
+    return ((await once(child, 'exit', { signal })) as [number | null])[0];
+  } catch (error) {
+    const end = Date.now() + MINUTE;
+    const runs = (): boolean => child.exitCode === null && child.signalCode === null;
+    while (signal?.aborted && runs() && Date.now() < end && !(await shows().catch(() => false))) {
+      await sleep(50);
+    }
+    child.kill();
+    throw error;
+  }
+}
+
+async function hasServer({ pgdata }: ServerLocation): Promise<boolean> {
+  return (await runningPostmaster(pgdata)) !== undefined;
+}
+
+async function isGoingDown({ pgdata }: ServerLocation): Promise<boolean> {
+  const postmaster = await runningPostmaster(pgdata);
+  return !postmaster || postmaster.status === 'stopping';
+}
+
 /** Runs the operator's command, and waits until a server runs or none does. No error quotes it. */
 async function control(
   server: ServerLocation,
@@ -100,24 +131,25 @@ async function control(
       hint: "Try the command of the agent file by hand, as the agent's user.",
     });
 
+  signal?.throwIfAborted();
   const env = { ...process.env, PGDATA: server.pgdata };
   const child = spawn('sh', ['-c', server[name]!], {
     cwd: '/',
     env,
     stdio: ['ignore', 'ignore', 'pipe'],
-    signal,
   });
   let output = '';
   child.stderr.on('data', (text) => (output = (output + String(text)).slice(-KIB)));
   // A server that it starts may keep the pipe open.
   (child.stderr as Socket).unref();
-  const [exitCode] = (await once(child, 'exit')) as [number | null];
+  const shows = name === 'startCommand' ? hasServer : isGoingDown;
+  const exitCode = await exitOf(child, signal, () => shows(server));
   if (exitCode !== 0) {
     await sleep(50);
     throw failed(`exited with ${exitCode}`, output.trim());
   }
 
-  const runs = (): Promise<boolean> => runningPostmaster(server.pgdata).then(Boolean, () => true);
+  const runs = (): Promise<boolean> => hasServer(server).catch(() => true);
   for (
     const deadline = Date.now() + COMMAND_PATIENCE;
     (await runs()) !== (name === 'startCommand');
@@ -152,17 +184,16 @@ export async function startServer(
       `-c ${quoteShellWord(`${name}=${value}`)}`,
     ]),
   ];
+  options.signal?.throwIfAborted();
   const child = spawn(pgCtlOf(server), ['start', '--wait', '--silent', '-t', '604800', ...own], {
     ...owner,
     ...APART_FROM_TERMINAL,
     cwd: '/',
     env: { ...process.env, PGDATA: server.pgdata },
     stdio: ['ignore', log.fd, log.fd],
-    signal: options.signal,
   });
 
-  const [exitCode] = (await once(child, 'exit')) as [number | null];
-  if (exitCode !== 0) {
+  if ((await exitOf(child, options.signal, () => hasServer(server))) !== 0) {
     throw new PgmusterError('SERVER_CONTROL_FAILED', 'the server did not start', {
       facts: { pgdata: server.pgdata, log: await logTail(options.logFile) },
       hint: `The reason is in the server's log, "${options.logFile}".`,

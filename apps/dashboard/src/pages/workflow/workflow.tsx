@@ -13,6 +13,7 @@ import { Decisions } from '../cluster/retention';
 import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
 import { WorkflowList, titleOf } from '../workflows';
 import { JobGraph } from './job-graph';
+import { WhatIsLeft } from './left';
 import { Rescued } from './rescued';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
 
@@ -48,14 +49,15 @@ function LiveWorkflow({ id }: { id: string }): ReactNode {
 
 function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): ReactNode {
   const { id, cluster, parentId, steps, summary, createdAt, finishedAt, run } = workflow;
-  const { backup, plan, server, decisions, recoverySeconds } = workflow.result;
+  const { backup, plan, server, left, decisions, recoverySeconds } = workflow.result;
   const error =
     workflow.error ?? steps.find((step) => step.error && step.state === 'running')?.error;
 
   return (
     <>
+      {left && <WhatIsLeft left={left} />}
       {error && <ProblemNote problem={error} />}
-      {server && (
+      {server && !left && (
         <p className="note ok verdict">
           The restored server is {server.state === 'promoted' ? 'open for writes' : server.state}
           {server.port && `, on port ${server.port}`}.
@@ -158,10 +160,7 @@ function wishOf({ request }: Workflow): string {
 
 function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   const { id, kind, cluster, state, request, steps, finishedAt, cancelling } = workflow;
-  const destroys =
-    ['restore', 'rescue', 'remove-copy', 'pin'].includes(kind) ||
-    steps.some(({ name }) => name === 'delete');
-  const may = useMay(destroys ? 'admin' : 'operator');
+  const may = useMay(workflow.needs);
   const [[isAsking, typed], setAsking] = useState([false, '']);
 
   const params = { path: { id } };
@@ -183,16 +182,14 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   const isSure = (): boolean =>
     kind !== 'restore' ||
     confirm(
-      'A cancelled restore starts no server: it may stay stopped, and need an undo or another restore. Cancel it?',
+      'If the restore has stopped a server, that one is started again, unless its cluster is not kept or the restored one has opened. This page then says what is left. Cancel it?',
     );
   if (!may) return null;
 
-  const { plan, patroni } = workflow.result;
-  const mayUndo =
-    finishedAt !== null &&
-    steps.length > 1 &&
-    plan?.wayBack?.possible &&
-    (!patroni || state === 'succeeded' || workflow.error?.code === 'PATRONI_PAUSED');
+  const { plan, patroni, left } = workflow.result;
+  const mayUndo = left
+    ? left.canUndo
+    : state === 'succeeded' && steps.length > 1 && plan?.wayBack?.possible;
 
   return (
     <div className="actions">
