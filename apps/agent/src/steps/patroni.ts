@@ -12,7 +12,7 @@ import { memberRequest, memberServer, noteMemberFiles } from './member-files.js'
 import { assertAsPlanned, assertClaimed, leaderOf, patroniOf } from './patroni-guards.js';
 import { rebuildReplica, stopReplica } from './patroni-replica.js';
 import { PAUSE_NOTE, resume } from './patroni-resume.js';
-import { assertInTime } from './restore.js';
+import { assertInTime } from './restore-turn.js';
 import type { StepContext, StepHandlers } from './step.js';
 
 /** The steps that go around a restore of the leader, when a whole Patroni cluster is taken back. */
