@@ -88,7 +88,7 @@ describe('a restore in place that does not finish', () => {
     const [conf, dynamic] = ['postgresql.conf', PATRONI_DYNAMIC_FILE].map((name) =>
       join(site.cluster.pgdata, name),
     );
-    const own = readFileSync(conf, 'utf8');
+    const own = readFileSync(conf).toString();
     writeFileSync(conf, `${PATRONI_CONF_HEADER}\n${own}`);
     pgCtl.on('stop', 'exit 1');
     const refused = await fleet.finished(await restore());
