@@ -68,7 +68,19 @@ const CLUSTER_SETTINGS = FROM_TABLE.filter(({ stored }) => stored);
 const PATRONI_OPTIONS = FROM_TABLE.filter((option) => option.name.startsWith('patroni'));
 
 /** Besides the table's, those that only an agent has. */
-const CLUSTER_KEYS: readonly string[] = [
+export const FILE_KEYS = [
+  'name',
+  'queue',
+  'serverKey',
+  'keyFile',
+  'restoreRoots',
+  'scratchPath',
+  'statePath',
+  'concurrency',
+  'clusters',
+] as const;
+
+export const CLUSTER_KEYS: readonly string[] = [
   ...FROM_TABLE.map((option) => option.name),
   'startCommand',
   'stopCommand',
@@ -91,17 +103,7 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
     });
   }
 
-  const top = YamlValue.parse(text, path).fields([
-    'name',
-    'queue',
-    'serverKey',
-    'keyFile',
-    'restoreRoots',
-    'scratchPath',
-    'statePath',
-    'concurrency',
-    'clusters',
-  ]);
+  const top = YamlValue.parse(text, path).fields(FILE_KEYS);
   const queueFromEnvironment = top.get('queue') ? undefined : process.env.PGMUSTER_QUEUE_URL;
   const restoreRoots =
     top

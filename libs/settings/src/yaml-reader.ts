@@ -72,11 +72,10 @@ export class YamlValue {
 
   /** The entries of a mapping with fixed keys, which ignore letter case, "-" and "_". */
   fields<Key extends string>(keys: readonly Key[]): Fields<Key> {
-    const fold = (key: string): string => key.toLowerCase().replace(/[-_]/g, '');
     const found = new Map<Key, YamlValue>();
 
     for (const [typed, value] of this.entries()) {
-      const key = keys.find((candidate) => fold(candidate) === fold(typed));
+      const key = keyMeant(keys, typed);
       if (key === undefined) {
         throw value.invalid(
           `is not a key of ${this.name}; its keys are ${keys.join(', ')}`,
@@ -99,6 +98,12 @@ export class YamlValue {
     const offset = (node as Node | null)?.range?.[0];
     return offset === undefined ? this.line : this.source.lines.linePos(offset).line;
   }
+}
+
+/** The one of `keys` that differs from `typed` only in letter case, "-" and "_". */
+export function keyMeant<Key extends string>(keys: readonly Key[], typed: string): Key | undefined {
+  const fold = (key: string): string => key.toLowerCase().replace(/[-_]/g, '');
+  return keys.find((key) => fold(key) === fold(typed));
 }
 
 export interface Fields<Key> {

@@ -2,8 +2,9 @@ import { createPrivateKey, generateKeyPairSync, type KeyObject } from 'node:cryp
 import { readFile, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 
-import { Document, isMap } from 'yaml';
+import { Document, isMap, isScalar } from 'yaml';
 
+import { CLUSTER_KEYS, FILE_KEYS } from '#agent/agent-file';
 import {
   handOverTo,
   ifExists,
@@ -13,8 +14,9 @@ import {
   type Owner,
 } from '#common/files';
 import type { Selector } from '#common/selector';
-import { invalidSetting, readSettingsText } from '#common/settings-text';
-import { YAML_HINT, parseYaml } from '#settings/yaml-text';
+import { readSettingsText } from '#common/settings-text';
+import { YamlValue, keyMeant } from '#settings/yaml-reader';
+import { parseYaml } from '#settings/yaml-text';
 
 /** A cluster's entry in the agent file. */
 export type Entry = Readonly<Record<string, string | undefined>>;
@@ -31,12 +33,8 @@ export class AgentDraft {
   static async open(path: string): Promise<AgentDraft> {
     const text = await readSettingsText(path);
     const document = text?.trim()
-      ? parseYaml(text, path).document
+      ? parseDraft(text, path)
       : new Document({}, { schema: 'failsafe' });
-    const clusters = isMap(document.contents) && document.get('clusters', true);
-    if (clusters === false || (clusters !== undefined && !isMap(clusters))) {
-      throw invalidSetting(path, 1, 'this is no agent file', YAML_HINT);
-    }
 
     const keyFile =
       (document.get('keyFile') as string | undefined) ?? `${path.replace(/\.ya?ml$/, '')}.key`;
@@ -107,5 +105,25 @@ export class AgentDraft {
     await makeDirectory(dirname(path), 0o755);
     const owner = handOverTo((await ifExists(stat(path))) ?? user);
     await replaceFile(path, document.toString({ lineWidth: 0 }), { owner });
+  }
+}
+
+/**
+ * Refuses a file that could not be added to without harm. The keys get their usual spelling, since
+ * "labels" written beside "Labels" would make the agent refuse the file.
+ */
+function parseDraft(text: string, path: string): Document {
+  const entries = YamlValue.parse(text, path).fields(FILE_KEYS).get('clusters')?.entries() ?? [];
+  for (const [, entry] of entries) entry.fields(CLUSTER_KEYS).get('labels')?.entries();
+
+  const { document } = parseYaml(text, path);
+  respell(document.contents, FILE_KEYS);
+  for (const [name] of entries) respell(document.getIn(['clusters', name], true), CLUSTER_KEYS);
+  return document;
+}
+
+function respell(node: unknown, keys: readonly string[]): void {
+  for (const { key } of isMap(node) ? node.items : []) {
+    if (isScalar(key)) key.value = keyMeant(keys, String(key.value));
   }
 }
