@@ -21,14 +21,19 @@ import { rehearseRecovery } from '#api/self-backup/recover-server';
 import { describeFindings } from '#api/self-backup/recovery-report';
 import { findSource, recover } from '#api/self-backup/recovery';
 import { Saver } from '#api/self-backup/saver';
+import { Succession } from '#api/self-backup/succession';
 import { TABLES } from '#api/self-backup/tables';
 import { HOUR } from '#common/units';
 import { encodeDocument } from '#repository/document';
 import { locationAt, openStore } from '#storage/open-store';
+import { migrateQueue, openQueueConnection } from '#workflows/queue-connection';
 
 import { Cluster } from '../../sandbox/cluster.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
+import { waitFor } from '../../sandbox/wait.js';
 import { filesUnder, flipByte, snapshot } from '../support/faults.js';
+
+const SAVED = [...TABLES].flatMap(([name, { as }]) => (as === 'left out' ? [] : name));
 
 let sandbox: Sandbox;
 let cluster: Cluster;
@@ -63,6 +68,7 @@ async function newServer(place = sandbox.path(`self-${count}`), settings: string
     place,
     database,
     store,
+    saver,
     run,
     files,
     /** Gives the code of the error that it has noted, if any. */
@@ -74,9 +80,8 @@ async function newServer(place = sandbox.path(`self-${count}`), settings: string
       (await recover(database, store, await findSource(store), migrations))!,
     /** Every row that a recovery must bring back as it was. */
     async rows() {
-      const saved = [...TABLES].filter(([, { as }]) => as !== 'left out');
-      const selects = saved.map(
-        ([table]) => `SELECT '${table} ' || t::text AS line FROM pgmuster.${table} t`,
+      const selects = SAVED.map(
+        (table) => `SELECT '${table} ' || t::text AS line FROM pgmuster.${table} t`,
       );
       const rows = await run(
         `SET DateStyle = ISO`,
@@ -87,6 +92,13 @@ async function newServer(place = sandbox.path(`self-${count}`), settings: string
       return rows.map(({ line }) => line);
     },
   };
+}
+
+/** Its URL. The servers' databases are made from "postgres", so that one must stay as it is. */
+async function queueDatabase() {
+  const name = `queue_${count++}`;
+  await cluster.sql(`CREATE DATABASE ${name} TEMPLATE postgres`);
+  return `postgres://postgres@127.0.0.1:${cluster.port}/${name}`;
 }
 
 const audit = (rows: number) =>
@@ -121,7 +133,19 @@ it('brings every value back exactly, whatever the settings of either database, a
     String.raw`INSERT INTO pgmuster.agents VALUES ('db-1', E'a\nb\\N', '', now(), true, '{"a,b",NULL,"NULL"}', 1767225600123.4567)`,
     `INSERT INTO pgmuster.clusters (name, agent, role, labels, problem, archiver) VALUES ('shop', 'db-1', 'primary', '{}', 'null', 'null')`,
     `UPDATE pgmuster.limits SET fleet = 7`,
+    `INSERT INTO pgmuster.secrets VALUES ('server-key', 'key')`,
+    `INSERT INTO pgmuster.tokens VALUES ('hash', 'ci', 'viewer', '{"env": "prod"}')`,
+    `INSERT INTO pgmuster.enrolments VALUES ('db-1', 'key', '{"env": "prod"}', '{shop}', true)`,
+    `INSERT INTO pgmuster.invites VALUES ('hash', 'ci', NULL, 'shop', '{}', now(), 'db-1')`,
+    `INSERT INTO pgmuster.schedules VALUES ('odd', 'drill', '0 2 * * *', 'UTC', 'epoch', now() - interval '9 days')`,
+    `INSERT INTO pgmuster.repositories VALUES ('shop', now() - interval '2 days', now() - interval '1 day')`,
+    `INSERT INTO pgmuster.catalogs VALUES ('shop', '[]', NULL, 1e15, 1, 'db-1', '{"fullSeconds": 3}')`,
+    `INSERT INTO pgmuster.backups VALUES ('shop', '20260304T020000Z', 'full', 'OK', 0.1, '{}')`,
+    `INSERT INTO pgmuster.alerts VALUES ('shop', 'NO_SCHEDULE', '{"env": "prod"}')`,
+    `INSERT INTO pgmuster.webhooks VALUES ('chat', 'url', 'json', 'secret', 'refused')`,
+    `INSERT INTO pgmuster.deliveries (webhook, event, is_parked) VALUES ('chat', '{}', true)`,
   );
+  expect(new Set((await lost.rows()).map((line) => line.split(' ')[0]))).toEqual(new Set(SAVED));
   expect(await lost.save()).toBeNull();
   for (const file of filesUnder(lost.place)) {
     expect(readFileSync(file, 'latin1')).not.toMatch(/secret actor|shop/);
@@ -129,9 +153,25 @@ it('brings every value back exactly, whatever the settings of either database, a
 
   const heir = await newServer(lost.place, [`TimeZone = 'America/Lima'`]);
   await heir.recover();
+  // That is the one value that a recovery moves on.
+  const resetTick = `UPDATE pgmuster.schedules SET fired_at = 'epoch'`;
+  await heir.run(resetTick);
   expect(await heir.rows()).toEqual(await lost.rows());
   await heir.run(audit(1));
   expect(await heir.run('SELECT max(sequence)::int FROM pgmuster.audit')).toEqual([{ max: 2501 }]);
+
+  // The recovered server is lost in its turn.
+  expect(await heir.save()).toBeNull();
+  const next = await newServer(lost.place);
+  await next.recover();
+  await next.run(resetTick);
+  expect(await next.recover()).toBeUndefined();
+  expect(await next.rows()).toEqual(await heir.rows());
+  expect(await next.save()).toBeNull();
+  for (const server of [lost, heir]) {
+    await server.run(policy('too late'));
+    expect(await server.save()).toBe('CONFLICT');
+  }
 });
 
 it('writes only the parts that have changed, and keeps only so many copies', async () => {
@@ -186,12 +226,34 @@ it('saves a change to the state at once, while history and heartbeats wait', asy
     `INSERT INTO pgmuster.enrolments VALUES ('db-2', 'key', '{}', '{}', true)`,
     'DELETE FROM pgmuster.agents',
     `INSERT INTO pgmuster.webhooks VALUES ('chat', 'url', 'json', 'secret')`,
+    `INSERT INTO pgmuster.alerts VALUES ('shop', 'NO_SCHEDULE')`,
     'UPDATE pgmuster.limits SET per_host = 1',
     // Nothing has changed, but the store has not been tried for long.
     `UPDATE pgmuster.self_backup SET saved_at = now() - interval '11 minutes'`,
   ]) {
     expect(await isSavedAtOnce(statement), statement).toBe(true);
   }
+
+  // History waits for less than a minute.
+  await server.run(
+    audit(1),
+    `UPDATE pgmuster.self_backup SET saved_at = now() - interval '50 seconds'`,
+  );
+  await server.saver.saveIfDue();
+  expect(await server.run('SELECT FROM pgmuster.unsaved_parts')).toEqual([]);
+});
+
+it('makes no copy of a database that a later version has migrated meanwhile', async () => {
+  const server = await newServer();
+  await server.save();
+  const checkedAt = () => server.run('SELECT checked_at::text FROM pgmuster.self_backup');
+  const before = [snapshot(server.place), await checkedAt()];
+  await server.run(
+    `INSERT INTO pgmuster.kysely_migration VALUES ('9999-later', '')`,
+    policy('new'),
+  );
+  await server.save();
+  expect([snapshot(server.place), await checkedAt()]).toEqual(before);
 });
 
 it('leaves no more behind after many failed first copies than after one', async () => {
@@ -321,6 +383,35 @@ it('lets only one of two servers in a place, and a recovered one take it over', 
   await winner.run(policy('too late'));
   expect(await winner.save()).toBe('CONFLICT');
 });
+
+it.each(['earlier', 'later'])(
+  'keeps the later of two servers that were recovered from one copy, if the %s starts first',
+  async (first) => {
+    const lost = await newServer();
+    await lost.save();
+    const [earlier, later] = [await newServer(lost.place), await newServer(lost.place)];
+    await earlier.recover();
+    await later.recover();
+    expect([await earlier.save(), await later.save()]).toEqual([null, 'CONFLICT']);
+
+    const url = await queueDatabase();
+    await migrateQueue(url);
+    await using queue = await openQueueConnection(url);
+    await using running = new AsyncDisposableStack();
+    const signals = new Map<object, AbortSignal>();
+    for (const server of first === 'earlier' ? [earlier, later] : [later, earlier]) {
+      const { database } = server;
+      const row = await database.selectFrom('selfBackup').selectAll().executeTakeFirstOrThrow();
+      const succession = running.use(new Succession(queue, database, row));
+      signals.set(server, succession.signal);
+      await succession.start().catch(() => {});
+    }
+
+    await waitFor('the end of the earlier', () => signals.get(earlier)!.aborted);
+    expect(signals.get(earlier)!.reason).toMatchObject({ code: 'SERVER_REPLACED' });
+    expect([await later.save(), signals.get(later)!.aborted]).toEqual([null, false]);
+  },
+);
 
 it('leaves nothing to run by itself: no open workflow, no due run and no missed tick', async () => {
   const lost = await newServer();

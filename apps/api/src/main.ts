@@ -58,7 +58,7 @@ export async function runServer(
   running.defer(() => closeInTime(queue[Symbol.asyncDispose]()));
 
   for (const risk of await queue.risks()) log('warning', risk);
-  const succession = running.use(new Succession(queue, identity));
+  const succession = running.use(new Succession(queue, database, identity));
   await succession.start();
 
   const embeddedLogin = settings.queueUrl ? undefined : embedded?.queueLogin;

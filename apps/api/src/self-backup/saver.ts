@@ -11,7 +11,7 @@ import { judgeClaim, refusalOf } from './claim.js';
 import type { Copy } from './copy-format.js';
 import type { CopyStore, Keys } from './copy-store.js';
 import { watchedDigest } from './dump.js';
-import { takeCopy } from './take-copy.js';
+import { isOutdated, takeCopy } from './take-copy.js';
 
 const INTERVAL = 3 * SECOND;
 
@@ -49,7 +49,7 @@ export class Saver implements AsyncDisposable {
   start(): void {
     this.repeater = new Repeater(
       this.store ? INTERVAL : MINUTE,
-      () => (this.round = this.saveIfDue(HISTORY_DELAY)),
+      () => (this.round = this.saveIfDue()),
       (error) => this.warn(`cannot back the server up: ${messageOf(error)}`),
     );
   }
@@ -62,7 +62,7 @@ export class Saver implements AsyncDisposable {
   }
 
   /** A failure of the store is not thrown. It is logged, and noted for the status. */
-  async saveIfDue(historyDelay: number): Promise<void> {
+  async saveIfDue(historyDelay = HISTORY_DELAY): Promise<void> {
     const { database, store } = this;
     await database.unlessBusy('self-backup', async () => {
       await sql`
@@ -71,6 +71,11 @@ export class Saver implements AsyncDisposable {
         database,
       );
       if (!store) return;
+      if (await isOutdated(database)) {
+        return this.warn(
+          'a later pgmuster uses the database, so the backup of the server is left to it',
+        );
+      }
 
       const row = await database.selectFrom('selfBackup').selectAll().executeTakeFirstOrThrow();
       const began = new Date();

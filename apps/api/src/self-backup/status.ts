@@ -40,7 +40,7 @@ export function judgeSelfBackup(
     ? "the server's own backup may lack the latest changes"
     : "the server's own backup has no copy yet";
   const hint =
-    'A first copy of a long history takes a while. If this lasts, check that the storage answers, and that all API instances have the same PGMUSTER_SELF_BACKUP.';
+    'A first copy of a long history takes a while. If this lasts, check that the storage answers, and that all API instances have the same version and PGMUSTER_SELF_BACKUP.';
   return { state: 'stale', ...known, problem: { message, hint } };
 }
 

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 
-import type { Kysely } from 'kysely';
+import { sql, type Kysely } from 'kysely';
 
 import { productVersion } from '#common/installation';
 
@@ -75,6 +75,17 @@ export async function takeCopy(
       changes: changes.map(({ id }) => id),
     };
   });
+}
+
+/**
+ * Whether a later pgmuster has migrated the database since this one started. A copy made here would
+ * lack its new tables and columns, and a recovery would not know.
+ */
+export async function isOutdated(database: Kysely<Tables>): Promise<boolean> {
+  const { rows } = await sql<{ name: string }>`SELECT name FROM pgmuster.kysely_migration`.execute(
+    database,
+  );
+  return rows.some(({ name }) => !Object.hasOwn(MIGRATIONS, name));
 }
 
 /** The parts that the store has. Each copy reads another one back, so that damage is found and mended. */
