@@ -146,6 +146,10 @@ describe.skipIf(lacks('Redis'))('with Redis', () => {
         error: { code: 'SERVER_LOST' },
       });
     }
+    // The copy shows it as not begun, which proves nothing.
+    expect(await fleet.get(`/v1/workflows/${open[0].id}`)).toMatchObject({
+      result: { left: { cluster: 'unknown', server: 'unknown' } },
+    });
     expect(await listWorkflows(fleet)).toHaveLength(6);
     expect(await fleet.get('/v1/clusters/shop')).toMatchObject({
       lastDrill: { workflowId: drill.id },

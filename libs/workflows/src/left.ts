@@ -99,6 +99,6 @@ function nextStepOf(
     opened: `Clients may have written to it. ${retry} goes on, and checks where it has landed.${undo}`,
     undone: server === 'running' ? 'Nothing more needs doing.' : `${start}Or ${retry} goes on.`,
     incomplete: `${retry} writes it again.${undo || ' The old cluster was not kept.'}`,
-    unknown: `Its agent was away, or is of version 0.2.0 or older, or another restore was at work. GET /v1/clusters/${workflow.cluster} shows whether the server runs. ${retry} goes on.${undo}`,
+    unknown: `Its agent was away, or is of version 0.2.0 or older, or another restore was at work, or the API's host was lost. GET /v1/clusters/${workflow.cluster} shows whether the server runs. ${retry} goes on.${undo}`,
   }[cluster];
 }

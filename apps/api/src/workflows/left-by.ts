@@ -35,7 +35,9 @@ export function leftBy(
   if (reported && !isForgetful) return reported;
 
   const hasBegun = changing.some((step) => step.attempts > 0 || step.state === 'succeeded');
-  if (run === 1 && !hasBegun) return UNTOUCHED;
+  // The steps of a recovered server are those of its last copy, and the agent may have gone on since.
+  const isOutdated = steps.some(({ error }) => error?.code === 'SERVER_LOST');
+  if (run === 1 && !hasBegun && !isOutdated) return UNTOUCHED;
   // Before the swap, an undo would put back what an earlier restore has replaced.
   const canUndo =
     replaces.state === 'succeeded' && results.some((result) => v.is(KeepsOldSchema, result));
