@@ -1,6 +1,7 @@
 import { segmentNumberOf, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import { CATALOG_PREFIX, recordKey } from '#repository/layout';
 import { listCatalog } from '#repository/records/catalog-listing';
+import { latestOf } from '#repository/records/records';
 import type { Repository } from '#repository/repository';
 
 import { missingObjects } from './chain-objects.js';
@@ -13,9 +14,14 @@ import type { RepositoryObservation } from './observe-repository.js';
  */
 export async function isStillThere(
   repository: Repository,
-  { latest, coverage: { inventory }, findings }: RepositoryObservation,
+  { latest, backups, coverage: { inventory }, findings }: RepositoryObservation,
 ): Promise<boolean> {
   await repository.assertPresent();
+  const records = await listCatalog(repository.store, '', latest.map(({ id }) => id).sort()[0]);
+  const known = new Set(backups.map(({ id }) => id));
+  const newest = [...known].sort().at(-1) ?? '';
+  // A record that has been put back lies before those that such a reader asks for.
+  if (latestOf(records).some(([id]) => id < newest && !known.has(id))) return false;
   if (latest.length === 0) return true;
 
   const { walSegmentSize } = repository.cluster;
@@ -24,9 +30,8 @@ export async function isStillThere(
     { timeline, number: segmentNumberOf(start, walSegmentSize) },
     walSegmentSize,
   );
-  const [missing, records, segments, histories] = await Promise.all([
+  const [missing, segments, histories] = await Promise.all([
     missingObjects(repository, latest),
-    listCatalog(repository.store, '', latest.map(({ id }) => id).sort()[0]),
     repository.wal.names.from(first),
     repository.wal.historyNames(),
   ]);
