@@ -3,11 +3,11 @@ import { appendFile, readFile, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { PACKAGE_ROOT } from '#common/installation';
-import { freePort } from '#common/ports';
 import { confLine, quoteConfValue } from '#postgres/conf/conf-file';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
+import { reservePort } from '../sandbox/ports.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
 
 /** Debian 12's own PostgreSQL, the newest that its pgBackRest knows. */
@@ -65,7 +65,7 @@ export class Rig {
   /** Starts a restored cluster, and waits for the end of its recovery. */
   async recover(pgdata: string, settings: Readonly<Record<string, string>> = {}): Promise<Cluster> {
     const log = this.sandbox.path('work', 'server.log');
-    const copy = new Cluster(this.cluster.pgBin, pgdata, await freePort(), log, '');
+    const copy = new Cluster(this.cluster.pgBin, pgdata, await reservePort(), log, '');
     const lines = Object.entries({ ...settings, archive_mode: 'off' }).map(
       ([name, value]) => `${confLine(name, value)}\n`,
     );

@@ -3,10 +3,10 @@ import { join } from 'node:path';
 
 import pg from 'pg';
 
-import { freePort } from '#common/ports';
 import { confLine, quoteCommandWord } from '#postgres/conf/conf-file';
-import { runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
+import { logTail, runProgram, startServer, stopServer } from '#postgres/server/pg-ctl';
 
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 import { waitFor } from './wait.js';
 
@@ -60,7 +60,7 @@ export class Cluster {
     const cluster = new Cluster(
       pgBin,
       join(home, 'data'),
-      await freePort(),
+      await reservePort(),
       join(home, 'server.log'),
       arclogPath,
     );
@@ -91,8 +91,12 @@ export class Cluster {
     await appendFile(join(this.pgdata, 'postgresql.conf'), lines.join(''));
   }
 
-  start(): Promise<void> {
-    return startServer(this, this);
+  /** A failure has the log in its message, since the file goes with the sandbox. */
+  async start(): Promise<void> {
+    await startServer(this, this).catch(async (error: Error) => {
+      error.message += `\n${await logTail(this.logFile)}`;
+      throw error;
+    });
   }
 
   stop(mode: 'fast' | 'immediate' = 'fast'): Promise<void> {

@@ -6,11 +6,11 @@ import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 
 import { PACKAGE_ROOT } from '#common/installation';
-import { freePort } from '#common/ports';
 
 import { privateCertificates, type Certificates } from './certificates.js';
 import { Child } from './child.js';
 import type { StoreCounts } from './distant-store.js';
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 
 /** The process of `distant-store.ts`, and the way to it. */
@@ -22,7 +22,7 @@ export class DistantBucket {
   ) {}
 
   static async start(sandbox: Sandbox, { latency = 30, rate = 80 } = {}): Promise<DistantBucket> {
-    const [port, certificates] = [await freePort(), privateCertificates(sandbox)];
+    const [port, certificates] = [await reservePort(), privateCertificates(sandbox)];
     const script = join(PACKAGE_ROOT, 'dist/sandbox/distant-store.js');
     const args = [
       script,

@@ -3,10 +3,9 @@ import { join } from 'node:path';
 
 import { stringify } from 'yaml';
 
-import { freePort } from '#common/ports';
-
 import { Child, cleanEnvironment } from './child.js';
 import { Cluster } from './cluster.js';
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 import { waitFor } from './wait.js';
 
@@ -14,7 +13,10 @@ type Tree = Record<string, unknown>;
 
 /** Returns its address. */
 export async function startEtcd(sandbox: Sandbox): Promise<string> {
-  const [client, peer] = [`127.0.0.1:${await freePort()}`, `http://127.0.0.1:${await freePort()}`];
+  const [client, peer] = [
+    `127.0.0.1:${await reservePort()}`,
+    `http://127.0.0.1:${await reservePort()}`,
+  ];
   const args = [
     `--data-dir=${sandbox.path('etcd')}`,
     `--listen-client-urls=http://${client}`,
@@ -57,7 +59,7 @@ export class PatroniNode {
   static async start(sandbox: Sandbox, name: string, options: NodeOptions): Promise<PatroniNode> {
     const { scope, etcd, pgBin } = options;
     const home = await sandbox.directory(name);
-    const [api, port] = [`127.0.0.1:${await freePort()}`, await freePort()];
+    const [api, port] = [`127.0.0.1:${await reservePort()}`, await reservePort()];
     const cluster = new Cluster(pgBin, join(home, 'data'), port, join(home, 'server.log'), '');
     const parameters = {
       fsync: 'off',

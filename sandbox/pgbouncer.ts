@@ -1,9 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 
-import { freePort } from '#common/ports';
-
 import { Child } from './child.js';
 import type { Cluster } from './cluster.js';
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 
 /** A PgBouncer on loopback before `cluster`, which lets "postgres" in. Returns its port. */
@@ -13,7 +12,7 @@ export async function startPgBouncer(
   cluster: Cluster,
   settings: Readonly<Record<string, string>>,
 ): Promise<number> {
-  const port = await freePort();
+  const port = await reservePort();
   const [users, ini] = [sandbox.path(`pool-${port}.users`), sandbox.path(`pool-${port}.ini`)];
   const all = {
     listen_addr: '127.0.0.1',

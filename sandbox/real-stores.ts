@@ -4,10 +4,9 @@ import { Agent } from 'node:https';
 
 import { S3 } from '@aws-sdk/client-s3';
 
-import { freePort } from '#common/ports';
-
 import { privateCertificates } from './certificates.js';
 import { Child, cleanEnvironment } from './child.js';
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 import { waitFor } from './wait.js';
 
@@ -29,7 +28,7 @@ export interface RealStore {
 
 /** It speaks TLS with a private authority's certificate, and has a KMS with one key. */
 export async function startMinio(sandbox: Sandbox, program: string): Promise<RealStore> {
-  const [port, { ca, cert, key }] = [await freePort(), privateCertificates(sandbox)];
+  const [port, { ca, cert, key }] = [await reservePort(), privateCertificates(sandbox)];
   const certs = await sandbox.directory('minio', 'certs');
   await copyFile(cert, `${certs}/public.crt`);
   await copyFile(key, `${certs}/private.key`);
@@ -54,7 +53,7 @@ export async function startSeaweed(sandbox: Sandbox, program: string): Promise<R
   const identity = { name: 'operator', credentials, actions: ['Admin', 'Read', 'Write', 'List'] };
   await writeFile(`${home}/identities.json`, JSON.stringify({ identities: [identity] }));
 
-  const port = await freePort();
+  const port = await reservePort();
   const flags: Record<string, string | number | boolean> = {
     dir: home,
     ip: '127.0.0.1',
@@ -68,15 +67,15 @@ export async function startSeaweed(sandbox: Sandbox, program: string): Promise<R
     'filer.localSocket': `${home}/f.sock`,
     s3: true,
     's3.port': port,
-    's3.port.grpc': await freePort(),
+    's3.port.grpc': await reservePort(),
     's3.port.iceberg': 0,
     's3.ip.bind': '127.0.0.1',
     's3.localSocket': `${home}/s.sock`,
     's3.config': `${home}/identities.json`,
   };
   for (const part of ['master', 'volume', 'filer']) {
-    flags[`${part}.port`] = await freePort();
-    flags[`${part}.port.grpc`] = await freePort();
+    flags[`${part}.port`] = await reservePort();
+    flags[`${part}.port.grpc`] = await reservePort();
   }
   const args = Object.entries(flags).map(([name, value]) => `-${name}=${value}`);
   const server = new Child(program, ['server', ...args]);

@@ -1,8 +1,7 @@
 import { writeFile } from 'node:fs/promises';
 
-import { freePort } from '#common/ports';
-
 import { Child } from './child.js';
+import { reservePort } from './ports.js';
 import type { Sandbox } from './sandbox.js';
 
 /** A Redis on loopback that saves nothing, unless `args` say so. */
@@ -10,7 +9,7 @@ export async function startRedis(
   sandbox: Sandbox,
   options: { port?: number; args?: readonly string[] } = {},
 ): Promise<{ server: Child; port: number; url: string }> {
-  const port = options.port ?? (await freePort());
+  const port = options.port ?? (await reservePort());
   const args = [
     '--bind',
     '127.0.0.1',
@@ -31,7 +30,7 @@ export async function startSentinels(sandbox: Sandbox, masterPort: number): Prom
   const addresses: string[] = [];
   const sentinels: Child[] = [];
   for (let i = 0; i < 3; i++) {
-    const [port, conf] = [await freePort(), sandbox.path(`sentinel-${i}.conf`)];
+    const [port, conf] = [await reservePort(), sandbox.path(`sentinel-${i}.conf`)];
     const lines = [
       'bind 127.0.0.1',
       `port ${port}`,

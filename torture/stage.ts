@@ -1,12 +1,12 @@
 import { appendFile, rename, rm, symlink, writeFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 
-import { freePort } from '#common/ports';
 import { quoteCommandWord } from '#postgres/conf/conf-file';
 
 import { Child, cleanEnvironment } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
 import { smallDisk, type SmallDisk } from '../sandbox/faults.js';
+import { reservePort } from '../sandbox/ports.js';
 import { S3Server } from '../sandbox/s3.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
 import { Volume } from '../sandbox/volume.js';
@@ -116,7 +116,7 @@ export class Stage implements Surroundings {
   /** A host with no server running, and with whatever files it had before. */
   async host(name: string, port?: number): Promise<Server> {
     const home = await this.sandbox.directory('hosts', name);
-    return new Server(this, home, port ?? (await freePort()));
+    return new Server(this, home, port ?? (await reservePort()));
   }
 
   /** The host that the primary is not on. */

@@ -10,9 +10,8 @@ import { join } from 'node:path';
 
 import { afterAll, beforeAll, expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Child } from '../../sandbox/child.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 import { snapshot } from '../support/faults.js';
 import { Site, createTable, expectError, rowsOf } from '../support/site.js';
@@ -120,7 +119,7 @@ it('answers bad input with a code, a hint and the exit code of pg_rman', async (
     [['backup'], 'INVALID_ARGUMENT', 12],
     [['backup', '-b', 'full', '--nope'], 'INVALID_ARGUMENT', 12],
     [['backup', 'full'], 'INVALID_ARGUMENT', 12],
-    [['backup', '-b', 'full', '-p', String(await freePort())], 'CONNECTION_FAILED', 15],
+    [['backup', '-b', 'full', '-p', String(await reservePort())], 'CONNECTION_FAILED', 15],
     [['backup', '-b', 'full', '-U', 'nobody-at-all'], 'CONNECTION_FAILED', 15],
     [['backup', '-b', 'full', '-D', empty], 'WRONG_CLUSTER', 10],
     [['backup', '-b', 'full', '-A', '/no/such'], 'CLUSTER_NOT_READY', 10],

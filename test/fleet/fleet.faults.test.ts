@@ -5,10 +5,10 @@ import { Redis } from 'ioredis';
 import { describe, expect, inject, onTestFinished } from 'vitest';
 
 import { PACKAGE_ROOT } from '#common/installation';
-import { freePort } from '#common/ports';
 
 import { Child } from '../../sandbox/child.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { daysLater, frozen, thaw, tripwire } from '../support/faults.js';
@@ -343,7 +343,7 @@ describe.skipIf(lacks('Redis'))('on Redis', () => {
   it('finds a Redis with a password through Sentinel', async () => {
     const site = await Site.create();
     const { port } = await startRedis(site.sandbox, { args: ['--requirepass', 'p@ss'] });
-    const [sentinelPort, conf] = [await freePort(), site.sandbox.path('sentinel.conf')];
+    const [sentinelPort, conf] = [await reservePort(), site.sandbox.path('sentinel.conf')];
     writeFileSync(
       conf,
       `bind 127.0.0.1\nport ${sentinelPort}\ndir ${site.sandbox.root}\nsentinel monitor main 127.0.0.1 ${port} 1\nsentinel auth-pass main p@ss\n`,

@@ -3,11 +3,11 @@ import { generateKeyPairSync } from 'node:crypto';
 import pg from 'pg';
 import { afterAll, beforeAll, expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
 import { formatPublicKey } from '#workflows/signing';
 
 import { Child } from '../../sandbox/child.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 import { expectError, testSandbox } from '../support/site.js';
 
@@ -236,7 +236,7 @@ it('explains settings that cannot work, without their passwords', async () => {
   const home = (await testSandbox()).path('home');
   const failure = (env: object) =>
     Child.pgmuster(['server'], { PGMUSTER_HOME: home, PGMUSTER_PORT: '0', ...env }).ended;
-  const closed = `127.0.0.1:${await freePort()}`;
+  const closed = `127.0.0.1:${await reservePort()}`;
 
   expectError(await failure({ PGMUSTER_PORT: 'http' }), 'INVALID_SETTINGS', 12);
   expectError(await failure({ PGMUSTER_PORT: new URL(fleet.url).port }), 'INVALID_SETTINGS', 12);

@@ -1,10 +1,9 @@
 import { Redis } from 'ioredis';
 import { describe, expect, it, onTestFinished } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Child } from '../../sandbox/child.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { startRedis, startSentinels } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { privateCertificates } from '../../sandbox/certificates.js';
@@ -72,7 +71,7 @@ describe.skipIf(lacks('Redis'))('Redis as it is run', () => {
 
     // The old master keeps its clients, gives its port up, and becomes a replica.
     const admin = client(old.url);
-    await admin.call('CONFIG', 'SET', 'port', String(await freePort()));
+    await admin.call('CONFIG', 'SET', 'port', String(await reservePort()));
     await startRedis(sandbox, { port: old.port });
     await admin.call('REPLICAOF', '127.0.0.1', String(old.port));
     await queueIsBack(fleet);
@@ -83,7 +82,7 @@ describe.skipIf(lacks('Redis'))('Redis as it is run', () => {
   it('trusts a private authority only when told to', async () => {
     const site = await Site.create();
     const { ca, cert, key } = privateCertificates(site.sandbox);
-    const port = await freePort();
+    const port = await reservePort();
     const args = [
       '--tls-port',
       String(port),
@@ -113,7 +112,7 @@ describe.skipIf(lacks('Redis'))('Redis as it is run', () => {
   it('refuses Redis Cluster at the start, with the reason', async () => {
     const sandbox = await testSandbox();
     const { url } = await startRedis(sandbox, {
-      args: ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())],
+      args: ['--cluster-enabled', 'yes', '--cluster-port', String(await reservePort())],
     });
     const outcome = await Child.pgmuster(['server'], {
       PGMUSTER_HOME: sandbox.path('api'),

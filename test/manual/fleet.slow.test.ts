@@ -2,9 +2,8 @@ import { rmSync, writeFileSync } from 'node:fs';
 
 import { expect, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { privateCertificates } from '../../sandbox/certificates.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { startRedis } from '../../sandbox/redis.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { lacks, backUpByHand } from '../support/fleet.js';
@@ -18,7 +17,7 @@ async function prepareNetwork(host: Host) {
   const args = ['--requirepass', 'PASSWORD', '--appendonly', 'yes'];
   const redis = await startRedis(host.sandbox, { args });
   const { ca, cert, key } = privateCertificates(host.sandbox);
-  const port = await freePort();
+  const port = await reservePort();
 
   Object.assign(host.env, { PGMUSTER_PORT: String(port), NODE_EXTRA_CA_CERTS: ca });
   host.names

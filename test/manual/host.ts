@@ -12,10 +12,9 @@ import { basename, delimiter, dirname } from 'node:path';
 
 import { inject } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
 import { testSandbox } from '../support/site.js';
 
@@ -118,7 +117,7 @@ export class Host {
       this.names.set(`${folder}/15/main`, this.sandbox.path(folder, version, name));
     }
 
-    port ??= await freePort();
+    port ??= await reservePort();
     const [pgdata, log] = [this.real('/var/lib/postgresql/15/main'), this.sandbox.path('home/log')];
     this.env.PGPORT = String(port);
     this.cluster = new Cluster(pgBin, pgdata, port, log, '');

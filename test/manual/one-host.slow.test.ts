@@ -11,9 +11,8 @@ import { userInfo } from 'node:os';
 
 import { describe, expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { unpack } from '../support/fixtures.js';
 import { rowsOf } from '../support/site.js';
 import { Host, lacksDebian } from './host.js';
@@ -148,7 +147,7 @@ describe.skipIf(lacksDebian())('the guides for one host', { timeout: 400_000 }, 
 
   it('go back in time on a promoted standby, which keeps its own port and settings', async () => {
     const host = await Host.protected();
-    const port = await freePort();
+    const port = await reservePort();
     const [data, etc] = ['/var/lib/postgresql/15/main', '/etc/postgresql/15/main'].map((path) =>
       host.real(path),
     );

@@ -2,9 +2,8 @@ import { rmSync } from 'node:fs';
 
 import { expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { rowsOf } from '../support/site.js';
 import { Host, lacksDebian } from './host.js';
 import { Reader } from './reader.js';
@@ -39,7 +38,7 @@ it.skipIf(lacksDebian())(
     await mirrors.follow('The repository is lost');
     await backups.follow('A plain data directory');
     const [pgdata, log] = [host.real('/srv/plain'), host.real('/srv/plain.log')];
-    const plain = new Cluster(inject('parts').debianBin!, pgdata, await freePort(), log, '');
+    const plain = new Cluster(inject('parts').debianBin!, pgdata, await reservePort(), log, '');
     await plain.start();
     expect(await rowsOf(plain, 'orders', 'shop')).toBe(rows);
 

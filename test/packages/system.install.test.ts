@@ -3,13 +3,13 @@ import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
 import { lastSetting, readConfTree } from '#postgres/conf/conf-tree';
 
 import { deb } from '../../packaging/deb.js';
 import { HOST, SERVER } from '../../packaging/products.js';
 import { Child } from '../../sandbox/child.js';
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
 import { waitFor } from '../../sandbox/wait.js';
 import {
@@ -82,7 +82,7 @@ async function startUnit(sandbox: Sandbox, name: string) {
 async function createCluster(sandbox: Sandbox) {
   const pgBin = inject('parts').debianBin!;
   const major = pgBin.split('/').at(-2)!;
-  const port = await freePort();
+  const port = await reservePort();
   const initdb = ['--auth-local=peer', '--auth-host=trust', '--wal-segsize=1', '--no-sync'];
   const options = ['--port', String(port), '--start-conf=manual'];
   await system('pg_createcluster', ...options, major, CLUSTER, '--', ...initdb);
@@ -163,7 +163,7 @@ it(
     expect(await rowsOf(cluster, 'orders')).toBe(rows);
 
     // Start the server, and join this host to it.
-    appendFileSync('/etc/pgmuster/server.env', `PGMUSTER_PORT=${await freePort()}\n`);
+    appendFileSync('/etc/pgmuster/server.env', `PGMUSTER_PORT=${await reservePort()}\n`);
     let server = await startUnit(sandbox, 'pgmuster-server');
     const [, url] = await server.printed(/^listening on (\S+)\n/m);
     const [, token] = await server.printed(/^admin token .*: (\S+)\n/m);

@@ -12,10 +12,10 @@ import { join } from 'node:path';
 import { expect, inject, it } from 'vitest';
 
 import { EXECUTABLE } from '#common/installation';
-import { freePort } from '#common/ports';
 
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { flipByte, snapshot, tripwire } from '../support/faults.js';
 import { unpack } from '../support/fixtures.js';
 import { Site, amcheck, expectError, recover, testSandbox } from '../support/site.js';
@@ -30,7 +30,7 @@ async function sample() {
   const cluster = new Cluster(
     pgBin,
     sandbox.path('nowhere'),
-    await freePort(),
+    await reservePort(),
     '',
     await sandbox.directory('archive'),
   );

@@ -6,10 +6,9 @@ import { zstdDecompressSync } from 'node:zlib';
 
 import { describe, expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Cluster } from '../../sandbox/cluster.js';
 import { Fleet } from '../../sandbox/fleet.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { LOCKING_BUCKET as Bucket } from '../../sandbox/real-stores.js';
 import type { Sandbox } from '../../sandbox/sandbox.js';
 import { waitFor } from '../../sandbox/wait.js';
@@ -138,7 +137,7 @@ describe('what was added to format 1 after the first release', () => {
 
   async function unpacked(sandbox: Sandbox, repository: string, env = {}) {
     unpack('format-1-additions', sandbox.root);
-    const gone = new Cluster(inject('pgBin'), sandbox.path('gone'), await freePort(), '', '');
+    const gone = new Cluster(inject('pgBin'), sandbox.path('gone'), await reservePort(), '', '');
     return new Site(sandbox, gone, repository, {
       ARCLOG_PATH: await sandbox.directory('archive'),
       ...env,

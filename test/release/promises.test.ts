@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import { describe, expect, inject, it } from 'vitest';
 
 import { PACKAGE_ROOT } from '#common/installation';
-import { freePort } from '#common/ports';
 
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { breakingChanges } from '../support/api-changes.js';
 import { fixture, unpack } from '../support/fixtures.js';
 import { Site, recover, testSandbox } from '../support/site.js';
@@ -26,7 +26,7 @@ describe.each([
     unpack('format-1', sandbox.root);
     const passphrase = sandbox.path('passphrase');
     writeFileSync(passphrase, 'format one\n');
-    const gone = new Cluster(inject('pgBin'), sandbox.path('gone'), await freePort(), '', '');
+    const gone = new Cluster(inject('pgBin'), sandbox.path('gone'), await reservePort(), '', '');
     const env = name === 'encrypted' ? { PGMUSTER_PASSPHRASE_FILE: passphrase } : {};
     const site = new Site(sandbox, gone, sandbox.path(from === 'itself' ? name : 'mirror'), env);
     if (from === 'a mirror') {

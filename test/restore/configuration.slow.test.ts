@@ -14,11 +14,11 @@ import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
 import { runProgram } from '#postgres/server/pg-ctl';
 
 import { Child, cleanEnvironment } from '../../sandbox/child.js';
 import { Cluster } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { snapshot } from '../support/faults.js';
 import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
 
@@ -152,7 +152,7 @@ it.skipIf(!debianBin)(
     const cluster = new Cluster(
       debianBin!,
       join(home, 'lib', 'main'),
-      await freePort(),
+      await reservePort(),
       join(home, 'server.log'),
       archive,
     );

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 
 import { describe, expect, inject, it } from 'vitest';
 
-import { freePort } from '#common/ports';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
+import { reservePort } from '../../sandbox/ports.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { filesUnder, snapshot, tripwire } from '../support/faults.js';
 import { stoppedSite } from '../support/replaced.js';
@@ -154,7 +154,7 @@ describe('a copy', () => {
 
   it('takes a port only with --copy, and only a free one', async () => {
     const site = await Site.pushing();
-    await site.refuses(['restore', `--copy-port=${await freePort()}`], 'INVALID_ARGUMENT', 12);
+    await site.refuses(['restore', `--copy-port=${await reservePort()}`], 'INVALID_ARGUMENT', 12);
 
     await site.backUp('full');
     const pgdata = site.sandbox.path('copy');

@@ -2,9 +2,8 @@ import { writeFileSync } from 'node:fs';
 
 import { expect, it } from 'vitest';
 
-import { freePort } from '#common/ports';
-
 import { Child } from '../../sandbox/child.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { S3Server } from '../../sandbox/s3.js';
 import { testSandbox } from '../support/site.js';
 
@@ -37,7 +36,7 @@ it("loads Azure's SDK only for an Azure address, and its identity library not fo
     expect(await show(address)).toMatch(/REPOSITORY_NOT_FOUND[^]*loaded: \[\]/);
   }
   // The missing certificate ends the command before its first request.
-  const options = `account=acme&endpoint=https://127.0.0.1:${await freePort()}&caFile=/nonexistent`;
+  const options = `account=acme&endpoint=https://127.0.0.1:${await reservePort()}&caFile=/nonexistent`;
   expect(await show(`azure://backups/shop?${options}`)).toMatch(
     /certificate authority[^]*loaded: \[azure-storage-blob\]/,
   );

@@ -6,11 +6,11 @@ import { promisify } from 'node:util';
 import { expect, inject, onTestFinished } from 'vitest';
 
 import type { BackupSummary } from '#catalog/backup-summary';
-import { freePort } from '#common/ports';
 import { confLine } from '#postgres/conf/conf-file';
 
 import { Child } from '../../sandbox/child.js';
 import { Cluster, type ClusterOptions } from '../../sandbox/cluster.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 
 /** Unless `initdb` or `pgBin` is set, clusters share one system identifier and have one database. */
@@ -167,7 +167,7 @@ export class Site {
     return new Cluster(
       pgBin,
       join(home, 'data'),
-      await freePort(),
+      await reservePort(),
       join(home, 'server.log'),
       arclogPath,
     );
