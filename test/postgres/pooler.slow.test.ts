@@ -1,3 +1,5 @@
+import { join } from 'node:path';
+
 import { describe, expect, inject, it } from 'vitest';
 
 import { Child } from '../../sandbox/child.js';
@@ -9,7 +11,7 @@ import { frozen, tripwire } from '../support/faults.js';
 import { invitation, startJoined } from '../support/fleet.js';
 import { Site, createTable, rowsOf } from '../support/site.js';
 
-const { pgbouncer } = inject('parts');
+const { pgbouncer, debianBin } = inject('parts');
 
 /** One server connection, which nothing resets: whatever a command leaves, the application meets. */
 async function pool(site: Site, mode: string, more = {}) {
@@ -74,7 +76,9 @@ describe.skipIf(!pgbouncer)('through PgBouncer', () => {
       expect(status.archiver.lastArchived).toMatch(/^0000/);
       await site.refuses(rescue('saved'), 'RESCUE_FAILED', 21, env);
       await site.start(['stream', '--drop-slot'], env).succeeded();
-      expect(await site.refuses(['stream'], 'UNSUPPORTED_POOLER', 15, env)).toMatch(/cannot stream/);
+      expect(await site.refuses(['stream'], 'UNSUPPORTED_POOLER', 15, env)).toMatch(
+        /cannot stream/,
+      );
       await isUnharmed();
 
       const rows = await rowsOf(site.cluster, 't');
@@ -82,6 +86,22 @@ describe.skipIf(!pgbouncer)('through PgBouncer', () => {
       expect(await rowsOf(await site.restoreCopy(), 't')).toBe(rows);
     },
   );
+
+  it.skipIf(!debianBin)("a rescue's file leaves no setting when psql loads it", async () => {
+    const site = await Site.create();
+    await site.sql(createTable('t', 10), createTable('gone', 10));
+    const rows = await rowsOf(site.cluster, 'gone');
+    await site.backUp('full');
+    const file = site.sandbox.path('gone.sql');
+    await site.json('rescue', '-d', 'postgres', '--table', 'gone', '-o', file);
+    await site.sql('DROP TABLE gone');
+
+    const { env, isUnharmed } = await pool(site, 'transaction');
+    const place = ['-h', '127.0.0.1', '-p', env.PGPORT, '-U', 'postgres', '-d', 'postgres'];
+    await new Child(join(debianBin!, 'psql'), [...place, '-X', '-f', file]).succeeded();
+    await isUnharmed();
+    expect(await rowsOf(site.cluster, 'gone')).toBe(rows);
+  });
 
   it('in statement mode, whatever needs the server is refused by name', async () => {
     const site = await Site.create();
@@ -111,10 +131,19 @@ describe.skipIf(!pgbouncer)('through PgBouncer', () => {
     const site = await Site.create({ settings: { archive_command: 'true' } });
     const { sandbox, cluster } = site;
     await site.sql(createTable('t', 10));
-    const { env, isUnharmed } = await pool(site, "transaction");
+    const { env, isUnharmed } = await pool(site, 'transaction');
     const fleet = await Fleet.start(sandbox);
 
-    const place = ['-D', cluster.pgdata, '-B', site.repository, '-h', '127.0.0.1', '-p', env.PGPORT];
+    const place = [
+      '-D',
+      cluster.pgdata,
+      '-B',
+      site.repository,
+      '-h',
+      '127.0.0.1',
+      '-p',
+      env.PGPORT,
+    ];
     await Child.pgmuster([
       ...(await invitation(fleet, 'shop', '--agent', 'db-1')),
       ...place,

@@ -49,12 +49,10 @@ export class DumpFile implements Sink {
     await this.file.appendFile(
       '-- Tables rescued by pgmuster. Load them with psql -f.\n\\set ON_ERROR_STOP on\n',
     );
-    for (const statement of [
-      `SET client_encoding = ${quoteText(encoding)}`,
-      ...Object.entries(EXACT_TEXT).map(([name, value]) => `SET ${name} = ${quoteText(value)}`),
-      'BEGIN',
-    ]) {
-      await this.run(statement);
+    // The settings end with the transaction, or a pooler would hand them on to the application.
+    await this.run('BEGIN');
+    for (const [name, value] of Object.entries({ client_encoding: encoding, ...EXACT_TEXT })) {
+      await this.run(`SET LOCAL ${name} = ${quoteText(value)}`);
     }
   }
 
