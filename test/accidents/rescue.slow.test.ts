@@ -228,7 +228,11 @@ it('removes the scratch server of a rescue that was interrupted or killed', asyn
     await site.cluster.waitUntil(`EXISTS (SELECT FROM pg_locks WHERE NOT granted)`);
     await child.kill(signal);
     expect(readdirSync(scratch)).toHaveLength(signal === 'SIGKILL' ? 1 : 0);
-    await site.sql('SELECT pg_terminate_backend(pid, 60000) FROM pg_locks WHERE NOT granted');
+    // On Linux, the server notices by itself that the statement's client has gone.
+    if (process.platform !== 'linux') {
+      await site.sql('SELECT pg_terminate_backend(pid) FROM pg_locks WHERE NOT granted');
+    }
+    await site.cluster.waitUntil(`NOT EXISTS (SELECT FROM pg_locks WHERE NOT granted)`);
   }
   await rival.query('ROLLBACK');
 

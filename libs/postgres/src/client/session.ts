@@ -25,6 +25,12 @@ const OWN_SETTINGS: SessionSettings = {
   search_path: '',
 };
 
+/**
+ * Without this, a statement whose command was interrupted or killed runs on, or waits on for a
+ * lock, and keeps those that it has. It came with PostgreSQL 14, and not every platform takes it.
+ */
+const WATCH_CLIENT: SessionSettings = { client_connection_check_interval: '1s' };
+
 /** At this level, a transaction holds no snapshot between its statements. */
 const BEGIN_POOLED = 'BEGIN ISOLATION LEVEL READ COMMITTED';
 
@@ -81,8 +87,12 @@ export class Session implements AsyncDisposable {
   }
 
   private async setUp(): Promise<void> {
-    const { pid, encoding } = await this.one<{ pid: number; encoding: string }>(
-      'SELECT pg_catalog.pg_backend_pid() AS pid, pg_catalog.getdatabaseencoding() AS encoding',
+    const { pid, encoding, version } = await this.one<{
+      pid: number;
+      encoding: string;
+      version: string;
+    }>(
+      'SELECT pg_catalog.pg_backend_pid() AS pid, pg_catalog.getdatabaseencoding() AS encoding, pg_catalog.version()',
     );
     // A pooler greets its client before it has picked a server connection, with an id of its own.
     if (pid !== (this.client as pg.Client & { processID: number }).processID) {
@@ -95,6 +105,7 @@ export class Session implements AsyncDisposable {
     // SQL_ASCII holds any bytes, and the server refuses to send them as UTF-8 unless they are.
     await this.set({
       ...OWN_SETTINGS,
+      ...(version.includes('-linux') && WATCH_CLIENT),
       ...(encoding === 'SQL_ASCII' && { client_encoding: encoding }),
     });
   }
@@ -187,8 +198,13 @@ export class Session implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     this.closed.dispose();
     if (this.pooled) {
-      const goodbye = this.holdsBackup ? 'SELECT pg_terminate_backend(pg_backend_pid())' : 'ROLLBACK';
-      await succeedsWithin(2 * SECOND, this.inTurn(() => this.run(goodbye)));
+      const goodbye = this.holdsBackup
+        ? 'SELECT pg_terminate_backend(pg_backend_pid())'
+        : 'ROLLBACK';
+      await succeedsWithin(
+        2 * SECOND,
+        this.inTurn(() => this.run(goodbye)),
+      );
     }
     await this.client.end();
   }
