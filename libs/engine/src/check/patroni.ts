@@ -29,7 +29,7 @@ export async function inPatroniTerms(
       return `${fix} To push the WAL in place of the present archive_command, if no other backups rest on that: ${editConfig({ archive_command: push.archive_command })}`;
     }
     return 'archive_mode' in facts
-      ? `Run this, then "patronictl restart": ${editConfig(push)}`
+      ? `Run this, then "patronictl restart". Leave archive_command out if the present one is to stay: ${editConfig(push)}`
       : fix;
   };
 
@@ -76,7 +76,10 @@ async function checkApi(
               'If it has failed, retry or undo it.',
             ]
           : ['Patroni is paused', 'Run "patronictl resume" when the maintenance is over.']),
-      keepSlot !== undefined && [`Patroni drops the slot "${slot}" whenever it is idle`, `Run: ${keepSlot}`],
+      keepSlot !== undefined && [
+        `Patroni drops the slot "${slot}" whenever it is idle`,
+        `Run: ${keepSlot}`,
+      ],
     ],
     `this is ${self.name}, one of ${members.length} member(s) of ${node.patroni.scope}, and Patroni takes our requests`,
   );
