@@ -19,6 +19,8 @@ async function pool(site: Site, mode: string, more = {}) {
     pool_mode: mode,
     default_pool_size: '1',
     server_reset_query: '',
+    // A command that opens a second connection beside its first then waits for ever.
+    query_wait_timeout: '0',
     ...more,
   });
   const { pgBin, pgdata, logFile, arclogPath } = site.cluster;

@@ -84,6 +84,8 @@ export async function checkSetUp(
   await check('archiving', mayBackUp, () => checkArchiving(op, settings, primary!));
   const stream = primary && (await checkStream(primary, slot, isMember));
   if (stream) await check('stream', true, () => Promise.resolve(stream));
+  // The next check connects by itself, and a pooler may have only one server connection to lend.
+  await connections.disposeAsync();
   const hasFailed = findings.some(({ status }) => status === 'failed');
   await check('backups', true, async () => {
     const server = hasFailed
