@@ -65,8 +65,8 @@ it('finds an accident, rescues its table, and lists and removes a copy, through 
   });
 
   // With no pgdata, host or port, the default port is not tried.
-  await fleet.startAgent('vault', { clusters: { shop: { backupPath: site.repository } } });
-  const elsewhere = await fleet.post('shop/rescues', { ...request, agent: 'vault' });
+  await fleet.startAgent('vault', { clusters: { remote: { backupPath: site.repository } } });
+  const elsewhere = await fleet.post('remote/rescues', request);
   expect((await fleet.finished(elsewhere)).error).toMatchObject({
     code: 'INVALID_SETTINGS',
     message: expect.stringContaining('does not know where the server'),
