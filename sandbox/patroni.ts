@@ -42,6 +42,9 @@ export interface NodeOptions {
   readonly postgresql?: Tree;
   readonly restapi?: Tree;
   readonly ctl?: Tree;
+  readonly tags?: Tree;
+  /** Patroni then gets a folder of two files, and its API's login in variables. */
+  readonly inParts?: boolean;
 }
 
 /** A real Patroni on loopback, with its server. */
@@ -54,6 +57,7 @@ export class PatroniNode {
     readonly cluster: Cluster,
     readonly url: string,
     readonly file: string,
+    private readonly given: { path: string; env: NodeJS.ProcessEnv },
   ) {}
 
   static async start(sandbox: Sandbox, name: string, options: NodeOptions): Promise<PatroniNode> {
@@ -75,6 +79,7 @@ export class PatroniNode {
       etcd3: { host: etcd },
       restapi: { listen: api, connect_address: api, ...options.restapi },
       ...(options.ctl && { ctl: options.ctl }),
+      ...(options.tags && { tags: options.tags }),
       watchdog: { mode: 'off' },
       bootstrap: {
         dcs: {
@@ -109,21 +114,38 @@ export class PatroniNode {
       },
     };
     const file = join(home, 'patroni.yml');
-    await writeFile(file, stringify(settings, { version: '1.1' }), { mode: 0o600 });
-    if (sandbox.owner) await chown(file, sandbox.owner.uid, sandbox.owner.gid);
+    const write = async (path: string, tree: Tree): Promise<void> => {
+      await writeFile(path, stringify(tree, { version: '1.1' }), { mode: 0o600 });
+      if (sandbox.owner) await chown(path, sandbox.owner.uid, sandbox.owner.gid);
+    };
+    await write(file, settings);
+
+    let given = { path: file, env: {} };
+    if (options.inParts) {
+      const path = await sandbox.directory(`${name}-settings`);
+      const { authentication, ...restapi }: Tree = settings.restapi;
+      const { bin_dir, ...postgresql } = settings.postgresql;
+      await write(join(path, '10.yml'), { ...settings, restapi, postgresql });
+      await write(join(path, '20.yml'), { postgresql: { bin_dir } });
+      const { username, password } = { ...(authentication as Record<string, string>) };
+      given = {
+        path,
+        env: { PATRONI_RESTAPI_USERNAME: username, PATRONI_RESTAPI_PASSWORD: password },
+      };
+    }
 
     const scheme = options.restapi?.['certfile'] ? 'https' : 'http';
-    const node = new PatroniNode(sandbox, name, cluster, `${scheme}://${api}`, file);
+    const node = new PatroniNode(sandbox, name, cluster, `${scheme}://${api}`, file, given);
     node.launch();
     return node;
   }
 
   launch(): void {
     // Patroni takes a server that has ended for running until it is reaped, which some inits put off.
-    const args = ['-s', '--', 'setpriv', '--pdeathsig=KILL', 'patroni', this.file];
+    const args = ['-s', '--', 'setpriv', '--pdeathsig=KILL', 'patroni', this.given.path];
     const child = new Child('tini', args, {
       ...this.sandbox.owner,
-      env: cleanEnvironment(),
+      env: { ...cleanEnvironment(), ...this.given.env },
     });
     // Its server keeps the pipes open, and outlives a Patroni that is paused or killed.
     child.process.once('exit', () => {

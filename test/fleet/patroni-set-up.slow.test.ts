@@ -73,6 +73,7 @@ describe.skipIf(lacksPatroni())('setting up with Patroni', { timeout: 400_000 },
     const shop = await Shop.create(2, {
       sandbox,
       bare: true,
+      inParts: true,
       dcs: { synchronous_mode: true },
       restapi: {
         certfile: cert,

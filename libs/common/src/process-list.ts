@@ -27,3 +27,10 @@ export async function listProcesses(): Promise<HostProcess[]> {
   }
   return processes;
 }
+
+/** The variables that a process was started with. There are none if it has ended, or is another user's. */
+export async function environmentOf(pid: number): Promise<Record<string, string>> {
+  const text = await readFile(`/proc/${pid}/environ`, 'utf8').catch(() => '');
+  const pairs = text.split('\0').map((entry) => /^([^=]+)=(.*)$/s.exec(entry));
+  return Object.fromEntries(pairs.flatMap((pair) => (pair ? [[pair[1]!, pair[2]!]] : [])));
+}

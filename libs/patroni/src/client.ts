@@ -43,6 +43,7 @@ const ClusterSchema = v.object({
       api_url: v.nullish(v.string()),
       host: v.optional(v.string()),
       port: v.optional(v.number()),
+      tags: v.optional(v.unknown()),
     }),
   ),
   pause: v.optional(v.boolean(), false),
