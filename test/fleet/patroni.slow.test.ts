@@ -1,8 +1,12 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 
 import { describe, expect, it } from 'vitest';
 
 import type { ClusterDto } from '#api/clusters/cluster.dto';
+import type { WorkflowDto } from '#api/workflows/workflow.dto';
+import { isRestoredFor, readMarker } from '#engine/restore-marker';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { waitFor } from '../../sandbox/wait.js';
 import { flipByte, frozen, tripwire } from '../support/faults.js';
@@ -71,6 +75,60 @@ describe.skipIf(lacksPatroni())('a Patroni cluster', { timeout: 400_000 }, () =>
     await shop.expectWhole(pg1, rows);
     await fleet.run('shop/backups', { mode: 'incremental' });
     expect(await rowsOf(await shop.site().restoreCopy(), 't')).toBe(rows);
+  });
+
+  it('restores a cascade with permanent logical slots, and refuses Citus', async () => {
+    const shop = await Shop.create(2, {
+      dcs: {
+        slots: { feed: { database: 'postgres', plugin: 'pgoutput' } },
+        standby_cluster: { create_replica_methods: ['basebackup'] },
+      },
+      parameters: { wal_level: 'logical' },
+    });
+    const pg3 = await shop.add('replica', { tags: { replicatefrom: 'pg2' } });
+    const fleet = await shop.enlist();
+    const [pg1, pg2] = shop.nodes;
+    const { good, request } = await shop.accident();
+    const plan = async () =>
+      fleet.finished(await fleet.post('shop/restores', { ...request, dryRun: true }));
+
+    // No server is restarted with this, so it need not be installed.
+    const auto = join(pg1.cluster.pgdata, 'postgresql.auto.conf');
+    const own = readFileSync(auto, 'utf8');
+    writeFileSync(auto, `${own}shared_preload_libraries = 'citus'\n`);
+    expect((await plan()).error?.message).toMatch('only one of its groups');
+    writeFileSync(auto, own);
+    expect((await plan()).result['plan'].warnings).toContainEqual(
+      expect.stringMatching('permanent logical slots anew: "feed"'),
+    );
+
+    const started = await fleet.post('shop/restores', request);
+    const succeeds = (step: string) =>
+      waitFor(step, async () => {
+        const now = await fleet.get<WorkflowDto>(`/v1/workflows/${started.id}`);
+        expect(now.error).toBeNull();
+        return stepStates(now).includes(`${step}: succeeded`);
+      });
+    // pg3 is rebuilt while its source is down, so it streams as little as with the tag nostream.
+    await succeeds('stop-db-pg2');
+    await shop.agents.get(pg2)!.kill('SIGTERM');
+    // It is stopped as for a copy of the slots, and stays down.
+    const { pgdata } = pg3.cluster;
+    await waitFor(
+      'the start of pg3',
+      async () => isRestoredFor(await readMarker(pgdata), started.id) && runningPostmaster(pgdata),
+    );
+    await pg3.cluster.stop();
+    await succeeds('rebuild-db-pg3');
+    await shop.startAgent(pg2);
+
+    expect(await fleet.finished(started)).toMatchObject({ error: null, state: 'succeeded' });
+    await shop.expectWhole(pg1, good);
+    const query = `SELECT count(*) FROM pg_replication_slots WHERE slot_name = 'feed'`;
+    await waitFor(
+      'the copied slot',
+      async () => (await pg2.cluster.value(query).catch(() => '')) === '1',
+    );
   });
 
   it('undoes a restore that has succeeded, for as long as the same member leads', async () => {

@@ -39,8 +39,11 @@ export class Shop {
       scope: 'shop',
       etcd: await startEtcd(sandbox),
       pgBin: inject('parts').debianBin!,
-      parameters: more.bare ? {} : { archive_mode: 'on', archive_command },
       ...more,
+      parameters: {
+        ...(!more.bare && { archive_mode: 'on', archive_command }),
+        ...more.parameters,
+      },
     });
 
     onTestFailed(() => {

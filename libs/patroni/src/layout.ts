@@ -1,9 +1,9 @@
 import { access, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 
-import * as v from 'valibot';
-
 import { ifExists } from '#common/files';
+
+import { isTrue, parseDynamicFile } from './settings.js';
 
 /** Patroni renames postgresql.conf to this, and writes one of its own that includes it. */
 export const PATRONI_BASE_CONF = 'postgresql.base.conf';
@@ -21,17 +21,11 @@ export function isRunByPatroni(pgdata: string): Promise<boolean> {
   );
 }
 
-const PausedSchema = v.pipe(
-  v.string(),
-  v.parseJson(),
-  v.object({ pause: v.union([v.literal(true), v.literal('on')]) }),
-);
-
 /** Whether Patroni has written a cluster's postgresql.conf, and was not paused when it last looked. */
 export async function isManagedByPatroni(pgdata: string, mainFile: string): Promise<boolean> {
   if (!(await ifExists(readFile(mainFile, 'utf8')))?.startsWith(PATRONI_CONF_HEADER)) return false;
   const dynamic = await ifExists(readFile(join(pgdata, PATRONI_DYNAMIC_FILE), 'utf8'));
-  return !v.safeParse(PausedSchema, dynamic).success;
+  return !isTrue(parseDynamicFile(dynamic)['pause']);
 }
 
 /** The command that sets PostgreSQL's parameters on every member. patronictl reads each value as YAML. */

@@ -2,7 +2,10 @@ import { PgmusterError } from '#common/errors';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import { assertNotUnderPatroni } from '#engine/restore/stopped-server';
 import { Patroni } from '#patroni/client';
+import { isStandbyCluster, loadsCitus } from '#patroni/settings';
 import { awaitView, lookAt, type PatroniView } from '#patroni/view';
+import { lastSetting } from '#postgres/conf/conf-tree';
+import { readConfiguration } from '#postgres/conf/configuration';
 import type { RestoreParams } from '#workflows/restore-steps';
 
 import type { StepContext } from './step.js';
@@ -35,7 +38,7 @@ export function assertAsPlanned(
       'The cluster has changed since the request. Ask for the restore again.',
     );
 
-  if (config['standby_cluster']) {
+  if (isStandbyCluster(config)) {
     throw patroniOf(context).failure(
       'this is a standby cluster, which takes its rows from another',
       'Restore that one.',
@@ -57,6 +60,16 @@ export function assertAsPlanned(
   if (leader && leader.name !== leaderOf(params)) {
     throw changed(`Patroni's leader is ${leader.name}, not ${leaderOf(params)}`);
   }
+}
+
+/** Under Citus, Patroni's members and its pause are those of one group. The other groups would keep their rows. */
+export async function assertNotCitus(context: StepContext, pgdata: string): Promise<void> {
+  const conf = await readConfiguration(pgdata, context.settings.pgconfPath);
+  if (!loadsCitus(lastSetting(conf, 'shared_preload_libraries')?.value ?? '')) return;
+  throw patroniOf(context).failure(
+    'this cluster runs Citus, and the restore would take back only one of its groups',
+    'Nothing was changed. Pause Patroni in every group and stop the replicas. Then restore each leader with `agent`, all to one point of citus_create_restore_point(), and reinitialise the replicas.',
+  );
 }
 
 /**

@@ -2,13 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import * as v from 'valibot';
 
-import { hasCode } from '#common/errors';
+import { hasCode, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
-import { MINUTE, SECOND, formatDuration } from '#common/units';
+import { SECOND, formatDuration } from '#common/units';
 import { standbyNotReady } from '#engine/backup/standby';
 import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import { holdChain } from '#engine/restore/build/holds';
 import { restore } from '#engine/restore/restore';
+import { permanentLogicalSlots } from '#patroni/settings';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
@@ -19,10 +20,8 @@ import type { RestoreParams } from '#workflows/restore-steps';
 import { memberRequest } from './member-files.js';
 import { MAX_ROUNDS, isInUse, loopTime, stopForGood } from './member-stop.js';
 import { assertClaimed, leaderOf, patroniOf } from './patroni-guards.js';
+import { STALL, judgeReplica, type ReplicaProgress } from './replica-progress.js';
 import type { StepContext } from './step.js';
-
-/** How long a replica may replay nothing while it has yet to reach its leader. */
-const STALL = 5 * MINUTE;
 
 const WHY_STALLED =
   "Its server's log says why. If the replication role's password has changed since the target, set it again on the leader.";
@@ -84,28 +83,57 @@ export async function rebuildReplica(context: StepContext, params: RestoreParams
     break;
   }
 
-  if (!(await runningPostmaster(pgdata))) {
-    await assertClaimed(context, params);
-    // Patroni also answers with an error when the server is only slow to start.
-    await patroni.restart().catch(async (error: unknown) => {
-      if (!hasCode(error, 'CONNECTION_FAILED') || !(await runningPostmaster(pgdata))) throw error;
-    });
-  }
-  await awaitReplay(context, pgdata, member.pgconfPath, leader.position, loopTime(view));
+  const copiesSlots = permanentLogicalSlots(view.config).length > 0;
+  const start = (): Promise<boolean> => startReplica(context, params, pgdata, copiesSlots);
+  await start();
+  await awaitReplay(context, {
+    pgdata,
+    pgconfPath: member.pgconfPath,
+    goal: leader.position,
+    loop: loopTime(view),
+    copiesSlots,
+    start,
+  });
   return {};
+}
+
+/** Has Patroni start a replica that is down. It is false if Patroni was too busy with it to try. */
+async function startReplica(
+  context: StepContext,
+  params: RestoreParams,
+  pgdata: string,
+  copiesSlots: boolean,
+): Promise<boolean> {
+  if (await runningPostmaster(pgdata)) return true;
+  await assertClaimed(context, params);
+  try {
+    await patroniOf(context).restart();
+    return true;
+  } catch (error) {
+    // Patroni also answers with an error when the server is only slow to start, or is stopped for its slots.
+    const mayGoOn = copiesSlots || (await runningPostmaster(pgdata));
+    if (!hasCode(error, 'CONNECTION_FAILED') || !mayGoOn) throw error;
+    return !messageOf(error).includes('already in progress');
+  }
+}
+
+interface Replay extends Pick<ReplicaProgress, 'loop' | 'copiesSlots'> {
+  readonly pgdata: string;
+  readonly pgconfPath: string | undefined;
+  /** The leader's position, in bytes. */
+  readonly goal: number;
+  readonly start: () => Promise<boolean>;
 }
 
 async function awaitReplay(
   context: StepContext,
-  pgdata: string,
-  pgconfPath: string | undefined,
-  goal: number,
-  loop: number,
+  { pgdata, pgconfPath, goal, loop, copiesSlots, start }: Replay,
 ): Promise<void> {
   const { log, signal } = context.op;
   let seen = '';
   let usedAt = Date.now();
   let hasTold = false;
+  let starts = 0;
   for (let movedAt = Date.now(); ; await sleep(200, undefined, { signal })) {
     const node = await patroniOf(context).status();
     const replayed = node.xlog?.replayed_location ?? 0;
@@ -130,12 +158,25 @@ async function awaitReplay(
         `the replica does not get on, and has ${formatDuration(STALL)} for that. ${WHY_STALLED}`,
       );
     }
-    // Patroni may stop it for a rewind that turns out not to be needed.
     if (await isInUse(pgdata)) usedAt = Date.now();
-    const hasEnded = Date.now() - usedAt > 3 * loop;
-    if (hasEnded || Date.now() - movedAt > STALL) {
+    const now = Date.now();
+    const verdict = judgeReplica({
+      downFor: now - usedAt,
+      stillFor: now - movedAt,
+      loop,
+      copiesSlots,
+      starts,
+    });
+    if (verdict === 'start again') {
+      log(
+        'notice',
+        'the replica is down, as when Patroni copies logical slots to it; starting it again',
+      );
+      if (await start()) starts++;
+      usedAt = Date.now();
+    } else if (verdict !== 'wait') {
       throw standbyNotReady(
-        `the rebuilt replica ${hasEnded ? 'has stopped' : 'does not reach its leader'}`,
+        `the rebuilt replica ${verdict === 'stopped' ? 'has stopped' : 'does not reach its leader'}`,
         WHY_STALLED,
         { replayed: formatLsn(BigInt(replayed)), needed: formatLsn(BigInt(goal)) },
       );

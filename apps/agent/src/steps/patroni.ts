@@ -1,15 +1,25 @@
-import { PgmusterError } from '#common/errors';
+import { PgmusterError, messageOf } from '#common/errors';
 import { resolveLinks } from '#common/files';
 import { storeServerHistory } from '#engine/backup/server-history';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
 import { isRestoredFor, readMarker } from '#engine/restore-marker';
 import { reopenOnLatestTimeline } from '#engine/restore/reopen';
 import { claimCluster } from '#patroni/pause';
+import { indirectReplicas, permanentLogicalSlots } from '#patroni/settings';
 import { awaitView, leads, lookAt, type PatroniView } from '#patroni/view';
+import { switchWal } from '#postgres/client/backup-protocol';
+import { Session } from '#postgres/client/session';
 import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
+import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { memberRequest, memberServer, noteMemberFiles } from './member-files.js';
-import { assertAsPlanned, assertClaimed, leaderOf, patroniOf } from './patroni-guards.js';
+import {
+  assertAsPlanned,
+  assertClaimed,
+  assertNotCitus,
+  leaderOf,
+  patroniOf,
+} from './patroni-guards.js';
 import { rebuildReplica, stopReplica } from './patroni-replica.js';
 import { PAUSE_NOTE, resume } from './patroni-resume.js';
 import { assertInTime } from './restore-turn.js';
@@ -23,6 +33,8 @@ export const patroniSteps: StepHandlers<'patroni.'> = {
     const view = await lookAt(patroni);
     assertAsPlanned(context, params, view);
     const pgdata = await resolveLinks(settings.pgdata!);
+    // An undo brings this group back in line with the others.
+    if (!params.undo) await assertNotCitus(context, pgdata);
     await assertPgCtlVersion({ pgBin: cluster.pgBin, pgdata }, op.repository.cluster.majorVersion);
     await patroni.assertMayChange();
     await noteMemberFiles(context, view.self);
@@ -89,7 +101,7 @@ export const patroniSteps: StepHandlers<'patroni.'> = {
     }
     const patroni = patroniOf(context);
     await patroni.restart();
-    const { node } = await awaitView(
+    const leading = await awaitView(
       patroni,
       'taken the lead',
       (view) => leads(view) && Boolean(view.node.xlog?.location),
@@ -106,7 +118,16 @@ export const patroniSteps: StepHandlers<'patroni.'> = {
     await storeServerHistory(op, pgdata, timeline);
     await notePrimary(op.repository, pgdata);
 
-    const result = { leader: { timeline, position: node.xlog!.location } };
+    await archiveForReplicas(context, pgdata, leading);
+    const slots = params.undo ? [] : permanentLogicalSlots(leading.config);
+    if (slots.length > 0) {
+      op.log(
+        'warning',
+        `Patroni makes these logical slots anew: ${slots.join(', ')}. Their subscribers go on with the rows that this restore has taken back, so make each subscription anew`,
+      );
+    }
+
+    const result = { leader: { timeline, position: leading.node.xlog!.location } };
     await ledger.note(workflowId, 'lead', result);
     return result;
   },
@@ -114,6 +135,30 @@ export const patroniSteps: StepHandlers<'patroni.'> = {
   'patroni.rebuild': rebuildReplica,
   'patroni.resume': resume,
 };
+
+/**
+ * A rebuilt replica must reach the leader's present position. One that does not stream, or whose
+ * source is still being rebuilt, finds that only in the archive, so the segment is closed for it.
+ */
+async function archiveForReplicas(
+  { op, cluster }: StepContext,
+  pgdata: string,
+  view: PatroniView,
+): Promise<void> {
+  const replicas = indirectReplicas(view);
+  if (replicas.length === 0) return;
+  try {
+    const localPort = (await runningPostmaster(pgdata))?.port;
+    await using session = await Session.open({ ...cluster.connection, localPort }, op);
+    await switchWal(session);
+  } catch (error) {
+    op.signal.throwIfAborted();
+    op.log(
+      'warning',
+      `run "SELECT pg_switch_wal()" on the leader, or ${replicas.join(', ')} may wait for WAL in vain. It has failed here: ${messageOf(error)}`,
+    );
+  }
+}
 
 /** A retry goes on from the leader that its workflow has made, and would else call another's rows its own. */
 async function assertNotSuperseded(

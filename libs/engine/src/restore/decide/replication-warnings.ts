@@ -1,5 +1,10 @@
 /** What a restore means for the servers that replicate from the cluster, and for those it replicates from. */
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
 import { unlessCorrupt } from '#common/errors';
+import { PATRONI_DYNAMIC_FILE } from '#patroni/layout';
+import { parseDynamicFile, permanentLogicalSlots } from '#patroni/settings';
 import type { ReadFile } from '#postgres/catalogs/commit-log';
 import {
   PUBLICATIONS_FILENODE,
@@ -17,6 +22,8 @@ import { StoredFiles } from './stored-settings.js';
 export interface Replication {
   /** The destination's. No backup has any. */
   readonly slots: readonly Slot[];
+  /** The logical slots that Patroni makes on a leader that lacks them. */
+  readonly permanent?: readonly string[];
   /** The backup's. They are looked up only where no destination tells which slots there were. */
   readonly publications: readonly string[];
   /** The backup's and the destination's. */
@@ -53,13 +60,31 @@ export async function replicationWarnings(
     }
   }
   const subscriptions = [...(await subscriptionsIn(inBackup, majorVersion)), ...own.subscriptions];
-  return [...unread, ...describeReplication({ slots: own.slots, publications, subscriptions })];
+  const permanent = await slotsOfPatroni(plan);
+  return [
+    ...unread,
+    ...describeReplication({ slots: own.slots, permanent, publications, subscriptions }),
+  ];
+}
+
+async function slotsOfPatroni({ request, destination }: RestorePlan): Promise<string[]> {
+  const file =
+    request.ownFiles?.get(PATRONI_DYNAMIC_FILE) ??
+    (await readFile(join(destination.pgdata, PATRONI_DYNAMIC_FILE)).catch(() => undefined));
+  return permanentLogicalSlots(parseDynamicFile(file?.toString()));
 }
 
 /** One warning for each kind of thing that is there. */
-export function describeReplication({ slots, publications, subscriptions }: Replication): string[] {
+export function describeReplication({
+  slots,
+  permanent = [],
+  publications,
+  subscriptions,
+}: Replication): string[] {
   const named = (kind: Slot['kind']): string[] =>
-    slots.filter((slot) => slot.kind === kind).map(({ name }) => name);
+    slots
+      .filter((slot) => slot.kind === kind && !permanent.includes(slot.name))
+      .map(({ name }) => name);
   const physical = named('physical');
   const subscribers =
     'A subscriber stops until it has a slot again, and it keeps the rows that this restore takes back: make its subscription anew, and copy its tables again.';
@@ -78,6 +103,11 @@ export function describeReplication({ slots, publications, subscriptions }: Repl
     [
       named('logical'),
       (list) => `these logical replication slots will be gone: ${list}. ${subscribers}`,
+    ],
+    [
+      permanent,
+      (list) =>
+        `Patroni will make these permanent logical slots anew: ${list}. A subscriber then goes on without an error, though it keeps the rows that this restore takes back and may miss new ones: disable its subscription first, make it anew afterwards, and copy its tables again.`,
     ],
     [
       named('unknown'),
