@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 
 import { expect, it } from 'vitest';
 
+import { Cluster } from '../../sandbox/cluster.js';
 import { waitFor } from '../../sandbox/wait.js';
 import { agentFile, listWorkflows, startFleet } from '../support/fleet.js';
 import { Site, createTable, rowsOf } from '../support/site.js';
@@ -95,6 +96,13 @@ it('finds an accident, rescues its table, and lists and removes a copy, through 
   ).toEqual([]);
   expect((await fleet.request('DELETE', `/v1/copies/${id}`, undefined, stranger)).status).toBe(404);
   expect((await fleet.request('DELETE', `/v1/copies/${id}`, undefined, operator)).status).toBe(403);
+
+  const copy = new Cluster(cluster.pgBin, pgdata, result.server.port, '', '');
+  await copy.sql('ALTER SYSTEM SET archive_mode = on');
+  expect((await fleet.command('copies', 'remove', id).ended).stderr).toContain(
+    'archiving turned on',
+  );
+  await copy.sql('ALTER SYSTEM SET archive_mode = off');
 
   await json('copies', 'remove', id);
   expect(existsSync(pgdata)).toBe(false);

@@ -76,15 +76,6 @@ export async function readMarker(pgdata: string): Promise<RestoreMarker | undefi
   return isRestored ? { ...marker, finished: true } : undefined;
 }
 
-/** Whether a directory was made as a copy, and has not been backed up since. */
-export function isStillCopy(
-  marker: RestoreMarker | undefined,
-  place: Place,
-  catalog: Catalog,
-): boolean {
-  return marker?.copy === true && !isBackedUpSince(marker, place, catalog);
-}
-
 /** Whether this catalog has a backup of what the restore made. */
 export function isBackedUpSince(
   marker: RestoreMarker,

@@ -1,5 +1,4 @@
-import { readdir, rm, rmdir } from 'node:fs/promises';
-import { hostname } from 'node:os';
+import { readdir, rm, rmdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { LOST_AND_FOUND, ifExists, isWithin } from '#common/files';
@@ -7,14 +6,18 @@ import { stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
 import type { Operation } from '../operation.js';
 import { RESTORE_MARKER } from '../own-files.js';
-import { isStillCopy, readMarker } from '../restore-marker.js';
+import { readMarker } from '../restore-marker.js';
 import { removeStage } from './build/stage.js';
 import { allowTablespaces } from './build/tablespace-guard.js';
+import { copyStanding } from './observe/copy-standing.js';
 import { refuseDestination } from './observe/destination-guards.js';
 import { lockDirectory } from './observe/directory-lock.js';
 import { assertOwnDirectory } from './observe/identity.js';
 import { readKeptState } from './observe/kept-state.js';
 import { readStageState } from './observe/stage-state.js';
+
+/** A copy without it is half removed, and its settings no longer tell whether it archives. */
+const FIRST_TO_GO = 'PG_VERSION';
 
 /** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */
 export async function removeCopy(
@@ -33,7 +36,15 @@ export async function removeCopy(
   }
 
   const marker = await readMarker(pgdata);
-  if (!marker || !isStillCopy(marker, { host: hostname(), pgdata }, await source.catalog())) {
+  const standing = await copyStanding(pgdata, marker, await source.catalog());
+  if (standing === 'archiving' && (await ifExists(stat(join(pgdata, FIRST_TO_GO))))) {
+    throw refuseDestination(
+      `the copy in "${pgdata}" has had its archiving turned on, so it may be in use as the cluster`,
+      { pgdata },
+      'Nothing was removed. If nobody needs its rows, set its archive_mode to off, and remove it again.',
+    );
+  }
+  if (!marker || (standing !== 'plain' && standing !== 'archiving')) {
     throw refuseDestination(
       `"${pgdata}" is not a copy`,
       { pgdata },
@@ -57,6 +68,7 @@ export async function removeCopy(
     (name) => name !== RESTORE_MARKER && name !== LOST_AND_FOUND,
   );
   for (const path of [
+    join(pgdata, FIRST_TO_GO),
     ...outside,
     ...[...names, RESTORE_MARKER].map((name) => join(pgdata, name)),
   ]) {
