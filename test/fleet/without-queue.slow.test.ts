@@ -25,7 +25,10 @@ describe('an agent without its queue', () => {
     const site = await Site.create();
     await site.sql(createTable('t', 10));
     const fleet = await Fleet.start(site.sandbox);
-    const first = await fleet.startAgent('db-1', agentFile(site, 'shop', { stream: 'synchronous' }));
+    const first = await fleet.startAgent(
+      'db-1',
+      agentFile(site, 'shop', { stream: 'synchronous' }),
+    );
     await first.printed(/streaming timeline/);
     await setStandbyNames(site, 'pgmuster');
 

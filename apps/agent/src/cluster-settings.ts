@@ -21,7 +21,11 @@ export async function settingsOf(
 }
 
 /** Leads to the cluster's own server. It never falls back on the default port, which may be another cluster's. */
-export async function connectionTo({ name, connection, settings }: ClusterEntry): Promise<ConnectionSettings> {
+export async function connectionTo({
+  name,
+  connection,
+  settings,
+}: ClusterEntry): Promise<ConnectionSettings> {
   const { pgdata } = settings;
   const server = pgdata === undefined ? undefined : await runningPostmaster(pgdata);
   const own = { ...(await expandSettings(connection)), localPort: server?.port };
@@ -29,10 +33,14 @@ export async function connectionTo({ name, connection, settings }: ClusterEntry)
   if (server || own.host || own.port || PGHOST || PGHOSTADDR || PGPORT) return own;
 
   throw pgdata === undefined
-    ? new PgmusterError('INVALID_SETTINGS', `this agent does not know where the server of "${name}" is`, {
-        facts: { cluster: name },
-        hint: 'Its entry in the agent file has no "pgdata", "host" or "port". Ask the agent on the cluster\'s host, or add those and send this one SIGHUP.',
-      })
+    ? new PgmusterError(
+        'INVALID_SETTINGS',
+        `this agent does not know where the server of "${name}" is`,
+        {
+          facts: { cluster: name },
+          hint: 'Its entry in the agent file has no "pgdata", "host" or "port". Ask the agent on the cluster\'s host, or add those and send this one SIGHUP.',
+        },
+      )
     : new PgmusterError('CLUSTER_NOT_READY', `the server of "${name}" is not running`, {
         facts: { cluster: name, pgdata },
         hint: 'Start it, and ask again.',

@@ -45,7 +45,9 @@ export async function runAgent(path: string, shutdown: AbortSignal): Promise<voi
 }
 
 async function close(app: INestApplicationContext, queue: FollowedQueue): Promise<void> {
-  if (queue.log.isAway || !(await succeedsWithin(3 * SECOND, queue.ping()))) queue.abandoned.abort();
+  if (queue.log.isAway || !(await succeedsWithin(3 * SECOND, queue.ping()))) {
+    queue.abandoned.abort();
+  }
   await app.close();
   queue.abandoned.abort();
   await succeedsWithin(SECOND, Promise.resolve(queue[Symbol.asyncDispose]()));

@@ -138,7 +138,10 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
 }
 
 /** Without a port in its file, the agent learns it from the running server. */
-async function connectionIfRunning({ connection, settings }: ClusterEntry): Promise<ConnectionSettings> {
+async function connectionIfRunning({
+  connection,
+  settings,
+}: ClusterEntry): Promise<ConnectionSettings> {
   const server =
     settings.pgdata === undefined ? undefined : await runningPostmaster(settings.pgdata);
   if (server) return { ...connection, localPort: server.port };

@@ -62,7 +62,9 @@ export class NewSchema implements Sink {
     const { isSuperuser } = await session.one<{ isSuperuser: boolean }>(
       `SELECT current_setting('is_superuser') = 'on' AS "isSuperuser"`,
     );
-    if (isSuperuser) await session.set({ session_replication_role: 'replica', event_triggers: 'off' });
+    if (isSuperuser) {
+      await session.set({ session_replication_role: 'replica', event_triggers: 'off' });
+    }
     assertFree(await session.one<Obstacles>(OBSTACLES, [schema]), schema);
     held.move();
     return new NewSchema({ schema, session }, comment);

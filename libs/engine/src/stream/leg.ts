@@ -151,31 +151,34 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
     const usesCompanion = claimOf(standing, synchronous) === 'written';
     if (usesCompanion) await link.createTemporarySlot(companionOf(slot));
 
-    const streaming = link.stream({ slot: usesCompanion ? companionOf(slot) : slot, timeline, position }, (message) => {
-      if (!seen.isOpen) {
-        seen.isOpen = true;
-        op.log(
-          'info',
-          `streaming timeline ${timeline} from ${formatLsn(BigInt(position))}${synchronous ? ', synchronously' : ''}`,
-        );
-        settings.onProblem?.(null);
-        report();
-      }
-      seen.heardAt = Date.now();
-      seen.serverEnd = message.serverEnd;
-      if (message.kind === 'wal') {
-        if (message.position >= end) return;
-        receiver.receive(
-          message.position,
-          message.bytes.subarray(0, end - message.position),
-          message.serverEnd,
-        );
-        onProgress();
-      } else if (message.wantsReply && receiver.stored < receiver.received) {
-        // The server is shutting down, and asks again at once until all is stored.
-        receiver.hurry();
-      } else if (message.wantsReply) report();
-    });
+    const streaming = link.stream(
+      { slot: usesCompanion ? companionOf(slot) : slot, timeline, position },
+      (message) => {
+        if (!seen.isOpen) {
+          seen.isOpen = true;
+          op.log(
+            'info',
+            `streaming timeline ${timeline} from ${formatLsn(BigInt(position))}${synchronous ? ', synchronously' : ''}`,
+          );
+          settings.onProblem?.(null);
+          report();
+        }
+        seen.heardAt = Date.now();
+        seen.serverEnd = message.serverEnd;
+        if (message.kind === 'wal') {
+          if (message.position >= end) return;
+          receiver.receive(
+            message.position,
+            message.bytes.subarray(0, end - message.position),
+            message.serverEnd,
+          );
+          onProgress();
+        } else if (message.wantsReply && receiver.stored < receiver.received) {
+          // The server is shutting down, and asks again at once until all is stored.
+          receiver.hurry();
+        } else if (message.wantsReply) report();
+      },
+    );
     streaming.catch(() => {});
     // A timeline that has ended sends all it has at once, and only then is that stored.
     await Promise.race([end === Infinity ? streaming : streaming.then(() => stopped), stopped]);
