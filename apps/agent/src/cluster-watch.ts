@@ -138,7 +138,7 @@ export class ClusterWatch {
     try {
       await using session = await Session.open({ ...this.cluster.connection, localPort }, limited);
       this.queryError = undefined;
-      this.standby = await this.judgeAsStandby(session);
+      this.standby = await this.judgeAsStandby(session, limited);
       // A stream that the file asks for is missed even if it has never made its slot.
       const isExpected = Boolean(this.cluster.stream) && this.standby === undefined;
       const answers = await questionServer(session, this.cluster.settings.slot, isExpected);
@@ -158,7 +158,10 @@ export class ClusterWatch {
     };
   }
 
-  private async judgeAsStandby(session: Session): Promise<StandbyStatus | undefined> {
+  private async judgeAsStandby(
+    session: Session,
+    limited: Surroundings,
+  ): Promise<StandbyStatus | undefined> {
     // With these in the agent file, the cluster's connection is its primary's.
     const { standbyHost: host, standbyPort: port } = this.cluster.settings;
     await using own =
@@ -166,7 +169,7 @@ export class ClusterWatch {
         ? undefined
         : await Session.open(
             { ...(await expandSettings(this.cluster.connection)), host, port },
-            this.surroundings,
+            limited,
           ).catch(() => undefined);
     const state = await readReplicationState(own ?? session);
     return state && judgeStandby(state, (await readControlFile(this.pgdata)).walSegmentSize);
