@@ -17,6 +17,8 @@ export interface JobTraits<Params> {
   readonly commits?: boolean;
   /** When a retry runs it again though it has succeeded. By default never. */
   readonly redo?: 'always' | 'until committed';
+  /** What it makes is swept away if the queue loses its flow. So that flow is not put back. */
+  readonly endsWithItsFlow?: boolean;
   /** Its parameters are keep limits. A retry gives it today's, since old ones might delete what is now to be kept. */
   readonly takesLimits?: boolean;
 

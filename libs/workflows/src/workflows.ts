@@ -151,7 +151,11 @@ export const WORKFLOWS = {
     schedules: { drill: { request: {} } },
     // None heals from a mirror, since a drill is to prove the repository.
     jobs: {
-      'drill.restore': defineJob(Drill, { role: 'operator', redo: 'always' }),
+      'drill.restore': defineJob(Drill, {
+        role: 'operator',
+        redo: 'always',
+        endsWithItsFlow: true,
+      }),
       'drill.start': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
       'drill.check': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
       'drill.cleanup': defineJob(Nothing, { role: 'operator', redo: 'always' }),

@@ -6,6 +6,7 @@ import { sql } from 'kysely';
 import { mapConcurrently } from '#common/concurrency';
 import { SECOND } from '#common/units';
 import { isStaged } from '#workflows/graphs';
+import { traitsOf } from '#workflows/jobs';
 import { REPORT_QUEUE } from '#workflows/names';
 import { sendReport } from '#workflows/reports';
 
@@ -140,13 +141,11 @@ export class WorkflowTracker implements OnApplicationBootstrap {
     return { row, steps: JSON.stringify(steps), state };
   }
 
-  /**
-   * A step that goes on while the queue loses its flow gets the same jobs back, and hands its result
-   * to those. A drill's copy is swept away meanwhile.
-   */
+  /** A step that goes on while the queue loses its flow gets the same jobs back, and hands its result to those. */
   private async enqueueAgain(row: WorkflowRow): Promise<boolean> {
     const hasBegun = row.steps.some(({ state }) => state !== 'queued');
-    if (!hasBegun || row.stop || row.kind === 'drill') return false;
+    const isSwept = row.graph.some((step) => traitsOf(step).endsWithItsFlow);
+    if (!hasBegun || row.stop || isSwept) return false;
     if ((await this.queues.readStep(row, row.graph.at(-1)!, row.steps.at(-1)!)).exists) {
       return false;
     }
