@@ -253,6 +253,35 @@ export const HARMS: Harm[] = [
     },
   },
   {
+    name: "another cluster's repository is put in the place of its own",
+    code: 'WRONG_CLUSTER',
+    isSlow: true,
+    async do(life) {
+      const other = await stranger(life, 'swapped');
+      await other.cluster.stop('immediate');
+      const { repository } = life.site;
+      renameSync(repository, `${repository}.own`);
+      renameSync(other.repository, repository);
+      return () => {
+        renameSync(repository, other.repository);
+        renameSync(`${repository}.own`, repository);
+      };
+    },
+  },
+  {
+    name: 'a segment after the last backup is emptied',
+    code: 'BACKUP_INCOMPLETE',
+    says: /"wal\//,
+    isLocal: true,
+    async do(life) {
+      const path = life.site.storedSegment(await life.commit());
+      await life.commit();
+      const bytes = readFileSync(path);
+      writeFileSync(path, '');
+      return () => writeFileSync(path, bytes);
+    },
+  },
+  {
     name: 'a segment after the last backup is deleted',
     code: 'WAL_GAP',
     isLocal: true,

@@ -95,6 +95,8 @@ export class CatalogWatch {
     const hasChanged = !hasCostlyRequests || (await this.hasChanged(repository));
     if (!hasChanged && this.last?.local === local) return report(this.last.seen);
 
+    // A bucket is asked this at each recount.
+    if (!hasCostlyRequests) await repository.assertPresent();
     if (pgdata !== undefined) await notePrimary(repository, pgdata);
     const catalog = await repository.records.load();
     const seen = await observeRepository({ repository, arclogPath }, handedOver);

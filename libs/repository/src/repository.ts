@@ -234,8 +234,22 @@ export class Repository implements Objects, BackupSource {
     return this.store.deletePrefix(backupPrefix(backupId));
   }
 
+  /** For whoever keeps it open: its mount may have gone, or another may have been put in its place. */
   async assertPresent(): Promise<void> {
-    await requireDescription(this.store);
+    const { cluster } = await requireDescription(this.store);
+    if (cluster.systemIdentifier === this.cluster.systemIdentifier) return;
+
+    throw new PgmusterError(
+      'WRONG_CLUSTER',
+      `another cluster's repository has taken the place of the one in "${this.address}"`,
+      {
+        facts: {
+          systemIdentifier: String(this.cluster.systemIdentifier),
+          repositorySystemIdentifier: String(cluster.systemIdentifier),
+        },
+        hint: 'If that was not meant, check its mount and its links.',
+      },
+    );
   }
 
   /** Wraps the same key anew, so that no data is rewritten. */

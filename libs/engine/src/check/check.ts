@@ -220,8 +220,18 @@ async function checkHealth(
     .flatMap(({ from, to }) => [from, to])
     .map(({ time }) => formatLocalTime(Date.parse(time)))
     .join(' to ');
+  const isAtRisk = reasons.some(
+    ({ code, severity }) =>
+      severity === 'critical' && code !== 'NO_BACKUP' && code !== 'STREAM_BEHIND',
+  );
   return outcomeOf(
-    reasons.map(({ code, message, hint }) => code !== 'STREAM_BEHIND' && [message, hint]),
+    [
+      ...reasons.map(({ code, message, hint }) => code !== 'STREAM_BEHIND' && [message, hint]),
+      isAtRisk && [
+        '"pgmuster status" is CRITICAL',
+        'This does not stop a backup, so it only warns.',
+      ],
+    ],
     `every moment from ${span} can be restored`,
   );
 }

@@ -3,10 +3,16 @@ import { isOnPath, type Catalog } from '#catalog/catalog';
 import { mapConcurrently } from '#common/concurrency';
 import { unlessCorrupt } from '#common/errors';
 import type { History } from '#postgres/wal/timeline';
+import { segmentName, segmentNumberOf, walFileKind } from '#postgres/wal/wal-name';
 import { BACKUPS_PREFIX, backupPrefix, manifestKey, packKey } from '#repository/layout';
 import { readManifest } from '#repository/packs/manifest';
 import type { Repository } from '#repository/repository';
+import { archivedKey } from '#repository/wal/wal-names';
 import { sizesUnder } from '#storage/sizes';
+
+import type { WalInventory } from '../wal/wal-inventory.js';
+
+const MAX_MEASURED_SEGMENTS = 2000;
 
 /** The least size of each object, by its key. */
 type Sizes = ReadonlyMap<string, number>;
@@ -75,4 +81,31 @@ async function storedSizes({ store }: Repository, backups: readonly DataBackup[]
     sizesUnder(store, backupPrefix(id)),
   );
   return new Map(folders.flatMap((sizes) => [...sizes]));
+}
+
+/** The first segment that a restore to the latest point replays. */
+export function firstNeededSegment(
+  { cluster: { walSegmentSize } }: Repository,
+  [tip]: readonly DataBackup[],
+): string | undefined {
+  if (!tip) return undefined;
+  const { timeline, start } = tip.wal;
+  return segmentName({ timeline, number: segmentNumberOf(start, walSegmentSize) }, walSegmentSize);
+}
+
+/** The keys of the segments from `first` on that have no bytes, as a copy onto a full disk leaves them. */
+export async function emptySegments(
+  { wal, capabilities }: Repository,
+  { files }: WalInventory,
+  first: string | undefined,
+): Promise<string[]> {
+  if (first === undefined || capabilities.hasCostlyRequests) return [];
+  const names = [...files.values()]
+    .filter((file) => file.origin === 'archived' && !file.secondCopy && file.name >= first)
+    .map(({ name }) => name)
+    .filter((name) => walFileKind(name) === 'segment')
+    .sort()
+    .slice(-MAX_MEASURED_SEGMENTS);
+  const sizes = await mapConcurrently(names, 2, (name) => wal.storedSize(name));
+  return names.filter((_, i) => sizes[i] === 0).map(archivedKey);
 }

@@ -10,7 +10,12 @@ import type { Repository } from '#repository/repository';
 import { knownCoverage, summarizeTimelines, type Coverage } from '../history/coverage.js';
 import type { Operation } from '../operation.js';
 import { lostHistoryError } from '../wal/wal-inventory.js';
-import { latestChains, missingObjects } from './chain-objects.js';
+import {
+  emptySegments,
+  firstNeededSegment,
+  latestChains,
+  missingObjects,
+} from './chain-objects.js';
 
 const MAX_NAMED_OBJECTS = 3;
 
@@ -49,7 +54,14 @@ export async function observeRepository(
   const lastBackupId = chain[0]?.id ?? null;
   const full = chain.length > 0 ? ownTimes(chain.at(-1)!) : undefined;
   const lost = inventory.lostHistories(catalog).map(lostHistoryError)[0];
+  const first = firstNeededSegment(repository, latest);
+  const missing = [
+    ...(await confirmedMissing(repository, latest)),
+    ...(await emptySegments(repository, inventory, first)),
+  ];
   const hasArrived = async (name: string): Promise<boolean> =>
+    // The server was seen before the newest backup, whose retention may have removed this.
+    name < (first ?? '') ||
     inventory.files.has(name) ||
     (await repository.stream.names()).includes(name) ||
     // A stream may have stored the whole segment, and removed its pieces, since the inventory.
@@ -64,7 +76,7 @@ export async function observeRepository(
       lastBackupId,
       fullSeconds: full?.endedAt ? Math.max(0, full.endedAt - full.startedAt) / SECOND : 0,
       corrupt: sortCorrupt(backups, lastBackupId, timelines),
-      missing: (await confirmedMissing(repository, latest)).slice(0, MAX_NAMED_OBJECTS),
+      missing: missing.slice(0, MAX_NAMED_OBJECTS),
       lostHistory: lost ? { message: lost.message, hint: lost.hint } : null,
       journalDamage: journalDamageWarning(catalog.journal) ?? null,
       notArrived: handedOver === null || (await hasArrived(handedOver)) ? null : handedOver,

@@ -1,10 +1,10 @@
-import { segmentNumberOf, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
+import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import { CATALOG_PREFIX, recordKey } from '#repository/layout';
 import { listCatalog } from '#repository/records/catalog-listing';
 import { latestOf } from '#repository/records/records';
 import type { Repository } from '#repository/repository';
 
-import { missingObjects } from './chain-objects.js';
+import { firstNeededSegment, missingObjects } from './chain-objects.js';
 import type { RepositoryObservation } from './observe-repository.js';
 
 /**
@@ -22,14 +22,10 @@ export async function isStillThere(
   const newest = [...known].sort().at(-1) ?? '';
   // A record that has been put back lies before those that such a reader asks for.
   if (latestOf(records).some(([id]) => id < newest && !known.has(id))) return false;
-  if (latest.length === 0) return true;
+  const first = firstNeededSegment(repository, latest);
+  if (first === undefined) return true;
 
-  const { walSegmentSize } = repository.cluster;
-  const { timeline, start } = latest[0]!.wal;
-  const first = segmentName(
-    { timeline, number: segmentNumberOf(start, walSegmentSize) },
-    walSegmentSize,
-  );
+  const timeline = timelineOfName(first);
   const [missing, segments, histories] = await Promise.all([
     missingObjects(repository, latest),
     repository.wal.names.from(first),
