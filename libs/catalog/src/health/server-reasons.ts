@@ -145,6 +145,8 @@ function* reasonsOfStream({
     code: 'STREAM_BEHIND',
     severity: holdsUp || (lagBytes ?? 0) > GIB ? 'critical' : 'warning',
     message: `${holdsUp ? 'commits wait, since ' : ''}the stream ${what}${problem ? `: ${problem}` : ''}`,
-    hint: 'Start it, or see its log. If it is no longer wanted, run "pgmuster stream --drop-slot" before the slot fills the disk.',
+    hint: holdsUp
+      ? 'Start it, or see its log; it needs archive_mode on. To let commits go on without it, take it out of synchronous_standby_names and reload.'
+      : 'Start it, or see its log. If it is no longer wanted, run "pgmuster stream --drop-slot" before the slot fills the disk.',
   };
 }

@@ -85,7 +85,7 @@ async function assertArchivingPrimary(
   if (mode !== 'off') return;
   throw new PgmusterError('CLUSTER_NOT_READY', 'the server has archive_mode off, as a copy does', {
     facts: { archive_mode: mode },
-    hint: 'A stream goes beside archiving, which closes its gaps. "pgmuster init" prints the settings.',
+    hint: 'A stream goes beside archiving, which closes its gaps. "pgmuster init" prints the settings. Commits that wait for the stream hang until then, unless you take it out of synchronous_standby_names.',
   });
 }
 
