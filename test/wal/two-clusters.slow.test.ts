@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { cpSync, mkdirSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect, it } from 'vitest';
@@ -7,6 +7,7 @@ import { expect, it } from 'vitest';
 import { openOperation } from '#engine/operation';
 import { drainWal } from '#engine/wal/archive-job';
 
+import { waitFor } from '../../sandbox/wait.js';
 import { flipByte } from '../support/faults.js';
 import { Site, createTable, insertRows, recover, rowsOf } from '../support/site.js';
 
@@ -126,4 +127,32 @@ it("archives into a directory that holds a former cluster's files, and prunes on
   await site.archiveWal();
   expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(site.cluster, 't'));
   expect((await site.json('show', 'windows')).map(({ timeline }) => timeline)).toEqual([1]);
+});
+
+it("archives again, and restores its own rows, once a clone's WAL is taken out as the manual says", async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.cluster.stop();
+  const clone = await site.clone();
+  await clone.configure({ archive_mode: 'on' });
+  await clone.start();
+  await clone.sql('DELETE FROM t');
+  const theirs = [await site.on(clone).archiveWal(), await site.on(clone).archiveWal()];
+  await clone.stop('immediate');
+  await site.json('validate');
+
+  await site.cluster.start();
+  for (let id = 11; id <= 14; id++) {
+    await site.sql(insertRows('t', id, id), 'SELECT pg_switch_wal()');
+  }
+  await waitFor('status to name the segment', async () =>
+    (await site.run('status')).stdout.includes(`${theirs[0]} is already stored`),
+  );
+
+  for (const name of theirs) rmSync(site.storedSegment(name));
+  await site.archiveWal();
+  await site.json('validate', '--recheck');
+  expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(site.cluster, 't'));
+  expect((await site.run('status')).stdout).toMatch(/^OK/);
 });

@@ -82,7 +82,7 @@ const KINDS = {
   WAL_CONFLICT: {
     exit: 10,
     cause: 'Other WAL is already stored under that name.',
-    cure: 'Turn archiving off on the copy. After a volume was rolled back, see [restoring](restoring.md#wal-that-only-the-host-has).',
+    cure: 'Turn archiving off on the copy, and [take its WAL out](wal.md#a-copy-has-archived-here). After a volume was rolled back, see [restoring](restoring.md#wal-that-only-the-host-has).',
   },
   DESTINATION_REFUSED: {
     exit: 10,

@@ -126,7 +126,7 @@ function stuckArchiver(
     `the server has not archived ${segment}${error === null ? '' : `: ${error}`}`,
     {
       facts: { segment, backlog, lastArchived, lastFailed, lastFailedAt },
-      hint: 'Mend archive_command; the server log has its output. If it is only slow, raise --archive-timeout.',
+      hint: 'The server log has the output of archive_command, which says what to mend. If it is only slow, raise --archive-timeout.',
     },
   );
 }

@@ -63,7 +63,7 @@ export class WalStore {
     } else if (stored) {
       throw new PgmusterError('WAL_CONFLICT', `${file.name} is already stored with other content`, {
         facts: { file: file.name },
-        hint: 'Two servers archive the same timeline here. Turn archive_mode off on the copy.',
+        hint: 'Two servers archive the same timeline here. Turn archive_mode off on the copy. If its WAL came first, docs/wal.md says how to take that out.',
       });
     }
 
