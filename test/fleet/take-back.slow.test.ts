@@ -169,7 +169,7 @@ describe('a restore in place that does not finish', () => {
     await recovering();
     const { stderr } = await fleet.command('cancel', unfinished.id).ended;
     expect(stderr).toMatch(
-      /is as it was, and its server is running\. "pgmuster fleet retry \S+" begins again/,
+      /is as it was, and its server is running\. "pgmuster fleet retry \S+ --confirm shop" begins again/,
     );
 
     await site.sql(insertRows('t', 100, 100));
@@ -244,6 +244,23 @@ describe('a restore in place that does not finish', () => {
     expect(await count()).toBe('21');
     pgCtl.clear();
     expect([(await fleet.finished(await undo())).error, await count()]).toEqual([null, BAD]);
+  });
+
+  it('says that an undo goes back before both, when a second restore does not start', async () => {
+    expect((await fleet.finished(await restore())).error).toBeNull();
+    pgCtl.on('start', 'exit 1');
+    const second = await fleet.finished(await restore());
+    expect(second.result['left']).toMatchObject({
+      cluster: 'restored',
+      server: 'stopped',
+      message: expect.stringContaining('from before an earlier restore'),
+    });
+    pgCtl.clear();
+
+    const { stderr } = await fleet.command('watch', second.id).ended;
+    const [, printed] = /"pgmuster fleet (restore shop --undo [^"]*)"/.exec(stderr)!;
+    await fleet.command(...printed.split(' '), '--start').succeeded();
+    expect(await count()).toBe(BAD);
   });
 
   it('says that a directory is half written when the old cluster was not kept', async () => {

@@ -14,9 +14,16 @@ const SAME: ReadonlyArray<readonly [command: string, request: string]> = [
 const FLEET_COMMANDS: ReadonlyArray<readonly [RegExp, string]> = [
   [
     /POST \/v1\/clusters\/([^/\s]+)\/restores with `forgetOld`/g,
-    '"pgmuster fleet restore $1 --forget-old"',
+    '"pgmuster fleet restore $1 --forget-old --confirm $1"',
   ],
-  [/POST \/v1\/clusters\/([^/\s]+)\/restores with `undo`/g, '"pgmuster fleet restore $1 --undo"'],
+  [
+    /POST \/v1\/clusters\/([^/\s]+)\/restores with `undo`/g,
+    '"pgmuster fleet restore $1 --undo --confirm $1"',
+  ],
+  [
+    /POST \/v1\/workflows\/([^/\s]+)\/retry with `confirm` "([^"\s]+)"/g,
+    '"pgmuster fleet retry $1 --confirm $2"',
+  ],
   [/POST \/v1\/workflows\/([^/\s]+)\/retry/g, '"pgmuster fleet retry $1"'],
   [/POST \/v1\/clusters\/([^/\s]+)\/validations/g, '"pgmuster fleet validate $1"'],
   [/GET \/v1\/clusters\/[^/\s]+\/backups/g, '"pgmuster show", on its host,'],

@@ -23,7 +23,7 @@ export const LeftSchema = v.object({
   cluster: v.picklist(LEFT_CLUSTERS),
   server: v.picklist(LEFT_SERVERS),
   pgdata: v.nullable(v.string()),
-  /** An undo puts back the cluster that this restore has replaced. */
+  /** A cluster is kept, which an undo puts back. */
   canUndo: v.boolean(),
   /** Patroni stays paused for this restore. */
   paused: v.boolean(),
@@ -86,7 +86,7 @@ function nextStepOf(
   { cluster, server, canUndo, paused }: Left,
   workflow: { readonly id: string; readonly cluster: string },
 ): string {
-  const retry = `POST /v1/workflows/${workflow.id}/retry`;
+  const retry = `POST /v1/workflows/${workflow.id}/retry with \`confirm\` "${workflow.cluster}"`;
   const undo = canUndo
     ? ` POST /v1/clusters/${workflow.cluster}/restores with \`undo\` puts the old cluster back${paused ? '' : ', and with `start` starts it'}.`
     : '';

@@ -65,7 +65,15 @@ export async function takeBack(ending: Ending): Promise<Left> {
   const left = await observe(at);
   await noteEnd(at, left);
   const isForeign = hasCode(failure, 'LOCKED', 'CONFLICT');
-  return { ...left, ...(isForeign && { cluster: 'unknown' }), problem: failure?.message ?? null };
+  const problem = failure?.message ?? (left.canUndo ? await remarkOnKept(site) : null);
+  return { ...left, ...(isForeign && { cluster: 'unknown' }), problem };
+}
+
+/** Only one cluster is kept, so after two restores in a row an undo goes back before both. */
+async function remarkOnKept({ pgdata, stopped }: RestoreSite): Promise<string | null> {
+  const known = stopped?.fingerprint;
+  if (known === undefined || known === (await fingerprintOf(pgdata, 'kept'))) return null;
+  return 'the kept cluster, which an undo puts back, is the one from before an earlier restore';
 }
 
 /** Says what is left, and changes nothing. */

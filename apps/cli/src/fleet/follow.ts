@@ -72,10 +72,16 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
 }
 
 export async function cancel(call: FleetCall): Promise<void> {
-  const { id } = await call.api.call<WorkflowDto>(
+  const { id, agent, finishedAt } = await call.api.call<WorkflowDto>(
     'POST',
     `workflows/${operand(call, 'ID')}/cancel`,
   );
+  if (agent && finishedAt === null) {
+    call.terminal.log(
+      'info',
+      `a step that has begun ends only through its agent, ${agent}; if this waits, see "pgmuster fleet agents"`,
+    );
+  }
   const workflow = await watch(call.api, id, call.terminal);
   call.terminal.result(workflow, () => workflow.state);
   tellWhatIsLeft(call.terminal, workflow);

@@ -4,9 +4,9 @@ import type { Schemas } from '../../api/client';
 import { sentence } from '../../format';
 
 /** The API's hint names requests, and this page has a button for each. */
-function inPageTerms(hint: string): string {
+export function inPageTerms(hint: string): string {
   return hint
-    .replace(/POST \S+\/retry/g, 'Retry')
+    .replace(/POST \S+\/retry(?: with `confirm` "[^"]*")?/g, 'Retry')
     .replace(/POST \S+ with `undo`/g, 'Undo')
     .replace(', and with `start` starts it', '')
     .replace(/GET \/v1\/clusters\/\S+/g, "The cluster's page");

@@ -13,7 +13,7 @@ import { Decisions } from '../cluster/retention';
 import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
 import { WorkflowList, titleOf } from '../workflows';
 import { JobGraph } from './job-graph';
-import { WhatIsLeft } from './left';
+import { WhatIsLeft, inPageTerms } from './left';
 import { Rescued } from './rescued';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
 
@@ -56,7 +56,9 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
   return (
     <>
       {left && <WhatIsLeft left={left} />}
-      {error && <ProblemNote problem={error} />}
+      {error && (
+        <ProblemNote problem={{ ...error, hint: left ? inPageTerms(error.hint) : error.hint }} />
+      )}
       {server && !left && (
         <p className="note ok verdict">
           The restored server is {server.state === 'promoted' ? 'open for writes' : server.state}
