@@ -594,8 +594,8 @@ export const OPTIONS = {
     since: 1,
     commands: ['fleet status', 'fleet backup', 'fleet tokens', 'fleet invite'],
     looksLike: 'remote',
-    help: 'the clusters with these labels, such as env=prod',
-    helpFor: { 'fleet invite': "labels that the host's clusters get, such as env=prod" },
+    help: 'the clusters with these labels, such as env=prod,app=shop',
+    helpFor: { 'fleet invite': "labels that the host's clusters get, such as env=prod,app=shop" },
   },
   all: { ...flag, since: 1, commands: ['fleet backup'], help: 'every cluster' },
   agent: {

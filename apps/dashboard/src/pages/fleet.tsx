@@ -30,8 +30,8 @@ export function FleetPage(): ReactNode {
             <Clusters all={all} isStale={clusters.isError} />
           ) : (
             <Empty>
-              No cluster has reported yet. Run <code>pgmuster init</code> for one, put it in an
-              agent file, and start <code>pgmuster agent</code> on its host.
+              No cluster has reported yet. Run <code>pgmuster fleet invite NAME</code>, and then on
+              the cluster's host the command that it prints.
             </Empty>
           )
         }
