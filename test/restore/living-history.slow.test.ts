@@ -117,6 +117,13 @@ describe('after a failover', () => {
   it('a second try with --trust-destination is as good as a first, for an undo too', async () => {
     const { old, heir } = await pair();
     await old.cluster.stop();
+    // A history file that is pushed while its server runs would show that this is the cluster.
+    // Byte 16 of pg_control is the state, and 6 is "in production".
+    const isRunning = '[ $(od -An -j16 -N1 -tu1 global/pg_control) = 6 ]';
+    const push = await heir.cluster.value('SHOW archive_command');
+    const late = `while [ %f = 00000002.history ] && ${isRunning}; do sleep 0.1; done; ${push}`;
+    await heir.sql(`ALTER SYSTEM SET archive_command = '${late}'`, 'SELECT pg_reload_conf()');
+    await heir.cluster.waitUntil(`current_setting('archive_command') = '${late}'`);
     await heir.sql('SELECT pg_promote()', add(2));
     const time = await heir.cluster.now();
     await heir.sql(add(3));
