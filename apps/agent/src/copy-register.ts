@@ -31,19 +31,32 @@ export class CopyRegister {
 
   async of(cluster: string): Promise<Copy[]> {
     const copies: Copy[] = [];
-    for (const name of (await ifExists(readdir(this.folder))) ?? []) {
-      const parsed = v.safeParse(
-        EntrySchema,
-        await ifExists(readFile(join(this.folder, name), 'utf8')),
-      );
-      if (!parsed.success || parsed.output.id !== name) continue;
-      const { cluster: owner, ...copy } = parsed.output;
+    for (const { cluster: owner, ...copy } of await this.entries()) {
       if (owner !== cluster || !(await holdsCopy(copy.pgdata, copy.id))) continue;
 
       const server = await runningPostmaster(copy.pgdata).catch(() => undefined);
       copies.push({ ...copy, port: server?.port ?? copy.port, running: server !== undefined });
     }
     return copies;
+  }
+
+  /** The data directories of all clusters' copies. One that cannot be looked into counts. */
+  async directories(): Promise<string[]> {
+    const directories: string[] = [];
+    for (const { pgdata, id } of await this.entries()) {
+      if (await holdsCopy(pgdata, id).catch(() => true)) directories.push(pgdata);
+    }
+    return directories;
+  }
+
+  private async entries(): Promise<Entry[]> {
+    const entries: Entry[] = [];
+    for (const name of (await ifExists(readdir(this.folder))) ?? []) {
+      const text = await ifExists(readFile(join(this.folder, name), 'utf8'));
+      const parsed = v.safeParse(EntrySchema, text);
+      if (parsed.success && parsed.output.id === name) entries.push(parsed.output);
+    }
+    return entries;
   }
 }
 

@@ -151,6 +151,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       problem: this.problems.get(cluster) ?? null,
       patroni,
       copies,
+      copySite: { restoreRoots: [...this.agent.restoreRoots], named: [] },
       mirrors: this.mirrors.statusOf(cluster),
       catalogAgeSeconds: watch?.ageSeconds ?? null,
       storedBytes: watch?.storedBytes ?? null,

@@ -47,7 +47,7 @@ export class RestoreLedger {
   readonly copies: CopyRegister;
   readonly mirrors: KnownMirrors;
 
-  private constructor(private readonly folder: string) {
+  private constructor(readonly folder: string) {
     this.copies = new CopyRegister(join(folder, 'copies'));
     this.mirrors = new KnownMirrors(join(folder, 'mirrors'));
   }

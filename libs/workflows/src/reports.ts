@@ -12,6 +12,7 @@ import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
 import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
 
+import { CopySiteSchema } from './copy-site.js';
 import { ErrorReportSchema } from './failure.js';
 import { NAME_PATTERN } from './names.js';
 import { isSignedBy, signText } from './signing.js';
@@ -67,6 +68,7 @@ const Heartbeat = v.object({
       /** How long ago the repository was last seen to be as `digest` says. */
       catalogAgeSeconds: v.nullish(v.number()),
       storedBytes: v.nullish(v.number()),
+      copySite: v.nullish(CopySiteSchema),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),

@@ -4,6 +4,7 @@ import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import type { RestorePlan } from '#engine/restore/decide/plan';
 import { removeCopy } from '#engine/restore/remove-copy';
 
+import { placesOf } from './copy-directory.js';
 import { assertAllowed } from './restore-request.js';
 import type { StepContext, StepHandlers } from './step.js';
 
@@ -32,8 +33,14 @@ export const copySteps: StepHandlers<'copy.'> = {
     const copy = (await ledger.copies.of(cluster.name)).find(({ id }) => id === copyId);
     if (copy) {
       const server = { pgdata: copy.pgdata, pgBin: cluster.pgBin };
-      await removeCopy(context.op, server, async (path) =>
-        assertAllowed(context, await resolveLinks(path)),
+      const spared = (await placesOf(context)).filter(
+        ({ path, use }) => use !== 'copy' || path !== copy.pgdata,
+      );
+      await removeCopy(
+        context.op,
+        server,
+        async (path) => assertAllowed(context, await resolveLinks(path)),
+        spared.map(({ path }) => path),
       );
       context.op.log('info', `removed the copy in "${copy.pgdata}"`);
     }

@@ -8,6 +8,7 @@ import type { RestoreRequest } from '#engine/restore/restore-request';
 import { restoreSettingsOf } from '#settings/engine-settings';
 import type { RestoreParams } from '#workflows/restore-steps';
 
+import { assertFitForCopy } from './copy-directory.js';
 import { memberRequest } from './member-files.js';
 import type { StepContext } from './step.js';
 
@@ -26,7 +27,11 @@ export async function restoreRequestOf(
       'Give `pgdata`, a directory in its restoreRoots.',
     );
   }
-  if (pgdata !== own) await assertAllowed(context, pgdata);
+  if (pgdata !== own) {
+    await assertAllowed(context, pgdata);
+    // An earlier version may have made a copy where none may be now, and that can still be undone.
+    if (!params.undo && !params.forgetOld) await assertFitForCopy(context, pgdata);
+  }
   for (const { to } of params.tablespaceMapping ?? []) {
     await assertAllowed(context, await resolveLinks(to));
   }

@@ -165,6 +165,13 @@ export class ClusterAgentDto {
 
   @ApiProperty({ type: PatroniDto, nullable: true, description: 'Null without `patroniUrl`.' })
   patroni!: PatroniDto | null;
+
+  @ApiProperty({
+    type: [String],
+    nullable: true,
+    description: 'A copy may go inside these directories. Null from an agent up to 0.2.0.',
+  })
+  restoreRoots!: string[] | null;
 }
 
 export class LastDrillDto {

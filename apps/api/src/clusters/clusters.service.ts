@@ -167,6 +167,7 @@ function members(): RawBuilder<unknown> {
     SELECT json_agg(json_build_object(
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
              'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', ${milliseconds('a.last_seen_at')},
+             'restoreRoots', s.copy_site->'restoreRoots',
              'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
              'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
@@ -239,6 +240,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       online: member.online,
       standby: member.standby,
       patroni: member.patroni,
+      restoreRoots: member.restoreRoots,
     })),
     mirrors: [...around.mirrors],
     health: healthOf(evidenceOf(row, around, now), now),

@@ -258,4 +258,9 @@ export const MIGRATIONS: Record<string, Migration> = {
     ALTER TABLE pgmuster.backups ADD sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE;
     CALL pgmuster.track_changes('pgmuster.backups');
   `),
+
+  '0013-copy-site': migration(`
+    ALTER TABLE pgmuster.clusters ADD copy_site json;
+    CREATE INDEX ON pgmuster.workflows (cluster, sequence) WHERE kind = 'refresh-copy';
+  `),
 };

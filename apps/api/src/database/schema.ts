@@ -9,6 +9,7 @@ import type { BackupFrom, PatroniStatus, StandbyStatus } from '#catalog/membersh
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
+import type { CopySite } from '#workflows/copy-site';
 import type { Graph } from '#workflows/graphs';
 import type { Copy, ServerRole } from '#workflows/reports';
 import type { Task, WorkflowKind } from '#workflows/workflows';
@@ -88,6 +89,7 @@ export interface Tables {
     standby: Json<StandbyStatus | null>;
     patroni: Json<PatroniStatus | null>;
     copies: Json<Copy[] | null>;
+    copySite: Json<CopySite | null>;
     mirrors: Json<MirrorStatus[] | null>;
     keptShortage: Json<KeptShortage | null>;
     /** Its age is counted back from the agent's last heartbeat. */

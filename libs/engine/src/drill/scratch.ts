@@ -13,6 +13,10 @@ export function drillDirectory(scratch: string, owner: string): string {
   return join(scratch, PREFIX + owner);
 }
 
+export function isDrillName(name: string): boolean {
+  return name.startsWith(PREFIX);
+}
+
 export function processAsOwner(host: string): string {
   return `${randomBytes(4).toString('hex')}.${process.pid}.${startTicksOf(process.pid)}.on.${host}`;
 }
@@ -29,7 +33,7 @@ export async function clearAbandonedDrills(
 ): Promise<string[]> {
   const cleared: string[] = [];
   for (const entry of (await ifExists(readdir(scratch, { withFileTypes: true }))) ?? []) {
-    const isDrill = entry.isDirectory() && entry.name.startsWith(PREFIX);
+    const isDrill = entry.isDirectory() && isDrillName(entry.name);
     if (!isDrill || !(await isAbandoned(entry.name.slice(PREFIX.length)))) continue;
     await clearDrill(join(scratch, entry.name));
     cleared.push(join(scratch, entry.name));

@@ -19,11 +19,15 @@ import { readStageState } from './observe/stage-state.js';
 /** A copy without it is half removed, and its settings no longer tell whether it archives. */
 const FIRST_TO_GO = 'PG_VERSION';
 
-/** Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw. */
+/**
+ * Stops a copy and deletes it with its tablespaces. `approve` sees each directory first, and may throw.
+ * The directories in `spared` stay, even if the copy was made in or around one of them.
+ */
 export async function removeCopy(
   { source }: Operation,
   server: ServerLocation,
   approve: (directory: string) => Promise<void>,
+  spared: readonly string[] = [],
 ): Promise<void> {
   const { pgdata } = server;
   await using _lock = await lockDirectory(pgdata);
@@ -64,8 +68,10 @@ export async function removeCopy(
   await stopServer(server, 'immediate');
   await allowTablespaces(pgdata);
   // The marker goes last, so that a removal which is cut off can be run again.
+  const holdsSpared = (path: string): boolean => spared.some((one) => isWithin(path, one));
   const names = (await readdir(pgdata)).filter(
-    (name) => name !== RESTORE_MARKER && name !== LOST_AND_FOUND,
+    (name) =>
+      name !== RESTORE_MARKER && name !== LOST_AND_FOUND && !holdsSpared(join(pgdata, name)),
   );
   for (const path of [
     join(pgdata, FIRST_TO_GO),
@@ -75,5 +81,5 @@ export async function removeCopy(
     await rm(path, { recursive: true, force: true, maxRetries: 5 });
   }
   // A mount point stays.
-  await rmdir(pgdata).catch(() => {});
+  if (!holdsSpared(pgdata)) await rmdir(pgdata).catch(() => {});
 }
