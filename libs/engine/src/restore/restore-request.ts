@@ -35,6 +35,8 @@ export interface RestoreRequest extends VerbatimOptions<'restore'> {
   readonly isMember?: boolean;
   /** Files at the top of the data directory, by name, that take the place of the backup's. */
   readonly ownFiles?: ReadonlyMap<string, Buffer>;
+  /** The cluster's stream was seen to have stored every commit up to this time. */
+  readonly streamedUntil?: number;
   /** Names the request, so that repeating it does not restore a second time. */
   readonly requestId?: string;
 }

@@ -1,11 +1,15 @@
 import { readFile, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 
-import { PgmusterError } from '#common/errors';
-import { walFileKind } from '#postgres/wal/wal-name';
+import { PgmusterError, hasCode } from '#common/errors';
+import { ifExists } from '#common/files';
+import { parseLsn } from '#postgres/wal/lsn';
+import { parseSegmentName, segmentStart, walFileKind } from '#postgres/wal/wal-name';
 import type { WalFile } from '#repository/wal/wal-object';
 
 import type { Operation } from '../operation.js';
 import { assertNotForeign } from '../own-cluster.js';
+import { readMarker } from '../restore-marker.js';
 import { archiveDirectoryOf } from './archive-directory.js';
 import { isExpected } from './expected-segments.js';
 import { Spool } from './spool.js';
@@ -22,7 +26,7 @@ export interface FetchRequest {
 
 /**
  * Writes an archived WAL file to `path`. Returns false only when it is certain that there is no
- * such file, since a recovery takes that for the end of WAL.
+ * such file, or that it is not needed, since a recovery takes that for the end of WAL.
  */
 export async function fetchWalFile(op: Operation, request: FetchRequest): Promise<boolean> {
   const { name } = request;
@@ -36,7 +40,13 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
   const spool = Spool.beside(request.path);
   if (spool) await assertNotForeign(op.repository, spool.pgdata);
 
-  const file = await findWalFile(op, name, { leftAt: spool?.storedPath(name) });
+  const file = await findWalFile(op, name, { leftAt: spool?.storedPath(name) }).catch(
+    async (error: unknown) => {
+      const isOnlyReadAhead =
+        hasCode(error, 'CORRUPT_DATA') && spool && (await liesPastTarget(op, spool.pgdata, name));
+      if (!isOnlyReadAhead) throw error;
+    },
+  );
   if (file) {
     // No prefetcher may be running to do this. If it fails, the write says what is wrong.
     await spool?.yieldRoom(op.repository.cluster.walSegmentSize).catch(() => {});
@@ -54,6 +64,16 @@ export async function fetchWalFile(op: Operation, request: FetchRequest): Promis
     });
   }
   return false;
+}
+
+/** A server reads ahead of its replay, and so may ask for a segment that its restore does not need. */
+async function liesPastTarget(op: Operation, pgdata: string, name: string): Promise<boolean> {
+  const target = (await readMarker(pgdata))?.landing?.to;
+  const isRecovering = await ifExists(stat(join(pgdata, 'recovery.signal')));
+  if (!target || !isRecovering || walFileKind(name) !== 'segment') return false;
+  const { walSegmentSize } = op.repository.cluster;
+  const { number } = parseSegmentName(name, walSegmentSize);
+  return segmentStart(number, walSegmentSize) >= parseLsn(target);
 }
 
 /** `leftAt` is where a restore may have left the stored object, which it had fetched anyway. */

@@ -118,7 +118,7 @@ export async function pushInOrder(
 
   await mapConcurrently(names.filter(walFileKind), uploader.lanes, async (name) => {
     op.signal.throwIfAborted();
-    const storing = uploader.store(name, join(pgdata, 'pg_wal', name), turn);
+    const storing = uploader.store({ name, path: join(pgdata, 'pg_wal', name) }, turn);
     turn = storing;
     if ((await storing).read > 0) await onStored?.(name);
   });

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { walNeeds } from '#catalog/wal-needs';
 import { mapConcurrently } from '#common/concurrency';
 import { hasCode } from '#common/errors';
-import { readyFiles } from '#postgres/wal/archive-status';
+import { finishedAt, readyFiles } from '#postgres/wal/archive-status';
 import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
 import type { Repository } from '#repository/repository';
@@ -50,10 +50,14 @@ export async function sweepArchive(
   const uploader = new WalUploader(op, compress);
   const store = async (name: string): Promise<void> => {
     try {
-      const path = join(arclogPath, name);
+      const file = {
+        name,
+        path: join(arclogPath, name),
+        finishedAt: await finishedAt(pgdata, name),
+      };
       const result = await (hasCostlyRequests
-        ? uploader.store(name, path)
-        : op.pool.run('storeWalFile', { name, path, origin: 'archived', compress }));
+        ? uploader.store(file)
+        : op.pool.run('storeWalFile', { ...file, origin: 'archived', compress }));
       totals.read += result.read;
       totals.stored += result.stored;
     } catch (error) {

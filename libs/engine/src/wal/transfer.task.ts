@@ -5,7 +5,7 @@ import { replaceFile, type Owner } from '#common/files';
 import { freeNow } from '#common/memory';
 import { walFileKind } from '#postgres/wal/wal-name';
 import { extentOf } from '#postgres/wal/wal-reader';
-import { walObjectCapacity } from '#repository/wal/wal-object';
+import { walObjectCapacity, type WalFile } from '#repository/wal/wal-object';
 import type { WalOrigin } from '#repository/wal/wal-store';
 
 import type { WorkerContext } from '../pool/worker-context.js';
@@ -18,15 +18,26 @@ interface StoreRequest {
   readonly path: string;
   readonly origin: WalOrigin;
   readonly compress: boolean;
+  /** When the server finished the file. A copy of it has the time of the copying, which may be much later. */
+  readonly finishedAt?: number;
+}
+
+async function readToStore(
+  worker: WorkerContext,
+  { name, path, finishedAt = Infinity }: Omit<StoreRequest, 'origin'>,
+): Promise<WalFile | undefined> {
+  const file = await readLooseWal(name, path, worker.segmentBuffer);
+  return file && { ...file, writtenAt: Math.min(file.writtenAt, finishedAt) };
 }
 
 /** Copies a file from a directory into the repository. One that has gone is passed over. */
 export async function storeWalFile(
   worker: WorkerContext,
-  { name, path, origin, compress }: StoreRequest,
+  request: StoreRequest,
 ): Promise<{ read: number; stored: number }> {
+  const { origin, compress } = request;
   const { wal } = worker.repository;
-  const file = await readLooseWal(name, path, worker.segmentBuffer);
+  const file = await readToStore(worker, request);
   if (!file) return { read: 0, stored: 0 };
 
   if (origin === 'archived') {
@@ -81,14 +92,10 @@ export async function confirmWalFile(
 /** Builds the object to store in `into`, and returns both lengths. Undefined when the file has gone. */
 export async function encodeWalFile(
   worker: WorkerContext,
-  {
-    name,
-    path,
-    compress,
-    into,
-  }: Omit<StoreRequest, 'origin'> & { readonly into: SharedArrayBuffer },
+  request: Omit<StoreRequest, 'origin'> & { readonly into: SharedArrayBuffer },
 ): Promise<{ read: number; stored: number } | undefined> {
-  const file = await readLooseWal(name, path, worker.segmentBuffer);
+  const { path, compress, into } = request;
+  const file = await readToStore(worker, request);
   if (!file) return undefined;
 
   worker.repository.wal.assertOwn(file);

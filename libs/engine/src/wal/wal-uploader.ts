@@ -27,12 +27,12 @@ export class WalUploader {
 
   /** The file appears only once `after` has resolved. One that has gone is passed over, with nothing read. */
   async store(
-    name: string,
-    path: string,
+    file: { name: string; path: string; finishedAt?: number },
     after?: Promise<unknown>,
   ): Promise<{ read: number; stored: number }> {
     const { repository, pool } = this.op;
-    const request = { name, path, compress: this.compress };
+    const { name } = file;
+    const request = { ...file, compress: this.compress };
     const into =
       this.freeBuffers.pop() ??
       new SharedArrayBuffer(walObjectCapacity(repository.cluster.walSegmentSize));

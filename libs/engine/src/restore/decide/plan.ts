@@ -69,6 +69,7 @@ async function plan(
   op.pool.warmUp();
   const reachesLive = request.part !== undefined || isBeforeTransaction(target.point);
   const live = reachesLive ? await lookAtLive(op, stored, request.part ?? {}) : undefined;
+  const lookedAt = Date.now();
   const inventory = await availableWal(op);
   const own = await addUnarchivedWal(op.source, inventory, site, live?.files ?? []);
   await assertTimelineIsNotReused(site, inventory.histories);
@@ -85,6 +86,9 @@ async function plan(
     live: live?.primary,
   });
   const timeline = divergence?.isFollowed ? divergence.timeline : target.timeline;
+  // A running cluster that is to be replaced has just had its pg_wal read.
+  const isRead = ofDestination === living.tip && lastRun.kind === 'running' && !divergence;
+  const wholeAt = isRead ? lookedAt : request.streamedUntil;
   const question = {
     request: { ...request, target: { ...target, timeline } },
     catalog,
@@ -92,6 +96,7 @@ async function plan(
     living,
     ofDestination,
     startFrom,
+    seenWhole: wholeAt === undefined ? undefined : { timeline: living.tip, at: wholeAt },
   };
   const found = await findRoute(op, question).catch((error: unknown) => {
     throw withForeignWal(error, site.decision, own);

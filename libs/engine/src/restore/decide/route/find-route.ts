@@ -66,6 +66,7 @@ async function avoidingDamage(
     point: point.kind === 'name' ? { kind: 'lsn', lsn: route.replay.last!.lsn } : point,
     backupId: undefined,
     passOver: isDamaged,
+    seenWhole: question.seenWhole,
   });
   return chooseUndamaged(route, clean);
 }

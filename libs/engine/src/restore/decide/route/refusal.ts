@@ -71,7 +71,7 @@ export async function refusalFor(
             otherTimeline: other.timeline,
             lastCommitThere: formatTimestamp(other.lastCommit),
           },
-          hint: `An earlier restore left them behind. Give ${other.timeline} as the target timeline to have them, or ${history.timeline} to do without.`,
+          hint: `An earlier restore left them behind. Give --recovery-target-timeline ${other.timeline} to have them, or ${history.timeline} to do without.`,
         },
       );
     }

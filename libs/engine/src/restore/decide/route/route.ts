@@ -20,6 +20,13 @@ export interface RouteQuestion {
   readonly ofDestination: number | undefined;
   /** The id of the only backup to start from. Unlike `backupId`, it has no say in the timeline. */
   readonly startFrom?: string;
+  readonly seenWhole?: SeenWhole;
+}
+
+/** At this time, the cluster was on this timeline, and the WAL at hand had all its commits. */
+export interface SeenWhole {
+  readonly timeline: number;
+  readonly at: number;
 }
 
 /** A chain of backups, a timeline, and WAL that is proven to lead along it to the target. */

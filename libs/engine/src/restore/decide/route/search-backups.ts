@@ -7,7 +7,7 @@ import {
   restoreCandidates,
 } from '#catalog/restore-candidates';
 import { UNLOGGED } from '#catalog/windows';
-import { hasCode } from '#common/errors';
+import { hasCode, unlessCorrupt } from '#common/errors';
 import { formatLsn } from '#postgres/wal/lsn';
 import { describePoint, type RecoveryPoint } from '#postgres/wal/recovery-target';
 import type { History } from '#postgres/wal/timeline';
@@ -18,7 +18,8 @@ import { endsAtGap } from '../../../wal/continuity.js';
 import { followWal, type WalReplay, type WalScan } from '../../../wal/follow-wal.js';
 import type { SeenRecord } from '../../../wal/scan-segments.task.js';
 import type { WalInventory } from '../../../wal/wal-inventory.js';
-import { reached, type Miss, type Outcome, type Route } from './route.js';
+import { endTimeOf, wholeUntil } from './quiet-end.js';
+import { reached, type Miss, type Outcome, type Route, type SeenWhole } from './route.js';
 
 /** A search along one timeline. */
 export interface Search {
@@ -31,6 +32,7 @@ export interface Search {
   readonly backupId: string | undefined;
   /** Backups that must not be started from. */
   readonly passOver?: (backup: DataBackup) => boolean;
+  readonly seenWhole?: SeenWhole;
 }
 
 /** Finds the newest backup from which recovery reaches the target, by reading the WAL. */
@@ -68,7 +70,17 @@ export async function searchBackups(op: Operation, search: Search): Promise<Outc
       replay = await followWal(op, scan);
     } catch (error) {
       if (!hasCode(error, 'CORRUPT_DATA')) throw error;
-      return { kind: 'rotten', damage: error, scan };
+      const upToDamage = await replayWithout(op, scan, String(error.facts.segment));
+      const route = upToDamage && {
+        chain,
+        history,
+        timelineReason,
+        point,
+        warnings,
+        replay: upToDamage,
+      };
+      const quiet = route && (await toQuietEnd(op, search, route, true));
+      return quiet ? reached(quiet) : { kind: 'rotten', damage: error, scan };
     }
     const asScanned = { chain, history, timelineReason, replay, point, warnings };
     const route = await pastFutureCommits(op, scan, asScanned, now);
@@ -86,9 +98,8 @@ export async function searchBackups(op: Operation, search: Search): Promise<Outc
     } else {
       const isGap = endsAtGap(op, search, replay);
       if (!isGap && point.kind === 'end') return reached(route);
-      if (!isGap && endsBeforeTime(point, replay)) {
-        return reached(toRecord(route, replay.last!, 'the end of WAL'));
-      }
+      const quiet = await toQuietEnd(op, search, route, isGap);
+      if (quiet) return reached(quiet);
 
       shortfall ??= { kind: isGap ? 'gap' : 'unreachable', history, replay };
       // An older backup has the same WAL ahead of it. But an id or a name may lie further back.
@@ -101,14 +112,41 @@ export async function searchBackups(op: Operation, search: Search): Promise<Outc
 }
 
 /**
- * The cluster's own pg_wal is the last WAL that there is. When no commit in it follows a time that
- * has passed, the state at that time is the state at its end.
+ * The server reaches a time only by meeting a later commit. Where the WAL ends without one, but is
+ * known to hold every commit up to that time, its end has the same state.
  */
-function endsBeforeTime(point: RecoveryPoint, replay: WalReplay): boolean {
-  const hasPassed = point.kind === 'time' && toMilliseconds(point.time) <= Date.now();
-  return (
-    hasPassed && replay.outcome === 'invalid' && replay.segments.at(-1)?.origin === 'destination'
-  );
+async function toQuietEnd(
+  op: Operation,
+  { catalog, history, point, seenWhole }: Search,
+  route: Route,
+  isGap: boolean,
+): Promise<Route | undefined> {
+  const { replay, chain } = route;
+  const { outcome, last } = replay;
+  const hasEnded = outcome === 'missing' || outcome === 'invalid';
+  if (point.kind !== 'time' || !hasEnded || !last || last.replayed < chain[0]!.wal.stop) {
+    return undefined;
+  }
+
+  const end = {
+    isGap,
+    isLastWritten: outcome === 'invalid' && replay.segments.at(-1)?.origin === 'destination',
+    writtenAt: await endTimeOf(op, catalog, chain[0]!, replay),
+    seenWholeAt: seenWhole?.timeline === history.timeline ? seenWhole.at : undefined,
+  };
+  if (toMilliseconds(point.time) > wholeUntil(end, Date.now())) return undefined;
+  return toRecord(route, last, isGap ? 'the gap in the WAL' : 'the end of WAL');
+}
+
+/** How far a recovery to a time gets if a damaged segment is left out. */
+async function replayWithout(
+  op: Operation,
+  scan: WalScan,
+  segment: string,
+): Promise<WalReplay | undefined> {
+  const files = new Map(scan.files);
+  if (scan.point.kind !== 'time' || !files.delete(segment)) return undefined;
+  return unlessCorrupt(followWal(op, { ...scan, files }));
 }
 
 /** Whether the first commit after WAL that cannot be replayed is later than the target's time. */
@@ -123,7 +161,7 @@ async function isQuietUntilTime(
 }
 
 function toRecord(route: Route, last: SeenRecord, what: string): Route {
-  const warning = `nothing was committed after ${describePoint(route.point)}; recovering to ${what}, which is the same state`;
+  const warning = `nothing was committed after ${describePoint(route.point)} and before ${what}; recovering to there, which is the same state`;
   return {
     ...route,
     point: { kind: 'lsn', lsn: last.lsn },

@@ -20,12 +20,20 @@ import { searchBackups, type Search } from './search-backups.js';
 /** Searches for a route to the target along one history. */
 export async function searchTimeline(
   op: Operation,
-  { request, catalog, inventory, startFrom }: RouteQuestion,
+  { request, catalog, inventory, startFrom, seenWhole }: RouteQuestion,
   history: History,
   timelineReason: string,
 ): Promise<Outcome> {
   const { target, standby, backupId = startFrom } = request;
-  const search = { catalog, inventory, history, timelineReason, point: target.point, backupId };
+  const search = {
+    catalog,
+    inventory,
+    history,
+    timelineReason,
+    point: target.point,
+    backupId,
+    seenWhole,
+  };
   try {
     // A person who names a backup has chosen the side of a clock jump.
     const outcome =
