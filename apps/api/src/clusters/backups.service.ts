@@ -7,6 +7,7 @@ import { formatIsoTime } from '#common/time';
 import type { CatalogChange } from '#workflows/reports';
 
 import { onlineSince } from '../agents/agents.service.js';
+import { chronicleBackups } from '../chronicle/backups.js';
 import { Database } from '../database/database.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
 import { receptionOf, type Arrival } from './reception.js';
@@ -115,9 +116,11 @@ export class BackupsService {
     );
   }
 
-  private async updateList({ cluster, base, backups, removed }: CatalogChange): Promise<void> {
+  private async updateList(change: CatalogChange): Promise<void> {
+    const { cluster, base, backups, removed } = change;
     const ids = backups.map(({ id }) => id);
     if (base !== null && ids.length + removed.length === 0) return;
+    await chronicleBackups(this.database, change);
     await sql`
       WITH dropped AS (
         DELETE FROM pgmuster.backups

@@ -185,7 +185,7 @@ function mirrors(): RawBuilder<unknown> {
 /** The last of each kind that was of the cluster's present repository, as a `Run`. */
 function lastRuns(): RawBuilder<unknown> {
   const last = (condition: RawBuilder<unknown>): RawBuilder<unknown> => sql`(
-    SELECT json_build_object('id', id, 'state', state, 'createdAt', ${milliseconds('created_at')}, 'finishedAt', ${milliseconds('finished_at')},
+    SELECT json_build_object('id', id, 'state', state, 'createdAt', ${milliseconds('coalesce(retried_at, created_at)')}, 'finishedAt', ${milliseconds('finished_at')},
                              'steps', CASE WHEN kind = 'drill' OR state = 'failed' THEN steps END, 'mirror', request->>'mirror')
       FROM pgmuster.workflows w WHERE w.cluster = c.name AND ${condition} AND state IN ('succeeded', 'failed')
        AND finished_at > coalesce(p.replaced_at, '-infinity')

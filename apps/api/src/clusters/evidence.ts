@@ -23,6 +23,7 @@ import type { StepDto } from '../workflows/workflow.dto.js';
 export interface Run {
   readonly id: string;
   readonly state: 'succeeded' | 'failed';
+  /** Of one that was retried, when that was asked for. */
   readonly createdAt: number;
   readonly finishedAt: number;
   /** Of a drill or a failure. */

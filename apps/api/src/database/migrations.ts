@@ -259,6 +259,94 @@ export const MIGRATIONS: Record<string, Migration> = {
     CALL pgmuster.track_changes('pgmuster.backups');
   `),
 
+  '0012-chronicle': migration(`
+    ALTER TABLE pgmuster.workflows
+      ADD idle_seconds float8 DEFAULT 0, ADD retried_at timestamptz, ADD chronicled_run integer NOT NULL DEFAULT 0;
+    UPDATE pgmuster.workflows SET idle_seconds = NULL WHERE run > 1;
+    CREATE INDEX ON pgmuster.workflows (created_at);
+    CREATE INDEX ON pgmuster.workflows (sequence)
+     WHERE chronicled_run < run AND (kind IN ('drill', 'restore', 'rescue') OR kind = 'backup' AND state = 'failed');
+
+    CREATE TABLE pgmuster.chronicle_clusters (
+      cluster text COLLATE "C" PRIMARY KEY,
+      labels jsonb NOT NULL,
+      state text NOT NULL,
+      rpo text,
+      reason text,
+      worst_seconds float8,
+      since timestamptz NOT NULL,
+      until timestamptz NOT NULL
+    );
+    CREATE TABLE pgmuster.chronicle_spans (
+      sequence bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+      cluster text COLLATE "C" NOT NULL,
+      state text NOT NULL,
+      rpo text,
+      reason text,
+      worst_seconds float8,
+      since timestamptz NOT NULL,
+      until timestamptz NOT NULL
+    );
+    CREATE INDEX ON pgmuster.chronicle_spans (cluster, until);
+    CREATE TABLE pgmuster.chronicle_backups (
+      sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
+      cluster text COLLATE "C",
+      id text COLLATE "C",
+      mode text NOT NULL,
+      status text NOT NULL,
+      started_at timestamptz NOT NULL,
+      ended_at timestamptz,
+      stored_bytes float8 NOT NULL,
+      problem text,
+      is_deleted boolean NOT NULL,
+      PRIMARY KEY (cluster, id)
+    );
+    CREATE INDEX ON pgmuster.chronicle_backups (started_at);
+    CREATE TABLE pgmuster.chronicle_runs (
+      sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
+      workflow_id uuid,
+      run integer,
+      cluster text COLLATE "C" NOT NULL,
+      kind text NOT NULL,
+      title text NOT NULL,
+      state text NOT NULL,
+      started_by text NOT NULL,
+      agent text,
+      started_at timestamptz NOT NULL,
+      finished_at timestamptz NOT NULL,
+      subject text,
+      backup_id text,
+      recovery_seconds float8,
+      problem text,
+      PRIMARY KEY (workflow_id, run)
+    );
+    CREATE INDEX ON pgmuster.chronicle_runs (started_at);
+    CREATE TABLE pgmuster.chronicle_usage (
+      sequence bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
+      cluster text COLLATE "C",
+      mirror text COLLATE "C",
+      day text COLLATE "C",
+      measured_at timestamptz NOT NULL,
+      backup_bytes float8 NOT NULL,
+      wal_bytes float8 NOT NULL,
+      other_bytes float8 NOT NULL,
+      PRIMARY KEY (cluster, mirror, day)
+    );
+    CALL pgmuster.track_changes('pgmuster.chronicle_spans');
+    CALL pgmuster.track_changes('pgmuster.chronicle_backups');
+    CALL pgmuster.track_changes('pgmuster.chronicle_runs');
+    CALL pgmuster.track_changes('pgmuster.chronicle_usage');
+
+    -- What the API already knows goes in, also of clusters that have left. Nothing is known of their RPO.
+    INSERT INTO pgmuster.chronicle_clusters (cluster, labels, state, since, until)
+    SELECT DISTINCT ON (cluster) cluster, labels, 'unknown', created_at, created_at
+      FROM pgmuster.workflows WHERE cluster IS NOT NULL ORDER BY cluster, sequence DESC;
+    INSERT INTO pgmuster.chronicle_backups (cluster, id, mode, status, started_at, ended_at, stored_bytes, problem, is_deleted)
+    SELECT cluster, id, mode, status, (summary->>'startedAt')::timestamptz, (summary->>'endedAt')::timestamptz,
+           stored_bytes, summary->>'problem', status IN ('DELETING', 'DELETED')
+      FROM pgmuster.backups ORDER BY id;
+  `),
+
   '0013-copy-site': migration(`
     ALTER TABLE pgmuster.clusters ADD copy_site json;
     CREATE INDEX ON pgmuster.workflows (cluster, sequence) WHERE kind = 'refresh-copy';

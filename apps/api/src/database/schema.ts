@@ -15,6 +15,7 @@ import type { Copy, ServerRole } from '#workflows/reports';
 import type { Task, WorkflowKind } from '#workflows/workflows';
 
 import type { Role } from '../auth/caller.js';
+import type { ChronicleTables } from '../chronicle/tables.js';
 import type { PolicySpecDto } from '../policies/policy.dto.js';
 import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
 import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';
@@ -22,7 +23,7 @@ import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.d
 /** Read as a value, and written as its JSON text. */
 type Json<T> = ColumnType<T, string, string>;
 
-export interface Tables {
+export interface Tables extends ChronicleTables {
   secrets: { name: string; value: string };
   tokens: {
     hash: string;
@@ -174,6 +175,12 @@ export interface Tables {
     createdAt: Generated<Date>;
     checkedAt: Generated<Date>;
     finishedAt: Date | null;
+    /** When its last retry was asked for. */
+    retriedAt: Date | null;
+    /** How long it has lain ended before its retries. Null if an earlier version retried it. */
+    idleSeconds: Generated<number | null>;
+    /** The last run that has been copied into the chronicle. */
+    chronicledRun: Generated<number>;
   };
   workflowLogs: {
     sequence: Generated<string>;

@@ -35,6 +35,13 @@ const KEEPING: { readonly [Name in keyof Tables]: Keeping<Tables[Name]> } = {
   workflows: HISTORY,
   workflowLogs: HISTORY,
 
+  // After a recovery, the time since the copy was made is unknown in a report.
+  chronicleClusters: { as: 'whole', watched: ['cluster'] },
+  chronicleSpans: HISTORY,
+  chronicleBackups: HISTORY,
+  chronicleRuns: HISTORY,
+  chronicleUsage: HISTORY,
+
   limits: WATCHED,
   policies: WATCHED,
   schedules: { as: 'whole', watched: ['policy', 'task', 'cron', 'timezone'] },

@@ -8,6 +8,7 @@ import { isStaged, stepsToRedo, type Graph, type Step } from '#workflows/graphs'
 import { RESTORE_PATIENCE, roleFor, traitsOf } from '#workflows/jobs';
 
 import { assertMay, type Principal } from '../auth/caller.js';
+import { chronicleRuns } from '../chronicle/runs.js';
 import { ClustersService } from '../clusters/clusters.service.js';
 import { assertNoOtherPrimary, placeOn } from '../clusters/members.js';
 import { Database } from '../database/database.js';
@@ -76,6 +77,8 @@ export class WorkflowControl {
       if ((pgdata ?? host.pgdata) === host.pgdata) assertNoOtherPrimary(host);
     }
 
+    // A retry overwrites the run that has ended.
+    await chronicleRuns(this.database);
     const reopened = await this.database.transaction().execute(async (transaction) => {
       const hasLimits = await this.starter.hasLimits(transaction);
       const rows = await transaction
@@ -119,6 +122,8 @@ export class WorkflowControl {
           outcome: null,
           checkedAt: sql`now()`,
           finishedAt: null,
+          retriedAt: new Date(),
+          idleSeconds: sql`idle_seconds + greatest(0, extract(epoch FROM ${new Date()}::timestamptz - finished_at))`,
         });
         again.push(await update.where('id', '=', id).returningAll().executeTakeFirstOrThrow());
       }

@@ -5,7 +5,8 @@ import type { JobRole } from '#workflows/declaration';
 import { WORKFLOW_KINDS, type WorkflowKind } from '#workflows/workflows';
 
 import { Choice, Name, Satisfies, Text } from '../http/fields.js';
-import { PageOf, PageQuery } from '../http/paging.js';
+import { PageOf } from '../http/paging.js';
+import { DatedPageQuery } from '../http/period.js';
 import { ErrorDto } from '../http/problem.js';
 import { ResultDto } from './result.dto.js';
 
@@ -93,6 +94,9 @@ export class WorkflowDto {
   @ApiProperty({ enum: WORKFLOW_KINDS })
   kind!: WorkflowKind;
 
+  @ApiProperty({ description: 'What it is, in words for people.', example: 'undo (dry run)' })
+  title!: string;
+
   @ApiProperty({
     type: String,
     nullable: true,
@@ -155,11 +159,18 @@ export class WorkflowDto {
 
   @ApiProperty({ type: String, format: 'date-time', nullable: true })
   finishedAt!: string | null;
+
+  @ApiProperty({
+    type: Number,
+    nullable: true,
+    description: 'From its start to its end, without the wait for a retry. Null while it is open.',
+  })
+  tookSeconds!: number | null;
 }
 
 export class WorkflowPageDto extends PageOf(WorkflowDto) {}
 
-export class WorkflowQuery extends PageQuery {
+export class WorkflowQuery extends DatedPageQuery {
   @Name('Only those of this cluster.')
   cluster?: string;
 

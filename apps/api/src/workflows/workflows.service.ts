@@ -7,14 +7,18 @@ import type { Selector } from '#common/selector';
 import { HOUR } from '#common/units';
 import { roleFor } from '#workflows/jobs';
 import { describeLeft } from '#workflows/left';
+import { titleOf } from '#workflows/title';
 
 import { Chores } from '../chores.js';
+import { chronicleRuns } from '../chronicle/runs.js';
 import { Database, hasLabels } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { sequenceCursor, toPage, type Page } from '../http/paging.js';
+import { periodOf } from '../http/period.js';
 import { notFound } from '../http/problem.js';
 import { errorBeside, leftBy } from './left-by.js';
+import { secondsTaken } from './time-taken.js';
 import {
   WORKFLOW_STATES,
   type SummaryDto,
@@ -54,6 +58,7 @@ export class WorkflowsService implements OnApplicationBootstrap {
   async list(query: WorkflowQuery, scope: Selector): Promise<Page<WorkflowDto>> {
     const { cluster, kind, state, parent } = query;
     const cursor = sequenceCursor(query);
+    const { since, until } = periodOf(query);
 
     let select = this.database.selectFrom('workflows').selectAll();
     if (Object.keys(scope).length > 0) select = select.where(hasLabels('labels', scope));
@@ -62,6 +67,8 @@ export class WorkflowsService implements OnApplicationBootstrap {
     select =
       kind === undefined ? select.where('kind', '<>', 'events') : select.where('kind', '=', kind);
     if (state !== undefined) select = select.where('state', '=', state);
+    if (since) select = select.where('createdAt', '>=', since);
+    if (until) select = select.where('createdAt', '<', until);
     if (parent !== undefined) {
       select = select.where(
         'parentId',
@@ -110,6 +117,8 @@ export class WorkflowsService implements OnApplicationBootstrap {
 
   /** A cluster's last drill stays, since its health rests on that. */
   private async trim(): Promise<void> {
+    const keptSince = new Date(Date.now() - this.foundation.settings.history);
+    await chronicleRuns(this.database);
     await this.database
       .deleteFrom('workflows')
       .where('kind', '=', 'events')
@@ -117,7 +126,7 @@ export class WorkflowsService implements OnApplicationBootstrap {
       .execute();
     await sql`
       DELETE FROM pgmuster.workflows w
-       WHERE finished_at < ${new Date(Date.now() - this.foundation.settings.history)} AND parent_id IS NULL
+       WHERE finished_at < ${keptSince} AND parent_id IS NULL
          AND (kind <> 'drill' OR state = 'cancelled' OR EXISTS (
            SELECT FROM pgmuster.workflows later
             WHERE later.cluster = w.cluster AND kind = 'drill' AND sequence > w.sequence
@@ -148,6 +157,7 @@ function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): Wo
     id,
     parentId,
     kind,
+    title: titleOf(row),
     cluster,
     agent,
     agentReason: row.posting?.reason ?? null,
@@ -166,6 +176,7 @@ function toDto(row: WorkflowRow, summaries: ReadonlyMap<string, SummaryDto>): Wo
     error: state !== 'failed' ? null : summary ? fleetError(id, summary) : errorBeside(left, row),
     createdAt: createdAt.toISOString(),
     finishedAt: finishedAt?.toISOString() ?? null,
+    tookSeconds: secondsTaken(row),
   };
 }
 

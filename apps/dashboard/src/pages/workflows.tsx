@@ -14,11 +14,6 @@ const STATES: Array<Workflow['state']> = ['failed', 'running', 'queued', 'cancel
 
 type Filter = Partial<Pick<Workflow, 'kind' | 'state'>> & { cluster?: string; parent?: string };
 
-export function titleOf({ kind, request }: Workflow): string {
-  const { mode, dryRun } = request as { mode?: string; dryRun?: boolean };
-  return [mode, kind.replace('-', ' '), dryRun && '(dry run)'].filter(Boolean).join(' ');
-}
-
 export function WorkflowsPage(): ReactNode {
   const [stateText, setState] = useParameter('state');
   const [kindText, setKind] = useParameter('kind');
@@ -93,7 +88,7 @@ export function WorkflowList({
             columns={{
               Workflow: (workflow) => (
                 <Link to={`/workflows/${workflow.id}`} className="name">
-                  {titleOf(workflow)}
+                  {workflow.title}
                 </Link>
               ),
               ...(!filter.cluster && {
@@ -110,11 +105,7 @@ export function WorkflowList({
                 </span>
               ),
               Started: ({ createdAt }) => <Time at={createdAt} />,
-              Took: ({ createdAt, finishedAt }) => (
-                <span className="unbroken">
-                  {formatSpan(secondsBetween(createdAt, finishedAt))}
-                </span>
-              ),
+              Took: (workflow) => <span className="unbroken">{timeOf(workflow)}</span>,
               By: ({ startedBy }) => startedBy,
             }}
           />
@@ -122,4 +113,10 @@ export function WorkflowList({
       }
     </Loaded>
   );
+}
+
+/** One that is in its first run shows how long it has been open. */
+function timeOf({ tookSeconds, run, createdAt }: Workflow): string {
+  const seconds = tookSeconds ?? (run === 1 ? secondsBetween(createdAt, null) : null);
+  return seconds === null ? '–' : formatSpan(seconds);
 }

@@ -4,14 +4,14 @@ import { Link, useParams } from 'react-router';
 
 import { api, bodyOf, type Schemas, type Workflow } from '../../api/client';
 import { queryClient } from '../../api/queries';
-import { formatSize, formatSpan, secondsBetween, sentence } from '../../format';
+import { formatSize, formatSpan, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { Dialog, Form } from '../../ui/form';
 import { Empty, Failure, Heading, Loaded, ProblemNote, Section } from '../../ui/states';
 import { Facts, Status, Time } from '../../ui/values';
 import { Decisions } from '../cluster/retention';
 import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
-import { WorkflowList, titleOf } from '../workflows';
+import { WorkflowList } from '../workflows';
 import { JobGraph } from './job-graph';
 import { WhatIsLeft, inPageTerms } from './left';
 import { Rescued } from './rescued';
@@ -26,7 +26,7 @@ function LiveWorkflow({ id }: { id: string }): ReactNode {
   const [query, logs] = useLiveWorkflow(id);
   const { data } = query;
   const title = data
-    ? titleOf(data).replace(/^./, (first) => first.toUpperCase()) +
+    ? data.title.replace(/^./, (first) => first.toUpperCase()) +
       (data.cluster ? ` of ${data.cluster}` : '')
     : 'Workflow';
 
@@ -89,7 +89,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
               {run > 1 && `; this is run ${run}`}
             </>
           ),
-          Took: run === 1 && finishedAt && formatSpan(secondsBetween(createdAt, finishedAt)),
+          Took: workflow.tookSeconds !== null && formatSpan(workflow.tookSeconds),
           Backup: backup && (
             <Link to={`/clusters/${cluster}?backup=${backup.id}`}>
               {backup.id}, {formatSize(backup.storedBytes)} stored
