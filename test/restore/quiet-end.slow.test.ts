@@ -42,7 +42,12 @@ it.each(['archive-push', 'cp'])(
     const beyond = await site.cluster.now();
 
     const plan = await site.json(
-      ...['restore', '--check', '-D', site.sandbox.path('copy'), '--recovery-target-time', quiet],
+      'restore',
+      '--check',
+      '-D',
+      site.sandbox.path('copy'),
+      '--recovery-target-time',
+      quiet,
     );
     expect(plan.warnings).toEqual([expect.stringMatching(/^nothing was committed after/)]);
     await site.cluster.stop('immediate');
@@ -68,14 +73,18 @@ it.each(['missing', 'damaged'])('restores to just before a segment that is %s', 
   const lost = site.storedSegment(await site.archiveWal());
   await site.backUp('full');
   if (harm === 'missing') rmSync(lost);
-  else await flipByte(lost);
+  else flipByte(lost);
   await site.run('validate', '--recheck');
 
   const windows = await windowsOf(site);
   expect(windows).toHaveLength(2);
   expect(await rowsAt(site, windows[0].to.time)).toBe(rows);
   const refused = await site.run(
-    ...['restore', '-D', site.sandbox.path('copy'), '--recovery-target-time', inGap],
+    'restore',
+    '-D',
+    site.sandbox.path('copy'),
+    '--recovery-target-time',
+    inGap,
   );
   expect(refused.stderr).toMatch(harm === 'missing' ? /WAL_GAP/ : /CORRUPT_DATA/);
 });
