@@ -16,12 +16,15 @@ import { MAX_BODY_BYTES, ProblemFilter } from './http/problem.js';
 import type { TlsPair } from './http/tls.js';
 import { requireJsonObject, validationPipe } from './http/validation.js';
 import { JoiningModule } from './joining/joining.module.js';
+import { LabelsModule } from './labels/labels.module.js';
 import { MonitoringModule } from './monitoring/monitoring.module.js';
 import { dashboard } from './pages/dashboard.js';
 import { BOARD_PATH, queueBoard } from './pages/queue-board.js';
 import { securityHeaders } from './pages/security-headers.js';
-import { PoliciesModule } from './policies/policies.module.js';
+import { PolicyRoutesModule } from './policies/policy-routes.module.js';
 import { ReportsModule } from './reports/reports.module.js';
+import { RetentionModule } from './retention/retention.module.js';
+import { RetirementModule } from './retirement/retirement.module.js';
 import { SchedulesModule } from './schedules/schedules.module.js';
 import { SelfBackupModule } from './self-backup/self-backup.module.js';
 import { ServerKeyModule } from './server-key/server-key.module.js';
@@ -40,7 +43,10 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
     EventsModule,
     CopiesModule,
     ReportsModule,
-    PoliciesModule,
+    PolicyRoutesModule,
+    LabelsModule,
+    RetirementModule,
+    RetentionModule,
     SchedulesModule,
     WebhooksModule,
     MonitoringModule,

@@ -12,9 +12,18 @@ import {
 } from './retention-policy.js';
 import { latestEnd, livingTimelines, type TrackerInput } from './tracker-input.js';
 
-export type RemovalRequest =
+/** A request that goes by time, and so concerns every backup. */
+type SweepRequest =
   | { readonly kind: 'delete'; readonly upTo: number; readonly force: boolean }
   | { readonly kind: 'retention'; readonly policy: RetentionPolicy };
+
+interface BackupRequest {
+  readonly kind: 'backup';
+  readonly backupId: string;
+  readonly withDependents: boolean;
+}
+
+export type RemovalRequest = SweepRequest | BackupRequest;
 
 export type Verdict =
   | 'recent'
@@ -44,14 +53,67 @@ type Ruling = Pick<Decision, 'verdict' | 'reason'>;
 interface Window {
   readonly from: number;
   readonly label: string;
+  /** Why a backup inside it stays, where "it began after" the label would not say. */
+  readonly reason?: string;
   /** Whether the backup began inside the window. */
   covers(backup: BackupRecord): boolean;
   /** Whether a FULL that began before the window can serve the window's start. */
   canAnchor(backup: BackupRecord): boolean;
 }
 
-/** Decides, with a reason, the fate of each backup that is not yet DELETED. Newest first. */
+/** The promise that holds without any limit: the latest point stays restorable. */
+const PRESENT: Window = {
+  from: Infinity,
+  label: 'the latest point',
+  covers: () => false,
+  canAnchor: () => true,
+};
+
+/** Decides, with a reason, the fate of each backup that the request concerns and that is not yet DELETED. Newest first. */
 export function planRemoval(input: TrackerInput, request: RemovalRequest): Decision[] {
+  return request.kind === 'backup' ? planForBackup(input, request) : planSweep(input, request);
+}
+
+/**
+ * A backup that is named goes whatever the limits say, unless the latest point, a pin, a reader or a
+ * backup that stays needs it. If any of those that were to go together must stay, none goes, and the
+ * decisions are of those that must.
+ */
+function planForBackup(
+  input: TrackerInput,
+  { backupId, withDependents }: BackupRequest,
+): Decision[] {
+  const { catalog } = input;
+  const dependsOnIt = (backup: BackupRecord): boolean =>
+    holdsData(backup) && catalog.lineage(backup).some(({ id }) => id === backupId);
+  const named = new Set(
+    catalog.backups
+      .filter(({ status }) => status !== 'DELETED')
+      .filter((backup) => backup.id === backupId || (withDependents && dependsOnIt(backup))),
+  );
+
+  const kept = new Kept(catalog);
+  keepAnchors(input, PRESENT, () => false, kept);
+  keepLastChains(input, kept);
+  keepUntouchable(input, kept);
+  for (const backup of catalog.backups) {
+    if (!named.has(backup)) kept.add(backup, 'recent', 'it is not being deleted');
+  }
+  kept.addDependencies();
+
+  const staying = [...named].flatMap((backup) => {
+    const ruling = kept.get(backup);
+    return ruling ? { backup, keep: true, ...ruling } : [];
+  });
+  if (staying.length > 0) return staying;
+  return [...named].map((backup) =>
+    backup.id === backupId
+      ? { backup, keep: false, verdict: 'expired', reason: 'nothing that stays needs it' }
+      : { backup, keep: false, verdict: 'orphaned', reason: `it depends on ${backupId}` },
+  );
+}
+
+function planSweep(input: TrackerInput, request: SweepRequest): Decision[] {
   const { catalog } = input;
   const windows = windowsOf(input, request);
   const force = request.kind === 'delete' && request.force;
@@ -63,14 +125,7 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
 
   if (!force) {
     for (const window of windows) keepAnchors(input, window, losesItsWal, kept);
-    const isLiving = (tip: BackupRecord): boolean => !input.living || isOnPath(tip, input.living);
-    for (const chain of [catalog.newestValidChain(), catalog.newestValidChain(isLiving)]) {
-      if (chain) kept.add(chain[0]!, 'last-chain', 'it ends the last chain that can be restored');
-    }
-    const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
-    if (cleanTip) {
-      kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
-    }
+    keepLastChains(input, kept);
   }
   if (request.kind === 'retention') keepPeriodic(catalog, request.policy, kept);
   keepUntouchable(input, kept);
@@ -79,7 +134,8 @@ export function planRemoval(input: TrackerInput, request: RemovalRequest): Decis
   for (const backup of catalog.backups) {
     const window = windows.find((candidate) => candidate.covers(backup));
     if (window && !losesItsWal(backup)) {
-      recent.set(backup.id, { verdict: 'recent', reason: `it began after ${window.label}` });
+      const reason = window.reason ?? `it began after ${window.label}`;
+      recent.set(backup.id, { verdict: 'recent', reason });
     }
   }
   if (!force) for (const [id, { reason }] of recent) kept.add(catalog.get(id)!, 'recent', reason);
@@ -153,6 +209,17 @@ class Kept {
   }
 }
 
+function keepLastChains({ catalog, living }: TrackerInput, kept: Kept): void {
+  const isLiving = (tip: BackupRecord): boolean => !living || isOnPath(tip, living);
+  for (const chain of [catalog.newestValidChain(), catalog.newestValidChain(isLiving)]) {
+    if (chain) kept.add(chain[0]!, 'last-chain', 'it ends the last chain that can be restored');
+  }
+  const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
+  if (cleanTip) {
+    kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
+  }
+}
+
 function keepUntouchable(input: Omit<TrackerInput, 'timelines'>, kept: Kept): void {
   for (const backup of input.catalog.backups.filter(holdsData)) {
     if (isPinned(backup, input.now)) {
@@ -221,7 +288,7 @@ function keepAnchors(
   }
 }
 
-function windowsOf(input: TrackerInput, request: RemovalRequest): Window[] {
+function windowsOf(input: TrackerInput, request: SweepRequest): Window[] {
   const { catalog, now } = input;
   if (request.kind === 'delete') {
     // What a user deletes by date is named by its own DATE, to the second, whatever state it holds.
@@ -248,7 +315,8 @@ function windowsOf(input: TrackerInput, request: RemovalRequest): Window[] {
   if (walDays !== undefined && windows.length > 0) {
     windows.push(lastDays(input, walDays, `the start of the ${walDays}-day WAL window`));
   }
-  return windows.length > 0 ? windows : [after(catalog, undefined, 'the beginning')];
+  if (windows.length > 0) return windows;
+  return [{ ...after(catalog, undefined, 'the beginning'), reason: 'no limit on backups is set' }];
 }
 
 function lastDays(input: TrackerInput, days: number, label: string): Window {

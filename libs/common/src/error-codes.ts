@@ -217,6 +217,11 @@ const KINDS = {
     cause: 'The present state does not allow it.',
     cure: 'The message says what stands in the way.',
   },
+  BACKUP_NEEDED: {
+    exit: 12,
+    cause: 'The latest point, a pin, a reader or another backup needs that backup.',
+    cure: 'The message says which, and the hint what to do first.',
+  },
   NOT_FOUND: {
     exit: 12,
     status: 404,

@@ -95,6 +95,8 @@ export interface Schedule {
   readonly request: object;
   /** The other schedules of the same cluster whose runs it waits for. */
   readonly waitsFor?: readonly string[];
+  /** It goes on for a retired cluster, whose backups are to expire. */
+  readonly runsWhenRetired?: boolean;
 }
 
 export interface Declaration<Of extends Jobs, Request, Limits, Task extends string> {

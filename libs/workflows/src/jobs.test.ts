@@ -34,6 +34,7 @@ it.each(['backup.shred', 'constructor', ''])('keeps the unknown job "%s" for an 
 
 it('keeps for an admin the routes that have no harmless request', () => {
   expect(DECLARED_KINDS.filter((kind) => leastRoleFor(kind) === 'admin')).toEqual([
+    'delete',
     'restore',
     'rescue',
     'remove-copy',

@@ -36,6 +36,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
   restore: titleOfRestore,
   drill: ({ mirror }) => (mirror === undefined ? 'drill' : `drill from the mirror ${mirror}`),
   pin: ({ pin }) => (pin === null ? 'unpin' : 'pin'),
+  delete: () => 'deletion of a backup',
   validate: () => 'validation',
   'remove-copy': () => 'removal of a copy',
   events: () => 'search for events',

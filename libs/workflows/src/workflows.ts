@@ -36,6 +36,8 @@ const Pin = v.object({
   pin: v.nullable(v.object({ note: v.string(), until: v.nullable(v.number()) })),
 });
 
+const Deletion = v.object({ backupId: BackupId, withDependents: v.boolean() });
+
 export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
 
@@ -171,7 +173,9 @@ export const WORKFLOWS = {
   mirror: workflow({
     route: 'mirrors',
     summary: "Bring the mirrors in the agents' files up to date, and apply their own limits",
-    schedules: { mirror: { request: {}, waitsFor: ['full', 'incremental', 'combine'] } },
+    schedules: {
+      mirror: { request: {}, waitsFor: ['full', 'incremental', 'combine'], runsWhenRetired: true },
+    },
     jobs: {
       'mirror.copy': defineJob(v.object({ name: v.string() }), {
         role: 'operator',
@@ -197,6 +201,13 @@ export const WORKFLOWS = {
     route: 'retentions',
     operation: 'applyRetention',
     summary: 'Delete what the limits no longer keep; all but a dry run needs an admin',
+    schedules: {
+      retention: {
+        request: {},
+        waitsFor: ['full', 'incremental', 'combine', 'mirror'],
+        runsWhenRetired: true,
+      },
+    },
     jobs: {
       'retention.plan': defineJob(Retention, { role: 'operator', takesLimits: true }),
       'retention.delete': defineJob(Retention, { role: 'admin', takesLimits: true }),
@@ -211,6 +222,23 @@ export const WORKFLOWS = {
         { job: 'retention.expire-wal', params: {} },
       ];
     },
+  }),
+
+  delete: workflow({
+    summary: 'Delete one backup, unless the dependency tracker says that it is needed',
+    jobs: {
+      'delete.plan': defineJob(Deletion, { role: 'admin' }),
+      'delete.delete': defineJob(Deletion, { role: 'admin' }),
+      'delete.expire-wal': defineJob(Nothing, { role: 'admin' }),
+    },
+    // A full disk is a common reason to delete, so it does not wait behind the backups that need the room.
+    steps: ({ dryRun, ...params }: v.InferOutput<typeof Deletion> & { dryRun?: boolean }) =>
+      dryRun
+        ? [{ job: 'delete.plan', params, urgent: true }]
+        : [
+            { job: 'delete.delete', params, urgent: true },
+            { job: 'delete.expire-wal', params: {}, urgent: true },
+          ],
   }),
 
   restore: workflow({

@@ -4,6 +4,7 @@ import { accidentSteps } from './accidents.js';
 import { backupSteps } from './backup.js';
 import { combineSteps } from './combine.js';
 import { copySteps } from './copies.js';
+import { deleteSteps } from './delete.js';
 import { clearScratch, drillSteps } from './drill.js';
 import { mirrorSteps } from './mirror.js';
 import { patroniSteps } from './patroni.js';
@@ -32,6 +33,7 @@ export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandl
   ...combineSteps,
   ...validateSteps,
   ...retentionSteps,
+  ...deleteSteps,
   ...restoreSteps,
   ...drillSteps,
   ...accidentSteps,

@@ -49,12 +49,13 @@ export async function recordHeartbeat(
       DELETE FROM pgmuster.clusters WHERE agent = ${agent} AND name NOT IN (SELECT name FROM told)
     ), stored AS (
       INSERT INTO pgmuster.clusters AS old
-        (name, agent, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes, catalog_seen_at)
-      SELECT name, ${agent}, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes,
+        (name, agent, pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes, catalog_seen_at)
+      SELECT name, ${agent}, pgdata, role, timeline, pgmuster.labels_of(name, labels), labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes,
              CASE WHEN is_known THEN seen_at END FROM told
       ON CONFLICT (name, agent) DO UPDATE SET
-        (pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes) =
-        (excluded.pgdata, excluded.role, excluded.timeline, excluded.labels, excluded.problem, excluded.archiver, excluded.standby,
+        (pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, server, stored_bytes) =
+        (excluded.pgdata, excluded.role, excluded.timeline, pgmuster.labels_of(excluded.name, excluded.given_labels), excluded.given_labels,
+         excluded.problem, excluded.archiver, excluded.standby,
          excluded.patroni, excluded.copies, excluded.copy_site, excluded.mirrors, excluded.kept_shortage, excluded.server, excluded.stored_bytes),
         catalog_seen_at = coalesce(excluded.catalog_seen_at, old.catalog_seen_at)
     )

@@ -104,11 +104,13 @@ export class BackupsService {
     return rows[0]!;
   }
 
-  /** The name now stands for another repository. The other agents are asked which one they see. */
+  /** The name now stands for another repository. The other agents are asked which one they see, and a retirement of the old one ends. */
   private async noteReplacement(agent: string, cluster: string): Promise<void> {
     await sql`
       WITH asked AS (
         UPDATE pgmuster.reported SET digest = NULL, is_listed = false WHERE cluster = ${cluster} AND agent <> ${agent}
+      ), ended AS (
+        DELETE FROM pgmuster.retirements WHERE cluster = ${cluster}
       )
       INSERT INTO pgmuster.repositories VALUES (${cluster}, now(), now())
       ON CONFLICT (cluster) DO UPDATE SET (first_seen_at, replaced_at) = (now(), now())`.execute(

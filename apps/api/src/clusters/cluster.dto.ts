@@ -14,6 +14,7 @@ import { TASKS, type Task } from '#workflows/workflows';
 import { Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
+import { RetirementDto } from '../retirement/retirement.dto.js';
 import { HealthDto } from './health.dto.js';
 import { MirrorDto } from './mirror.dto.js';
 import { ArchiverDto, TimelineDto } from './wal.dto.js';
@@ -247,6 +248,9 @@ export class ClusterDto {
 
   @ApiProperty()
   health!: HealthDto;
+
+  @ApiProperty({ type: RetirementDto, nullable: true, description: 'Null unless it is retired.' })
+  retirement!: RetirementDto | null;
 
   @ApiProperty({
     type: String,

@@ -16,8 +16,10 @@ import { onlineSince } from '../agents/agents.service.js';
 import { Database, hasLabels } from '../database/database.js';
 import { toPage, type Page } from '../http/paging.js';
 import { nextRunOf } from '../policies/schedule-times.js';
-import { PoliciesService, policyFor } from '../policies/policies.service.js';
+import { policyFor } from '../policies/governing.js';
+import { PoliciesService } from '../policies/policies.service.js';
 import type { PolicyDto } from '../policies/policy.dto.js';
+import { standingOf, type StoredRetirement } from '../retirement/retired.js';
 import { undeliveredAlerts } from '../webhooks/undelivered.js';
 import type { ClusterAgentDto, ClusterDto, ClusterQuery } from './cluster.dto.js';
 import {
@@ -33,6 +35,7 @@ export interface Placement extends Pick<
   'name' | 'agent' | 'online' | 'pgdata' | 'labels'
 > {
   readonly policy: PolicyDto | undefined;
+  readonly isRetired: boolean;
   /** Every agent that serves it, by name. */
   readonly members: readonly Member[];
 }
@@ -57,11 +60,12 @@ interface Filter {
 
 type PlacementRow = Omit<Placement, 'policy'>;
 
-type Row = Omit<PlacementRow, 'members'> &
+type Row = Omit<PlacementRow, 'members' | 'isRetired'> &
   Omit<StoredCluster, 'members'> &
   Pick<ClusterDto, 'archiver' | 'storedBytes'> & {
     members: Array<Member & StoredMember>;
     mirrors: ReportedMirror[] | null;
+    retirement: StoredRetirement | null;
   };
 
 @Injectable()
@@ -104,7 +108,8 @@ export class ClustersService {
   }
 
   async placements(filter: Filter = {}): Promise<Placement[]> {
-    const query = sql<PlacementRow>`SELECT name, agent, online, pgdata, labels, ${members()} AS members FROM (${chosen(filter)}) c`;
+    const query = sql<PlacementRow>`SELECT name, agent, online, pgdata, labels, ${members()} AS members,
+      ${retirement()} IS NOT NULL AS is_retired FROM (${chosen(filter)}) c`;
     const [{ rows }, policies] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
@@ -117,7 +122,7 @@ export class ClustersService {
       SELECT c.name, c.agent, online, c.pgdata, c.labels, c.problem, c.archiver, last_backup, findings,
              coalesce(timelines, '[]') AS timelines, coalesce(c.stored_bytes, k.stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
              ${milliseconds('greatest(r.at, speaker.catalog_seen_at)')} AS catalog_seen_at, ${milliseconds('first_seen_at')} AS first_seen_at,
-             ${members()} AS members, ${mirrors()} AS mirrors, ${lastRuns()}
+             ${members()} AS members, ${mirrors()} AS mirrors, ${retirement()} AS retirement, ${lastRuns()}
         FROM (${chosen(filter)}) c
         LEFT JOIN pgmuster.catalogs k ON k.cluster = c.name
         LEFT JOIN pgmuster.clusters speaker ON speaker.name = c.name AND speaker.agent = coalesce(k.agent, c.agent)
@@ -172,6 +177,10 @@ function members(): RawBuilder<unknown> {
              'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
       LEFT JOIN pgmuster.reported own ON own.agent = s.agent AND own.cluster = s.name WHERE s.name = c.name)`;
+}
+
+function retirement(): RawBuilder<StoredRetirement | null> {
+  return sql`(SELECT json_build_object('at', retired_at, 'by', retired_by, 'note', note) FROM pgmuster.retirements WHERE cluster = c.name)`;
 }
 
 function mirrors(): RawBuilder<unknown> {
@@ -243,7 +252,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       restoreRoots: member.restoreRoots,
     })),
     mirrors: [...around.mirrors],
-    health: healthOf(evidenceOf(row, around, now), now),
+    ...standingOf(healthOf(evidenceOf(row, around, now), now), row.retirement, policy, row.members),
     recoverableUntil,
     secondsAtRisk: secondsAtRisk(recoverableUntil, archiver?.stream, now),
     lastDrill: drill && {
@@ -253,6 +262,6 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       recoverySeconds: recoverySecondsOf(drill.steps ?? []) ?? null,
     },
     policy: policy?.name ?? null,
-    nextRun: policy ? nextRunOf(policy, name) : null,
+    nextRun: policy ? nextRunOf(policy, { name, isRetired: row.retirement !== null }) : null,
   };
 }

@@ -114,6 +114,7 @@ export function evidenceOf(cluster: StoredCluster, around: Surroundings, now: nu
     maxAge: maxAgeOf(policy, name, lastRun ?? undefined),
     rpo: policy?.rpo,
     fleet: {
+      cluster: name,
       hasSchedule: hasBackupSchedule(policy),
       failedBackup: standingFailure(cluster, now),
       failedDrill,

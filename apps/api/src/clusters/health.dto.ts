@@ -14,7 +14,7 @@ export class HealthReasonDto implements HealthReason {
   code!: HealthCode;
 
   @ApiProperty({ enum: ['critical', 'warning'] })
-  severity!: Exclude<HealthStatus, 'ok'>;
+  severity!: HealthReason['severity'];
 
   @ApiProperty()
   message!: string;

@@ -259,6 +259,28 @@ export const MIGRATIONS: Record<string, Migration> = {
     CALL pgmuster.track_changes('pgmuster.backups');
   `),
 
+  '0010-day-two': migration(`
+    CREATE TABLE pgmuster.retirements (
+      cluster text COLLATE "C" PRIMARY KEY,
+      retired_at timestamptz NOT NULL DEFAULT now(),
+      retired_by text NOT NULL,
+      note text NOT NULL
+    );
+
+    CREATE TABLE pgmuster.label_changes (cluster text COLLATE "C" PRIMARY KEY, changes jsonb NOT NULL);
+    ALTER TABLE pgmuster.clusters ADD given_labels jsonb NOT NULL DEFAULT '{}';
+    UPDATE pgmuster.clusters SET given_labels = labels;
+    -- Being volatile, it sees a change that was committed while its caller waited for the cluster's row.
+    CREATE FUNCTION pgmuster.labels_of(of_cluster text, given jsonb) RETURNS jsonb LANGUAGE plpgsql VOLATILE AS $$
+    BEGIN
+      RETURN jsonb_strip_nulls(given || coalesce(
+        (SELECT changes FROM pgmuster.label_changes WHERE cluster = of_cluster COLLATE "C"), '{}'));
+    END $$;
+
+    ALTER TABLE pgmuster.invites ADD id uuid NOT NULL UNIQUE DEFAULT gen_random_uuid(), ADD used_at timestamptz;
+    UPDATE pgmuster.invites SET used_at = 'epoch' WHERE used_by IS NOT NULL;
+  `),
+
   '0012-chronicle': migration(`
     ALTER TABLE pgmuster.workflows
       ADD idle_seconds float8 DEFAULT 0, ADD retried_at timestamptz, ADD chronicled_run integer NOT NULL DEFAULT 0;

@@ -16,6 +16,7 @@ import type { Task, WorkflowKind } from '#workflows/workflows';
 
 import type { Role } from '../auth/caller.js';
 import type { ChronicleTables } from '../chronicle/tables.js';
+import type { LabelChanges } from '../labels/label-changes.js';
 import type { PolicySpecDto } from '../policies/policy.dto.js';
 import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
 import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';
@@ -69,6 +70,7 @@ export interface Tables extends ChronicleTables {
     hasQueueUser: boolean;
   };
   invites: {
+    id: Generated<string>;
     hash: string;
     createdBy: string;
     agent: string | null;
@@ -76,6 +78,7 @@ export interface Tables extends ChronicleTables {
     labels: Json<Selector>;
     expiresAt: Date;
     usedBy: string | null;
+    usedAt: Date | null;
   };
   /** A row for each agent that serves a cluster. */
   clusters: {
@@ -84,7 +87,10 @@ export interface Tables extends ChronicleTables {
     pgdata: string | null;
     role: ServerRole;
     timeline: string | null;
+    /** Those that count: the given ones with the cluster's `labelChanges`. */
     labels: Json<Selector>;
+    /** By the agent's file and its invitation. */
+    givenLabels: Json<Selector>;
     problem: Json<ErrorReport | null>;
     archiver: Json<ArchiverStatus | null>;
     standby: Json<StandbyStatus | null>;
@@ -100,6 +106,10 @@ export interface Tables extends ChronicleTables {
     /** Of backups and WAL, as measured. */
     storedBytes: number | null;
   };
+  /** They outlast the cluster's agents, so that a host which replaces a lost one has the same policy. */
+  labelChanges: { cluster: string; changes: Json<LabelChanges> };
+  /** One ends when its cluster leaves the fleet, so that a new cluster of that name is watched. */
+  retirements: { cluster: string; retiredAt: Generated<Date>; retiredBy: string; note: string };
   /** Each agent's last catalog report. */
   reported: {
     agent: string;

@@ -4,6 +4,7 @@ import { ArrayMaxSize, IsArray, IsString, Matches, MaxLength } from 'class-valid
 import { NAME_PATTERN, NAME_RULE } from '#workflows/names';
 
 import { Duration, Flag, LABELS_SCHEMA, Labels, Name } from '../http/fields.js';
+import { PageOf } from '../http/paging.js';
 
 export class InviteRequestDto {
   @Name('A cluster that the host may serve beside other agents, as a further member.')
@@ -34,7 +35,32 @@ export class OpenedInviteDto extends InviteDto {
   clusterLabels!: Record<string, string>;
 }
 
+export const INVITE_STATES = ['waiting', 'expired', 'joined', 'arrived'] as const;
+export type InviteState = (typeof INVITE_STATES)[number];
+
+export class InviteProgressDto extends InviteDto {
+  @ApiProperty({ format: 'uuid' }) id!: string;
+  @ApiProperty() createdBy!: string;
+
+  @ApiProperty({
+    enum: INVITE_STATES,
+    description: 'A host has `joined` when it has used it, and `arrived` once its agent reports.',
+  })
+  state!: InviteState;
+
+  @ApiProperty({ type: String, nullable: true, description: 'The agent that has joined with it.' })
+  usedBy!: string | null;
+
+  @ApiProperty({ type: [String], description: 'Those that the agent serves, once it has arrived.' })
+  clusters!: string[];
+}
+
+export class InvitePageDto extends PageOf(InviteProgressDto) {}
+
 export class NewInviteDto extends InviteDto {
+  @ApiProperty({ format: 'uuid', description: 'Not secret. `GET /v1/invites/{id}` follows it.' })
+  id!: string;
+
   @ApiProperty({ description: 'Shown only this once.' })
   token!: string;
 }

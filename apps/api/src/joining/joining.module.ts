@@ -9,6 +9,8 @@ import { bearerOf } from '../auth/authenticator.js';
 import { Caller, Needs, Public, type Principal } from '../auth/caller.js';
 import { ClustersModule } from '../clusters/clusters.module.js';
 import { ClustersService } from '../clusters/clusters.service.js';
+import { InvitesController } from './invites.controller.js';
+import { InvitesService } from './invites.service.js';
 import {
   OpenedInviteDto,
   InviteRequestDto,
@@ -44,7 +46,10 @@ class JoiningController {
     const [cluster] = await this.clusters.placements({
       names: invite.cluster ? [invite.cluster] : [],
     });
-    return { ...toDto(invite), clusterLabels: cluster?.labels ?? {} };
+    return {
+      ...toDto(invite),
+      clusterLabels: cluster ? await this.joining.givenLabelsOf(cluster) : {},
+    };
   }
 
   @Post('join')
@@ -67,7 +72,7 @@ class JoiningController {
 
 @Module({
   imports: [AgentsModule, AuditModule, ClustersModule],
-  controllers: [JoiningController],
-  providers: [JoiningService],
+  controllers: [JoiningController, InvitesController],
+  providers: [JoiningService, InvitesService],
 })
 export class JoiningModule {}

@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import type { Kysely, Selectable } from 'kysely';
 
 import { PgmusterError } from '#common/errors';
+import type { Selector } from '#common/selector';
 import { DAY, parseDuration } from '#common/units';
 import { formatPublicKey, isSignedBy, joinText } from '#workflows/signing';
 
@@ -59,7 +60,7 @@ export class JoiningService {
       })
       .returningAll()
       .executeTakeFirstOrThrow();
-    return { ...toDto(row), token };
+    return { id: row.id, ...toDto(row), token };
   }
 
   /** One that has been used stays good for the host that used it, which may run "join" again. */
@@ -132,11 +133,22 @@ export class JoiningService {
         .execute();
       await transaction
         .updateTable('invites')
-        .set({ usedBy: name })
+        .set({ usedBy: name, usedAt: invite.usedAt ?? new Date() })
         .where('hash', '=', invite.hash)
         .execute();
       return { serverKey, queue: own ?? shared, confined: own !== undefined, labels };
     });
+  }
+
+  /** The labels that a member's file needs to agree with the others. Changes made through the API reach it anyway. */
+  async givenLabelsOf({ name, agent }: { name: string; agent: string }): Promise<Selector> {
+    const row = await this.database
+      .selectFrom('clusters')
+      .select('givenLabels')
+      .where('name', '=', name)
+      .where('agent', '=', agent)
+      .executeTakeFirst();
+    return row?.givenLabels ?? {};
   }
 
   private sharedQueueUrl(): string {

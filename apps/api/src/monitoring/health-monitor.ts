@@ -76,6 +76,9 @@ export class HealthMonitor implements OnApplicationBootstrap {
     if (this.hasJustStarted()) return;
     for (const { cluster, labels } of told.values()) {
       await database.deleteFrom('alerts').where('cluster', '=', cluster).execute();
+      // A retired cluster is expected to leave. Its retirement ends, since a new one may take its name.
+      const retired = database.deleteFrom('retirements').where('cluster', '=', cluster);
+      if (await retired.returning('cluster').executeTakeFirst()) continue;
       await this.tell(database, 'cluster.removed', { cluster, labels, health: REMOVED }, 'all');
     }
   }
@@ -102,8 +105,9 @@ export class HealthMonitor implements OnApplicationBootstrap {
 
     const { status, reasons } = data.health;
     this.foundation.log.with({ cluster: data.cluster, health: status })(
-      status === 'ok' ? 'notice' : 'warning',
-      reasons.map(({ message }) => message).join('; ') || 'it is healthy again',
+      reasons.length === 0 ? 'notice' : 'warning',
+      reasons.map(({ message }) => message).join('; ') ||
+        (status === 'retired' ? 'it is retired' : 'it is healthy again'),
     );
   }
 

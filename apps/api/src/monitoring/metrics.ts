@@ -23,6 +23,7 @@ const OF_A_CLUSTER: Readonly<
   >
 > = {
   cluster_healthy: ['Whether nothing is wrong.', ({ health }) => health.status === 'ok'],
+  cluster_retired: ['Whether it is retired.', ({ retirement }) => retirement !== null],
   recoverable_until_timestamp_seconds: [
     'The newest moment that can be restored.',
     ({ recoverableUntil }) => seconds(recoverableUntil),
@@ -70,6 +71,9 @@ const OF_A_CLUSTER: Readonly<
   ],
 };
 
+/** A retired cluster has only these series, so that no rule on the others fires for it. */
+const OF_THE_RETIRED = ['cluster_retired', 'stored_bytes'];
+
 /** Made anew for each scrape, so that every API instance gives the same figures. */
 export function registryOf({
   clusters,
@@ -84,6 +88,7 @@ export function registryOf({
   for (const [name, [help, valueOf]] of Object.entries(OF_A_CLUSTER)) {
     const metric = gauge(name, help, 'cluster');
     for (const cluster of clusters) {
+      if (cluster.retirement && !OF_THE_RETIRED.includes(name)) continue;
       const value = valueOf(cluster) ?? undefined;
       if (value !== undefined) metric.set({ cluster: cluster.name }, Number(value));
     }
@@ -101,7 +106,8 @@ export function registryOf({
     'Whether the agent has reported in the last 30 seconds.',
     'agent',
   );
-  for (const { name, health, agents } of clusters) {
+  const watched = clusters.filter(({ retirement }) => !retirement);
+  for (const { name, health, agents } of watched) {
     for (const { code, severity } of health.reasons) {
       problem.set({ cluster: name, code, severity }, 1);
     }
@@ -120,7 +126,7 @@ export function registryOf({
     'cluster',
     'mirror',
   );
-  for (const { name: cluster, mirrors } of clusters) {
+  for (const { name: cluster, mirrors } of watched) {
     for (const { name: mirror, walLagSeconds, backupLagSeconds } of mirrors) {
       walLag.set({ cluster, mirror }, walLagSeconds);
       backupLag.set({ cluster, mirror }, backupLagSeconds);

@@ -10,6 +10,9 @@ export interface Ticks {
 const known = new Map<string, Ticks>();
 const following = new Map<string, [number, number]>();
 
+export const CRON_RULE =
+  'a cron expression of five fields, or of six with seconds first, such as "0 2 * * *"';
+
 /** The parser also takes fewer fields, and H for a random time, neither of which means what it seems to. */
 export function isCron(value: unknown): boolean {
   if (
@@ -66,4 +69,9 @@ export function ticksAfter(cron: string, tz: string, moment: number): [number, n
     following.set(key, ticks);
   }
   return ticks;
+}
+
+export function nextTicks(cron: string, tz: string, count: number, now = Date.now()): number[] {
+  const times = CronExpressionParser.parse(cron, { tz, currentDate: new Date(now) });
+  return times.take(count).map((time) => time.getTime());
 }

@@ -1,31 +1,17 @@
 import { EventEmitter } from 'node:events';
-import { isDeepStrictEqual } from 'node:util';
 
 import { Injectable } from '@nestjs/common';
 import { sql, type Kysely } from 'kysely';
 
-import { selects, type Selector } from '#common/selector';
+import { PgmusterError } from '#common/errors';
 import type { Task } from '#workflows/workflows';
 
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { invalidRequest, notFound } from '../http/problem.js';
+import { assertRevision, revisionOf } from './revision.js';
 import { schedulesOf } from './schedule-times.js';
 import type { AppliedDto, FleetSettingsDto, LimitsDto, PolicyDto } from './policy.dto.js';
-
-/** One policy governs a cluster: that which names it, or else that whose selector has the most labels. */
-export function policyFor(
-  byName: readonly PolicyDto[],
-  { name, labels }: { name: string; labels: Selector },
-): PolicyDto | undefined {
-  const size = ({ selector }: PolicyDto): number => Object.keys(selector!).length;
-  return (
-    byName.find(({ cluster }) => cluster === name) ??
-    byName
-      .filter(({ selector }) => selector && selects(selector, labels))
-      .sort((a, b) => size(b) - size(a))[0]
-  );
-}
 
 @Injectable()
 export class PoliciesService extends EventEmitter<{ change: [] }> {
@@ -49,8 +35,8 @@ export class PoliciesService extends EventEmitter<{ change: [] }> {
     return new Map(rows.map(({ policy, createdAt }) => [policy, createdAt.getTime()]));
   }
 
-  async get(name: string): Promise<PolicyDto> {
-    const row = await this.database
+  async get(name: string, database: Kysely<Tables> = this.database): Promise<PolicyDto> {
+    const row = await database
       .selectFrom('policies')
       .selectAll()
       .where('name', '=', name)
@@ -59,9 +45,11 @@ export class PoliciesService extends EventEmitter<{ change: [] }> {
     return { name, ...row.spec };
   }
 
-  async remove(name: string): Promise<void> {
-    await this.get(name);
-    await this.database.deleteFrom('policies').where('name', '=', name).execute();
+  async remove(name: string, revision?: string): Promise<void> {
+    await this.database.inTurn('policies', async (transaction) => {
+      assertRevision(name, await this.get(name, transaction), revision);
+      await transaction.deleteFrom('policies').where('name', '=', name).execute();
+    });
     this.emit('change');
   }
 
@@ -74,22 +62,34 @@ export class PoliciesService extends EventEmitter<{ change: [] }> {
   }
 
   /** All of it, or none. */
-  async apply({ policies = [], limits, prune, dryRun }: FleetSettingsDto): Promise<AppliedDto> {
+  async apply(settings: FleetSettingsDto): Promise<AppliedDto> {
+    const { policies: changes = [], limits, limitsBefore, prune, dryRun } = settings;
+    const policies = changes.map(({ revision: _, ...policy }): PolicyDto => policy);
+    const read = new Map(changes.map(({ name, revision }) => [name, revision]));
+
     const applied = await this.database.inTurn('policies', async (transaction) => {
       const before = new Map((await this.all(transaction)).map((policy) => [policy.name, policy]));
       const others = [...before.values()].filter(
         ({ name }) => !policies.some((policy) => policy.name === name),
       );
-      assertConsistent([...policies, ...(prune ? [] : others)]);
 
       const fateOf = (policy: PolicyDto): 'created' | 'changed' | 'unchanged' =>
         !before.has(policy.name)
           ? 'created'
-          : isDeepStrictEqual(before.get(policy.name), JSON.parse(JSON.stringify(policy)))
+          : revisionOf(before.get(policy.name)) === revisionOf(policy)
             ? 'unchanged'
             : 'changed';
       const { created = [], changed = [], unchanged = [] } = Object.groupBy(policies, fateOf);
       const removed = prune ? namesOf(others) : [];
+
+      // A request that is repeated finds its own change, which is no conflict.
+      for (const { name } of [...created, ...changed]) {
+        assertRevision(name, before.get(name), read.get(name));
+      }
+      if (limits && limitsBefore) {
+        assertLimitsAmong(await this.limits(transaction), [limitsBefore, limits]);
+      }
+      assertConsistent([...policies, ...(prune ? [] : others)]);
 
       if (!dryRun) {
         for (const policy of [...created, ...changed]) await store(transaction, policy);
@@ -118,6 +118,16 @@ export class PoliciesService extends EventEmitter<{ change: [] }> {
 
 function namesOf(policies: readonly PolicyDto[]): string[] {
   return policies.map(({ name }) => name);
+}
+
+function assertLimitsAmong(stored: LimitsDto, expected: readonly LimitsDto[]): void {
+  if (expected.some(({ fleet, perHost }) => fleet === stored.fleet && perHost === stored.perHost)) {
+    return;
+  }
+  throw new PgmusterError('CONFLICT', 'somebody has changed the limits since you read them', {
+    facts: { ...stored },
+    hint: 'Nothing was saved. Read them again, and make your change to what they say now.',
+  });
 }
 
 function assertConsistent(policies: readonly PolicyDto[]): void {

@@ -15,21 +15,33 @@ import {
   Name,
   Nested,
   Satisfies,
+  Text,
   withFields,
 } from '../http/fields.js';
 import { PageOf } from '../http/paging.js';
 import { Optional } from '../http/validation.js';
 import { KeepLimitsDto } from '../workflows/request.dto.js';
-import { isCron, isTimeZone } from './cron.js';
+import { CRON_RULE, isCron, isTimeZone } from './cron.js';
 
 function Cron(): PropertyDecorator {
   return applyDecorators(
     ApiPropertyOptional({ type: String, example: '0 2 * * *' }),
     Optional(),
-    Satisfies(
-      isCron,
-      'a cron expression of five fields, or of six with seconds first, such as "0 2 * * *"',
-    ),
+    Satisfies(isCron, CRON_RULE),
+  );
+}
+
+export function TimeZone(): PropertyDecorator {
+  return applyDecorators(
+    ApiPropertyOptional({ type: String, default: 'UTC', example: 'Europe/Berlin' }),
+    Optional(),
+    Satisfies(isTimeZone, 'a time zone, such as Europe/Berlin'),
+  );
+}
+
+function Revision(): PropertyDecorator {
+  return Text(
+    'The revision that you have read, from `GET /v1/policies/{name}/preview`, or `none` for a new policy. If the stored one is another, the answer is 409.',
   );
 }
 
@@ -44,9 +56,7 @@ export class PolicySpecDto {
   @Labels('The labels of the clusters that it is for; `{}` for all.')
   selector?: Record<string, string>;
 
-  @ApiPropertyOptional({ default: 'UTC', example: 'Europe/Berlin' })
-  @Optional()
-  @Satisfies(isTimeZone, 'a time zone, such as Europe/Berlin')
+  @TimeZone()
   timezone?: string;
 
   @Nested(SchedulesDto)
@@ -55,7 +65,7 @@ export class PolicySpecDto {
   @Duration("The clusters' starts are spread over this long; 5m by default.")
   spread?: string;
 
-  @Nested(KeepLimitsDto, 'Applied after each backup and combine.')
+  @Nested(KeepLimitsDto, 'Applied after each backup and combine, and by the schedule `retention`.')
   retention?: KeepLimitsDto;
 
   @Duration('How old the newest recoverable point may be.')
@@ -83,6 +93,21 @@ export class PolicyDto extends PolicySpecDto {
   name!: string;
 }
 
+export class PolicyChangeDto extends PolicyDto {
+  @Revision()
+  revision?: string;
+}
+
+export class RevisionQuery {
+  @Revision()
+  revision?: string;
+}
+
+export class SavedPolicyDto extends PolicyDto {
+  @ApiPropertyOptional({ type: [String], description: 'What may not be as it was meant.' })
+  warnings?: string[];
+}
+
 export class PolicyPageDto extends PageOf(PolicyDto) {}
 
 export class LimitsDto {
@@ -94,17 +119,20 @@ export class LimitsDto {
 }
 
 export class FleetSettingsDto {
-  @ApiPropertyOptional({ type: [PolicyDto] })
+  @ApiPropertyOptional({ type: [PolicyChangeDto] })
   @Optional()
   @ValidateNested({ each: true })
   @IsObject({ each: true })
   @ArrayMaxSize(2000)
   @IsArray()
-  @Type(() => PolicyDto)
-  policies?: PolicyDto[];
+  @Type(() => PolicyChangeDto)
+  policies?: PolicyChangeDto[];
 
   @Nested(LimitsDto)
   limits?: LimitsDto;
+
+  @Nested(LimitsDto, 'The limits as you have read them. If they are others now, the answer is 409.')
+  limitsBefore?: LimitsDto;
 
   @Flag('Remove the policies that are not given.')
   prune?: boolean;
@@ -128,4 +156,10 @@ export class AppliedDto {
 
   @ApiProperty()
   limits!: LimitsDto;
+
+  @ApiPropertyOptional({
+    type: [String],
+    description: "What may not be as it was meant, each after its policy's name.",
+  })
+  warnings?: string[];
 }

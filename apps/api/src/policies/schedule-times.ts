@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 
 import { parseDuration } from '#common/units';
-import type { Task } from '#workflows/workflows';
+import { SCHEDULES, type Task } from '#workflows/workflows';
 
 import { ticksOf, type Ticks } from './cron.js';
 import type { PolicyDto } from './policy.dto.js';
@@ -22,10 +22,19 @@ export function schedulesOf({
   return entries.flatMap(([task, cron]) => (cron === undefined ? [] : { task, cron, timezone }));
 }
 
-export function nextRunOf(policy: PolicyDto, cluster: string): { task: Task; at: string } | null {
-  const starts = schedulesOf(policy).map(({ task, cron, timezone }) => {
+/** A retired cluster has only the runs that let its backups expire. */
+export function appliesTo(task: Task, { isRetired }: { isRetired: boolean }): boolean {
+  return !isRetired || SCHEDULES.get(task)!.runsWhenRetired === true;
+}
+
+export function nextRunOf(
+  policy: PolicyDto,
+  cluster: { name: string; isRetired: boolean },
+): { task: Task; at: string } | null {
+  const schedules = schedulesOf(policy).filter(({ task }) => appliesTo(task, cluster));
+  const starts = schedules.map(({ task, cron, timezone }) => {
     const ticks = ticksOf(cron, timezone);
-    const delay = delayOf(policy, cluster, ticks);
+    const delay = delayOf(policy, cluster.name, ticks);
     return { task, at: (ticks.last + delay > Date.now() ? ticks.last : ticks.next) + delay };
   });
   const [first] = starts.sort((a, b) => a.at - b.at);

@@ -11,6 +11,7 @@ import { mirrorNames } from '../clusters/mirrors.js';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
+import { appliesTo } from '../policies/schedule-times.js';
 import { assertQueueIsUp } from '../workflows/queue-check.js';
 import { FAILOVER_PATIENCE } from '../workflows/workflow-follower.js';
 import { WorkflowPlanner, type Plan } from '../workflows/workflow-planner.js';
@@ -69,7 +70,7 @@ export class DueRuns implements OnApplicationBootstrap {
       const cluster = clusters.get(name);
       // One policy may cover clusters with mirrors and without.
       const hasWork = task !== 'mirror' || mirrorNames(cluster?.members ?? []).length > 0;
-      if (cluster?.policy?.name === policy && hasWork) {
+      if (cluster?.policy?.name === policy && hasWork && appliesTo(task, cluster)) {
         const awaited = [task, ...(SCHEDULES.get(task)!.waitsFor ?? [])];
         if (awaited.some((other) => busy.has(`${name} ${other}`))) continue;
         const plan = await this.planOf(cluster, task);
@@ -95,17 +96,14 @@ export class DueRuns implements OnApplicationBootstrap {
 
   private async planOf(cluster: Placement, task: Task): Promise<Plan> {
     const { kind, request } = SCHEDULES.get(task)!;
-    if (kind !== 'drill') return this.planner.plan(kind, cluster, request);
-
     try {
-      return this.planner.drill(cluster, {});
+      return await this.planner.plan(kind, cluster, request);
     } catch (error) {
       if (!hasCode(error, 'AGENT_NOT_FOUND')) throw error;
-      // A failed drill shows in the cluster's health, and a line in the log would not.
-      return {
-        ...this.planner.drill(cluster, { agent: cluster.agent }),
-        refusal: error.toReport(),
-      };
+      // The policy names an agent that does not serve the cluster. The run is recorded as failed on the
+      // cluster's own agent, since that shows in its history and its health, and a line in the log would not.
+      const plan = await this.planner.plan(kind, cluster, { ...request, agent: cluster.agent });
+      return { ...plan, refusal: error.toReport() };
     }
   }
 }

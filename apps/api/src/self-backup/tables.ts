@@ -26,6 +26,8 @@ const KEEPING: { readonly [Name in keyof Tables]: Keeping<Tables[Name]> } = {
   enrolments: WATCHED,
   invites: WATCHED,
   clusters: { as: 'whole', watched: ['name', 'agent', 'labels'] },
+  labelChanges: WATCHED,
+  retirements: WATCHED,
   catalogs: { as: 'whole', watched: ['cluster'] },
   reported: { as: 'left out', because: 'without it, each agent is asked for its catalogs' },
   // Agents report them again, but only this list shows whether that is of the repository that was drilled.

@@ -130,7 +130,7 @@ async function post(
 
 function slackText({ type, data: { cluster, health } }: WebhookEvent): string {
   const headline = {
-    'cluster.recovered': `${cluster} is healthy again.`,
+    'cluster.recovered': `${cluster} is ${health.status === 'retired' ? 'retired' : 'healthy again'}.`,
     'cluster.removed': `${cluster} has left the fleet:`,
     'cluster.unhealthy': `${cluster} is ${health.status === 'critical' ? 'at risk' : 'in need of attention'}:`,
   }[type];

@@ -27,7 +27,7 @@ import { WorkflowStarter, type Origin } from './workflow-starter.js';
 import { WorkflowDto } from './workflow.dto.js';
 import { WorkflowsService } from './workflows.service.js';
 
-function StartsWorkflow(summary: string, role: Role = 'operator'): MethodDecorator {
+export function StartsWorkflow(summary: string, role: Role = 'operator'): MethodDecorator {
   return applyDecorators(
     Needs(role),
     HttpCode(202),
@@ -41,7 +41,7 @@ function StartsWorkflow(summary: string, role: Role = 'operator'): MethodDecorat
   );
 }
 
-const From = createParamDecorator((_: unknown, context: ExecutionContext): Origin => {
+export const From = createParamDecorator((_: unknown, context: ExecutionContext): Origin => {
   const [request, response] =
     context.getArgs<[Request, Response<unknown, { caller: Principal }>]>();
   const idempotencyKey = request.get('Idempotency-Key');
@@ -90,9 +90,11 @@ export class RequestsController {
   ): Promise<WorkflowDto> {
     const { selector = {}, ...request } = body;
     const scope = origin.caller.selector;
-    const clusters = await this.clusters.placements({ selectors: [selector, scope] });
+    const matching = await this.clusters.placements({ selectors: [selector, scope] });
+    const clusters = matching.filter(({ isRetired }) => !isRetired);
     if (clusters.length === 0) {
-      throw new PgmusterError('CLUSTER_NOT_FOUND', 'no cluster matches the selector', {
+      const which = matching.length > 0 ? 'only retired clusters match' : 'no cluster matches';
+      throw new PgmusterError('CLUSTER_NOT_FOUND', `${which} the selector`, {
         facts: { selector: formatSelector(selector) },
         hint: 'GET /v1/clusters lists the clusters; the JSON has their labels.',
       });

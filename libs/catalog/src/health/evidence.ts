@@ -118,6 +118,8 @@ export interface FailedWorkflow {
 
 /** What only the API knows. It reads all this from its own database for each judgement. */
 export interface FleetFacts {
+  /** The cluster's name, for the requests that hints name. */
+  readonly cluster: string;
   /** A policy schedules FULLs or INCRs, or says that they are started elsewhere. */
   readonly hasSchedule: boolean;
   readonly failedBackup: FailedWorkflow | null;

@@ -1,12 +1,15 @@
 import type { Evidence } from './evidence.js';
 import { reasonsOfFleet } from './fleet-reasons.js';
 import { reasonsOfMembers } from './member-reasons.js';
-import type { Health, HealthReason } from './reason.js';
+import type { Health, HealthReason, HealthStatus } from './reason.js';
 import { reasonsOfRepository } from './repository-reasons.js';
 import { reasonsOfServers } from './server-reasons.js';
 
 /** The one judge of "status", "check", the API, its metrics and its alerts. */
-export function healthOf(evidence: Evidence, now: number): Health {
+export function healthOf(
+  evidence: Evidence,
+  now: number,
+): Health<Exclude<HealthStatus, 'retired'>> {
   const found = [
     ...reasonsOfMembers(evidence),
     ...reasonsOfServers(evidence),

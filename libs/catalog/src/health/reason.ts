@@ -33,21 +33,21 @@ export const HEALTH_CODES = [
 ] as const;
 export type HealthCode = (typeof HEALTH_CODES)[number];
 
-/** The worst first. */
-export const HEALTH_STATUSES = ['critical', 'warning', 'ok'] as const;
+/** The worst first. Only the API knows of a retired cluster, which it does not judge. */
+export const HEALTH_STATUSES = ['critical', 'warning', 'ok', 'retired'] as const;
 export type HealthStatus = (typeof HEALTH_STATUSES)[number];
 
 export interface HealthReason {
   readonly code: HealthCode;
-  readonly severity: Exclude<HealthStatus, 'ok'>;
+  readonly severity: 'critical' | 'warning';
   readonly message: string;
   readonly hint: string;
   /** Tells one failure from the next of the same code: a workflow's id, backups, a segment or agents. */
   readonly about?: string;
 }
 
-export interface Health {
-  readonly status: HealthStatus;
+export interface Health<Status = HealthStatus> {
+  readonly status: Status;
   /** The worst first, and at most one of each code. */
   readonly reasons: HealthReason[];
 }

@@ -49,7 +49,7 @@ export function* reasonsOfRepository(evidence: Evidence, now: number): Generator
     };
   }
   yield* reasonsOfGaps(timelines);
-  yield* reasonsOfDamage(repository.value);
+  yield* reasonsOfDamage(repository.value, evidence.fleet);
 }
 
 function* reasonsOfAge(
@@ -115,11 +115,10 @@ function* reasonsOfGaps(timelines: readonly TimelineSummary[]): Generator<Health
   };
 }
 
-function* reasonsOfDamage({
-  lastBackup,
-  corrupt,
-  findings,
-}: RepositoryState): Generator<HealthReason> {
+function* reasonsOfDamage(
+  { lastBackup, corrupt, findings }: RepositoryState,
+  fleet: Evidence['fleet'],
+): Generator<HealthReason> {
   const current = findings ? findings.corrupt.current.length : corrupt;
   if (current > 0) {
     yield {
@@ -147,7 +146,7 @@ function* reasonsOfDamage({
       code: 'CORRUPTION',
       severity: 'warning',
       message: `${lost.length} older backup(s) are corrupt, and no other reaches their moments`,
-      hint: 'Later moments can be restored. Check the storage. To give those backups up, delete them, after unpinning any that is pinned.',
+      hint: `Later moments can be restored. Check the storage. To give those backups up, unpin any that is pinned, and delete ${howToDelete(lost, fleet)}.`,
       about: lost.join(' '),
     };
   }
@@ -171,6 +170,13 @@ function* reasonsOfDamage({
       hint: 'Run "pgmuster validate", take a backup, and validate again.',
     };
   }
+}
+
+/** `ids` are newest first, so the first is one that no other of them depends on. */
+function howToDelete(ids: readonly string[], fleet: Evidence['fleet']): string {
+  if (!fleet) return 'them with "pgmuster delete DATE"';
+  const request = `DELETE /v1/clusters/${fleet.cluster}/backups/${ids[0]}`;
+  return ids.length === 1 ? `it with ${request}` : `each, beginning with ${request}`;
 }
 
 /** The end of the living history's last window, or the last look at a stream that goes on from there. */
