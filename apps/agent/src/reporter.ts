@@ -27,6 +27,7 @@ import {
 import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { CatalogWatch } from './catalog-watch.js';
+import { DirectoryWatch } from './directory-watch.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { RestoreLedger } from './restore-ledger.js';
@@ -48,6 +49,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
   private readonly watches = new WeakMap<ClusterEntry, CatalogWatch>();
   private readonly turns = new WeakMap<ClusterEntry, Promise<void>>();
   private readonly polled = new WeakSet<ClusterEntry>();
+  private readonly directories = new DirectoryWatch();
   private readonly repeaters: Repeater[] = [];
 
   constructor(
@@ -151,6 +153,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       problem: this.problems.get(cluster) ?? null,
       patroni,
       copies,
+      directories: await this.directories.describe(cluster, copies ?? []),
       copySite: { restoreRoots: [...this.agent.restoreRoots], named: [] },
       mirrors: this.mirrors.statusOf(cluster),
       catalogAgeSeconds: watch?.ageSeconds ?? null,

@@ -332,6 +332,22 @@ const TABLE = {
     page: 'fleet',
     workflow: 'restore',
   },
+  'fleet open': {
+    group: 'fleet',
+    operands: 'CLUSTER',
+    summary: "end a restore's pause, so that the server takes writes",
+    example: 'orders',
+    page: 'fleet',
+    workflow: 'open',
+  },
+  'fleet start': {
+    group: 'fleet',
+    operands: 'CLUSTER',
+    summary: 'start a stopped server',
+    example: 'orders',
+    page: 'fleet',
+    workflow: 'start',
+  },
   'fleet events': {
     group: 'fleet',
     operands: 'CLUSTER',

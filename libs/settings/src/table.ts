@@ -350,6 +350,20 @@ export const OPTIONS = {
         'stop a server that runs on the destination, for the swap; the default is the value of `start`',
     },
   },
+  pause: {
+    ...ofRestore,
+    since: 3,
+    verbatim: true,
+    help: 'have the server wait, read-only, until it is opened; also without a target',
+  },
+  ofRestore: {
+    type: value.text,
+    shown: 'ID',
+    since: 3,
+    commands: [],
+    api: { workflows: ['restore', 'open'] },
+    help: 'open, undo or give up only if the directory still holds the restore with this id',
+  },
   copy: {
     ...flag,
     since: 2,
@@ -603,7 +617,7 @@ export const OPTIONS = {
     shown: 'NAME',
     since: 1,
     commands: ['join', 'fleet invite'],
-    api: { workflows: ['restore', 'drill', 'mirror'] },
+    api: { workflows: ['restore', 'open', 'start', 'drill', 'mirror'] },
     looksLike: 'remote',
     help: 'the agent to do it on, which has the cluster in its file',
     helpFor: {
@@ -716,9 +730,11 @@ export const OPTIONS = {
       'rescue',
       'join',
     ],
-    api: { workflows: ['restore'] },
+    api: { workflows: ['restore', 'open', 'start'] },
     help: 'the data directory',
     helpFor: {
+      'fleet open': "the directory of a copy, to open that and not the cluster's own server",
+      'fleet start': "the directory of a copy, to start that and not the cluster's own server",
       join: "join only this cluster, and not all of the host's",
       events: LIVE_PGDATA,
       rescue: LIVE_PGDATA,

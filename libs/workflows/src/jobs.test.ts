@@ -36,6 +36,8 @@ it('keeps for an admin the routes that have no harmless request', () => {
   expect(DECLARED_KINDS.filter((kind) => leastRoleFor(kind) === 'admin')).toEqual([
     'delete',
     'restore',
+    'open',
+    'start',
     'rescue',
     'remove-copy',
   ]);

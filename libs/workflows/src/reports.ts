@@ -13,6 +13,7 @@ import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
 
 import { CopySiteSchema } from './copy-site.js';
+import { DirectoryStatusSchema } from './directory-status.js';
 import { ErrorReportSchema } from './failure.js';
 import { NAME_PATTERN } from './names.js';
 import { isSignedBy, signText } from './signing.js';
@@ -69,6 +70,7 @@ const Heartbeat = v.object({
       catalogAgeSeconds: v.nullish(v.number()),
       storedBytes: v.nullish(v.number()),
       copySite: v.nullish(CopySiteSchema),
+      directories: v.nullish(v.array(DirectoryStatusSchema)),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),

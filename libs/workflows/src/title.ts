@@ -34,6 +34,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
     mode === asked ? `${mode} backup` : `${mode} backup (asked as ${asked})`,
   'fleet-backup': ({ mode }) => `${mode} fleet backup`,
   restore: titleOfRestore,
+  open: () => 'opening',
   drill: ({ mirror }) => (mirror === undefined ? 'drill' : `drill from the mirror ${mirror}`),
   pin: ({ pin }) => (pin === null ? 'unpin' : 'pin'),
   delete: () => 'deletion of a backup',

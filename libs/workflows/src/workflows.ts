@@ -5,7 +5,14 @@ import { TargetFieldsSchema } from '#catalog/target-fields';
 
 import { defineJob, type Declaration, type Jobs, type Schedule } from './declaration.js';
 import { BackupId, Nothing, tableEntries } from './params.js';
-import { RESTORE_JOBS, restoreSteps } from './restore-steps.js';
+import {
+  OPEN_JOBS,
+  RESTORE_JOBS,
+  START_JOBS,
+  openSteps,
+  restoreSteps,
+  type RestoreParams,
+} from './restore-steps.js';
 
 const Retention = v.object(tableEntries('retention'));
 const Limits = v.omit(Retention, ['dryRun']);
@@ -246,6 +253,20 @@ export const WORKFLOWS = {
     summary: 'Restore in place or as a copy, or undo a restore',
     jobs: RESTORE_JOBS,
     steps: restoreSteps,
+  }),
+
+  open: workflow({
+    route: 'openings',
+    summary: "End a restore's pause, so that the server takes writes",
+    jobs: OPEN_JOBS,
+    steps: openSteps,
+  }),
+
+  start: workflow({
+    route: 'starts',
+    summary: 'Start a stopped server; a restored one goes on to its target',
+    jobs: START_JOBS,
+    steps: (params: RestoreParams) => [{ job: 'server.start', params, urgent: true }],
   }),
 
   events: workflow({

@@ -7,6 +7,7 @@ import { copySteps } from './copies.js';
 import { deleteSteps } from './delete.js';
 import { clearScratch, drillSteps } from './drill.js';
 import { mirrorSteps } from './mirror.js';
+import { openSteps } from './open.js';
 import { patroniSteps } from './patroni.js';
 import { pinSteps } from './pin.js';
 import { restoreSteps } from './restore.js';
@@ -35,6 +36,7 @@ export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandl
   ...retentionSteps,
   ...deleteSteps,
   ...restoreSteps,
+  ...openSteps,
   ...drillSteps,
   ...accidentSteps,
   ...copySteps,

@@ -10,7 +10,7 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 import { StepFailure } from '#workflows/failure';
 import type { JobParams } from '#workflows/jobs';
 import { UNKNOWN, UNTOUCHED, type Left } from '#workflows/left';
-import type { RestoreParams } from '#workflows/restore-steps';
+import { staysPaused, type RestoreParams } from '#workflows/restore-steps';
 
 import { patroniOf } from './patroni-guards.js';
 import type { StepContext } from './step.js';
@@ -50,6 +50,12 @@ export async function resume(
         throw unfinished(context, failure, { ...left, paused: true });
       }
       if (note['wasLeader']) await putBackInService(context, pgdata, view);
+    } else if (staysPaused(params)) {
+      op.log(
+        'notice',
+        'Patroni stays paused, with its replicas stopped, until the restore is opened or undone',
+      );
+      return { paused: true };
     } else if (!leads(view)) {
       throw patroni.failure(
         `${view.self.name} is no longer the leader`,

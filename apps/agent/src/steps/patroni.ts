@@ -51,9 +51,11 @@ export const patroniSteps: StepHandlers<'patroni.'> = {
     const { op, ledger, workflowId, run } = context;
     const { done, cancelled, continueBy } = await ledger.read(workflowId);
     if (done[`pause ${run}`]) return {};
-    const isProven = [`verify ${run}`, `plan-undo ${run}`, 'restore', 'undo'].some(
-      (key) => done[key],
-    );
+    const isProven = [
+      ...['verify', 'plan-undo', 'plan-open'].map((step) => `${step} ${run}`),
+      'restore',
+      'undo',
+    ].some((key) => done[key]);
     if (run <= cancelled || !isProven) {
       throw new PgmusterError(
         'JOB_REFUSED',

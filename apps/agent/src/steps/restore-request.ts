@@ -2,6 +2,7 @@ import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
 import { isWithin, resolveLinks } from '#common/files';
 import { freePort } from '#common/ports';
+import { readMarker } from '#engine/restore-marker';
 import { refuseDestination } from '#engine/restore/observe/destination-guards';
 import type { RestorePlan } from '#engine/restore/decide/plan';
 import type { RestoreRequest } from '#engine/restore/restore-request';
@@ -47,8 +48,22 @@ export async function restoreRequestOf(
     ...(params.members && (await memberRequest(context, pgdata))),
     pgBin: context.cluster.pgBin,
     copyPort: pgdata === own ? undefined : (params.copyPort ?? (await freePort())),
+    streamedUntil: params.streamedUntil,
     requestId: context.workflowId,
   };
+}
+
+/** Whoever has looked at one restore must not open, undo or give up a later one. */
+export async function assertIsThatRestore(
+  { ofRestore }: RestoreParams,
+  pgdata: string,
+): Promise<void> {
+  const present = (await readMarker(pgdata))?.requestId ?? null;
+  if (ofRestore === undefined || ofRestore === present) return;
+  throw new PgmusterError('CONFLICT', `"${pgdata}" no longer holds the restore ${ofRestore}`, {
+    facts: { pgdata, workflow: present },
+    hint: 'It has been undone, or another has followed it. Nothing was changed. Look at what is there now, and ask anew.',
+  });
 }
 
 export function assertConfirmed(

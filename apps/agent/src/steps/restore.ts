@@ -21,7 +21,12 @@ import { RESTORE_PATIENCE } from '#workflows/jobs';
 import type { RestoreParams } from '#workflows/restore-steps';
 
 import { registerCopy } from './copies.js';
-import { assertConfirmed, assertCopyIsContained, assertUndoConfirmed } from './restore-request.js';
+import {
+  assertConfirmed,
+  assertCopyIsContained,
+  assertIsThatRestore,
+  assertUndoConfirmed,
+} from './restore-request.js';
 import { noteSite, serverOf, siteIn } from './restore-site.js';
 import { once } from './restore-turn.js';
 import { PlannedSchema, type StepContext, type StepHandlers } from './step.js';
@@ -137,6 +142,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.plan-undo': once(
     { key: 'plan-undo', effect: 'looks' },
     async (context, params, request) => {
+      await assertIsThatRestore(params, request.pgdata);
       const undo = await planUndo(request.pgdata, context.op);
       if (!params.dryRun) assertUndoConfirmed(context, params, request);
       await assertCanControl(context, params, request);
@@ -171,6 +177,7 @@ export const restoreSteps: StepHandlers<'restore.'> = {
   'restore.forget-old': once(
     { key: 'forget-old', effect: 'forgets' },
     async (context, params, request) => {
+      await assertIsThatRestore(params, request.pgdata);
       if (!params.dryRun) assertUndoConfirmed(context, params, request);
       return {
         forgotten: await forgetOld(request.pgdata, context.op.source, { isDry: params.dryRun }),

@@ -15,6 +15,7 @@ import { Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
 import { RetirementDto } from '../retirement/retirement.dto.js';
+import { DirectoryDto } from './directory.dto.js';
 import { HealthDto } from './health.dto.js';
 import { MirrorDto } from './mirror.dto.js';
 import { ArchiverDto, TimelineDto } from './wal.dto.js';
@@ -167,6 +168,17 @@ export class ClusterAgentDto {
   @ApiProperty({ type: PatroniDto, nullable: true, description: 'Null without `patroniUrl`.' })
   patroni!: PatroniDto | null;
 
+  @ApiProperty({ description: 'The name of its host.' })
+  host!: string;
+
+  @ApiProperty({
+    type: [DirectoryDto],
+    nullable: true,
+    description:
+      'Its own data directory of the cluster, and its copies. Null from an agent up to 0.2.0.',
+  })
+  directories!: DirectoryDto[] | null;
+
   @ApiProperty({
     type: [String],
     nullable: true,
@@ -269,6 +281,13 @@ export class ClusterDto {
 
   @ApiProperty({ description: 'What its backups and its WAL take in the repository.' })
   storedBytes!: number;
+
+  @ApiProperty({
+    type: String,
+    nullable: true,
+    description: 'The workflow that is restoring, opening or starting the cluster itself now.',
+  })
+  restoreUnderWay!: string | null;
 
   @ApiProperty({ type: LastDrillDto, nullable: true })
   lastDrill!: LastDrillDto | null;

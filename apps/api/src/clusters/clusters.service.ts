@@ -1,3 +1,4 @@
+import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { KeptShortage } from '#catalog/kept-room';
 import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mirror-status';
 import { Injectable } from '@nestjs/common';
@@ -9,6 +10,7 @@ import { secondsAtRisk } from '#catalog/stream-status';
 import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { parseSelector, type Selector } from '#common/selector';
+import { waysOn, type DirectoryStatus } from '#workflows/directory-status';
 import { NAME_PATTERN } from '#workflows/names';
 import { recoverySecondsOf } from '#workflows/workflows';
 
@@ -40,7 +42,9 @@ export interface Placement extends Pick<
   readonly members: readonly Member[];
 }
 
-export interface Member extends ClusterAgentDto {
+export interface Member extends Omit<ClusterAgentDto, 'directories'> {
+  readonly directories: readonly DirectoryStatus[] | null;
+  readonly archiver: ArchiverStatus | null;
   readonly pgdata: string | null;
   readonly timeline: number | null;
   readonly labels: Selector;
@@ -62,7 +66,7 @@ type PlacementRow = Omit<Placement, 'policy'>;
 
 type Row = Omit<PlacementRow, 'members' | 'isRetired'> &
   Omit<StoredCluster, 'members'> &
-  Pick<ClusterDto, 'archiver' | 'storedBytes'> & {
+  Pick<ClusterDto, 'archiver' | 'storedBytes' | 'restoreUnderWay'> & {
     members: Array<Member & StoredMember>;
     mirrors: ReportedMirror[] | null;
     retirement: StoredRetirement | null;
@@ -122,7 +126,7 @@ export class ClustersService {
       SELECT c.name, c.agent, online, c.pgdata, c.labels, c.problem, c.archiver, last_backup, findings,
              coalesce(timelines, '[]') AS timelines, coalesce(c.stored_bytes, k.stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
              ${milliseconds('greatest(r.at, speaker.catalog_seen_at)')} AS catalog_seen_at, ${milliseconds('first_seen_at')} AS first_seen_at,
-             ${members()} AS members, ${mirrors()} AS mirrors, ${retirement()} AS retirement, ${lastRuns()}
+             ${members()} AS members, ${mirrors()} AS mirrors, ${restoreUnderWay()} AS restore_under_way, ${retirement()} AS retirement, ${lastRuns()}
         FROM (${chosen(filter)}) c
         LEFT JOIN pgmuster.catalogs k ON k.cluster = c.name
         LEFT JOIN pgmuster.clusters speaker ON speaker.name = c.name AND speaker.agent = coalesce(k.agent, c.agent)
@@ -173,7 +177,7 @@ function members(): RawBuilder<unknown> {
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
              'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', ${milliseconds('a.last_seen_at')},
              'restoreRoots', s.copy_site->'restoreRoots',
-             'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
+             'host', a.host, 'directories', s.directories, 'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
              'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
       LEFT JOIN pgmuster.reported own ON own.agent = s.agent AND own.cluster = s.name WHERE s.name = c.name)`;
@@ -189,6 +193,14 @@ function mirrors(): RawBuilder<unknown> {
              SELECT b.summary->>'endedAt' FROM pgmuster.backups b
               WHERE b.cluster = c.name AND b.id > coalesce(m->>'lastBackupId', '') AND b.status IN ('DONE', 'OK') ORDER BY b.id LIMIT 1)))
       FROM pgmuster.clusters s, json_array_elements(CASE json_typeof(s.mirrors) WHEN 'array' THEN s.mirrors END) m WHERE s.name = c.name)`;
+}
+
+function restoreUnderWay(): RawBuilder<unknown> {
+  return sql`(
+    SELECT id FROM pgmuster.workflows w
+     WHERE w.cluster = c.name AND kind IN ('restore', 'open', 'start') AND finished_at IS NULL
+       AND request->>'dryRun' IS DISTINCT FROM 'true' AND (request->>'pgdata' IS NULL OR request->>'pgdata' = c.pgdata)
+     ORDER BY sequence LIMIT 1)`;
 }
 
 /** The last of each kind that was of the cluster's present repository, as a `Run`. */
@@ -249,12 +261,19 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       online: member.online,
       standby: member.standby,
       patroni: member.patroni,
+      host: member.host,
+      directories:
+        member.directories?.map((one) => ({
+          ...one,
+          waysOn: member.online ? waysOn(one, member.patroni) : [],
+        })) ?? null,
       restoreRoots: member.restoreRoots,
     })),
     mirrors: [...around.mirrors],
     ...standingOf(healthOf(evidenceOf(row, around, now), now), row.retirement, policy, row.members),
     recoverableUntil,
     secondsAtRisk: secondsAtRisk(recoverableUntil, archiver?.stream, now),
+    restoreUnderWay: row.restoreUnderWay,
     lastDrill: drill && {
       workflowId: drill.id,
       passed: drill.state === 'succeeded',

@@ -259,6 +259,8 @@ export const MIGRATIONS: Record<string, Migration> = {
     CALL pgmuster.track_changes('pgmuster.backups');
   `),
 
+  '0009-directories': migration(`ALTER TABLE pgmuster.clusters ADD directories json;`),
+
   '0010-day-two': migration(`
     CREATE TABLE pgmuster.retirements (
       cluster text COLLATE "C" PRIMARY KEY,

@@ -10,6 +10,7 @@ import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
 import type { CopySite } from '#workflows/copy-site';
+import type { DirectoryStatus } from '#workflows/directory-status';
 import type { Graph } from '#workflows/graphs';
 import type { Copy, ServerRole } from '#workflows/reports';
 import type { Task, WorkflowKind } from '#workflows/workflows';
@@ -99,6 +100,7 @@ export interface Tables extends ChronicleTables {
     copySite: Json<CopySite | null>;
     mirrors: Json<MirrorStatus[] | null>;
     keptShortage: Json<KeptShortage | null>;
+    directories: Json<DirectoryStatus[] | null>;
     /** Its age is counted back from the agent's last heartbeat. */
     server: Json<Fact<ServerFacts> | null>;
     /** When the repository was last seen to be as this agent's last catalog report has it. */

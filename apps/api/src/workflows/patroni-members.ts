@@ -63,15 +63,16 @@ function refusal({ name }: Placement, message: string, hint: string): PgmusterEr
   return new PgmusterError('PATRONI_FAILED', message, { facts: { cluster: name }, hint });
 }
 
-/** The cluster ends up running, each member with its own paths. */
-export function assertFitsPatroni(request: RestoreRequestDto): void {
-  const { start, stop, standby, tablespaceMapping, target } = request;
+/** The leader ends up running, and each member has its own paths. */
+export function assertFitsPatroni(request: RestoreRequestDto, canPause: boolean): void {
+  const { start, stop, standby, tablespaceMapping, target: { action } = {} } = request;
   const stray = [
     start === false && '`start` as false',
     stop === false && '`stop` as false',
     standby && '`standby`',
     tablespaceMapping?.length && '`tablespaceMapping`',
-    (target?.action ?? 'promote') !== 'promote' && `the action ${target?.action}`,
+    action === 'shutdown' && 'the action shutdown',
+    action === 'pause' && !canPause && 'the action pause without a target',
   ].find(Boolean);
   if (!stray) return;
 
@@ -79,32 +80,44 @@ export function assertFitsPatroni(request: RestoreRequestDto): void {
     'INVALID_REQUEST',
     `a restore of a whole Patroni cluster does not go with ${stray}`,
     {
-      hint: 'Leave that out. To look at a moment first, give `agent` and `pgdata` for a copy.',
+      hint: 'Leave that out. To look at the data before the cluster opens, give `pause`.',
     },
   );
 }
 
-/** Two restores of one cluster would take the pause from each other. `row` is open in this transaction. */
+/**
+ * Two restores of one Patroni cluster would take the pause from each other, and a server must not be
+ * started or opened in the middle of a restore. `row` is open in this transaction.
+ */
 export async function assertOnlyRestore(
   transaction: Kysely<Tables>,
   row: WorkflowRow,
 ): Promise<void> {
   const changes = ({ graph }: Pick<WorkflowRow, 'graph'>): boolean =>
     isStaged(graph) && graph.at(-1)!.always === true;
-  if (!changes(row)) return;
+  const isSamePlace = (other: Pick<WorkflowRow, 'agent' | 'request'>): boolean => {
+    const [own, theirs] = [row.request, other.request] as RestoreRequestDto[];
+    return other.agent === row.agent && theirs!.pgdata === own!.pgdata && !theirs!.dryRun;
+  };
+  const wakes = row.kind === 'open' || row.kind === 'start';
+  if (!changes(row) && !wakes) return;
 
   await sql`SELECT pg_advisory_xact_lock(hashtext('pgmuster restore'), hashtext(${row.cluster}))`.execute(
     transaction,
   );
   const open = await transaction
     .selectFrom('workflows')
-    .select(['id', 'graph'])
+    .select(['id', 'kind', 'graph', 'agent', 'request'])
     .where('cluster', '=', row.cluster)
-    .where('kind', '=', 'restore')
+    .where('kind', 'in', ['restore', 'open'])
     .where('finishedAt', 'is', null)
     .where('id', '<>', row.id)
     .execute();
-  const other = open.find(changes);
+  const other = open.find(
+    (one) =>
+      (changes(one) && (row.request as RestoreRequestDto).pgdata === undefined) ||
+      (wakes && one.kind === 'restore' && isSamePlace(one)),
+  );
   if (!other) return;
 
   throw new PgmusterError('CONFLICT', `a restore of "${row.cluster}" is under way`, {

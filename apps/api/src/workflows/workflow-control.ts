@@ -19,6 +19,7 @@ import { assertOnlyRestore } from './patroni-members.js';
 import { postFor, reposted, type Post } from './posting.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import type { RestoreRequestDto, RetryRequestDto } from './request.dto.js';
+import { planOnOneHost } from './server-plans.js';
 import { queuedStep, succeededOf } from './step-state.js';
 import { assertConfirmed } from './workflow-planner.js';
 import { WorkflowStarter } from './workflow-starter.js';
@@ -79,6 +80,12 @@ export class WorkflowControl {
 
     // A retry overwrites the run that has ended.
     await chronicleRuns(this.database);
+    const { kind, request: asked, agent: host } = workflow;
+    if ((kind === 'open' || kind === 'start') && placements[0] && !isStaged(workflow.graph)) {
+      // Its checks hold for a retry too: another member may have become the primary since.
+      planOnOneHost(kind, placements[0], { ...asked, agent: host! });
+    }
+
     const reopened = await this.database.transaction().execute(async (transaction) => {
       const hasLimits = await this.starter.hasLimits(transaction);
       const rows = await transaction

@@ -23,6 +23,7 @@ import type { Posting } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
 import { postFor } from './posting.js';
+import { assertKnowsPauses, planOnOneHost, planOpen } from './server-plans.js';
 import type {
   BackupRequestDto,
   DrillRequestDto,
@@ -60,6 +61,10 @@ export class WorkflowPlanner {
         return this.drill(cluster, request);
       case 'restore':
         return this.restore(cluster, request);
+      case 'open':
+        return planOpen(cluster, request);
+      case 'start':
+        return planOnOneHost(kind, cluster, request);
       case 'mirror':
         return this.mirror(cluster, request);
       case 'rescue':
@@ -181,8 +186,11 @@ export class WorkflowPlanner {
     if (request.forgetOld) return forgetting(own, request);
     const { agent, confirm, undo, dryRun = false, start = false, stop = start, ...rest } = request;
     if (undo) assertAlone('undo', rest);
+    else if (rest.ofRestore !== undefined) {
+      throw invalidRequest('ofRestore needs undo or forgetOld');
+    }
     const isWhole = agent === undefined && rest.pgdata === undefined && runsPatroni(own);
-    if (isWhole) assertFitsPatroni(request);
+    if (isWhole) assertFitsPatroni(request, request.pause === true || hasPoint(request.target));
     else if (agent === undefined) assertOneHost(own);
     const { members, reason = null } = isWhole ? membersToRestore(own) : {};
     const cluster = placeOn(own, agent ?? members?.[0]?.agent ?? own.agent);
@@ -191,7 +199,9 @@ export class WorkflowPlanner {
     for (const one of mirror === undefined ? [] : (members ?? [cluster])) {
       agentOfMirror(own, mirror!, one.agent);
     }
-    const target = checkedTarget(rest);
+    const target = checkedTarget(withPause(rest));
+    const needsNewAgent = isWhole ? target?.action === 'pause' : rest.pause && !hasPoint(target);
+    if (needsNewAgent) assertKnowsPauses(cluster);
     if (pgdata === undefined && cluster.pgdata === null) {
       throw new PgmusterError(
         'INVALID_REQUEST',
@@ -223,6 +233,7 @@ export class WorkflowPlanner {
       start,
       dryRun,
       deadline,
+      streamedUntil: mirror === undefined ? streamedUntilOf(own) : undefined,
       ...(members && { members, stop: true, start: true }),
     });
     return { kind: 'restore', cluster, request, graph, posting: members && { moves: 0, reason } };
@@ -248,6 +259,26 @@ function checkedTarget({ target }: { target?: TargetFields }): TargetFields | un
   return target && spellOut(target);
 }
 
+function hasPoint(target: TargetFields = {}): boolean {
+  return parseTarget(target, { needsOffset: true }).point.kind !== 'end';
+}
+
+/** With a target, `pause` is the action that every released agent knows. */
+function withPause({ pause, standby, target }: RestoreRequestDto): { target?: TargetFields } {
+  if (!pause) return { target };
+  if (standby || (target?.action ?? 'pause') !== 'pause') {
+    throw invalidRequest(`pause does not go with ${standby ? 'standby' : 'another action'}`);
+  }
+  return { target: { ...target, action: 'pause' } };
+}
+
+/** An idle cluster stores nothing, so only its agent's look at the stream dates the end of its WAL. */
+function streamedUntilOf({ members }: Placement): number | undefined {
+  const primaries = members.filter(({ role }) => role === 'primary');
+  const until = primaries.length === 1 ? primaries[0]!.archiver?.stream?.storedUntil : undefined;
+  return until ? Date.parse(until) : undefined;
+}
+
 /** For a workflow that goes to the primary, and follows it if there is a member to follow it to. */
 function following(cluster: Placement): Posting | undefined {
   return hostsOf(cluster).length > 1 ? postFor(cluster, 'primary').posting : undefined;
@@ -255,7 +286,7 @@ function following(cluster: Placement): Posting | undefined {
 
 /** It stops no server, and so is one agent's work under Patroni too. */
 function forgetting(own: Placement, request: RestoreRequestDto): Plan {
-  const { agent, confirm, forgetOld, pgdata, dryRun = false, ...rest } = request;
+  const { agent, confirm, forgetOld, ofRestore, pgdata, dryRun = false, ...rest } = request;
   assertAlone('forgetOld', rest);
   const cluster = placeOn(own, agent ?? own.agent);
   if (!dryRun && confirm !== cluster.name) {
@@ -272,6 +303,7 @@ function forgetting(own: Placement, request: RestoreRequestDto): Plan {
   const deadline = Date.now() + RESTORE_PATIENCE;
   const params = {
     forgetOld,
+    ofRestore,
     pgdata,
     dryRun,
     deadline,
@@ -283,7 +315,7 @@ function forgetting(own: Placement, request: RestoreRequestDto): Plan {
 }
 
 /** Whoever sets another field believes in another outcome than the one that `field` asks for. */
-function assertAlone(field: string, { target, ...rest }: RestoreRequestDto): void {
+function assertAlone(field: string, { target, ofRestore: _, ...rest }: RestoreRequestDto): void {
   const [stray] =
     Object.entries({ ...rest, ...target }).find(
       ([, value]) => value !== undefined && value !== false,

@@ -243,7 +243,7 @@ export class WorkflowTracker implements OnApplicationBootstrap {
     await sql`
       UPDATE pgmuster.workflows w SET stop = ${JSON.stringify(reason)}
        WHERE finished_at IS NULL AND agent IS NOT NULL AND created_at < ${since} AND (stop IS NULL OR stop->>'code' = 'CANCELLED')
-         AND (kind <> 'restore' OR posting IS NULL)
+         AND (kind NOT IN ('restore', 'open') OR posting IS NULL)
          AND NOT EXISTS (SELECT FROM pgmuster.agents WHERE name = w.agent AND last_seen_at > ${since})`.execute(
       this.database,
     );

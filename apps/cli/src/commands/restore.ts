@@ -31,6 +31,11 @@ export async function run(call: CommandCall): Promise<void> {
     throw usageError('--copy-port is for a copy', 'Give --copy too, and its directory with -D.');
   }
 
+  const { pause, standby, recoveryTargetAction = 'pause' } = call.options;
+  if (pause && (standby || recoveryTargetAction !== 'pause')) {
+    throw usageError(`--pause does not go with ${standby ? '--standby' : 'another action'}`);
+  }
+
   const invocation = await Invocation.resolve(call.options, call.terminal, {
     decisive: 'target',
     waits: true,
@@ -100,7 +105,7 @@ export async function run(call: CommandCall): Promise<void> {
       `restore complete: start the server on "${pgdata}" to replay ${plan.wal.segments} WAL segment(s)`,
     );
     if (plan.port !== undefined) terminal.log('info', `the copy will listen on port ${plan.port}`);
-    if (target.point.kind !== 'end' && (target.action ?? 'pause') === 'pause') {
+    if (pause || (target.point.kind !== 'end' && (target.action ?? 'pause') === 'pause')) {
       terminal.log('notice', `it will pause, read-only, at the target; ${RESUME}`);
     }
   }
@@ -124,7 +129,7 @@ function withServerLeftRunning(thrown: unknown): never {
 function assertFitsOnlyDatabase(options: Options): void {
   const pauses = (options.recoveryTargetAction ?? 'promote') !== 'promote';
   const misfit = (
-    ['undo', 'forgetOld', 'stop', 'standby', 'delta', 'tablespaceMapping'] as const
+    ['undo', 'forgetOld', 'stop', 'pause', 'standby', 'delta', 'tablespaceMapping'] as const
   ).find((name) => options[name]);
   if (!misfit && !pauses) return;
   throw usageError(

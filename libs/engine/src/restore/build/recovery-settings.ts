@@ -167,7 +167,8 @@ async function raisedLimits(
 
 /** Without hot standby a server cannot pause at its target, and shuts down there instead. */
 function settingsForPause({ log }: Operation, plan: RestorePlan, tree: ConfTree): string[] {
-  const pauses = plan.point.kind !== 'end' && (plan.request.target.action ?? 'pause') === 'pause';
+  const { point, action = 'pause' } = serverTarget(plan);
+  const pauses = point.kind !== 'end' && action === 'pause';
   if (!pauses || !isOff(lastSetting(tree, 'hot_standby')?.value ?? '')) return [];
 
   log('notice', 'turning hot_standby on in postgresql.auto.conf, so that the recovery can pause');

@@ -10,11 +10,16 @@ export function serverTarget({ point, request, replay }: RestorePlan): {
   point: RecoveryPoint;
   action: RecoveryAction | undefined;
 } {
+  if (point.kind !== 'end') {
+    return { point, action: request.pause ? 'pause' : request.target.action };
+  }
+
+  // A server pauses only at a target, so the last record becomes one.
+  const last = { kind: 'lsn', lsn: replay.last!.lsn, inclusive: true } as const;
+  if (request.pause) return { point: last, action: 'pause' };
   // The original goes on archiving, and WAL that no plan has seen may write into its tablespaces.
-  const isBounded = point.kind === 'end' && request.copyPort !== undefined && !request.standby;
-  return isBounded
-    ? { point: { kind: 'lsn', lsn: replay.last!.lsn, inclusive: true }, action: 'promote' }
-    : { point, action: request.target.action };
+  const isBounded = request.copyPort !== undefined && !request.standby;
+  return isBounded ? { point: last, action: 'promote' } : { point, action: request.target.action };
 }
 
 /** Where a server that follows the plan will say that its recovery ended. */

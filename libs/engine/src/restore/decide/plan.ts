@@ -101,7 +101,7 @@ async function plan(
   const found = await findRoute(op, question).catch((error: unknown) => {
     throw withForeignWal(error, site.decision, own);
   });
-  const route = withCleanStop(found, target);
+  const route = withCleanStop(found, request.pause ? { ...target, action: 'pause' } : target);
 
   const tablespaces = await planTablespaces({
     backup: route.chain[0]!,

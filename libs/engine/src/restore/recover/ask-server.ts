@@ -25,14 +25,42 @@ const REPORT = `
 /** A postmaster notes its start twice, and may load libraries in between. */
 const MAX_START_SECONDS = 60;
 
+export function askServer(
+  surroundings: Surroundings,
+  given: ConnectionSettings,
+  postmaster: Postmaster,
+): Promise<ServerReport> {
+  return reachServer(surroundings, given, postmaster);
+}
+
+/** Ends a pause. The given role may lack the right to, so each way to the server is tried. */
+export async function resumeReplay(
+  surroundings: Surroundings,
+  given: ConnectionSettings,
+  postmaster: Postmaster,
+): Promise<void> {
+  await reachServer(surroundings, given, postmaster, async (session, { mode }) => {
+    const { may } = await session.one<{ may: boolean }>(
+      `SELECT has_function_privilege('pg_wal_replay_resume()', 'EXECUTE') AS may`,
+    );
+    if (!may) {
+      throw new PgmusterError('CONNECTION_FAILED', 'the role may not end the pause', {
+        hint: 'Run "SELECT pg_wal_replay_resume()" on that server as a superuser, and then ask again.',
+      });
+    }
+    if (mode === 'paused') await session.one('SELECT pg_wal_replay_resume()');
+  });
+}
+
 /**
- * Asks this very server: by the given settings, or else where it says that it listens. The given
+ * Has `work` done on this very server: by the given settings, or else where it says that it listens. The given
  * ones may lead to the original, or name a role that the restored cluster does not let in.
  */
-export async function askServer(
+async function reachServer(
   surroundings: Surroundings,
   given: ConnectionSettings,
   { port, hosts, startedAt }: Postmaster,
+  work?: (session: Session, report: ServerReport) => Promise<void>,
 ): Promise<ServerReport> {
   const direct = hosts.map((host) => ({
     ...given,
@@ -53,7 +81,9 @@ export async function askServer(
       await using session = await Session.open({ ...connection, port }, surroundings);
       const report = await session.one<ServerReport & { startedAt: number }>(REPORT);
       const delay = report.startedAt - startedAt;
-      if (delay > -1 && delay < MAX_START_SECONDS) return report;
+      if (delay <= -1 || delay >= MAX_START_SECONDS) continue;
+      await work?.(session, report);
+      return report;
     } catch (error) {
       if (!hasCode(error, 'CONNECTION_FAILED', 'UNSUPPORTED_POOLER')) throw error;
       refusal ??= error;

@@ -28,7 +28,7 @@ export interface RecoveryOutcome {
   readonly landing?: LandingSummary;
 }
 
-interface StartRequest {
+export interface StartRequest {
   readonly server: ServerLocation;
   /** Its port, if set, is the one to start on. */
   readonly connection: ConnectionSettings;
@@ -36,7 +36,8 @@ interface StartRequest {
   readonly action: RecoveryAction | 'follow';
 }
 
-export function actionOf({ target, standby }: RestoreRequest): StartRequest['action'] {
+export function actionOf({ target, standby, pause }: RestoreRequest): StartRequest['action'] {
+  if (pause) return 'pause';
   if (target.point.kind !== 'end') return target.action ?? 'pause';
   return standby ? 'follow' : 'promote';
 }
