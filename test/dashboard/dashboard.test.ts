@@ -266,7 +266,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await list.getByText(`Deleted 1,500 rows of public.${table}`).waitFor();
     expect(await list.getByRole('button').count()).toBe(1);
     await inspect(page, 'events');
-    await page.locator('.event-mark').last().click();
+    await list.getByRole('button').click();
     await follow('Restore to just before…');
     await see(/The target is just before transaction \d+/);
 

@@ -15,6 +15,7 @@ import { patroniAccessOf } from '#settings/engine-settings';
 import { NAME_PATTERN, NAME_RULE } from '#workflows/names';
 import { parsePublicKey } from '#workflows/signing';
 
+import { readCopies, type CopyEntry } from './copy-entry.js';
 import { readMirrors, type MirrorEntry } from './mirror-entry.js';
 
 export interface ClusterEntry {
@@ -27,6 +28,7 @@ export interface ClusterEntry {
   readonly commands: { readonly startCommand?: string; readonly stopCommand?: string };
   readonly stream: boolean | 'synchronous';
   readonly mirrors: readonly MirrorEntry[];
+  readonly copies: readonly CopyEntry[];
   readonly checks: readonly SqlCheck[];
   readonly labels: Readonly<Record<string, string>>;
 }
@@ -86,6 +88,7 @@ export const CLUSTER_KEYS: readonly string[] = [
   'stopCommand',
   'stream',
   'mirrors',
+  'copies',
   'checks',
   'labels',
   'password',
@@ -119,13 +122,19 @@ export async function readAgentFile(path: string): Promise<AgentFile> {
     scratchPath: top.get('scratchPath')?.as(value.path) ?? restoreRoots[0] ?? tmpdir(),
     statePath: top.get('statePath')?.as(value.path),
     concurrency: top.get('concurrency')?.as(value.integer(1, 64)) ?? 2,
-    clusters: new Map(
-      top
-        .need('clusters')
-        .entries()
-        .map(([key, entry]) => [key, readCluster(key, entry)]),
-    ),
+    clusters: readClusters(top.need('clusters')),
   };
+}
+
+function readClusters(entries: YamlValue): Map<string, ClusterEntry> {
+  const clusters = new Map<string, ClusterEntry>();
+  const copies: CopyEntry[] = [];
+  for (const [key, entry] of entries.entries()) {
+    const cluster = readCluster(key, entry, copies);
+    clusters.set(key, cluster);
+    copies.push(...cluster.copies);
+  }
+  return clusters;
 }
 
 async function readKey(entry: YamlValue | undefined): Promise<KeyObject | undefined> {
@@ -138,7 +147,11 @@ async function readKey(entry: YamlValue | undefined): Promise<KeyObject | undefi
   }
 }
 
-function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
+function readCluster(
+  clusterName: string,
+  entry: YamlValue,
+  earlierCopies: readonly CopyEntry[],
+): ClusterEntry {
   if (!NAME_PATTERN.test(clusterName)) {
     throw entry.invalid(`cannot name a cluster: use ${NAME_RULE}`);
   }
@@ -182,6 +195,7 @@ function readCluster(clusterName: string, entry: YamlValue): ClusterEntry {
     commands: { startCommand: text('startCommand'), stopCommand: text('stopCommand') },
     stream,
     mirrors: readMirrors(fields.get('mirrors')),
+    copies: readCopies(fields.get('copies'), earlierCopies),
     checks: fields.get('checks')?.items().map(readCheck) ?? [],
     labels: Object.fromEntries(
       (fields.get('labels')?.entries() ?? []).map(([key, label]) => [key, label.as(value.text)]),

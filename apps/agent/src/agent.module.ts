@@ -7,6 +7,7 @@ import { LANES, REPORT_QUEUE } from '#workflows/names';
 import type { FollowedQueue } from '#workflows/queue-connection';
 
 import { ArchiveWatcher } from './archive-watcher.js';
+import { CopyKeeper } from './copy-keeper.js';
 import { DrillSweeper } from './drill-sweeper.js';
 import { laneProcessor } from './lane-processor.js';
 import { LiveFile } from './live-file.js';
@@ -48,6 +49,7 @@ export class AgentModule {
         ArchiveWatcher,
         StreamKeeper,
         MirrorKeeper,
+        CopyKeeper,
         Reporter,
         StepRunner,
         ...LANES.map((lane) => laneProcessor(file, lane)),

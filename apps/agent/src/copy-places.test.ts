@@ -8,6 +8,7 @@ const PLACES: Place[] = [
   { path: '/srv/restores/tmp/scratch', use: 'scratch' },
   { path: '/srv/restores/state', use: 'state' },
   { path: '/srv/restores/team/monday', use: 'copy' },
+  { path: '/srv/restores/staging', use: 'named copy' },
 ];
 
 it.each([
@@ -23,6 +24,11 @@ it.each([
   ['/srv/restores/state', "it is the agent's own records"],
   ['/srv/restores/team', 'it holds "/srv/restores/team/monday", another copy'],
   ['/srv/restores/team/monday/base', 'it lies in "/srv/restores/team/monday", another copy'],
+  ['/srv/restores/staging', "it is the directory of a copy in the agent's file"],
+  [
+    '/srv/restores/staging/x',
+    `it lies in "/srv/restores/staging", the directory of a copy in the agent's file`,
+  ],
   [
     '/srv/restores/pgmuster-drill.1/x',
     'the agent gives such names to its drills, and deletes them',

@@ -6,7 +6,7 @@ import { isDrillName } from '#engine/drill/scratch';
 /** A directory that has a use on the agent's host. Its path has no links in it. */
 export interface Place {
   readonly path: string;
-  readonly use: 'restore root' | 'scratch' | 'state' | 'copy';
+  readonly use: 'restore root' | 'scratch' | 'state' | 'copy' | 'named copy';
 }
 
 const USES: Readonly<Record<Place['use'], string>> = {
@@ -14,6 +14,7 @@ const USES: Readonly<Record<Place['use'], string>> = {
   scratch: "the agent's scratch space",
   state: "the agent's own records",
   copy: 'another copy',
+  'named copy': "the directory of a copy in the agent's file",
 };
 
 /**
@@ -27,8 +28,8 @@ export function objectionToCopy(path: string, places: readonly Place[]): string 
       if (place.use !== 'copy') return `it is ${USES[place.use]}`;
     } else if (isWithin(path, place.path)) {
       return `it holds "${place.path}", ${USES[place.use]}`;
-    } else if (place.use === 'copy' && isWithin(place.path, path)) {
-      return `it lies in "${place.path}", ${USES.copy}`;
+    } else if ((place.use === 'copy' || place.use === 'named copy') && isWithin(place.path, path)) {
+      return `it lies in "${place.path}", ${USES[place.use]}`;
     }
   }
   return isInDrill(path) ? 'the agent gives such names to its drills, and deletes them' : undefined;

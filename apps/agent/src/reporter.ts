@@ -28,6 +28,7 @@ import type { AgentFile, ClusterEntry } from './agent-file.js';
 import { ArchiveWatcher } from './archive-watcher.js';
 import { CatalogWatch } from './catalog-watch.js';
 import { DirectoryWatch } from './directory-watch.js';
+import { CopyKeeper } from './copy-keeper.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
 import { RestoreLedger } from './restore-ledger.js';
@@ -61,6 +62,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     private readonly archives: ArchiveWatcher,
     private readonly ledger: RestoreLedger,
     private readonly mirrors: MirrorKeeper,
+    private readonly namedCopies: CopyKeeper,
   ) {
     this.send = (report) => sendReport(queue, report, this.agent.key);
     this.outbox = new Outbox(this.agent.name, this.send, (error) => this.warn(error));
@@ -154,7 +156,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       patroni,
       copies,
       directories: await this.directories.describe(cluster, copies ?? []),
-      copySite: { restoreRoots: [...this.agent.restoreRoots], named: [] },
+      copySite: await this.namedCopies.siteOf(cluster),
       mirrors: this.mirrors.statusOf(cluster),
       catalogAgeSeconds: watch?.ageSeconds ?? null,
       storedBytes: watch?.storedBytes ?? null,

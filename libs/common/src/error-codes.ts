@@ -366,6 +366,11 @@ const KINDS = {
     cause: 'The restored copy failed a check.',
     cure: 'Run the same check on the live cluster, and take a full backup if it passes there.',
   },
+  SCRIPT_FAILED: {
+    exit: 22,
+    cause: "A named copy's script failed, ran out of time, or never connected to the new copy.",
+    cure: "Read `script.log` in the copy's directory, mend the script, and refresh the copy again.",
+  },
   LOCKED: {
     exit: 23,
     cause: 'Another backup, delete or restore is running.',

@@ -371,6 +371,14 @@ const TABLE = {
     example: '',
     page: 'restoring',
   },
+  'fleet refresh': {
+    group: 'fleet',
+    operands: 'CLUSTER [COPY]',
+    summary: 'replace a named copy with a new one',
+    example: 'orders staging',
+    page: 'copies',
+    workflow: 'refresh-copy',
+  },
   'fleet drill': {
     group: 'fleet',
     operands: 'CLUSTER',

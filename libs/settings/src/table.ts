@@ -617,7 +617,7 @@ export const OPTIONS = {
     shown: 'NAME',
     since: 1,
     commands: ['join', 'fleet invite'],
-    api: { workflows: ['restore', 'open', 'start', 'drill', 'mirror'] },
+    api: { workflows: ['restore', 'open', 'start', 'drill', 'refresh-copy', 'mirror'] },
     looksLike: 'remote',
     help: 'the agent to do it on, which has the cluster in its file',
     helpFor: {

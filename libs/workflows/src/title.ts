@@ -17,6 +17,7 @@ interface Request {
   readonly pgdata?: string;
   readonly confirm?: string;
   readonly mirror?: string;
+  readonly copy?: string;
   readonly pin?: object | null;
 }
 
@@ -39,6 +40,8 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
   pin: ({ pin }) => (pin === null ? 'unpin' : 'pin'),
   delete: () => 'deletion of a backup',
   validate: () => 'validation',
+  'refresh-copy': ({ copy }) =>
+    `refresh of ${copy === undefined ? 'the named copies' : `the copy ${copy}`}`,
   'remove-copy': () => 'removal of a copy',
   events: () => 'search for events',
 };

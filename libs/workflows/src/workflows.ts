@@ -288,6 +288,36 @@ export const WORKFLOWS = {
     ],
   }),
 
+  'refresh-copy': workflow({
+    route: 'copy-refreshes',
+    operation: 'refreshCopies',
+    summary:
+      "Replace the named copies in the agents' files with new ones; the cluster is not touched",
+    schedules: { copy: { request: {}, waitsFor: ['full', 'incremental', 'combine'] } },
+    jobs: {
+      // An operator may, since only the agent's file says what is replaced.
+      'copy.refresh': defineJob(v.object({ name: v.string() }), {
+        role: 'operator',
+        heals: true,
+        changesHeartbeat: true,
+      }),
+    },
+    // Each is a stage of its own, so that one which fails stops no other.
+    steps: (copies: ReadonlyArray<{ name: string; agent: string }>) =>
+      copies.map(({ name, agent }) => {
+        const isShared = copies.some((other) => other.name === name && other.agent !== agent);
+        // A dot ends a step's name in a job's id.
+        const step = `refresh-${name}${isShared ? `-on-${agent}` : ''}`.replaceAll('.', '~');
+        return {
+          job: 'copy.refresh' as const,
+          params: { name },
+          name: step,
+          after: [],
+          stage: { name: step, agent },
+        };
+      }),
+  }),
+
   'remove-copy': workflow({
     summary: 'Stop a copy that a restore has made, and delete its files',
     jobs: { 'copy.remove': defineJob(Copy, { role: 'admin', changesHeartbeat: true }) },

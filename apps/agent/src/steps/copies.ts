@@ -5,6 +5,7 @@ import type { RestorePlan } from '#engine/restore/decide/plan';
 import { removeCopy } from '#engine/restore/remove-copy';
 
 import { placesOf } from './copy-directory.js';
+import { refreshNamedCopy } from './refresh.js';
 import { assertAllowed } from './restore-request.js';
 import type { StepContext, StepHandlers } from './step.js';
 
@@ -28,6 +29,8 @@ export async function registerCopy(
 }
 
 export const copySteps: StepHandlers<'copy.'> = {
+  'copy.refresh': refreshNamedCopy,
+
   async 'copy.remove'(context, { copyId }) {
     const { ledger, cluster } = context;
     const copy = (await ledger.copies.of(cluster.name)).find(({ id }) => id === copyId);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { isWithin, resolveLinks } from '#common/files';
 import { refuseDestination } from '#engine/restore/observe/destination-guards';
 
+import type { AgentFile } from '../agent-file.js';
 import { objectionToCopy, type Place } from '../copy-places.js';
 import type { StepContext } from './step.js';
 
@@ -16,6 +17,9 @@ export async function placesOf({
     { path: agent.scratchPath, use: 'scratch' },
     { path: ledger.folder, use: 'state' },
     ...(await ledger.copies.directories()).map((path) => ({ path, use: 'copy' as const })),
+    ...[...agent.clusters.values()]
+      .flatMap(({ copies }) => copies)
+      .map(({ directory }) => ({ path: directory, use: 'named copy' as const })),
   ];
   return Promise.all(
     places.map(async ({ path, use }) => ({ path: await resolveLinks(path), use })),
@@ -34,4 +38,18 @@ export async function assertFitForCopy(context: StepContext, pgdata: string): Pr
     { pgdata },
     `Nothing was changed. Give the copy a new directory of its own${example}.`,
   );
+}
+
+export async function assertApartFromClusters(agent: AgentFile, path: string): Promise<void> {
+  for (const { name, settings } of agent.clusters.values()) {
+    for (const used of [settings.pgdata, settings.backupPath, settings.arclogPath]) {
+      const real = used?.startsWith('/') ? await resolveLinks(used) : undefined;
+      if (real === undefined || !(isWithin(real, path) || isWithin(path, real))) continue;
+      throw refuseDestination(
+        `"${path}" overlaps "${real}" of the cluster ${name}`,
+        { path },
+        'Choose a directory of its own.',
+      );
+    }
+  }
 }

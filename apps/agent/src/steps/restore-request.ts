@@ -9,7 +9,7 @@ import type { RestoreRequest } from '#engine/restore/restore-request';
 import { restoreSettingsOf } from '#settings/engine-settings';
 import type { RestoreParams } from '#workflows/restore-steps';
 
-import { assertFitForCopy } from './copy-directory.js';
+import { assertApartFromClusters, assertFitForCopy } from './copy-directory.js';
 import { memberRequest } from './member-files.js';
 import type { StepContext } from './step.js';
 
@@ -113,16 +113,5 @@ export async function assertAllowed({ agent }: StepContext, path: string): Promi
       'Choose a directory in one of those roots, or add one to the agent file.',
     );
   }
-
-  for (const { name, settings } of agent.clusters.values()) {
-    for (const used of [settings.pgdata, settings.backupPath, settings.arclogPath]) {
-      const real = used?.startsWith('/') ? await resolveLinks(used) : undefined;
-      if (real === undefined || !(isWithin(real, path) || isWithin(path, real))) continue;
-      throw refuseDestination(
-        `"${path}" overlaps "${real}" of the cluster ${name}`,
-        { path },
-        'Choose a directory of its own.',
-      );
-    }
-  }
+  await assertApartFromClusters(agent, path);
 }

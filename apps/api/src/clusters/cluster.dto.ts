@@ -11,6 +11,7 @@ import type { PatroniStatus, StandbyStatus } from '#catalog/membership';
 import { SERVER_ROLES, type ServerRole } from '#workflows/reports';
 import { TASKS, type Task } from '#workflows/workflows';
 
+import { NamedCopyDto } from '../copies/named-copy.dto.js';
 import { Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
@@ -257,6 +258,9 @@ export class ClusterDto {
 
   @ApiProperty({ type: [MirrorDto] })
   mirrors!: MirrorDto[];
+
+  @ApiProperty({ type: [NamedCopyDto], description: "The copies that its agents' files name." })
+  namedCopies!: NamedCopyDto[];
 
   @ApiProperty()
   health!: HealthDto;

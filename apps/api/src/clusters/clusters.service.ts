@@ -11,10 +11,17 @@ import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { parseSelector, type Selector } from '#common/selector';
 import { waysOn, type DirectoryStatus } from '#workflows/directory-status';
+import type { NamedCopy } from '#workflows/copy-site';
 import { NAME_PATTERN } from '#workflows/names';
 import { recoverySecondsOf } from '#workflows/workflows';
 
 import { onlineSince } from '../agents/agents.service.js';
+import {
+  describeNamedCopy,
+  factsOfCopy,
+  storedNamedCopies,
+  type StoredNamedCopy,
+} from '../copies/named-copies.js';
 import { Database, hasLabels } from '../database/database.js';
 import { toPage, type Page } from '../http/paging.js';
 import { nextRunOf } from '../policies/schedule-times.js';
@@ -52,6 +59,7 @@ export interface Member extends Omit<ClusterAgentDto, 'directories'> {
   readonly seenAt: number;
   readonly mirrors: readonly MirrorStatus[] | null;
   readonly keptShortage: KeptShortage | null;
+  readonly namedCopies: readonly NamedCopy[] | null;
 }
 
 interface Filter {
@@ -69,6 +77,7 @@ type Row = Omit<PlacementRow, 'members' | 'isRetired'> &
   Pick<ClusterDto, 'archiver' | 'storedBytes' | 'restoreUnderWay'> & {
     members: Array<Member & StoredMember>;
     mirrors: ReportedMirror[] | null;
+    namedCopies: StoredNamedCopy[] | null;
     retirement: StoredRetirement | null;
   };
 
@@ -126,17 +135,18 @@ export class ClustersService {
       SELECT c.name, c.agent, online, c.pgdata, c.labels, c.problem, c.archiver, last_backup, findings,
              coalesce(timelines, '[]') AS timelines, coalesce(c.stored_bytes, k.stored_bytes, 0) AS stored_bytes, coalesce(corrupt, 0) AS corrupt,
              ${milliseconds('greatest(r.at, speaker.catalog_seen_at)')} AS catalog_seen_at, ${milliseconds('first_seen_at')} AS first_seen_at,
-             ${members()} AS members, ${mirrors()} AS mirrors, ${restoreUnderWay()} AS restore_under_way, ${retirement()} AS retirement, ${lastRuns()}
+             ${members()} AS members, ${mirrors()} AS mirrors, ${storedNamedCopies()} AS named_copies, ${restoreUnderWay()} AS restore_under_way, ${retirement()} AS retirement, ${lastRuns()}
         FROM (${chosen(filter)}) c
         LEFT JOIN pgmuster.catalogs k ON k.cluster = c.name
         LEFT JOIN pgmuster.clusters speaker ON speaker.name = c.name AND speaker.agent = coalesce(k.agent, c.agent)
         LEFT JOIN pgmuster.reported r ON r.cluster = c.name AND r.agent = coalesce(k.agent, c.agent)
         LEFT JOIN pgmuster.repositories p ON p.cluster = c.name
        ORDER BY c.name`;
-    const [{ rows }, policies, drillSchedules, undelivered] = await Promise.all([
+    const [{ rows }, policies, drillSchedules, copySchedules, undelivered] = await Promise.all([
       query.execute(this.database),
       this.policies.all(),
       this.policies.scheduledSince('drill'),
+      this.policies.scheduledSince('copy'),
       undeliveredAlerts(this.database),
     ]);
 
@@ -148,6 +158,9 @@ export class ClustersService {
         drillsScheduledAt: policy && drillSchedules.get(policy.name),
         mirrors: mirrorLags(row.mirrors ?? [], now),
         undelivered: undelivered.get(row.name) ?? [],
+        copies: (row.namedCopies ?? []).map((copy) =>
+          factsOfCopy(copy, row.name, policy, policy && copySchedules.get(policy.name)),
+        ),
       };
       return toDto(row, around, now);
     });
@@ -176,7 +189,7 @@ function members(): RawBuilder<unknown> {
     SELECT json_agg(json_build_object(
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
              'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', ${milliseconds('a.last_seen_at')},
-             'restoreRoots', s.copy_site->'restoreRoots',
+             'restoreRoots', s.copy_site->'restoreRoots', 'namedCopies', s.copy_site->'named',
              'host', a.host, 'directories', s.directories, 'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
              'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
@@ -270,6 +283,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       restoreRoots: member.restoreRoots,
     })),
     mirrors: [...around.mirrors],
+    namedCopies: (row.namedCopies ?? []).map(describeNamedCopy),
     ...standingOf(healthOf(evidenceOf(row, around, now), now), row.retirement, policy, row.members),
     recoverableUntil,
     secondsAtRisk: secondsAtRisk(recoverableUntil, archiver?.stream, now),

@@ -65,6 +65,7 @@ export interface Surroundings {
   readonly drillsScheduledAt: number | undefined;
   readonly mirrors: readonly MirrorLag[];
   readonly undelivered: FleetFacts['undelivered'];
+  readonly copies: FleetFacts['copies'];
 }
 
 const NOT_READ = unknownFact({
@@ -121,6 +122,7 @@ export function evidenceOf(cluster: StoredCluster, around: Surroundings, now: nu
       drillDueAt: drillDeadline(cluster, around),
       undelivered,
       mirrors,
+      copies: around.copies,
     },
   };
 }

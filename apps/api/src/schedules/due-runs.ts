@@ -8,6 +8,7 @@ import { SCHEDULES, TASKS, type Task } from '#workflows/workflows';
 import { Chores } from '../chores.js';
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
 import { mirrorNames } from '../clusters/mirrors.js';
+import { namedCopiesOf } from '../copies/copies-to-refresh.js';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
@@ -68,9 +69,7 @@ export class DueRuns implements OnApplicationBootstrap {
     const plans: Array<Plan & { startedBy: string }> = [];
     for (const { cluster: name, task, policy, notBefore } of runs) {
       const cluster = clusters.get(name);
-      // One policy may cover clusters with mirrors and without.
-      const hasWork = task !== 'mirror' || mirrorNames(cluster?.members ?? []).length > 0;
-      if (cluster?.policy?.name === policy && hasWork && appliesTo(task, cluster)) {
+      if (cluster?.policy?.name === policy && hasWork(task, cluster) && appliesTo(task, cluster)) {
         const awaited = [task, ...(SCHEDULES.get(task)!.waitsFor ?? [])];
         if (awaited.some((other) => busy.has(`${name} ${other}`))) continue;
         const plan = await this.planOf(cluster, task);
@@ -106,4 +105,10 @@ export class DueRuns implements OnApplicationBootstrap {
       return { ...plan, refusal: error.toReport() };
     }
   }
+}
+
+/** One policy may cover clusters with mirrors or named copies, and without. */
+function hasWork(task: Task, cluster: Placement): boolean {
+  if (task === 'mirror') return mirrorNames(cluster.members).length > 0;
+  return task !== 'copy' || namedCopiesOf(cluster).length > 0;
 }

@@ -21,6 +21,7 @@ import type { RequestFields } from '#settings/table';
 import type { Wire } from '#settings/values';
 import type { DeclaredKind } from '#workflows/workflows';
 
+import { RefreshRequestDto } from '../copies/named-copy.dto.js';
 import {
   Choice,
   Flag,
@@ -208,6 +209,7 @@ const OWN_DTOS: Partial<Record<DeclaredKind, new () => object>> = {
   drill: DrillRequestDto,
   restore: RestoreRequestDto,
   rescue: RescueRequestDto,
+  'refresh-copy': RefreshRequestDto,
 };
 
 export function requestDtoOf(kind: DeclaredKind): new () => object {

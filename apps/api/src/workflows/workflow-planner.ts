@@ -19,6 +19,8 @@ import { BackupsService } from '../clusters/backups.service.js';
 import type { Placement } from '../clusters/clusters.service.js';
 import { assertNoOtherPrimary, assertOneHost, hostsOf, placeOn } from '../clusters/members.js';
 import { agentOfMirror, mirrorNames, noMirror } from '../clusters/mirrors.js';
+import { copiesToRefresh } from '../copies/copies-to-refresh.js';
+import type { RefreshRequestDto } from '../copies/named-copy.dto.js';
 import type { Posting } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
@@ -67,6 +69,8 @@ export class WorkflowPlanner {
         return planOnOneHost(kind, cluster, request);
       case 'mirror':
         return this.mirror(cluster, request);
+      case 'refresh-copy':
+        return refreshing(cluster, request);
       case 'rescue':
         return this.rescue(cluster, request);
       default: {
@@ -277,6 +281,19 @@ function streamedUntilOf({ members }: Placement): number | undefined {
   const primaries = members.filter(({ role }) => role === 'primary');
   const until = primaries.length === 1 ? primaries[0]!.archiver?.stream?.storedUntil : undefined;
   return until ? Date.parse(until) : undefined;
+}
+
+function refreshing(cluster: Placement, request: RefreshRequestDto): Plan {
+  const copies = copiesToRefresh(cluster, request);
+  // A scheduled run waits for the workflow's agent, and one that is away must not hold the others up.
+  const places = copies.map(({ agent }) => placeOn(cluster, agent));
+  return {
+    kind: 'refresh-copy',
+    task: 'copy',
+    cluster: places.find(({ online }) => online) ?? places[0]!,
+    request,
+    graph: graphOf('refresh-copy', copies),
+  };
 }
 
 /** For a workflow that goes to the primary, and follows it if there is a member to follow it to. */

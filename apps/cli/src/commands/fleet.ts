@@ -15,7 +15,7 @@ import { formatTimestamp } from '#postgres/wal/timestamp';
 import { WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { usageError } from '../arguments.js';
-import { copies, listEvents } from '../fleet/accidents.js';
+import { copies, listEvents, refreshCopies } from '../fleet/accidents.js';
 import { invite, listAgents } from '../fleet/agents.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { operand, type FleetCall } from '../fleet/call.js';
@@ -40,6 +40,7 @@ const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet backup': backUp,
   'fleet events': listEvents,
   'fleet copies': copies,
+  'fleet refresh': refreshCopies,
   'fleet workflows': listWorkflows,
   'fleet watch': (call) => follow(call, operand(call, 'ID')),
   'fleet cancel': cancel,
@@ -64,7 +65,7 @@ export async function run({
       `${didYouMean(verb, verbs)}They are ${verbs.join(', ')}.`,
     );
   }
-  if (operands.length > 1 && verb !== 'tokens' && verb !== 'copies') {
+  if (operands.length > 1 && !['tokens', 'copies', 'refresh'].includes(verb)) {
     throw usageError(`too many arguments for ${name}: "${operands[1]}"`);
   }
 

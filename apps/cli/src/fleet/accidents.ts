@@ -8,7 +8,7 @@ import { describeEvents } from '../accident-layout.js';
 import { usageError } from '../arguments.js';
 import { columns } from '../columns.js';
 import { operand, type FleetCall } from './call.js';
-import { follow } from './follow.js';
+import { follow, post } from './follow.js';
 
 export async function listEvents(call: FleetCall): Promise<void> {
   const { api, options, terminal } = call;
@@ -71,4 +71,11 @@ export async function copies(call: FleetCall): Promise<void> {
       ]),
     ),
   );
+}
+
+export function refreshCopies(call: FleetCall): Promise<void> {
+  const [, copy, stray] = call.operands;
+  if (stray !== undefined) throw usageError(`too many arguments for fleet refresh: "${stray}"`);
+  const body = { copy, agent: call.options.agent };
+  return post(call, `clusters/${operand(call, 'CLUSTER')}/copy-refreshes`, body);
 }

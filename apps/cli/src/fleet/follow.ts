@@ -18,6 +18,7 @@ import {
 } from '../plan-layout.js';
 import type { Terminal } from '../terminal.js';
 import { operand, type FleetCall } from './call.js';
+import { describeRefreshes } from './named-copies.js';
 import { watch } from './watch.js';
 
 /** Starts a workflow, and follows it unless the caller detaches. */
@@ -49,6 +50,7 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
   terminal.result(workflow, () => {
     if (state !== 'succeeded') return '';
     if (kind === 'drill') return describeDrill(result as DrillResult);
+    if (kind === 'refresh-copy') return describeRefreshes(workflow);
     if (forgotten) {
       return describeForgotten(forgotten, 'dryRun' in request && request.dryRun === true);
     }

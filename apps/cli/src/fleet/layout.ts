@@ -10,6 +10,7 @@ import { inTerminalTerms } from '#settings/reader-terms';
 
 import { columns, plain } from '../columns.js';
 import { labelled } from '../plan-layout.js';
+import { describeNamedCopy } from './named-copies.js';
 
 function ago(time: string | null | undefined): string {
   return time ? `${formatDuration(Date.now() - Date.parse(time))} ago` : '-';
@@ -83,6 +84,10 @@ export function describeCluster(cluster: ClusterDto): string {
       'mirror',
       `${name}: ${caughtUpAt ? `WAL as of ${walLagSeconds} s ago` : 'not caught up yet'}, last backup ${lastBackupId ?? '-'}`,
     ]),
+    ...(cluster.namedCopies ?? []).map((copy) => ['copy', describeNamedCopy(copy)]),
+    ...agents.flatMap(({ name, restoreRoots }) =>
+      restoreRoots?.length ? [['copies go in', `${restoreRoots.join(', ')} on ${name}`]] : [],
+    ),
     ['last drill', drillOf(cluster)],
     ['policy', cluster.policy ?? '-'],
     ['next', nextOf(cluster)],

@@ -66,12 +66,13 @@ export function useEvents(
   name: string,
   since: string,
   enabled: boolean,
+  minRows?: number,
 ): UseQueryResult<Schemas['EventListDto']> {
   return useQuery({
-    queryKey: ['events', name, since],
+    queryKey: ['events', name, since, minRows],
     queryFn: async ({ signal }) => {
       for (;;) {
-        const params = { path: { name }, query: { since } };
+        const params = { path: { name }, query: { since, minRows } };
         const reply = await bodyOf(api.GET('/v1/clusters/{name}/events', { params }));
         if ('items' in reply) return reply;
         signal.throwIfAborted();

@@ -1,12 +1,36 @@
-import type { ReactNode } from 'react';
+import { useState, type ReactNode } from 'react';
+import { createPortal } from 'react-dom';
 
 import type { WalEvent } from '../api/client';
-import { describeEvent, keyOf } from './events';
+import { plural } from '../format';
+import { Dialog } from '../ui/form';
+import { Table } from '../ui/table';
+import { Time } from '../ui/values';
+import { describeEvent, groupEvents, keyOf } from './events';
+
+/** The width of a mark with a count in it, and a gap. In pixels. */
+const SPACING = 28;
+
+function isHarmless({ kind }: Pick<WalEvent, 'kind'>): boolean {
+  return kind === 'rewrite' || kind === 'restore-point';
+}
 
 /** One that loses rows is filled. */
-export function EventMark({ kind }: Pick<WalEvent, 'kind'>): ReactNode {
-  const isHarmless = kind === 'rewrite' || kind === 'restore-point';
-  return <path className={isHarmless ? 'mark hollow' : 'mark event'} d="M0 -6L5 0L0 6L-5 0Z" />;
+export function EventMark(event: Pick<WalEvent, 'kind'>): ReactNode {
+  return (
+    <path className={isHarmless(event) ? 'mark hollow' : 'mark event'} d="M0 -6L5 0L0 6L-5 0Z" />
+  );
+}
+
+function GroupMark({ events }: { events: readonly WalEvent[] }): ReactNode {
+  return (
+    <g className={events.every(isHarmless) ? 'event-group harmless' : 'event-group'}>
+      <rect x={-13} y={-8} width={26} height={16} rx={8} />
+      <text y={4} textAnchor="middle">
+        {events.length > 99 ? '99+' : events.length}
+      </text>
+    </g>
+  );
 }
 
 interface EventMarksProps {
@@ -18,20 +42,66 @@ interface EventMarksProps {
 
 /** The list below the picture has the same events for the keyboard and for screen readers. */
 export function EventMarks({ events, x, y, onChoose }: EventMarksProps): ReactNode {
+  const [opened, open] = useState<readonly WalEvent[]>();
+  const choose = (event: WalEvent): void => {
+    open(undefined);
+    onChoose?.(event);
+  };
+
   return (
     <g aria-hidden="true">
-      {events.toReversed().map((event) => (
-        <g
-          key={keyOf(event)}
-          className="event-mark"
-          transform={`translate(${x(Date.parse(event.time))} ${y})`}
-          onClick={() => onChoose?.(event)}
-        >
-          <title>{describeEvent(event)}</title>
-          <circle r={9} className="halo" />
-          <EventMark kind={event.kind} />
-        </g>
-      ))}
+      {groupEvents(events, x, SPACING).map((group) => {
+        const [first, second] = group.events as [WalEvent, WalEvent?];
+        return (
+          <g
+            key={keyOf(first)}
+            className="event-mark"
+            transform={`translate(${group.x} ${y})`}
+            onClick={() => (second ? open(group.events) : choose(first))}
+          >
+            <title>{second ? plural(group.events.length, 'event') : describeEvent(first)}</title>
+            <circle r={9} className="halo" />
+            {second ? <GroupMark events={group.events} /> : <EventMark kind={first.kind} />}
+          </g>
+        );
+      })}
+      {opened &&
+        createPortal(
+          <Dialog title={`${opened.length} events close together`} onClose={() => open(undefined)}>
+            <EventTable label="Close events" events={opened} onChoose={choose} />
+            <div className="actions">
+              <button onClick={() => open(undefined)}>Close</button>
+            </div>
+          </Dialog>,
+          document.body,
+        )}
     </g>
+  );
+}
+
+interface EventTableProps {
+  readonly label: string;
+  readonly events: readonly WalEvent[];
+  readonly onChoose: (event: WalEvent) => void;
+}
+
+export function EventTable({ label, events, onChoose }: EventTableProps): ReactNode {
+  return (
+    <Table
+      label={label}
+      rows={events}
+      step={10}
+      keyOf={keyOf}
+      columns={{
+        Committed: (event) => (
+          <button className="link" onClick={() => onChoose(event)}>
+            <Time at={event.time} />
+          </button>
+        ),
+        Event: (event) => <span className="wide">{describeEvent(event)}</span>,
+        Database: ({ database }) => database ?? '–',
+        Transaction: ({ xid }) => xid ?? '–',
+      }}
+    />
   );
 }

@@ -18,3 +18,32 @@ export function describeEvent({ kind, table, database, name, rows, atLeast }: Wa
     'restore-point': `Restore point ${name ?? ''}`,
   }[kind];
 }
+
+/** Events that share one mark on the picture. */
+export interface EventGroup<Event> {
+  readonly x: number;
+  /** The newest first. */
+  readonly events: readonly Event[];
+}
+
+/** Gathers events so that no two marks are closer than `spacing`, and none hides another. */
+export function groupEvents<Event extends Pick<WalEvent, 'time'>>(
+  newestFirst: readonly Event[],
+  xOf: (time: number) => number,
+  spacing: number,
+): Array<EventGroup<Event>> {
+  const placed = newestFirst.map((event) => ({ event, x: xOf(Date.parse(event.time)) }));
+  const groups: Array<{ x: number; events: Event[] }> = [];
+  for (const { event, x } of placed.sort((a, b) => b.x - a.x)) {
+    const last = groups.at(-1);
+    if (last && last.x - x < spacing) last.events.push(event);
+    else groups.push({ x, events: [event] });
+  }
+  return groups;
+}
+
+/** The tables that an event's transaction has harmed in its database, its own first. */
+export function tablesOfTransaction(event: WalEvent, all: readonly WalEvent[]): string[] {
+  const same = all.filter(({ lsn, database }) => lsn === event.lsn && database === event.database);
+  return [...new Set([event, ...same].flatMap(({ table }) => table ?? []))];
+}

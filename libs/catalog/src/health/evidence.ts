@@ -116,6 +116,21 @@ export interface FailedWorkflow {
   readonly error: ErrorReport;
 }
 
+/** A copy that an agent's file names. */
+export interface CopyFacts {
+  readonly name: string;
+  /** Why its agent cannot start it. */
+  readonly problem: string | null;
+  /** Its last refresh, if that has failed. */
+  readonly failure: {
+    readonly workflowId: string;
+    readonly message: string;
+    readonly hint: string;
+  } | null;
+  /** When its next scheduled refresh should have ended. Null without a copy schedule. */
+  readonly dueAt: number | null;
+}
+
 /** What only the API knows. It reads all this from its own database for each judgement. */
 export interface FleetFacts {
   /** The cluster's name, for the requests that hints name. */
@@ -129,6 +144,7 @@ export interface FleetFacts {
   /** The webhooks at which an alert of this cluster is stuck. */
   readonly undelivered: ReadonlyArray<{ readonly webhook: string; readonly error: string | null }>;
   readonly mirrors: readonly MirrorLag[];
+  readonly copies: readonly CopyFacts[];
 }
 
 /** All that a cluster's health is judged by. */

@@ -2,6 +2,7 @@ import { formatIsoTime } from '#common/time';
 import { HOUR, MINUTE, SECOND, formatDuration } from '#common/units';
 
 import type { MirrorLag } from '../mirror-status.js';
+import { reasonsOfCopies } from './copy-reasons.js';
 import type { Evidence } from './evidence.js';
 import type { HealthReason } from './reason.js';
 
@@ -33,6 +34,7 @@ export function* reasonsOfFleet({ fleet }: Evidence, now: number): Generator<Hea
     };
   }
   yield* reasonsOfMirrors(fleet.mirrors);
+  yield* reasonsOfCopies(fleet.copies, now);
 
   if (drillDueAt !== null && now > drillDueAt) {
     yield {

@@ -10,6 +10,7 @@ const window = { to: { time: '2026-03-04T11:50:00Z' } };
 const gap = { firstSegment: '000000010000000000000007', windowsBefore: 1 };
 const error = { code: 'IO_ERROR', message: 'it broke', facts: {}, hint: 'Mend it.' };
 const failed = { id: 'w1', error, mirror: null };
+const copy = { name: 'staging', problem: null, failure: null, dueAt: NOW };
 
 function host(name: string | null, server = {}, more = {}) {
   const facts = {
@@ -63,6 +64,7 @@ function fleet(change = {}) {
     drillDueAt: NOW,
     undelivered: [],
     mirrors: [],
+    copies: [copy],
   };
   return { fleet: { ...well, ...change } };
 }
@@ -273,6 +275,21 @@ const CASES: Array<[string, object, ...string[]]> = [
     'a mirror lags',
     fleet({ mirrors: [{ problem: null, walLagSeconds: 301 }] }),
     'warning MIRROR_BEHIND',
+  ],
+  [
+    'a refresh has failed',
+    fleet({ copies: [{ ...copy, failure: error }] }),
+    'warning COPY_FAILING',
+  ],
+  [
+    'a refresh is overdue',
+    fleet({ copies: [{ ...copy, dueAt: NOW - 1 }] }),
+    'warning COPY_FAILING',
+  ],
+  [
+    'two copies cannot start',
+    fleet({ copies: ['a', 'b'].map((name) => ({ ...copy, name, problem: 'its port is taken' })) }),
+    'warning COPY_FAILING',
   ],
   [
     'two webhooks fail',

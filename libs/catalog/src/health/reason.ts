@@ -30,6 +30,7 @@ export const HEALTH_CODES = [
   'NO_SCHEDULE',
   'DRILL_OVERDUE',
   'ALERT_UNDELIVERED',
+  'COPY_FAILING',
 ] as const;
 export type HealthCode = (typeof HEALTH_CODES)[number];
 

@@ -23,6 +23,8 @@ export interface ServerLocation {
   readonly stopCommand?: string;
   /** For pg_ctl's command line, where they go before any file. */
   readonly settings?: Readonly<Record<string, string>>;
+  /** The environment that pg_ctl starts the server in, if not this process's. */
+  readonly environment?: NodeJS.ProcessEnv;
 }
 
 /** How long a command's server may take to appear, or to go. */
@@ -189,7 +191,7 @@ export async function startServer(
     ...owner,
     ...APART_FROM_TERMINAL,
     cwd: '/',
-    env: { ...process.env, PGDATA: server.pgdata },
+    env: { ...(server.environment ?? process.env), PGDATA: server.pgdata },
     stdio: ['ignore', log.fd, log.fd],
   });
 

@@ -2,7 +2,7 @@ import type { ReactNode } from 'react';
 import { useParams } from 'react-router';
 
 import type { Backup, Cluster, WalEvent } from '../../api/client';
-import { useBackups, useCluster, useEvents } from '../../api/queries';
+import { useBackups, useCluster } from '../../api/queries';
 import {
   MODE_LABELS,
   formatSize,
@@ -24,8 +24,9 @@ import { Actions } from './actions';
 import { BackupDetails } from './backup-details';
 import { Charts } from './charts';
 import { Copies } from './copies';
-import { EventDialog, Events, PERIODS } from './events';
+import { EventDialog, Events, useEventSearch } from './events';
 import { Mirrors } from './mirrors';
+import { NamedCopies } from './named-copies';
 import { PolicySection } from './policy';
 
 export function ClusterPage(): ReactNode {
@@ -56,12 +57,11 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
   const [chosenId, choose] = useParameter('backup');
   const chosen = backups.find(({ id }) => id === chosenId);
   const onChoose = ({ id }: Backup): void => choose(id);
-  const [period, setPeriod] = useParameter('since');
-  const since = Object.hasOwn(PERIODS, period) ? period : '1d';
   const hasWal = cluster.recoverableUntil !== null;
-  const events = useEvents(name, since, hasWal);
+  const search = useEventSearch(name, hasWal);
+  const events = search.query.data?.items ?? [];
   const [eventKey, setEventKey] = useParameter('event');
-  const event = events.data?.items.find((one) => keyOf(one) === eventKey);
+  const event = events.find((one) => keyOf(one) === eventKey);
   const onEvent = (one: WalEvent): void => setEventKey(keyOf(one));
 
   return (
@@ -83,7 +83,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
                   backups={backups}
                   chosen={chosen}
                   onChoose={onChoose}
-                  events={events.data?.items}
+                  events={events}
                   onEvent={onEvent}
                 />
                 {chosen && (
@@ -100,10 +100,17 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
           }
         </Loaded>
       </Section>
-      {hasWal && <Events query={events} since={since} onSince={setPeriod} onChoose={onEvent} />}
+      {hasWal && <Events name={name} search={search} onChoose={onEvent} />}
       {event && (
-        <EventDialog key={eventKey} name={name} event={event} onClose={() => setEventKey('')} />
+        <EventDialog
+          key={eventKey}
+          name={name}
+          event={event}
+          all={events}
+          onClose={() => setEventKey('')}
+        />
       )}
+      <NamedCopies cluster={cluster} />
       <Copies name={name} />
       <Mirrors of={cluster} />
       <div className="columns">

@@ -1,29 +1,55 @@
-import { useMutation, type UseQueryResult } from '@tanstack/react-query';
+import type { UseQueryResult } from '@tanstack/react-query';
 import { useState, type ReactNode } from 'react';
-import { Link, useNavigate } from 'react-router';
+import { Link } from 'react-router';
 
-import { api, bodyOf, type Schemas, type WalEvent } from '../../api/client';
+import type { Schemas, WalEvent } from '../../api/client';
+import { useEvents } from '../../api/queries';
 import { plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
-import { describeEvent, keyOf } from '../../timeline/events';
-import { Dialog, Field, Form, textOf } from '../../ui/form';
+import { EventTable } from '../../timeline/event-marks';
+import { describeEvent, tablesOfTransaction } from '../../timeline/events';
+import { Dialog, Field } from '../../ui/form';
 import { Empty, Failure, Section } from '../../ui/states';
-import { Table } from '../../ui/table';
+import { useParameter } from '../../ui/use-parameter';
 import { Facts, Time } from '../../ui/values';
+import { RescueByTime, RescueEvent } from './rescue';
 
-export const PERIODS = { '1d': 'the last day', '7d': 'the last week', '31d': 'the last month' };
+const PERIODS = { '1d': 'the last day', '7d': 'the last week', '31d': 'the last month' };
 
-interface EventsProps {
+/** The fewest rows that make a delete or an update an event. */
+const THRESHOLDS = [1, 10, 100, 1000, 10_000, 100_000];
+const DEFAULT_THRESHOLD = 1000;
+
+interface EventSearch {
   readonly query: UseQueryResult<Schemas['EventListDto']>;
   readonly since: string;
-  readonly onSince: (since: string) => void;
+  readonly setSince: (since: string) => void;
+  readonly minRows: number;
+  readonly setMinRows: (rows: string) => void;
+}
+
+/** A cluster's events, by the period and the threshold in the page's address. */
+export function useEventSearch(name: string, enabled: boolean): EventSearch {
+  const [period, setSince] = useParameter('since');
+  const [rows, setMinRows] = useParameter('rows');
+  const since = Object.hasOwn(PERIODS, period) ? period : '1d';
+  const minRows = THRESHOLDS.includes(Number(rows)) ? Number(rows) : DEFAULT_THRESHOLD;
+  return { query: useEvents(name, since, enabled, minRows), since, setSince, minRows, setMinRows };
+}
+
+interface EventsProps {
+  readonly name: string;
+  readonly search: EventSearch;
   readonly onChoose: (event: WalEvent) => void;
 }
 
-export function Events({ query, since, onSince, onChoose }: EventsProps): ReactNode {
-  const [search, setSearch] = useState('');
+export function Events({ name, search, onChoose }: EventsProps): ReactNode {
+  const { query, since, setSince, minRows, setMinRows } = search;
+  const may = useMay('admin');
+  const [isRescuing, setRescuing] = useState(false);
+  const [typed, setTyped] = useState('');
   const { items = [], older = 0, warnings = [] } = query.data ?? {};
-  const words = search.toLowerCase().split(/\s+/);
+  const words = typed.toLowerCase().split(/\s+/);
   const found = items.filter((event) => {
     const text = `${event.kind} ${describeEvent(event)} ${event.database ?? ''} ${event.xid ?? ''}`;
     return words.every((word) => text.toLowerCase().includes(word));
@@ -33,20 +59,33 @@ export function Events({ query, since, onSince, onChoose }: EventsProps): ReactN
     <Section
       title="Events"
       actions={
-        <button disabled={query.isFetching} onClick={() => void query.refetch()}>
-          {query.isFetching ? 'Reading the WAL…' : 'Look again'}
-        </button>
+        <div className="actions">
+          {may && <button onClick={() => setRescuing(true)}>Rescue tables…</button>}
+          <button disabled={query.isFetching} onClick={() => void query.refetch()}>
+            {query.isFetching ? 'Reading the WAL…' : 'Look again'}
+          </button>
+        </div>
       }
     >
+      {isRescuing && <RescueByTime cluster={name} onClose={() => setRescuing(false)} />}
       <div className="filters">
         <Field label="Search the events">
-          <input type="search" value={search} onChange={({ target }) => setSearch(target.value)} />
+          <input type="search" value={typed} onChange={({ target }) => setTyped(target.value)} />
         </Field>
         <Field label="Period">
-          <select value={since} onChange={({ target }) => onSince(target.value)}>
+          <select value={since} onChange={({ target }) => setSince(target.value)}>
             {Object.entries(PERIODS).map(([value, label]) => (
               <option key={value} value={value}>
                 {label}
+              </option>
+            ))}
+          </select>
+        </Field>
+        <Field label="Deletes and updates of">
+          <select value={minRows} onChange={({ target }) => setMinRows(target.value)}>
+            {THRESHOLDS.map((rows) => (
+              <option key={rows} value={rows}>
+                {plural(rows, 'row')} or more
               </option>
             ))}
           </select>
@@ -59,28 +98,13 @@ export function Events({ query, since, onSince, onChoose }: EventsProps): ReactN
         </p>
       ))}
       {found.length > 0 ? (
-        <Table
-          label="Events"
-          rows={found}
-          step={10}
-          keyOf={keyOf}
-          columns={{
-            Committed: (event) => (
-              <button className="link" onClick={() => onChoose(event)}>
-                <Time at={event.time} />
-              </button>
-            ),
-            Event: (event) => <span className="wide">{describeEvent(event)}</span>,
-            Database: ({ database }) => database ?? '–',
-            Transaction: ({ xid }) => xid ?? '–',
-          }}
-        />
+        <EventTable label="Events" events={found} onChoose={onChoose} />
       ) : (
         query.data && (
           <Empty>
             {items.length > 0
               ? 'No event matches.'
-              : 'Nothing was dropped, truncated, rewritten, or changed in 1,000 rows or more.'}
+              : `Nothing was dropped, truncated, rewritten, or changed in ${plural(minRows, 'row')} or more.`}
           </Empty>
         )
       )}
@@ -89,34 +113,17 @@ export function Events({ query, since, onSince, onChoose }: EventsProps): ReactN
   );
 }
 
-export function EventDialog({
-  name,
-  event,
-  onClose,
-}: {
-  name: string;
-  event: WalEvent;
-  onClose: () => void;
-}): ReactNode {
+interface EventDialogProps {
+  readonly name: string;
+  readonly event: WalEvent;
+  /** All that were found, among them the others of its transaction. */
+  readonly all: readonly WalEvent[];
+  readonly onClose: () => void;
+}
+
+export function EventDialog({ name, event, all, onClose }: EventDialogProps): ReactNode {
   const { time, database, table, xid, lsn } = event;
   const may = useMay('admin');
-  const navigate = useNavigate();
-  const [key] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join('-'));
-  const rescue = useMutation({
-    mutationFn: (data: FormData) => {
-      const into = textOf(data, 'into');
-      return bodyOf(
-        api.POST('/v1/clusters/{name}/rescues', {
-          params: {
-            path: { name },
-            header: { 'Idempotency-Key': `${key} ${encodeURIComponent(into ?? '')}` },
-          },
-          body: { database: database!, tables: [table!], target: { before: String(xid) }, into },
-        }),
-      );
-    },
-    onSuccess: ({ id }) => navigate(`/workflows/${id}`),
-  });
   const target = new URLSearchParams(xid === null ? { lsn } : { before: String(xid) });
 
   return (
@@ -125,14 +132,7 @@ export function EventDialog({
         of={{ Committed: <Time at={time} />, Database: database, Transaction: xid, LSN: lsn }}
       />
       {may && table !== null && (
-        <Form mutation={rescue} submit="Rescue this table">
-          <Field
-            label="New schema"
-            help="The table goes there as it was just before. Nothing that exists is changed."
-          >
-            <input name="into" required maxLength={63} defaultValue={`rescued_${xid}`} />
-          </Field>
-        </Form>
+        <RescueEvent cluster={name} event={event} tables={tablesOfTransaction(event, all)} />
       )}
       {!may && <p className="quiet">A rescue or a restore needs an admin.</p>}
       <div className="actions">

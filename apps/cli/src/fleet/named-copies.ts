@@ -1,0 +1,35 @@
+import type { NamedCopyDto, RefreshDto } from '#api/copies/named-copy.dto';
+import type { WorkflowDto } from '#api/workflows/workflow.dto';
+import { formatLocalTime } from '#common/time';
+import { formatSize } from '#common/units';
+
+import { columns } from '../columns.js';
+
+const local = (time: string): string => formatLocalTime(Date.parse(time));
+
+/** What each step of a refresh has made. */
+export function describeRefreshes({ steps }: WorkflowDto): string {
+  return columns(
+    ['COPY', 'AGENT', 'PORT', 'SIZE', 'SCRIPT', 'LAST COMMIT'],
+    steps.map(({ agent, result }) => {
+      const { refreshed } = result as { refreshed: RefreshDto & { name: string } };
+      const { name, port, bytes, ranScript, lastCommit } = refreshed;
+      return [
+        name,
+        agent ?? '-',
+        String(port),
+        formatSize(bytes),
+        ranScript ? 'ran' : 'none',
+        lastCommit === null ? '-' : local(lastCommit),
+      ];
+    }),
+  );
+}
+
+/** A line of "fleet status CLUSTER". */
+export function describeNamedCopy({ name, host, port, running, current }: NamedCopyDto): string {
+  const state = current
+    ? `${running ? 'running' : 'stopped'}, refreshed ${local(current.refreshedAt)}`
+    : 'not made yet';
+  return `${name}: ${host}, port ${port}, ${state}`;
+}
