@@ -264,6 +264,7 @@ export const WORKFLOWS = {
 
   start: workflow({
     route: 'starts',
+    operation: 'startServer',
     summary: 'Start a stopped server; a restored one goes on to its target',
     jobs: START_JOBS,
     steps: (params: RestoreParams) => [{ job: 'server.start', params, urgent: true }],
