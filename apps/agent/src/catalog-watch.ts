@@ -2,10 +2,9 @@ import { stat } from 'node:fs/promises';
 
 import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
-import { HOUR, MINUTE, SECOND } from '#common/units';
+import { HOUR, MINUTE, SECOND, sum } from '#common/units';
 import { observeRepository, type RepositoryObservation } from '#engine/health/observe-repository';
 import { isStillThere } from '#engine/health/still-there';
-import { StoredSize } from '#engine/health/stored-size';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
 import { openRepository } from '#engine/operation';
 import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
@@ -16,6 +15,7 @@ import type { CatalogState } from '#workflows/outbox';
 
 import type { ClusterEntry } from './agent-file.js';
 import { settingsOf } from './cluster-settings.js';
+import { SpaceWatch } from './space-watch.js';
 
 /** So long after it, a change of pg_rman.ini shows in a bucket, and what an older pgmuster has done to old backups. */
 const REOPEN_BUCKET = HOUR;
@@ -26,8 +26,7 @@ const RECOUNT = MINUTE;
 
 /** Reads one cluster's catalog and windows again and again. A bucket is only asked whether they have changed. */
 export class CatalogWatch {
-  /** What the repository's backups and WAL take, once that has been measured. */
-  storedBytes: number | null = null;
+  readonly space = new SpaceWatch(null);
 
   private open:
     { repository: Repository; settings: ClusterEntry['settings']; until: number } | undefined;
@@ -35,14 +34,17 @@ export class CatalogWatch {
   /** By `performance.now`, which no setting of the clock moves. */
   private lookedAt: number | undefined;
   private countedAt = performance.now();
-  private readonly size = new StoredSize();
-  private measured: RepositoryObservation | undefined;
-  private measuring: Promise<void> | undefined;
 
   constructor(
     private readonly cluster: ClusterEntry,
     private readonly log: Log,
   ) {}
+
+  /** What the repository's backups and WAL take, once that has been measured. */
+  get storedBytes(): number | null {
+    const { measured } = this.space;
+    return measured ? measured.backupBytes + measured.walBytes : null;
+  }
 
   /** How long ago the repository last answered. */
   get ageSeconds(): number | null {
@@ -70,14 +72,12 @@ export class CatalogWatch {
   /** The first time this lists the whole repository, so nothing should wait for it. */
   measure(): Promise<void> {
     const { open, last } = this;
-    if (!open || !last || last.seen === this.measured) return Promise.resolve();
-    return (this.measuring ??= this.size
-      .measure(open.repository.store, last.seen)
-      .then((bytes) => {
-        this.storedBytes = bytes;
-        this.measured = last.seen;
-      })
-      .finally(() => (this.measuring = undefined)));
+    if (!open || !last) return Promise.resolve();
+    const { catalog, inventory } = last.seen.coverage;
+    const revisions = new Map(catalog.backups.map(({ id, revision }) => [id, revision]));
+    const wal = [...inventory.files.values()].filter(({ origin }) => origin === 'archived');
+    const sign = [revisions.size, sum(revisions.values(), Number), wal.length, wal.at(-1)?.name];
+    return this.space.refresh(open.repository, sign.join(' '), revisions);
   }
 
   private async look(

@@ -9,7 +9,8 @@ import {
 } from '@nestjs/common';
 
 import type { MirrorStatus } from '#catalog/mirror-status';
-import { explain } from '#common/errors';
+import type { MeasuredSpace } from '#catalog/space';
+import { explain, messageOf } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
 import { formatIsoTime } from '#common/time';
 import { HOUR, SECOND } from '#common/units';
@@ -22,6 +23,7 @@ import type { KnownMirrors } from './known-mirrors.js';
 import { LiveFile } from './live-file.js';
 import { placeOf, type MirrorEntry } from './mirror-entry.js';
 import { RestoreLedger } from './restore-ledger.js';
+import { SpaceWatch } from './space-watch.js';
 import { LOG, SHUTDOWN } from './tokens.js';
 
 const INTERVAL = 30 * SECOND;
@@ -30,10 +32,12 @@ const REOPEN = HOUR;
 /** Has the WAL follow into one mirror. */
 class Follower {
   status: MirrorStatus;
+  readonly space: SpaceWatch;
   readonly ended: Promise<void>;
 
   private readonly stopped = new AbortController();
   private nudged = new AbortController();
+  private nudges = 0;
 
   constructor(
     readonly cluster: ClusterEntry,
@@ -49,6 +53,7 @@ class Follower {
       lastBackupId: null,
       problem: null,
     };
+    this.space = new SpaceWatch(entry.name);
     this.ended = this.persist({ log, signal: AbortSignal.any([signal, this.stopped.signal]) });
   }
 
@@ -57,6 +62,7 @@ class Follower {
   }
 
   nudge(): void {
+    this.nudges++;
     this.nudged.abort();
   }
 
@@ -94,6 +100,10 @@ class Follower {
       this.status = { ...this.status, lastBackupId };
       await followWal(op, mirror);
       this.status = { ...this.status, caughtUpAt, problem: null };
+      // The first time may take long, and the WAL must not wait for it.
+      this.space
+        .refresh(mirror, `${lastBackupId} ${this.nudges}`)
+        .catch((error: unknown) => op.log('debug', messageOf(error)));
     }
   }
 
@@ -131,6 +141,12 @@ export class MirrorKeeper implements OnApplicationBootstrap, OnModuleDestroy {
     return this.followers
       .filter(({ cluster }) => cluster.name === name)
       .map(({ status }) => status);
+  }
+
+  spaceOf({ name }: ClusterEntry): MeasuredSpace[] {
+    return this.followers
+      .filter(({ cluster }) => cluster.name === name)
+      .flatMap(({ space }) => space.measured ?? []);
   }
 
   /** Has a cluster's mirrors looked at now, as after a workflow has added to them. */

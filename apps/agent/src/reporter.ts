@@ -160,6 +160,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
       mirrors: this.mirrors.statusOf(cluster),
       catalogAgeSeconds: watch?.ageSeconds ?? null,
       storedBytes: watch?.storedBytes ?? null,
+      space: [watch?.space.measured ?? [], this.mirrors.spaceOf(cluster)].flat(),
       digest: this.outbox.digestOf(name),
     };
   }

@@ -7,6 +7,7 @@ export const OBJECT_LOCK_KEY = 'lock.json';
 export const LOCKED_OBJECTS_KEY = 'locked.json';
 export const MIRRORED_WAL_KEY = 'mirrored-wal.json';
 export const MIRRORED_BACKUPS_KEY = 'mirrored-backups.json';
+export const SIZE_INDEX_KEY = 'sizes';
 
 export const CATALOG_PREFIX = 'catalog/';
 export const RECORD_CACHE_KEY = `${CATALOG_PREFIX}summary`;
@@ -16,6 +17,7 @@ export const WAL_PREFIX = 'wal/';
 export const HISTORY_PREFIX = 'history/';
 export const SAVED_WAL_PREFIX = 'saved-wal/';
 export const STREAM_PREFIX = 'stream/';
+export const EVENTS_PREFIX = 'events/';
 
 export function recordKey(id: string, revision: number): string {
   return `${CATALOG_PREFIX}${id}.${revision}.json`;

@@ -8,6 +8,8 @@ export interface Listed {
   readonly key: string;
   readonly tag: string;
   readonly size: number;
+  /** In milliseconds since 1970; 0 for a folder. */
+  readonly modifiedAt: number;
 }
 
 /** What a kind of store is like. The table in `drivers.ts` says it for each. */

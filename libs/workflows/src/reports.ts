@@ -9,6 +9,7 @@ import { BackupSummarySchema } from '#catalog/backup-summary';
 import { RepositoryFindingsSchema, ServerFactSchema } from '#catalog/health/evidence';
 import { KeptShortageSchema } from '#catalog/kept-room';
 import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
+import { MeasuredSpaceSchema } from '#catalog/space';
 import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
 
@@ -69,6 +70,7 @@ const Heartbeat = v.object({
       /** How long ago the repository was last seen to be as `digest` says. */
       catalogAgeSeconds: v.nullish(v.number()),
       storedBytes: v.nullish(v.number()),
+      space: v.nullish(v.array(MeasuredSpaceSchema)),
       copySite: v.nullish(CopySiteSchema),
       directories: v.nullish(v.array(DirectoryStatusSchema)),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */

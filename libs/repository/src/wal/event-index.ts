@@ -1,10 +1,9 @@
 import { unlessCorrupt } from '#common/errors';
 
+import { EVENTS_PREFIX } from '../layout.js';
 import type { Objects } from '../objects.js';
 import { splitChunks } from '../packs/chunk-sequence.js';
 import { CHUNK_SIZE, chunkBuffer, decodeChunk, encodeChunk } from '../packs/chunk.js';
-
-const PREFIX = 'events/';
 
 /** How much WAL one object is about. */
 const BLOCK_BYTES = 2 ** 28;
@@ -53,10 +52,10 @@ export class EventIndex {
   async removeBefore(segmentNumber: number): Promise<void> {
     const { store } = this.objects;
     const first = keyOf(this.blockOf(segmentNumber));
-    await store.delete((await store.list(PREFIX)).filter((key) => key < first));
+    await store.delete((await store.list(EVENTS_PREFIX)).filter((key) => key < first));
   }
 }
 
 function keyOf(block: number): string {
-  return PREFIX + block.toString(16).toUpperCase().padStart(10, '0');
+  return EVENTS_PREFIX + block.toString(16).toUpperCase().padStart(10, '0');
 }

@@ -104,6 +104,7 @@ function pageOf({ items, prefixes }: Reply, root: string, after = ''): Page {
       key: name.slice(root.length),
       tag: `${properties.etag} ${properties.contentLength}`,
       size: properties.contentLength ?? 0,
+      modifiedAt: properties.lastModified?.getTime() || 0,
     }))
     // Azure's start is inclusive, and an older service ignores it.
     .filter(({ key }) => key > after)

@@ -36,13 +36,13 @@ export class PastView {
     await this.assertVersioned();
     let settled: string | undefined;
     for await (const { versions, folders } of listVersions(this.bucket, prefix, delimiter, after)) {
-      const listed: Listed[] = folders.map((key) => ({ key, tag: '', size: 0 }));
+      const listed: Listed[] = folders.map((key) => ({ key, tag: '', size: 0, modifiedAt: 0 }));
       for (const version of versions) {
         const { key, tag, size, at, isDeletion } = version;
         if (at > this.moment || key === settled || key === after) continue;
         settled = key;
         this.known.set(key, isDeletion ? undefined : version);
-        if (!isDeletion) listed.push({ key, tag, size });
+        if (!isDeletion) listed.push({ key, tag, size, modifiedAt: at });
       }
       yield listed.sort((a, b) => (a.key < b.key ? -1 : 1));
     }

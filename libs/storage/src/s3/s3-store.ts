@@ -227,15 +227,17 @@ export class S3Store implements PagedStore {
           await s3.listObjectsV2({ Bucket, Prefix, Delimiter, ...asked }, options),
         );
         const found = [
-          ...(page.Contents ?? []).map(({ Key, ETag, Size }) => ({
+          ...(page.Contents ?? []).map(({ Key, ETag, Size, LastModified }) => ({
             key: Key!,
             tag: `${ETag} ${Size}`,
             size: Size ?? 0,
+            modifiedAt: LastModified?.getTime() || 0,
           })),
           ...(page.CommonPrefixes ?? []).map((folder) => ({
             key: folder.Prefix!,
             tag: '',
             size: 0,
+            modifiedAt: 0,
           })),
         ].sort((a, b) => (a.key < b.key ? -1 : 1));
         assertListedUnder(
