@@ -6,6 +6,7 @@ import { nestLogger } from '#workflows/nest-logger';
 
 import { AgentsModule } from './agents/agents.module.js';
 import { AuthModule } from './auth/auth.module.js';
+import { ChronicleModule } from './chronicle/chronicle.module.js';
 import { ClustersModule } from './clusters/clusters.module.js';
 import { CopiesModule } from './copies/copies.module.js';
 import { EventsModule } from './events/events.module.js';
@@ -28,6 +29,7 @@ import { RetirementModule } from './retirement/retirement.module.js';
 import { SchedulesModule } from './schedules/schedules.module.js';
 import { SelfBackupModule } from './self-backup/self-backup.module.js';
 import { ServerKeyModule } from './server-key/server-key.module.js';
+import { UsageModule } from './usage/usage.module.js';
 import { WebhooksModule } from './webhooks/webhooks.module.js';
 import { WorkflowsModule } from './workflows/workflows.module.js';
 
@@ -51,6 +53,8 @@ import { WorkflowsModule } from './workflows/workflows.module.js';
     WebhooksModule,
     MonitoringModule,
     SelfBackupModule,
+    ChronicleModule,
+    UsageModule,
   ],
 })
 class ApiModule {}

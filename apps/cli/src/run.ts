@@ -35,6 +35,7 @@ const LOADERS: Readonly<Record<Exclude<CommandName, FleetCommandName>, Loader>> 
   drill: () => import('./commands/drill.js'),
   show: () => import('./commands/show.js'),
   status: () => import('./commands/status.js'),
+  usage: () => import('./commands/usage.js'),
   expire: () => import('./commands/expire.js'),
   delete: () => import('./commands/delete.js'),
   pin: async () => ({ run: (await import('./commands/pin.js')).pin }),

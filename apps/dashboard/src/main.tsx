@@ -48,6 +48,10 @@ const pages = [
     path: 'workflows/:id',
     lazy: async () => ({ Component: (await import('./pages/workflow/workflow')).WorkflowPage }),
   },
+  {
+    path: 'reports',
+    lazy: async () => ({ Component: (await import('./pages/reports/reports')).ReportsPage }),
+  },
   { path: 'agents', Component: AgentsPage },
   { path: 'access', Component: AccessPage },
   { path: '*', element: <Lost title="There is no such page" /> },

@@ -146,6 +146,13 @@ const TABLE = {
     example: '-B /backups/main --max-age 26h',
     page: 'monitoring',
   },
+  usage: {
+    group: 'More',
+    summary: 'show the space that backups and WAL take, and what each day added',
+    example: '--since 30d --mirror s3://vault/main',
+    page: 'reports',
+    refuses: { remote: 'This measures from this host. "pgmuster fleet usage" asks the API.' },
+  },
   expire: {
     group: 'Keep and delete',
     summary: 'delete what the --keep-* limits no longer keep',
@@ -414,9 +421,29 @@ const TABLE = {
   'fleet workflows': {
     group: 'fleet',
     operands: '[CLUSTER]',
-    summary: 'list the latest workflows',
-    example: 'orders',
-    page: 'api',
+    summary: 'list the latest workflows, or those of a period',
+    example: 'orders --kind restore --since 2026-03',
+    page: 'reports',
+  },
+  'fleet usage': {
+    group: 'fleet',
+    operands: '[CLUSTER]',
+    summary: 'show the space that clusters take, and its growth by day',
+    example: '-l env=prod --since 90d',
+    page: 'reports',
+  },
+  'fleet report': {
+    group: 'fleet',
+    operands: '[CLUSTER]',
+    summary: "report a period's backups, drills, restores and missed RPOs",
+    example: '--since 2026-03 --until 2026-03 -o march.html',
+    page: 'reports',
+  },
+  'fleet audit': {
+    group: 'fleet',
+    summary: 'list who asked for what',
+    example: '--kind restore --since 7d',
+    page: 'reports',
   },
   'fleet watch': {
     group: 'fleet',

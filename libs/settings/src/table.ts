@@ -76,6 +76,7 @@ const ON_REPOSITORY = [
   'init',
   'show',
   'status',
+  'usage',
   'pin',
   'unpin',
   'purge',
@@ -127,6 +128,7 @@ const standby = { ...saved, commands: ['backup', 'check'] } as const;
 const ofPatroni = { since: 2, agent: true, commands: ['check', 'join'] } as const;
 const patroniFile = { ...ofPatroni, type: value.path, shown: 'PATH' } as const;
 const LIVE_PGDATA = "the running server's data directory, for the WAL that is not archived yet";
+const ALL_SINCE = 'list all from this time on, or from this long ago, and not the latest 30';
 const UNTIL = 'up to this time, or this long ago';
 const target = { commands: ['restore', 'drill', 'rescue'], looksLike: 'target' } as const;
 
@@ -472,8 +474,11 @@ export const OPTIONS = {
   // Other commands' own
   output: {
     since: 1,
-    commands: ['combine', 'rescue'],
-    helpFor: { rescue: 'write the tables to this new file, as a script for psql' },
+    commands: ['combine', 'rescue', 'fleet report'],
+    helpFor: {
+      'fleet report': 'write the report to this new file, in the format that its ending names',
+      rescue: 'write the tables to this new file, as a script for psql',
+    },
     type: value.text,
     shown: 'PATH',
     short: 'o',
@@ -507,9 +512,12 @@ export const OPTIONS = {
   recheck: {
     ...flag,
     since: 1,
-    commands: ['validate', 'mirror'],
+    commands: ['validate', 'mirror', 'usage'],
     looksLike: 'dry run',
-    helpFor: { mirror: 'copy again the backups and WAL that the mirror has lost or purged' },
+    helpFor: {
+      usage: 'list every object again, as after files were removed by hand',
+      mirror: 'copy again the backups and WAL that the mirror has lost or purged',
+    },
     help: 'read OK and CORRUPT backups and all WAL again',
   },
   showAll: { ...flag, short: 'a', since: 0, commands: ['show'], help: 'list deleted backups too' },
@@ -525,11 +533,17 @@ export const OPTIONS = {
     type: value.text,
     shown: 'TIME',
     since: 1,
-    commands: ['pin', 'events'],
+    commands: ['pin', 'events', 'fleet workflows', 'fleet audit', 'fleet report'],
     api: { workflows: ['events'] },
     looksLike: 'target',
     help: 'when the pin ends',
-    helpFor: { events: UNTIL, 'fleet events': UNTIL },
+    helpFor: {
+      'fleet workflows': UNTIL,
+      'fleet audit': UNTIL,
+      'fleet report': UNTIL,
+      events: UNTIL,
+      'fleet events': UNTIL,
+    },
   },
   encrypt: {
     ...flag,
@@ -606,10 +620,48 @@ export const OPTIONS = {
     shown: 'LABELS',
     short: 'l',
     since: 1,
-    commands: ['fleet status', 'fleet backup', 'fleet tokens', 'fleet invite'],
+    commands: [
+      'fleet status',
+      'fleet backup',
+      'fleet tokens',
+      'fleet invite',
+      'fleet usage',
+      'fleet report',
+    ],
     looksLike: 'remote',
     help: 'the clusters with these labels, such as env=prod,app=shop',
     helpFor: { 'fleet invite': "labels that the host's clusters get, such as env=prod,app=shop" },
+  },
+  format: {
+    type: value.text,
+    shown: 'NAME',
+    since: 3,
+    commands: ['fleet report'],
+    help: 'json, csv or html; without it, a summary',
+  },
+  kind: {
+    type: value.text,
+    shown: 'KIND',
+    since: 3,
+    commands: ['fleet workflows', 'fleet audit'],
+    help: 'only those of this kind, such as backup, drill or restore',
+    helpFor: {
+      'fleet audit': 'only backup, restore, retention, workflow, policy, fleet, alert or access',
+    },
+  },
+  state: {
+    type: value.text,
+    shown: 'STATE',
+    since: 3,
+    commands: ['fleet workflows'],
+    help: 'only those that are queued, running, succeeded, failed or cancelled',
+  },
+  actor: {
+    type: value.text,
+    shown: 'NAME',
+    since: 3,
+    commands: ['fleet audit'],
+    help: 'only the entries of tokens and people with this in their name',
   },
   all: { ...flag, since: 1, commands: ['fleet backup'], help: 'every cluster' },
   agent: {
@@ -892,10 +944,11 @@ export const OPTIONS = {
     type: value.name,
     shown: 'MIRROR',
     since: 2,
-    commands: ['restore', 'drill', 'rescue', 'validate'],
+    commands: ['restore', 'drill', 'rescue', 'validate', 'usage'],
     api: { workflows: ['mirror', 'restore', 'drill'] },
     help: 'take what is damaged or missing from the mirror at this address',
     helpFor: {
+      usage: 'measure the mirror at this address too',
       validate: 'mend what is damaged or missing from the mirror at this address',
       'fleet mirror': 'only the mirror of this name, and not all',
       'fleet restore': 'read the mirror of this name, and not the repository',
@@ -926,6 +979,7 @@ export const OPTIONS = {
       'extract-logs',
       'archive-get',
       'mirror',
+      'usage',
     ],
     looksLike: 'target',
     help: 'read a bucket that keeps versions as it was at this time, or this long ago',
@@ -936,10 +990,18 @@ export const OPTIONS = {
     type: value.text,
     shown: 'TIME',
     since: 2,
-    commands: ['events'],
+    commands: ['events', 'usage', 'fleet usage', 'fleet workflows', 'fleet audit', 'fleet report'],
     api: { workflows: ['events'] },
     looksLike: 'target',
     help: 'from this time on, or from this long ago, such as 2h (default: 7d)',
+    helpFor: {
+      usage:
+        'show the days from this time on, or from this long ago (default: 14d; with --json, all)',
+      'fleet usage': 'show the days from this time on, or from this long ago (default: 30d)',
+      'fleet workflows': ALL_SINCE,
+      'fleet audit': ALL_SINCE,
+      'fleet report': 'the beginning of the period: a time, a date, or an age such as 30d',
+    },
   },
   minRows: {
     type: value.rowCount,

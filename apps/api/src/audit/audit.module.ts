@@ -2,9 +2,8 @@ import { Controller, Get, Module, Query } from '@nestjs/common';
 import { ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
 
 import { Needs } from '../auth/caller.js';
-import { PageQuery } from '../http/paging.js';
 import { AuditTrimmer } from './audit-trimmer.js';
-import { AuditPageDto } from './audit.dto.js';
+import { AuditPageDto, AuditQuery } from './audit.dto.js';
 import { AuditService } from './audit.service.js';
 
 @ApiTags('access')
@@ -16,7 +15,7 @@ class AuditController {
   @Get()
   @ApiOperation({ summary: 'List every change that was asked for, newest first' })
   @ApiOkResponse({ type: AuditPageDto })
-  list(@Query() query: PageQuery): Promise<AuditPageDto> {
+  list(@Query() query: AuditQuery): Promise<AuditPageDto> {
     return this.audit.list(query);
   }
 }

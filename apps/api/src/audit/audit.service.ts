@@ -1,11 +1,17 @@
 import { Injectable } from '@nestjs/common';
+import { isUUID } from 'class-validator';
 import type { Request, Response } from 'express';
+import { sql } from 'kysely';
+
+import { titleOf } from '#workflows/title';
 
 import type { Principal } from '../auth/caller.js';
 import { Chores } from '../chores.js';
 import { Database } from '../database/database.js';
-import { sequenceCursor, toPage, type Page, type PageQuery } from '../http/paging.js';
-import type { AuditEntryDto } from './audit.dto.js';
+import { sequenceCursor, toPage, type Page } from '../http/paging.js';
+import { periodOf } from '../http/period.js';
+import type { AuditEntryDto, AuditQuery } from './audit.dto.js';
+import { describeEntry, patternOf, workflowOf } from './sentence.js';
 
 /** Of a body that was not accepted, or that a viewer sent, more would only fill the disk. */
 const MAX_REFUSED_BODY = 2000;
@@ -22,7 +28,9 @@ export class AuditService {
 
   /** Before the request is carried out, so that no change goes unrecorded. */
   async record({ name, role }: Principal, request: Request, response: Response): Promise<void> {
-    const text = JSON.stringify(request.body ?? {}, (key, value: unknown) =>
+    // A DELETE has its options in the query, and ignores a body.
+    const asked: unknown = request.method === 'DELETE' ? request.query : (request.body ?? {});
+    const text = JSON.stringify(asked, (key, value: unknown) =>
       SECRET_FIELD.test(key) ? '(hidden)' : value,
     );
     const short =
@@ -52,20 +60,45 @@ export class AuditService {
     });
   }
 
-  async list(query: PageQuery): Promise<Page<AuditEntryDto>> {
+  async list(query: AuditQuery): Promise<Page<AuditEntryDto>> {
+    const { kind, actor } = query;
+    const { since, until } = periodOf(query);
     const cursor = sequenceCursor(query);
-    const rows = await this.database
-      .selectFrom('audit')
-      .selectAll()
-      .$if(cursor !== undefined, (select) => select.where('sequence', '<', cursor!))
+
+    let select = this.database.selectFrom('audit').selectAll();
+    if (cursor !== undefined) select = select.where('sequence', '<', cursor);
+    if (since) select = select.where('at', '>=', since);
+    if (until) select = select.where('at', '<', until);
+    if (kind) select = select.where(sql<boolean>`method || ' ' || path ~* ${patternOf(kind)}`);
+    if (actor) select = select.where(sql<boolean>`strpos(lower(actor), lower(${actor})) > 0`);
+
+    const rows = await select
       .orderBy('sequence', 'desc')
       .limit(query.limit + 1)
       .execute();
+    const workflows = await this.namesOf(rows.flatMap((row) => workflowOf(row) ?? []));
     return toPage(
       rows,
       query,
       ({ sequence }) => sequence,
-      ({ sequence, at, ...rest }) => ({ id: sequence, at: at.toISOString(), ...rest }),
+      ({ sequence, at, ...entry }) => ({
+        id: sequence,
+        at: at.toISOString(),
+        ...describeEntry(entry, workflows.get(workflowOf(entry))),
+        ...entry,
+      }),
+    );
+  }
+
+  /** Words for those of these workflows that the history still has, by id. */
+  private async namesOf(ids: readonly string[]): Promise<Map<string | undefined, string>> {
+    const rows = await this.database
+      .selectFrom('workflows')
+      .select(['id', 'kind', 'cluster', 'request', 'steps'])
+      .where(sql<boolean>`id = ANY (${ids.filter((id) => isUUID(id))}::uuid[])`)
+      .execute();
+    return new Map(
+      rows.map((row) => [row.id, `the ${titleOf(row)}${row.cluster ? ` of ${row.cluster}` : ''}`]),
     );
   }
 }

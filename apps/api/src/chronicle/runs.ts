@@ -31,7 +31,7 @@ export async function chronicleRuns(database: Kysely<Tables>): Promise<void> {
       .execute();
     if (rows.length === 0) return;
 
-    const entries = rows.filter(({ request }) => !isDryRun(request)).map(entryOf);
+    const entries = rows.filter(isOfNote).map(entryOf);
     if (entries.length > 0) {
       await database
         .insertInto('chronicleRuns')
@@ -44,6 +44,11 @@ export async function chronicleRuns(database: Kysely<Tables>): Promise<void> {
         FROM unnest(${rows.map(({ id }) => id)}::uuid[], ${rows.map(({ run }) => run)}::int[]) AS t (id, run)
        WHERE w.id = t.id`.execute(database);
   } while (rows.length === BATCH_SIZE);
+}
+
+/** A dry run restores nothing, and nor does giving up a kept cluster. */
+function isOfNote({ request }: WorkflowRow): boolean {
+  return !isDryRun(request) && (request as { forgetOld?: boolean }).forgetOld !== true;
 }
 
 function entryOf(row: WorkflowRow): Entry {

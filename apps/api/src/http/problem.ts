@@ -8,6 +8,8 @@ import { ERRORS, type ErrorCode } from '#common/error-codes';
 import { PgmusterError, messageOf, type ErrorReport, type Facts } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
 
+import { sendDashboard, wantsPage } from '../pages/dashboard.js';
+
 export const MAX_BODY_BYTES = 1_000_000;
 
 export class ErrorDto implements ErrorReport {
@@ -73,6 +75,11 @@ export class ProblemFilter implements ExceptionFilter {
 
     const response = host.switchToHttp().getResponse<Response>();
     if (response.headersSent) return void response.end();
+    // What is not an error of ours, and not a failure, is an address that no route can take.
+    const isWrongAddress = !(thrown instanceof PgmusterError) && status < 500;
+    if (isWrongAddress && wantsPage(response.req)) {
+      return sendDashboard(response.status(status).vary('Accept'));
+    }
     if (status === 429) {
       response.setHeader('Retry-After', String(report.facts['retryAfterSeconds']));
     }

@@ -11,6 +11,7 @@ import { recordHeartbeat } from '../agents/record-heartbeat.js';
 import { BackupsService } from '../clusters/backups.service.js';
 import { ClustersModule } from '../clusters/clusters.module.js';
 import { Foundation } from '../foundation.module.js';
+import { recordUsage } from '../usage/record-usage.js';
 import { AgentQueues } from '../workflows/agent-queues.js';
 import { WorkflowLogs } from '../workflows/workflow-logs.js';
 import { WorkflowTracker } from '../workflows/workflow-tracker.js';
@@ -48,6 +49,7 @@ class ReportProcessor extends WorkerHost {
     const { report, standing } = admitted;
     if (report.kind === 'heartbeat') {
       const lacking = await recordHeartbeat(this.foundation.database, report, standing);
+      await recordUsage(this.foundation.database, report);
       return this.queues.requestCatalogs(report.agent, lacking);
     }
     await Promise.all([

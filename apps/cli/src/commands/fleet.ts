@@ -1,7 +1,6 @@
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
 import type { SelfBackupDto } from '#api/self-backup/self-backup.dto';
-import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import type { TargetFields } from '#catalog/target-fields';
 import { hasCode } from '#common/errors';
 import { didYouMean } from '#common/nearest';
@@ -21,13 +20,11 @@ import { ApiClient } from '../fleet/api-client.js';
 import { operand, type FleetCall } from '../fleet/call.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
 import { cancel, follow, post } from '../fleet/follow.js';
-import {
-  clustersTable,
-  describeApplied,
-  describeCluster,
-  workflowsTable,
-} from '../fleet/layout.js';
+import { listAudit, listWorkflows } from '../fleet/history.js';
+import { clustersTable, describeApplied, describeCluster } from '../fleet/layout.js';
+import { report } from '../fleet/report.js';
 import { tokens } from '../fleet/tokens.js';
+import { showUsage } from '../fleet/usage.js';
 import type { CommandCall } from '../call.js';
 import { targetFieldsOf } from '../target.js';
 
@@ -42,6 +39,9 @@ const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet copies': copies,
   'fleet refresh': refreshCopies,
   'fleet workflows': listWorkflows,
+  'fleet usage': showUsage,
+  'fleet report': report,
+  'fleet audit': listAudit,
   'fleet watch': (call) => follow(call, operand(call, 'ID')),
   'fleet cancel': cancel,
   'fleet retry': (call) =>
@@ -143,18 +143,6 @@ function targetOf(options: Options): TargetFields {
   const time =
     fields.time === undefined ? undefined : formatTimestamp(parseTimeSpan(fields.time).startMicros);
   return { ...fields, time };
-}
-
-async function listWorkflows({ api, operands: [cluster], terminal }: FleetCall): Promise<void> {
-  const query = new URLSearchParams({
-    limit: '30',
-    ...(cluster === undefined ? { parent: 'none' } : { cluster }),
-  });
-  const { items } = await api.call<{ items: WorkflowDto[] }>(
-    'GET',
-    `workflows?${query.toString()}`,
-  );
-  terminal.result(items, () => workflowsTable(items));
 }
 
 async function serverKey({ api, terminal }: FleetCall): Promise<void> {

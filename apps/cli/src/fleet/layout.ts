@@ -2,7 +2,7 @@ import type { AgentDto } from '#api/agents/agent.dto';
 import type { TokenDto } from '#api/auth/token.dto';
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto } from '#api/policies/policy.dto';
-import type { SummaryDto, WorkflowDto } from '#api/workflows/workflow.dto';
+import type { SummaryDto } from '#api/workflows/workflow.dto';
 import { formatSelector } from '#common/selector';
 import { formatLocalTime } from '#common/time';
 import { formatDuration, formatSize } from '#common/units';
@@ -93,21 +93,6 @@ export function describeCluster(cluster: ClusterDto): string {
     ['next', nextOf(cluster)],
   ];
   return labelled(lines.map((line) => line.map(plain)));
-}
-
-export function workflowsTable(workflows: readonly WorkflowDto[]): string {
-  return columns(
-    ['ID', 'STARTED', 'KIND', 'CLUSTER', 'STATE', 'BY', 'ERROR'],
-    workflows.map(({ id, createdAt, kind, cluster, state, startedBy, error }) => [
-      id,
-      local(createdAt),
-      kind,
-      cluster ?? '-',
-      state,
-      startedBy,
-      error?.message ?? '',
-    ]),
-  );
 }
 
 export function agentsTable(agents: readonly AgentDto[]): string {

@@ -5,6 +5,7 @@ import { Link } from 'react-router';
 import { api, bodyOf, type Workflow } from '../api/client';
 import { formatSpan, secondsBetween, sentence } from '../format';
 import { Field } from '../ui/form';
+import { usePeriod, type Period } from '../ui/period';
 import { Empty, Heading, Loaded } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
@@ -12,13 +13,17 @@ import { Status, Time } from '../ui/values';
 
 const STATES: Array<Workflow['state']> = ['failed', 'running', 'queued', 'cancelled', 'succeeded'];
 
-type Filter = Partial<Pick<Workflow, 'kind' | 'state'>> & { cluster?: string; parent?: string };
+type Filter = Partial<Pick<Workflow, 'kind' | 'state'> & Period> & {
+  cluster?: string;
+  parent?: string;
+};
 
 export function WorkflowsPage(): ReactNode {
   const [stateText, setState] = useParameter('state');
   const [kindText, setKind] = useParameter('kind');
   const state = STATES.find((one) => one === stateText);
   const kind = WORKFLOW_KINDS.find((one) => one === kindText);
+  const [period, periodFields] = usePeriod();
 
   return (
     <>
@@ -39,9 +44,13 @@ export function WorkflowsPage(): ReactNode {
             </select>
           </Field>
         ))}
+        {periodFields}
       </div>
-      <WorkflowList filter={{ state, kind, parent: state || kind ? undefined : 'none' }} step={50}>
-        {state || kind ? (
+      <WorkflowList
+        filter={{ ...period, state, kind, parent: state || kind ? undefined : 'none' }}
+        step={50}
+      >
+        {state || kind || period.since || period.until ? (
           'No workflow matches. Widen the filters.'
         ) : (
           <>

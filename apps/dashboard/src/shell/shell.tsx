@@ -41,6 +41,7 @@ export function Shell(): ReactNode {
             Fleet
           </NavLink>
           <NavLink to="/workflows">Workflows</NavLink>
+          <NavLink to="/reports">Reports</NavLink>
           <NavLink to="/agents">Agents</NavLink>
           {isFleetAdmin && <NavLink to="/access">Access</NavLink>}
           {isFleetAdmin && <a href="/queues">Queues</a>}

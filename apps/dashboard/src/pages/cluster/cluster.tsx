@@ -19,6 +19,7 @@ import { Table } from '../../ui/table';
 import { useParameter } from '../../ui/use-parameter';
 import { Age, Facts, Labels, Status, Time } from '../../ui/values';
 import { LastDrill, NextRun, Reasons } from '../fleet';
+import { Space } from '../reports/space';
 import { WorkflowList } from '../workflows';
 import { Actions } from './actions';
 import { BackupDetails } from './backup-details';
@@ -138,6 +139,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
         <PolicySection cluster={cluster} />
       </div>
       <Charts backups={backups} />
+      <Space cluster={name} />
       {backups.length > 0 && (
         <Section title="Backups">
           <Table
