@@ -332,8 +332,8 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
       403,
     );
 
-    page.once('dialog', (question) => void question.accept());
     await press('Revoke night-shift');
+    await press('Revoke the token');
     await viewer.getByRole('heading', { name: 'Sign in to pgmuster' }).waitFor();
     await viewer.close();
   });

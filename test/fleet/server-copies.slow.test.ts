@@ -135,6 +135,7 @@ it('brings every value back exactly, whatever the settings of either database, a
     `UPDATE pgmuster.limits SET fleet = 7`,
     `INSERT INTO pgmuster.secrets VALUES ('server-key', 'key')`,
     `INSERT INTO pgmuster.tokens VALUES ('hash', 'ci', 'viewer', '{"env": "prod"}')`,
+    `INSERT INTO pgmuster.groups VALUES ('/staff/dba', 'admin', '{"env": "prod"}')`,
     `INSERT INTO pgmuster.enrolments VALUES ('db-1', 'key', '{"env": "prod"}', '{shop}', true)`,
     `INSERT INTO pgmuster.invites VALUES ('hash', 'ci', NULL, 'shop', '{}', now(), 'db-1')`,
     `INSERT INTO pgmuster.schedules VALUES ('odd', 'drill', '0 2 * * *', 'UTC', 'epoch', now() - interval '9 days')`,

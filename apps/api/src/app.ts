@@ -30,12 +30,14 @@ import { SchedulesModule } from './schedules/schedules.module.js';
 import { SelfBackupModule } from './self-backup/self-backup.module.js';
 import { ServerKeyModule } from './server-key/server-key.module.js';
 import { UsageModule } from './usage/usage.module.js';
+import { SsoModule } from './sso/sso.module.js';
 import { WebhooksModule } from './webhooks/webhooks.module.js';
 import { WorkflowsModule } from './workflows/workflows.module.js';
 
 @Module({
   imports: [
     AuthModule,
+    SsoModule,
     HealthModule,
     ServerKeyModule,
     AgentsModule,
@@ -75,6 +77,7 @@ export async function createApp(
     httpsOptions: tls,
   });
 
+  app.set('trust proxy', foundation.settings.trustedProxies);
   app.use(securityHeaders());
   app.use(BOARD_PATH, queueBoard(app));
   app.use(dashboard());

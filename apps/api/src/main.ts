@@ -23,7 +23,7 @@ import { recoverServer, rehearseRecovery } from './self-backup/recover-server.js
 import { Saver } from './self-backup/saver.js';
 import { Succession } from './self-backup/succession.js';
 import { loadSigningKey } from './server-key/signing-key.js';
-import { readServerSettings } from './settings.js';
+import { checkSecretFiles, readServerSettings } from './settings.js';
 
 /** Reads all of the server's backup, and prints what a recovery would bring back. */
 export async function checkRecovery(env: NodeJS.ProcessEnv): Promise<void> {
@@ -41,6 +41,7 @@ export async function runServer(
   const { home, host, port } = settings;
   const log = serviceLog('api');
   const tls = await readTlsPair(settings);
+  await checkSecretFiles(settings);
   const copies = settings.selfBackup && (await CopyStore.open(settings.selfBackup));
   await makeDirectory(home, 0o711);
   if (recover) console.log(await recoverServer(settings, copies));

@@ -1,12 +1,18 @@
+import { access, constants } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 
 import { PgmusterError } from '#common/errors';
 import { runningAsRoot } from '#common/files';
-import { DURATION_PATTERN, parseDuration } from '#common/units';
 import { homeDirectory } from '#common/user';
 import type { PassphraseSource } from '#repository/crypto/passphrase';
 import { parseLocation, withVariables, type StoreLocation } from '#storage/location';
 import { isPostgresUrl } from '#workflows/queue-connection';
+
+import { readOidc, type OidcSettings } from './settings/oidc.js';
+import { readPublicUrl, readTrustedProxies } from './settings/proxy.js';
+import { readSecret } from './settings/secret.js';
+import { readSmtp, type SmtpSettings } from './settings/smtp.js';
+import { invalid, readDuration } from './settings/variables.js';
 
 export interface ServerSettings {
   readonly home: string;
@@ -28,6 +34,11 @@ export interface ServerSettings {
   /** In milliseconds: how long entries of the audit log are kept. Unset keeps them all. */
   readonly auditHistory: number | undefined;
   readonly selfBackup: SelfBackupSettings | undefined;
+  /** The origin at which people open the dashboard. */
+  readonly publicUrl: string | undefined;
+  readonly trustedProxies: readonly string[];
+  readonly smtp: SmtpSettings | undefined;
+  readonly oidc: OidcSettings | undefined;
 }
 
 /** Where the server keeps a backup of itself. */
@@ -80,15 +91,9 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
     throw invalid('PGMUSTER_UNSIGNED_AGENTS', `is "${unsigned}"`, 'Give accept or refuse.');
   }
 
-  const duration = (variable: string, fallback: string): number => {
-    const text = env[variable] || fallback;
-    if (DURATION_PATTERN.test(text) && parseDuration(text) > 0) return parseDuration(text);
-    throw invalid(
-      variable,
-      `is "${text}", which is no length of time`,
-      `Write it like ${fallback}, with s, m, h or d.`,
-    );
-  };
+  const duration = (variable: string, fallback: string): number =>
+    readDuration(env, variable, fallback);
+  const publicUrl = readPublicUrl(env);
 
   // The embedded server's user cannot enter root's home.
   const defaultHome = runningAsRoot() ? '/var/lib/pgmuster' : join(homeDirectory(), '.pgmuster');
@@ -108,6 +113,10 @@ export function readServerSettings(env: NodeJS.ProcessEnv): ServerSettings {
       ? duration('PGMUSTER_AUDIT_HISTORY', '365d')
       : undefined,
     selfBackup: readSelfBackup(env),
+    publicUrl,
+    trustedProxies: readTrustedProxies(env),
+    smtp: readSmtp(env),
+    oidc: readOidc(env, publicUrl),
   };
 }
 
@@ -134,9 +143,17 @@ function readSelfBackup(env: NodeJS.ProcessEnv): SelfBackupSettings | undefined 
   return { location: withVariables(location, env), passphrase: { file, option, variable } };
 }
 
-function invalid(variable: string, problem: string, hint: string): PgmusterError {
-  return new PgmusterError('INVALID_SETTINGS', `${variable} ${problem}`, {
-    facts: { variable },
-    hint,
+/** Stops a start with a file that would fail only at the first alert or sign-in. */
+export async function checkSecretFiles({ smtp, oidc }: ServerSettings): Promise<void> {
+  for (const secret of [smtp?.login?.password, oidc?.clientSecret]) {
+    if (secret) await readSecret(secret);
+  }
+  if (smtp?.caFile === undefined) return;
+  await access(smtp.caFile, constants.R_OK).catch(() => {
+    throw invalid(
+      'PGMUSTER_SMTP_URL',
+      `names "${smtp.caFile}", which cannot be read`,
+      "Give ?ca= the path of the authority's certificate.",
+    );
   });
 }

@@ -6,6 +6,7 @@ import { Link, RouterProvider, createBrowserRouter } from 'react-router';
 import { queryClient } from './api/queries';
 import { AccessPage } from './pages/access';
 import { AgentsPage } from './pages/agents';
+import { AlertsPage } from './pages/alerts/alerts';
 import { FleetPage } from './pages/fleet';
 import { WorkflowsPage } from './pages/workflows';
 import { PreferencesProvider } from './shell/preferences';
@@ -53,6 +54,7 @@ const pages = [
     lazy: async () => ({ Component: (await import('./pages/reports/reports')).ReportsPage }),
   },
   { path: 'agents', Component: AgentsPage },
+  { path: 'alerts', Component: AlertsPage },
   { path: 'access', Component: AccessPage },
   { path: '*', element: <Lost title="There is no such page" /> },
 ];

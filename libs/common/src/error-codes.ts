@@ -275,6 +275,12 @@ const KINDS = {
     cause: 'PostgreSQL or the API cannot be reached.',
     cure: 'Check the host, the port, the password and `pg_hba.conf`.',
   },
+  DELIVERY_FAILED: {
+    exit: 15,
+    status: 424,
+    cause: "An alert's receiver has not taken a test.",
+    cure: 'The message says why; see [alerts](alerts.md#when-one-does-not-arrive).',
+  },
   UNSUPPORTED_POOLER: {
     exit: 15,
     cause:

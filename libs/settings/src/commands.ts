@@ -492,6 +492,27 @@ const TABLE = {
     example: 'create ci --role operator -l env=test',
     page: 'security',
   },
+  'fleet groups': {
+    group: 'fleet',
+    operands: '[set NAME | remove NAME]',
+    summary: 'list, set or remove the roles of the groups of single sign-on',
+    example: 'set team-shop --role operator -l team=shop',
+    page: 'sign-on',
+  },
+  'fleet people': {
+    group: 'fleet',
+    operands: '[sign-out NAME]',
+    summary: 'list the people who are signed in by single sign-on, or sign one out',
+    example: 'sign-out sso:ada@example.com',
+    page: 'sign-on',
+  },
+  'fleet alerts': {
+    group: 'fleet',
+    operands: '[add NAME URL | test NAME | deliveries NAME | remove NAME]',
+    summary: 'list, add, test or remove alerts by mail, Slack, PagerDuty or JSON',
+    example: 'add dba mailto:dba@example.com -l env=prod',
+    page: 'alerts',
+  },
 } as const satisfies Record<string, Command>;
 
 export type CommandName = keyof typeof TABLE;

@@ -623,6 +623,8 @@ export const OPTIONS = {
     commands: [
       'fleet status',
       'fleet backup',
+      'fleet alerts',
+      'fleet groups',
       'fleet tokens',
       'fleet invite',
       'fleet usage',
@@ -695,8 +697,14 @@ export const OPTIONS = {
     type: value.oneOf(['viewer', 'operator', 'admin']),
     shown: 'ROLE',
     since: 1,
-    commands: ['fleet tokens'],
+    commands: ['fleet tokens', 'fleet groups'],
     help: 'viewer, operator or admin',
+  },
+  slack: {
+    ...flag,
+    since: 3,
+    commands: ['fleet alerts'],
+    help: "the URL is that of Slack's incoming webhook, which gets text and not JSON events",
   },
   expiresIn: {
     type: value.duration,

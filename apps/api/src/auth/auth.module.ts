@@ -18,6 +18,6 @@ import { TokensService } from './tokens.service.js';
     Authenticator,
     { provide: APP_GUARD, useClass: TokenGuard },
   ],
-  exports: [Authenticator],
+  exports: [Authenticator, SessionsService, TokensService],
 })
 export class AuthModule {}

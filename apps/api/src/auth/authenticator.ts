@@ -3,6 +3,7 @@ import type { Request } from 'express';
 
 import { PgmusterError } from '#common/errors';
 
+import { Foundation } from '../foundation.module.js';
 import { BadTokens } from './bad-tokens.js';
 import type { Principal } from './caller.js';
 import { SessionsService, sessionOf } from './sessions.service.js';
@@ -22,6 +23,7 @@ export class Authenticator {
   private readonly badTokens = new BadTokens();
 
   constructor(
+    private readonly foundation: Foundation,
     private readonly tokens: TokensService,
     private readonly sessions: SessionsService,
   ) {}
@@ -30,14 +32,12 @@ export class Authenticator {
     const token = bearerOf(request);
     const secret = token ?? sessionOf(request);
     if (secret === undefined) throw unauthorized('this route needs a token');
-    if (token === undefined && !isRead(request)) assertSameOrigin(request);
+    if (token === undefined && !isRead(request)) this.assertSameOrigin(request);
 
     const address = request.ip ?? '';
     const digest = hashOf(secret);
     this.badTokens.assertMayTry(address, digest);
-    const tokenHash = token === undefined ? await this.sessions.tokenHashOf(digest) : digest;
-    const principal =
-      tokenHash === undefined ? undefined : await this.tokens.principalOf(tokenHash);
+    const principal = await (token === undefined ? this.sessions : this.tokens).principalOf(digest);
 
     // An open page goes on asking with a session that has ended.
     if (principal || token !== undefined) {
@@ -46,19 +46,21 @@ export class Authenticator {
     if (principal) return principal;
     throw unauthorized(token === undefined ? 'the session has ended' : 'the token is not valid');
   }
-}
 
-/** SameSite lets other ports and subdomains through. */
-function assertSameOrigin({ headers }: Request): void {
-  const site = headers['sec-fetch-site'];
-  if (site ? site === 'same-origin' : URL.parse(headers.origin ?? '')?.host === headers.host) {
-    return;
+  /** SameSite lets other ports and subdomains through. A proxy may have changed the Host header. */
+  assertSameOrigin({ headers }: Request): void {
+    const site = headers['sec-fetch-site'];
+    const origin = URL.parse(headers.origin ?? '');
+    const isOurs =
+      origin !== null &&
+      (origin.host === headers.host || origin.origin === this.foundation.settings.publicUrl);
+    if (site ? site === 'same-origin' : isOurs) return;
+
+    throw new PgmusterError('FORBIDDEN', 'a change by cookie must come from the dashboard itself', {
+      facts: { origin: headers.origin },
+      hint: 'Send "Authorization: Bearer TOKEN" instead.',
+    });
   }
-
-  throw new PgmusterError('FORBIDDEN', 'a change by cookie must come from the dashboard itself', {
-    facts: { origin: headers.origin },
-    hint: 'Send "Authorization: Bearer TOKEN" instead.',
-  });
 }
 
 function unauthorized(message: string): PgmusterError {

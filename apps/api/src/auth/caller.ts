@@ -10,6 +10,8 @@ import type { Response } from 'express';
 import { PgmusterError } from '#common/errors';
 import type { Selector } from '#common/selector';
 
+import { PERSON_PREFIX } from './person.js';
+
 /** Each may do what those before it may. */
 export const ROLES = ['viewer', 'operator', 'admin'] as const;
 export type Role = (typeof ROLES)[number];
@@ -41,16 +43,22 @@ export const Caller = createParamDecorator(
     context.switchToHttp().getResponse<Response<unknown, { caller: Principal }>>().locals.caller,
 );
 
+export function isFleetAdmin({ role, selector }: Pick<Principal, 'role' | 'selector'>): boolean {
+  return role === 'admin' && Object.keys(selector).length === 0;
+}
+
 export function assertMay({ name, role, selector }: Principal, need: Need): void {
   const isAllowed =
     need === 'fleet admin'
-      ? role === 'admin' && Object.keys(selector).length === 0
+      ? isFleetAdmin({ role, selector })
       : ROLES.indexOf(role) >= ROLES.indexOf(need);
   if (isAllowed) return;
 
   const wanted = need === 'fleet admin' ? 'admin, without a selector' : need;
   throw new PgmusterError('FORBIDDEN', `this needs the role ${wanted}`, {
     facts: { token: name, role },
-    hint: 'Ask an admin for such a token.',
+    hint: name.startsWith(PERSON_PREFIX)
+      ? 'Act as another of your groups, or ask an admin for one with that role.'
+      : 'Ask an admin for such a token.',
   });
 }

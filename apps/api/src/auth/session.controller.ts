@@ -1,12 +1,14 @@
-import { Controller, Delete, Get, HttpCode, Post, Req, Res } from '@nestjs/common';
+import { Body, Controller, Delete, Get, HttpCode, Post, Put, Req, Res } from '@nestjs/common';
 import { ApiCreatedResponse, ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
 import type { Request, Response } from 'express';
+
+import { PgmusterError } from '#common/errors';
 
 import { invalidRequest } from '../http/problem.js';
 import { bearerOf } from './authenticator.js';
 import { Caller, Needs, type Principal } from './caller.js';
 import { SessionsService } from './sessions.service.js';
-import { PrincipalDto } from './token.dto.js';
+import { GroupChoiceDto, PrincipalDto, SessionDto } from './token.dto.js';
 
 @ApiTags('access')
 @Controller('v1/session')
@@ -16,8 +18,8 @@ export class SessionController {
 
   @Get()
   @ApiOperation({ summary: "The caller's name, role and selector" })
-  @ApiOkResponse({ type: PrincipalDto })
-  get(@Caller() caller: Principal): PrincipalDto {
+  @ApiOkResponse({ type: SessionDto })
+  get(@Caller() caller: SessionDto): SessionDto {
     return caller;
   }
 
@@ -31,8 +33,26 @@ export class SessionController {
   ): Promise<PrincipalDto> {
     const token = bearerOf(request);
     if (token === undefined) throw invalidRequest('signing in needs a bearer token');
-    await this.sessions.open(token, request, response);
+    await this.sessions.openForToken(token, request, response);
     return caller;
+  }
+
+  @Put('group')
+  @ApiOperation({ summary: "After single sign-on, act as another of one's groups" })
+  @ApiOkResponse({ type: SessionDto })
+  async chooseGroup(
+    @Caller() caller: SessionDto,
+    @Body() { group }: GroupChoiceDto,
+    @Req() request: Request,
+  ): Promise<SessionDto> {
+    const choice = caller.choices?.find(({ name }) => name === group);
+    if (!choice) {
+      throw new PgmusterError('FORBIDDEN', 'that is not a group that you can act as', {
+        hint: 'Choose one of your own groups that has a role. A token has no groups.',
+      });
+    }
+    await this.sessions.chooseGroup(request, group);
+    return { ...caller, role: choice.role, selector: choice.selector, group };
   }
 
   @Delete()

@@ -1,7 +1,7 @@
-import { ApiProperty } from '@nestjs/swagger';
-import { IsIn } from 'class-validator';
+import { ApiProperty, ApiPropertyOptional } from '@nestjs/swagger';
+import { IsIn, IsString } from 'class-validator';
 
-import { LABELS_SCHEMA, Labels, Name } from '../http/fields.js';
+import { LABELS_SCHEMA, Choice, Labels, Name } from '../http/fields.js';
 import { PageOf } from '../http/paging.js';
 import { ROLES, type Principal, type Role } from './caller.js';
 
@@ -28,12 +28,39 @@ export class PrincipalDto implements Principal {
   selector!: Record<string, string>;
 }
 
+export class GroupDto extends PrincipalDto {}
+
+export class SessionDto extends PrincipalDto {
+  @ApiPropertyOptional({ description: 'After single sign-on, the group whose role this is.' })
+  group?: string;
+
+  @ApiPropertyOptional({ type: [GroupDto], description: 'The groups that the person can act as.' })
+  choices?: GroupDto[];
+}
+
+export class GroupChoiceDto {
+  @ApiProperty({ description: "The name of one of the session's `choices`." })
+  @IsString()
+  group!: string;
+}
+
+export class RevokeQuery {
+  @Choice(['true', 'false'], 'Refuse if it is the last token of an admin of the whole fleet.')
+  keepLastAdmin?: 'true' | 'false';
+}
+
 export class TokenDto extends PrincipalDto {
   @ApiProperty({ format: 'date-time' })
   createdAt!: string;
 
   @ApiProperty({ type: String, format: 'date-time', nullable: true })
   revokedAt!: string | null;
+
+  @ApiProperty({
+    description:
+      'No other token is that of an admin of the whole fleet. In the reply to a revocation, that it was so.',
+  })
+  isLastAdmin!: boolean;
 }
 
 export class NewTokenDto extends TokenDto {

@@ -4,7 +4,7 @@ import { ApiCreatedResponse, ApiOkResponse, ApiOperation, ApiTags } from '@nestj
 import { NAME_PIPE } from '../http/fields.js';
 import { PageQuery } from '../http/paging.js';
 import { Needs } from './caller.js';
-import { NewTokenDto, TokenDto, TokenPageDto, TokenRequestDto } from './token.dto.js';
+import { NewTokenDto, RevokeQuery, TokenDto, TokenPageDto, TokenRequestDto } from './token.dto.js';
 import { TokensService } from './tokens.service.js';
 
 @ApiTags('access')
@@ -30,7 +30,7 @@ export class TokensController {
   @Delete(':name')
   @ApiOperation({ summary: 'Revoke a token' })
   @ApiOkResponse({ type: TokenDto })
-  revoke(@Param('name', NAME_PIPE) name: string): Promise<TokenDto> {
-    return this.tokens.revoke(name);
+  revoke(@Param('name', NAME_PIPE) name: string, @Query() query: RevokeQuery): Promise<TokenDto> {
+    return this.tokens.revoke(name, query.keepLastAdmin === 'true');
   }
 }

@@ -1,7 +1,7 @@
 import { hash, randomBytes } from 'node:crypto';
 
 import { Injectable } from '@nestjs/common';
-import { sql, type Selectable } from 'kysely';
+import { sql, type Kysely, type Selectable } from 'kysely';
 
 import { PgmusterError } from '#common/errors';
 
@@ -10,7 +10,7 @@ import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { toPage, type Page, type PageQuery } from '../http/paging.js';
 import { notFound } from '../http/problem.js';
-import type { Principal } from './caller.js';
+import { isFleetAdmin, type Principal } from './caller.js';
 import type { NewTokenDto, TokenDto, TokenRequestDto } from './token.dto.js';
 
 /** No stored token can have this name. */
@@ -52,15 +52,41 @@ export class TokensService {
     });
   }
 
-  async revoke(name: string): Promise<TokenDto> {
-    const row = await this.database
-      .updateTable('tokens')
-      .set({ revokedAt: sql`coalesce(revoked_at, now())` })
-      .where('name', '=', name)
-      .returningAll()
-      .executeTakeFirst();
-    if (!row) throw notFound('token', name, '/v1/tokens');
-    return toDto(row);
+  /** In turn, so that two admins who revoke each other's tokens cannot both pass the guard. */
+  revoke(name: string, keepLastAdmin: boolean): Promise<TokenDto> {
+    return this.database.inTurn('admins', async (transaction) => {
+      const admins = await this.adminTokens(transaction);
+      if (keepLastAdmin && isOnly(name, admins)) {
+        throw new PgmusterError(
+          'CONFLICT',
+          `"${name}" is the last token of an admin of the whole fleet`,
+          {
+            facts: { name },
+            hint: 'Make another admin token without a selector first, and revoke this one then.',
+          },
+        );
+      }
+      const row = await transaction
+        .updateTable('tokens')
+        .set({ revokedAt: sql`coalesce(revoked_at, now())` })
+        .where('name', '=', name)
+        .returningAll()
+        .executeTakeFirst();
+      if (!row) throw notFound('token', name, '/v1/tokens');
+      return toDto(row, admins);
+    });
+  }
+
+  /** The names of the tokens with which one can manage the whole fleet. */
+  async adminTokens(database: Kysely<Tables> = this.database): Promise<string[]> {
+    const stored = await database
+      .selectFrom('tokens')
+      .select(['name', 'role', 'selector'])
+      .where('revokedAt', 'is', null)
+      .where('role', '=', 'admin')
+      .execute();
+    const all = this.configured ? [CONFIGURED, ...stored] : stored;
+    return all.filter(isFleetAdmin).map(({ name }) => name);
   }
 
   async list(query: PageQuery): Promise<Page<TokenDto>> {
@@ -71,7 +97,13 @@ export class TokensService {
       .orderBy('name')
       .limit(query.limit + 1)
       .execute();
-    return toPage(rows, query, ({ name }) => name, toDto);
+    const admins = await this.adminTokens();
+    return toPage(
+      rows,
+      query,
+      ({ name }) => name,
+      (row) => toDto(row, admins),
+    );
   }
 
   async principalOf(digest: string): Promise<Principal | undefined> {
@@ -96,22 +128,24 @@ export class TokensService {
       .onConflict((conflict) => conflict.doNothing())
       .returningAll()
       .executeTakeFirst();
-    return row && { ...toDto(row), token };
+    return row && { ...toDto(row, await this.adminTokens()), token };
   }
 }
 
-function toDto({
-  name,
-  role,
-  selector,
-  createdAt,
-  revokedAt,
-}: Selectable<Tables['tokens']>): TokenDto {
+function isOnly(name: string, admins: readonly string[]): boolean {
+  return admins.length === 1 && admins[0] === name;
+}
+
+function toDto(
+  { name, role, selector, createdAt, revokedAt }: Selectable<Tables['tokens']>,
+  admins: readonly string[],
+): TokenDto {
   return {
     name,
     role,
     selector,
     createdAt: createdAt.toISOString(),
     revokedAt: revokedAt?.toISOString() ?? null,
+    isLastAdmin: isOnly(name, admins),
   };
 }

@@ -283,6 +283,32 @@ export const MIGRATIONS: Record<string, Migration> = {
     UPDATE pgmuster.invites SET used_at = 'epoch' WHERE used_by IS NOT NULL;
   `),
 
+  '0011-alerts-and-sign-on': migration(`
+    ALTER TABLE pgmuster.webhooks
+      ADD selector jsonb NOT NULL DEFAULT '{}',
+      ADD open_alerts text[] NOT NULL DEFAULT '{}';
+    UPDATE pgmuster.webhooks SET open_alerts = ARRAY (SELECT cluster FROM pgmuster.alerts WHERE codes <> '');
+    ALTER TABLE pgmuster.deliveries ADD error text;
+    CREATE TABLE pgmuster.past_deliveries (
+      webhook text COLLATE "C" REFERENCES pgmuster.webhooks ON DELETE CASCADE,
+      sequence bigint DEFAULT nextval(pg_get_serial_sequence('pgmuster.deliveries', 'sequence')),
+      id uuid NOT NULL,
+      event json NOT NULL,
+      attempts integer NOT NULL,
+      error text,
+      state text NOT NULL,
+      ended_at timestamptz NOT NULL DEFAULT now(),
+      PRIMARY KEY (webhook, sequence)
+    );
+
+    ALTER TABLE pgmuster.sessions ALTER token_hash DROP NOT NULL, ADD person json, ADD chosen_group text;
+    CREATE TABLE pgmuster.groups (
+      name text COLLATE "C" PRIMARY KEY,
+      role text NOT NULL,
+      selector jsonb NOT NULL
+    );
+  `),
+
   '0012-chronicle': migration(`
     ALTER TABLE pgmuster.workflows
       ADD idle_seconds float8 DEFAULT 0, ADD retried_at timestamptz, ADD chronicled_run integer NOT NULL DEFAULT 0;

@@ -16,10 +16,12 @@ import type { Copy, ServerRole } from '#workflows/reports';
 import type { Task, WorkflowKind } from '#workflows/workflows';
 
 import type { Role } from '../auth/caller.js';
+import type { Person } from '../auth/person.js';
 import type { ChronicleTables } from '../chronicle/tables.js';
 import type { LabelChanges } from '../labels/label-changes.js';
 import type { PolicySpecDto } from '../policies/policy.dto.js';
-import type { WebhookEvent, WebhookFormat } from '../webhooks/webhook.dto.js';
+import type { WebhookFormat } from '../webhooks/address.js';
+import type { WebhookEvent } from '../webhooks/event.js';
 import type { LogLineDto, StepDto, WorkflowState } from '../workflows/workflow.dto.js';
 
 /** Read as a value, and written as its JSON text. */
@@ -35,7 +37,17 @@ export interface Tables extends ChronicleTables {
     createdAt: Generated<Date>;
     revokedAt: Date | null;
   };
-  sessions: { hash: string; tokenHash: string; expiresAt: Date };
+  /** Each is a token's or a person's. */
+  sessions: {
+    hash: string;
+    tokenHash: string | null;
+    person: ColumnType<Person | null, string | undefined, never>;
+    /** The group that the person has chosen to act as. */
+    chosenGroup: string | null;
+    expiresAt: Date;
+  };
+  /** The sign-on provider's groups that have a role. */
+  groups: { name: string; role: Role; selector: Json<Selector> };
   audit: {
     sequence: Generated<string>;
     at: Generated<Date>;
@@ -213,7 +225,7 @@ export interface Tables extends ChronicleTables {
   /** At most one run of a task waits for each cluster, however many were missed. */
   dueRuns: { cluster: string; task: Task; policy: string; tick: Date; notBefore: Date };
 
-  /** A row for each cluster, with the reasons of ill health that the webhooks were last told. */
+  /** A row for each cluster and one for the server, with the reasons of ill health that the webhooks were last told. */
   alerts: { cluster: string; codes: string; labels: Json<Selector> };
   webhooks: {
     name: string;
@@ -221,6 +233,9 @@ export interface Tables extends ChronicleTables {
     format: WebhookFormat;
     secret: string;
     lastError: string | null;
+    selector: Json<Selector>;
+    /** The clusters whose trouble it has been told of, and not yet its end. */
+    openAlerts: string[];
   };
   deliveries: {
     sequence: Generated<string>;
@@ -232,6 +247,19 @@ export interface Tables extends ChronicleTables {
     nextAt: Generated<Date>;
     /** It has failed for a day, and no longer holds up the events behind it. */
     isParked: Generated<boolean>;
+    /** Why its last attempt failed. */
+    error: string | null;
+  };
+  /** The latest deliveries of each webhook that have ended. Each keeps its `sequence`. */
+  pastDeliveries: {
+    webhook: string;
+    sequence: Generated<string>;
+    id: string;
+    event: Json<WebhookEvent>;
+    attempts: number;
+    error: string | null;
+    state: 'sent' | 'dropped' | 'failed';
+    endedAt: Generated<Date>;
   };
 
   /** One row: what the server knows of its backup of itself. */
@@ -270,4 +298,5 @@ export interface Posting {
 }
 
 export type WorkflowRow = Selectable<Tables['workflows']>;
+export type WebhookRow = Selectable<Tables['webhooks']>;
 export type SelfBackupRow = Selectable<Tables['selfBackup']>;

@@ -1,7 +1,5 @@
-import { isDeepStrictEqual } from 'node:util';
-
 import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
-import { sql, type Kysely } from 'kysely';
+import type { Kysely } from 'kysely';
 
 import type { Health } from '#catalog/health/reason';
 import { SECOND } from '#common/units';
@@ -13,8 +11,10 @@ import { ClustersService } from '../clusters/clusters.service.js';
 import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
-import type { WebhookEvent } from '../webhooks/webhook.dto.js';
-import { audienceOf, signatureOf } from './news.js';
+import { SelfBackupService } from '../self-backup/self-backup.module.js';
+import { THE_SERVER, type AlertHealth } from '../webhooks/event.js';
+import { Announcer } from './announcer.js';
+import { serverHealth } from './server-health.js';
 
 const INTERVAL = 3 * SECOND;
 
@@ -31,7 +31,9 @@ const REMOVED: Health = {
   ],
 };
 
-/** Tells the log and the webhooks, once, of each change in the reasons of a cluster's health. */
+const RETIRED: Health = { status: 'retired', reasons: [] };
+
+/** Tells the log and the webhooks, once, of each change in a cluster's health or in the server's. */
 @Injectable()
 export class HealthMonitor implements OnApplicationBootstrap {
   constructor(
@@ -39,6 +41,7 @@ export class HealthMonitor implements OnApplicationBootstrap {
     private readonly database: Database,
     private readonly chores: Chores,
     private readonly clusters: ClustersService,
+    private readonly selfBackup: SelfBackupService,
   ) {}
 
   onApplicationBootstrap(): void {
@@ -48,67 +51,37 @@ export class HealthMonitor implements OnApplicationBootstrap {
   }
 
   private async tellChanges(database: Kysely<Tables>): Promise<void> {
-    const alerts = await database.selectFrom('alerts').selectAll().execute();
-    const told = new Map(alerts.map((alert) => [alert.cluster, alert]));
+    const announcer = await Announcer.begin(database, this.foundation.log);
+    const server = await this.judgeServer(database);
+    if (server) await announcer.update({ cluster: THE_SERVER, labels: {}, health: server });
 
-    for (const cluster of await this.clusters.describe()) {
+    const clusters = await this.clusters.describe();
+    for (const cluster of clusters) {
       const { name, labels, health } = cluster;
-      const before = told.get(name);
-      told.delete(name);
-      if (this.mayBeOurSilence(cluster)) continue;
-
-      const codes = signatureOf(health.reasons);
-      if (codes === before?.codes && isDeepStrictEqual(labels, before.labels)) continue;
-      const row = { codes, labels: JSON.stringify(labels) };
-      await database
-        .insertInto('alerts')
-        .values({ cluster: name, ...row })
-        .onConflict((conflict) => conflict.column('cluster').doUpdateSet(row))
-        .execute();
-
-      const audience = audienceOf(before?.codes ?? '', codes);
-      if (audience === 'nobody') continue;
-      const type = codes === '' ? 'cluster.recovered' : 'cluster.unhealthy';
-      await this.tell(database, type, { cluster: name, labels, health }, audience);
+      if (!this.mayBeOurSilence(cluster)) await announcer.update({ cluster: name, labels, health });
     }
 
     // An API that has been recovered has yet to hear which clusters there are.
     if (this.hasJustStarted()) return;
-    for (const { cluster, labels } of told.values()) {
-      await database.deleteFrom('alerts').where('cluster', '=', cluster).execute();
+    const present = new Set([THE_SERVER, ...clusters.map(({ name }) => name)]);
+    for (const { cluster, labels } of announcer.told.values()) {
+      if (present.has(cluster)) continue;
       // A retired cluster is expected to leave. Its retirement ends, since a new one may take its name.
-      const retired = database.deleteFrom('retirements').where('cluster', '=', cluster);
-      if (await retired.returning('cluster').executeTakeFirst()) continue;
-      await this.tell(database, 'cluster.removed', { cluster, labels, health: REMOVED }, 'all');
+      const retirement = database.deleteFrom('retirements').where('cluster', '=', cluster);
+      const isRetired = (await retirement.returning('cluster').executeTakeFirst()) !== undefined;
+      await announcer.remove({ cluster, labels, health: isRetired ? RETIRED : REMOVED });
     }
   }
 
-  private async tell(
-    database: Kysely<Tables>,
-    type: WebhookEvent['type'],
-    data: WebhookEvent['data'],
-    audience: 'working webhooks' | 'all',
-  ): Promise<void> {
-    const event: WebhookEvent = { type, timestamp: new Date().toISOString(), data };
-    await sql`
-      WITH hearers AS (
-        SELECT name FROM pgmuster.webhooks WHERE ${audience === 'all'} OR NOT EXISTS (
-          SELECT FROM pgmuster.deliveries
-           WHERE webhook = name AND (last_error IS NOT NULL OR is_parked) AND event->'data'->>'cluster' = ${data.cluster})
-      ), outdated AS (
-        DELETE FROM pgmuster.deliveries
-         WHERE is_parked AND webhook IN (TABLE hearers) AND event->'data'->>'cluster' = ${data.cluster}
-      )
-      INSERT INTO pgmuster.deliveries (webhook, event) SELECT name, ${JSON.stringify(event)} FROM hearers`.execute(
-      database,
-    );
-
-    const { status, reasons } = data.health;
-    this.foundation.log.with({ cluster: data.cluster, health: status })(
-      reasons.length === 0 ? 'notice' : 'warning',
-      reasons.map(({ message }) => message).join('; ') ||
-        (status === 'retired' ? 'it is retired' : 'it is healthy again'),
-    );
+  private async judgeServer(database: Kysely<Tables>): Promise<AlertHealth | undefined> {
+    const row = await database
+      .selectFrom('selfBackup')
+      .select('checkedAt')
+      .executeTakeFirstOrThrow();
+    return serverHealth(await this.selfBackup.status(), {
+      unchecked: Math.abs(Date.now() - (row.checkedAt?.getTime() ?? 0)),
+      uptime: Date.now() - this.chores.startedAt,
+    });
   }
 
   private hasJustStarted(): boolean {

@@ -19,6 +19,7 @@ const KEEPING: { readonly [Name in keyof Tables]: Keeping<Tables[Name]> } = {
   secrets: WATCHED,
   tokens: WATCHED,
   sessions: { as: 'left out', because: 'people sign in again' },
+  groups: WATCHED,
   audit: HISTORY,
 
   // A host that was lost with the server must show as silent, and not vanish from the fleet.
@@ -52,6 +53,7 @@ const KEEPING: { readonly [Name in keyof Tables]: Keeping<Tables[Name]> } = {
   alerts: WATCHED,
   webhooks: WATCHED,
   deliveries: { as: 'whole', watched: ['sequence'] },
+  pastDeliveries: { as: 'left out', because: 'it only shows what was sent lately' },
 
   selfBackup: { as: 'left out', because: 'a recovered server is a new writer of the backup' },
   unsavedParts: { as: 'left out', because: "a recovered server's first copy writes every part" },

@@ -1,20 +1,18 @@
-import { createHmac } from 'node:crypto';
-
 import { Injectable, type OnApplicationBootstrap } from '@nestjs/common';
 import { sql } from 'kysely';
 
-import { messageOf } from '#common/errors';
 import { DAY, MINUTE, SECOND } from '#common/units';
 
 import { Chores } from '../chores.js';
 import { Database } from '../database/database.js';
-import type { Tables } from '../database/schema.js';
+import type { WebhookRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
-import type { WebhookEvent } from './webhook.dto.js';
+import { Deliveries } from './deliveries.js';
+import type { WebhookEvent } from './event.js';
+import { Sender, TIMEOUT } from './sender.js';
 
-export const SECRET_PREFIX = 'whsec_';
-
-const TIMEOUT = 10 * SECOND;
+/** For this long after an attempt has begun, no other API instance makes one. */
+const CLAIM = 2 * TIMEOUT;
 const LONGEST_PAUSE = 5 * MINUTE;
 const PARK_AFTER = DAY;
 
@@ -29,6 +27,8 @@ export class Courier implements OnApplicationBootstrap {
     private readonly foundation: Foundation,
     private readonly database: Database,
     private readonly chores: Chores,
+    private readonly sender: Sender,
+    private readonly deliveries: Deliveries,
   ) {}
 
   onApplicationBootstrap(): void {
@@ -38,7 +38,18 @@ export class Courier implements OnApplicationBootstrap {
     });
   }
 
-  private async deliver(webhook: Tables['webhooks']): Promise<void> {
+  /** Ends the pauses between attempts, for a receiver that is known to work again. */
+  async retrySoon(webhook: string): Promise<void> {
+    // A delivery that is due sooner may be on its way at this moment.
+    await this.database
+      .updateTable('deliveries')
+      .set({ nextAt: sql`now()` })
+      .where('webhook', '=', webhook)
+      .where('nextAt', '>', new Date(Date.now() + CLAIM))
+      .execute();
+  }
+
+  private async deliver(webhook: WebhookRow): Promise<void> {
     const { database } = this;
     const { name } = webhook;
 
@@ -46,7 +57,7 @@ export class Courier implements OnApplicationBootstrap {
       // Putting the next attempt off is what claims this one.
       const delivery = await database
         .updateTable('deliveries')
-        .set({ attempts: sql`attempts + 1`, nextAt: new Date(Date.now() + 2 * TIMEOUT) })
+        .set({ attempts: sql`attempts + 1`, nextAt: new Date(Date.now() + CLAIM) })
         .where('webhook', '=', name)
         .where(
           'sequence',
@@ -60,7 +71,7 @@ export class Courier implements OnApplicationBootstrap {
       if (!delivery) return;
 
       const { sequence, id, event, attempts, createdAt } = delivery;
-      const lastError = await post(webhook, id, event);
+      const lastError = await this.sender.send(webhook, id, event);
       await database.updateTable('webhooks').set({ lastError }).where('name', '=', name).execute();
       if (lastError !== null) {
         this.foundation.log(
@@ -73,10 +84,16 @@ export class Courier implements OnApplicationBootstrap {
       const isParked = Date.now() - createdAt.getTime() >= PARK_AFTER;
       if (lastError !== null && !(isParked && (await this.isSuperseded(name, sequence, event)))) {
         const nextAt = new Date(Date.now() + Math.min(LONGEST_PAUSE, SECOND * 2 ** (attempts - 1)));
-        await database.updateTable('deliveries').set({ nextAt, isParked }).where(isThis).execute();
+        await database
+          .updateTable('deliveries')
+          .set({ nextAt, isParked, error: lastError })
+          .where(isThis)
+          .execute();
         return;
       }
-      await database.deleteFrom('deliveries').where(isThis).execute();
+      const state = lastError === null ? 'sent' : 'dropped';
+      const error = lastError;
+      await this.deliveries.end({ webhook: name, sequence, id, event, attempts, state, error });
     }
   }
 
@@ -95,46 +112,4 @@ export class Courier implements OnApplicationBootstrap {
       .executeTakeFirst();
     return later !== undefined;
   }
-}
-
-/** Signed as Standard Webhooks has it. Returns why it failed, in words that do not hold the URL. */
-async function post(
-  { url, format, secret }: Tables['webhooks'],
-  id: string,
-  event: WebhookEvent,
-): Promise<string | null> {
-  const body = JSON.stringify(format === 'slack' ? { text: slackText(event) } : event);
-  const timestamp = String(Math.floor(Date.now() / SECOND));
-  const key = Buffer.from(secret.slice(SECRET_PREFIX.length), 'base64');
-  const signature = createHmac('sha256', key).update(`${id}.${timestamp}.${body}`).digest('base64');
-
-  try {
-    const response = await fetch(url, {
-      method: 'POST',
-      headers: {
-        'content-type': 'application/json',
-        'webhook-id': id,
-        'webhook-timestamp': timestamp,
-        'webhook-signature': `v1,${signature}`,
-      },
-      body,
-      redirect: 'manual',
-      signal: AbortSignal.timeout(TIMEOUT),
-    });
-    await response.body?.cancel();
-    return response.ok ? null : `it answered ${response.status}`;
-  } catch (error) {
-    return messageOf((error as Error).cause ?? error).replaceAll(url, '(its URL)');
-  }
-}
-
-function slackText({ type, data: { cluster, health } }: WebhookEvent): string {
-  const headline = {
-    'cluster.recovered': `${cluster} is ${health.status === 'retired' ? 'retired' : 'healthy again'}.`,
-    'cluster.removed': `${cluster} has left the fleet:`,
-    'cluster.unhealthy': `${cluster} is ${health.status === 'critical' ? 'at risk' : 'in need of attention'}:`,
-  }[type];
-  const lines = [headline, ...health.reasons.map(({ message, hint }) => `• ${message}. ${hint}`)];
-  // These three would make links and mentions.
-  return lines.join('\n').replaceAll('&', '&amp;').replaceAll('<', '&lt;').replaceAll('>', '&gt;');
 }

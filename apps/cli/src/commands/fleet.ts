@@ -16,6 +16,7 @@ import { WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 import { usageError } from '../arguments.js';
 import { copies, listEvents, refreshCopies } from '../fleet/accidents.js';
 import { invite, listAgents } from '../fleet/agents.js';
+import { alerts } from '../fleet/alerts.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { operand, type FleetCall } from '../fleet/call.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
@@ -23,6 +24,7 @@ import { cancel, follow, post } from '../fleet/follow.js';
 import { listAudit, listWorkflows } from '../fleet/history.js';
 import { clustersTable, describeApplied, describeCluster } from '../fleet/layout.js';
 import { report } from '../fleet/report.js';
+import { groups, people } from '../fleet/sign-on.js';
 import { tokens } from '../fleet/tokens.js';
 import { showUsage } from '../fleet/usage.js';
 import type { CommandCall } from '../call.js';
@@ -50,6 +52,9 @@ const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet agents': listAgents,
   'fleet server-key': serverKey,
   'fleet tokens': tokens,
+  'fleet groups': groups,
+  'fleet people': people,
+  'fleet alerts': alerts,
 };
 
 export async function run({
@@ -65,7 +70,10 @@ export async function run({
       `${didYouMean(verb, verbs)}They are ${verbs.join(', ')}.`,
     );
   }
-  if (operands.length > 1 && !['tokens', 'copies', 'refresh'].includes(verb)) {
+  if (
+    operands.length > 1 &&
+    !['tokens', 'groups', 'people', 'alerts', 'copies', 'refresh'].includes(verb)
+  ) {
     throw usageError(`too many arguments for ${name}: "${operands[1]}"`);
   }
 

@@ -1,68 +1,87 @@
-import { useMutation, useQuery } from '@tanstack/react-query';
-import { createContext, use, useEffect, type ReactNode } from 'react';
+import { useQuery } from '@tanstack/react-query';
+import { createContext, use, useEffect, useState, type ReactNode } from 'react';
 
 import { api, bodyOf, type Schemas } from '../api/client';
 import { SESSION, queryClient } from '../api/queries';
-import { Field, Form, textOf } from '../ui/form';
-import { Heading, Loaded } from '../ui/states';
+import { Failure, Heading, Loaded } from '../ui/states';
+import { SignIn, signInFromAddress } from './sign-in';
 
-type Principal = Schemas['PrincipalDto'];
+type Principal = Schemas['SessionDto'];
 type Need = Principal['role'] | 'fleet admin';
 
 const ROLES = ['viewer', 'operator', 'admin'];
 const Context = createContext<Principal | null>(null);
 
-/** A link's token lies in its fragment, which no server is sent, and leaves the address at once. */
-let linkToken = new URLSearchParams(location.hash.slice(1)).get('token');
-if (linkToken !== null) history.replaceState(null, '', location.pathname + location.search);
+/** Begun before the router reads the address. */
+const firstSignIn = signInFromAddress();
 
-function signIn(token: string): Promise<Principal> {
-  return bodyOf(
-    api.POST('/v1/session', {
-      headers: { authorization: `Bearer ${token.trim().replace(/[^\x21-\x7e]/g, '?')}` },
-    }),
-  );
+function identityOf({ name, role, selector }: Principal): string {
+  return JSON.stringify([name, role, selector]);
 }
 
+/** A sign-in in another tab, or a change to a group, may have made the cookie stand for someone else. */
 async function currentPrincipal(): Promise<Principal | null> {
-  const token = linkToken;
-  linkToken = null;
-  if (token !== null) await signIn(token).catch(() => {});
-
+  await firstSignIn?.catch(() => {});
   const request = api.GET('/v1/session');
-  return (await request.catch(() => undefined))?.response.status === 401 ? null : bodyOf(request);
+  const isRefused = (await request.catch(() => undefined))?.response.status === 401;
+  const principal = isRefused ? null : await bodyOf(request);
+
+  const before = queryClient.getQueryData<Principal | null>(SESSION);
+  if (before && (!principal || identityOf(principal) !== identityOf(before))) {
+    queryClient.removeQueries({ predicate: ({ queryKey }) => queryKey[0] !== SESSION[0] });
+  }
+  return principal;
+}
+
+/** Why the last sign-in from the address has failed, and a way to put that aside. */
+function useSignInFromAddress(): [Error | null, () => void] {
+  const [error, setError] = useState<Error | null>(null);
+  useEffect(() => {
+    firstSignIn?.catch(setError);
+
+    // A link that differs from the open page only in its fragment does not load the page anew.
+    const follow = (): void =>
+      void signInFromAddress()?.then(() => {
+        setError(null);
+        return queryClient.invalidateQueries({ queryKey: SESSION });
+      }, setError);
+    addEventListener('hashchange', follow);
+    return () => removeEventListener('hashchange', follow);
+  }, []);
+  return [error, () => setError(null)];
 }
 
 export function SessionGate({ children }: { children: ReactNode }): ReactNode {
+  const [error, dismiss] = useSignInFromAddress();
   const session = useQuery({
     queryKey: SESSION,
     queryFn: currentPrincipal,
-    refetchInterval: ({ state }) => state.data === undefined && 5000,
+    refetchInterval: ({ state }) => state.data !== null && 5000,
   });
   useEffect(() => {
     if (session.data && location.search === '?then=queues') location.replace('/queues');
   }, [session.data]);
 
-  if (session.data) return <Context value={session.data}>{children}</Context>;
+  if (!session.data) {
+    return (
+      <main className="sign-in" onSubmit={dismiss}>
+        <Heading title="Sign in to pgmuster" />
+        <Failure error={error} />
+        <Loaded query={session}>{() => <SignIn />}</Loaded>
+      </main>
+    );
+  }
   return (
-    <main className="sign-in">
-      <Heading title="Sign in to pgmuster" />
-      <Loaded query={session}>{() => <SignIn />}</Loaded>
-    </main>
-  );
-}
-
-function SignIn(): ReactNode {
-  const signing = useMutation({
-    mutationFn: (data: FormData) => signIn(textOf(data, 'token') ?? ''),
-    onSuccess: (principal) => queryClient.setQueryData(SESSION, principal),
-  });
-  return (
-    <Form mutation={signing} submit="Sign in">
-      <Field label="Token" help="The API prints one at its first start. An admin can make others.">
-        <input name="token" type="password" autoComplete="current-password" required autoFocus />
-      </Field>
-    </Form>
+    // The pages begin anew for another person or role, with nothing of the last one's in them.
+    <Context key={identityOf(session.data)} value={session.data}>
+      {error && (
+        <aside aria-label="Sign-in" className="note warning">
+          <strong>That sign-in has failed: {error.message}.</strong> You are still signed in as{' '}
+          {session.data.name}. <button onClick={dismiss}>Dismiss</button>
+        </aside>
+      )}
+      {children}
+    </Context>
   );
 }
 

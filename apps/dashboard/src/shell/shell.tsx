@@ -6,11 +6,11 @@ import { api, bodyOf } from '../api/client';
 import { forgetSession } from '../api/queries';
 import { zoneName, type Zone } from '../time';
 import { Failure } from '../ui/states';
+import { Identity } from './identity';
 import { usePreferences, type Preferences } from './preferences';
-import { useMay, usePrincipal } from './session';
+import { useMay } from './session';
 
 export function Shell(): ReactNode {
-  const { name, role } = usePrincipal();
   const isFleetAdmin = useMay('fleet admin');
   const [{ theme, zone }, change] = usePreferences();
   const signOut = useMutation({
@@ -43,6 +43,7 @@ export function Shell(): ReactNode {
           <NavLink to="/workflows">Workflows</NavLink>
           <NavLink to="/reports">Reports</NavLink>
           <NavLink to="/agents">Agents</NavLink>
+          {isFleetAdmin && <NavLink to="/alerts">Alerts</NavLink>}
           {isFleetAdmin && <NavLink to="/access">Access</NavLink>}
           {isFleetAdmin && <a href="/queues">Queues</a>}
         </nav>
@@ -64,9 +65,7 @@ export function Shell(): ReactNode {
             <option value="light">Light</option>
             <option value="dark">Dark</option>
           </select>
-          <span className="quiet role" title={name}>
-            {role}
-          </span>
+          <Identity />
           <button onClick={() => signOut.mutate()}>Sign out</button>
         </div>
       </header>

@@ -16,6 +16,11 @@ const LOOKS: Record<string, [Tone, string?]> = {
   running: ['busy'],
   failed: ['critical'],
 
+  sent: ['ok'],
+  failing: ['critical'],
+  parked: ['critical'],
+  dropped: ['warning'],
+
   online: ['ok'],
   silent: ['critical'],
   OK: ['ok'],
