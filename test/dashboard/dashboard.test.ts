@@ -178,6 +178,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await page.locator('.pickable').click();
     expect(await field.inputValue()).toMatch(/^[\d-]{10} [\d:]{8}\+05:30$/);
     await page.getByLabel('As', { exact: true }).selectOption('place');
+    await page.getByLabel('Then the server is to').selectOption('open');
     await press('Show the plan');
     await see('Last commit kept');
 
@@ -191,7 +192,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await inspect(page, 'restore');
     await page.getByLabel('Type shop to confirm').fill('shop');
     await press('Overwrite and restore');
-    await see('The restored server is open for writes');
+    await see('The restored server on db-1 is open for writes');
     await ended();
     expect(await rowsOf(site.cluster, 't')).toBe(expected);
   });
@@ -268,7 +269,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await inspect(page, 'events');
     await list.getByRole('button').click();
     await follow('Restore to just before…');
-    await see(/The target is just before transaction \d+/);
+    expect(await page.getByLabel('Transaction', { exact: true }).inputValue()).toMatch(/^\d+$/);
 
     await page.goBack();
     await page.getByLabel('New schema').fill('saved');

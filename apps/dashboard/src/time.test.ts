@@ -1,6 +1,6 @@
 import { expect, it, onTestFinished, vi } from 'vitest';
 
-import { formatWithOffset, parseMoment } from './time';
+import { formatWithOffset, inOtherZone, parseMoment } from './time';
 
 it.each([
   ['2026-07-01 12:00', '2026-07-01T12:00:00+02:00'],
@@ -22,4 +22,15 @@ it.each([
   expect(moment).toEqual({ text: expected, time: Date.parse(expected) });
   const second = Math.floor(Date.parse(expected) / 1000) * 1000;
   expect(parseMoment(formatWithOffset(second, 'local'), 'utc')).toMatchObject({ time: second });
+});
+
+it.each([
+  ['2026-07-01 12:00', '2026-07-01 10:00:00+00:00'],
+  ['2026-07-01 12:00:01.123456', '2026-07-01 10:00:01.123456+00:00'],
+  ['2026-07-01 12:00:01-05', '2026-07-01 17:00:01+00:00'],
+  ['2026-07', '2026-07'],
+])('keeps the moment %j when the zone changes from Berlin to UTC', (typed, expected) => {
+  vi.stubEnv('TZ', 'Europe/Berlin');
+  onTestFinished(() => void vi.unstubAllEnvs());
+  expect(inOtherZone(typed, 'local', 'utc')).toBe(expected);
 });

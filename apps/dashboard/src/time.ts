@@ -27,6 +27,20 @@ export function formatWithOffset(time: number, zone: Zone): string {
   return formatTime(time, zone) + formatOffset(offsetAt(time, zone));
 }
 
+/** With the digits after the second, if it has any. */
+export function formatExactly(time: number, zone: Zone): string {
+  const fraction = new Date(time).toISOString().slice(19, 23).replace('.000', '');
+  return formatTime(time, zone) + fraction + formatOffset(offsetAt(time, zone));
+}
+
+/** What was typed in one zone, as the same moment in another. Other text stays as it is. */
+export function inOtherZone(typed: string, from: Zone, to: Zone): string {
+  const moment = parseMoment(typed, from);
+  if ('problem' in moment) return typed;
+  const [fraction = ''] = /\.\d+/.exec(moment.text) ?? [];
+  return formatTime(moment.time, to) + fraction + formatOffset(offsetAt(moment.time, to));
+}
+
 export type Moment =
   { readonly time: number; readonly text: string } | { readonly problem: string };
 

@@ -5,6 +5,12 @@ export interface Span {
   readonly to: number;
 }
 
+/** The whole second within a window that is nearest to a time. A window that has none gives its end. */
+export function secondWithin({ from, to }: Span, time: number): number {
+  const second = Math.max(Math.ceil(from / 1000), Math.floor(Math.min(time, to) / 1000)) * 1000;
+  return Math.min(second, to);
+}
+
 /** One timeline of the picture. */
 export interface Lane {
   readonly timeline: number;

@@ -9,7 +9,15 @@ import { useParameter } from '../ui/use-parameter';
 import { useWidth } from '../ui/use-width';
 import { EventMarks } from './event-marks';
 import { Legend, Mark, MARK_HEIGHTS } from './marks';
-import { foldLanes, lanesOf, momentOf, parentsOf, relativesOf, type Span } from './model';
+import {
+  foldLanes,
+  lanesOf,
+  momentOf,
+  parentsOf,
+  relativesOf,
+  secondWithin,
+  type Span,
+} from './model';
 
 const LANE = 124;
 const BAR_TOP = 88;
@@ -90,14 +98,11 @@ export function Picture({
     onChoose(visible[index]);
     (event.currentTarget.parentElement?.children[index] as SVGGElement | undefined)?.focus();
   };
-  const timeOf = (
-    { clientX, currentTarget }: MouseEvent<SVGRectElement>,
-    { from, to }: Span,
-  ): number => {
+  const timeOf = ({ clientX, currentTarget }: MouseEvent<SVGRectElement>, window: Span): number => {
     const time = x
       .invert(clientX - currentTarget.ownerSVGElement!.getBoundingClientRect().left)
       .getTime();
-    return Math.max(Math.ceil(from / 1000), Math.floor(Math.min(time, to) / 1000)) * 1000;
+    return secondWithin(window, time);
   };
   const bar = (
     { from, to }: Span,

@@ -5,6 +5,12 @@ import { formatSpan } from '../format';
 import { useZone } from '../shell/preferences';
 import { zoneName } from '../time';
 import { Age, Time } from '../ui/values';
+import { secondWithin } from './model';
+
+/** A time is shown without its fraction, and the second in which a window begins lies partly before it. */
+function firstSecondOf({ from, to }: { from: { time: string }; to: { time: string } }): number {
+  return secondWithin({ from: Date.parse(from.time), to: Date.parse(to.time) }, 0);
+}
 
 /** The answer to "can I restore, and to when?", in words. */
 export function Windows({
@@ -25,7 +31,7 @@ export function Windows({
   return (
     <div className="note">
       <p className="verdict">
-        Restorable from <Time at={newest!.from.time} /> to <Time at={recoverableUntil} />{' '}
+        Restorable from <Time at={firstSecondOf(newest!)} /> to <Time at={recoverableUntil} />{' '}
         {zoneName(zone)}, which is <Age at={recoverableUntil} />.
       </p>
       <p>
@@ -43,7 +49,8 @@ export function Windows({
           <ul>
             {others.map(({ timeline, from, to }) => (
               <li key={`${timeline} ${from.lsn}`}>
-                <Time at={from.time} /> to <Time at={to.time} />, on timeline {timeline}
+                <Time at={firstSecondOf({ from, to })} /> to <Time at={to.time} />, on timeline{' '}
+                {timeline}
               </li>
             ))}
           </ul>

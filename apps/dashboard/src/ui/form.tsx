@@ -49,11 +49,18 @@ export function Form<T>({
   onCancel,
   children,
 }: FormProps<T>): ReactNode {
+  // The button is disabled only at the next rendering, which a quick second Enter comes before.
+  const isSending = useRef(false);
   return (
     <form
       onSubmit={(event) => {
         event.preventDefault();
-        mutation.mutate(new FormData(event.currentTarget));
+        if (isSending.current) return;
+        isSending.current = true;
+        void mutation
+          .mutateAsync(new FormData(event.currentTarget))
+          .catch(() => {})
+          .finally(() => (isSending.current = false));
       }}
     >
       {children}

@@ -10,12 +10,9 @@ export function runsPatroni({ agents }: Cluster): boolean {
   return agents.some(({ patroni }) => patroni !== null);
 }
 
-/** The part of a request that says where it runs. A whole cluster is always started. */
-export function placeOf(
-  agent: string,
-  start: boolean,
-): { agent?: string; start: boolean; stop: true } {
-  return agent === WHOLE ? { start: true, stop: true } : { agent, start, stop: true };
+/** The members that have a server of the cluster, and do not only make copies. */
+export function hostsOf({ agents }: Cluster): Cluster['agents'] {
+  return agents.filter(({ role }) => role !== 'none');
 }
 
 export function AgentChoice({

@@ -6,13 +6,16 @@ import { useZone } from '../../shell/preferences';
 import { parseMoment, zoneName } from '../../time';
 import { Field } from '../../ui/form';
 import { Facts, Status, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 
 export function Plan({
   of: plan,
   host,
+  ending,
 }: {
   of: Schemas['RestorePlanDto'];
   host?: string;
+  ending?: string;
 }): ReactNode {
   const { wal, chain, tablespaces } = plan;
   const zone = useZone();
@@ -30,9 +33,10 @@ export function Plan({
             ) : (
               'one from before the backup'
             ),
-          Target: `${plan.target}, on timeline ${plan.timeline}`,
+          Target: <Words of={`${plan.target}, on timeline ${plan.timeline}`} />,
+          'Then it is to': ending,
           Timeline: plan.timeline > 1 && plan.timelineReason && sentence(plan.timelineReason),
-          'Way back': plan.wayBack && sentence(plan.wayBack.reason),
+          'Way back': plan.wayBack && <Words of={sentence(plan.wayBack.reason)} />,
           Agent: host && <strong>{host}</strong>,
           Destination: (
             <>
@@ -82,8 +86,10 @@ export function UndoPlan({ of: undo }: { of: Schemas['UndoDto'] }): ReactNode {
 
 export function Members({
   of: patroni,
+  pauses,
 }: {
   of: Schemas['RestoredMembersDto'] | undefined;
+  pauses?: boolean;
 }): ReactNode {
   if (!patroni) return null;
   return (
@@ -91,7 +97,9 @@ export function Members({
       of={{
         Leader: <strong>{patroni.leader}</strong>,
         'Rebuilt replicas': patroni.replicas.join(', ') || 'none',
-        Patroni: 'is paused meanwhile, and every member is stopped',
+        Patroni: pauses
+          ? 'is paused, and the replicas are stopped, until you open the cluster or undo this'
+          : 'is paused meanwhile, and every member is stopped',
       }}
     />
   );
@@ -100,7 +108,7 @@ export function Members({
 function Warnings({ of: warnings }: { of: readonly string[] }): ReactNode {
   return warnings.map((warning) => (
     <p key={warning} className="note warning">
-      <Status of="warning" /> {sentence(warning)}
+      <Status of="warning" /> <Words of={sentence(warning)} />
     </p>
   ));
 }
@@ -109,16 +117,15 @@ export function ConfirmName({
   name,
   typed,
   onChange,
+  help = 'The server there is stopped, and its data is replaced.',
 }: {
   name: string;
   typed: string;
   onChange: (text: string) => void;
+  help?: string;
 }): ReactNode {
   return (
-    <Field
-      label={`Type ${name} to confirm`}
-      help="The server there is stopped, and its data is replaced."
-    >
+    <Field label={`Type ${name} to confirm`} help={help}>
       <input
         value={typed}
         onChange={({ target }) => onChange(target.value)}

@@ -34,6 +34,11 @@ export function useRestoreRequest(
   return { dryRun, confirm, typed, setTyped };
 }
 
+/** The plan takes the place of the button that asked for it, and the keyboard goes on from there. */
+export function takeFocus(plan: HTMLElement | null): void {
+  plan?.focus();
+}
+
 export function ShowPlan({ dryRun }: { dryRun: Sending }): ReactNode {
   return (
     <Form mutation={dryRun} submit="Show the plan">

@@ -1,23 +1,33 @@
 import { useState, type ReactNode } from 'react';
 import { Link, useParams } from 'react-router';
 
-import type { Backup, Cluster, Schemas } from '../../api/client';
-import { useBackups, useCluster } from '../../api/queries';
-import { useZone } from '../../shell/preferences';
+import { ApiError, type Cluster, type Schemas } from '../../api/client';
+import { useCluster } from '../../api/queries';
 import { useMay } from '../../shell/session';
-import { formatTime, formatWithOffset, parseMoment, zoneName } from '../../time';
-import { livingOf, momentOf } from '../../timeline/model';
-import { Picture } from '../../timeline/picture';
-import { Windows } from '../../timeline/windows';
 import { Field, Form } from '../../ui/form';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
-import { Reasons } from '../fleet';
-import { AgentChoice, WHOLE, placeOf } from './agent-choice';
+import { CopyDirectory } from '../cluster/copy-directory';
+import { Reasons } from '../reasons';
+import { AgentChoice, WHOLE, hostsOf, runsPatroni } from './agent-choice';
+import { MoreOptionsChoice, NO_MORE_OPTIONS, requestOf } from './more-options';
 import { ConfirmName, Members, Plan } from './plan';
-import { ShowPlan, useRestoreRequest } from './request';
+import { ShowPlan, takeFocus, useRestoreRequest } from './request';
+import { TargetChoice, useTarget } from './target';
 
 type Request = Schemas['RestoreRequestDto'];
+
+/** What the restored server does, in words and as a part of the request. */
+const ENDINGS = {
+  pause: ['pause, read-only, so that I can look first', { start: true, pause: true }],
+  open: ['open for writes at once', { start: true }],
+  standby: ['follow the primary as a standby', { start: true, standby: true }],
+  stopped: ['stay stopped until I start it', { start: false }],
+} as const satisfies Record<string, [string, Request]>;
+type Ending = keyof typeof ENDINGS;
+
+const BEARS_ON_RESTORES =
+  /SILENT|PATRONI|UNREADABLE|GAP|CORRUPTION|INCOMPLETE|JOURNAL|WRONG_CLUSTER|REPOSITORIES/;
 
 export function RestorePage(): ReactNode {
   const name = useParams()['name']!;
@@ -39,115 +49,53 @@ export function RestorePage(): ReactNode {
 }
 
 function Choices({ cluster }: { cluster: Cluster }): ReactNode {
-  const { name, agents, timelines } = cluster;
-  const zone = useZone();
-  const backups = useBackups(name).data ?? [];
-  const [linked, setLinked] = useParameter('time');
-  const [typed, setText] = useState(linked);
-  const [timeline, setTimeline] = useParameter('timeline');
-  const [before, setBefore] = useParameter('before');
-  const [lsn, setLsn] = useParameter('lsn');
-  const event = before ? { before } : lsn ? { lsn } : undefined;
-  // Of a primary and its standbys, none is a safe guess.
-  const hosts = agents.filter(({ role }) => role !== 'none');
-  const [agent, setAgent] = useState(hosts.length > 1 ? '' : cluster.agent);
-  const [[wantsCopy, pgdata], setPlace] = useState([true, '']);
-  const [start, setStart] = useState(true);
+  const { name, agents } = cluster;
+  const target = useTarget();
+  const [linkedAgent, setAgent] = useParameter('agent');
+  const [place, setPlace] = useParameter('as');
+  const [linkedDirectory] = useParameter('directory');
+  const [pgdata, setPgdata] = useState(linkedDirectory);
+  const [wanted, setEnding] = useState<Ending>('pause');
+  const [more, setMore] = useState(NO_MORE_OPTIONS);
 
-  const role = agents.find((one) => one.name === agent)?.role;
+  // Of a primary and its standbys, none is a safe guess.
+  const hosts = hostsOf(cluster);
+  const onlyChoice = hosts.length > 1 ? '' : cluster.agent;
+  const agent = linkedAgent || (place === 'place' && runsPatroni(cluster) ? WHOLE : onlyChoice);
   const isWhole = agent === WHOLE;
-  const isCopy = !isWhole && (wantsCopy || role === 'none');
-  const moment = typed.trim() === '' ? undefined : parseMoment(typed, zone);
-  const known = moment && 'time' in moment ? moment : undefined;
-  // A link carries the offset, so that it means the same moment in any zone.
-  const setTyped = (text: string): void => {
-    const parsed = parseMoment(text, zone);
-    setBefore('');
-    setLsn('');
-    setText(text);
-    setLinked('text' in parsed ? parsed.text : text);
-  };
-  // The living timeline stays unnamed, so that a moment which a restore has abandoned is refused.
-  const pick = (time: number, picked: number | null): void => {
-    const isLatest =
-      time + 1000 > Date.parse(cluster.recoverableUntil ?? '') &&
-      picked === livingOf(timelines)?.timeline;
-    setTyped(isLatest ? '' : formatWithOffset(time, zone));
-    setTimeline(picked === livingOf(timelines)?.timeline ? '' : String(picked ?? ''));
-  };
-  const pickBackup = (backup: Backup): void => {
-    if (backup.status !== 'OK' && backup.status !== 'DONE') return;
-    const windows = timelines.find((one) => one.timeline === backup.timeline)?.windows ?? [];
-    const window = windows.find(({ to }) => Date.parse(to.time) + 5000 >= momentOf(backup));
-    if (window) {
-      pick(Math.max(momentOf(backup), Date.parse(window.from.time)) + 1000, backup.timeline);
-    }
-  };
+  const member = agents.find((one) => one.name === agent);
+  const isCopy = !isWhole && (place !== 'place' || member?.role === 'none');
+
+  // An agent up to 0.2.0 could not be asked to end the pause.
+  const canPause = (isWhole ? hosts : [member]).every((one) => one?.directories !== null);
+  const endings = (Object.keys(ENDINGS) as Ending[])
+    .filter((one) => one !== 'pause' || canPause)
+    .filter((one) => !isWhole || one === 'pause' || one === 'open');
+  const ending = endings.includes(wanted) ? wanted : endings[0]!;
 
   const request: Request = {
-    ...placeOf(agent, start),
-    target: { ...(event ?? { time: known?.text }), timeline: Number(timeline) || undefined },
+    ...target.request,
+    ...requestOf(more, isCopy),
+    ...(ending === 'stopped' && canPause && { pause: true }),
+    ...ENDINGS[ending][1],
+    agent: isWhole ? undefined : agent,
     pgdata: isCopy ? pgdata.trim() : undefined,
+    stop: true,
   };
   const missing = [
-    moment && !known && 'Mend the time first.',
+    target.missing,
     agent === '' && 'Choose the agent first.',
     isCopy && !pgdata.trim().startsWith('/') && 'Give the directory first.',
   ].find(Boolean);
-  const help = event ? (
-    <strong>
-      The target is {before ? `just before transaction ${before}` : `LSN ${lsn}`}, unless you give a
-      moment.
-    </strong>
-  ) : !moment ? (
-    'Leave it empty for the latest moment, or click a green bar.'
-  ) : 'problem' in moment ? (
-    <strong>{moment.problem}</strong>
-  ) : (
-    `That is ${formatTime(moment.time, 'utc')} UTC.`
-  );
 
   return (
     <>
       <Reasons
-        of={cluster.health.reasons.filter(({ code }) =>
-          /SILENT|PATRONI|UNREADABLE|GAP|CORRUPTION|INCOMPLETE|JOURNAL|WRONG_CLUSTER|REPOSITORIES/.test(
-            code,
-          ),
-        )}
+        cluster={cluster}
+        of={cluster.health.reasons.filter(({ code }) => BEARS_ON_RESTORES.test(code))}
       />
       <Section title="1. To when">
-        <Windows cluster={cluster} />
-        {backups.length > 0 && (
-          <Picture
-            cluster={cluster}
-            backups={backups}
-            moment={known?.time}
-            onPick={pick}
-            onChoose={pickBackup}
-          />
-        )}
-        <div className="filters">
-          <Field label={`Moment, in ${zoneName(zone)}`} help={help}>
-            <input
-              className="long"
-              value={typed}
-              aria-invalid={Boolean(moment && !known)}
-              placeholder={event ? 'the event' : 'the latest'}
-              onChange={({ target }) => setTyped(target.value)}
-            />
-          </Field>
-          {timelines.length > 1 && (
-            <Field label="Timeline" help="Each restore begins a new one.">
-              <select value={timeline} onChange={({ target }) => setTimeline(target.value)}>
-                <option value="">the one that the cluster went on in</option>
-                {timelines.map((one) => (
-                  <option key={one.timeline}>{one.timeline}</option>
-                ))}
-              </select>
-            </Field>
-          )}
-        </div>
+        <TargetChoice cluster={cluster} target={target} />
       </Section>
       <Section title="2. Where">
         <div className="filters">
@@ -155,35 +103,30 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
           <Field label="As">
             <select
               value={isCopy ? 'copy' : 'place'}
-              disabled={isWhole}
-              onChange={({ target }) => setPlace([target.value === 'copy', pgdata])}
+              disabled={isWhole || member?.role === 'none'}
+              onChange={(event) => setPlace(event.target.value)}
             >
               <option value="copy">a copy, beside the cluster</option>
               <option value="place">the cluster itself, overwriting it</option>
             </select>
           </Field>
+          <Field
+            label="Then the server is to"
+            help={!canPause && 'To pause here, upgrade the agent.'}
+          >
+            <select value={ending} onChange={(event) => setEnding(event.target.value as Ending)}>
+              {endings.map((one) => (
+                <option key={one} value={one}>
+                  {ENDINGS[one][0]}
+                </option>
+              ))}
+            </select>
+          </Field>
         </div>
         {isCopy && (
-          <Field
-            label="Directory"
-            help="One in the agent's restoreRoots. The copy gets a port of its own, and archives nothing."
-          >
-            <input
-              className="long"
-              value={pgdata}
-              onChange={({ target }) => setPlace([true, target.value])}
-            />
-          </Field>
+          <CopyDirectory cluster={cluster} agent={agent} value={pgdata} onChange={setPgdata} />
         )}
-        <label>
-          <input
-            type="checkbox"
-            checked={start || isWhole}
-            disabled={isWhole}
-            onChange={({ target }) => setStart(target.checked)}
-          />{' '}
-          Start the server, and wait until it is there
-        </label>
+        <MoreOptionsChoice cluster={cluster} isCopy={isCopy} value={more} onChange={setMore} />
       </Section>
       <Section title="3. The plan">
         {/* Any change above drops the plan, so that what is confirmed is what was read. */}
@@ -194,11 +137,9 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
             key={JSON.stringify(request)}
             name={name}
             request={request}
-            host={
-              isWhole
-                ? undefined
-                : `${agent}${role === 'none' ? '' : `, whose server is ${role === 'stopped' ? role : `a ${role}`}`}`
-            }
+            host={member && describeMember(member)}
+            ending={ENDINGS[ending][0]}
+            onTimeline={target.setTimeline}
           />
         )}
       </Section>
@@ -206,18 +147,35 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   );
 }
 
+function describeMember({ name, role, directories }: Cluster['agents'][number]): string {
+  if (role === 'none') return name;
+  const state = directories?.find(({ isCopy }) => !isCopy)?.state ?? role;
+  return `${name}, whose server is ${state === 'primary' || state === 'standby' ? `a ${state}` : state}`;
+}
+
 function Confirmation({
   name,
   request,
   host,
+  ending,
+  onTimeline,
 }: {
   name: string;
   request: Request;
   host: string | undefined;
+  ending: string;
+  onTimeline: (timeline: string) => void;
 }): ReactNode {
   const { dryRun, confirm, typed, setTyped } = useRestoreRequest(name, request);
   const plan = dryRun.data?.result.plan;
-  if (!plan) return <ShowPlan dryRun={dryRun} />;
+  if (!plan) {
+    return (
+      <>
+        <ShowPlan dryRun={dryRun} />
+        <BranchChoice error={dryRun.error} onTimeline={onTimeline} />
+      </>
+    );
+  }
 
   const overwrites = plan.overwrites || request.pgdata === undefined;
   return (
@@ -227,11 +185,33 @@ function Confirmation({
       dangerous={overwrites}
       disabled={overwrites && typed !== name}
     >
-      <div role="status">
-        <Plan of={plan} host={host} />
-        <Members of={dryRun.data?.result.patroni} />
+      <div role="status" ref={takeFocus} tabIndex={-1}>
+        <Plan of={plan} host={host} ending={ending} />
+        <Members of={dryRun.data?.result.patroni} pauses={request.pause} />
       </div>
       {overwrites && <ConfirmName name={name} typed={typed} onChange={setTyped} />}
     </Form>
+  );
+}
+
+/** A moment that an earlier restore has gone back past lies on two branches, and either can be restored. */
+function BranchChoice({
+  error,
+  onTimeline,
+}: {
+  error: Error | null;
+  onTimeline: (timeline: string) => void;
+}): ReactNode {
+  if (!(error instanceof ApiError) || error.problem.code !== 'TIMELINE_AMBIGUOUS') return null;
+  const { timeline, otherTimeline } = error.problem.facts;
+  return (
+    <div className="actions">
+      <button onClick={() => onTimeline(String(otherTimeline))}>
+        With those commits, on timeline {String(otherTimeline)}
+      </button>
+      <button onClick={() => onTimeline(String(timeline))}>
+        Without them, on timeline {String(timeline)}
+      </button>
+    </div>
   );
 }

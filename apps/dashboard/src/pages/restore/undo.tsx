@@ -7,9 +7,9 @@ import { useMay } from '../../shell/session';
 import { Form } from '../../ui/form';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
-import { AgentChoice, WHOLE, placeOf, runsPatroni } from './agent-choice';
+import { AgentChoice, WHOLE, hostsOf, runsPatroni } from './agent-choice';
 import { ConfirmName, Members, UndoPlan } from './plan';
-import { ShowPlan, useRestoreRequest } from './request';
+import { ShowPlan, takeFocus, useRestoreRequest } from './request';
 
 export function UndoPage(): ReactNode {
   const name = useParams()['name']!;
@@ -30,7 +30,9 @@ export function UndoPage(): ReactNode {
 }
 
 function Choices({ cluster }: { cluster: Cluster }): ReactNode {
-  const hosts = cluster.agents.filter(({ role }) => role !== 'none');
+  const [pgdata] = useParameter('directory');
+  const [ofRestore] = useParameter('restore');
+  const hosts = pgdata ? cluster.agents : hostsOf(cluster);
   const [linked, setAgent] = useParameter('agent');
   const agent = linked || (runsPatroni(cluster) ? WHOLE : hosts.length === 1 ? hosts[0]!.name : '');
   const [start, setStart] = useState(true);
@@ -62,7 +64,13 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
           <Confirmation
             key={`${agent} ${start}`}
             name={cluster.name}
-            request={{ ...placeOf(agent, start), undo: true }}
+            request={{
+              ...(agent === WHOLE ? { start: true } : { agent, start }),
+              stop: true,
+              undo: true,
+              pgdata: pgdata || undefined,
+              ofRestore: ofRestore || undefined,
+            }}
           />
         )}
       </Section>
@@ -83,7 +91,7 @@ function Confirmation({
 
   return (
     <Form mutation={confirm} submit="Put the old cluster back" dangerous disabled={typed !== name}>
-      <div role="status">
+      <div role="status" ref={takeFocus} tabIndex={-1}>
         <UndoPlan of={undo} />
         <Members of={dryRun.data?.result.patroni} />
       </div>

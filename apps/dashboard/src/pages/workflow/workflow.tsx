@@ -9,12 +9,14 @@ import { useMay } from '../../shell/session';
 import { Dialog, Form } from '../../ui/form';
 import { Empty, Failure, Heading, Loaded, ProblemNote, Section } from '../../ui/states';
 import { Facts, Status, Time } from '../../ui/values';
+import { AboutCluster, Words } from '../../ui/words';
 import { Decisions } from '../cluster/retention';
 import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
 import { WorkflowList } from '../workflows';
 import { JobGraph } from './job-graph';
-import { WhatIsLeft, inPageTerms } from './left';
+import { WhatIsLeft } from './left';
 import { Rescued } from './rescued';
+import { StateNow } from './state-now';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
 
 export function WorkflowPage(): ReactNode {
@@ -31,7 +33,7 @@ function LiveWorkflow({ id }: { id: string }): ReactNode {
     : 'Workflow';
 
   return (
-    <>
+    <AboutCluster value={data?.cluster ?? undefined}>
       <Heading title={title}>
         {data && (
           <>
@@ -43,28 +45,21 @@ function LiveWorkflow({ id }: { id: string }): ReactNode {
         )}
       </Heading>
       <Loaded query={query}>{(workflow) => <Details workflow={workflow} logs={logs} />}</Loaded>
-    </>
+    </AboutCluster>
   );
 }
 
 function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): ReactNode {
   const { id, cluster, parentId, steps, summary, createdAt, finishedAt, run } = workflow;
-  const { backup, plan, server, left, decisions, recoverySeconds } = workflow.result;
+  const { backup, plan, left, decisions, recoverySeconds } = workflow.result;
   const error =
     workflow.error ?? steps.find((step) => step.error && step.state === 'running')?.error;
 
   return (
     <>
       {left && <WhatIsLeft left={left} />}
-      {error && (
-        <ProblemNote problem={{ ...error, hint: left ? inPageTerms(error.hint) : error.hint }} />
-      )}
-      {server && !left && (
-        <p className="note ok verdict">
-          The restored server is {server.state === 'promoted' ? 'open for writes' : server.state}
-          {server.port && `, on port ${server.port}`}.
-        </p>
-      )}
+      {error && <ProblemNote problem={error} />}
+      {finishedAt && touchesServer(workflow) && <StateNow workflow={workflow} />}
       {steps.length > 0 && (
         <Section title="Steps">
           <JobGraph steps={steps} />
@@ -82,7 +77,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
           'Part of': parentId && <Link to={`/workflows/${parentId}`}>a fleet backup</Link>,
           Agent: workflow.agent,
           Note: workflow.agentReason && sentence(workflow.agentReason),
-          'Asked for': workflow.kind === 'restore' && wishOf(workflow),
+          'Asked for': workflow.kind === 'restore' && <Words of={wishOf(workflow)} />,
           Started: (
             <>
               <Time at={createdAt} />, by {workflow.startedBy}
@@ -102,7 +97,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
       {plan && !workflow.result.rescue && (
         <Section title="Plan">
           <Plan of={plan} />
-          <Members of={workflow.result.patroni} />
+          <Members of={workflow.result.patroni} pauses={steps.at(-1)?.name === 'hold'} />
         </Section>
       )}
       {workflow.result.undo && (
@@ -140,7 +135,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
                 <li key={key} className={level}>
                   <Time at={at} /> <strong>{step}</strong>{' '}
                   {level !== 'info' && `${level.toUpperCase()}: `}
-                  {message}
+                  <Words of={message} />
                 </li>
               ))}
             </ol>
@@ -151,8 +146,15 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
   );
 }
 
+function touchesServer({ kind, request, result }: Workflow): boolean {
+  const { dryRun } = request as Schemas['RestoreRequestDto'];
+  const isUntouched = dryRun || result.left?.server === 'untouched';
+  return kind === 'open' || kind === 'start' || (kind === 'restore' && !isUntouched);
+}
+
 function wishOf({ request }: Workflow): string {
-  const { target = {}, pgdata, undo } = request as Schemas['RestoreRequestDto'];
+  const { target = {}, pgdata, undo, forgetOld } = request as Schemas['RestoreRequestDto'];
+  if (forgetOld) return 'to give up the cluster that the last restore replaced';
   if (undo) return 'the cluster that the last restore replaced';
   const point = Object.entries(target)
     .map(([name, value]) => `${name} ${String(value)}`)
@@ -161,7 +163,7 @@ function wishOf({ request }: Workflow): string {
 }
 
 function Controls({ workflow }: { workflow: Workflow }): ReactNode {
-  const { id, kind, cluster, state, request, steps, finishedAt, cancelling } = workflow;
+  const { id, kind, cluster, state, request, finishedAt, cancelling } = workflow;
   const may = useMay(workflow.needs);
   const [[isAsking, typed], setAsking] = useState([false, '']);
 
@@ -188,10 +190,7 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
     );
   if (!may) return null;
 
-  const { plan, patroni, left } = workflow.result;
-  const mayUndo = left
-    ? left.canUndo
-    : state === 'succeeded' && steps.length > 1 && plan?.wayBack?.possible;
+  const { patroni } = workflow.result;
 
   return (
     <div className="actions">
@@ -211,14 +210,6 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
           Retry
         </button>
       )}
-      {mayUndo && (
-        <Link
-          className="button"
-          to={`/clusters/${cluster}/undo${patroni ? '' : `?agent=${workflow.agent}`}`}
-        >
-          Undo…
-        </Link>
-      )}
       <Failure error={cancel.error ?? (isAsking ? null : retry.error)} />
       {isAsking && (
         <Dialog title="Retry the restore" onClose={() => setAsking([false, ''])}>
@@ -230,7 +221,7 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
             onCancel={() => setAsking([false, ''])}
           >
             <p>
-              It restores {wishOf(workflow)}, on{' '}
+              It restores <Words of={wishOf(workflow)} />, on{' '}
               {patroni ? 'every member' : `the agent ${workflow.agent}`}.
             </p>
             <ConfirmName

@@ -1,0 +1,69 @@
+import type { Cluster } from '../api/client';
+import type { Control } from '../page-terms';
+
+type Reason = Cluster['health']['reasons'][number];
+
+/** A control of the cluster's own page by its name, another page's, or the workflow that the reason is about. */
+type Remedy = string | Control | typeof THE_WORKFLOW;
+
+const THE_WORKFLOW = Symbol('the workflow');
+const ON_THE_HOST: readonly Remedy[] = [];
+const BACK_UP = 'Back up now';
+
+export const REMEDIES: Readonly<Record<Reason['code'], readonly Remedy[]>> = {
+  AGENT_SILENT: [{ label: 'Agents', page: '/agents' }],
+  REPOSITORY_UNREADABLE: ON_THE_HOST,
+  TWO_PRIMARIES: ON_THE_HOST,
+  NO_BACKUP: [BACK_UP],
+  RPO_MISSED: [BACK_UP, 'Policy'],
+  ARCHIVER_FAILING: ON_THE_HOST,
+  WAL_GAP: [BACK_UP],
+  CORRUPTION: [BACK_UP, 'Backups'],
+  DRILL_FAILED: [THE_WORKFLOW, 'Drill'],
+  BACKUP_FAILED: [THE_WORKFLOW, BACK_UP],
+  BACKUP_OLD: [BACK_UP, 'Validate', 'Policy'],
+  PATRONI_PAUSED: ['Open for writes…', 'Undo…'],
+  PATRONI_UNSEEN: [{ label: 'Agents', page: '/agents' }],
+  LABELS_DIFFER: ON_THE_HOST,
+  STREAM_BEHIND: ON_THE_HOST,
+  MIRROR_BEHIND: ['Mirrors', 'Policy'],
+  WAY_BACK_AT_RISK: [BACK_UP, 'Undo…', 'Give up the old cluster…'],
+  BACKUP_INCOMPLETE: [BACK_UP],
+  JOURNAL_DAMAGED: ['Validate', BACK_UP],
+  ARCHIVING_OFF: ON_THE_HOST,
+  ARCHIVING_ELSEWHERE: ON_THE_HOST,
+  SERVER_STOPPED: ['Start the server'],
+  SERVER_PAUSED: ['Open for writes…', 'Undo…'],
+  RESTORE_UNFINISHED: ['Restore…', 'Undo…'],
+  WRONG_CLUSTER: ON_THE_HOST,
+  REPOSITORIES_DIFFER: ON_THE_HOST,
+  CLOCK_AHEAD: ON_THE_HOST,
+  STATE_UNKNOWN: ON_THE_HOST,
+  NO_SCHEDULE: ['Policy'],
+  DRILL_OVERDUE: ['Drill', 'Policy'],
+  ALERT_UNDELIVERED: [{ label: 'Alerts', page: '/alerts' }],
+  COPY_FAILING: ['Named copies'],
+};
+
+/** These controls are on the page only while a directory offers that way on. */
+const WAYS: Readonly<Record<string, string>> = {
+  'Open for writes…': 'open',
+  'Start the server': 'start',
+  'Undo…': 'undo',
+  'Give up the old cluster…': 'undo',
+};
+
+/** The controls that mend a reason. With none, it takes someone on the host. */
+export function remediesFor({ code, about }: Reason, { name, agents }: Cluster): Control[] {
+  const offered: string[] = agents
+    .flatMap(({ directories }) => directories ?? [])
+    .flatMap(({ isCopy, waysOn }) => (isCopy ? [] : waysOn));
+  return REMEDIES[code].flatMap((remedy): Control[] => {
+    if (remedy === THE_WORKFLOW) {
+      return about ? [{ label: 'the workflow that failed', page: `/workflows/${about}` }] : [];
+    }
+    if (typeof remedy !== 'string') return [remedy];
+    const way = WAYS[remedy];
+    return way && !offered.includes(way) ? [] : [{ label: remedy, page: `/clusters/${name}` }];
+  });
+}

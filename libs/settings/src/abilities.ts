@@ -1,0 +1,115 @@
+/**
+ * What can be done through the API, with the `fleet` command and the dashboard's control that do the
+ * same. Hints are reworded by this table, and a test holds it to the routes, the commands and the pages.
+ */
+
+/** Why one of the three cannot do it. */
+export interface Exception {
+  readonly none: string;
+}
+
+/** A button, a link or a section of the dashboard, by its visible name. */
+export interface Control {
+  readonly label: string;
+  readonly page: string;
+}
+
+export interface Ability {
+  /** The method and the route. The command and the page may use its parameters. */
+  readonly request: string;
+  /** The field of the request that makes it this ability, if the route has several. */
+  readonly field?: string;
+  /** What follows "pgmuster fleet". */
+  readonly command: string | Exception;
+  readonly control: Control | Exception;
+  /** The commands that do the same on a host, as the engine's hints name them. */
+  readonly local?: readonly string[];
+}
+
+const on =
+  (page: string) =>
+  (label: string): Control => ({ label, page });
+const onFleet = on('/');
+const onCluster = on('/clusters/{name}');
+const onWorkflow = on('/workflows/{id}');
+const onAgents = on('/agents');
+const onAccess = on('/access');
+
+function ability(
+  route: string,
+  command: Ability['command'],
+  control: Ability['control'],
+  more: Pick<Ability, 'field' | 'local'> = {},
+): Ability {
+  return { request: route, command, control, ...more };
+}
+
+const CLUSTER = '/v1/clusters/{name}';
+
+export const ABILITIES: readonly Ability[] = [
+  ability('GET /v1/clusters', 'status', onFleet('Fleet')),
+  ability(`GET ${CLUSTER}`, 'status {name}', onCluster('Timeline'), {
+    local: ['show windows', 'status'],
+  }),
+  ability(`GET ${CLUSTER}/backups`, 'backups {name}', onCluster('Backups'), { local: ['show'] }),
+  ability(`POST ${CLUSTER}/backups`, 'backup {name} -b full', onCluster('Back up now')),
+  ability(`POST ${CLUSTER}/validations`, 'validate {name}', onCluster('Validate'), {
+    local: ['validate', 'validate --recheck'],
+  }),
+  ability(`POST ${CLUSTER}/drills`, 'drill {name}', onCluster('Drill')),
+
+  ability(`POST ${CLUSTER}/restores`, 'restore {name}', onCluster('Restore…')),
+  ability(
+    `POST ${CLUSTER}/restores`,
+    'restore {name} --undo --confirm {name}',
+    onCluster('Undo…'),
+    { field: 'undo', local: ['restore --undo'] },
+  ),
+  ability(
+    `POST ${CLUSTER}/restores`,
+    'restore {name} --forget-old --confirm {name}',
+    onCluster('Give up the old cluster…'),
+    { field: 'forgetOld', local: ['restore --forget-old'] },
+  ),
+  ability(`POST ${CLUSTER}/openings`, 'open {name}', onCluster('Open for writes…'), {
+    local: ['fleet open'],
+  }),
+  ability(`POST ${CLUSTER}/starts`, 'start {name}', onCluster('Start the server'), {
+    local: ['fleet start'],
+  }),
+  ability(`GET ${CLUSTER}/events`, 'events {name}', onCluster('Events'), { local: ['events'] }),
+  ability('GET /v1/copies', 'copies', onCluster('Copies')),
+
+  ability('GET /v1/workflows', 'workflows', on('/workflows')('Workflows')),
+  ability('POST /v1/workflows/{id}/cancel', 'cancel {id}', onWorkflow('Cancel')),
+  ability('POST /v1/workflows/{id}/retry', 'retry {id}', onWorkflow('Retry')),
+
+  ability('GET /v1/agents', 'agents', onAgents('Agents')),
+  ability('GET /v1/tokens', 'tokens', onAccess('Tokens')),
+  ability('GET /v1/server-key', 'server-key', onAgents('Server key')),
+];
+
+/** The dashboard's names for the fields of requests. Another is called by its own name, in words. */
+export const FIELD_LABELS: Readonly<Record<string, string>> = {
+  agent: 'On the agent',
+  pgdata: 'Directory',
+  dryRun: 'Show the plan',
+  confirm: 'Type the name to confirm',
+  standby: 'follow the primary as a standby',
+  pause: 'pause, read-only',
+  start: 'Then the server is to',
+  backupId: 'Backup',
+  copyPort: "The copy's port",
+  tablespaceMapping: 'Tablespaces to put elsewhere',
+  trustDestination: "Replay the directory's own WAL",
+  discardOld: 'Do not keep the old cluster',
+  delta: 'Write only the pages that differ',
+  hardCopy: 'Copy the WAL into the archive directory',
+  'target.time': 'Moment',
+  'target.timeline': 'Timeline',
+  'target.xid': 'Transaction',
+  'target.before': 'Transaction',
+  'target.lsn': 'LSN',
+  'target.name': 'Restore point',
+  into: 'New schema',
+};
