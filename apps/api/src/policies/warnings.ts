@@ -19,12 +19,14 @@ export function doubtAboutCron(cron: string): string | null {
   const fields = cron.split(/ +/);
   const units = fields.length === 6 ? ['second', 'minute'] : ['minute'];
   const isStar = (field: string): boolean => ['*', '?', '*/1'].includes(field);
-  const firstLimit = fields.findIndex((field) => !isStar(field));
-  if (fields.length < 5 || firstLimit <= 0) return null;
+  const lastLimit = fields.findLastIndex((field) => !isStar(field));
+  const isStray = (field: string, i: number): boolean =>
+    isStar(field) && i < units.length && i < lastLimit;
 
-  const stars = Math.min(firstLimit, units.length);
-  const once = fields.map((field, i) => (i < stars ? '0' : field)).join(' ');
-  return `"${cron}" starts a run every ${units[0]} while its other fields fit; you may mean "${once}"`;
+  const first = fields.findIndex(isStray);
+  if (first < 0) return null;
+  const meant = fields.map((field, i) => (isStray(field, i) ? '0' : field)).join(' ');
+  return `"${cron}" starts a run every ${units[first]} while its other fields fit; you may mean "${meant}"`;
 }
 
 /** What is probably not as its author meant it, and can be told from the policy alone. */
