@@ -106,6 +106,9 @@ const WITH_DRY_RUN = [
   'server',
   'join',
   'fleet apply',
+  'fleet policies',
+  'fleet label',
+  'fleet delete',
 ] as const;
 
 const ofBackup = {
@@ -389,8 +392,10 @@ export const OPTIONS = {
   undo: {
     ...ofRestore,
     since: 2,
+    commands: ['restore', 'fleet retire'],
     looksLike: 'undo',
     help: 'put back the cluster that the last restore replaced',
+    helpFor: { 'fleet retire': 'bring the cluster back into service' },
   },
   discardOld: {
     ...ofRestore,
@@ -520,7 +525,13 @@ export const OPTIONS = {
     },
     help: 'read OK and CORRUPT backups and all WAL again',
   },
-  showAll: { ...flag, short: 'a', since: 0, commands: ['show'], help: 'list deleted backups too' },
+  showAll: {
+    ...flag,
+    short: 'a',
+    since: 0,
+    commands: ['show', 'fleet backups'],
+    help: 'list deleted backups too',
+  },
   force: {
     ...flag,
     short: 'f',
@@ -528,12 +539,19 @@ export const OPTIONS = {
     commands: ['delete'],
     help: 'delete even the latest full backup needed',
   },
-  note: { type: value.note, shown: 'TEXT', since: 1, commands: ['pin'], help: 'why it is kept' },
+  note: {
+    type: value.note,
+    shown: 'TEXT',
+    since: 1,
+    commands: ['pin', 'fleet pin', 'fleet retire'],
+    help: 'why it is kept',
+    helpFor: { 'fleet retire': 'why it is retired' },
+  },
   until: {
     type: value.text,
     shown: 'TIME',
     since: 1,
-    commands: ['pin', 'events', 'fleet workflows', 'fleet audit', 'fleet report'],
+    commands: ['pin', 'fleet pin', 'events', 'fleet workflows', 'fleet audit', 'fleet report'],
     api: { workflows: ['events'] },
     looksLike: 'target',
     help: 'when the pin ends',
@@ -690,7 +708,7 @@ export const OPTIONS = {
   detach: {
     ...flag,
     since: 1,
-    commands: ['fleet retry'],
+    commands: ['fleet retry', 'fleet pin', 'fleet unpin', 'fleet delete'],
     help: "print the workflow's id, and do not follow it",
   },
   role: {
@@ -712,6 +730,53 @@ export const OPTIONS = {
     since: 2,
     commands: ['fleet invite'],
     help: 'how long the invitation is valid (default: 1h)',
+  },
+  wait: {
+    ...flag,
+    since: 3,
+    commands: ['fleet invite'],
+    help: 'wait until the host has joined and its agent reports',
+  },
+  unset: {
+    type: value.texts,
+    shown: 'NAME',
+    since: 3,
+    repeatable: true,
+    commands: ['fleet label'],
+    help: 'take this label away, wherever it comes from',
+  },
+  reset: {
+    ...flag,
+    since: 3,
+    commands: ['fleet label'],
+    help: "go back to the labels of the agents' files and the invitations",
+  },
+  withDependents: {
+    ...flag,
+    since: 3,
+    commands: ['fleet delete'],
+    help: 'delete the backups that depend on it too',
+  },
+  timezone: {
+    type: value.text,
+    shown: 'ZONE',
+    since: 3,
+    commands: ['fleet policies'],
+    help: 'the zone of the cron expression that is previewed (default: UTC)',
+  },
+  perFleet: {
+    type: value.countOrNone,
+    shown: 'N',
+    since: 3,
+    commands: ['fleet limits'],
+    help: 'how many workflows may run at once in the whole fleet, or none',
+  },
+  perHost: {
+    type: value.countOrNone,
+    shown: 'N',
+    since: 3,
+    commands: ['fleet limits'],
+    help: 'how many workflows may run at once on one host, or none',
   },
   prune: {
     ...flag,
@@ -748,7 +813,7 @@ export const OPTIONS = {
     ...flag,
     short: 'n',
     since: 1,
-    commands: [...WITH_DRY_RUN, 'fleet restore', 'fleet rescue'],
+    commands: [...WITH_DRY_RUN, 'fleet expire', 'fleet restore', 'fleet rescue'],
     help: 'the same as --check',
   },
 

@@ -147,6 +147,11 @@ export const tablespaceMapping: ValueType<Array<{ from: string; to: string }>> =
   },
 };
 
+export const countOrNone: ValueType<number | 'none'> = {
+  expected: 'a whole number from 1 up, or none',
+  parse: (value) => (value.toLowerCase() === 'none' ? 'none' : integer(1, INT32_MAX).parse(value)),
+};
+
 export const rowCount: Wired<number, 'limit'> = { ...integer(1, INT32_MAX), wire: 'limit' };
 
 export const texts: Wired<string[], 'texts'> = {

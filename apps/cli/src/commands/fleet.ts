@@ -15,16 +15,21 @@ import { WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { usageError } from '../arguments.js';
 import { copies, listEvents, refreshCopies } from '../fleet/accidents.js';
-import { invite, listAgents } from '../fleet/agents.js';
+import { agents } from '../fleet/agents.js';
 import { alerts } from '../fleet/alerts.js';
 import { ApiClient } from '../fleet/api-client.js';
+import { deleteBackup, listBackups, pin, unpin } from '../fleet/backups.js';
 import { operand, type FleetCall } from '../fleet/call.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
 import { cancel, follow, post } from '../fleet/follow.js';
+import { invite, invites } from '../fleet/invites.js';
+import { label } from '../fleet/labels.js';
 import { listAudit, listWorkflows } from '../fleet/history.js';
 import { clustersTable, describeApplied, describeCluster } from '../fleet/layout.js';
 import { report } from '../fleet/report.js';
 import { groups, people } from '../fleet/sign-on.js';
+import { limits, policies } from '../fleet/policies.js';
+import { retire } from '../fleet/retire.js';
 import { tokens } from '../fleet/tokens.js';
 import { showUsage } from '../fleet/usage.js';
 import type { CommandCall } from '../call.js';
@@ -36,7 +41,15 @@ type Verb = (call: FleetCall) => Promise<void>;
 const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet status': status,
   'fleet apply': apply,
+  'fleet policies': policies,
+  'fleet limits': limits,
   'fleet backup': backUp,
+  'fleet backups': listBackups,
+  'fleet pin': pin,
+  'fleet unpin': unpin,
+  'fleet delete': deleteBackup,
+  'fleet label': label,
+  'fleet retire': retire,
   'fleet events': listEvents,
   'fleet copies': copies,
   'fleet refresh': refreshCopies,
@@ -49,7 +62,8 @@ const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet retry': (call) =>
     post(call, `workflows/${operand(call, 'ID')}/retry`, { confirm: call.options.confirm }),
   'fleet invite': invite,
-  'fleet agents': listAgents,
+  'fleet invites': invites,
+  'fleet agents': agents,
   'fleet server-key': serverKey,
   'fleet tokens': tokens,
   'fleet groups': groups,
@@ -70,11 +84,9 @@ export async function run({
       `${didYouMean(verb, verbs)}They are ${verbs.join(', ')}.`,
     );
   }
-  if (
-    operands.length > 1 &&
-    !['tokens', 'groups', 'people', 'alerts', 'copies', 'refresh'].includes(verb)
-  ) {
-    throw usageError(`too many arguments for ${name}: "${operands[1]}"`);
+  const { maxOperands = 1 } = COMMANDS[name];
+  if (operands.length > maxOperands) {
+    throw usageError(`too many arguments for ${name}: "${operands[maxOperands]}"`);
   }
 
   const call = { operands, options, terminal, api: await ApiClient.of(options, process.env) };
@@ -130,6 +142,7 @@ async function apply({ api, operands: [path], options, terminal }: FleetCall): P
     dryRun,
   });
   terminal.result(applied, () => describeApplied(applied, dryRun));
+  for (const warning of applied.warnings ?? []) terminal.log('warning', `policy ${warning}`);
 }
 
 function backUp(call: FleetCall): Promise<void> {

@@ -1,4 +1,4 @@
-import type { FleetSettingsDto, PolicyDto } from '#api/policies/policy.dto';
+import type { FleetSettingsDto, PolicyChangeDto } from '#api/policies/policy.dto';
 import { PgmusterError } from '#common/errors';
 import { readSettingsText } from '#common/settings-text';
 import { fieldsOf } from '#settings/lookup';
@@ -37,8 +37,9 @@ export async function readFleetFile(path: string): Promise<FleetSettingsDto> {
   };
 }
 
-function readPolicy(name: string, entry: YamlValue): PolicyDto {
+function readPolicy(name: string, entry: YamlValue): PolicyChangeDto {
   const fields = entry.fields([
+    'revision',
     'cluster',
     'selector',
     'timezone',
@@ -46,12 +47,15 @@ function readPolicy(name: string, entry: YamlValue): PolicyDto {
     'spread',
     'retention',
     'rpo',
+    'maxAge',
+    'backupsElsewhere',
     'drillAgent',
     'backupFrom',
   ]);
   const labels = fields.get('selector')?.entries();
   return {
     name,
+    revision: fields.get('revision')?.as(value.text),
     cluster: fields.get('cluster')?.as(value.text),
     selector:
       labels && Object.fromEntries(labels.map(([key, label]) => [key, label.as(value.text)])),
@@ -60,6 +64,8 @@ function readPolicy(name: string, entry: YamlValue): PolicyDto {
     spread: fields.get('spread')?.as(value.duration),
     retention: recordOf(fields.get('retention'), LIMITS, count),
     rpo: fields.get('rpo')?.as(value.duration),
+    maxAge: fields.get('maxAge')?.as(value.duration),
+    backupsElsewhere: fields.get('backupsElsewhere')?.as(value.boolean),
     drillAgent: fields.get('drillAgent')?.as(value.text),
     backupFrom: fields.get('backupFrom')?.as(OPTIONS.backupFrom.type),
   };

@@ -6,6 +6,7 @@ import type { DrillResult } from '#engine/drill/drill';
 import type { RescueResult } from '#engine/rescue/rescue';
 import { inTerminalTerms } from '#settings/reader-terms';
 import { CANCELLATION } from '#workflows/failure';
+import { isDryRun } from '#workflows/title';
 
 import { describeRescue } from '../accident-layout.js';
 import {
@@ -17,13 +18,19 @@ import {
   labelled,
 } from '../plan-layout.js';
 import type { Terminal } from '../terminal.js';
+import { describeDecisions, describePinned } from './backup-layout.js';
 import { operand, type FleetCall } from './call.js';
 import { describeRefreshes } from './named-copies.js';
 import { watch } from './watch.js';
 
 /** Starts a workflow, and follows it unless the caller detaches. */
-export async function post(call: FleetCall, path: string, body: object = {}): Promise<void> {
-  const workflow = await call.api.call<WorkflowDto>('POST', path, body);
+export async function post(
+  call: FleetCall,
+  path: string,
+  body: object = {},
+  method = 'POST',
+): Promise<void> {
+  const workflow = await call.api.call<WorkflowDto>(method, path, body);
   if (workflow.agentReason) call.terminal.log('notice', workflow.agentReason);
   if (call.options.detach) return call.terminal.result(workflow, () => workflow.id);
 
@@ -49,6 +56,10 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
 
   terminal.result(workflow, () => {
     if (state !== 'succeeded') return '';
+    if (kind === 'retention' || kind === 'delete') {
+      return describeDecisions(result, isDryRun(request));
+    }
+    if (kind === 'pin') return describePinned((result as ResultDto).backup!);
     if (kind === 'drill') return describeDrill(result as DrillResult);
     if (kind === 'refresh-copy') return describeRefreshes(workflow);
     if (forgotten) {

@@ -1,8 +1,9 @@
 import type { AgentDto } from '#api/agents/agent.dto';
 import type { TokenDto } from '#api/auth/token.dto';
 import type { ClusterDto } from '#api/clusters/cluster.dto';
-import type { AppliedDto } from '#api/policies/policy.dto';
+import type { AppliedDto, LimitsDto } from '#api/policies/policy.dto';
 import type { SummaryDto } from '#api/workflows/workflow.dto';
+import { HEALTH_STATUSES } from '#catalog/health/reason';
 import { formatSelector } from '#common/selector';
 import { formatLocalTime } from '#common/time';
 import { formatDuration, formatSize } from '#common/units';
@@ -36,8 +37,7 @@ function nextOf({ nextRun }: ClusterDto): string {
 
 /** The worst first. */
 export function clustersTable(clusters: readonly ClusterDto[]): string {
-  const rank = ({ health }: ClusterDto): number =>
-    ['critical', 'warning', 'ok'].indexOf(health.status);
+  const rank = ({ health }: ClusterDto): number => HEALTH_STATUSES.indexOf(health.status);
   return columns(
     ['CLUSTER', 'HEALTH', 'RESTORES TO', 'LAST BACKUP', 'LAST DRILL', 'STORED', 'NEXT', 'REASON'],
     clusters
@@ -50,9 +50,31 @@ export function clustersTable(clusters: readonly ClusterDto[]): string {
         drillOf(cluster),
         formatSize(cluster.storedBytes),
         nextOf(cluster),
-        cluster.health.reasons[0]?.message ?? '',
+        cluster.health.reasons[0]?.message ?? cluster.retirement?.note ?? '',
       ]),
   );
+}
+
+/** What somebody should know of a retired cluster, since no alert will say it. */
+export function cautionsOf({ retirement }: ClusterDto): string[] {
+  if (!retirement) return [];
+  const { stillRuns, backupsExpire, findings } = retirement;
+  return [
+    ...(stillRuns ? ['its server still runs, and nothing backs it up'] : []),
+    ...(backupsExpire
+      ? []
+      : ['its backups never expire, since no policy gives it a retention schedule']),
+    ...findings.map(({ message }) => message),
+  ];
+}
+
+function retirementLines(cluster: ClusterDto): string[][] {
+  if (!cluster.retirement) return [];
+  const { at, by, note } = cluster.retirement;
+  return [
+    ['retired', `${local(at)}, by ${by}${note && `: ${note}`}`],
+    ...cautionsOf(cluster).map((caution) => ['note', caution]),
+  ];
 }
 
 export function describeCluster(cluster: ClusterDto): string {
@@ -60,6 +82,7 @@ export function describeCluster(cluster: ClusterDto): string {
   const lines = [
     ['cluster', `${cluster.name} ${formatSelector(cluster.labels)}`],
     ['health', health.status],
+    ...retirementLines(cluster),
     ...health.reasons.map(({ severity, message, hint }) => [
       severity,
       `${message}. ${inTerminalTerms(hint)}`,
@@ -128,12 +151,13 @@ export function describeSummary({ total, ...counts }: SummaryDto): string {
   return `of ${clusters}, ${parts.map(([state, count]) => `${count} ${state}`).join(', ')}`;
 }
 
-export function describeApplied({ limits, ...policies }: AppliedDto, dryRun: boolean): string {
-  const lines = Object.entries(policies).flatMap(([fate, names]) =>
-    names.map((name) => `policy ${name}: ${dryRun ? 'would be ' : ''}${fate}`),
+export function describeApplied(applied: AppliedDto, dryRun: boolean): string {
+  const lines = (['created', 'changed', 'unchanged', 'removed'] as const).flatMap((fate) =>
+    applied[fate].map((name) => `policy ${name}: ${dryRun ? 'would be ' : ''}${fate}`),
   );
-  return [
-    ...lines,
-    `limits: ${limits.fleet ?? 'none'} in the fleet, ${limits.perHost ?? 'none'} on each host`,
-  ].join('\n');
+  return [...lines, describeLimits(applied.limits)].join('\n');
+}
+
+export function describeLimits({ fleet, perHost }: LimitsDto): string {
+  return `limits: ${fleet ?? 'none'} in the fleet, ${perHost ?? 'none'} on each host`;
 }
