@@ -1,3 +1,5 @@
+import { refusal } from './api/refusal';
+
 const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
 const SPANS = [
   ['d', 86_400],
@@ -33,12 +35,17 @@ export function formatLabels(labels: Readonly<Record<string, string>>): string[]
   return Object.entries(labels).map(([name, text]) => `${name}=${text}`);
 }
 
-/** Reads "env=prod, tier=gold". A part without "=" gets an empty value, which the API refuses. */
+/** Reads "env=prod, tier=gold". A cluster has one value for each label, so a label that comes twice is refused. */
 export function parseLabels(text: string): Record<string, string> {
-  const parts = text.split(',').filter((part) => part.trim() !== '');
-  return Object.fromEntries(
-    parts
-      .map((part) => /^\s*([^=]*?)\s*(?:=\s*(.*?)\s*)?$/.exec(part)!)
-      .map(([, name, value]) => [name!, value ?? '']),
-  );
+  const hint = 'Write them as env=prod, tier=gold, with each label once.';
+  const labels = new Map<string, string>();
+  for (const part of text.split(',').filter((one) => one.trim() !== '')) {
+    const [, name, value] = /^\s*([^=]*?)\s*=\s*(.*?)\s*$/.exec(part) ?? [];
+    if (!name || !value) throw refusal('INVALID_REQUEST', `"${part.trim()}" is not a label`, hint);
+    if (labels.has(name)) {
+      throw refusal('INVALID_REQUEST', `the label "${name}" is given twice`, hint);
+    }
+    labels.set(name, value);
+  }
+  return Object.fromEntries(labels);
 }

@@ -8,6 +8,8 @@ import { AccessPage } from './pages/access';
 import { AgentsPage } from './pages/agents';
 import { AlertsPage } from './pages/alerts/alerts';
 import { FleetPage } from './pages/fleet';
+import { PoliciesPage } from './pages/policies/policies';
+import { PolicyPage } from './pages/policies/policy';
 import { WorkflowsPage } from './pages/workflows';
 import { PreferencesProvider } from './shell/preferences';
 import { SessionGate } from './shell/session';
@@ -53,6 +55,8 @@ const pages = [
     path: 'reports',
     lazy: async () => ({ Component: (await import('./pages/reports/reports')).ReportsPage }),
   },
+  { path: 'policies', Component: PoliciesPage },
+  { path: 'policies/:name', Component: PolicyPage },
   { path: 'agents', Component: AgentsPage },
   { path: 'alerts', Component: AlertsPage },
   { path: 'access', Component: AccessPage },

@@ -7,7 +7,7 @@ import { PACKAGE_ROOT } from '#common/installation';
 const ROOT = join(PACKAGE_ROOT, 'dist', 'dashboard');
 
 /** Each has a link of its own, and all are the one document, which holds no data. */
-const PAGES = /^\/((clusters|workflows|reports|agents|alerts|sign-in|access)(\/.*)?)?$/;
+const PAGES = /^\/((clusters|workflows|reports|policies|agents|alerts|sign-in|access)(\/.*)?)?$/;
 
 export function dashboard(): Router {
   return Router()

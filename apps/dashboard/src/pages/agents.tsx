@@ -1,34 +1,29 @@
-import { useMutation, useQuery } from '@tanstack/react-query';
+import { useQuery } from '@tanstack/react-query';
 import type { ReactNode } from 'react';
 import { Link } from 'react-router';
 
-import { allPages, api, bodyOf } from '../api/client';
+import { useAgents } from '../api/agents';
+import { api, bodyOf } from '../api/client';
 import { useMay } from '../shell/session';
-import { Empty, Failure, Heading, Loaded, Section } from '../ui/states';
+import { Empty, Heading, Loaded, Section } from '../ui/states';
 import { Table } from '../ui/table';
 import { Age, Status } from '../ui/values';
+import { ForgetButton } from './forget-agent';
+import { InviteButton, OpenInvitations } from './invitations';
 
 export function AgentsPage(): ReactNode {
-  const mayForget = useMay('fleet admin');
-  const agents = useQuery({
-    queryKey: ['agents'],
-    queryFn: () => allPages((query) => api.GET('/v1/agents', { params: { query } })),
-  });
+  const isFleetAdmin = useMay('fleet admin');
+  const agents = useAgents();
   const key = useQuery({
     queryKey: ['server-key'],
     queryFn: () => bodyOf(api.GET('/v1/server-key')),
     refetchInterval: false,
   });
-  const forget = useMutation({
-    mutationFn: (name: string) =>
-      bodyOf(api.DELETE('/v1/agents/{name}', { params: { path: { name } } })),
-    onSuccess: () => agents.refetch(),
-  });
+  const clusters = [...new Set(agents.data?.flatMap((agent) => agent.clusters))].sort();
 
   return (
     <>
-      <Heading title="Agents" />
-      <Failure error={forget.error} />
+      <Heading title="Agents">{isFleetAdmin && <InviteButton clusters={clusters} />}</Heading>
       <Loaded query={agents}>
         {(all) =>
           all.length === 0 ? (
@@ -43,17 +38,7 @@ export function AgentsPage(): ReactNode {
                 State: ({ name, online }) => (
                   <span>
                     <Status of={online ? 'online' : 'silent'} />{' '}
-                    {!online && mayForget && (
-                      <button
-                        onClick={() =>
-                          confirm(
-                            `Forget ${name}? Clusters that only it serves leave the fleet. No backup is deleted.`,
-                          ) && forget.mutate(name)
-                        }
-                      >
-                        Forget
-                      </button>
-                    )}
+                    {!online && isFleetAdmin && <ForgetButton name={name} />}
                   </span>
                 ),
                 'Last heard': ({ lastSeenAt }) => <Age at={lastSeenAt} />,
@@ -77,11 +62,12 @@ export function AgentsPage(): ReactNode {
           )
         }
       </Loaded>
+      {isFleetAdmin && <OpenInvitations />}
       {key.data && (
-        <Section title="Adding an agent">
+        <Section title="An agent file by hand">
           <p>
-            <code>pgmuster fleet invite</code> prints the command that a host joins with. A file
-            that is written by hand needs this line: <code>serverKey: {key.data.key}</code>
+            A host that is invited gets its file written. One that is written by hand needs this
+            line: <code>serverKey: {key.data.key}</code>
           </p>
         </Section>
       )}

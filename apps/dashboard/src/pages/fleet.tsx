@@ -9,9 +9,10 @@ import { Empty, Heading, Loaded } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Age, Labels, Status } from '../ui/values';
+import { FleetBackupButton } from './fleet-backup';
 import { SelfBackupWarning } from './self-backup';
 
-const WORST_FIRST = ['critical', 'warning', 'ok'];
+const WORST_FIRST = ['critical', 'warning', 'ok', 'retired'];
 
 export function FleetPage(): ReactNode {
   const clusters = useQuery({
@@ -22,7 +23,9 @@ export function FleetPage(): ReactNode {
 
   return (
     <>
-      <Heading title="Fleet" />
+      <Heading title="Fleet">
+        <FleetBackupButton clusters={clusters.data ?? []} />
+      </Heading>
       <SelfBackupWarning />
       <Loaded query={clusters}>
         {(all) =>
@@ -30,8 +33,8 @@ export function FleetPage(): ReactNode {
             <Clusters all={all} isStale={clusters.isError} />
           ) : (
             <Empty>
-              No cluster has reported yet. Run <code>pgmuster fleet invite NAME</code>, and then on
-              the cluster's host the command that it prints.
+              No cluster has reported yet. <Link to="/agents">Add a host</Link>, and run the command
+              that you get on it.
             </Empty>
           )
         }
@@ -106,7 +109,13 @@ function Clusters({ all, isStale }: { all: Cluster[]; isStale: boolean }): React
   );
 }
 
-function Verdict({ all }: { all: Cluster[] }): ReactNode {
+function Verdict({ all: withRetired }: { all: Cluster[] }): ReactNode {
+  const all = withRetired.filter(({ retirement }) => !retirement);
+  const retired = withRetired.length - all.length;
+  if (all.length === 0) {
+    return <p className="note verdict">{plural(retired, 'cluster')}, all retired.</p>;
+  }
+
   const [critical = 0, warning = 0] = WORST_FIRST.map(
     (status) => all.filter(({ health }) => health.status === status).length,
   );
@@ -119,6 +128,7 @@ function Verdict({ all }: { all: Cluster[] }): ReactNode {
       {bad.length > 0
         ? `Of ${plural(all.length, 'cluster')}, ${bad.join(' and ')}.`
         : `${plural(all.length, 'cluster')}, all healthy and restorable.`}
+      {retired > 0 && ` ${retired} more ${retired === 1 ? 'is' : 'are'} retired.`}
     </p>
   );
 }

@@ -42,6 +42,7 @@ export function Shell(): ReactNode {
           </NavLink>
           <NavLink to="/workflows">Workflows</NavLink>
           <NavLink to="/reports">Reports</NavLink>
+          <NavLink to="/policies">Policies</NavLink>
           <NavLink to="/agents">Agents</NavLink>
           {isFleetAdmin && <NavLink to="/alerts">Alerts</NavLink>}
           {isFleetAdmin && <NavLink to="/access">Access</NavLink>}

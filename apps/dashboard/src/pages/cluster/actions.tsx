@@ -2,14 +2,28 @@ import { useMutation } from '@tanstack/react-query';
 import { useState, type ReactNode } from 'react';
 import { Link, useNavigate } from 'react-router';
 
-import { api, bodyOf, ofCluster, type Backup, type Cluster, type Workflow } from '../../api/client';
+import { api, bodyOf, ofCluster, type Cluster, type Workflow } from '../../api/client';
 import { useMay } from '../../shell/session';
-import { Dialog, Field, Form, textOf } from '../../ui/form';
+import { Dialog, Form } from '../../ui/form';
 import { Failure } from '../../ui/states';
+import { BackupFields, backupRequestOf } from '../backup-fields';
 import { RetentionPreview } from './retention';
 
+/** The workflows that need no question. */
+const STARTS = {
+  Validate: (name: string) =>
+    bodyOf(api.POST('/v1/clusters/{name}/validations', { ...ofCluster(name), body: {} })),
+  Drill: (name: string) =>
+    bodyOf(api.POST('/v1/clusters/{name}/drills', { ...ofCluster(name), body: {} })),
+  Combine: (name: string) =>
+    bodyOf(api.POST('/v1/clusters/{name}/combines', { ...ofCluster(name), body: {} })),
+  'Mirror now': (name: string) =>
+    bodyOf(api.POST('/v1/clusters/{name}/mirrors', { ...ofCluster(name), body: {} })),
+};
+type Start = keyof typeof STARTS;
+
 export function Actions({
-  cluster: { name, lastBackup, recoverableUntil },
+  cluster: { name, agents, lastBackup, mirrors, recoverableUntil },
 }: {
   cluster: Cluster;
 }): ReactNode {
@@ -20,39 +34,41 @@ export function Actions({
   const close = (): void => setDialog(undefined);
   const onSuccess = ({ id }: Workflow): void => void navigate(`/workflows/${id}`);
 
-  const start = useMutation({
-    mutationFn: (route: 'validations' | 'drills') =>
-      bodyOf(api.POST(`/v1/clusters/{name}/${route}`, { ...ofCluster(name), body: {} })),
-    onSuccess,
-  });
+  const start = useMutation({ mutationFn: (what: Start) => STARTS[what](name), onSuccess });
   const backUp = useMutation({
-    mutationFn: (data: FormData) => {
-      const mode = textOf(data, 'mode') as Backup['mode'];
-      return bodyOf(
+    mutationFn: (data: FormData) =>
+      bodyOf(
         api.POST('/v1/clusters/{name}/backups', {
           ...ofCluster(name),
-          body: { mode, fullBackupOnError: mode === 'incremental' },
+          body: backupRequestOf(data),
         }),
-      );
-    },
+      ),
     onSuccess,
   });
   if (!mayOperate) return null;
 
+  const hasBackup = Boolean(lastBackup ?? recoverableUntil);
+  const isOffered: Record<Start, boolean> = {
+    Validate: hasBackup,
+    Drill: hasBackup,
+    Combine: lastBackup?.mode === 'incremental',
+    'Mirror now': mirrors.length > 0,
+  };
   return (
     <div className="actions">
       <button onClick={() => setDialog('backup')}>Back up now</button>
-      {(lastBackup || recoverableUntil) && (
-        <>
-          <button disabled={start.isPending} onClick={() => start.mutate('validations')}>
-            Validate
+      {(Object.keys(STARTS) as Start[])
+        .filter((what) => isOffered[what])
+        .map((what) => (
+          <button
+            key={what}
+            disabled={start.isPending || start.isSuccess}
+            onClick={() => start.mutate(what)}
+          >
+            {what}
           </button>
-          <button disabled={start.isPending} onClick={() => start.mutate('drills')}>
-            Drill
-          </button>
-          <button onClick={() => setDialog('retention')}>Preview retention</button>
-        </>
-      )}
+        ))}
+      {hasBackup && <button onClick={() => setDialog('retention')}>Preview retention</button>}
       {mayRestore && (
         <Link className="button primary" to={`/clusters/${name}/restore`}>
           Restore…
@@ -62,17 +78,16 @@ export function Actions({
       {dialog === 'retention' && <RetentionPreview name={name} onClose={close} />}
       {dialog === 'backup' && (
         <Dialog title={`Back up ${name}`} onClose={close}>
-          <Form mutation={backUp} submit="Start the backup" onCancel={close}>
-            <Field
-              label="Mode"
-              help="It is validated afterwards, and the cluster's retention is applied."
-            >
-              <select name="mode" defaultValue={lastBackup ? 'incremental' : 'full'}>
-                <option value="full">FULL: every page</option>
-                <option value="incremental">INCR: the pages that have changed</option>
-                <option value="archive">ARCH: only the WAL up to now</option>
-              </select>
-            </Field>
+          <Form
+            mutation={backUp}
+            submit="Start the backup"
+            disabled={backUp.isSuccess}
+            onCancel={close}
+          >
+            <BackupFields
+              mode={lastBackup ? 'incremental' : 'full'}
+              mayHaveStandby={agents.length > 1}
+            />
           </Form>
         </Dialog>
       )}

@@ -1,14 +1,15 @@
 import { useMutation } from '@tanstack/react-query';
-import { useEffect, useRef, useState, type ReactNode } from 'react';
+import { useEffect, useRef, type ReactNode } from 'react';
+import { useNavigate } from 'react-router';
 
-import { api, bodyOf, type Backup, type Cluster } from '../../api/client';
-import { outcomeOf, queryClient } from '../../api/queries';
+import { api, bodyOf, ofCluster, type Backup, type Cluster } from '../../api/client';
 import { MODE_LABELS, formatSize, plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { relativesOf } from '../../timeline/model';
-import { Dialog, Field, Form, textOf } from '../../ui/form';
 import { Failure } from '../../ui/states';
-import { Age, Facts, Status, Time } from '../../ui/values';
+import { Facts, Status, Time } from '../../ui/values';
+import { DeleteButton } from './delete-backup';
+import { PinButton } from './pin';
 import { useRetention } from './retention';
 
 const MAX_NAMED = 6;
@@ -49,7 +50,17 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
         <Status of={status} />
         <div className="actions">
           {['OK', 'DONE', 'CORRUPT'].includes(status) && (
-            <PinButton name={cluster.name} backup={backup} />
+            <>
+              <WorkButtons name={cluster.name} backup={backup} />
+              <PinButton name={cluster.name} backup={backup} />
+            </>
+          )}
+          {status !== 'RUNNING' && (
+            <DeleteButton
+              name={cluster.name}
+              backup={backup}
+              onDeleted={() => onChoose(undefined)}
+            />
           )}
           <button onClick={() => onChoose(undefined)}>Close</button>
         </div>
@@ -62,7 +73,7 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
             `${plural(damage.count, 'page')} with a bad checksum, first block ${damage.pages[0]?.block} of ${damage.pages[0]?.file}`,
           Needs: named(needs, mode === 'full' ? 'only its own WAL' : 'a backup that is gone'),
           'Needed by': named(neededBy, 'no other backup'),
-          Retention: <RetentionReason name={cluster.name} id={id} />,
+          Retention: <RetentionReason name={cluster.name} id={id} backups={backups} />,
           Pin: pin && (
             <>
               {pin.note || 'without a note'}
@@ -82,65 +93,51 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
   );
 }
 
-function RetentionReason({ name, id }: { name: string; id: string }): ReactNode {
-  const { data, error, isPending } = useRetention(name, 60_000);
-  const decision = data?.result.decisions?.find(({ backup }) => backup.id === id);
+function RetentionReason({
+  name,
+  id,
+  backups,
+}: {
+  name: string;
+  id: string;
+  backups: readonly Backup[];
+}): ReactNode {
+  const { data, error } = useRetention(name, backups);
   if (error) return `Not known: ${error.message}.`;
-  if (!decision) {
-    return (
-      <span className="quiet">
-        {isPending ? 'Asking the agent…' : 'Not known until an operator previews retention.'}
-      </span>
-    );
-  }
-  return (
-    <>
-      {decision.keep ? 'Kept' : 'To be deleted'}, because {decision.reason}.{' '}
-      <span className="quiet">
-        Decided <Age at={data!.finishedAt} />.
-      </span>
-    </>
-  );
+  if (!data) return <span className="quiet">Asking the agent…</span>;
+
+  const decision = data.decisions.find(({ backup }) => backup.id === id);
+  if (!decision) return 'It has been deleted.';
+  return `${decision.keep ? 'Kept' : 'To be deleted by the next retention'}, because ${decision.reason}.`;
 }
 
-function PinButton({ name, backup: { id, pin } }: { name: string; backup: Backup }): ReactNode {
-  const [isAsking, setAsking] = useState(false);
-  const may = useMay(pin ? 'admin' : 'operator');
-  const params = { path: { name, id } };
-  const change = useMutation({
-    mutationFn: (data: FormData) =>
-      outcomeOf(
-        pin
-          ? bodyOf(api.DELETE('/v1/clusters/{name}/backups/{id}/pin', { params }))
-          : bodyOf(
-              api.PUT('/v1/clusters/{name}/backups/{id}/pin', {
-                params,
-                body: { note: textOf(data, 'note') },
-              }),
-            ),
+/** Validates this backup alone, or makes a FULL of the chain that ends in it. */
+function WorkButtons({ name, backup }: { name: string; backup: Backup }): ReactNode {
+  const navigate = useNavigate();
+  const request = { ...ofCluster(name), body: { backupId: backup.id } };
+  const start = useMutation({
+    mutationFn: (what: 'validate' | 'combine') =>
+      bodyOf(
+        what === 'validate'
+          ? api.POST('/v1/clusters/{name}/validations', request)
+          : api.POST('/v1/clusters/{name}/combines', request),
       ),
-    onSuccess: () => queryClient.invalidateQueries().then(() => setAsking(false)),
+    onSuccess: ({ id }) => void navigate(`/workflows/${id}`),
   });
-  if (!may) return null;
+  if (!useMay('operator')) return null;
 
+  const isBusy = start.isPending || start.isSuccess;
   return (
     <>
-      <button
-        disabled={change.isPending}
-        onClick={() => (pin ? change.mutate(new FormData()) : setAsking(true))}
-      >
-        {pin ? 'Unpin' : 'Pin'}
+      <button disabled={isBusy} onClick={() => start.mutate('validate')}>
+        Validate it
       </button>
-      {!isAsking && <Failure error={change.error} />}
-      {isAsking && (
-        <Dialog title="Pin this backup" onClose={() => setAsking(false)}>
-          <Form mutation={change} submit="Pin it" onCancel={() => setAsking(false)}>
-            <Field label="Note" help="It stays, with all that it needs, until an admin unpins it.">
-              <input name="note" maxLength={200} />
-            </Field>
-          </Form>
-        </Dialog>
+      {backup.mode === 'incremental' && backup.status !== 'CORRUPT' && (
+        <button disabled={isBusy} onClick={() => start.mutate('combine')}>
+          Make a FULL of it
+        </button>
       )}
+      <Failure error={start.error} />
     </>
   );
 }

@@ -26,9 +26,11 @@ import { BackupDetails } from './backup-details';
 import { Charts } from './charts';
 import { Copies } from './copies';
 import { EventDialog, Events, useEventSearch } from './events';
+import { LabelsButton } from './labels';
 import { Mirrors } from './mirrors';
 import { NamedCopies } from './named-copies';
 import { PolicySection } from './policy';
+import { RetireButton, Retired } from './retirement';
 
 export function ClusterPage(): ReactNode {
   const name = useParams()['name']!;
@@ -67,6 +69,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
 
   return (
     <>
+      <Retired cluster={cluster} />
       <Reasons of={health.reasons} />
       {cluster.recoverableUntil && <Windows cluster={cluster} />}
       <Section title="Timeline">
@@ -115,7 +118,15 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
       <Copies name={name} />
       <Mirrors of={cluster} />
       <div className="columns">
-        <Section title="State">
+        <Section
+          title="State"
+          actions={
+            <div className="actions">
+              <LabelsButton name={name} />
+              <RetireButton cluster={cluster} />
+            </div>
+          }
+        >
           <Facts
             of={{
               'Last backup': <Age at={lastBackup?.endedAt} otherwise="never" />,
