@@ -14,6 +14,7 @@ import { WorkflowsPage } from './pages/workflows';
 import { PreferencesProvider } from './shell/preferences';
 import { SessionGate } from './shell/session';
 import { Shell } from './shell/shell';
+import { ignoreSecondClicks } from './shell/single-clicks';
 import { Empty, Heading } from './ui/states';
 
 import './style.css';
@@ -75,6 +76,7 @@ const router = createBrowserRouter([
   },
 ]);
 
+ignoreSecondClicks();
 createRoot(document.getElementById('root')!).render(
   <StrictMode>
     <QueryClientProvider client={queryClient}>

@@ -10,6 +10,7 @@ import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Age, Labels, Status } from '../ui/values';
 import { FleetBackupButton } from './fleet-backup';
+import { Words } from '../ui/words';
 import { SelfBackupWarning } from './self-backup';
 
 const WORST_FIRST = ['critical', 'warning', 'ok', 'retired'];
@@ -133,14 +134,6 @@ function Verdict({ all: withRetired }: { all: Cluster[] }): ReactNode {
   );
 }
 
-export function Reasons({ of }: { of: Cluster['health']['reasons'] }): ReactNode {
-  return of.map(({ code, severity, message, hint }) => (
-    <p key={code} className={`note ${severity}`}>
-      <Status of={severity} /> <strong>{sentence(message)}</strong> {hint}
-    </p>
-  ));
-}
-
 export function LastDrill({ of: { lastDrill } }: { of: Cluster }): ReactNode {
   if (!lastDrill) return <span className="quiet">never</span>;
   return (
@@ -176,7 +169,7 @@ const COLUMNS: Record<string, (cluster: Cluster) => ReactNode> = {
   ),
   Health: ({ health: { status, reasons } }) => (
     <span className="wide">
-      <Status of={status} /> {reasons[0] && sentence(reasons[0].message)}{' '}
+      <Status of={status} /> {reasons[0] && <Words of={sentence(reasons[0].message)} />}{' '}
       {reasons.length > 1 && <span className="quiet">And {reasons.length - 1} more.</span>}
     </span>
   ),

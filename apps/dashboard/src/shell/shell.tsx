@@ -5,6 +5,7 @@ import { Link, NavLink, Outlet, ScrollRestoration, useLocation } from 'react-rou
 import { api, bodyOf } from '../api/client';
 import { forgetSession } from '../api/queries';
 import { zoneName, type Zone } from '../time';
+import { useControlFocus } from '../ui/control-link';
 import { Failure } from '../ui/states';
 import { Identity } from './identity';
 import { usePreferences, type Preferences } from './preferences';
@@ -26,6 +27,7 @@ export function Shell(): ReactNode {
     if (shown.current !== pathname) main.current?.focus({ preventScroll: true });
     shown.current = pathname;
   }, [main, shown, pathname]);
+  useControlFocus();
 
   return (
     <>

@@ -18,7 +18,8 @@ import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { useParameter } from '../../ui/use-parameter';
 import { Age, Facts, Labels, Status, Time } from '../../ui/values';
-import { LastDrill, NextRun, Reasons } from '../fleet';
+import { LastDrill, NextRun } from '../fleet';
+import { Reasons } from '../reasons';
 import { Space } from '../reports/space';
 import { WorkflowList } from '../workflows';
 import { Actions } from './actions';
@@ -30,6 +31,7 @@ import { LabelsButton } from './labels';
 import { Mirrors } from './mirrors';
 import { NamedCopies } from './named-copies';
 import { PolicySection } from './policy';
+import { Servers } from './servers';
 import { RetireButton, Retired } from './retirement';
 
 export function ClusterPage(): ReactNode {
@@ -54,7 +56,7 @@ export function ClusterPage(): ReactNode {
 }
 
 function Details({ cluster }: { cluster: Cluster }): ReactNode {
-  const { name, health, agents, lastBackup } = cluster;
+  const { name, agents, lastBackup } = cluster;
   const query = useBackups(name);
   const backups = query.data ?? [];
   const [chosenId, choose] = useParameter('backup');
@@ -70,7 +72,8 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
   return (
     <>
       <Retired cluster={cluster} />
-      <Reasons of={health.reasons} />
+      <Servers cluster={cluster} />
+      <Reasons cluster={cluster} />
       {cluster.recoverableUntil && <Windows cluster={cluster} />}
       <Section title="Timeline">
         <Loaded query={{ ...query, error: query.data ? null : query.error }}>
