@@ -14,6 +14,8 @@ export interface StoredNamedCopy {
   readonly copy: NamedCopy;
   readonly agent: string;
   readonly host: string;
+  /** When the workflow that made the present copy ended, by the API's clock. */
+  readonly madeAt: number | null;
   readonly last: {
     readonly id: string;
     /** In milliseconds since 1970. */
@@ -27,7 +29,9 @@ export interface StoredNamedCopy {
 /** The `StoredNamedCopy` list of the cluster `c`, or null. */
 export function storedNamedCopies(): RawBuilder<unknown> {
   return sql`(
-    SELECT json_agg(json_build_object('copy', n, 'agent', s.agent, 'host', a.host, 'last', (
+    SELECT json_agg(json_build_object('copy', n, 'agent', s.agent, 'host', a.host, 'madeAt', (
+             SELECT (extract(epoch FROM finished_at) * 1000)::float8 FROM pgmuster.workflows
+              WHERE id = (n->'current'->>'workflowId')::uuid), 'last', (
              SELECT json_build_object('id', w.id, 'error', step->'error',
                       'createdAt', (extract(epoch FROM w.created_at) * 1000)::float8,
                       'finishedAt', (extract(epoch FROM w.finished_at) * 1000)::float8)
@@ -41,9 +45,10 @@ export function storedNamedCopies(): RawBuilder<unknown> {
      WHERE s.name = c.name)`;
 }
 
-export function describeNamedCopy({ copy, agent, host, last }: StoredNamedCopy): NamedCopyDto {
-  // The retry of an older workflow may have refreshed it since.
-  const isMended = last && copy.current && Date.parse(copy.current.refreshedAt) > last.finishedAt;
+export function describeNamedCopy(stored: StoredNamedCopy): NamedCopyDto {
+  const { copy, agent, host, madeAt, last } = stored;
+  // The retry of an older workflow may have refreshed it since, or an agent that was given up on.
+  const isMended = last && madeAt !== null && madeAt >= last.finishedAt;
   const failure =
     last?.error && !isMended
       ? {

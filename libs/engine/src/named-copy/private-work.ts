@@ -1,8 +1,6 @@
 /** What is done to a new generation while nobody but the agent and the script can connect to it. */
-import { createReadStream } from 'node:fs';
-import { rm, stat } from 'node:fs/promises';
+import { open, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 
 import { hasCode, messageOf } from '#common/errors';
 import { quoteText } from '#postgres/catalogs/identifiers';
@@ -120,8 +118,8 @@ async function renewStatistics({ source, log }: Operation, session: Session): Pr
 
 /** A script that names a host of its own has worked on another server, and masked nothing here. */
 async function hasLogin(logFile: string, start: number): Promise<boolean> {
-  await using input = createReadStream(logFile, { start });
-  for await (const line of createInterface({ input })) {
+  await using file = await open(logFile);
+  for await (const line of file.readLines({ start })) {
     if (line.includes('connection authorized: ')) return true;
   }
   return false;
