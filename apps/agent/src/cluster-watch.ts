@@ -9,11 +9,14 @@ import { judgeStandby } from '#engine/backup/upstream';
 import { observeServer, type ServerObservation } from '#engine/health/observe-server';
 import { questionServer, type ServerAnswers } from '#engine/health/question-server';
 import { openOperation, type Surroundings } from '#engine/operation';
+import { readMarker } from '#engine/restore-marker';
 import { drainWal } from '#engine/wal/archive-job';
+import { switchWal } from '#postgres/client/backup-protocol';
 import { expandSettings } from '#postgres/client/conninfo';
 import { readReplicationState } from '#postgres/client/replication-state';
 import { Session } from '#postgres/client/session';
 import { readControlFile } from '#postgres/cluster/control-file';
+import { runningPostmaster } from '#postgres/server/postmaster';
 import { backoff } from '#storage/retry';
 
 import type { ClusterEntry } from './agent-file.js';
@@ -55,6 +58,8 @@ export class ClusterWatch {
   private nextJobAt = 0;
   /** What the last job that succeeded had before it. */
   private drained: string | undefined;
+  /** The last restore whose first segment was closed. */
+  private archivedRestore: string | undefined;
 
   constructor(
     private readonly cluster: ClusterEntry,
@@ -120,6 +125,12 @@ export class ClusterWatch {
       );
     }
 
+    if (this.seen.facts.archiving === 'on' && this.seen.handedOver === null) {
+      await this.archiveRestoredTimeline().catch((error: unknown) =>
+        this.surroundings.log('debug', explain(error).message),
+      );
+    }
+
     const isStuck = status.backlog > 0 && (status.failing || status.lagSeconds >= STUCK_SECONDS);
     // When the server cannot be asked what it has archived, the directory is swept by the clock.
     const position = this.queryError ? Math.floor(Date.now() / LONGEST_PAUSE) : status.lastArchived;
@@ -127,6 +138,28 @@ export class ClusterWatch {
     // A directory without its server may be in the middle of a restore.
     if (!isRunning || this.job || work === this.drained || Date.now() < this.nextJobAt) return;
     this.job = this.drain(work, isStuck).finally(() => (this.job = undefined));
+  }
+
+  /**
+   * Until a restore's new timeline has archived a segment, the repository shows the abandoned one as
+   * the cluster's, and a quiet cluster may take hours to fill one. So its first is closed at once.
+   */
+  private async archiveRestoredTimeline(): Promise<void> {
+    const { role, timeline } = await serverRole(this.pgdata);
+    const marker = await readMarker(this.pgdata);
+    const restore = `${timeline} ${marker?.landing?.from}`;
+    const isRestored = marker?.landing && timeline === marker.landing.known + 1;
+    if (role !== 'primary' || !isRestored || restore === this.archivedRestore) return;
+
+    this.archivedRestore = restore;
+    const localPort = (await runningPostmaster(this.pgdata))?.port;
+    const signal = AbortSignal.any([
+      this.surroundings.signal,
+      AbortSignal.timeout(MAX_QUESTIONING),
+    ]);
+    const limited = { ...this.surroundings, signal };
+    await using session = await Session.open({ ...this.cluster.connection, localPort }, limited);
+    await switchWal(session);
   }
 
   private async askServer(localPort: number | undefined): Promise<ServerAnswers> {

@@ -1,4 +1,4 @@
-import { formatLocalTime } from '#common/time';
+import { formatZonedTime } from '#common/time';
 
 import type { BackupRecord } from './backup-record.js';
 
@@ -8,5 +8,5 @@ export function isPinned({ pin }: BackupRecord, now: number): boolean {
 
 /** What follows the word "pinned". */
 export function describePin({ note, until }: NonNullable<BackupRecord['pin']>): string {
-  return (until === null ? '' : ` until ${formatLocalTime(until)}`) + (note && `: ${note}`);
+  return (until === null ? '' : ` until ${formatZonedTime(until)}`) + (note && `: ${note}`);
 }

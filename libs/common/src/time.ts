@@ -178,6 +178,13 @@ export function formatLocalTime(instant: number): string {
   return new Date(instant + HOST_ZONE(instant)).toISOString().slice(0, 19).replace('T', ' ');
 }
 
+/** With its offset, for text that may be read in another zone, as an agent's is. */
+export function formatZonedTime(instant: number): string {
+  const offset = HOST_ZONE(instant);
+  const size = new Date(Math.abs(offset)).toISOString().slice(11, 16).replace(/:00$/, '');
+  return `${formatLocalTime(instant)}${offset < 0 ? '-' : '+'}${size}`;
+}
+
 export function formatIsoTime(instant: number): string {
   return new Date(instant).toISOString();
 }

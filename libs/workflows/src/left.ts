@@ -92,7 +92,8 @@ function nextStepOf(
     : '';
   if (paused) return `${retry} goes on.${undo} Do not resume Patroni by hand before that.`;
 
-  const start = server === 'stopped' ? 'Start the server on its host to go on with it. ' : '';
+  const start =
+    server === 'stopped' ? `POST /v1/clusters/${workflow.cluster}/starts starts it. ` : '';
   return {
     'as it was': `${start}${retry} begins again.`,
     restored: `${retry} takes it on to its target.${undo}`,

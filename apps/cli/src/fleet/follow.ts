@@ -4,6 +4,7 @@ import type { ForgetSummary, RestoreSummary, UndoSummary } from '#catalog/restor
 import { PgmusterError } from '#common/errors';
 import type { DrillResult } from '#engine/drill/drill';
 import type { RescueResult } from '#engine/rescue/rescue';
+import { quoteShellWord } from '#postgres/conf/conf-file';
 import { inTerminalTerms } from '#settings/reader-terms';
 import { CANCELLATION } from '#workflows/failure';
 import { isDryRun } from '#workflows/title';
@@ -75,6 +76,13 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
     return `${main}\n${labelled(members)}`;
   });
   if (server) terminal.log('info', describeServer(server));
+  if (server?.state === 'paused' && state === 'succeeded') {
+    const { pgdata } = request as { pgdata?: string };
+    const copy =
+      pgdata === undefined ? '' : ` --agent ${workflow.agent} -D ${quoteShellWord(pgdata)}`;
+    const open = `pgmuster fleet open ${workflow.cluster}${copy}`;
+    terminal.log('notice', `if the data is right, "${open}" opens it`);
+  }
   tellWhatIsLeft(terminal, workflow);
 
   const failed = summary?.failed

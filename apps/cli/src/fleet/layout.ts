@@ -11,6 +11,7 @@ import { inTerminalTerms } from '#settings/reader-terms';
 
 import { columns, plain } from '../columns.js';
 import { labelled } from '../plan-layout.js';
+import { describeDirectories } from './directories.js';
 import { describeNamedCopy } from './named-copies.js';
 
 function ago(time: string | null | undefined): string {
@@ -91,6 +92,7 @@ export function describeCluster(cluster: ClusterDto): string {
       const traits = [role, patroni?.member && `Patroni's ${patroni.member}`, standby?.problem];
       return ['agent', `${name} (${online ? traits.filter(Boolean).join('; ') : 'silent'})`];
     }),
+    ...describeDirectories(cluster),
     ...timelines.flatMap(({ timeline, living, windows }) =>
       windows.map(({ from, to }) => [
         'restores to',

@@ -98,7 +98,7 @@ function* reasonsOfPatroni(agents: readonly Member[]): Generator<HealthReason> {
       code: 'PATRONI_PAUSED',
       severity: 'critical',
       message: `Patroni is paused by the restore ${restore.workflow}, which has not finished`,
-      hint: 'If that workflow has failed, retry or undo it. Do not resume Patroni by hand before that.',
+      hint: 'If its leader waits at the target, open or undo it. If that workflow has failed, retry or undo it. Do not resume Patroni by hand before that.',
     };
   } else if (seeing.length > 0 && seeing.every(({ paused }) => paused)) {
     yield {

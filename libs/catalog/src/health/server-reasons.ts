@@ -30,6 +30,13 @@ const OUT_OF_SERVICE: Readonly<
   },
 };
 
+/** Where an agent can do it, nobody needs to log in to the host. */
+const IN_A_FLEET: Partial<Record<ServerState, Pick<HealthReason, 'hint'>>> = {
+  paused: {
+    hint: 'If its data is right, "pgmuster fleet open" ends the pause. If a restore went to the wrong moment, restore again or undo it.',
+  },
+};
+
 /** Whether the servers run, and their WAL is on its way to the repository. */
 export function* reasonsOfServers({
   members,
@@ -52,7 +59,8 @@ export function* reasonsOfServers({
     if (state !== 'primary' && state !== 'standby') {
       // A command on a standby's host cannot see the primary, which is for its own host to watch.
       const isSpare = hasPrimary || (fleet === null && facts?.isStandby);
-      yield on({ ...OUT_OF_SERVICE[state], severity: isSpare ? 'warning' : 'critical' });
+      const own = fleet && !facts?.isStandby ? IN_A_FLEET[state] : undefined;
+      yield on({ ...OUT_OF_SERVICE[state], ...own, severity: isSpare ? 'warning' : 'critical' });
     }
     if (ownIdentifier && (facts?.systemIdentifier ?? ownIdentifier) !== ownIdentifier) {
       yield on({

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import type { UndoSummary } from '#catalog/restore-summary';
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, resolveLinks } from '#common/files';
-import { formatIsoTime, formatLocalTime } from '#common/time';
+import { formatIsoTime, formatZonedTime } from '#common/time';
 import { readControlFile, tablespaceFolder } from '#postgres/cluster/control-file';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { startServer, type ServerLocation } from '#postgres/server/pg-ctl';
@@ -116,7 +116,7 @@ async function unswappedRestore(pgdata: string): Promise<UndoSummary | undefined
 
   const kept = await readKeptState(pgdata);
   const warnings = [
-    `the last restore had not replaced the cluster yet, so there are only its files to remove${kept ? `. Another undo puts back the cluster from before ${formatLocalTime(kept.since)}` : ''}`,
+    `the last restore had not replaced the cluster yet, so there are only its files to remove${kept ? `. Another undo puts back the cluster from before ${formatZonedTime(kept.since)}` : ''}`,
   ];
   return { pgdata, keptSince: formatIsoTime(stage.since), bytes: 0, leftBehind: [], warnings };
 }

@@ -1,5 +1,5 @@
 import { hasCode } from '#common/errors';
-import { formatLocalTime } from '#common/time';
+import { formatZonedTime } from '#common/time';
 import { formatSize } from '#common/units';
 
 import type { Operation } from '../../operation.js';
@@ -37,7 +37,7 @@ export async function planWayBack(op: Operation, plan: RestorePlan, load: Load):
       if (!hasCode(error, 'DISK_FULL')) throw error;
       return without('there is no room beside the cluster that the last restore kept', true);
     }
-    const reason = `the cluster from before ${formatLocalTime(kept.since)} stays kept (${formatSize(kept.bytes)}); what the last restore made is erased`;
+    const reason = `the cluster from before ${formatZonedTime(kept.since)} stays kept (${formatSize(kept.bytes)}); what the last restore made is erased`;
     return { keeps: 'earlier', reason };
   }
 
@@ -48,7 +48,7 @@ export async function planWayBack(op: Operation, plan: RestorePlan, load: Load):
   const missing = kept && (await missingPart(kept));
   const instead =
     kept?.phase === 'kept'
-      ? `, in place of the one from before ${formatLocalTime(kept.since)}, ${missing ? `which lacks its part in "${missing}"` : 'since it has opened and taken commits'}`
+      ? `, in place of the one from before ${formatZonedTime(kept.since)}, ${missing ? `which lacks its part in "${missing}"` : 'since it has opened and taken commits'}`
       : '';
   return {
     keeps: 'present',
@@ -62,5 +62,5 @@ function givenUpWarning({ since, living }: KeptState): string {
     living === null
       ? ''
       : `; its rows can still be restored, with --recovery-target-timeline ${living}`;
-  return `THE CLUSTER FROM BEFORE ${formatLocalTime(since)} IS GIVEN UP, since only one is kept and what the last restore made has taken commits${rows}`;
+  return `THE CLUSTER FROM BEFORE ${formatZonedTime(since)} IS GIVEN UP, since only one is kept and what the last restore made has taken commits${rows}`;
 }

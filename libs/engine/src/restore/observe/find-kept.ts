@@ -3,7 +3,7 @@ import { join } from 'node:path';
 
 import { sourcesOn, type Catalog } from '#catalog/catalog';
 import { resolveLinks } from '#common/files';
-import { formatLocalTime } from '#common/time';
+import { formatZonedTime } from '#common/time';
 import { formatSize } from '#common/units';
 import type { BackupSource } from '#repository/backup-source';
 
@@ -37,7 +37,7 @@ export function describeKept({ phase, pgdata, since, bytes }: KeptState): {
   const folder = join(pgdata, WORK_FOLDER);
   if (phase === 'kept') {
     return {
-      message: `the cluster that a restore replaced at ${formatLocalTime(since)} is kept in "${folder}", and takes ${formatSize(bytes)}`,
+      message: `the cluster that a restore replaced at ${formatZonedTime(since)} is kept in "${folder}", and takes ${formatSize(bytes)}`,
       fix: '"pgmuster restore --undo" puts it back. It goes with the next validated full or incremental backup, or with "pgmuster restore --forget-old".',
     };
   }
