@@ -13,6 +13,7 @@ import { AboutCluster, Words } from '../../ui/words';
 import { Decisions } from '../cluster/retention';
 import { ConfirmName, Members, Plan, UndoPlan } from '../restore/plan';
 import { WorkflowList } from '../workflows';
+import { RescueAgain, foundSchemaTaken } from '../cluster/rescue';
 import { JobGraph } from './job-graph';
 import { WhatIsLeft } from './left';
 import { Rescued } from './rescued';
@@ -199,7 +200,8 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
           Cancel
         </button>
       )}
-      {(state === 'failed' || state === 'cancelled') && (
+      {foundSchemaTaken(workflow) && <RescueAgain workflow={workflow} />}
+      {(state === 'failed' || state === 'cancelled') && !foundSchemaTaken(workflow) && (
         <button
           className="primary"
           disabled={retry.isPending}
