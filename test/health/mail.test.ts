@@ -58,6 +58,8 @@ it.each([
 ])('leaves %j as text in a subject', async (summary, shown) => {
   const { port, mails } = await startMailServer(sandbox, certificates);
   await send(smtpSettings(port, certificates), summary);
-  expect(mails).toMatchObject([{ subject: `[pgmuster] ${shown}`, recipients: ['dba@example.com'] }]);
+  expect(mails).toMatchObject([
+    { subject: `[pgmuster] ${shown}`, recipients: ['dba@example.com'] },
+  ]);
   expect(mails[0].bcc).toBeUndefined();
 });

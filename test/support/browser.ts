@@ -9,13 +9,16 @@ import type { Sandbox } from '../../sandbox/sandbox.js';
 const DESK = { width: 1280, height: 800 };
 const PHONE = { width: 375, height: 740 };
 
-/** A browser that can reach only loopback. `faults` gathers what no page may do. */
-export async function openBrowser(sandbox: Sandbox, baseURL: string) {
+/**
+ * A browser that can reach only loopback, where pgmuster.test leads too. `faults` gathers what no
+ * page may do, such as asking anyone but `baseURL` and a sign-on `provider`.
+ */
+export async function openBrowser(sandbox: Sandbox, baseURL: string, provider = baseURL) {
   const browser = sandbox.use(
     await chromium.launch({
       executablePath: inject('parts').browser,
       args: [
-        '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+        '--host-resolver-rules=MAP pgmuster.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
         '--disable-quic',
         '--disable-gpu',
       ],
@@ -30,6 +33,8 @@ export async function openBrowser(sandbox: Sandbox, baseURL: string) {
       viewport: DESK,
       timezoneId: 'Asia/Kolkata',
       locale: 'en-GB',
+      // A test's certificate is of an authority that it has just made.
+      ignoreHTTPSErrors: baseURL.startsWith('https:'),
     });
     page.setDefaultTimeout(60_000);
     page.on('pageerror', (error) => faults.push(error.message));
@@ -39,7 +44,9 @@ export async function openBrowser(sandbox: Sandbox, baseURL: string) {
     );
     page.on(
       'request',
-      (request) => request.url().startsWith(baseURL) || faults.push(`asked for ${request.url()}`),
+      (request) =>
+        [baseURL, provider].some((url) => request.url().startsWith(url)) ||
+        faults.push(`asked for ${request.url()}`),
     );
     return page;
   };

@@ -35,7 +35,11 @@ export async function prepareProvider(
   const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
   const provider = new Provider(issuer, {
     clients: [
-      { client_id: CLIENT.id, client_secret: CLIENT.secret, redirect_uris: [`${publicUrl}/sign-in`] },
+      {
+        client_id: CLIENT.id,
+        client_secret: CLIENT.secret,
+        redirect_uris: [`${publicUrl}/sign-in`],
+      },
     ],
     jwks: { keys: [privateKey.export({ format: 'jwk' })] },
     cookies: { keys: ['a key for cookies'] },

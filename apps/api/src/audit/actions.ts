@@ -130,6 +130,16 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
 
   'POST /v1/session': ['access', () => 'sign in'],
   'DELETE /v1/session': ['access', () => 'sign out'],
+  'POST /v1/sso/start': ['access', () => 'ask for single sign-on'],
+  'POST /v1/sso/finish': ['access', () => 'sign in by single sign-on'],
+  'PUT /v1/session/group': ['access', (_, { group }) => `switch to the group ${text(group)}`],
+  'PUT /v1/groups/{name}': [
+    'access',
+    ({ name }, { role, selector }) =>
+      `grant the group ${name} the role ${text(role)}${given('for the clusters with', labels(selector))}`,
+  ],
+  'DELETE /v1/groups/{name}': ['access', ({ name }) => `remove the role of the group ${name}`],
+  'DELETE /v1/people/{name}': ['access', ({ name }) => `sign ${name} out`],
   'POST /v1/tokens': [
     'access',
     (_, { name, role, selector }) =>

@@ -33,6 +33,7 @@ const REFUSALS: Readonly<Record<number, string>> = {
   403: 'that was not allowed',
   404: 'something that it names was not there',
   409: 'it conflicted with how things stood',
+  424: 'its receiver did not take it',
 };
 
 /** For "METHOD PATH", whatever its case. */

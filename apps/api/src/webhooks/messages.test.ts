@@ -7,7 +7,14 @@ import { slackText, wordingOf } from './wording.js';
 function eventOf(type: string, status: string, message = 'it is broken') {
   const reasons = /ok|retired/.test(status)
     ? []
-    : [{ code: 'NO_BACKUP', severity: status, message, hint: 'See GET /v1/clusters/shop for why.' }];
+    : [
+        {
+          code: 'NO_BACKUP',
+          severity: status,
+          message,
+          hint: 'See GET /v1/clusters/shop for why.',
+        },
+      ];
   const data = { cluster: 'shop', labels: {}, health: { status, reasons } };
   return { type, timestamp: '2026-03-04T15:30:00.000Z', data } as WebhookEvent;
 }

@@ -8,6 +8,7 @@ import type {
 } from '#api/webhooks/webhook.dto';
 import { formatSelector, parseSelector } from '#common/selector';
 import { formatLocalTime } from '#common/time';
+import { NAME_PATTERN } from '#workflows/names';
 
 import { usageError } from '../arguments.js';
 import { columns } from '../columns.js';
@@ -38,9 +39,10 @@ async function list({ api, terminal }: FleetCall): Promise<void> {
 async function add(call: FleetCall): Promise<void> {
   const { api, operands, options, terminal } = call;
   const [, name, address] = operands;
-  if (name === undefined || address === undefined) {
+  // If the two are swapped, the API would write the secret into its audit log as a name.
+  if (name === undefined || address === undefined || !NAME_PATTERN.test(name)) {
     throw usageError(
-      'a new alert needs its NAME and its URL',
+      'a new alert needs its NAME, which is one word, and then its URL',
       'The URL is https://..., mailto:ADDRESS or pagerduty:KEY. With -, it is read from standard input.',
     );
   }
