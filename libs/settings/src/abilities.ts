@@ -33,6 +33,9 @@ const onFleet = on('/');
 const onCluster = on('/clusters/{name}');
 const onWorkflow = on('/workflows/{id}');
 const onAgents = on('/agents');
+const onPolicies = on('/policies');
+const onPolicy = on('/policies/{name}');
+const onBackup = on('/clusters/{name}?backup={id}');
 const onAccess = on('/access');
 
 function ability(
@@ -57,6 +60,34 @@ export const ABILITIES: readonly Ability[] = [
     local: ['validate', 'validate --recheck'],
   }),
   ability(`POST ${CLUSTER}/drills`, 'drill {name}', onCluster('Drill')),
+  ability(`POST ${CLUSTER}/combines`, 'combine {name}', onCluster('Combine')),
+  ability(`POST ${CLUSTER}/mirrors`, 'mirror {name}', onCluster('Mirror now')),
+  ability('POST /v1/fleet/backups', 'backup --all -b full', onFleet('Back up several…')),
+
+  ability(`GET ${CLUSTER}/retention`, 'backups {name} ID', onCluster('Preview retention')),
+  ability(`POST ${CLUSTER}/retentions`, 'expire {name}', onCluster('Preview retention')),
+  ability(`PUT ${CLUSTER}/backups/{id}/pin`, 'pin {name} {id}', onBackup('Pin')),
+  ability(`DELETE ${CLUSTER}/backups/{id}/pin`, 'unpin {name} {id}', onBackup('Unpin')),
+  ability(
+    `GET ${CLUSTER}/backups/{id}/deletion`,
+    'delete {name} {id} --dry-run',
+    onBackup('Delete…'),
+  ),
+  ability(`DELETE ${CLUSTER}/backups/{id}`, 'delete {name} {id}', onBackup('Delete…')),
+
+  ability(`GET ${CLUSTER}/labels`, 'label {name}', onCluster('Edit the labels')),
+  ability(`PATCH ${CLUSTER}/labels`, 'label {name} LABELS', onCluster('Edit the labels')),
+  ability(`PUT ${CLUSTER}/retirement`, 'retire {name}', onCluster('Retire…')),
+  ability(`DELETE ${CLUSTER}/retirement`, 'retire {name} --undo', onCluster('Bring it back…')),
+
+  ability('GET /v1/policies', 'policies', onPolicies('Policies')),
+  ability('GET /v1/policies/{name}', 'policies show {name}', onPolicy('Edit the policy')),
+  ability('GET /v1/policies/{name}/preview', 'policies preview {name}', onPolicy('Its clusters')),
+  ability('GET /v1/schedules/preview', 'policies preview CRON', onPolicies('Add a policy')),
+  ability('PUT /v1/policies/{name}', 'apply FILE', onPolicy('Edit the policy')),
+  ability('DELETE /v1/policies/{name}', 'policies remove {name}', onPolicy('Remove the policy')),
+  ability('GET /v1/fleet/limits', 'limits', onPolicies('Work at once')),
+  ability('POST /v1/fleet/apply', 'apply FILE', onPolicies('Edit the limits')),
 
   ability(`POST ${CLUSTER}/restores`, 'restore {name}', onCluster('Restore…')),
   ability(
@@ -85,6 +116,11 @@ export const ABILITIES: readonly Ability[] = [
   ability('POST /v1/workflows/{id}/retry', 'retry {id}', onWorkflow('Retry')),
 
   ability('GET /v1/agents', 'agents', onAgents('Agents')),
+  ability('DELETE /v1/agents/{name}', 'agents forget {name}', onAgents('Forget')),
+  ability('POST /v1/invites', 'invite', onAgents('Add a host')),
+  ability('GET /v1/invites', 'invites', onAgents('Hosts that have yet to arrive')),
+  ability('GET /v1/invites/{id}', 'invites wait {id}', onAgents('Add a host')),
+  ability('DELETE /v1/invites/{id}', 'invites revoke {id}', onAgents('Revoke')),
   ability('GET /v1/tokens', 'tokens', onAccess('Tokens')),
   ability('GET /v1/server-key', 'server-key', onAgents('Server key')),
 ];

@@ -45,4 +45,10 @@ export class RelabelledDto extends ClusterLabelsDto {
 
   @ApiProperty({ type: [String], description: 'The tokens whose selector no longer fits it.' })
   tokensLosing!: string[];
+
+  @ApiProperty({ type: [String], description: 'The same for the groups of single sign-on.' })
+  groupsGaining!: string[];
+
+  @ApiProperty({ type: [String] })
+  groupsLosing!: string[];
 }

@@ -47,15 +47,14 @@ export class LabelsService {
         .where('revokedAt', 'is', null)
         .orderBy('name')
         .execute();
-      const fitting = (only: Selector, not: Selector): string[] =>
-        tokens
-          .filter(({ selector }) => selects(selector, only) && !selects(selector, not))
-          .map(({ name }) => name);
+      const groups = await transaction.selectFrom('groups').selectAll().orderBy('name').execute();
       return {
         ...after,
         policyBefore: before.policy,
-        tokensGaining: fitting(after.labels, before.labels),
-        tokensLosing: fitting(before.labels, after.labels),
+        tokensGaining: fitting(tokens, after.labels, before.labels),
+        tokensLosing: fitting(tokens, before.labels, after.labels),
+        groupsGaining: fitting(groups, after.labels, before.labels),
+        groupsLosing: fitting(groups, before.labels, after.labels),
       };
     });
   }
@@ -69,6 +68,17 @@ export class LabelsService {
     const policy = policyFor(await this.policies.all(database), { name, labels });
     return { labels, origins: originsOf(layers), policy: policy?.name ?? null };
   }
+}
+
+/** The names of those whose selector fits the one set of labels, and not the other. */
+function fitting(
+  holders: ReadonlyArray<{ name: string; selector: Selector }>,
+  only: Selector,
+  not: Selector,
+): string[] {
+  return holders
+    .filter(({ selector }) => selects(selector, only) && !selects(selector, not))
+    .map(({ name }) => name);
 }
 
 async function layersOf(database: Kysely<Tables>, cluster: Placement): Promise<Layers> {

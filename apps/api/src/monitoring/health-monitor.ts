@@ -69,6 +69,7 @@ export class HealthMonitor implements OnApplicationBootstrap {
       // A retired cluster is expected to leave. Its retirement ends, since a new one may take its name.
       const retirement = database.deleteFrom('retirements').where('cluster', '=', cluster);
       const isRetired = (await retirement.returning('cluster').executeTakeFirst()) !== undefined;
+      if (isRetired) this.foundation.log.with({ cluster })('notice', 'it has left the fleet');
       await announcer.remove({ cluster, labels, health: isRetired ? RETIRED : REMOVED });
     }
   }

@@ -18,18 +18,22 @@ export async function label(call: FleetCall): Promise<void> {
   const changed = await api.call<RelabelledDto>('PATCH', path, { set, unset, reset, dryRun });
   terminal.result(changed, () => labelsTable(changed));
 
-  const { policy, policyBefore, tokensGaining, tokensLosing } = changed;
+  const { policy, policyBefore } = changed;
   if (policy !== policyBefore) {
     terminal.log(
       policy === null ? 'warning' : 'notice',
       `its policy ${dryRun ? 'would change' : 'has changed'} from ${policyBefore ?? 'none'} to ${policy ?? 'none'}`,
     );
   }
-  for (const name of tokensGaining) {
-    terminal.log('notice', `the token ${name} ${dryRun ? 'would reach' : 'now reaches'} it`);
-  }
-  for (const name of tokensLosing) {
-    terminal.log('notice', `the token ${name} ${dryRun ? 'would lose' : 'has lost'} it`);
+  const gains = dryRun ? 'would reach' : 'now reaches';
+  const loses = dryRun ? 'would lose' : 'has lost';
+  for (const line of [
+    ...changed.tokensGaining.map((name) => `the token ${name} ${gains} it`),
+    ...changed.groupsGaining.map((name) => `the group ${name} ${gains} it`),
+    ...changed.tokensLosing.map((name) => `the token ${name} ${loses} it`),
+    ...changed.groupsLosing.map((name) => `the group ${name} ${loses} it`),
+  ]) {
+    terminal.log('notice', line);
   }
 }
 

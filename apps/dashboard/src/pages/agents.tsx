@@ -64,7 +64,7 @@ export function AgentsPage(): ReactNode {
       </Loaded>
       {isFleetAdmin && <OpenInvitations />}
       {key.data && (
-        <Section title="An agent file by hand">
+        <Section title="Server key">
           <p>
             A host that is invited gets its file written. One that is written by hand needs this
             line: <code>serverKey: {key.data.key}</code>

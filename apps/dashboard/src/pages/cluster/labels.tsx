@@ -122,7 +122,8 @@ function requestOf(data: FormData, origins: readonly Origin[]): Request {
 }
 
 function Outcome({ of }: { of: Schemas['RelabelledDto'] }): ReactNode {
-  const { labels, policy, policyBefore, tokensGaining, tokensLosing } = of;
+  const { labels, policy, policyBefore, tokensGaining, tokensLosing, groupsGaining, groupsLosing } =
+    of;
   const changesPolicy = policy !== policyBefore;
   return (
     <div className={changesPolicy ? 'note warning' : 'note'}>
@@ -134,6 +135,8 @@ function Outcome({ of }: { of: Schemas['RelabelledDto'] }): ReactNode {
             : `stays ${policy ?? 'none'}`,
           'Tokens that gain it': tokensGaining.join(', '),
           'Tokens that lose it': tokensLosing.join(', '),
+          'Groups that gain it': groupsGaining.join(', '),
+          'Groups that lose it': groupsLosing.join(', '),
         }}
       />
     </div>
