@@ -173,7 +173,7 @@ function People(): ReactNode {
                 Until: ({ expiresAt }) => <Time at={expiresAt} />,
                 Actions: ({ name }) => (
                   <button
-                    aria-label={`Sign ${name} out`}
+                    aria-label={`Sign out ${name}`}
                     onClick={() => signOut.isPending || signOut.mutate(name)}
                   >
                     Sign out
