@@ -9,7 +9,7 @@ it.skipIf(lacksPatroni() || !inject('parts').browser)(
   { timeout: 600_000 },
   async () => {
     const shop = await Shop.create(2);
-    const [leader, replica] = shop.nodes;
+    const [leader] = shop.nodes;
     const fleet = await shop.enlist();
     const { good, bad, request } = await shop.accident();
     const later = await leader.cluster.now();
@@ -35,14 +35,14 @@ it.skipIf(lacksPatroni() || !inject('parts').browser)(
       await see('The restored server on db-pg1 is paused and read-only');
       expect(await rowsOf(leader.cluster, 't')).toBe(rows);
       expect([await shop.isPaused(), await shop.primaries()]).toEqual([true, []]);
-      await expect(replica.cluster.sql('SELECT 1')).rejects.toThrow();
     };
 
     await page.goto(`/clusters/shop/restore#token=${fleet.token}`);
     await page.getByLabel('On the agent').selectOption('*');
     await restoreTo(later, bad);
-    await see('Patroni is paused. The replicas are rebuilt when');
+    await see('Patroni is paused. The replicas still have the old rows');
     await inspect(page, 'patroni-paused');
+    await shop.nodes[1].cluster.stop();
     await expect(fleet.run('shop/starts', { agent: 'db-pg2' })).rejects.toThrow(
       'it has the rows from before a restore',
     );

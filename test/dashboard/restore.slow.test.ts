@@ -21,10 +21,12 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
   let page: Page;
   const moments: Record<string, { time: string; rows: string }> = {};
   let firstRestore: string;
+  let afterDrop: string;
 
   const button = (name: string | RegExp) => page.getByRole('button', { name, exact: true });
   const link = (name: string) => page.getByRole('link', { name, exact: true }).first();
-  const see = (text: string | RegExp) => page.getByText(text).first().waitFor();
+  const see = (text: string | RegExp) =>
+    page.getByText(text).filter({ visible: true }).first().waitFor();
   const moment = () => page.getByLabel(/^Moment, in/);
   const rows = () => rowsOf(site.cluster, 't');
   const isPaused = () => site.cluster.value('SELECT pg_is_in_recovery()');
@@ -62,7 +64,13 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await site.backUp('full');
     standby = await site.standby();
     await fleet.startAgent('db-1', agentFile(site, 'shop', { arclogPath: undefined }));
-    await fleet.startAgent('db-2', agentFile(site.on(standby), 'shop', { arclogPath: undefined }));
+    await fleet.startAgent(
+      'db-2',
+      agentFile(site.on(standby), 'shop', {
+        arclogPath: undefined,
+        primaryConninfo: `host=127.0.0.1 port=${site.cluster.port} user=postgres`,
+      }),
+    );
     await backUpByHand(fleet);
     browser = await openBrowser(sandbox, fleet.url);
     page = await browser.newPage();
@@ -110,6 +118,7 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await site.sql(insertRows('t', 201, 300));
     await note('late');
     await site.sql('DROP TABLE t');
+    afterDrop = await site.cluster.now();
     await fleet.run('shop/backups', { mode: 'archive' });
 
     await page.goto('/clusters/shop/restore');
@@ -167,7 +176,7 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await link('shop').click();
     await see(/The cluster that was replaced at .* is kept/);
     await page.locator('.remedies').getByRole('link', { name: 'Open for writes…' }).click();
-    await page.waitForFunction(`document.activeElement.matches('button.primary')`);
+    await button('Open for writes…').and(page.locator(':focus')).waitFor();
     await inspect(page, 'cluster-paused');
   });
 
@@ -208,13 +217,24 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await see('Living history, now timeline 2');
   });
 
+  it('leads on to the standby, which then follows the restored server', async () => {
+    await link('Rebuild db-2 as a standby…').click();
+    await overwrite();
+    await see(/on db-2 follows its primary/);
+    await site.sql(insertRows('t', 303, 304));
+    const expected = await rows();
+    await waitFor('the standby to follow', async () => (await rowsOf(standby, 't')) === expected);
+    await standby.stop();
+  });
+
   it('asks which branch is meant for a moment that the restore has abandoned', async () => {
-    const { timelines } = await fleet.get<ClusterDto>('/v1/clusters/shop');
-    await fleet.run('shop/backups', { mode: 'archive' });
-    const time = timelines.find(({ living }) => living)!.windows[0].to.time;
-    await page.goto(`/clusters/shop/restore?agent=db-2&time=${encodeURIComponent(time)}`);
+    await page.goto('/clusters/shop/restore?agent=db-1&as=place');
+    await moment().fill(afterDrop);
     await button('Show the plan').click();
-    await Promise.race([button(/^Without them/).click(), see('Last commit kept')]);
+    await button('With those commits, on timeline 1').click();
+    await button('Show the plan').click();
+    await see(/, on timeline 1$/);
+    expect(await page.getByLabel('Timeline').inputValue()).toBe('1');
   });
 
   it('undoes the restore, back to the cluster from before the first one', async () => {

@@ -53,7 +53,7 @@ export async function resume(
     } else if (staysPaused(params)) {
       op.log(
         'notice',
-        'Patroni stays paused, with its replicas stopped, until the restore is opened or undone',
+        'Patroni stays paused, and its replicas keep the old rows, until the restore is opened or undone',
       );
       return { paused: true };
     } else if (!leads(view)) {

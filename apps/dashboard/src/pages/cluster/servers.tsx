@@ -3,7 +3,8 @@ import { Link } from 'react-router';
 
 import type { Cluster } from '../../api/client';
 import { Status } from '../../ui/values';
-import { DirectoryState, type Spot } from '../restore/directory-state';
+import { DirectoryState } from '../restore/directory-state';
+import type { Spot } from '../restore/ways-on';
 
 /** A restore that is under way, and each server that waits for someone or has a kept cluster beside it. */
 export function Servers({ cluster }: { cluster: Cluster }): ReactNode {
@@ -12,7 +13,7 @@ export function Servers({ cluster }: { cluster: Cluster }): ReactNode {
     (member.directories ?? []).map((directory): Spot => ({ cluster, member, directory })),
   );
   return (
-    <div id="servers">
+    <>
       {restoreUnderWay && (
         <p className="note warning verdict">
           <Status of="running" /> A restore is under way, or its server is being started or opened.{' '}
@@ -30,6 +31,6 @@ export function Servers({ cluster }: { cluster: Cluster }): ReactNode {
             hasLink
           />
         ))}
-    </div>
+    </>
   );
 }

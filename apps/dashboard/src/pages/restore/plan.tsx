@@ -98,7 +98,7 @@ export function Members({
         Leader: <strong>{patroni.leader}</strong>,
         'Rebuilt replicas': patroni.replicas.join(', ') || 'none',
         Patroni: pauses
-          ? 'is paused, and the replicas are stopped, until you open the cluster or undo this'
+          ? 'is paused until you open the cluster or undo this. The replicas are stopped, and are rebuilt then'
           : 'is paused meanwhile, and every member is stopped',
       }}
     />

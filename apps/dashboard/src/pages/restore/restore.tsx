@@ -19,7 +19,7 @@ type Request = Schemas['RestoreRequestDto'];
 
 /** What the restored server does, in words and as a part of the request. */
 const ENDINGS = {
-  pause: ['pause, read-only, so that I can look first', { start: true, pause: true }],
+  pause: ['pause, read-only, for a look', { start: true, pause: true }],
   open: ['open for writes at once', { start: true }],
   standby: ['follow the primary as a standby', { start: true, standby: true }],
   stopped: ['stay stopped until I start it', { start: false }],
@@ -55,7 +55,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const [place, setPlace] = useParameter('as');
   const [linkedDirectory] = useParameter('directory');
   const [pgdata, setPgdata] = useState(linkedDirectory);
-  const [wanted, setEnding] = useState<Ending>('pause');
+  const [wanted, setEnding] = useParameter('then');
   const [more, setMore] = useState(NO_MORE_OPTIONS);
 
   // Of a primary and its standbys, none is a safe guess.
@@ -71,7 +71,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const endings = (Object.keys(ENDINGS) as Ending[])
     .filter((one) => one !== 'pause' || canPause)
     .filter((one) => !isWhole || one === 'pause' || one === 'open');
-  const ending = endings.includes(wanted) ? wanted : endings[0]!;
+  const ending = endings.find((one) => one === wanted) ?? endings[0]!;
 
   const request: Request = {
     ...target.request,
@@ -114,7 +114,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
             label="Then the server is to"
             help={!canPause && 'To pause here, upgrade the agent.'}
           >
-            <select value={ending} onChange={(event) => setEnding(event.target.value as Ending)}>
+            <select value={ending} onChange={(event) => setEnding(event.target.value)}>
               {endings.map((one) => (
                 <option key={one} value={one}>
                   {ENDINGS[one][0]}
