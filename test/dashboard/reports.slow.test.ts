@@ -87,7 +87,7 @@ describe.skipIf(!inject('parts').browser)('reports on the dashboard', () => {
     await fleet.finished(await fleet.send('DELETE', pin));
     await fleet.request('DELETE', '/v1/tokens/nobody');
     await waitFor('the mirror to be measured', async () => {
-      const [{ mirrors: measured }] = (await fleet.get<any>('/v1/usage')).clusters;
+      const [{ mirrors: measured }] = (await fleet.get<{ clusters }>('/v1/usage')).clusters;
       return Date.now() - Date.parse(measured[0]?.measuredAt) < 60_000;
     });
 
@@ -105,7 +105,9 @@ describe.skipIf(!inject('parts').browser)('reports on the dashboard', () => {
     await follow('Reports');
     await see('of 2 clusters, 0 met the RPO all the time and');
     expect(await rows('Report')).toEqual([
-      expect.stringMatching(/^ledger has left\s+2\d validated, 1 failed.*missed for 42m, unknown/s),
+      expect.stringMatching(
+        /^ledger has left\s+2\d validated, 1 failed.*missed\s+for 42m, unknown/s,
+      ),
       expect.stringMatching(/^shop\s+1 validated\s+1 passed\s+[\d.]+ s\s+1 done/),
     ]);
     await see(/^The repositories take .*, and their mirrors/);
@@ -180,6 +182,7 @@ describe.skipIf(!inject('parts').browser)('reports on the dashboard', () => {
     await follow('Access');
     await see('tried to revoke the token nobody, but something that it names was not there.');
     await see(`with the note "${MARKUP}".`);
+    await see(/to restore shop in place to [\d-]{10} [\d:]{8} \(dry run\)\.$/);
     await page.getByText(/asked to unpin the backup/).click();
     await see(/^DELETE \/v1\/clusters\/shop\/backups\/.*\/pin/);
     await inspect(page, 'audit');

@@ -12,8 +12,8 @@ const { paths, components } = JSON.parse(
 );
 
 /** Each route that writes, with its usual status and the fields of its body. */
-const WRITES = Object.entries<any>(paths).flatMap(([path, operations]) =>
-  Object.entries<any>(operations)
+const WRITES = Object.entries(paths).flatMap(([path, operations]) =>
+  Object.entries(operations)
     .filter(([method]) => method !== 'get')
     .map(([method, { responses, requestBody }]) => {
       const schema = requestBody?.content['application/json'].schema.$ref.split('/').at(-1);
@@ -36,17 +36,22 @@ it('has a sentence for every route that writes', () => {
   expect(lacking, 'give each a line in apps/api/src/audit/actions.ts').toEqual([]);
 });
 
-it.each(WRITES)('words $route in one line, whatever its body holds', ({ route, status, fields }) => {
-  const request = route.replace(/\{(\w+)\}/g, 'the-$1');
-  expect(say(request, {}, status)).toMatch(/^ann (\w+ed|made|forgot|brought|sent) [^/]+\.$/);
-  for (const [, name] of route.matchAll(/\{(\w+)\}/g)) expect(say(request)).toContain(`the-${name}`);
+it.each(WRITES)(
+  'words $route in one line, whatever its body holds',
+  ({ route, status, fields }) => {
+    const request = route.replace(/\{(\w+)\}/g, 'the-$1');
+    expect(say(request, {}, status)).toMatch(/^ann (\w+ed|made|forgot|brought|sent) [^/]+\.$/);
+    for (const [, name] of route.matchAll(/\{(\w+)\}/g)) {
+      expect(say(request)).toContain(`the-${name}`);
+    }
 
-  for (const value of [null, 7, true, 'a\nb\u202e', [[{}]], { toString: 1 }, 'x'.repeat(5000)]) {
-    const sentence = say(request, Object.fromEntries(fields.map((field) => [field, value])), 400);
-    expect(sentence).toMatch(/^ann tried to [^\p{Cc}\p{Cf}]{5,1500}\.$/u);
-    expect(sentence).not.toMatch(/undefined|\[object/);
-  }
-});
+    for (const value of [null, 7, true, 'a\nb\u202e', [[{}]], { toString: 1 }, 'x'.repeat(5000)]) {
+      const sentence = say(request, Object.fromEntries(fields.map((field) => [field, value])), 400);
+      expect(sentence).toMatch(/^ann tried to [^\p{Cc}\p{Cf}]{5,1500}\.$/u);
+      expect(sentence).not.toMatch(/undefined|\[object/);
+    }
+  },
+);
 
 const RESTORES = 'POST /v1/clusters/shop/restores';
 
@@ -57,7 +62,7 @@ it.each([
   ],
   [
     [RESTORES, { pgdata: '/srv/copy', agent: 'db-2', dryRun: true }],
-    'ann asked to preview what it would do to restore shop as a copy in /srv/copy on db-2 to the latest moment.',
+    'ann asked to restore shop as a copy in /srv/copy on db-2 to the latest moment (dry run).',
   ],
   [
     [RESTORES, { undo: true }, 403],

@@ -41,7 +41,9 @@ describe('what a manager and an auditor ask', () => {
       template: inject('template'),
       settings: { archive_mode: 'off', fsync: 'off' },
     });
-    await database.sql(['api', 'rebuilt'].map((name) => `CREATE DATABASE ${name} TEMPLATE postgres`));
+    await database.sql(
+      ['api', 'rebuilt'].map((name) => `CREATE DATABASE ${name} TEMPLATE postgres`),
+    );
     site = await Site.create({ sandbox });
     await site.sql(createTable('t', 1000));
     fleet = await Fleet.start(sandbox, {
@@ -52,7 +54,10 @@ describe('what a manager and an auditor ask', () => {
     const mirrors = { vault: sandbox.path('vault') };
     shopOnly = agentFile(site, 'shop', { labels: { env: 'prod' }, mirrors });
     const old = { backupPath: site.repository, labels: { env: 'test' } };
-    agent = await fleet.startAgent('db-1', { ...shopOnly, clusters: { ...shopOnly.clusters, old } });
+    agent = await fleet.startAgent('db-1', {
+      ...shopOnly,
+      clusters: { ...shopOnly.clusters, old },
+    });
   });
   afterAll(() => sandbox[Symbol.asyncDispose]());
 
@@ -61,14 +66,19 @@ describe('what a manager and an auditor ask', () => {
     await rpoBecomes('missed');
     const drill = await fleet.finished(await fleet.post('shop/drills'));
     await fleet.finished(await fleet.post('shop/backups', { mode: 'incremental' }));
-    const { result } = await fleet.run('shop/backups', { mode: 'incremental', fullBackupOnError: true });
+    const { result } = await fleet.run('shop/backups', {
+      mode: 'incremental',
+      fullBackupOnError: true,
+    });
     await fleet.run('shop/backups', { mode: 'archive' });
     const pin = `/v1/clusters/shop/backups/${result['backup'].id}/pin`;
     await fleet.finished(await fleet.send('PUT', pin, {}));
     await fleet.finished(await fleet.send('DELETE', pin));
 
     const askedAt = Date.now();
-    const retried = await fleet.finished(await fleet.send('POST', `/v1/workflows/${drill.id}/retry`));
+    const retried = await fleet.finished(
+      await fleet.send('POST', `/v1/workflows/${drill.id}/retry`),
+    );
     expect(retried.state).toBe('succeeded');
     const bothRuns = drill.tookSeconds! + (Date.parse(retried.finishedAt!) - askedAt) / 1000;
     expect(retried.tookSeconds).toBeLessThanOrEqual(bothRuns + 0.2);
@@ -110,7 +120,9 @@ describe('what a manager and an auditor ask', () => {
       'asked to undo the last restore of shop.',
     ]);
     expect(await sentences('--kind', 'workflow')).toEqual(['asked to retry the drill of shop.']);
-    expect(await sentences('--kind', 'policy', '--actor', 'admin')).toEqual(['saved the policy all.']);
+    expect(await sentences('--kind', 'policy', '--actor', 'admin')).toEqual([
+      'saved the policy all.',
+    ]);
     expect(await sentences('--actor', '%')).toEqual([]);
     expect(await sentences('--until', '2020')).toEqual([]);
   });
@@ -120,7 +132,7 @@ describe('what a manager and an auditor ask', () => {
     const onDisk = (...path: string[]) =>
       sum(filesUnder(join(...path)), (file) => statSync(file).size);
     await waitFor('both measurements', async () => {
-      const [own] = (await fleet.get<any>('/v1/clusters/shop/usage')).clusters;
+      const [own] = (await fleet.get<{ clusters }>('/v1/clusters/shop/usage')).clusters;
       const { backupBytes, walBytes } = await site.json('usage');
       return (
         own.backupBytes === backupBytes &&
@@ -136,7 +148,9 @@ describe('what a manager and an auditor ask', () => {
     expect(usage.backupBytes).toBe(onDisk(site.repository, 'backups'));
     expect(usage.days[0].growthBytes).toBe(usage.days[0].totalBytes - 1230);
     expect((await json('usage', '-l', 'env=test')).clusters).toMatchObject([{ name: 'old' }]);
-    expect(await fleet.command('usage').succeeded()).toMatch(/^shop .* \+\d+kB +\d+s ago\n\(all\)/m);
+    expect(await fleet.command('usage').succeeded()).toMatch(
+      /^shop .* \+\d+kB +\d+s ago\n\(all\)/m,
+    );
   });
 
   it('reports backups, drills, restores and the spans in which the RPO was missed', async () => {
@@ -223,7 +237,7 @@ describe('what a manager and an auditor ask', () => {
 
   it('shows a token with a selector only its clusters', async () => {
     const body = { name: 'tester', role: 'viewer', selector: { env: 'test' } };
-    const { token } = await fleet.send<any>('POST', '/v1/tokens', body);
+    const { token } = await fleet.send<{ token }>('POST', '/v1/tokens', body);
     const ask = (path: string) =>
       fleet.request('GET', `/v1/${path}`, undefined, { authorization: `Bearer ${token}` });
     for (const path of ['report?since=1d', 'usage']) {
@@ -271,7 +285,10 @@ describe('what a manager and an auditor ask', () => {
     expect(warnings).toEqual([expect.stringMatching(/no longer kept/)]);
     expect((await report('since=400d')).warnings).toEqual([]);
     expect(old).toMatchObject({ name: 'old', leftAt: expect.any(String) });
-    expect(old.rpo.spans.at(-1)).toMatchObject({ state: 'unknown', reason: 'it had left the fleet' });
+    expect(old.rpo.spans.at(-1)).toMatchObject({
+      state: 'unknown',
+      reason: 'it had left the fleet',
+    });
     expect(after.backups).toEqual([expect.objectContaining({ id: '399' }), ...before.backups]);
     expect(before.backups[1]).toMatchObject({ outcome: 'validated', deleted: true });
     expect(after.restores).toEqual(before.restores);

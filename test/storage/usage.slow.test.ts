@@ -51,8 +51,10 @@ it('gives the bytes that are on disk, by backup, day and mirror, also after rete
       backupBytes: onDisk(repository, 'backups'),
       walBytes: onDisk(repository, 'wal'),
     });
-    for (const { id, bytes } of usage.backups) expect(bytes).toBe(onDisk(repository, 'backups', id));
-    expect(sum<any>(usage.days, (day) => day.backupBytes + day.walBytes)).toBe(
+    for (const { id, bytes } of usage.backups) {
+      expect(bytes).toBe(onDisk(repository, 'backups', id));
+    }
+    expect(sum(usage.days, (day) => day.backupBytes + day.walBytes)).toBe(
       usage.backupBytes + usage.walBytes,
     );
     return usage;
@@ -105,7 +107,11 @@ it('trusts no damaged index, and has --recheck notice what was removed by hand',
   expect(await total()).toBe(onDisk(repository));
 
   const index = join(repository, 'sizes');
-  for (const damage of [() => flipByte(index), () => writeFileSync(index, ''), () => rmSync(index)]) {
+  for (const damage of [
+    () => flipByte(index),
+    () => writeFileSync(index, ''),
+    () => rmSync(index),
+  ]) {
     damage();
     expect(await total()).toBe(onDisk(repository));
   }
@@ -144,5 +150,4 @@ it('asks a bucket with 200 backups no more than one with 10, and needs no right 
   expect(stderr).toContain('the sizes are not kept for the next run');
   expect(JSON.parse(stdout).totalBytes).toBe(sum(sizes, Number));
   expect(JSON.parse(stdout).days.at(-1).walBytes).toBeGreaterThan(0);
-  console.log(costs);
 });

@@ -149,7 +149,7 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
 };
 
 function restore({ name }: Names, body: Body): string {
-  const { undo, forgetOld, pgdata, standby, agent, discardOld, confirm } = body;
+  const { undo, forgetOld, pgdata, standby, agent, discardOld, confirm, pause } = body;
   const place = given('in', pgdata) + given('on', agent);
   if (forgetOld === true) {
     return `give up the cluster that the last restore of ${name} kept${place}`;
@@ -158,7 +158,7 @@ function restore({ name }: Names, body: Body): string {
   // A directory that has to be confirmed may be the cluster's own.
   const over = confirm === undefined ? 'as a copy in' : 'over the directory';
   const where = (given(over, pgdata) || ' in place') + given('on', agent);
-  return `restore ${name}${where}${when(standby, ' as a standby')}${target(body)}${when(discardOld, ', without keeping the old cluster')}`;
+  return `restore ${name}${where}${when(standby, ' as a standby')}${target(body)}${when(pause, ', and pause there')}${when(discardOld, ', without keeping the old cluster')}`;
 }
 
 function server(name: string, { pgdata, agent }: Body): string {

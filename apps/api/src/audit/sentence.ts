@@ -70,7 +70,7 @@ export function describeEntry(
       ? route.words({ ...names, id }, body)
       : `send ${route ? 'a long request to' : 'the request'} ${text(request)}`;
   const outcome = outcomeOf(status);
-  const wish = body['dryRun'] === true ? `preview what it would do to ${action}` : action;
+  const wish = body['dryRun'] === true ? `${action} (dry run)` : action;
   const sentence = `${subjectOf(actor)} ${predicateOf(wish, outcome, status)}.`;
   return { kind: route?.kind ?? null, outcome, sentence };
 }

@@ -6,12 +6,20 @@ import { reportAsHtml } from './report-html.js';
 
 const at = (minute: number) => new Date(Date.UTC(2026, 6, 1, 12, minute));
 
-function backup(minute: number, status: string, more = {}): any {
+function backup(minute: number, status: string, more = {}) {
   const times = { startedAt: at(minute), endedAt: at(minute + 1) };
-  return { id: `b${minute}`, mode: 'full', status, ...times, storedBytes: 1, problem: null, ...more };
+  return {
+    id: `b${minute}`,
+    mode: 'full',
+    status,
+    ...times,
+    storedBytes: 1,
+    problem: null,
+    ...more,
+  };
 }
 
-function run(minute: number, kind: string, state: string, more = {}): any {
+function run(minute: number, kind: string, state: string, more = {}) {
   const nothing = { backupId: null, recoverySeconds: null, problem: null, subject: null };
   const times = { startedAt: at(minute), finishedAt: at(minute + 2) };
   return { kind, title: kind, state, run: 1, startedBy: 'ann', ...times, ...nothing, ...more };
@@ -79,7 +87,7 @@ it.each([
   expect(csvCell(value)).toBe(cell);
 });
 
-function reportWith(text: string): any {
+function reportWith(text: string) {
   const period = { since: at(0).toISOString(), until: at(59).toISOString() };
   const texts = { title: text, startedBy: text, subject: text };
   const work = reportWork(

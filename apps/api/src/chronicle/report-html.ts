@@ -67,7 +67,7 @@ export function reportAsHtml(report: ReportDto, subject: string, timezone: strin
 ${warnings.map((warning) => markup`<p class="doubt">${warning}</p>`)}
 <h2>Summary</h2>
 ${summary(clusters)}
-<p class="quiet">The RPO is the target for the age of the newest point that can be restored. It counts as met only where that was observed; any other time is unknown. Backups are those in each repository, whoever took them. Drills and restores are those that were run through the API.</p>
+<p class="quiet">The RPO is the target for the age of the newest point that can be restored. It counts as met only where that was observed; any other time is unknown. Backups are those of each repository, whoever took them, and also if they have been deleted since. Drills and restores are those that were run through the API.</p>
 ${clusters.map((cluster) => section(cluster, clock))}
 </main>
 </body>
@@ -102,7 +102,8 @@ function section(cluster: ClusterReportDto, clock: Clock): Markup {
 
   return markup`
 <h2 id="cluster-${name}">${name}</h2>
-<p class="quiet">${formatSelector(labels).replaceAll(',', ', ')}${leftAt !== null && markup` It was last in the fleet at ${clock(leftAt)}.`}</p>
+<p class="quiet">${formatSelector(labels).replaceAll(',', ', ')}</p>
+${leftAt !== null && markup`<p>It was last in the fleet at ${clock(leftAt)}.</p>`}
 <h3>RPO</h3>
 ${table(`RPO of ${name}`, rpo.spans, '', {
   From: ({ since }) => clock(since),

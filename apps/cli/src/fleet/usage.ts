@@ -8,7 +8,7 @@ import { periodOf, withQuery } from './period.js';
 
 type Figures = Omit<UsageDto, 'clusters' | 'days'>;
 
-const HEADINGS = ['BACKUPS', 'WAL', 'TOTAL', 'MIRRORS', 'GROWTH'];
+const HEADINGS = ['BACKUPS', 'WAL', 'OTHER', 'TOTAL', 'MIRRORS', 'GROWTH'];
 
 export async function showUsage(call: FleetCall): Promise<void> {
   const { api, operands, options, terminal } = call;
@@ -52,9 +52,16 @@ function daysTable({ days }: UsageDto): string {
 }
 
 function cellsOf(figures: Figures): string[] {
-  const { backupBytes, walBytes, totalBytes, mirrorBytes, growthBytes: growth } = figures;
+  const {
+    backupBytes,
+    walBytes,
+    otherBytes,
+    totalBytes,
+    mirrorBytes,
+    growthBytes: growth,
+  } = figures;
   return [
-    ...[backupBytes, walBytes, totalBytes, mirrorBytes].map(formatSize),
+    ...[backupBytes, walBytes, otherBytes, totalBytes, mirrorBytes].map(formatSize),
     growth === null ? '-' : (growth < 0 ? '-' : '+') + formatSize(Math.abs(growth)),
   ];
 }

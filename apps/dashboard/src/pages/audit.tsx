@@ -8,6 +8,7 @@ import { Empty, Loaded, Section } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Time } from '../ui/values';
+import { Words } from '../ui/words';
 
 type Entry = Schemas['AuditEntryDto'];
 type Kind = NonNullable<Entry['kind']>;
@@ -20,7 +21,7 @@ const KINDS: Readonly<Record<Kind, string>> = {
   policy: 'policies and limits',
   fleet: 'hosts, labels and retirements',
   alert: 'alerts',
-  access: 'tokens and sign-ins',
+  access: 'tokens, groups and sign-ins',
 };
 
 export function AuditLog(): ReactNode {
@@ -95,7 +96,9 @@ export function AuditLog(): ReactNode {
 function Sentence({ of: { sentence, method, path, body, status } }: { of: Entry }): ReactNode {
   return (
     <details className="wide">
-      <summary>{sentence}</summary>
+      <summary>
+        <Words of={sentence} />
+      </summary>
       <code>
         {method} {path} {Object.keys(body).length > 0 && JSON.stringify(body).slice(0, 4000)} →{' '}
         {status ?? 'no reply'}

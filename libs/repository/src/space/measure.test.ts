@@ -16,7 +16,7 @@ function meteredBucket() {
   const revisions = new Map<string, number>();
   let keys: string[] = [];
   let requests = 0;
-  const driver: any = {
+  const driver = {
     async children(prefix: string) {
       const under = keys.filter((key) => key.startsWith(prefix));
       const names = [...new Set(under.map((key) => key.split('/')[1]))];
@@ -32,7 +32,7 @@ function meteredBucket() {
     },
   };
   const store = new RemoteStore(driver, driver, undefined);
-  const repository: any = { store, cluster: { walSegmentSize: SEGMENT } };
+  const repository = { store, cluster: { walSegmentSize: SEGMENT } };
   let index = EMPTY_INDEX;
 
   const eachSegment = (from: number, to: number, timeline: number, act) => {

@@ -6,6 +6,7 @@ import { Dialog } from '../../ui/form';
 import { Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { Status, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 
 type Run = Schemas['ReportedRunDto'];
 type RpoState = Schemas['SpanDto']['state'];
@@ -86,6 +87,7 @@ export function ClusterReport({
   );
 }
 
+/** Newest first, as the other lists of the pages are. */
 function List<Row>({
   title,
   rows,
@@ -101,7 +103,7 @@ function List<Row>({
       {rows.length === 0 ? (
         <p className="quiet">None.</p>
       ) : (
-        <Table label={title} rows={rows} step={20} {...table} />
+        <Table label={title} rows={rows.toReversed()} step={20} {...table} />
       )}
     </Section>
   );
@@ -119,7 +121,12 @@ function outcomeOf({ state, title, startedBy, target, problem }: Run): ReactNode
 function noted(word: ReactNode, note: string | null): ReactNode {
   return (
     <span className="wide">
-      {word} {note && <span className="quiet">{sentence(note)}</span>}
+      {word}{' '}
+      {note && (
+        <span className="quiet">
+          <Words of={sentence(note)} />
+        </span>
+      )}
     </span>
   );
 }

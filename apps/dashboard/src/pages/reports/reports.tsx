@@ -122,7 +122,8 @@ function Summary({ of: { since, until, warnings, clusters } }: { of: Report }): 
           Restores: ({ tally }) => counted(tally.restores, 'done', tally.failedRestores),
           RPO: ({ rpo }) => (
             <span className="wide">
-              <RpoStatus of={rpo.state} /> <span className="quiet">{rpo.summary}</span>
+              <RpoStatus of={rpo.state} />{' '}
+              <span className="quiet">{rpo.summary.replace(new RegExp(`^${rpo.state} `), '')}</span>
             </span>
           ),
         }}

@@ -27,6 +27,7 @@ const PARTS = [
 const FIGURES = {
   Backups: ({ backupBytes }: Figures) => size(backupBytes),
   WAL: ({ walBytes }: Figures) => size(walBytes),
+  Other: ({ otherBytes }: Figures) => size(otherBytes),
   Total: ({ totalBytes }: Figures) => size(totalBytes),
   Mirrors: ({ mirrorBytes }: Figures) => size(mirrorBytes),
   Growth: ({ growthBytes }: Figures) => (
