@@ -38,7 +38,10 @@ it('the page on reports shows what its commands print', async () => {
   await site.backUp('full');
   await fleet.send('PUT', '/v1/policies/all', { selector: {}, rpo: '1h' });
   await fleet.startAgent('db-1', agentFile(site, 'orders'));
-  const { token } = await fleet.send<{ token }>('POST', '/v1/tokens', { name: 'ann', role: 'operator' });
+  const { token } = await fleet.send<{ token }>('POST', '/v1/tokens', {
+    name: 'ann',
+    role: 'operator',
+  });
   const asAnn = (route: string, body: object) =>
     fleet.request('POST', `/v1/clusters/orders/${route}`, body, {
       authorization: `Bearer ${token}`,
@@ -47,7 +50,10 @@ it('the page on reports shows what its commands print', async () => {
   await asAnn('restores', { undo: true, confirm: 'orders' });
   await waitFor('a measurement and a look', async () => {
     const { clusters } = await fleet.get<{ clusters }>('/v1/report?since=1h');
-    return clusters[0].rpo.metSeconds > 0 && (await fleet.get<{ totalBytes }>('/v1/usage')).totalBytes > 0;
+    return (
+      clusters[0].rpo.metSeconds > 0 &&
+      (await fleet.get<{ totalBytes }>('/v1/usage')).totalBytes > 0
+    );
   });
   await database.sql(PAST);
 
