@@ -4,6 +4,7 @@ import { expect, it } from 'vitest';
 
 import { mapConcurrently } from '#common/concurrency';
 import { MIB } from '#common/units';
+import { contentsOf } from '#storage/folder-contents';
 import type { ObjectStore } from '#storage/object-store';
 
 const bytes = (text: string) => Buffer.from(text);
@@ -95,6 +96,23 @@ export function storeContract(open: () => Promise<ObjectStore>) {
     first.resolve(undefined);
     expect(await second).toBe(true);
     expect(await store.list('o/')).toEqual(['o/meanwhile', 'o/second']);
+  });
+
+  it('gives the sizes and times of the objects in chosen folders', async () => {
+    const store = await open();
+    const keys = ['a/1', 'a-b/1', 'b/1', 'b/22', 'c/1', 'd/deep/333'];
+    for (const key of keys) await store.put(`top/${key}`, bytes(key));
+    const found = await Array.fromAsync(contentsOf(store, 'top/', ['d', 'a', 'bb', 'b', 'z']));
+    expect(found.map(([name, objects]) => [name, objects.map(({ size }) => size)])).toEqual([
+      ['a', [3]],
+      ['b', [3, 4]],
+      ['bb', []],
+      ['d', [10]],
+      ['z', []],
+    ]);
+    const [{ key, modifiedAt }] = found[0][1];
+    // A reply's header has whole seconds, and a listing may have more.
+    expect(Math.abs(modifiedAt - (await store.stat(key))!.modifiedAt)).toBeLessThan(1000);
   });
 
   it('lists and deletes by prefix', async () => {

@@ -26,6 +26,7 @@ const STYLE = markup`
   td:last-child { overflow-wrap: anywhere; min-width: 9em; padding-right: 0 }
   tr { break-inside: avoid }
   time, .word { white-space: nowrap }
+  .long { display: block; overflow-wrap: anywhere; min-width: 7em }
   .quiet { color: #566273 }
   .bad { color: #b42323; font-weight: 700 }
   .doubt { color: #875400; font-weight: 700 }
@@ -79,7 +80,7 @@ function summary(clusters: readonly ClusterReportDto[]): Markup {
   const counted = (good: number, word: string, failed: number): Markup =>
     markup`<span class="word">${good} ${word}</span>${failed > 0 && markup`<br>${toned('bad', `${failed} failed`)}`}`;
   return table('Summary', clusters, 'No cluster was in the fleet in this period.', {
-    Cluster: ({ name }) => markup`<a href="#cluster-${name}">${name}</a>`,
+    Cluster: ({ name }) => markup`<a class="long" href="#cluster-${name}">${name}</a>`,
     Backups: ({ tally }) => counted(tally.validatedBackups, 'validated', tally.failedBackups),
     Drills: ({ tally }) => counted(tally.passedDrills, 'passed', tally.failedDrills),
     'Longest recovery': ({ tally }) => length(tally.longestRecoverySeconds),
@@ -93,9 +94,9 @@ function section(cluster: ClusterReportDto, clock: Clock): Markup {
   const { name, labels, leftAt, tally, rpo, backups, drills, restores } = cluster;
   const runColumns = {
     Started: ({ startedAt }: ReportedRunDto) => clock(startedAt),
-    What: ({ title, run }: ReportedRunDto) => (run > 1 ? `${title}, run ${run}` : title),
+    What: ({ title, run }: ReportedRunDto) => long(run > 1 ? `${title}, run ${run}` : title),
     Outcome: ({ state }: ReportedRunDto) => toned(state === 'failed' ? 'bad' : '', state),
-    By: ({ startedBy }: ReportedRunDto) => startedBy,
+    By: ({ startedBy }: ReportedRunDto) => long(startedBy),
   };
   const note = ({ problem, target }: ReportedRunDto): Content =>
     problem ?? (target && `to ${target}`);
@@ -156,6 +157,11 @@ function table<Row>(
 
 function toned(tone: string, word: string): Markup {
   return markup`<span class="word ${tone}">${word}</span>`;
+}
+
+/** A long name breaks, and does not push the table off the paper. */
+function long(text: string): Markup {
+  return markup`<span class="long">${text}</span>`;
 }
 
 function length(seconds: number | null): Content {
