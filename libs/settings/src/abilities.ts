@@ -115,6 +115,11 @@ export const ABILITIES: readonly Ability[] = [
   ability('POST /v1/workflows/{id}/cancel', 'cancel {id}', onWorkflow('Cancel')),
   ability('POST /v1/workflows/{id}/retry', 'retry {id}', onWorkflow('Retry')),
 
+  ability('GET /v1/usage', 'usage', on('/reports')('Space')),
+  ability(`GET ${CLUSTER}/usage`, 'usage {name}', onCluster('Space'), { local: ['usage'] }),
+  ability('GET /v1/report', 'report --since 30d', on('/reports')('Reports')),
+  ability('GET /v1/audit', 'audit', onAccess('Audit log')),
+
   ability('GET /v1/agents', 'agents', onAgents('Agents')),
   ability('DELETE /v1/agents/{name}', 'agents forget {name}', onAgents('Forget')),
   ability('POST /v1/invites', 'invite', onAgents('Add a host')),
