@@ -58,6 +58,13 @@ it('has a released agent go on working when its API is upgraded', LONG, async ()
     { code: 'STATE_UNKNOWN', message: expect.stringContaining('too old') },
     { code: 'NO_SCHEDULE' },
   ]);
+  expect(await fleet.get('/v1/clusters/shop/retention')).toMatchObject({
+    decisions: [{ keep: true }, { keep: true }],
+  });
+  for (const dryRun of [[], ['--dry-run']]) {
+    const { stderr } = await fleet.command('delete', 'shop', items[0].id, ...dryRun).ended;
+    expect(stderr).toContain('Upgrade the agent');
+  }
   await fleet.run('shop/combines');
   await fleet.run('shop/drills');
 

@@ -267,6 +267,34 @@ it('keeps every promised moment restorable through random deletes and expiries',
   expect(totals.pastHorizon).toBeGreaterThan(0);
 });
 
+it('keeps the latest points, and every other backup whole, when one is deleted by its id', () => {
+  let deleted = 0;
+  const deletions = fc.array(fc.tuple(pick, fc.boolean()), { minLength: 4, maxLength: 8 });
+  const property = fc.property(life, deletions, (events, asked) => {
+    const world = live(events, planRemoval);
+    for (const [index, withDependents] of world.backups.length > 0 ? asked : []) {
+      const named = world.backups[index % world.backups.length];
+      const newest = world.moments.at(-1)!;
+      const reachedNewest = world.restorable().includes(newest);
+      const whole = world.backups.filter((backup) => world.reaches(backup, backup.stop));
+      const before = world.backups.filter(({ status }) => status !== 'DELETED');
+
+      remove(world, { kind: 'backup', backupId: named.id, withDependents }, planRemoval);
+      const gone = before.filter(({ status }) => status === 'DELETED');
+      deleted += gone.length;
+
+      if (!withDependents) expect(gone.filter((backup) => backup !== named)).toEqual([]);
+      if (gone.length > 0) expect(named.status).toBe('DELETED');
+      if (reachedNewest) expect(world.restorable().includes(newest)).toBe(true);
+      for (const backup of whole.filter((one) => one.pinned || one.held || !gone.includes(one))) {
+        expect(world.reaches(backup, backup.stop), `${backup.id} can be restored`).toBe(true);
+      }
+    }
+  });
+  fc.assert(property, { ...SEEDED, numRuns: 500 });
+  expect(deleted).toBeGreaterThan(100);
+});
+
 it.each<[string, Plan]>([
   [
     'ignores timelines',
