@@ -74,6 +74,12 @@ export const ABILITIES: readonly Ability[] = [
     onBackup('Delete…'),
   ),
   ability(`DELETE ${CLUSTER}/backups/{id}`, 'delete {name} {id}', onBackup('Delete…')),
+  ability(
+    `DELETE ${CLUSTER}/backups/{id}`,
+    'delete {name} {id} --with-dependents',
+    onBackup('Delete…'),
+    { field: 'withDependents' },
+  ),
 
   ability(`GET ${CLUSTER}/labels`, 'label {name}', onCluster('Edit the labels')),
   ability(`PATCH ${CLUSTER}/labels`, 'label {name} LABELS', onCluster('Edit the labels')),
@@ -153,4 +159,6 @@ export const FIELD_LABELS: Readonly<Record<string, string>> = {
   'target.lsn': 'LSN',
   'target.name': 'Restore point',
   into: 'New schema',
+  backupsElsewhere: 'Backups are started elsewhere',
+  drillAgent: 'Drill on the agent',
 };

@@ -41,7 +41,7 @@ export function* reasonsOfFleet({ fleet }: Evidence, now: number): Generator<Hea
       code: 'DRILL_OVERDUE',
       severity: 'warning',
       message: `a scheduled drill should have ended by ${formatIsoTime(drillDueAt)}`,
-      hint: "Check that the policy's drillAgent serves the cluster and is online, or run a drill by hand.",
+      hint: "Check that the policy's `drillAgent` serves the cluster and is online, or run a drill by hand.",
     };
   }
   if (!fleet.hasSchedule) {
@@ -49,7 +49,7 @@ export function* reasonsOfFleet({ fleet }: Evidence, now: number): Generator<Hea
       code: 'NO_SCHEDULE',
       severity: 'warning',
       message: 'no policy schedules its backups',
-      hint: 'Give it a policy with a full or an incremental schedule. If cron or another scheduler starts them, set backupsElsewhere in its policy.',
+      hint: 'Give it a policy with a full or an incremental schedule. If cron or another scheduler starts them, set `backupsElsewhere` in its policy.',
     };
   }
   for (const { webhook, error } of undelivered) {

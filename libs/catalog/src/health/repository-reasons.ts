@@ -172,11 +172,11 @@ function* reasonsOfDamage(
   }
 }
 
-/** `ids` are newest first, so the first is one that no other of them depends on. */
+/** `ids` are newest first, so the last is the one that the others may depend on. */
 function howToDelete(ids: readonly string[], fleet: Evidence['fleet']): string {
   if (!fleet) return 'them with "pgmuster delete DATE"';
-  const request = `DELETE /v1/clusters/${fleet.cluster}/backups/${ids[0]}`;
-  return ids.length === 1 ? `it with ${request}` : `each, beginning with ${request}`;
+  const request = `DELETE /v1/clusters/${fleet.cluster}/backups/${ids.at(-1)}`;
+  return `them, the oldest first: ${request} with \`withDependents\``;
 }
 
 /** The end of the living history's last window, or the last look at a stream that goes on from there. */
