@@ -113,7 +113,8 @@ function Invited({
           </>
         }
       >
-        <input
+        <textarea
+          rows={3}
           readOnly
           autoFocus
           value={`pgmuster join ${address} --token ${token}`}
@@ -141,7 +142,7 @@ function Arrival({ of: { state, usedBy, clusters } }: { of: Progress }): ReactNo
   return (
     <p className="note ok links">
       <strong>{usedBy} has arrived.</strong>
-      {clusters.length === 0 ? 'It serves no cluster yet.' : 'Next, take a first backup of'}
+      {clusters.length === 0 ? 'It serves no cluster yet.' : 'It serves'}
       {clusters.map((name) => (
         <Link key={name} to={`/clusters/${name}`}>
           {name}

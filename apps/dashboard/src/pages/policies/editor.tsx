@@ -104,15 +104,15 @@ export function PolicyEditor({ of, cluster, onSaved, onClose }: EditorProps): Re
           />
           Backups are started elsewhere, such as by cron
         </label>
+        {isOutdated && (
+          <p>
+            <button type="button" onClick={() => reload.mutate()}>
+              Drop my changes, and load the saved policy
+            </button>
+          </p>
+        )}
+        <Failure error={reload.error} />
       </Form>
-      {isOutdated && (
-        <div className="actions">
-          <button onClick={() => reload.mutate()}>
-            Drop my changes, and load the saved policy
-          </button>
-          <Failure error={reload.error} />
-        </div>
-      )}
     </Dialog>
   );
 }
