@@ -8,10 +8,24 @@ import { formatSize } from '#common/units';
 import { embeddedBinaries } from '#postgres/server/embedded';
 
 import { Child } from '../sandbox/child.js';
-import { Cluster } from '../sandbox/cluster.js';
-import { Fleet, clusterEntry } from '../sandbox/fleet.js';
+import type { Cluster } from '../sandbox/cluster.js';
+import { Fleet } from '../sandbox/fleet.js';
+import { reservePort } from '../sandbox/ports.js';
 import { Sandbox } from '../sandbox/sandbox.js';
-import { createOrders, fingerprint, underLoad } from './shop.js';
+import { createHost, entryOf, together } from './hosts.js';
+import { addNeighbours } from './neighbours.js';
+import { fingerprint, underLoad } from './shop.js';
+
+const NIGHTLY = {
+  selector: { env: 'prod' },
+  schedules: {
+    full: '0 2 * * 0',
+    incremental: '0 2 * * 1-6',
+    mirror: '0 3 * * *',
+    copy: '0 4 * * *',
+  },
+  retention: { keepDataDays: 14 },
+};
 
 const shutdown = shutdownSignal();
 
@@ -24,26 +38,6 @@ function say(text: string): void {
 function stepsOf({ steps, createdAt, finishedAt }: WorkflowDto): string {
   const seconds = (Date.parse(finishedAt!) - Date.parse(createdAt)) / 1000;
   return `${steps.map(({ name }) => name).join(' → ')}, ${seconds.toFixed(1)} s`;
-}
-
-async function addHost(
-  sandbox: Sandbox,
-  fleet: Fleet,
-  pgBin: string,
-  agent: string,
-  name: string,
-): Promise<Cluster> {
-  const cluster = await Cluster.create(sandbox, pgBin, name);
-  await createOrders(cluster, 200_000);
-
-  const repository = sandbox.path(name, 'backups');
-  await Child.pgmuster(['init', '-B', repository, '-D', cluster.pgdata]).succeeded();
-  await fleet.startAgent(agent, {
-    restoreRoots: [await sandbox.directory(`${agent}-restores`)],
-    clusters: { [name]: { ...clusterEntry(cluster, repository), labels: { env: 'demo' } } },
-  });
-  say(`  agent ${agent} serves the cluster "${name}" on port ${cluster.port}`);
-  return cluster;
 }
 
 async function backUp(fleet: Fleet, name: string, cluster: Cluster, mode: string): Promise<void> {
@@ -103,6 +97,12 @@ async function loseAndRestore(fleet: Fleet, shop: Cluster): Promise<void> {
   say(`The table is back with ${after}: the rows are equal.`);
 }
 
+async function tellStory(fleet: Fleet, shop: Cluster): Promise<void> {
+  await backUp(fleet, 'shop', shop, 'incremental');
+  await loseAndRescue(fleet, shop);
+  await loseAndRestore(fleet, shop);
+}
+
 async function demo(): Promise<void> {
   await using sandbox = await Sandbox.create();
   const queueUrl = process.env.PGMUSTER_QUEUE_URL || undefined;
@@ -110,20 +110,33 @@ async function demo(): Promise<void> {
     `Starting the API with its embedded database and ${queueUrl ? 'the queue in PGMUSTER_QUEUE_URL' : 'queue'}.`,
   );
 
-  const fleet = await Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl });
   const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
-  const shop = await addHost(sandbox, fleet, pgBin, 'demo-1', 'shop');
-  const outlet = await addHost(sandbox, fleet, pgBin, 'demo-2', 'outlet');
+  const [fleet, host] = await together(
+    Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl }),
+    createHost(sandbox, pgBin, 'shop', 100_000),
+  );
+  const shop = host.cluster;
 
-  const schedules = { full: '0 2 * * 0', incremental: '0 2 * * *' };
-  await fleet.send('PUT', '/v1/policies/nightly', { selector: { env: 'demo' }, schedules });
+  const staging = { directory: sandbox.path('staging'), port: await reservePort() };
+  await together(
+    fleet.startAgent('demo-1', {
+      restoreRoots: [await sandbox.directory('demo-1-restores')],
+      clusters: { shop: entryOf(host, 'prod', { copies: { staging } }) },
+    }),
+    fleet.send('PUT', '/v1/policies/nightly', NIGHTLY),
+  );
+  say(`  agent demo-1 serves the cluster "shop" on port ${shop.port}`);
 
   say('\nBacking up through the API, under write load:');
   await backUp(fleet, 'shop', shop, 'full');
-  await backUp(fleet, 'shop', shop, 'incremental');
-  await backUp(fleet, 'outlet', outlet, 'full');
-  await loseAndRescue(fleet, shop);
-  await loseAndRestore(fleet, shop);
+
+  // The story mostly waits for one process at a time, so the rest of the fleet is set up beside it.
+  const [neighbours] = await together(
+    addNeighbours(sandbox, fleet, pgBin, shutdown),
+    tellStory(fleet, shop),
+  );
+  say('\nMeanwhile two more clusters have joined, and have been backed up:');
+  for (const line of neighbours) say(`  ${line}`);
   if (!process.stdout.isTTY || !process.stdin.isTTY) return;
 
   say(`\nThis link opens the dashboard, signed in:\n  ${fleet.url}/#token=${fleet.token}`);

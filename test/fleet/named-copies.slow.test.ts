@@ -250,7 +250,9 @@ describe.skipIf(!inject('parts').debianBin)('a named copy on another agent', () 
     }
     rmSync(gate());
 
-    expect(await command.succeeded()).toMatch(new RegExp(`staging +stage +${copy.port} .* ran `));
+    expect(await command.succeeded()).toMatch(
+      new RegExp(`staging, on the agent stage, port ${copy.port}[^]*script: +ran`),
+    );
     expect(await people()).toBe('101 masked');
     expect(
       await copy.sql(`SELECT (SELECT count(*)::int FROM cards) AS cards,

@@ -19,6 +19,7 @@ import type { HealthCode } from '#catalog/health/reason';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { clusterEntry } from '../../sandbox/fleet.js';
+import { reservePort } from '../../sandbox/ports.js';
 import { daysLater, filesUnder, flipByte, tripwire } from '../support/faults.js';
 import { listWorkflows } from '../support/fleet.js';
 import { Site, recover } from '../support/site.js';
@@ -421,6 +422,19 @@ export const HARMS: Harm[] = [
     name: 'a mirror cannot be made',
     code: 'MIRROR_BEHIND',
     do: (life) => life.edit({ mirrors: { far: join(life.site.cluster.logFile, 'mirror') } }),
+  },
+  {
+    name: "a named copy's script fails",
+    code: 'COPY_FAILING',
+    says: /script exited with 1/,
+    async do(life) {
+      const { fleet, site, name } = life;
+      const staging = { directory: site.sandbox.path('staging'), port: await reservePort() };
+      const undo = await life.edit({ copies: { staging: { ...staging, script: 'false' } } });
+      await life.until('the copy', async () => (await life.cluster()).namedCopies.length > 0);
+      await fleet.finished(await fleet.post(`${name}/copy-refreshes`));
+      return undo;
+    },
   },
   {
     name: 'the policy is removed',

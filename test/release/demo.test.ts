@@ -16,7 +16,14 @@ it('runs the demo to its end without a terminal, and leaves no process or file b
     new Child(process.execPath, [join(PACKAGE_ROOT, 'dist/demo/main.js')], { env }),
   );
 
-  expect(await demo.succeeded()).toMatch(/FULL is OK[^]*INCR is OK[^]*the rows are equal/);
+  const output = await demo.succeeded();
+  expect(output).toMatch(/FULL is OK[^]*INCR is OK[^]*the rows are equal/);
+  expect(output).toContain(
+    'outlet (primary on demo-2, standby on demo-3, mirror offsite, policy nightly) is healthy',
+  );
+  expect(output).toContain(
+    'legacy (primary on demo-2) needs attention: no policy schedules its backups\n',
+  );
   expect(readdirSync(sandbox.root)).toEqual([]);
   expect(execFileSync('ps', ['axeww'], { maxBuffer: 1 << 26 }).toString()).not.toContain(
     sandbox.root,

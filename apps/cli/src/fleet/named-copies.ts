@@ -3,27 +3,23 @@ import type { WorkflowDto } from '#api/workflows/workflow.dto';
 import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 
-import { columns } from '../columns.js';
+import { labelled } from '../plan-layout.js';
 
 const local = (time: string): string => formatLocalTime(Date.parse(time));
 
 /** What each step of a refresh has made. */
 export function describeRefreshes({ steps }: WorkflowDto): string {
-  return columns(
-    ['COPY', 'AGENT', 'PORT', 'SIZE', 'SCRIPT', 'LAST COMMIT'],
-    steps.map(({ agent, result }) => {
-      const { refreshed } = result as { refreshed: RefreshDto & { name: string } };
-      const { name, port, bytes, ranScript, lastCommit } = refreshed;
-      return [
-        name,
-        agent ?? '-',
-        String(port),
-        formatSize(bytes),
-        ranScript ? 'ran' : 'none',
-        lastCommit === null ? '-' : local(lastCommit),
-      ];
-    }),
-  );
+  const described = steps.map(({ agent, result }) => {
+    const { refreshed } = result as { refreshed: RefreshDto & { name: string } };
+    const { name, port, bytes, ranScript, lastCommit } = refreshed;
+    return labelled([
+      ['copy', `${name}, on the agent ${agent}, port ${port}`],
+      ['size', formatSize(bytes)],
+      ['last commit', lastCommit === null ? 'none since the backup' : local(lastCommit)],
+      ['script', ranScript ? 'ran' : 'none'],
+    ]);
+  });
+  return described.join('\n\n');
 }
 
 /** A line of "fleet status CLUSTER". */

@@ -4,7 +4,8 @@ import { useCallback, useState, type RefCallback } from 'react';
 export function useWidth(): [RefCallback<HTMLElement>, number] {
   const [width, setWidth] = useState(0);
   const ref = useCallback((element: HTMLElement) => {
-    const observer = new ResizeObserver(() => setWidth(element.clientWidth));
+    // A moment without any width must not take the drawing away, with a dialog that it has opened.
+    const observer = new ResizeObserver(() => setWidth((known) => element.clientWidth || known));
     observer.observe(element);
     return () => observer.disconnect();
   }, []);

@@ -25,13 +25,6 @@ export function NamedCopies({ cluster }: { cluster: Cluster }): ReactNode {
         keyOf={({ name, agent }) => `${name} ${agent}`}
         columns={{
           Name: ({ name }) => name,
-          ...(may && {
-            Action: (copy) => (
-              <button aria-label={`Refresh the copy ${copy.name}…`} onClick={() => choose(copy)}>
-                Refresh…
-              </button>
-            ),
-          }),
           Server: ({ host, port }) => `${host}, port ${port}`,
           State: (copy) => <State of={copy} />,
           Refreshed: ({ current }) => <Age at={current?.refreshedAt} otherwise="never" />,
@@ -39,6 +32,13 @@ export function NamedCopies({ cluster }: { cluster: Cluster }): ReactNode {
             current?.lastCommit ? <Time at={current.lastCommit} /> : '–',
           Script: ({ current }) => (!current ? '–' : current.ranScript ? 'ran' : 'none'),
           Size: ({ current }) => (current ? formatSize(current.bytes) : '–'),
+          ...(may && {
+            Action: (copy) => (
+              <button aria-label={`Refresh the copy ${copy.name}…`} onClick={() => choose(copy)}>
+                Refresh…
+              </button>
+            ),
+          }),
         }}
       />
       {chosen && (
