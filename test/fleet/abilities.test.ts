@@ -30,7 +30,9 @@ const requestsOf = (some: ReadonlyArray<{ request: string }>) =>
 const commands = ABILITIES.filter(
   (one): one is Ability & { command: string } => typeof one.command === 'string',
 );
-const controls = ABILITIES.flatMap((one) => ('label' in one.control ? { ...one, ...one.control } : []));
+const controls = ABILITIES.flatMap((one) =>
+  'label' in one.control ? { ...one, ...one.control } : [],
+);
 
 it('lists every route of the API, and no other', () => {
   expect(requestsOf(ABILITIES)).toEqual(requestsOf(operations));
@@ -41,10 +43,14 @@ describe('the fleet commands', () => {
     const declared = COMMAND_NAMES.filter((name) => name.startsWith('fleet ')).flatMap((name) => [
       name,
       // "fleet policies show" prints what "preview" reads.
-      ...(COMMANDS[name].operands?.match(/\b(?!show)[a-z][a-z-]+\b/g) ?? []).map((action) => `${name} ${action}`),
+      ...(COMMANDS[name].operands?.match(/\b(?!show)[a-z][a-z-]+\b/g) ?? []).map(
+        (action) => `${name} ${action}`,
+      ),
     ]);
     const listed = commands.map(({ command }) => `fleet ${command} `);
-    expect(declared.filter((name) => !listed.some((one) => one.startsWith(`${name} `)))).toEqual([]);
+    expect(declared.filter((name) => !listed.some((one) => one.startsWith(`${name} `)))).toEqual(
+      [],
+    );
   });
 
   it('each make their request', async () => {
@@ -82,15 +88,22 @@ describe('the fleet commands', () => {
     await new Promise<void>((resolve) => sandbox.use(recorder).listen(0, '127.0.0.1', resolve));
     const PGMUSTER_URL = `http://127.0.0.1:${(recorder.address() as AddressInfo).port}`;
 
-    const missed = await mapConcurrently([...commands.entries()], 3, async ([i, { request, command }]) => {
-      const made: string[] = [];
-      seen.set(`Bearer token-${i}`, made);
-      const args = command.split(' ').map((word) => words[word] ?? word);
-      const child = Child.pgmuster(['fleet', ...args], { PGMUSTER_URL, PGMUSTER_TOKEN: `token-${i}` });
-      const { stderr } = await sandbox.use(child).ended;
-      const wanted = request.replace(/\{\w+\}/g, (word) => words[word]);
-      return made.includes(wanted) ? [] : [`${command} made only ${made.join(', ')}: ${stderr}`];
-    });
+    const missed = await mapConcurrently(
+      [...commands.entries()],
+      3,
+      async ([i, { request, command }]) => {
+        const made: string[] = [];
+        seen.set(`Bearer token-${i}`, made);
+        const args = command.split(' ').map((word) => words[word] ?? word);
+        const child = Child.pgmuster(['fleet', ...args], {
+          PGMUSTER_URL,
+          PGMUSTER_TOKEN: `token-${i}`,
+        });
+        const { stderr } = await sandbox.use(child).ended;
+        const wanted = request.replace(/\{\w+\}/g, (word) => words[word]);
+        return made.includes(wanted) ? [] : [`${command} made only ${made.join(', ')}: ${stderr}`];
+      },
+    );
     expect(missed.flat()).toEqual([]);
   });
 });
@@ -114,7 +127,8 @@ describe('the dashboard', () => {
     const routes = [...pages.matchAll(/\bpath: '([^']+)'/g)].map(
       ([, path]) => `/${path.replace(/:(\w+)/g, '{$1}')}`,
     );
-    const isShown = (label: string) => new RegExp(`(^ *|['">])${label}( *$|['"<:]| <)`, 'm').test(pages);
+    const isShown = (label: string) =>
+      new RegExp(`(^ *|['">])${label}( *$|['"<:]| <)`, 'm').test(pages);
 
     const lacking = [...controls, ...remedies].filter(
       ({ label, page }) => !isShown(label) || !['/', ...routes].includes(page.split('?')[0]),
@@ -124,6 +138,7 @@ describe('the dashboard', () => {
 
   /** The fields of requests that no page sets, and why. */
   const LEFT_OUT = {
+    compressData: "Compression is the default, and the agent's file is the place to turn it off.",
     prune: 'A page removes one policy at a time.',
     policies: 'A page saves one policy at a time.',
   };
@@ -133,7 +148,9 @@ describe('the dashboard', () => {
       .filter(({ request }) => requestsOf(controls).includes(request))
       .map(({ requestBody }) => requestBody?.content['application/json'].schema.$ref)
       .filter(Boolean)
-      .flatMap((name) => Object.keys(openApi.components.schemas[name.split('/').at(-1)].properties));
+      .flatMap((name) =>
+        Object.keys(openApi.components.schemas[name.split('/').at(-1)].properties),
+      );
     expect(fields.length).toBeGreaterThan(50);
     const unnamed = fields.filter((field) => !new RegExp(`\\b${field}\\b`).test(pages));
     expect(unnamed.filter((field) => !(field in LEFT_OUT))).toEqual([]);

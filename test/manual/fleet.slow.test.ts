@@ -57,8 +57,13 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
     await guide.follow('Undo an accident');
     expect(await rows('rescued.orders')).toBe(good);
 
-    await guide.follow('Restore a cluster', /--undo/);
+    await guide.follow('Restore a cluster', /fleet open/);
     expect(await host.cluster.value('SELECT pg_is_wal_replay_paused()')).toBe('true');
+    await guide.follow('Restore a cluster', /--undo/);
+    expect([await rows('orders'), await host.cluster.value('SELECT pg_is_in_recovery()')]).toEqual([
+      good,
+      'false',
+    ]);
     await guide.follow('Restore a cluster');
     expect([await rows('orders'), await rows('rescued.orders')]).toEqual(['0 rows, 0', good]);
 

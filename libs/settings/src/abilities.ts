@@ -58,7 +58,12 @@ const BACKUPS: readonly Row[] = [
   [`GET ${CLUSTER}/backups`, 'backups {name}', onCluster('Backups'), { local: ['show'] }],
   [`POST ${CLUSTER}/backups`, 'backup {name} -b MODE', onCluster('Back up now')],
   ['POST /v1/fleet/backups', 'backup --all -b MODE', onFleet('Back up several…')],
-  [`POST ${CLUSTER}/validations`, 'validate {name}', onCluster('Validate'), { local: ['validate', 'validate --recheck'] }],
+  [
+    `POST ${CLUSTER}/validations`,
+    'validate {name}',
+    onCluster('Validate'),
+    { local: ['validate', 'validate --recheck'] },
+  ],
   [`POST ${CLUSTER}/drills`, 'drill {name}', onCluster('Drill')],
   [`POST ${CLUSTER}/combines`, 'combine {name}', onCluster('Combine')],
   [`POST ${CLUSTER}/mirrors`, 'mirror {name}', onCluster('Mirror now')],
@@ -68,14 +73,40 @@ const BACKUPS: readonly Row[] = [
   [`DELETE ${BACKUP}/pin`, 'unpin {name} {id}', onBackup('Unpin')],
   [`GET ${BACKUP}/deletion`, 'delete {name} {id} --dry-run', onBackup('Delete…')],
   [`DELETE ${BACKUP}`, 'delete {name} {id}', onBackup('Delete…')],
+  [
+    `DELETE ${BACKUP}`,
+    'delete {name} {id} --with-dependents',
+    onBackup('Delete…'),
+    { field: 'withDependents' },
+  ],
 ];
 
 const RESTORES: readonly Row[] = [
   [`POST ${CLUSTER}/restores`, 'restore {name}', onCluster('Restore…')],
-  [`POST ${CLUSTER}/restores`, 'restore {name} --undo --confirm {name}', onCluster('Undo…'), { field: 'undo', local: ['restore --undo'] }],
-  [`POST ${CLUSTER}/restores`, 'restore {name} --forget-old --confirm {name}', onCluster('Give up the old cluster…'), { field: 'forgetOld', local: ['restore --forget-old'] }],
-  [`POST ${CLUSTER}/openings`, 'open {name}', onCluster('Open for writes…'), { local: ['fleet open'] }],
-  [`POST ${CLUSTER}/starts`, 'start {name}', onCluster('Start the server'), { local: ['fleet start'] }],
+  [
+    `POST ${CLUSTER}/restores`,
+    'restore {name} --undo --confirm {name}',
+    onCluster('Undo…'),
+    { field: 'undo', local: ['restore --undo'] },
+  ],
+  [
+    `POST ${CLUSTER}/restores`,
+    'restore {name} --forget-old --confirm {name}',
+    onCluster('Give up the old cluster…'),
+    { field: 'forgetOld', local: ['restore --forget-old'] },
+  ],
+  [
+    `POST ${CLUSTER}/openings`,
+    'open {name}',
+    onCluster('Open for writes…'),
+    { local: ['fleet open'] },
+  ],
+  [
+    `POST ${CLUSTER}/starts`,
+    'start {name}',
+    onCluster('Start the server'),
+    { local: ['fleet start'] },
+  ],
   [`GET ${CLUSTER}/events`, 'events {name}', onCluster('Events'), { local: ['events'] }],
   [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…')],
   ['GET /v1/copies', 'copies', onCluster('Copies')],
@@ -86,8 +117,16 @@ const RESTORES: readonly Row[] = [
 const WORKFLOWS: readonly Row[] = [
   ['GET /v1/workflows', 'workflows', on('/workflows')('Workflows')],
   ['GET /v1/workflows/{id}/events', 'watch {id}', onWorkflow('Log')],
-  ['GET /v1/workflows/{id}', { none: '"fleet watch" reads the same from the stream of events.' }, onWorkflow('Steps')],
-  ['GET /v1/workflows/{id}/logs', { none: '"fleet watch" reads the same from the stream of events.' }, { none: "A workflow's page reads the same from the stream of events." }],
+  [
+    'GET /v1/workflows/{id}',
+    { none: '"fleet watch" reads the same from the stream of events.' },
+    onWorkflow('Steps'),
+  ],
+  [
+    'GET /v1/workflows/{id}/logs',
+    { none: '"fleet watch" reads the same from the stream of events.' },
+    { none: "A workflow's page reads the same from the stream of events." },
+  ],
   ['POST /v1/workflows/{id}/cancel', 'cancel {id}', onWorkflow('Cancel')],
   ['POST /v1/workflows/{id}/retry', 'retry {id}', onWorkflow('Retry')],
 ];
@@ -113,10 +152,18 @@ const CLUSTERS_AND_HOSTS: readonly Row[] = [
 
 const POLICIES: readonly Row[] = [
   ['GET /v1/policies', 'policies', onPolicies('Policies')],
-  ['GET /v1/policies/{name}', { none: '"fleet policies show" prints it from its preview.' }, onPolicy('Edit the policy')],
+  [
+    'GET /v1/policies/{name}',
+    { none: '"fleet policies show" prints it from its preview.' },
+    onPolicy('Edit the policy'),
+  ],
   ['GET /v1/policies/{name}/preview', 'policies preview {name}', onPolicy('Its clusters')],
   ['GET /v1/schedules/preview', 'policies preview CRON', onPolicies('Add a policy')],
-  ['PUT /v1/policies/{name}', { none: '"fleet apply" sets one policy or several from a file.' }, onPolicy('Edit the policy')],
+  [
+    'PUT /v1/policies/{name}',
+    { none: '"fleet apply" sets one policy or several from a file.' },
+    onPolicy('Edit the policy'),
+  ],
   ['DELETE /v1/policies/{name}', 'policies remove {name}', onPolicy('Remove the policy')],
   ['GET /v1/fleet/limits', 'limits', onPolicies('Work at once')],
   ['POST /v1/fleet/apply', 'apply FILE', onPolicies('Edit the limits')],
@@ -130,7 +177,7 @@ const ALERTS_AND_REPORTS: readonly Row[] = [
   ['DELETE /v1/webhooks/{name}', 'alerts remove {name}', onAlerts('Remove')],
   ['GET /v1/report', 'report --since AGE', onReports('Reports')],
   ['GET /v1/usage', 'usage', onReports('Space')],
-  [`GET ${CLUSTER}/usage`, 'usage {name}', onCluster('Space')],
+  [`GET ${CLUSTER}/usage`, 'usage {name}', onCluster('Space'), { local: ['usage'] }],
   ['GET /v1/audit', 'audit', onAccess('Audit log')],
   ['GET /metrics', OF_MONITORING, OF_MONITORING],
   ['GET /healthz', OF_MONITORING, OF_MONITORING],
@@ -189,4 +236,6 @@ export const FIELD_LABELS: Readonly<Record<string, string>> = {
   'target.lsn': 'LSN',
   'target.name': 'Restore point',
   into: 'New schema',
+  backupsElsewhere: 'Backups are started elsewhere',
+  drillAgent: 'Drill on the agent',
 };

@@ -4,6 +4,7 @@ import type { ReactNode } from 'react';
 import { api, bodyOf } from '../api/client';
 import { sentence } from '../format';
 import { Age } from '../ui/values';
+import { Words } from '../ui/words';
 
 /** Shown only while the loss of this server would lose something. */
 export function SelfBackupWarning(): ReactNode {
@@ -16,7 +17,10 @@ export function SelfBackupWarning(): ReactNode {
   const { problem, savedAt } = data;
   return (
     <aside aria-label="The server's own backup" className="note warning">
-      <strong>{sentence(problem.message)}</strong> {problem.hint}{' '}
+      <strong>
+        <Words of={sentence(problem.message)} />
+      </strong>{' '}
+      <Words of={problem.hint} />{' '}
       {savedAt && (
         <>
           The last copy was made <Age at={savedAt} />.

@@ -10,6 +10,7 @@ import { Empty, Heading, Loaded } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Status, Time } from '../ui/values';
+import { Words } from '../ui/words';
 
 const STATES: Array<Workflow['state']> = ['failed', 'running', 'queued', 'cancelled', 'succeeded'];
 
@@ -110,7 +111,7 @@ export function WorkflowList({
               }),
               State: ({ state, error }) => (
                 <span className="wide">
-                  <Status of={state} /> {error && sentence(error.message)}
+                  <Status of={state} /> {error && <Words of={sentence(error.message)} />}
                 </span>
               ),
               Started: ({ createdAt }) => <Time at={createdAt} />,

@@ -7,14 +7,13 @@ import { useMay } from '../../shell/session';
 import { Dialog, Form } from '../../ui/form';
 import { Failure } from '../../ui/states';
 import { BackupFields, backupRequestOf } from '../backup-fields';
+import { DrillDialog } from './drill';
 import { RetentionPreview } from './retention';
 
 /** The workflows that need no question. */
 const STARTS = {
   Validate: (name: string) =>
     bodyOf(api.POST('/v1/clusters/{name}/validations', { ...ofCluster(name), body: {} })),
-  Drill: (name: string) =>
-    bodyOf(api.POST('/v1/clusters/{name}/drills', { ...ofCluster(name), body: {} })),
   Combine: (name: string) =>
     bodyOf(api.POST('/v1/clusters/{name}/combines', { ...ofCluster(name), body: {} })),
   'Mirror now': (name: string) =>
@@ -22,15 +21,12 @@ const STARTS = {
 };
 type Start = keyof typeof STARTS;
 
-export function Actions({
-  cluster: { name, agents, lastBackup, mirrors, recoverableUntil },
-}: {
-  cluster: Cluster;
-}): ReactNode {
+export function Actions({ cluster }: { cluster: Cluster }): ReactNode {
+  const { name, agents, lastBackup, mirrors, recoverableUntil } = cluster;
   const mayOperate = useMay('operator');
   const mayRestore = useMay('admin');
   const navigate = useNavigate();
-  const [dialog, setDialog] = useState<'backup' | 'retention'>();
+  const [dialog, setDialog] = useState<'backup' | 'drill' | 'retention'>();
   const close = (): void => setDialog(undefined);
   const onSuccess = ({ id }: Workflow): void => void navigate(`/workflows/${id}`);
 
@@ -50,7 +46,6 @@ export function Actions({
   const hasBackup = Boolean(lastBackup ?? recoverableUntil);
   const isOffered: Record<Start, boolean> = {
     Validate: hasBackup,
-    Drill: hasBackup,
     Combine: lastBackup?.mode === 'incremental',
     'Mirror now': mirrors.length > 0,
   };
@@ -68,6 +63,7 @@ export function Actions({
             {what}
           </button>
         ))}
+      {hasBackup && <button onClick={() => setDialog('drill')}>Drill</button>}
       {hasBackup && <button onClick={() => setDialog('retention')}>Preview retention</button>}
       {mayRestore && (
         <Link className="button primary" to={`/clusters/${name}/restore`}>
@@ -75,6 +71,7 @@ export function Actions({
         </Link>
       )}
       <Failure error={start.error} />
+      {dialog === 'drill' && <DrillDialog cluster={cluster} onClose={close} />}
       {dialog === 'retention' && <RetentionPreview name={name} onClose={close} />}
       {dialog === 'backup' && (
         <Dialog title={`Back up ${name}`} onClose={close}>

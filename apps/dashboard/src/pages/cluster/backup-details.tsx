@@ -8,6 +8,7 @@ import { useMay } from '../../shell/session';
 import { relativesOf } from '../../timeline/model';
 import { Failure } from '../../ui/states';
 import { Facts, Status, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { DeleteButton } from './delete-backup';
 import { PinButton } from './pin';
 import { useRetention } from './retention';
@@ -67,7 +68,7 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
       </div>
       <Facts
         of={{
-          Problem: problem && sentence(problem),
+          Problem: problem && <Words of={sentence(problem)} />,
           Damage:
             damage &&
             `${plural(damage.count, 'page')} with a bad checksum, first block ${damage.pages[0]?.block} of ${damage.pages[0]?.file}`,

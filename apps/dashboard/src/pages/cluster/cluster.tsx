@@ -18,6 +18,7 @@ import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { useParameter } from '../../ui/use-parameter';
 import { Age, Facts, Labels, Status, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { LastDrill, NextRun } from '../fleet';
 import { Reasons } from '../reasons';
 import { Space } from '../reports/space';
@@ -177,7 +178,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
                   .join(', '),
               Status: ({ status, problem }) => (
                 <span className="wide">
-                  <Status of={status} /> {problem && sentence(problem)}
+                  <Status of={status} /> {problem && <Words of={sentence(problem)} />}
                 </span>
               ),
               Timeline: ({ timeline }) => timeline ?? '–',

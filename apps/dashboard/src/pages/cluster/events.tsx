@@ -12,6 +12,7 @@ import { Dialog, Field } from '../../ui/form';
 import { Empty, Failure, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
 import { Facts, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { RescueByTime, RescueEvent } from './rescue';
 
 const PERIODS = { '1d': 'the last day', '7d': 'the last week', '31d': 'the last month' };
@@ -94,7 +95,9 @@ export function Events({ name, search, onChoose }: EventsProps): ReactNode {
       <Failure error={query.error} />
       {warnings.map((warning) => (
         <p key={warning}>
-          <strong>{sentence(warning)}</strong>
+          <strong>
+            <Words of={sentence(warning)} />
+          </strong>
         </p>
       ))}
       {found.length > 0 ? (

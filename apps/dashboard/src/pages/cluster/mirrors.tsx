@@ -5,6 +5,7 @@ import { formatSpan, sentence } from '../../format';
 import { Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { Age, Status } from '../../ui/values';
+import { Words } from '../../ui/words';
 
 export function Mirrors({ of: { mirrors } }: { of: Cluster }): ReactNode {
   if (mirrors.length === 0) return null;
@@ -26,7 +27,8 @@ export function Mirrors({ of: { mirrors } }: { of: Cluster }): ReactNode {
                 : 'none yet',
           State: ({ problem }) => (
             <span className="wide">
-              <Status of={problem ? 'failed' : 'ok'} /> {problem && sentence(problem)}
+              <Status of={problem ? 'failed' : 'ok'} />{' '}
+              {problem && <Words of={sentence(problem)} />}
             </span>
           ),
         }}

@@ -9,6 +9,7 @@ import { Dialog, Form } from '../../ui/form';
 import { Section } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { Age, Status, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 
 type NamedCopy = Schemas['NamedCopyDto'];
 
@@ -52,7 +53,7 @@ function State({ of: { running, current, problem, failure } }: { of: NamedCopy }
   return (
     <span className="wide">
       <Status of={running ? 'online' : current ? 'stopped' : 'not made yet'} />{' '}
-      {problem && `${sentence(problem)} `}
+      {problem && <Words of={`${sentence(problem)} `} />}
       {failure && <Link to={`/workflows/${failure.workflowId}`}>The last refresh failed</Link>}
     </span>
   );

@@ -10,6 +10,7 @@ import { Dialog, Field, Form, textOf } from '../../ui/form';
 import { Loaded } from '../../ui/states';
 import { Table } from '../../ui/table';
 import { Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { LIMITS, LIMIT_NAMES, describeLimits } from '../policies/terms';
 
 type Decision = Schemas['DecisionDto'];
@@ -165,7 +166,7 @@ export function Decisions({ of }: { of: readonly Decision[] }): ReactNode {
           </span>
         ),
         Fate: ({ keep }) => (keep ? 'keep' : <strong>delete</strong>),
-        Why: ({ reason }) => sentence(reason),
+        Why: ({ reason }) => <Words of={sentence(reason)} />,
       }}
     />
   );

@@ -7,6 +7,7 @@ import { sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { Dialog, Field, Form, textOf } from '../../ui/form';
 import { Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 
 /** Retires the cluster, or brings it back. */
 export function RetireButton({ cluster }: { cluster: Cluster }): ReactNode {
@@ -82,7 +83,7 @@ export function Retired({ cluster: { retirement } }: { cluster: Cluster }): Reac
       </p>
       {cautions.map((caution) => (
         <p key={caution} className="note warning">
-          {sentence(caution)}
+          <Words of={sentence(caution)} />
         </p>
       ))}
     </>

@@ -3,6 +3,7 @@ import type { ReactNode } from 'react';
 import type { PolicyPreview } from '../../api/policies';
 import { sentence } from '../../format';
 import { Facts, Time } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { SOURCES, describeLimits, describeSubject } from './terms';
 
 export function NextRuns({ of }: { of: readonly string[] }): ReactNode {
@@ -27,7 +28,7 @@ export function PolicyFacts({
     <>
       {warnings.map((warning) => (
         <p key={warning} className="note warning">
-          {sentence(warning)}
+          <Words of={sentence(warning)} />
         </p>
       ))}
       <Facts

@@ -7,6 +7,7 @@ import { sentence } from '../../format';
 import { zoneName } from '../../time';
 import { Field } from '../../ui/form';
 import { Facts } from '../../ui/values';
+import { Words } from '../../ui/words';
 import { NextRuns } from './facts';
 
 const TYPING_PAUSE = 300;
@@ -75,7 +76,11 @@ function Preview(typed: { cron: string; timezone: string }): ReactNode {
     data && (
       <>
         <NextRuns of={data.nextRuns.slice(0, 3)} />
-        {data.warning && <p className="note warning">{sentence(data.warning)}</p>}
+        {data.warning && (
+          <p className="note warning">
+            <Words of={sentence(data.warning)} />
+          </p>
+        )}
       </>
     )
   );

@@ -4,12 +4,13 @@ import type { Backup, Cluster, Schemas, WalEvent } from '../../api/client';
 import { useBackups, useEvents } from '../../api/queries';
 import { MODE_LABELS } from '../../format';
 import { useZone } from '../../shell/preferences';
-import { formatExactly, formatTime, parseMoment, zoneName } from '../../time';
+import { formatExactly, formatTime, parseMoment } from '../../time';
 import { describeEvent } from '../../timeline/events';
 import { livingOf, momentOf, secondWithin } from '../../timeline/model';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Field } from '../../ui/form';
+import { MomentField } from '../../ui/moment-field';
 import { useParameter } from '../../ui/use-parameter';
 import { useTypedMoment } from '../../ui/use-typed-moment';
 
@@ -203,23 +204,11 @@ function Point({
     );
   }
 
-  const moment = text.trim() === '' ? undefined : parseMoment(text, zone);
-  const help = !moment ? (
-    'Leave it empty for the latest moment, or click a green bar.'
-  ) : 'problem' in moment ? (
-    <strong>{moment.problem}</strong>
-  ) : (
-    `That is ${formatTime(moment.time, 'utc')} UTC.`
-  );
   return (
-    <Field label={`Moment, in ${zoneName(zone)}`} help={help}>
-      <input
-        className="long"
-        value={text}
-        aria-invalid={moment !== undefined && 'problem' in moment}
-        placeholder="the latest"
-        onChange={onChange}
-      />
-    </Field>
+    <MomentField
+      value={text}
+      onChange={(typed) => set(kind, typed)}
+      whenEmpty="Leave it empty for the latest moment, or click a green bar."
+    />
   );
 }

@@ -8,7 +8,9 @@ import { Words } from '../../ui/words';
 export function WhatIsLeft({ left }: { left: Schemas['LeftDto'] }): ReactNode {
   return (
     <div className={`note ${left.isHarmless ? 'ok' : 'critical'}`}>
-      <p className="verdict">{sentence(`when it ended, ${left.message}`)}</p>
+      <p className="verdict">
+        <Words of={sentence(`when it ended, ${left.message}`)} />
+      </p>
       <p>
         <Words of={left.hint} />
       </p>
