@@ -351,11 +351,11 @@ describe.skipIf(!inject('parts').debianBin)('a named copy on another agent', () 
     }
   });
 
-  it.each(['recovery', 'script', 'switch'])(
+  it.each(['restore', 'recovery', 'script', 'switch'])(
     "keeps yesterday's copy when the agent is killed in the %s, before that comes back",
     async (moment) => {
       const old = current();
-      setScript(moment === 'script' ? waitAtGate() : MASK);
+      setScript(moment === 'switch' ? MASK : waitAtGate());
       if (moment === 'recovery') {
         pgCtl.on(
           'start',
@@ -366,16 +366,32 @@ describe.skipIf(!inject('parts').debianBin)('a named copy on another agent', () 
         pgCtl.on('stopped', `case $PGDATA in */${old}) ${waitAtGate()};; esac`);
       }
       const workflow = await begin();
-      await isAtGate();
+      if (moment === 'restore') await waitFor('the first files', () => generations().length > 1);
+      else await isAtGate();
       pgCtl.clear();
       agent.process.kill('SIGKILL');
 
       await expectOnlyOldCopy(old, '103 masked');
       await cancel(workflow);
-      rmSync(gate());
+      rmSync(gate(), { force: true });
       await startAgent();
     },
   );
+
+  it('is refreshed by an agent that was restarted in the middle, in the same workflow', async () => {
+    const old = current();
+    setScript(waitAtGate());
+    const workflow = await begin();
+    await isAtGate();
+    await agent.kill('SIGTERM');
+    await expectOnlyOldCopy(old, '103 masked');
+
+    setScript(MASK);
+    await startAgent();
+    expect((await fleet.finished(workflow)).state).toBe('succeeded');
+    expect(current()).not.toBe(old);
+    expect(await people()).toBe('103 masked');
+  });
 
   it("comes back after its host's restart in the middle of a refresh, once its port is free", async () => {
     const old = current();
