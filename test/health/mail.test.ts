@@ -16,10 +16,14 @@ beforeAll(async () => {
 });
 afterAll(() => sandbox[Symbol.asyncDispose]());
 
-function send(env: NodeJS.ProcessEnv, summary = 'shop is at risk') {
+function send(
+  env: NodeJS.ProcessEnv,
+  summary = 'shop is at risk',
+  signal = new AbortController().signal,
+) {
   const wording = { headline: 'shop', summary, reasons: ['.\n.'], labels: '', link: undefined };
   const letter = { id: 'an-id', to: 'dba@example.com', timestamp: 'now', wording };
-  return sendMail(readSmtp(env)!, letter, 60_000);
+  return sendMail(readSmtp(env)!, letter, signal);
 }
 
 it('sends over TLS from the first byte', async () => {
@@ -49,6 +53,20 @@ it('gives nothing to a server whose certificate it does not trust', async () => 
   const PGMUSTER_SMTP_URL = env.PGMUSTER_SMTP_URL.split('?')[0];
   await expect(send({ ...env, PGMUSTER_SMTP_URL })).rejects.toThrow(/certificate/);
   expect(logins).toEqual([]);
+});
+
+it('hangs up when its attempt is given up, so that the mail does not go out late', async () => {
+  const attempt = new AbortController();
+  const closed = Promise.withResolvers<void>();
+  const { port, mails } = await startMailServer(sandbox, certificates, {
+    onRcptTo: () => attempt.abort(),
+    onClose: () => closed.resolve(),
+  });
+  await expect(send(smtpSettings(port, certificates), 'late', attempt.signal)).rejects.toThrow(
+    /aborted|closed/,
+  );
+  await closed.promise;
+  expect(mails).toEqual([]);
 });
 
 it.each([

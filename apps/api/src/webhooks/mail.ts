@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
+import { connect } from 'node:net';
 
 import { createTransport } from 'nodemailer';
 
@@ -14,13 +16,16 @@ export interface Letter {
   readonly wording: Wording;
 }
 
-/** Resolves once the SMTP server has taken the mail. `timeout` limits each of its answers. */
+/**
+ * Resolves once the SMTP server has taken the mail. The connection is our own, so that `signal` ends
+ * it: a mail that went out after its attempt had been given up would be sent again and again.
+ */
 export async function sendMail(
   { host, port, tls, caFile, login, from }: SmtpSettings,
   { id, to, timestamp, wording }: Letter,
-  timeout: number,
+  signal: AbortSignal,
 ): Promise<void> {
-  const transport = createTransport({
+  const options = {
     host,
     port,
     secure: tls === 'at once',
@@ -28,23 +33,27 @@ export async function sendMail(
     ignoreTLS: tls === 'off',
     tls: caFile === undefined ? {} : { ca: await readFile(caFile) },
     auth: login && { user: login.user, pass: await readSecret(login.password) },
-    dnsTimeout: timeout,
-    connectionTimeout: timeout,
-    greetingTimeout: timeout,
-    socketTimeout: timeout,
-  });
+  };
+  const mail = {
+    from: { name: 'pgmuster', address: from },
+    to: { name: '', address: to },
+    subject: subjectOf(wording),
+    text: textOf(wording, timestamp),
+    messageId: `<${id}@${from.split('@')[1]}>`,
+    // Keeps out-of-office replies away.
+    headers: { 'Auto-Submitted': 'auto-generated' },
+  };
+
+  const connection = connect({ host, port, signal });
+  const broken = new Promise<never>((_, reject) => connection.on('error', reject));
+  const send = async (): Promise<void> => {
+    await once(connection, 'connect');
+    await createTransport({ ...options, connection }).sendMail(mail);
+  };
   try {
-    await transport.sendMail({
-      from: { name: 'pgmuster', address: from },
-      to: { name: '', address: to },
-      subject: subjectOf(wording),
-      text: textOf(wording, timestamp),
-      messageId: `<${id}@${from.split('@')[1]}>`,
-      // Keeps out-of-office replies away.
-      headers: { 'Auto-Submitted': 'auto-generated' },
-    });
+    await Promise.race([send(), broken]);
   } finally {
-    transport.close();
+    connection.destroy();
   }
 }
 

@@ -2,12 +2,12 @@ import { createHmac, hash } from 'node:crypto';
 
 import { Injectable } from '@nestjs/common';
 
-import { messageOf } from '#common/errors';
 import { SECOND } from '#common/units';
 import { formatPublicKey } from '#workflows/signing';
 
 import type { WebhookRow } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
+import { reasonOf } from '../http/failure-reason.js';
 import { parseAddress, type Address } from './address.js';
 import type { WebhookEvent } from './event.js';
 import { sendMail } from './mail.js';
@@ -27,33 +27,29 @@ export class Sender {
   /** Returns null if it was taken, and else why not, in words that hold no secret. */
   async send(webhook: WebhookRow, id: string, event: WebhookEvent): Promise<string | null> {
     const address = parseAddress(webhook.url, webhook.format);
+    const signal = AbortSignal.timeout(TIMEOUT);
     try {
-      await this.sendTo(address, webhook.secret, id, event);
+      await this.sendTo(address, { id, event, secret: webhook.secret }, signal);
       return null;
     } catch (error) {
-      const message = messageOf((error as Error).cause ?? error);
-      return oneLine(
-        'url' in address ? message.replaceAll(address.url, '(its URL)') : message,
-        300,
-      );
+      if (signal.aborted) return `it has not answered within ${TIMEOUT / SECOND} seconds`;
+      const reason = reasonOf(error);
+      return oneLine('url' in address ? reason.replaceAll(address.url, '(its URL)') : reason, 300);
     }
   }
 
   private async sendTo(
     address: Address,
-    secret: string,
-    id: string,
-    event: WebhookEvent,
+    { id, event, secret }: { id: string; event: WebhookEvent; secret: string },
+    signal: AbortSignal,
   ): Promise<void> {
     const { settings, signingKey } = this.foundation;
     const wording = wordingOf(event, settings.publicUrl);
-    const signal = AbortSignal.timeout(TIMEOUT);
 
     if (address.format === 'mail') {
       if (!settings.smtp) throw new Error('the server has no PGMUSTER_SMTP_URL');
       const letter = { id, to: address.mailbox, timestamp: event.timestamp, wording };
-      const sent = sendMail(settings.smtp, letter, TIMEOUT);
-      return Promise.race([sent, failureAt(signal, 'the SMTP server has not answered in time')]);
+      return sendMail(settings.smtp, letter, signal);
     }
     if (address.format === 'pagerduty') {
       // The key outlasts a recovery of the server, so that one can still resolve the open alerts.
@@ -67,12 +63,6 @@ export class Sender {
     const body = JSON.stringify(address.format === 'slack' ? { text: slackText(wording) } : event);
     await post(address.url, body, signatureHeaders(secret, id, body), signal);
   }
-}
-
-function failureAt(signal: AbortSignal, message: string): Promise<never> {
-  return new Promise((_, reject) => {
-    signal.addEventListener('abort', () => reject(new Error(message)));
-  });
 }
 
 /** As Standard Webhooks has them. */
