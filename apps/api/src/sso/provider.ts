@@ -1,10 +1,11 @@
 import { Injectable } from '@nestjs/common';
 import * as oidc from 'openid-client';
 
-import { PgmusterError, messageOf } from '#common/errors';
+import { PgmusterError } from '#common/errors';
 
 import { claimAt, personOf, type Claims, type Person } from '../auth/person.js';
 import { Foundation } from '../foundation.module.js';
+import { reasonOf } from '../http/failure-reason.js';
 import type { OidcSettings } from '../settings/oidc.js';
 import { readSecret } from '../settings/secret.js';
 
@@ -37,7 +38,7 @@ export class Provider {
   }
 
   /** Returns the provider's page to send the browser to. */
-  async begin(): Promise<{ url: string; attempt: Attempt }> {
+  async begin({ askAgain = false } = {}): Promise<{ url: string; attempt: Attempt }> {
     const { redirectUri, scope } = this.settings;
     const attempt = {
       state: oidc.randomState(),
@@ -51,6 +52,7 @@ export class Provider {
       nonce: attempt.nonce,
       code_challenge: await oidc.calculatePKCECodeChallenge(attempt.verifier),
       code_challenge_method: 'S256',
+      ...(askAgain && { prompt: 'login' }),
     });
     return { url: url.href, attempt };
   }
@@ -67,7 +69,8 @@ export class Provider {
       );
       let claims: Claims = tokens.claims()!;
       // Some providers keep the ID token small, and give the other claims only when asked.
-      const isComplete = claimAt(claims, groupsClaim) !== undefined && 'email' in claims;
+      const hasName = 'email' in claims || 'preferred_username' in claims;
+      const isComplete = hasName && claimAt(claims, groupsClaim) !== undefined;
       if (!isComplete && configuration.serverMetadata().userinfo_endpoint) {
         const more = await oidc.fetchUserInfo(configuration, tokens.access_token, claims.sub);
         claims = { ...more, ...claims };
@@ -131,7 +134,7 @@ function failureOf(error: unknown): PgmusterError {
   const isRefused = error instanceof oidc.AuthorizationResponseError;
   return new PgmusterError(
     'UNAUTHORIZED',
-    `the provider has not signed you in: ${reasonOf(error)}`,
+    `the provider has not signed you in: ${refusalOf(error)}`,
     {
       hint: isRefused
         ? 'Try again, or ask whoever runs the provider to let you use pgmuster.'
@@ -140,10 +143,13 @@ function failureOf(error: unknown): PgmusterError {
   );
 }
 
-function reasonOf(error: unknown): string {
-  const isOfProvider =
-    error instanceof oidc.AuthorizationResponseError || error instanceof oidc.ResponseBodyError;
-  if (isOfProvider) return (error.error_description ?? error.error).slice(0, 300);
-  const { cause } = error as Error;
-  return messageOf(cause instanceof Error ? cause : error);
+/** In the provider's own words, if it has given any. */
+function refusalOf(error: unknown): string {
+  const said =
+    error instanceof oidc.WWWAuthenticateChallengeError
+      ? error.cause[0]?.parameters
+      : error instanceof oidc.AuthorizationResponseError || error instanceof oidc.ResponseBodyError
+        ? error
+        : undefined;
+  return (said?.error_description ?? said?.error)?.slice(0, 300) ?? reasonOf(error);
 }

@@ -14,7 +14,7 @@ import { SessionsService, cookieOptions } from '../auth/sessions.service.js';
 import { SessionDto } from '../auth/token.dto.js';
 import { Foundation } from '../foundation.module.js';
 import { Provider } from './provider.js';
-import { SignInFinishDto, SignInStartDto, SignOnDto } from './sso.dto.js';
+import { SignInFinishDto, SignInRequestDto, SignInStartDto, SignOnDto } from './sso.dto.js';
 
 /** Each attempt has a cookie of its own, named after its state, so two tabs can sign in at once. */
 const ATTEMPT_COOKIE = 'pgmuster_sign_in_';
@@ -51,6 +51,7 @@ export class SignInController {
   @ApiOperation({ summary: "Begin a browser's sign-in at the provider" })
   @ApiOkResponse({ type: SignInStartDto })
   async start(
+    @Body() body: SignInRequestDto,
     @Req() request: Request,
     @Res({ passthrough: true }) response: Response,
   ): Promise<SignInStartDto> {
@@ -66,7 +67,7 @@ export class SignInController {
       );
     }
 
-    const { url, attempt } = await this.provider.begin();
+    const { url, attempt } = await this.provider.begin(body);
     response.cookie(ATTEMPT_COOKIE + attempt.state, `${attempt.nonce}.${attempt.verifier}`, {
       ...attemptCookieOptions(request),
       maxAge: ATTEMPT_LENGTH,

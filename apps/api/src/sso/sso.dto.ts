@@ -3,12 +3,17 @@ import { IsIn, IsString } from 'class-validator';
 
 import { ROLES, type Role } from '../auth/caller.js';
 import { GroupDto } from '../auth/token.dto.js';
-import { Labels } from '../http/fields.js';
+import { Flag, Labels } from '../http/fields.js';
 import { PageOf } from '../http/paging.js';
 
 export class SignOnDto {
   @ApiProperty({ description: 'Whether people can sign in through a provider.' })
   enabled!: boolean;
+}
+
+export class SignInRequestDto {
+  @Flag('Have the provider ask who it is, even if the browser is signed in there.')
+  askAgain?: boolean;
 }
 
 export class SignInStartDto {

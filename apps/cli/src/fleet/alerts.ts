@@ -46,10 +46,11 @@ async function add(call: FleetCall): Promise<void> {
       'The URL is https://..., mailto:ADDRESS or pagerduty:KEY. With -, it is read from standard input.',
     );
   }
+  const url = address === '-' ? (await text(process.stdin)).trim() : address;
   const added = await api.call<NewWebhookDto>('POST', 'webhooks', {
     name,
-    url: address === '-' ? (await text(process.stdin)).trim() : address,
-    format: options.slack ? 'slack' : undefined,
+    url,
+    format: options.slack || URL.parse(url)?.hostname === 'hooks.slack.com' ? 'slack' : undefined,
     selector: options.selector === undefined ? undefined : parseSelector(options.selector),
     sendOpen: true,
   });

@@ -7,6 +7,13 @@ import { formatLabels } from '../format';
 import { Failure } from '../ui/states';
 import { usePrincipal } from './session';
 
+/** A choice draws the whole page anew, and the keyboard is to go on from the menu. */
+let hasChosen = false;
+
+function noteChoice(): void {
+  hasChosen = true;
+}
+
 function reachOf({ role, selector }: Schemas['GroupDto']): string {
   return `${role} of ${formatLabels(selector).join(', ') || 'all clusters'}`;
 }
@@ -17,6 +24,7 @@ export function Identity(): ReactNode {
   const choose = useMutation({
     mutationFn: (chosen: string) =>
       bodyOf(api.PUT('/v1/session/group', { body: { group: chosen } })),
+    onSuccess: noteChoice,
     onSettled: () => queryClient.invalidateQueries({ queryKey: SESSION }),
   });
 
@@ -28,6 +36,7 @@ export function Identity(): ReactNode {
       {choices.length > 1 && (
         <select
           aria-label="Act as"
+          autoFocus={hasChosen}
           value={group}
           onChange={({ target }) => choose.mutate(target.value)}
         >

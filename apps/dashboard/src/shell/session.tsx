@@ -53,11 +53,8 @@ function useSignInFromAddress(): [Error | null, () => void] {
 
 export function SessionGate({ children }: { children: ReactNode }): ReactNode {
   const [error, dismiss] = useSignInFromAddress();
-  const session = useQuery({
-    queryKey: SESSION,
-    queryFn: currentPrincipal,
-    refetchInterval: ({ state }) => state.data !== null && 5000,
-  });
+  // It is asked again while nobody is signed in, too, since another tab may sign in.
+  const session = useQuery({ queryKey: SESSION, queryFn: currentPrincipal });
   useEffect(() => {
     if (session.data && location.search === '?then=queues') location.replace('/queues');
   }, [session.data]);
@@ -76,8 +73,8 @@ export function SessionGate({ children }: { children: ReactNode }): ReactNode {
     <Context key={identityOf(session.data)} value={session.data}>
       {error && (
         <aside aria-label="Sign-in" className="note warning">
-          <strong>That sign-in has failed: {error.message}.</strong> You are still signed in as{' '}
-          {session.data.name}. <button onClick={dismiss}>Dismiss</button>
+          <strong role="alert">That sign-in has failed: {error.message}.</strong> You are still
+          signed in as {session.data.name}. <button onClick={dismiss}>Dismiss</button>
         </aside>
       )}
       {children}

@@ -4,6 +4,7 @@ import type { ReactNode } from 'react';
 import { api, bodyOf, type Schemas } from '../api/client';
 import { SESSION, queryClient } from '../api/queries';
 import { Field, Form, textOf } from '../ui/form';
+import { Failure } from '../ui/states';
 
 /** Where the provider sends people back, and the key under which this tab remembers where they were. */
 const RETURN_PATH = '/sign-in';
@@ -42,8 +43,8 @@ export function SignIn(): ReactNode {
     queryFn: () => bodyOf(api.GET('/v1/sso')),
   });
   const withProvider = useMutation({
-    mutationFn: async (_: FormData) => {
-      const { url } = await bodyOf(api.POST('/v1/sso/start'));
+    mutationFn: async (askAgain: boolean) => {
+      const { url } = await bodyOf(api.POST('/v1/sso/start', { body: { askAgain } }));
       sessionStorage.setItem(CAME_FROM, location.pathname + location.search);
       location.assign(url);
     },
@@ -59,7 +60,13 @@ export function SignIn(): ReactNode {
     <>
       {hasProvider && (
         <>
-          <Form mutation={withProvider} submit="Use single sign-on" />
+          <Failure error={withProvider.error} />
+          <div className="actions">
+            <button className="primary" onClick={() => withProvider.mutate(false)}>
+              Use single sign-on
+            </button>
+            <button onClick={() => withProvider.mutate(true)}>As someone else</button>
+          </div>
           <p className="quiet">Or use a token, which also works while the provider is away.</p>
         </>
       )}

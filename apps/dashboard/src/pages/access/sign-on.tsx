@@ -38,6 +38,7 @@ function Groups({ isOff }: { isOff: boolean }): ReactNode {
       {editing && (
         <EditGroup
           group={editing === 'new' ? undefined : editing}
+          all={groups.data ?? []}
           onClose={() => setEditing(undefined)}
         />
       )}
@@ -90,8 +91,17 @@ function OwnGroupNote({ name }: { name: string | undefined }): ReactNode {
   return <p className="note warning">Your own role comes from this group, and changes with it.</p>;
 }
 
-function EditGroup({ group, onClose }: { group?: Group; onClose: () => void }): ReactNode {
+function EditGroup({
+  group,
+  all,
+  onClose,
+}: {
+  group?: Group;
+  all: readonly Group[];
+  onClose: () => void;
+}): ReactNode {
   const [name, setName] = useState(group?.name ?? '');
+  const replaced = group ? undefined : all.find((one) => one.name === name.trim());
   const save = useMutation({
     mutationFn: (data: FormData) =>
       bodyOf(
@@ -119,6 +129,11 @@ function EditGroup({ group, onClose }: { group?: Group; onClose: () => void }): 
           />
         </Field>
         <RoleFields of={group} />
+        {replaced && (
+          <p className="note warning">
+            It has the role {replaced.role} already, which this replaces.
+          </p>
+        )}
         <OwnGroupNote name={name.trim()} />
       </Form>
     </Dialog>
