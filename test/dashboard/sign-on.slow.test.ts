@@ -172,6 +172,7 @@ describe.skipIf(!inject('parts').browser)('signing in over TLS behind a proxy', 
     await bob.getByLabel('Act as').selectOption('viewer of all clusters');
     await bob.getByRole('link', { name: 'shop', exact: true }).waitFor();
     expect(await restoreShop()).toBe(403);
+    expect(await bob.locator(':focus').getAttribute('aria-label')).toBe('Act as');
     await inspect(bob, 'act-as');
 
     await fleet.command('groups', 'remove', 'staff').succeeded();
@@ -192,6 +193,9 @@ describe.skipIf(!inject('parts').browser)('signing in over TLS behind a proxy', 
     expect(await statusOf(eve, 'GET', '/v1/clusters')).toBe(401);
     expect((await audit())[0]).toMatchObject({ actor: 'sso:eve@example.com', status: 403 });
     await inspect(eve, 'no-role');
+
+    await press(eve, 'As someone else');
+    await eve.getByLabel('User').waitFor();
     await eve.close();
   });
 

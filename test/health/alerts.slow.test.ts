@@ -50,6 +50,9 @@ it('lets other alerts pass one that has been refused for a day, and still delive
   await waitFor('the other alert to pass', () => heardOf('other').length > 0);
   await waitFor('only the latest to be left', async () => (await waiting()) === 1);
   expect(await isUndelivered()).toBe(true);
+  const { items } = await fleet.get<{ items }>('/v1/webhooks/pager/deliveries');
+  const states = items.filter(({ cluster }) => cluster === 'stuck').map(({ state }) => state);
+  expect(states.join()).toMatch(/^parked(,dropped)+$/);
 
   pager.refuses = undefined;
   await database.sql('UPDATE pgmuster.deliveries SET next_at = now()');

@@ -1,10 +1,11 @@
 import { generateKeyPairSync } from 'node:crypto';
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { request as forward, type IncomingMessage, type ServerResponse } from 'node:http';
-import { createServer } from 'node:https';
+import { createServer, request as requestOverTls } from 'node:https';
 import { text } from 'node:stream/consumers';
 
-import Provider from 'oidc-provider';
+import Provider, { type Configuration } from 'oidc-provider';
 
 import type { Certificates } from '../../sandbox/certificates.js';
 import { reservePort } from '../../sandbox/ports.js';
@@ -29,6 +30,7 @@ export async function prepareProvider(
   certificates: Certificates,
   publicUrl: string,
   groups: Record<string, string[]>,
+  { clients = [], ...more }: Configuration = {},
 ) {
   const port = await reservePort();
   const issuer = `https://127.0.0.1:${port}`;
@@ -40,6 +42,7 @@ export async function prepareProvider(
         client_secret: CLIENT.secret,
         redirect_uris: [`${publicUrl}/sign-in`],
       },
+      ...clients,
     ],
     jwks: { keys: [privateKey.export({ format: 'jwk' })] },
     cookies: { keys: ['a key for cookies'] },
@@ -56,6 +59,7 @@ export async function prepareProvider(
         groups: groups[user],
       }),
     }),
+    ...more,
   });
 
   const logIn = async (request: IncomingMessage, response: ServerResponse) => {
@@ -68,7 +72,8 @@ export async function prepareProvider(
       return provider.interactionFinished(request, response, refusal);
     }
     const accountId = form.get('user')!;
-    const grant = new provider.Grant({ accountId, clientId: CLIENT.id });
+    const { params } = await provider.interactionDetails(request, response);
+    const grant = new provider.Grant({ accountId, clientId: params.client_id as string });
     grant.addOIDCScope('openid email profile');
     const result = { login: { accountId }, consent: { grantId: await grant.save() } };
     return provider.interactionFinished(request, response, result);
@@ -103,4 +108,47 @@ export async function startProxy(
     request.pipe(upstream);
   });
   await listen(sandbox, server, port);
+}
+
+/** Goes through a sign-in as a browser would, and returns the API's last reply. */
+export async function signInWithoutBrowser(
+  api: string,
+  origin: string,
+  user: string,
+  { ca }: Certificates,
+) {
+  const post = (path: string, body: object, cookie = '') =>
+    fetch(`${api}/v1/sso/${path}`, {
+      method: 'POST',
+      headers: { origin, cookie },
+      body: JSON.stringify(body),
+    });
+  const started = await post('start', {});
+  if (!started.ok) return started;
+
+  const jar = new Map<string, string>();
+  let { url } = (await started.json()) as { url: string };
+  while (!url.startsWith(origin)) {
+    const isLogin = url.includes('/interaction/');
+    const headers = { cookie: [...jar.values()].join('; ') };
+    const request = requestOverTls(url, {
+      method: isLogin ? 'POST' : 'GET',
+      headers,
+      ca: readFileSync(ca),
+    });
+    const [reply] = (await once(request.end(isLogin ? `user=${user}` : undefined), 'response')) as [
+      IncomingMessage,
+    ];
+    for (const line of reply.headers['set-cookie'] ?? []) {
+      jar.set(line.split('=')[0], line.split(';')[0]);
+    }
+    if (!reply.headers.location) throw new Error(`the provider said: ${await text(reply)}`);
+    url = new URL(reply.resume().headers.location!, url).href;
+  }
+  return post('finish', { url }, cookieOf(started));
+}
+
+/** The last cookie that a reply sets. */
+export function cookieOf(reply: Response) {
+  return reply.headers.getSetCookie().at(-1)!.split(';')[0];
 }
