@@ -1,5 +1,6 @@
 import { formatSelector } from '#common/selector';
 
+import { mapGently } from './map-gently.js';
 import type { ClusterReportDto, ReportDto, ReportedRunDto } from './report.dto.js';
 import { secondsBetween } from './words.js';
 
@@ -28,20 +29,21 @@ type Row = Partial<Record<(typeof COLUMNS)[number], Cell>> & {
 };
 
 /** One table by RFC 4180, with a row for each backup, drill, restore and span. Times are in UTC. */
-export function reportAsCsv(report: ReportDto): string {
-  const rows: Row[] = [
-    ...report.warnings.map((note) => ({ record: 'warning', note })),
-    ...report.clusters.flatMap((cluster) =>
-      rowsOf(cluster, report).map((row) => ({
-        cluster: cluster.name,
-        labels: formatSelector(cluster.labels),
-        seconds: row.started && row.ended && Math.max(0, secondsBetween(row.started, row.ended)),
-        ...row,
-      })),
-    ),
-  ];
-  const lines = rows.map((row) => COLUMNS.map((column) => csvCell(row[column])));
-  return [COLUMNS, ...lines].map((cells) => `${cells.join(',')}\r\n`).join('');
+export async function reportAsCsv(report: ReportDto): Promise<string> {
+  const warnings = report.warnings.map((note) => lineOf({ record: 'warning', note }));
+  const clusters = await mapGently(report.clusters, (cluster) => {
+    const whose = { cluster: cluster.name, labels: formatSelector(cluster.labels) };
+    return rowsOf(cluster, report)
+      .map((row) => lineOf({ ...whose, ...row }))
+      .join('');
+  });
+  return [`${COLUMNS.join(',')}\r\n`, ...warnings, ...clusters].join('');
+}
+
+function lineOf(row: Row): string {
+  const seconds = row.started && row.ended && Math.max(0, secondsBetween(row.started, row.ended));
+  const cells = COLUMNS.map((column) => csvCell(column === 'seconds' ? seconds : row[column]));
+  return `${cells.join(',')}\r\n`;
 }
 
 /**

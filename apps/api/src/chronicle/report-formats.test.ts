@@ -101,15 +101,15 @@ function reportWith(text: string) {
   return { ...period, createdAt: period.until, warnings: [text], clusters };
 }
 
-it('leaves no formula in any column of the CSV', () => {
-  const csv = reportAsCsv(reportWith('=HYPERLINK(1)'));
+it('leaves no formula in any column of the CSV', async () => {
+  const csv = await reportAsCsv(reportWith('=HYPERLINK(1)'));
   expect(csv.trimEnd().split('\r\n')).toHaveLength(7);
   expect(csv).toContain(`"'=HYPERLINK(1)"`);
   expect(csv).not.toMatch(/(^|,)"?=/m);
 });
 
-it("leaves users' text as text in HTML, and shows times in the zone that it names", () => {
-  const html = reportAsHtml(reportWith('"><img src=x>'), '<img>', 'Europe/Paris');
+it("leaves users' text as text in HTML, and shows times in the zone that it names", async () => {
+  const html = await reportAsHtml(reportWith('"><img src=x>'), '<img>', 'Europe/Paris');
   expect(html).not.toContain('<img');
   expect(html).toContain('&#34;&#62;&#60;img src=x&#62;');
   expect(html).toContain('>2026-07-01 14:00:00<');

@@ -3,6 +3,7 @@ import { zoneNamed } from '#common/time-zones';
 import { formatSize } from '#common/units';
 
 import { isBad } from './cluster-report.js';
+import { mapGently } from './map-gently.js';
 import { markup, type Content, type Markup } from './markup.js';
 import type { ClusterReportDto, ReportDto, ReportedRunDto } from './report.dto.js';
 import type { RpoState } from './tables.js';
@@ -41,7 +42,11 @@ const RPO_TONES: Readonly<Record<RpoState, string>> = {
 };
 
 /** One file that needs no other, and has no script. `subject` says which clusters it is about. */
-export function reportAsHtml(report: ReportDto, subject: string, timezone: string): string {
+export async function reportAsHtml(
+  report: ReportDto,
+  subject: string,
+  timezone: string,
+): Promise<string> {
   const { since, until, createdAt, warnings, clusters } = report;
   const zone = zoneNamed(timezone) ?? ((): number => 0);
   const local = (time: string): string =>
@@ -50,6 +55,7 @@ export function reportAsHtml(report: ReportDto, subject: string, timezone: strin
       .slice(0, 19)
       .replace('T', ' ');
   const clock: Clock = (time) => markup`<time datetime="${time}">${local(time)}</time>`;
+  const sections = await mapGently(clusters, (cluster) => section(cluster, clock));
 
   return markup`<!doctype html>
 <html lang="en">
@@ -69,7 +75,7 @@ ${warnings.map((warning) => markup`<p class="doubt">${warning}</p>`)}
 <h2>Summary</h2>
 ${summary(clusters)}
 <p class="quiet">The RPO is the target for the age of the newest point that can be restored. It counts as met only where that was observed; any other time is unknown. Backups are those of each repository, whoever took them, and also if they have been deleted since. Drills and restores are those that were run through the API.</p>
-${clusters.map((cluster) => section(cluster, clock))}
+${sections}
 </main>
 </body>
 </html>

@@ -9,6 +9,7 @@ import { Database, hasLabels } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { emptyPeriod, periodOf } from '../http/period.js';
 import { reportWork } from './cluster-report.js';
+import { mapGently } from './map-gently.js';
 import type { ClusterReportDto, ReportDto, ReportQuery } from './report.dto.js';
 import { RpoRecorder } from './rpo-recorder.js';
 import { reportRpo } from './rpo-report.js';
@@ -124,7 +125,7 @@ async function reportOn(
       .groupBy('cluster'),
   );
 
-  return clusters.map(({ cluster: name, labels, firstSeenAt, ...last }) => ({
+  return mapGently(clusters, ({ cluster: name, labels, firstSeenAt, ...last }) => ({
     name,
     labels,
     leftAt: last.until < now ? last.until.toISOString() : null,

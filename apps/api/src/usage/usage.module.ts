@@ -58,10 +58,11 @@ class UsageController {
     );
 
     const { rows } = await sql<Sample>`
-      SELECT u.* FROM unnest(${places.map(({ name }) => name)}::text[], ${places.map(({ mirror }) => mirror)}::text[]) AS p (cluster, mirror)
-        JOIN pgmuster.chronicle_usage u ON (u.cluster, u.mirror) = (p.cluster, p.mirror) AND u.day >= coalesce((
-               SELECT max(day) FROM pgmuster.chronicle_usage
-                WHERE cluster = p.cluster AND mirror = p.mirror AND day < ${firstDay}), '')
+      SELECT u.* FROM unnest(${places.map(({ name }) => name)}::text[], ${places.map(({ mirror }) => mirror)}::text[]) AS p (cluster, mirror),
+             LATERAL ((SELECT * FROM pgmuster.chronicle_usage WHERE cluster = p.cluster AND mirror = p.mirror AND day >= ${firstDay})
+                      UNION ALL
+                      (SELECT * FROM pgmuster.chronicle_usage WHERE cluster = p.cluster AND mirror = p.mirror AND day < ${firstDay}
+                        ORDER BY day DESC LIMIT 1)) u
        ORDER BY u.day`.execute(this.database);
     return addUp(subjects, rows, firstDay);
   }
