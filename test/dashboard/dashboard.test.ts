@@ -144,8 +144,13 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await page.getByLabel('RPO').fill('1d');
     await page.getByLabel('Oldest last backup').fill('8d');
     await page.getByLabel('Backups are started elsewhere').check();
-    await press('Save');
-    await see(/must be a cron expression/);
+    await page.getByLabel('full', { exact: true }).press('Enter');
+    const refusal = page
+      .locator('dialog form > [role=alert]')
+      .filter({ hasText: /must be a cron expression/ });
+    await expect
+      .poll(async () => (await refusal.boundingBox())!.y, { timeout: 20_000 })
+      .toBeLessThan(page.viewportSize()!.height - 50);
     await inspect(page, 'policy');
     await page.getByLabel('full', { exact: true }).fill('0 2 29 2 *');
     await press('Save');
@@ -183,7 +188,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await see('Last commit kept');
 
     await field.fill(moment);
-    await page.waitForURL(/time=.*%2B05%3A30$/);
+    await page.waitForURL(/time=[^&]*%2B05%3A30/);
     await press('Show the plan');
     await page.getByLabel('Type shop to confirm').fill('sho');
     expect(await page.getByRole('button', { name: 'Overwrite and restore' }).isDisabled()).toBe(
@@ -284,10 +289,17 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
   it('shows why a workflow failed, retries it, and cancels one', async () => {
     await page.goto(`/workflows/${(await fleet.post('warehouse/backups', { mode: 'full' })).id}`);
     await see(/pgmuster init/);
+    const retries: string[] = [];
+    page.on(
+      'request',
+      (request) => request.url().endsWith('/retry') && retries.push(request.url()),
+    );
+    // The second click comes when the retry has failed again, and the button is back.
     await press('Retry');
     await see(/this is run 2/);
-    await page.getByRole('button', { name: 'Retry' }).waitFor();
+    await page.getByRole('button', { name: 'Retry' }).dispatchEvent('click', { detail: 2 });
     await inspect(page, 'failure');
+    expect(retries).toHaveLength(1);
 
     await site.sql(`ALTER SYSTEM SET archive_command = 'false'`, 'SELECT pg_reload_conf()');
     await page.goto(`/workflows/${(await fleet.post('shop/backups', { mode: 'archive' })).id}`);

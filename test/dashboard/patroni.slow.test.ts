@@ -59,6 +59,7 @@ it.skipIf(lacksPatroni() || !inject('parts').browser)(
     await restoreTo(request.target.time, good);
 
     await follow('shop');
+    await see('See the restore');
     await press('Open for writes…');
     await press('Open it');
     await see('The restored server on db-pg1 is open for writes');

@@ -54,8 +54,8 @@ export async function openBrowser(sandbox: Sandbox, baseURL: string, provider = 
 }
 
 /**
- * Checks a page with axe, light on a desk and dark on a phone, which it must fit. With
- * PGMUSTER_SCREENSHOTS set to a directory, it leaves pictures there.
+ * Checks a page with axe, light on a desk and dark on a phone, which it must fit with text
+ * of twice the size too. With PGMUSTER_SCREENSHOTS set to a directory, it leaves pictures there.
  */
 export async function inspect(page: Page, name: string) {
   await page.evaluate(axe.source);
@@ -68,7 +68,12 @@ export async function inspect(page: Page, name: string) {
     await page.evaluate(
       'new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))',
     );
-    await page.waitForFunction(() => document.documentElement.scrollWidth <= innerWidth);
+    await expectToFit(page, name);
+    if (viewport === PHONE) {
+      await page.evaluate(`document.documentElement.style.fontSize = '175%'`);
+      await expectToFit(page, `${name} with large text`);
+      await page.evaluate(`document.documentElement.style.fontSize = ''`);
+    }
 
     const folder = process.env.PGMUSTER_SCREENSHOTS;
     if (folder) {
@@ -87,4 +92,20 @@ export async function inspect(page: Page, name: string) {
     ).toEqual([]);
     expect(passes.length).toBeGreaterThan(5);
   }
+}
+
+/** Neither the page nor a dialog scrolls sideways. A chart takes a moment to follow its frame. */
+async function expectToFit(page: Page, name: string) {
+  const stickingOut = () => {
+    const frames = [document.documentElement, ...document.querySelectorAll('dialog[open]')];
+    const frame = frames.find(({ scrollWidth, clientWidth }) => scrollWidth > clientWidth);
+    const edge = frame?.getBoundingClientRect().right ?? Infinity;
+    const beyond = [...(frame?.querySelectorAll(':not(svg *)') ?? [])].filter(
+      (element) => element.getBoundingClientRect().right > edge,
+    );
+    return frame && (beyond.at(-1) ?? frame).outerHTML.slice(0, 200);
+  };
+  await expect
+    .poll(() => page.evaluate(stickingOut), { message: name, timeout: 20_000 })
+    .toBeUndefined();
 }

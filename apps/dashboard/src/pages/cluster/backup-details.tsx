@@ -109,7 +109,8 @@ function RetentionReason({
 
   const decision = data.decisions.find(({ backup }) => backup.id === id);
   if (!decision) return 'It has been deleted.';
-  return `${decision.keep ? 'Kept' : 'To be deleted by the next retention'}, because ${decision.reason}.`;
+  const fate = decision.keep ? 'Kept' : 'To be deleted by the next retention';
+  return <Words of={`${fate}, because ${decision.reason}.`} />;
 }
 
 /** Validates this backup alone, or makes a FULL of the chain that ends in it. */

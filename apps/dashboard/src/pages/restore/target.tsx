@@ -64,7 +64,9 @@ export function useTarget(): Target {
     for (const one of kinds.filter((other) => other === next || linked[other][0])) {
       linked[one][1](one === next ? shared : '');
     }
-    choose(next === 'time' ? '' : next);
+    // The kind must outlast an emptied field.
+    const named = next === 'time' ? '' : next;
+    if (named !== chosen) choose(named);
     setTyped(next === 'time' ? value : '');
   };
 
