@@ -53,6 +53,11 @@ it.each(WRITES)(
   },
 );
 
+it('speaks of a dry run only where the route has one', () => {
+  const said = WRITES.filter(({ route }) => say(route, { dryRun: true }).includes('(dry run)'));
+  expect(said).toEqual(WRITES.filter(({ fields }) => fields.includes('dryRun')));
+});
+
 const RESTORES = 'POST /v1/clusters/shop/restores';
 
 it.each([
@@ -85,7 +90,7 @@ it.each([
     ['POST /v1/tokens', { name: 'ci', role: 'operator', selector: { env: 'test' } }, 201],
     'ann made the token ci with the role operator for the clusters with env=test.',
   ],
-  [['DELETE /V1/Tokens/c%69/', {}, 200], 'ann revoked the token ci.'],
+  [['DELETE /V1/Tokens/c%69/', { cut: '' }, 200], 'ann revoked the token ci.'],
   [
     ['DELETE /v1/tokens/%zz', {}, 500],
     'ann tried to revoke the token %zz, but the API could not answer.',

@@ -148,6 +148,16 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
   'DELETE /v1/tokens/{name}': ['access', ({ name }) => `revoke the token ${name}`],
 };
 
+/** The routes that have a dry run. Another may ignore its body, and then does what it always does. */
+export const WITH_DRY_RUN: ReadonlySet<string> = new Set([
+  'POST /v1/clusters/{name}/restores',
+  'POST /v1/clusters/{name}/rescues',
+  'POST /v1/clusters/{name}/retentions',
+  'PATCH /v1/clusters/{name}/labels',
+  'POST /v1/fleet/apply',
+  'POST /v1/join',
+]);
+
 function restore({ name }: Names, body: Body): string {
   const { undo, forgetOld, pgdata, standby, agent, discardOld, confirm, pause } = body;
   const place = given('in', pgdata) + given('on', agent);

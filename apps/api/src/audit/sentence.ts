@@ -1,4 +1,4 @@
-import { ACTIONS, type AuditKind, type Names } from './actions.js';
+import { ACTIONS, WITH_DRY_RUN, type AuditKind, type Names } from './actions.js';
 import { fieldsOf, text } from './phrases.js';
 
 export const AUDIT_OUTCOMES = ['done', 'accepted', 'refused', 'failed', 'unknown'] as const;
@@ -16,6 +16,8 @@ export interface Entry {
 const ROUTES = Object.entries(ACTIONS).map(([route, [kind, words]]) => ({
   kind,
   words,
+  readsBody: words.length > 1,
+  hasDryRun: WITH_DRY_RUN.has(route),
   parameters: [...route.matchAll(/\{(\w+)\}/g)].map(([, name]) => name!),
   pattern: new RegExp(`^${route.replace(/\{\w+\}/g, '([^/]+)')}/?$`, 'i'),
 }));
@@ -66,11 +68,11 @@ export function describeEntry(
   const body = fieldsOf(entry.body);
   // Of a long body that was refused, only the beginning is kept, and defaults must not stand in for the rest.
   const action =
-    route && !('cut' in body)
+    route && !(route.readsBody && 'cut' in body)
       ? route.words({ ...names, id }, body)
       : `send ${route ? 'a long request to' : 'the request'} ${text(request)}`;
   const outcome = outcomeOf(status);
-  const wish = body['dryRun'] === true ? `${action} (dry run)` : action;
+  const wish = route?.hasDryRun && body['dryRun'] === true ? `${action} (dry run)` : action;
   const sentence = `${subjectOf(actor)} ${predicateOf(wish, outcome, status)}.`;
   return { kind: route?.kind ?? null, outcome, sentence };
 }
