@@ -325,7 +325,7 @@ describe.skipIf(!inject('parts').browser)('the dashboard', () => {
     await press('Make the token');
     const token = await page.getByRole('textbox', { name: 'Token' }).inputValue();
     await press('Close');
-    await see('POST /v1/tokens');
+    await see(/the token night-shift/);
     await inspect(page, 'access');
 
     const viewer = await browser.newPage();
