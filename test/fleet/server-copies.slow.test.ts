@@ -145,6 +145,13 @@ it('brings every value back exactly, whatever the settings of either database, a
     `INSERT INTO pgmuster.alerts VALUES ('shop', 'NO_SCHEDULE', '{"env": "prod"}')`,
     `INSERT INTO pgmuster.webhooks VALUES ('chat', 'url', 'json', 'secret', 'refused')`,
     `INSERT INTO pgmuster.deliveries (webhook, event, is_parked) VALUES ('chat', '{}', true)`,
+    `INSERT INTO pgmuster.retirements VALUES ('shop', now(), 'ci', 'sold')`,
+    `INSERT INTO pgmuster.label_changes VALUES ('shop', '{"env": null}')`,
+    `INSERT INTO pgmuster.chronicle_clusters VALUES ('shop', '{}', 'missed', '15m', NULL, 901, 'epoch', now())`,
+    `INSERT INTO pgmuster.chronicle_spans VALUES (DEFAULT, 'shop', 'met', '15m', NULL, NULL, 'epoch', now())`,
+    `INSERT INTO pgmuster.chronicle_backups VALUES (DEFAULT, 'shop', 'id', 'full', 'OK', now(), NULL, 1e15, NULL, true)`,
+    `INSERT INTO pgmuster.chronicle_runs VALUES (DEFAULT, gen_random_uuid(), 2, 'shop', 'drill', 'drill', 'succeeded', 'ci', 'db-1', 'epoch', now(), NULL, NULL, 41.3)`,
+    `INSERT INTO pgmuster.chronicle_usage VALUES (DEFAULT, 'shop', '', '2026-03-04', now(), 1e15, 2, 3)`,
   );
   expect(new Set((await lost.rows()).map((line) => line.split(' ')[0]))).toEqual(new Set(SAVED));
   expect(await lost.save()).toBeNull();
