@@ -21,9 +21,10 @@ export const SOURCES: Record<NonNullable<Policy['backupFrom']>, string> = {
 
 /** Empty without a limit. */
 export function describeLimits(limits: Policy['retention']): string {
-  return LIMIT_NAMES.flatMap((name) =>
-    limits?.[name] ? `${limits[name]} ${LIMITS[name]}` : [],
-  ).join(', ');
+  return LIMIT_NAMES.flatMap((name) => {
+    const count = limits?.[name];
+    return count ? `${count} ${count === 1 ? LIMITS[name].replace(/s\b/, '') : LIMITS[name]}` : [];
+  }).join(', ');
 }
 
 export function describeSubject({ cluster, selector = {} }: Policy): string {
