@@ -59,6 +59,7 @@ export async function earlierRecovery(database: Kysely<Tables>): Promise<Date | 
     SELECT recovered_at,
            EXISTS (SELECT FROM pgmuster.tokens WHERE name <> 'admin')
            OR EXISTS (SELECT FROM pgmuster.policies) OR EXISTS (SELECT FROM pgmuster.enrolments)
+           OR EXISTS (SELECT FROM pgmuster.groups)
            OR EXISTS (SELECT FROM pgmuster.webhooks) OR EXISTS (SELECT FROM pgmuster.workflows) AS is_used
       FROM pgmuster.self_backup`.execute(database);
   const { recoveredAt, isUsed } = rows[0]!;
@@ -66,7 +67,7 @@ export async function earlierRecovery(database: Kysely<Tables>): Promise<Date | 
 
   throw new PgmusterError(
     'CONFLICT',
-    "this server's database has tokens, policies, hosts, webhooks or workflows, which a recovery would replace",
+    "this server's database has tokens, groups, policies, hosts, webhooks or workflows, which a recovery would replace",
     {
       hint: 'To go on with those, leave --recover out. To recover, move PGMUSTER_HOME aside, or give PGMUSTER_DATABASE_URL an empty database.',
     },
