@@ -1,5 +1,8 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+
 import type { Page } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, it } from 'vitest';
+import { parse, stringify } from 'yaml';
 
 import type { ClusterDto } from '#api/clusters/cluster.dto';
 
@@ -10,6 +13,7 @@ import { waitFor } from '../../sandbox/wait.js';
 import { inspect, openBrowser } from '../support/browser.js';
 import { flipByte } from '../support/faults.js';
 import { lacks, listWorkflows, startFleet, startJoined } from '../support/fleet.js';
+import { through } from '../support/mirror.js';
 import { Site, createTable, insertRows, rowsOf } from '../support/site.js';
 
 // The tests are chapters of one story.
@@ -19,6 +23,7 @@ describe.skipIf(!inject('parts').browser)('day-two work in the dashboard', () =>
   let site: Site;
   let browser: Awaited<ReturnType<typeof openBrowser>>;
   let page: Page;
+  let agent: Child;
   const ids: string[] = [];
 
   const button = (name: string) => page.getByRole('button', { name, exact: true });
@@ -86,7 +91,7 @@ describe.skipIf(!inject('parts').browser)('day-two work in the dashboard', () =>
     const file = ['--config', sandbox.path('db-1.yaml')];
     await Child.pgmuster([...line.split(' ').slice(1), ...place, ...file]).succeeded();
     await see('db-1 has joined.');
-    await startJoined(fleet, sandbox, 'db-1');
+    agent = await startJoined(fleet, sandbox, 'db-1');
     await see('db-1 has arrived.');
     await inspect(page, 'arrived');
     await page.getByRole('dialog').getByRole('link', { name: 'shop' }).click();
@@ -258,7 +263,7 @@ describe.skipIf(!inject('parts').browser)('day-two work in the dashboard', () =>
     expect(await site.statuses()).toEqual(['DELETED', 'DELETED', 'OK', 'OK']);
   });
 
-  it('combines, applies retention for real, and backs up by selector', async () => {
+  it('combines, applies retention for real, backs up by selector, and mirrors', async () => {
     await press('Combine');
     await ended();
     await fleet.send('PUT', '/v1/policies/production', {
@@ -280,7 +285,17 @@ describe.skipIf(!inject('parts').browser)('day-two work in the dashboard', () =>
     await inspect(page, 'fleet-backup');
     await press('Start the backups');
     await ended();
-    expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(site.cluster, 't'));
+
+    const [path, mirror] = [sandbox.path('db-1.yaml'), await sandbox.directory('far')];
+    const file = parse(readFileSync(path, 'utf8'));
+    file.clusters.shop.mirrors = { far: mirror };
+    writeFileSync(path, stringify(file));
+    agent.process.kill('SIGHUP');
+    await page.goto('/clusters/shop');
+    await press('Mirror now');
+    await ended();
+    const copy = await through(site, mirror).restoreCopy();
+    expect(await rowsOf(copy, 't')).toBe(await rowsOf(site.cluster, 't'));
   });
 
   it('retires a cluster, which is then never green, brings it back, and forgets a lost agent', async () => {

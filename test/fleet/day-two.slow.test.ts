@@ -18,6 +18,7 @@ describe('day-two work', () => {
   let fleet: Fleet;
   let site: Site;
   let spare: Child;
+  let primary: Child;
   let ids: string[];
   const tokens: Record<string, string> = {};
 
@@ -55,7 +56,7 @@ describe('day-two work', () => {
     spare = await fleet.startAgent('spare', {
       clusters: { shop: { backupPath: site.repository, labels } },
     });
-    await fleet.startAgent('db-1', agentFile(site, 'shop', { labels }));
+    primary = await fleet.startAgent('db-1', agentFile(site, 'shop', { labels }));
 
     for (const [name, role, selector] of [
       ['viewer', 'viewer', {}],
@@ -217,7 +218,10 @@ describe('day-two work', () => {
   it("resolves a retired cluster's alert, takes no backups of it, and lets its backups expire", async () => {
     const pager = await webhookReceiver(200);
     await fleet.send('POST', '/v1/webhooks', { name: 'pager', url: pager.url });
-    const events = () => pager.deliveries.map(({ body }) => JSON.parse(body));
+    const events = () =>
+      pager.deliveries
+        .map(({ body }) => JSON.parse(body))
+        .filter(({ data }) => data.cluster === 'shop');
     const rows = await rowsOf(site.cluster, 't');
     await site.cluster.stop('fast');
     await waitFor('the alert', () => events().at(-1)?.data.health.status === 'critical');
@@ -244,6 +248,11 @@ describe('day-two work', () => {
     expect(metrics).toContain('pgmuster_cluster_retired{cluster="shop"} 1');
     expect(metrics).not.toMatch(/pgmuster_cluster_(healthy|problem){/);
     expect((await run('backup', '--all', '-b', 'full')).stderr).toContain('only retired clusters');
+
+    // Its host is given up, and the agent that has only the repository goes on.
+    await primary.kill('SIGTERM');
+    await fleet.startAgent('db-1', { clusters: { other: { backupPath: sandbox.path('none') } } });
+    expect(await shop()).toMatchObject({ agent: 'spare', health: { status: 'retired' } });
 
     const often = '*/2 * * * * *';
     await fleet.send('PUT', '/v1/policies/production', {
