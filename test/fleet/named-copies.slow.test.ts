@@ -305,7 +305,13 @@ describe.skipIf(!inject('parts').debianBin)('a named copy on another agent', () 
     [
       "the script works on yesterday's copy",
       () => MASK.replace('psql', `psql -h 127.0.0.1 -p ${copy.port}`),
-      /never connected to the new copy/,
+      /ran no statement on the new copy/,
+    ],
+    ['the script pipes a missing file', () => 'cat missing.sql | psql', /ran no statement/],
+    [
+      'the script masks in the background',
+      () => `psql -c 'SELECT 1'; (sleep 600; ${MASK}) &`,
+      /ended while its commands were still at work/,
     ],
   ])("keeps yesterday's copy when %s, and says so", async (_, script, message) => {
     const old = current();
@@ -313,7 +319,11 @@ describe.skipIf(!inject('parts').debianBin)('a named copy on another agent', () 
     const { id, error } = await refresh();
     expect(error?.message).toMatch(message);
     await expectOnlyOldCopy(old, '103 masked');
-    expect(await reason()).toMatchObject({ severity: 'warning', about: id, message });
+    expect(await reason()).toMatchObject({
+      severity: 'warning',
+      about: id,
+      message: expect.stringMatching(message),
+    });
   });
 
   it("keeps yesterday's copy when the script hangs, or the new one cannot start", async () => {

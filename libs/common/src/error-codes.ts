@@ -374,7 +374,7 @@ const KINDS = {
   },
   SCRIPT_FAILED: {
     exit: 22,
-    cause: "A named copy's script failed, ran out of time, or never connected to the new copy.",
+    cause: "A named copy's script failed, ran out of time, or ran no statement on the new copy.",
     cure: "Read `script.log` in the copy's directory, mend the script, and refresh the copy again.",
   },
   LOCKED: {

@@ -28,7 +28,8 @@ const PRIVATE_LOG = 'pgmuster_private.log';
 const FOR_SCRIPT = {
   // Foreign keys must cascade, or a DELETE would leave the rows that depend on it.
   session_replication_role: 'origin',
-  log_connections: 'on',
+  // The log then shows that a statement has run, and not its text.
+  log_duration: 'on',
   log_min_messages: 'warning',
   lc_messages: 'C',
 };
@@ -67,9 +68,9 @@ export async function workInPrivate(
     op.log('info', 'running the script, while nobody else can connect');
     const { size } = await stat(logFile);
     await runScript(home, pgdata, script, superuser, op.signal);
-    if (!(await hasLogin(logFile, size))) {
-      const advice = 'Have it connect by PGHOST and PGPORT, with no host or port of its own';
-      throw scriptFailed(home, 'never connected to the new copy', {}, advice);
+    if (!(await hasStatement(logFile, size))) {
+      const advice = 'Check that it reads its SQL, and gives no host or port of its own';
+      throw scriptFailed(home, 'ran no statement on the new copy', {}, advice);
     }
 
     await inEachDatabase(op, superuser, (session) => renewStatistics(op, session));
@@ -116,11 +117,11 @@ async function renewStatistics({ source, log }: Operation, session: Session): Pr
   });
 }
 
-/** A script that names a host of its own has worked on another server, and masked nothing here. */
-async function hasLogin(logFile: string, start: number): Promise<boolean> {
+/** A script may succeed and mask nothing here: it names a host of its own, or pipes a missing file into psql. */
+async function hasStatement(logFile: string, start: number): Promise<boolean> {
   await using file = await open(logFile);
   for await (const line of file.readLines({ start })) {
-    if (line.includes('connection authorized: ')) return true;
+    if (line.includes('duration: ')) return true;
   }
   return false;
 }

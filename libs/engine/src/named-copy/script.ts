@@ -32,7 +32,9 @@ const WRAPPER = `
   export PGHOST=/proc/$$/cwd
   { read -r _ <&3; kill -s KILL 0; } &
   (cd "$HOME" && exec sh -ec "$1" 3<&-)
-  exit $?
+  status=$?
+  kill $! && wait $! 2>/dev/null
+  exit $status
 `;
 
 /** Runs the script against the isolated server in `pgdata`, and ends all that it has started. */
@@ -78,22 +80,28 @@ export async function runScript(
     const [exitCode, killedBy] = ended as [number | null, string | null];
     if (exitCode === null) throw scriptFailed(home, `was killed by ${killedBy}`);
     if (exitCode !== 0) throw scriptFailed(home, `exited with ${exitCode}`, { exitCode });
+    if (signalGroup(child.pid!, 0)) {
+      const advice = 'Have it wait for each command that it starts';
+      throw scriptFailed(home, 'ended while its commands were still at work', {}, advice);
+    }
   } catch (error) {
     signal.throwIfAborted();
     if (!late.aborted) throw error;
     throw scriptFailed(home, `did not end within ${formatDuration(timeout * SECOND)}`, { timeout });
   } finally {
-    if (child.pid !== undefined) killGroup(child.pid);
+    if (child.pid !== undefined) signalGroup(child.pid, 'SIGKILL');
     child.stdio[3]?.destroy();
   }
   await rm(own, { recursive: true, force: true, maxRetries: 5 });
 }
 
-function killGroup(leader: number): void {
+/** Returns whether the group has any process. */
+function signalGroup(leader: number, signal: NodeJS.Signals | 0): boolean {
   try {
-    process.kill(-leader, 'SIGKILL');
+    return process.kill(-leader, signal);
   } catch (error) {
     if (!hasErrno(error, 'ESRCH')) throw error;
+    return false;
   }
 }
 
