@@ -93,7 +93,7 @@ export function describeReplication({
     [
       physical.filter((name) => name !== DEFAULT_SLOT),
       (list) =>
-        `these physical replication slots will be gone: ${list}. A standby that uses one cannot stream until you make it again, and one that has replayed past the target must be rebuilt, as with "restore --standby".`,
+        `these physical replication slots will be gone: ${list}. A standby that uses one cannot stream until you make it again, and one that has replayed past the target must be restored anew, as a standby.`,
     ],
     [
       physical.filter((name) => name === DEFAULT_SLOT),
