@@ -15,7 +15,8 @@ import { Foundation } from '../foundation.module.js';
 import { appliesTo } from '../policies/schedule-times.js';
 import { assertQueueIsUp } from '../workflows/queue-check.js';
 import { FAILOVER_PATIENCE } from '../workflows/workflow-follower.js';
-import { WorkflowPlanner, type Plan } from '../workflows/workflow-planner.js';
+import type { Plan } from '../workflows/plan.js';
+import { WorkflowPlanner } from '../workflows/workflow-planner.js';
 import { WorkflowStarter } from '../workflows/workflow-starter.js';
 
 type DueRun = Selectable<Tables['dueRuns']>;

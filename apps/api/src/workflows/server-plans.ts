@@ -9,7 +9,7 @@ import type { RestoreParams } from '#workflows/restore-steps';
 import type { Member, Placement } from '../clusters/clusters.service.js';
 import { assertNoOtherPrimary, assertOneHost, placeOn } from '../clusters/members.js';
 import { membersToRestore } from './patroni-members.js';
-import type { Plan } from './workflow-planner.js';
+import type { Plan } from './plan.js';
 
 type Request = RequestFields<'open'>;
 

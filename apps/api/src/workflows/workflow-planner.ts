@@ -2,18 +2,12 @@ import type { RequestFields } from '#settings/table';
 import { Injectable } from '@nestjs/common';
 
 import { parseTarget, spellOut, type TargetFields } from '#catalog/target-fields';
-import { PgmusterError, type ErrorReport } from '#common/errors';
+import { PgmusterError } from '#common/errors';
 import { parseTimeSpan } from '#common/time';
 import { readingsOf } from '#postgres/catalogs/identifiers';
-import { graphOf, type Graph } from '#workflows/graphs';
+import { graphOf } from '#workflows/graphs';
 import { RESTORE_PATIENCE } from '#workflows/jobs';
-import {
-  SCHEDULES,
-  TASKS,
-  type DeclaredKind,
-  type Task,
-  type WorkflowKind,
-} from '#workflows/workflows';
+import { SCHEDULES, TASKS, type DeclaredKind } from '#workflows/workflows';
 
 import { BackupsService } from '../clusters/backups.service.js';
 import type { Placement } from '../clusters/clusters.service.js';
@@ -24,6 +18,7 @@ import type { RefreshRequestDto } from '../copies/named-copy.dto.js';
 import type { Posting } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
+import type { Plan } from './plan.js';
 import { postFor } from './posting.js';
 import { assertKnowsPauses, planOnOneHost, planOpen } from './server-plans.js';
 import type {
@@ -34,18 +29,6 @@ import type {
   RestoreRequestDto,
   ValidationRequestDto,
 } from './request.dto.js';
-
-/** A workflow that has yet to be started. */
-export interface Plan {
-  readonly kind: WorkflowKind;
-  readonly task?: Task;
-  readonly cluster: Placement;
-  readonly request: object;
-  readonly graph: Graph;
-  readonly posting?: Posting;
-  /** Set when the workflow is recorded only to fail at once, with this error. */
-  readonly refusal?: ErrorReport;
-}
 
 /** Turns each kind of request into its workflow. */
 @Injectable()

@@ -20,7 +20,7 @@ import { AgentQueues } from './agent-queues.js';
 import { assertOnlyRestore } from './patroni-members.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import { queuedStep, stopped } from './step-state.js';
-import type { Plan } from './workflow-planner.js';
+import type { Plan } from './plan.js';
 
 export interface Origin {
   readonly caller: Principal;

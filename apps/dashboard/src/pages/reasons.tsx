@@ -2,10 +2,11 @@ import { Fragment, type ReactNode } from 'react';
 
 import type { Cluster } from '../api/client';
 import { sentence } from '../format';
+import { useMay } from '../shell/session';
 import { ControlLink } from '../ui/control-link';
 import { Status } from '../ui/values';
 import { Words } from '../ui/words';
-import { remediesFor } from './remedies';
+import { needFor, remediesFor } from './remedies';
 
 /** Why a cluster is not healthy, each with the controls that mend it. */
 export function Reasons({
@@ -15,9 +16,16 @@ export function Reasons({
   cluster: Cluster;
   of?: Cluster['health']['reasons'];
 }): ReactNode {
+  const may = {
+    viewer: true,
+    operator: useMay('operator'),
+    admin: useMay('admin'),
+    'fleet admin': useMay('fleet admin'),
+  };
   return reasons.map((reason) => {
     const { code, severity, message, hint } = reason;
-    const controls = remediesFor(reason, cluster);
+    const remedies = remediesFor(reason, cluster);
+    const controls = remedies.filter((control) => may[needFor(control)]);
     return (
       <p key={code} className={`note ${severity}`}>
         <Status of={severity} />{' '}
@@ -26,7 +34,10 @@ export function Reasons({
         </strong>{' '}
         <Words of={hint} />{' '}
         <span className="remedies">
-          {controls.length === 0 && `This is mended on the host: ${hostsIn(message, cluster)}.`}
+          {remedies.length === 0 && `This is mended on the host: ${hostsIn(message, cluster)}.`}
+          {remedies.length > 0 &&
+            controls.length === 0 &&
+            `Mending it needs the role ${needFor(remedies[0]!)}.`}
           {controls.map((control, i) => (
             <Fragment key={control.label}>
               {i === 0 ? 'Go to: ' : ' · '}

@@ -53,6 +53,22 @@ const WAYS: Readonly<Record<string, string>> = {
   'Give up the old cluster…': 'undo',
 };
 
+/** Who has each control. The others are links and sections, which a viewer has too. */
+const NEEDS: Readonly<Record<string, 'operator' | 'admin' | 'fleet admin'>> = {
+  [BACK_UP]: 'operator',
+  Validate: 'operator',
+  Drill: 'operator',
+  'Mirror now': 'operator',
+  'Restore…': 'admin',
+  'Edit the labels': 'admin',
+  ...Object.fromEntries(Object.keys(WAYS).map((label) => [label, 'admin'] as const)),
+  Alerts: 'fleet admin',
+};
+
+export function needFor({ label }: Control): 'viewer' | (typeof NEEDS)[string] {
+  return NEEDS[label] ?? 'viewer';
+}
+
 /** The controls that mend a reason. With none, it takes someone on the host. */
 export function remediesFor({ code, about }: Reason, { name, agents }: Cluster): Control[] {
   const offered: string[] = agents
