@@ -328,4 +328,18 @@ describe('day-two work', () => {
     expect((await json('label', 'billing')).origins).toMatchObject([{ source: 'invitation' }]);
     expect((await run('agents', 'forget', 'db-2')).stderr).toContain('the agent db-2 is online');
   });
+
+  it('records a scheduled drill as failed if its agent does not serve the cluster', async () => {
+    const schedules = { drill: '*/2 * * * * *' };
+    await fleet.send('PUT', '/v1/policies/odd', {
+      cluster: 'shop',
+      drillAgent: 'nobody',
+      schedules,
+    });
+    const drill = await waitFor(
+      'a drill',
+      async () => (await listWorkflows(fleet, 'kind=drill'))[0],
+    );
+    expect(drill).toMatchObject({ state: 'failed', error: { code: 'AGENT_NOT_FOUND' } });
+  });
 });
