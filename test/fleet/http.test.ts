@@ -46,7 +46,7 @@ async function expectProblem(request: Promise<Response>, status: number, code: s
 const post = (path: string, body?: unknown, headers = {}) =>
   fleet.request('POST', `/v1/clusters/${path}`, body, headers);
 
-it('documents every route, and wants a token on each but the health check and the invited join', async () => {
+it('documents every route, and wants a token on each but the health check, the invited join and single sign-on', async () => {
   const document = (await (await fetch(`${fleet.url}/openapi.json`)).json()) as {
     paths: object;
     components;
@@ -60,7 +60,7 @@ it('documents every route, and wants a token on each but the health check and th
   expect(document.components.schemas.BackupRequestDto.required).toEqual(['mode']);
 
   for (const [method, path] of routes.filter(
-    ([, route]) => !['/healthz', '/v1/join'].includes(route),
+    ([, route]) => !/^\/(healthz|v1\/join|v1\/sso(\/start|\/finish)?)$/.test(route),
   )) {
     await expectProblem(fetch(fleet.url + path, { method }), 401, 'UNAUTHORIZED');
   }
