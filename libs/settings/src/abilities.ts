@@ -197,7 +197,7 @@ const ACCESS: readonly Row[] = [
   ['POST /v1/sso/finish', OF_A_BROWSER, onFleet('Use single sign-on')],
   ['GET /v1/session', OF_A_BROWSER, onFleet('Sign out')],
   ['POST /v1/session', OF_A_BROWSER, onFleet('Sign in')],
-  ['PUT /v1/session/group', OF_A_BROWSER, onFleet('Sign out')],
+  ['PUT /v1/session/group', OF_A_BROWSER, onFleet('Act as')],
   ['DELETE /v1/session', OF_A_BROWSER, onFleet('Sign out')],
 ];
 
