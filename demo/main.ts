@@ -112,7 +112,7 @@ async function demo(): Promise<void> {
 
   const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
   const [fleet, host] = await together(
-    Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl }),
+    Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl, ...mailSettings() }),
     createHost(sandbox, pgBin, 'shop', 100_000),
   );
   const shop = host.cluster;
@@ -154,3 +154,10 @@ await demo().catch((error: unknown) => {
   console.error(shutdown.aborted ? 'Stopped.' : `The demo failed: ${messageOf(error)}`);
   process.exitCode = 1;
 });
+
+/** So that mail alerts can be tried. No other setting of a real server may reach the demo's. */
+function mailSettings(): NodeJS.ProcessEnv {
+  return Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => name.startsWith('PGMUSTER_SMTP_')),
+  );
+}

@@ -64,13 +64,7 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await site.backUp('full');
     standby = await site.standby();
     await fleet.startAgent('db-1', agentFile(site, 'shop', { arclogPath: undefined }));
-    await fleet.startAgent(
-      'db-2',
-      agentFile(site.on(standby), 'shop', {
-        arclogPath: undefined,
-        primaryConninfo: `host=127.0.0.1 port=${site.cluster.port} user=postgres`,
-      }),
-    );
+    await fleet.startAgent('db-2', agentFile(site.on(standby), 'shop', { arclogPath: undefined }));
     await backUpByHand(fleet);
     browser = await openBrowser(sandbox, fleet.url);
     page = await browser.newPage();
@@ -103,7 +97,7 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await button('Restore the copy').click();
     const verdict = page.getByText(/^The copy in .* on db-2 is paused and read-only/);
     const port = Number(/port (\d+)/.exec((await verdict.textContent())!)![1]);
-    await see(`psql -p ${port}`);
+    await see(new RegExp(`psql -h \\S+ -p ${port} `));
     const copy = Object.assign(Object.create(site.cluster), { port });
     expect(await rowsOf(copy, 't')).toBe(moments.early.rows);
 
@@ -218,13 +212,12 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
   });
 
   it('leads on to the standby, which then follows the restored server', async () => {
-    await link('Rebuild db-2 as a standby…').click();
+    await link('Rebuild it as a standby…').click();
     await overwrite();
     await see(/on db-2 follows its primary/);
     await site.sql(insertRows('t', 303, 304));
     const expected = await rows();
     await waitFor('the standby to follow', async () => (await rowsOf(standby, 't')) === expected);
-    await standby.stop();
   });
 
   it('asks which branch is meant for a moment that the restore has abandoned', async () => {
@@ -248,6 +241,16 @@ describe.skipIf(!inject('parts').browser)('a restore on the pages', () => {
     await button('Put the old cluster back').click();
     await see('The server on db-1 is open for writes');
     expect(await site.cluster.value(`SELECT to_regclass('t') IS NULL`)).toBe('true');
+
+    // The standby has the rows of the timeline that was undone.
+    await link('Rebuild it as a standby…').waitFor();
+    const { health } = await fleet.get<ClusterDto>('/v1/clusters/shop');
+    expect(health.reasons).toContainEqual(expect.objectContaining({ code: 'STANDBY_ASTRAY' }));
+    await link('Rebuild it as a standby…').click();
+    await overwrite();
+    await see(/on db-2 follows its primary/);
+    await standby.waitUntil(`to_regclass('t') IS NULL`);
+    await standby.stop();
   });
 
   it('pauses at the latest moment too, and gives the old cluster up', async () => {

@@ -153,6 +153,18 @@ export const HARMS: Harm[] = [
     },
   },
   {
+    name: 'a standby has gone on in a timeline of its own',
+    code: 'STANDBY_ASTRAY',
+    async do(life) {
+      const astray = await life.site.restoreCopy();
+      await astray.stop();
+      writeFileSync(join(astray.pgdata, 'standby.signal'), '');
+      await astray.start();
+      const undo = await life.serveToo(clusterEntry(astray, life.site.sandbox.path('none')));
+      return () => undo().then(() => astray.stop('immediate'));
+    },
+  },
+  {
     name: "a standby's agent gives other labels",
     code: 'LABELS_DIFFER',
     async do(life) {

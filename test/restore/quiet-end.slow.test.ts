@@ -112,6 +112,22 @@ it('does not take the time at which a late archiver copied a segment for the end
   await site.refuses(restore, 'TARGET_UNREACHABLE', 21);
 });
 
+it('restores to the end of each window after a restore in place, and after its undo', async () => {
+  const site = await Site.pushing();
+  await site.sql(createTable('t', 10));
+  await site.backUp('full');
+  await site.sql(insertRows('t', 11, 20));
+  const rows = await rowsOf(site.cluster, 't');
+  await closeQuietly(site);
+  await site.cluster.waitUntil(NOTHING_WAITS);
+  const [{ to }] = await windowsOf(site);
+
+  await site.json('restore', '--stop', '--start', '--recovery-target=immediate');
+  expect(await rowsAt(site, to.time)).toBe(rows);
+  await site.json('restore', '--undo', '--start');
+  expect(await rowsAt(site, to.time)).toBe(rows);
+});
+
 it('restores to the end of what a stream has stored', async () => {
   const site = await Site.pushing();
   await site.backUp('full');

@@ -62,6 +62,7 @@ async function observe(
     state: report?.mode === 'paused' ? 'paused' : state,
     isStandby,
     port: postmaster?.port ?? null,
+    listensOn: postmaster?.hosts[0] ?? null,
     restore: marker
       ? {
           workflowId: marker.requestId,

@@ -428,7 +428,7 @@ export const OPTIONS = {
     help: 'make a standby',
     helpFor: {
       'fleet restore':
-        "make a standby, which streams from the agent file's primaryConninfo if that is set",
+        "make a standby, which streams from the agent file's primaryConninfo, or else from where the standby that it replaces did",
     },
   },
   primaryConninfo: {

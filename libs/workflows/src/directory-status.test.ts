@@ -10,6 +10,7 @@ const PLAIN: DirectoryStatus = {
   state: 'primary',
   isStandby: false,
   port: null,
+  listensOn: null,
   restore: null,
   kept: null,
 };

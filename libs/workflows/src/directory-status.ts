@@ -12,6 +12,8 @@ export const DirectoryStatusSchema = v.object({
   isStandby: v.boolean(),
   /** Null while no server runs there. */
   port: v.nullable(v.number()),
+  /** Its socket directory, or else an address that it listens on. */
+  listensOn: v.nullable(v.string()),
   /** The restore that has made what it holds. */
   restore: v.nullable(
     v.object({

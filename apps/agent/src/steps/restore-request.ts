@@ -1,11 +1,16 @@
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
-import { isWithin, resolveLinks } from '#common/files';
+import { ifExists, isWithin, resolveLinks } from '#common/files';
 import { freePort } from '#common/ports';
 import { readMarker } from '#engine/restore-marker';
 import { refuseDestination } from '#engine/restore/observe/destination-guards';
 import type { RestorePlan } from '#engine/restore/decide/plan';
 import type { RestoreRequest } from '#engine/restore/restore-request';
+import { lastSetting } from '#postgres/conf/conf-tree';
+import { readConfiguration } from '#postgres/conf/configuration';
 import { restoreSettingsOf } from '#settings/engine-settings';
 import type { RestoreParams } from '#workflows/restore-steps';
 
@@ -43,6 +48,7 @@ export async function restoreRequestOf(
     target: parseTarget({ action: 'promote', ...params.target }, { needsOffset: true }),
     backupId: params.backupId,
     ...restoreSettingsOf({ ...context.settings, ...params }),
+    ...(params.standby && pgdata === own && { standby: await upstreamOf(context, pgdata) }),
     // The cluster's settings directory is not a copy's.
     ...(pgdata !== own && { pgconfPath: undefined }),
     ...(params.members && (await memberRequest(context, pgdata))),
@@ -51,6 +57,19 @@ export async function restoreRequestOf(
     streamedUntil: params.streamedUntil,
     requestId: context.workflowId,
   };
+}
+
+/** A standby that is rebuilt goes on streaming from where it did, unless the agent's file names a primary. */
+async function upstreamOf(
+  { settings }: StepContext,
+  pgdata: string,
+): Promise<RestoreRequest['standby']> {
+  const { primaryConninfo, pgconfPath } = settings;
+  // A former primary may have a primary_conninfo from long ago.
+  const isStandby = await ifExists(stat(join(pgdata, 'standby.signal')));
+  if (primaryConninfo !== undefined || !isStandby) return { primaryConninfo };
+  const conf = await readConfiguration(pgdata, pgconfPath);
+  return { primaryConninfo: lastSetting(conf, 'primary_conninfo')?.value || undefined };
 }
 
 /** Whoever has looked at one restore must not open, undo or give up a later one. */

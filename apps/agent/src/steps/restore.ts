@@ -45,7 +45,8 @@ export const restoreSteps: StepHandlers<'restore.'> = {
       }
       await assertCanControl(context, params, request);
       if (params.start && params.copyPort) await assertPortIsFree(request.pgdata, params.copyPort);
-      return { plan: summarizePlan(plan) };
+      const warnings = [...plan.warnings, ...(mayStream(request) ? [] : [NO_UPSTREAM])];
+      return { plan: summarizePlan({ ...plan, warnings }) };
     },
   ),
 
@@ -199,6 +200,13 @@ export const restoreSteps: StepHandlers<'restore.'> = {
     },
   ),
 };
+
+const NO_UPSTREAM =
+  "this standby will not stream, and gets only the WAL that is archived. To have it stream, put primaryConninfo into the agent's file, and send the agent SIGHUP";
+
+function mayStream({ standby }: RestoreRequest): boolean {
+  return standby === undefined || standby.primaryConninfo !== undefined;
+}
 
 const VerifiedSchema = v.object({ proven: v.array(v.string()) });
 

@@ -41,6 +41,18 @@ const RPO_TONES: Readonly<Record<RpoState, string>> = {
   'no target': 'quiet',
 };
 
+/** A time in PostgreSQL's or ISO's form, in UTC, as a target or an error has it. */
+const UTC_TIME = /(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?)(?:Z|\+00(?![:\d]))/;
+
+/** The text with its times in the report's zone. */
+function withClock(text: string | null, clock: Clock): Content {
+  const parts = text?.split(UTC_TIME) ?? [];
+  return parts.map((part, i) => {
+    const time = `${part.replace(' ', 'T')}Z`;
+    return i % 2 === 1 && !Number.isNaN(Date.parse(time)) ? clock(time) : part;
+  });
+}
+
 /** One file that needs no other, and has no script. `subject` says which clusters it is about. */
 export async function reportAsHtml(
   report: ReportDto,
@@ -105,7 +117,7 @@ function section(cluster: ClusterReportDto, clock: Clock): Markup {
     By: ({ startedBy }: ReportedRunDto) => long(startedBy),
   };
   const note = ({ problem, target }: ReportedRunDto): Content =>
-    problem ?? (target && `to ${target}`);
+    withClock(problem ?? (target && `to ${target}`), clock);
 
   return markup`
 <h2 id="cluster-${name}">${name}</h2>

@@ -23,6 +23,9 @@ export class DirectoryDto implements DirectoryStatus {
   @ApiProperty({ description: 'It follows a primary when it runs.' }) isStandby!: boolean;
   @ApiProperty({ type: Number, nullable: true }) port!: number | null;
 
+  @ApiProperty({ type: String, nullable: true, description: 'A socket directory or an address.' })
+  listensOn!: string | null;
+
   @ApiProperty({ type: MadeByDto, nullable: true, description: 'The restore that has made it.' })
   restore!: MadeByDto | null;
 

@@ -42,6 +42,7 @@ export const REMEDIES: Readonly<Record<Reason['code'], readonly Remedy[]>> = {
   NO_SCHEDULE: ['Policy'],
   DRILL_OVERDUE: ['Drill', 'Policy'],
   ALERT_UNDELIVERED: [{ label: 'Alerts', page: '/alerts' }],
+  STANDBY_ASTRAY: ['Rebuild it as a standby…'],
   COPY_FAILING: ['Named copies'],
 };
 
@@ -60,6 +61,7 @@ const NEEDS: Readonly<Record<string, 'operator' | 'admin' | 'fleet admin'>> = {
   Drill: 'operator',
   'Mirror now': 'operator',
   'Restore…': 'admin',
+  'Rebuild it as a standby…': 'admin',
   'Edit the labels': 'admin',
   ...Object.fromEntries(Object.keys(WAYS).map((label) => [label, 'admin'] as const)),
   Alerts: 'fleet admin',

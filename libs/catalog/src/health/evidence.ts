@@ -101,6 +101,7 @@ export interface Member {
   readonly server: Fact<ServerFacts> | null;
   /** As old as `server`. */
   readonly archiver: Pick<ArchiverStatus, 'failing' | 'backlog' | 'error' | 'stream'> | null;
+  readonly timeline?: number | null;
   readonly standby?: StandbyStatus | null;
   readonly patroni?: PatroniStatus | null;
   readonly labels?: Selector;

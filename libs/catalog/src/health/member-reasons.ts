@@ -51,9 +51,26 @@ export function* reasonsOfMembers({ members }: Evidence): Generator<HealthReason
     };
   }
 
+  if (primaries.length === 1) yield* reasonsOfStandbys(heard, primaries[0]!);
   yield* reasonsOfPatroni(members);
   yield* reasonsOfKept(members);
   yield* reasonsOfLabels(members);
+}
+
+/** A restore or an undo of the primary leaves its standbys with rows that it no longer has. Patroni's are rebuilt with it. */
+function* reasonsOfStandbys(heard: readonly Member[], primary: Member): Generator<HealthReason> {
+  for (const { name, role, timeline, standby, patroni } of heard) {
+    const isApart = timeline && primary.timeline && timeline !== primary.timeline;
+    const streams = typeof standby?.lagBytes === 'number';
+    if (role !== 'standby' || patroni || !isApart || streams) continue;
+    yield {
+      code: 'STANDBY_ASTRAY',
+      severity: 'warning',
+      message: `the standby on ${name} is on timeline ${timeline} and does not stream, while the primary is on ${primary.timeline}, so it may serve rows that the primary lacks`,
+      hint: 'After a restore or an undo, restore it anew as a standby. After a failover, point it to the new primary.',
+      about: name ?? undefined,
+    };
+  }
 }
 
 function* reasonsOfLabels(members: readonly Member[]): Generator<HealthReason> {

@@ -31,6 +31,7 @@ export const HEALTH_CODES = [
   'DRILL_OVERDUE',
   'ALERT_UNDELIVERED',
   'COPY_FAILING',
+  'STANDBY_ASTRAY',
 ] as const;
 export type HealthCode = (typeof HEALTH_CODES)[number];
 

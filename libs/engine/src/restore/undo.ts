@@ -197,7 +197,7 @@ async function saveBranches(
   for (const { timeline } of fresh.filter(hasCommits)) {
     op.log(
       'notice',
-      `their WAL is in the repository: a restore with --recovery-target-timeline ${timeline}, such as a --copy, has them`,
+      `their WAL is in the repository: a restore with --recovery-target-timeline ${timeline}, such as a copy, has them`,
     );
   }
   return true;

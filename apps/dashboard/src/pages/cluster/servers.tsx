@@ -4,6 +4,7 @@ import { Link } from 'react-router';
 import type { Cluster } from '../../api/client';
 import { Status } from '../../ui/values';
 import { DirectoryState } from '../restore/directory-state';
+import { Standbys } from '../restore/standbys';
 import type { Spot } from '../restore/ways-on';
 
 /** A restore that is under way, and each server that waits for someone or has a kept cluster beside it. */
@@ -31,6 +32,7 @@ export function Servers({ cluster }: { cluster: Cluster }): ReactNode {
             hasLink
           />
         ))}
+      {!restoreUnderWay && <Standbys cluster={cluster} />}
     </>
   );
 }

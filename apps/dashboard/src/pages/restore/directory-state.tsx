@@ -2,8 +2,8 @@ import type { ReactNode } from 'react';
 import { Link } from 'react-router';
 
 import { formatSize } from '../../format';
+import { ControlLink } from '../../ui/control-link';
 import { Time } from '../../ui/values';
-import { hostsOf } from './agent-choice';
 import { WaysOn, type Directory, type Spot } from './ways-on';
 
 /** What a directory holds now, how to look at it, and the ways on from there. */
@@ -18,7 +18,7 @@ export function DirectoryState({
   hasLink?: boolean;
 }): ReactNode {
   const { member, directory } = spot;
-  const { state, port, restore, kept, isCopy } = directory;
+  const { state, port, listensOn, restore, kept, isCopy } = directory;
   const isServing = state === 'primary' || state === 'standby';
   const isHeld = !isCopy && member.patroni?.restore;
   const tone =
@@ -38,7 +38,11 @@ export function DirectoryState({
       <p className="verdict">{verdictOn(spot)}</p>
       {port !== null && member.online && (isServing || state === 'paused') && (
         <p>
-          To look at its data, run <code>psql -p {port} -d postgres</code> on {member.host}
+          To look at its data, run{' '}
+          <code>
+            psql{listensOn && ` -h ${quoted(listensOn)}`} -p {port} -d postgres
+          </code>{' '}
+          on {member.host}
           {state === 'paused' && '. Clients can read from it, and none can write'}.
         </p>
       )}
@@ -60,35 +64,32 @@ export function DirectoryState({
           <Link to={`/workflows/${restore.workflowId}`}>See the restore</Link>
         </p>
       )}
-      {state === 'primary' && ways.includes('undo') && !isCopy && !member.patroni && (
-        <Standbys spot={spot} />
+      {isCopy && (
+        <p>
+          It runs until you remove it, under{' '}
+          <ControlLink label="Copies" page={`/clusters/${spot.cluster.name}`} />.
+        </p>
       )}
       <WaysOn spot={spot} ways={ways} />
     </section>
   );
 }
 
-/** A standby has the rows that the restore has taken back, and cannot follow until it is restored too. */
-function Standbys({ spot: { cluster, member } }: { spot: Spot }): ReactNode {
-  return hostsOf(cluster)
-    .filter((other) => other !== member && other.standby?.problem !== null)
-    .map(({ name }) => (
-      <p key={name}>
-        The server on {name} does not follow it.{' '}
-        <Link to={`/clusters/${cluster.name}/restore?agent=${name}&as=place&then=standby`}>
-          Rebuild {name} as a standby…
-        </Link>
-      </p>
-    ));
+/** Any other text could be taken for more than one word by a shell. */
+function quoted(word: string): string {
+  return /^[\w/.:@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
 
 function verdictOn({ member, directory }: Spot): string {
   const { state, isCopy, pgdata, restore, kept, port } = directory;
   const isFresh = restore !== null && (!restore.hasOpened || kept !== null);
   const subject = isCopy ? `The copy in ${pgdata}` : isFresh ? 'The restored server' : 'The server';
+  const problem = isCopy ? null : member.standby?.problem;
   const predicate = {
     primary: `is open for writes, on port ${port}`,
-    standby: `follows its primary, on port ${port}`,
+    standby: problem
+      ? `is a standby, on port ${port}, but ${problem}`
+      : `follows its primary, on port ${port}`,
     paused: `is paused and read-only, on port ${port}`,
     recovering: 'is recovering',
     stopped: restore?.hasLandedWrong

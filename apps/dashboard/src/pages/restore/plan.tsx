@@ -78,6 +78,9 @@ export function UndoPlan({ of: undo }: { of: Schemas['UndoDto'] }): ReactNode {
                   `${atLeast ? 'at least ' : ''}${plural(commits, 'commit')} of timeline ${timeline}`,
               )
               .join(', ') || 'no commit',
+          Afterwards:
+            undo.leftBehind.length > 0 &&
+            'A copy with that timeline has those commits. A standby that has them must be rebuilt.',
         }}
       />
     </>

@@ -5,6 +5,7 @@ import type { Schemas, Workflow } from '../../api/client';
 import { queryClient, useCluster } from '../../api/queries';
 import { Loaded } from '../../ui/states';
 import { DirectoryState } from '../restore/directory-state';
+import { Standbys } from '../restore/standbys';
 
 /** How the directory of an ended restore, undo, opening or start stands today. */
 export function StateNow({ workflow }: { workflow: Workflow }): ReactNode {
@@ -56,6 +57,7 @@ export function StateNow({ workflow }: { workflow: Workflow }): ReactNode {
               </p>
             )}
             <DirectoryState spot={{ cluster, member, directory }} ways={ways} hasLink={!isOwn} />
+            {!directory.isCopy && <Standbys cluster={cluster} />}
           </>
         );
       }}

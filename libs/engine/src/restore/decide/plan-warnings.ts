@@ -82,7 +82,8 @@ async function otherBranchWarnings(
   return [
     await laterTimelineWarning(op, inventory, historyMeant(question, route), living.undoneUpTo),
     request.standby ? guessedStandbyWarning(living, history) : undefined,
-    point.kind === 'end'
+    // A standby that streams has no choice but its primary's branch.
+    point.kind === 'end' && !request.standby?.primaryConninfo
       ? await youngerBranchWarning(op, inventory, history, lastCommitTime(route))
       : undefined,
     history.timeline === living.history.timeline

@@ -38,16 +38,19 @@ export async function endTimeOf(
   backup: DataBackup,
   replay: WalReplay,
 ): Promise<number | undefined> {
-  const source = replay.segments.at(-1);
-  if (!source || replay.isBroken) return undefined;
-  if (source.origin === 'streamed') return (await readWalSource(op.source, source)).writtenAt;
-  // Otherwise the replay has ended at damage, and the rest of that segment may have commits.
-  if (replay.outcome !== 'missing' || !isArchived(source)) return undefined;
+  const { segments, outcome, isBroken, last } = replay;
+  const final = segments.at(-1);
+  if (final?.origin === 'streamed' && !isBroken) {
+    return (await readWalSource(op.source, final)).writtenAt;
+  }
+  // The replay may have ended inside a segment: at damage, or in one that a restore has saved.
+  const source = (outcome === 'missing' ? segments : segments.slice(0, -1)).findLast(isArchived);
+  if (!source) return undefined;
 
   const finished = await finishedHere(catalog, source);
-  const { end, replayed } = replay.last!;
+  const ranFull = source === final && last!.replayed === last!.end;
   // An archiver that copies full segments is often minutes behind, and each copy has the time of its making.
-  if (finished === undefined && op.arclogPath !== undefined && replayed === end) return undefined;
+  if (finished === undefined && op.arclogPath !== undefined && ranFull) return undefined;
 
   const written = await writtenAt(op.source, source);
   // A window never ends before the backup with which it begins.
