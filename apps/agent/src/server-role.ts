@@ -1,3 +1,6 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+
 import type { PatroniStatus } from '#catalog/membership';
 import { explain } from '#common/errors';
 import { SECOND } from '#common/units';
@@ -5,6 +8,7 @@ import { Patroni, type PatroniAccess } from '#patroni/client';
 import { lookAt } from '#patroni/view';
 import { readControlFile, currentTimeline } from '#postgres/cluster/control-file';
 import { runningPostmaster } from '#postgres/server/postmaster';
+import { timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import type { ServerRole } from '#workflows/reports';
 
 export interface RoleOnTimeline {
@@ -19,13 +23,18 @@ export async function serverRole(pgdata: string): Promise<RoleOnTimeline> {
     const control = await readControlFile(pgdata);
     const isDown =
       !postmaster || postmaster.status === 'stopping' || control.state === 'in crash recovery';
-    return {
-      role: isDown ? 'stopped' : control.state === 'in production' ? 'primary' : 'standby',
-      timeline: currentTimeline(control),
-    };
+    const role = isDown ? 'stopped' : control.state === 'in production' ? 'primary' : 'standby';
+    // A standby notes a new timeline in its control file only when it next writes pages out.
+    const received = role === 'standby' ? await timelinesIn(join(pgdata, 'pg_wal')) : [];
+    return { role, timeline: Math.max(currentTimeline(control), ...received) };
   } catch {
     return { role: 'stopped', timeline: null };
   }
+}
+
+async function timelinesIn(walDirectory: string): Promise<Set<number>> {
+  const names = await readdir(walDirectory).catch(() => []);
+  return new Set(names.filter((name) => walFileKind(name) === 'segment').map(timelineOfName));
 }
 
 /** A heartbeat must not wait long for a Patroni that has lost its configuration store. */
