@@ -115,3 +115,10 @@ it("leaves users' text as text in HTML, and shows times in the zone that it name
   expect(html).toContain('>2026-07-01 14:00:00<');
   expect(html).toContain('Times are in Europe/Paris.');
 });
+
+it("puts a time in a run's note into the report's zone too", async () => {
+  const report = reportWith('no backup ends before time 2026-07-01 09:47:29.000000+00');
+  expect(await reportAsHtml(report, 'all', 'Europe/Paris')).toMatch(
+    /no backup ends before time <time[^>]*>2026-07-01 11:47:29</,
+  );
+});
