@@ -36,6 +36,13 @@ const standby = host('db-2', { state: 'standby', isStandby: true, archiving: nul
 const only = (server = {}, more = {}) => ({ members: [host('db-1', server, more)] });
 const beside = (server = {}, more = {}) => ({ members: [primary, host('db-2', server, more)] });
 
+const timelines = (primarys: number, standbys: number, lagBytes: number | null = null) => ({
+  members: [
+    { ...primary, timeline: primarys },
+    { ...standby, timeline: standbys, standby: { problem: null, lagBytes } },
+  ],
+});
+
 function stored(state = {}, findings = {}, ageSeconds = 0) {
   const value = {
     lastBackup: { damage: null, startedAt: '2026-03-04T02:00:00Z' },
@@ -89,6 +96,14 @@ const CASES: Array<[string, object, ...string[]]> = [
     'warning AGENT_SILENT',
   ],
   ['two primaries run', beside(), 'critical TWO_PRIMARIES'],
+  ['a standby is on the timeline that an undo has left', timelines(1, 2), 'warning STANDBY_ASTRAY'],
+  [
+    'a standby is on the timeline that a restore has left',
+    timelines(2, 1),
+    'warning STANDBY_ASTRAY',
+  ],
+  ['a standby streams its way to the new timeline', timelines(2, 1, 0)],
+  ["a standby follows the primary's timeline from the archive", timelines(2, 2)],
   ['labels differ', beside({ state: 'standby' }, { labels: { a: 'b' } }), 'warning LABELS_DIFFER'],
   [
     'repositories differ',
