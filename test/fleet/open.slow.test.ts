@@ -62,6 +62,18 @@ it('opens only the restore that was looked at, and a second time changes nothing
   );
 });
 
+it("calls a restore's timeline the living one, though nothing is written to it", async () => {
+  const { site, fleet } = await backedUpShop();
+  await site.sql(insertRows('t', 11, 20));
+  await site.archiveWal();
+  await fleet.run('shop/restores', { confirm: 'shop', start: true, target: { immediate: true } });
+
+  await waitFor('the new timeline', async () => {
+    const { timelines } = await fleet.get<ClusterDto>('/v1/clusters/shop');
+    return timelines.find(({ living }) => living)?.timeline === 2;
+  });
+});
+
 it('does not open a later restore by retrying an earlier opening', async () => {
   const { site, fleet } = await backedUpShop();
   await fleet.run('shop/restores', { confirm: 'shop', stop: true, pause: true });

@@ -17,6 +17,7 @@ import { readReplicationState } from '#postgres/client/replication-state';
 import { Session } from '#postgres/client/session';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { runningPostmaster } from '#postgres/server/postmaster';
+import { walFileKind } from '#postgres/wal/wal-name';
 import { backoff } from '#storage/retry';
 
 import type { ClusterEntry } from './agent-file.js';
@@ -125,7 +126,8 @@ export class ClusterWatch {
       );
     }
 
-    if (this.seen.facts.archiving === 'on' && this.seen.handedOver === null) {
+    const hasHandedOverSegment = walFileKind(this.seen.handedOver ?? '') === 'segment';
+    if (this.seen.facts.archiving === 'on' && !hasHandedOverSegment) {
       await this.archiveRestoredTimeline().catch((error: unknown) =>
         this.surroundings.log('debug', explain(error).message),
       );
