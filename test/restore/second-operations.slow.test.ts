@@ -226,7 +226,9 @@ describe('the way back', () => {
     await cluster.start();
     await site.sql(insertRows('t', 201, 201));
     const restore = ['restore', '--stop', '--start', afterUndo, PROMOTE];
-    expect(await site.refuses(restore, 'TIMELINE_AMBIGUOUS', 21)).toContain('Give 1 as');
+    expect(await site.refuses(restore, 'TIMELINE_AMBIGUOUS', 21)).toContain(
+      'Give --recovery-target-timeline 1 ',
+    );
     await site.json(...restore, '--recovery-target-timeline=1');
     expect(await cluster.value(COUNT)).toBe('21');
   });
