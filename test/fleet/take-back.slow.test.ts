@@ -148,7 +148,7 @@ describe('a restore in place that does not finish', () => {
       server: 'stopped',
       isHarmless: false,
       message: expect.stringMatching(/ITS SERVER IS STOPPED.*the server did not start/),
-      hint: expect.stringMatching(/^Start the server/),
+      hint: expect.stringMatching(/^POST \/v1\/clusters\/shop\/starts starts it/),
     });
     await site.cluster.start();
   });

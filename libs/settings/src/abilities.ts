@@ -221,7 +221,7 @@ export const FIELD_LABELS: Readonly<Record<string, string>> = {
   confirm: 'Type the name to confirm',
   standby: 'follow the primary as a standby',
   pause: 'pause, read-only',
-  start: 'Then the server is to',
+  start: 'Start the old server',
   backupId: 'Backup',
   copyPort: "The copy's port",
   tablespaceMapping: 'Tablespaces to put elsewhere',
