@@ -155,21 +155,18 @@ export class ClusterWatch {
 
     this.archivedRestore = restore;
     const localPort = (await runningPostmaster(this.pgdata))?.port;
-    const signal = AbortSignal.any([
-      this.surroundings.signal,
-      AbortSignal.timeout(MAX_QUESTIONING),
-    ]);
-    const limited = { ...this.surroundings, signal };
+    const limited = this.forOneQuestioning();
     await using session = await Session.open({ ...this.cluster.connection, localPort }, limited);
     await switchWal(session);
   }
 
-  private async askServer(localPort: number | undefined): Promise<ServerAnswers> {
+  private forOneQuestioning(): Surroundings {
     const { log, signal } = this.surroundings;
-    const limited = {
-      log,
-      signal: AbortSignal.any([signal, AbortSignal.timeout(MAX_QUESTIONING)]),
-    };
+    return { log, signal: AbortSignal.any([signal, AbortSignal.timeout(MAX_QUESTIONING)]) };
+  }
+
+  private async askServer(localPort: number | undefined): Promise<ServerAnswers> {
+    const limited = this.forOneQuestioning();
     try {
       await using session = await Session.open({ ...this.cluster.connection, localPort }, limited);
       this.queryError = undefined;

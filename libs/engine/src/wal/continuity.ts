@@ -82,6 +82,17 @@ export function gapError(
   });
 }
 
+/** How far a recovery gets without the segment that `damage` names. Undefined if it names none of the scan's. */
+export async function followUpToDamage(
+  op: Operation,
+  scan: WalScan,
+  damage: PgmusterError,
+): Promise<WalReplay | undefined> {
+  const files = new Map(scan.files);
+  if (!files.delete(String(damage.facts.segment))) return undefined;
+  return followWal(op, { ...scan, files });
+}
+
 /** A segment that has rotted is a gap too, and its error should say what lies on either side. */
 export async function withNearestPoints(
   op: Operation,
@@ -89,11 +100,10 @@ export async function withNearestPoints(
   scan: WalScan,
   error: PgmusterError,
 ): Promise<PgmusterError> {
-  const files = new Map(scan.files);
-  if (!files.delete(String(error.facts.segment))) return error;
+  const replay = await followUpToDamage(op, scan, error);
+  if (!replay) return error;
 
   const stored = { catalog, inventory, history: scan.history };
-  const replay = await followWal(op, { ...scan, files });
   const gap = endsAtGap(op, stored, replay) ? gapError(op, stored, replay) : undefined;
   const facts = { ...gap?.facts, ...error.facts };
   return new PgmusterError(error.code, error.message, { facts, hint: gap?.hint ?? error.hint });

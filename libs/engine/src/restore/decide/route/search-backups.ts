@@ -14,7 +14,7 @@ import type { History } from '#postgres/wal/timeline';
 import { formatTimestamp, toMilliseconds } from '#postgres/wal/timestamp';
 
 import type { Operation } from '../../../operation.js';
-import { endsAtGap } from '../../../wal/continuity.js';
+import { endsAtGap, followUpToDamage } from '../../../wal/continuity.js';
 import { followWal, type WalReplay, type WalScan } from '../../../wal/follow-wal.js';
 import type { SeenRecord } from '../../../wal/scan-segments.task.js';
 import type { WalInventory } from '../../../wal/wal-inventory.js';
@@ -70,7 +70,8 @@ export async function searchBackups(op: Operation, search: Search): Promise<Outc
       replay = await followWal(op, scan);
     } catch (error) {
       if (!hasCode(error, 'CORRUPT_DATA')) throw error;
-      const upToDamage = await replayWithout(op, scan, String(error.facts.segment));
+      const upToDamage =
+        point.kind === 'time' ? await unlessCorrupt(followUpToDamage(op, scan, error)) : undefined;
       const route = upToDamage && {
         chain,
         history,
@@ -136,17 +137,6 @@ async function toQuietEnd(
   };
   if (toMilliseconds(point.time) > wholeUntil(end, Date.now())) return undefined;
   return toRecord(route, last, isGap ? 'the gap in the WAL' : 'the end of WAL');
-}
-
-/** How far a recovery to a time gets if a damaged segment is left out. */
-async function replayWithout(
-  op: Operation,
-  scan: WalScan,
-  segment: string,
-): Promise<WalReplay | undefined> {
-  const files = new Map(scan.files);
-  if (scan.point.kind !== 'time' || !files.delete(segment)) return undefined;
-  return unlessCorrupt(followWal(op, { ...scan, files }));
 }
 
 /** Whether the first commit after WAL that cannot be replayed is later than the target's time. */
