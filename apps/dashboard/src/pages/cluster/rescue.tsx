@@ -4,8 +4,9 @@ import { useNavigate } from 'react-router';
 
 import { api, bodyOf, type Schemas, type WalEvent, type Workflow } from '../../api/client';
 import { useZone } from '../../shell/preferences';
-import { formatTime, formatWithOffset, parseMoment, zoneName } from '../../time';
+import { formatTime, formatWithOffset, zoneName } from '../../time';
 import { Dialog, Field, Form, textOf } from '../../ui/form';
+import { momentIn } from '../../ui/moment-field';
 import { freeSchemaName } from './schema-name';
 
 type RescueRequest = Schemas['RescueRequestDto'];
@@ -131,7 +132,7 @@ export function RescueByTime({
   const [typed, setTyped] = useState('');
 
   const tables = lines.split('\n').flatMap((line) => line.trim() || []);
-  const moment = typed.trim() === '' ? undefined : parseMoment(typed, zone);
+  const moment = momentIn(typed, zone);
   const known = moment && 'time' in moment ? moment : undefined;
   const request =
     known && database.trim() !== '' && tables.length > 0

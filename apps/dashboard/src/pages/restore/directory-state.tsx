@@ -21,18 +21,10 @@ export function DirectoryState({
   const { state, port, listensOn, restore, kept, isCopy } = directory;
   const isServing = state === 'primary' || state === 'standby';
   const isHeld = !isCopy && member.patroni?.restore;
-  const tone =
-    !member.online || isHeld
-      ? 'warning'
-      : isServing
-        ? 'ok'
-        : isCopy || state !== 'stopped'
-          ? 'warning'
-          : 'critical';
 
   return (
     <section
-      className={`note ${tone}`}
+      className={`note ${toneOf(spot)}`}
       aria-label={`${isCopy ? directory.pgdata : 'The server'} on ${member.name}`}
     >
       <p className="verdict">{verdictOn(spot)}</p>
@@ -73,6 +65,12 @@ export function DirectoryState({
       <WaysOn spot={spot} ways={ways} />
     </section>
   );
+}
+
+function toneOf({ member, directory: { state, isCopy } }: Spot): 'ok' | 'warning' | 'critical' {
+  if (!member.online || (!isCopy && member.patroni?.restore)) return 'warning';
+  if (state === 'primary' || state === 'standby') return 'ok';
+  return state === 'stopped' && !isCopy ? 'critical' : 'warning';
 }
 
 /** Any other text could be taken for more than one word by a shell. */

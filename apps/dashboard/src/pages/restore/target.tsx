@@ -4,13 +4,13 @@ import type { Backup, Cluster, Schemas, WalEvent } from '../../api/client';
 import { useBackups, useEvents } from '../../api/queries';
 import { MODE_LABELS } from '../../format';
 import { useZone } from '../../shell/preferences';
-import { formatExactly, formatTime, parseMoment } from '../../time';
+import { formatExactly, formatTime, parseMoment, type Moment } from '../../time';
 import { describeEvent } from '../../timeline/events';
 import { livingOf, momentOf, secondWithin } from '../../timeline/model';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Field } from '../../ui/form';
-import { MomentField } from '../../ui/moment-field';
+import { MomentField, momentIn } from '../../ui/moment-field';
 import { useParameter } from '../../ui/use-parameter';
 import { useTypedMoment } from '../../ui/use-typed-moment';
 
@@ -34,6 +34,8 @@ export interface Target {
   readonly missing: string | undefined;
   readonly kind: Kind;
   readonly text: string;
+  /** Unset unless a time is typed. */
+  readonly moment: Moment | undefined;
   readonly timeline: string;
   readonly set: (kind: Kind, text: string) => void;
   readonly setTimeline: (timeline: string) => void;
@@ -70,7 +72,7 @@ export function useTarget(): Target {
     setTyped(next === 'time' ? value : '');
   };
 
-  const moment = kind === 'time' && text.trim() !== '' ? parseMoment(text, zone) : undefined;
+  const moment = kind === 'time' ? momentIn(text, zone) : undefined;
   const point =
     kind === 'time'
       ? { time: moment && 'text' in moment ? moment.text : undefined }
@@ -90,6 +92,7 @@ export function useTarget(): Target {
           : undefined,
     kind,
     text,
+    moment,
     timeline,
     set,
     setTimeline,
@@ -98,11 +101,10 @@ export function useTarget(): Target {
 
 export function TargetChoice({ cluster, target }: { cluster: Cluster; target: Target }): ReactNode {
   const { name, timelines } = cluster;
-  const { kind, text, timeline, set, setTimeline } = target;
+  const { kind, moment, timeline, set, setTimeline } = target;
   const zone = useZone();
   const backups = useBackups(name).data ?? [];
   const events = useEvents(name, '1d', cluster.recoverableUntil !== null).data?.items ?? [];
-  const moment = kind === 'time' ? parseMoment(text, zone) : undefined;
 
   // The living timeline stays unnamed, so that a moment which a restore has abandoned is asked about.
   const pickTimeline = (picked: number | null): void =>
