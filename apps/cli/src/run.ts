@@ -31,6 +31,7 @@ const LOADERS: Readonly<Record<Exclude<CommandName, FleetCommandName>, Loader>> 
   mirror: () => import('./commands/mirror.js'),
   restore: () => import('./commands/restore.js'),
   events: () => import('./commands/events.js'),
+  revert: () => import('./commands/revert.js'),
   rescue: () => import('./commands/rescue.js'),
   drill: () => import('./commands/drill.js'),
   show: () => import('./commands/show.js'),

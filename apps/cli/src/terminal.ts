@@ -29,6 +29,13 @@ export class Terminal {
     process.stdout.write(`${output}\n`);
   }
 
+  /** Prints what a person reads before the result, such as a preview. With --json it goes to standard error. */
+  aside(text: string): void {
+    if (!text) return;
+    this.progress?.end();
+    (this.options.json ? process.stderr : process.stdout).write(`${text}\n`);
+  }
+
   /** With --json the error is the result too, unless the command has printed one: a reader expects one value. */
   error(error: PgmusterError, hint: string): void {
     if (!this.hasPrinted) this.result({ ...error.toReport(), hint });

@@ -70,7 +70,7 @@ export function spellOut({ before, ...fields }: TargetFields): TargetFields {
 }
 
 /** `txid_current()` counts wraparounds in the high half, which WAL does not hold. */
-function parseXid(text: string): number {
+export function parseXid(text: string): number {
   const xid =
     /^\d{1,20}$/.test(text) && BigInt(text) < 2n ** 64n ? Number(BigInt(text) % 2n ** 32n) : 0;
   if (xid > 0) return xid;

@@ -327,6 +327,16 @@ const KINDS = {
     cause: 'The tables cannot be brought back whole, or not without touching what exists.',
     cure: 'Follow the hint, or restore the whole database with `--only-database`.',
   },
+  REVERT_CONFLICT: {
+    exit: 21,
+    cause: 'Some rows have changed since the accident, so the revert has written nothing.',
+    cure: 'Read the file of conflicts, and choose with `--on-conflict skip` or `overwrite`.',
+  },
+  REVERT_REFUSED: {
+    exit: 21,
+    cause: 'The revert cannot be proven right, or could not get its locks. It has written nothing.',
+    cure: 'Follow the hint. `--except-table` leaves a table out, and `rescue` brings its old rows back beside it.',
+  },
   REPOSITORY_NOT_FOUND: {
     exit: 22,
     cause: 'There is no repository at that address.',

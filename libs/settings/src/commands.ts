@@ -109,6 +109,20 @@ const TABLE = {
     page: 'accidents',
     usesThreads: true,
   },
+  revert: {
+    group: 'Restore',
+    summary: 'take a transaction back in the running database',
+    example: '-d shop --xid 88213',
+    page: 'accidents',
+    usesThreads: true,
+    refuses: {
+      target: 'Give --xid XID, or --since with --table and --kind.',
+      part: 'Choose tables with --table and --except-table. "pgmuster rescue" puts old tables beside the running ones.',
+      undo: 'To take a revert back, give the transaction that it printed as --xid.',
+      'dry run': DRY_RUN,
+      remote: 'This reverts on this host. "pgmuster fleet revert" goes through the API.',
+    },
+  },
   rescue: {
     group: 'Restore',
     summary: 'bring tables back as they were, beside the running ones',

@@ -1,4 +1,5 @@
 import { BACKUP_SOURCES } from '#catalog/membership';
+import { CONFLICT_CHOICES } from '#catalog/revert';
 import { MANIFEST_CHECKSUMS } from '#postgres/cluster/manifest-checksums';
 import { RECOVERY_ACTIONS } from '#postgres/wal/recovery-target';
 
@@ -53,6 +54,7 @@ const READING = [
   'extract-logs',
   'events',
   'rescue',
+  'revert',
   'mirror',
 ] as const;
 const WAITING = [
@@ -67,6 +69,7 @@ const WAITING = [
   'extract-logs',
   'events',
   'rescue',
+  'revert',
   'mirror',
   'stream',
   'archive-get',
@@ -86,7 +89,16 @@ const ON_REPOSITORY = [
   'archive-get',
   'join',
 ] as const;
-const CONNECTING = ['check', 'backup', 'restore', 'rescue', 'stream', 'status', 'join'] as const;
+const CONNECTING = [
+  'check',
+  'backup',
+  'restore',
+  'rescue',
+  'revert',
+  'stream',
+  'status',
+  'join',
+] as const;
 const WITH_DRY_RUN = [
   'init',
   'backup',
@@ -94,6 +106,7 @@ const WITH_DRY_RUN = [
   'restore',
   'drill',
   'rescue',
+  'revert',
   'expire',
   'delete',
   'pin',
@@ -131,6 +144,7 @@ const standby = { ...saved, commands: ['backup', 'check'] } as const;
 const ofPatroni = { since: 2, agent: true, commands: ['check', 'join'] } as const;
 const patroniFile = { ...ofPatroni, type: value.path, shown: 'PATH' } as const;
 const LIVE_PGDATA = "the running server's data directory, for the WAL that is not archived yet";
+const SCRATCH_FOR_TABLES = 'a directory with room for the tables and the catalogs';
 const ALL_SINCE = 'list all from this time on, or from this long ago, and not the latest 30';
 const UNTIL = 'up to this time, or this long ago';
 const target = { commands: ['restore', 'drill', 'rescue'], looksLike: 'target' } as const;
@@ -454,7 +468,7 @@ export const OPTIONS = {
     shown: 'PATH',
     since: 1,
     agent: true,
-    commands: ['restore', 'drill', 'rescue', 'join'],
+    commands: ['restore', 'drill', 'rescue', 'revert', 'join'],
     help: "the folder of PostgreSQL's programs",
   },
   checkSql: {
@@ -470,9 +484,12 @@ export const OPTIONS = {
     type: value.path,
     shown: 'PATH',
     since: 1,
-    commands: ['drill', 'rescue', 'import'],
+    commands: ['drill', 'rescue', 'revert', 'import'],
     looksLike: 'place',
-    helpFor: { rescue: 'a directory with room for the tables and the catalogs' },
+    helpFor: {
+      rescue: SCRATCH_FOR_TABLES,
+      revert: `${SCRATCH_FOR_TABLES}; the file of conflicts goes there too`,
+    },
     help: 'a directory with room for one copy of the cluster',
   },
 
@@ -551,7 +568,15 @@ export const OPTIONS = {
     type: value.text,
     shown: 'TIME',
     since: 1,
-    commands: ['pin', 'fleet pin', 'events', 'fleet workflows', 'fleet audit', 'fleet report'],
+    commands: [
+      'pin',
+      'fleet pin',
+      'events',
+      'revert',
+      'fleet workflows',
+      'fleet audit',
+      'fleet report',
+    ],
     api: { workflows: ['events'] },
     looksLike: 'target',
     help: 'when the pin ends',
@@ -560,6 +585,7 @@ export const OPTIONS = {
       'fleet audit': UNTIL,
       'fleet report': UNTIL,
       events: UNTIL,
+      revert: UNTIL,
       'fleet events': UNTIL,
     },
   },
@@ -663,9 +689,11 @@ export const OPTIONS = {
     type: value.text,
     shown: 'KIND',
     since: 3,
-    commands: ['fleet workflows', 'fleet audit'],
+    commands: ['revert', 'fleet workflows', 'fleet audit'],
     help: 'only those of this kind, such as backup, drill or restore',
     helpFor: {
+      revert:
+        'with --since: what the transactions did to the table, which is insert, update, delete or truncate',
       'fleet audit': 'only backup, restore, retention, workflow, policy, fleet, alert or access',
     },
   },
@@ -853,6 +881,7 @@ export const OPTIONS = {
       'controldata',
       'events',
       'rescue',
+      'revert',
       'join',
     ],
     api: { workflows: ['restore', 'open', 'start'] },
@@ -863,6 +892,7 @@ export const OPTIONS = {
       join: "join only this cluster, and not all of the host's",
       events: LIVE_PGDATA,
       rescue: LIVE_PGDATA,
+      revert: LIVE_PGDATA,
       'fleet restore': "make a copy in this directory, in the agent's restoreRoots",
     },
   },
@@ -887,6 +917,7 @@ export const OPTIONS = {
       'archive-get',
       'events',
       'rescue',
+      'revert',
       'join',
     ],
     help: 'the directory that archive_command copies WAL to',
@@ -952,7 +983,7 @@ export const OPTIONS = {
     short: 'p',
     since: 0,
     agent: true,
-    commands: ['check', 'backup', 'rescue', 'stream', 'status', 'join'],
+    commands: ['check', 'backup', 'rescue', 'revert', 'stream', 'status', 'join'],
     help: "the server's port",
   },
   username: {
@@ -977,6 +1008,7 @@ export const OPTIONS = {
       events: 'only the events of this database',
       'fleet events': 'only the events of this database',
       rescue: 'the database that had the tables',
+      revert: 'the database to take changes back in',
       'fleet rescue': 'the database that had the tables',
     },
   },
@@ -991,7 +1023,7 @@ export const OPTIONS = {
     ...flag,
     short: 'W',
     since: 0,
-    commands: ['check', 'backup', 'restore', 'rescue', 'stream'],
+    commands: ['check', 'backup', 'restore', 'rescue', 'revert', 'stream'],
     help: 'ask for a password at once',
   },
 
@@ -1017,7 +1049,7 @@ export const OPTIONS = {
     type: value.name,
     shown: 'MIRROR',
     since: 2,
-    commands: ['restore', 'drill', 'rescue', 'validate', 'usage'],
+    commands: ['restore', 'drill', 'rescue', 'revert', 'validate', 'usage'],
     api: { workflows: ['mirror', 'restore', 'drill'] },
     help: 'take what is damaged or missing from the mirror at this address',
     helpFor: {
@@ -1048,6 +1080,7 @@ export const OPTIONS = {
       'drill',
       'events',
       'rescue',
+      'revert',
       'combine',
       'extract-logs',
       'archive-get',
@@ -1063,7 +1096,15 @@ export const OPTIONS = {
     type: value.text,
     shown: 'TIME',
     since: 2,
-    commands: ['events', 'usage', 'fleet usage', 'fleet workflows', 'fleet audit', 'fleet report'],
+    commands: [
+      'events',
+      'revert',
+      'usage',
+      'fleet usage',
+      'fleet workflows',
+      'fleet audit',
+      'fleet report',
+    ],
     api: { workflows: ['events'] },
     looksLike: 'target',
     help: 'from this time on, or from this long ago, such as 2h (default: 7d)',
@@ -1071,6 +1112,8 @@ export const OPTIONS = {
       usage:
         'show the days from this time on, or from this long ago (default: 14d; with --json, all)',
       'fleet usage': 'show the days from this time on, or from this long ago (default: 30d)',
+      revert:
+        'take back the transactions from this time on, or from this long ago, that --table and --kind pick',
       'fleet workflows': ALL_SINCE,
       'fleet audit': ALL_SINCE,
       'fleet report': 'the beginning of the period: a time, a date, or an age such as 30d',
@@ -1089,10 +1132,52 @@ export const OPTIONS = {
     shown: 'NAME',
     since: 2,
     repeatable: true,
-    commands: ['events', 'rescue'],
+    commands: ['events', 'rescue', 'revert'],
     api: { workflows: ['events', 'rescue'], field: 'tables' },
     looksLike: 'part',
     help: 'a table, by the name that it had then',
+    helpFor: {
+      revert:
+        'with --xid, take back only this table; with --since, the table that picks the transactions',
+    },
+  },
+  xid: {
+    type: value.xids,
+    shown: 'XID',
+    since: 3,
+    repeatable: true,
+    commands: ['revert'],
+    looksLike: 'target',
+    help: 'a transaction, which "pgmuster events" names; give several with commas',
+  },
+  exceptTable: {
+    type: value.texts,
+    shown: 'NAME',
+    since: 3,
+    repeatable: true,
+    commands: ['revert'],
+    looksLike: 'part',
+    help: 'leave this table as it is',
+  },
+  onConflict: {
+    type: value.oneOf(CONFLICT_CHOICES),
+    shown: 'CHOICE',
+    since: 3,
+    commands: ['revert'],
+    help: 'if a row has changed since: refuse the whole revert (the default), skip that row, or overwrite it',
+  },
+  lockTimeout: {
+    type: value.duration,
+    shown: 'TIME',
+    since: 3,
+    commands: ['revert'],
+    help: 'how long to wait for a row that another transaction holds (default: 5s)',
+  },
+  yes: {
+    ...flag,
+    since: 3,
+    commands: ['revert'],
+    help: 'write without asking',
   },
   into: {
     type: value.text,

@@ -160,6 +160,13 @@ export const texts: Wired<string[], 'texts'> = {
   parse: (value) => (value ? [value] : undefined),
 };
 
+/** They stay text, since `txid_current()` can be too large for a number. */
+export const xids: Wired<string[], 'texts'> = {
+  wire: 'texts',
+  expected: 'a transaction id, or several with commas between them',
+  parse: (value) => (/^\d{1,20}(,\d{1,20})*$/.test(value) ? value.split(',') : undefined),
+};
+
 export const slotName: ValueType<string> = {
   expected: 'up to 63 small letters, digits and underscores',
   parse: (value) => (/^[a-z0-9_]{1,63}$/.test(value) ? value : undefined),

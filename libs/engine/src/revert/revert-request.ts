@@ -1,20 +1,9 @@
-import type { ChangeKind, ConflictChoice, RevertSummary } from '#catalog/revert';
+import type { RevertSummary } from '#catalog/revert';
+import type { WantedRevert } from '#catalog/revert-fields';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 
-/** The transactions to take back. Times are in milliseconds since 1970, and `until` is the first that is left out. */
-export type Which =
-  | { readonly xids: readonly number[] }
-  | { readonly since: number; readonly until?: number; readonly kind: ChangeKind };
-
-export interface RevertRequest {
+export interface RevertRequest extends WantedRevert {
   readonly database: string;
-  readonly which: Which;
-  /** With xids, only these tables are taken back. With a span, they pick its transactions. */
-  readonly tables?: readonly string[];
-  readonly exceptTables?: readonly string[];
-  readonly onConflict: ConflictChoice;
-  /** How long to wait for a lock in the running database, in milliseconds. */
-  readonly lockTimeout?: number;
   readonly connection: ConnectionSettings;
   /** The scratch server's data directory, which `drillDirectory` has named. The conflicts' file goes beside it. */
   readonly scratch: string;
@@ -23,8 +12,10 @@ export interface RevertRequest {
   readonly livePgdata?: string;
   /** Only preview. Conflicts are then counted, and are no error. */
   readonly isDry?: boolean;
-  /** Gets the preview while nothing is locked. To stop the revert, it throws. */
-  readonly confirm?: (preview: RevertResult) => Promise<void>;
+  /** Gets the preview, before anything is written. */
+  readonly show?: (preview: RevertResult) => void;
+  /** Is asked after the preview, while nothing is locked. To stop the revert, it throws. */
+  readonly confirm?: () => Promise<void>;
 }
 
 /** A column's text by its name. */
