@@ -1,7 +1,7 @@
 import type { EventKind } from '#catalog/event';
 import { sum } from '#common/units';
 import { formatTableName, type TableName } from '#postgres/catalogs/identifiers';
-import { COLUMNS, FIRST_USER_OID, isTable, type ClassRow } from '#postgres/catalogs/system-rows';
+import { FIRST_USER_OID, isTable, type ClassRow } from '#postgres/catalogs/system-rows';
 
 import type { CatalogChange, CatalogReplica } from './catalog-replica.js';
 import { DatabaseTables, databaseName } from './names.js';
@@ -54,9 +54,9 @@ class Classifier {
   constructor(
     private readonly replica: CatalogReplica,
     private readonly tables: DatabaseTables,
-    changes: readonly CatalogChange[],
+    private readonly rawChanges: readonly CatalogChange[],
   ) {
-    this.changes = changes.map(({ before, after }) => ({
+    this.changes = rawChanges.map(({ before, after }) => ({
       before: replica.classOf(before),
       after: replica.classOf(after),
     }));
@@ -101,7 +101,7 @@ class Classifier {
 
   /** The rows of a partitioned table count together, under the lowest table that has them all. */
   async massChanges(
-    kind: RowCount['kind'],
+    kind: 'delete' | 'update',
     counts: readonly RowCount[],
     minRows: number,
   ): Promise<Finding[]> {
@@ -110,7 +110,7 @@ class Classifier {
     const mapped = this.replica.mappedFilenodes(this.tables.oid);
     for (const { filenode, rows } of counts) {
       if (filenode < FIRST_USER_OID || mapped.includes(filenode)) continue;
-      const table = await this.ownerOf(filenode);
+      const table = await this.tables.ownerOf(filenode, this.rawChanges);
       if (table && isTable(table)) touched.push({ line: await this.tables.lineOf(table), rows });
       if (!table && rows >= minRows) {
         const unknown = { database: this.tables.name, table: String(filenode) };
@@ -147,14 +147,6 @@ class Classifier {
       fates.set(fate, (fates.get(fate) ?? new Set<number>()).add(before.oid));
     }
     return fates;
-  }
-
-  private async ownerOf(filenode: number): Promise<ClassRow | undefined> {
-    const { oid } = this.tables;
-    const [committed] = await this.replica.relations(oid, [COLUMNS.filenode, filenode]);
-    if (committed) return committed;
-    const made = this.changes.findLast(({ after }) => after?.filenode === filenode)?.after;
-    return made && ((await this.replica.relation(oid, made.oid)) ?? made);
   }
 
   private async finding(

@@ -25,17 +25,18 @@ interface DigestRequest {
   readonly first: number;
   readonly count: number;
   readonly watched: readonly number[];
+  readonly countsInserts?: boolean;
 }
 
 /** Counts the rows that each transaction deletes and updates, and keeps the records that name things. */
 export async function digestSegments(
   { repository, segmentBuffer, limit }: WorkerContext,
-  { sources, first, count, watched }: DigestRequest,
+  { sources, first, count, watched, countsInserts = false }: DigestRequest,
 ): Promise<Digest> {
   const { walSegmentSize, majorVersion } = repository.cluster;
   const runEnd = (first + count) * walSegmentSize;
   const reader = new WalReader(walSegmentSize);
-  const digester = new Digester(new Set(watched), majorVersion);
+  const digester = new Digester(new Set(watched), countsInserts, majorVersion);
   const digest = (endsIn?: number, isBroken?: boolean): Digest => ({
     first,
     count,
@@ -70,6 +71,7 @@ class Digester {
 
   constructor(
     private readonly watched: ReadonlySet<number>,
+    private readonly countsInserts: boolean,
     private readonly majorVersion: number,
   ) {}
 
@@ -128,12 +130,32 @@ class Digester {
       // Any other record with a whole page counts too, since the backup may have that page torn.
       if (writesRows || this.hasImage(record)) this.keep(record);
     } else if (writesRows) this.unwatched.add(filenode);
-    if (!isUpdate && kind !== KINDS.delete) return;
 
-    const flags = isUpdate ? 0 : bytes[this.dataOf(bytes) + 7]!;
-    if (flags & IS_SPECULATIVE) return;
-    const type = isUpdate || flags & IS_PARTITION_MOVE ? ENTRY.updated : ENTRY.deleted;
-    this.digest.countRow(type, xidOf(bytes), bytes.readUInt32LE(relation + 4), filenode);
+    if (isUpdate) this.count(ENTRY.updated, bytes, relation);
+    else if (kind === KINDS.delete) this.countDelete(bytes, relation);
+    else if (this.countsInserts) this.countInserts(bytes, kind, relation);
+  }
+
+  private countDelete(bytes: Buffer, relation: number): void {
+    const flags = bytes[this.dataOf(bytes) + 7]!;
+    if (flags & IS_SPECULATIVE) {
+      if (this.countsInserts) this.count(ENTRY.inserted, bytes, relation, -1);
+    } else if (flags & IS_PARTITION_MOVE) {
+      this.count(ENTRY.updated, bytes, relation);
+      if (this.countsInserts) this.count(ENTRY.moved, bytes, relation);
+    } else this.count(ENTRY.deleted, bytes, relation);
+  }
+
+  private countInserts(bytes: Buffer, kind: number, relation: number): void {
+    if (kind === KINDS.insert) this.count(ENTRY.inserted, bytes, relation);
+    if (kind === KINDS.multiInsert) {
+      this.count(ENTRY.inserted, bytes, relation, bytes.readUInt16LE(this.dataOf(bytes) + 2));
+    }
+  }
+
+  private count(type: number, bytes: Buffer, relation: number, rows = 1): void {
+    const database = bytes.readUInt32LE(relation + 4);
+    this.digest.countRow(type, xidOf(bytes), database, bytes.readUInt32LE(relation + 8), rows);
   }
 
   /** A record that is kept under no transaction stays in the index whatever becomes of its own. */

@@ -15,8 +15,11 @@ export interface DigestQuestion {
   readonly sources: readonly WalSource[];
   readonly first: number;
   readonly watched: ReadonlySet<number>;
-  /** Whether the index is read, and whether what is found anew is added to it. */
-  readonly index: 'ignore' | 'read' | 'update';
+  /**
+   * Whether the index is read, and whether what is found anew is added to it. It holds neither small
+   * transactions nor inserts, so `everything` reads the WAL itself, and counts those too.
+   */
+  readonly index: 'everything' | 'ignore' | 'read' | 'update';
 }
 
 export interface Folded {
@@ -38,7 +41,7 @@ export async function foldDigests(
   const advance = trackProgress(op, 'read WAL', sources.length * cluster.walSegmentSize);
   const blocks = [...new Set(sources.map((_, i) => events.blockOf(first + i)))];
   const readBlock = async (block: number): Promise<Digest[]> =>
-    index === 'ignore' ? [] : decodeDigests(await events.read(block));
+    index === 'read' || index === 'update' ? decodeDigests(await events.read(block)) : [];
   const digestOf = (run: Run): Promise<Digest> =>
     'entries' in run ? Promise.resolve(run) : readRun(op, question, run);
 
@@ -116,7 +119,13 @@ function readRun(
   const start = first - question.first;
   const beyond = Math.ceil(MAX_RECORD_SPAN / repository.cluster.walSegmentSize);
   const sources = question.sources.slice(start, start + count + beyond);
-  return pool.run('digestSegments', { sources, first, count, watched: [...question.watched] });
+  return pool.run('digestSegments', {
+    sources,
+    first,
+    count,
+    watched: [...question.watched],
+    countsInserts: question.index === 'everything',
+  });
 }
 
 function isFinal({ sources, first }: DigestQuestion, digest: Digest): boolean {

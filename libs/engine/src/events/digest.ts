@@ -15,6 +15,10 @@ export const ENTRY = {
   record: 4,
   /** In place of a transaction, the next one to begin; then the LSN from which that holds. */
   checkpoint: 5,
+  /** Like `deleted`. These two are counted only on request, and are never in the index. */
+  inserted: 6,
+  /** The rows among the `updated` that left for another partition. */
+  moved: 7,
 } as const;
 export const ENTRY_SIZE = 5;
 
@@ -58,7 +62,7 @@ export class DigestBuilder {
   }
 
   /** Adds to the last entry, if that counts the same. */
-  countRow(type: number, xid: number, database: number, filenode: number): void {
+  countRow(type: number, xid: number, database: number, filenode: number, rows = 1): void {
     const { entries } = this;
     const last = this.length - ENTRY_SIZE;
     const isSame =
@@ -67,8 +71,8 @@ export class DigestBuilder {
       entries[last + 3] === filenode &&
       entries[last] === type &&
       entries[last + 2] === database;
-    if (isSame) entries[last + 4]!++;
-    else this.add(type, xid, database, filenode, 1);
+    if (isSame) entries[last + 4]! += rows;
+    else this.add(type, xid, database, filenode, rows);
   }
 
   addRecord(xid: number, lsn: number, record: Uint8Array): void {

@@ -1,24 +1,23 @@
-import { nameOf, type DataBackup } from '#catalog/backup-record';
 import type { WalEvent } from '#catalog/event';
-import { CLOCK_SLACK, noBackupFor, restoreCandidates } from '#catalog/restore-candidates';
-import { hasCode } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { formatIsoTime } from '#common/time';
-import { isNamed, readingsOf, type TableName } from '#postgres/catalogs/identifiers';
+import { isNamed, readingsOf } from '#postgres/catalogs/identifiers';
 import { PG_DATABASE } from '#postgres/catalogs/system-rows';
 import { decodeText } from '#postgres/wal/encodings';
 import { formatLsn } from '#postgres/wal/lsn';
-import { segmentOnPath, type History } from '#postgres/wal/timeline';
-import { segmentNumberOf } from '#postgres/wal/wal-name';
 
-import { findLivingHistory } from '../history/find-living.js';
-import { lookAtLive } from '../history/live-wal.js';
 import type { Operation } from '../operation.js';
-import { unbrokenSegments } from '../wal/follow-wal.js';
-import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
 import { classify } from './classify.js';
 import { databaseName } from './names.js';
-import { INDEXED_ROWS, followCatalogs, type WalEnd } from './wal-follower.js';
+import { INDEXED_ROWS, followCatalogs } from './wal-follower.js';
+import {
+  WalSearch,
+  isAfterBackup,
+  isPast,
+  isWithin,
+  type Chain,
+  type Stretch,
+} from './wal-search.js';
 
 const DEFAULT_MIN_ROWS = 1000;
 
@@ -46,114 +45,18 @@ export interface EventList {
   };
 }
 
-interface Search {
-  readonly request: EventsRequest;
-  readonly tables: readonly TableName[] | undefined;
-  readonly inventory: WalInventory;
-  readonly history: History;
-}
-
-/** The events from the end of one backup, as far as its WAL goes. */
-interface Stretch {
+interface StretchOfEvents extends Stretch {
   readonly events: WalEvent[];
-  readonly end: WalEnd;
-  /** A transaction that began before the backup has committed in the time that is asked for. */
-  readonly hasOlder: boolean;
   /** Their names at its end. */
   readonly databases: readonly string[];
 }
 
 /** Finds what was dropped, truncated, rewritten, or changed in many rows, along the living history. */
 export async function findEvents(op: Operation, request: EventsRequest): Promise<EventList> {
-  const { repository } = op;
-  const tables = request.tables?.flatMap(readingsOf);
-  op.pool.warmUp();
-  const catalog = await repository.records.load();
-  const live = await lookAtLive(op, catalog, { pgdata: request.pgdata });
-  const inventory = await availableWal(op);
-  await inventory.addUnfinished(live.files);
-  const { history, unexplained } = await findLivingHistory(op, catalog, {
-    inventory,
-    live: live.primary,
-  });
-  const standIn = inventory.standInFor(history);
-  if (standIn) await inventory.add(standIn);
-
-  const chains = [...restoreCandidates(catalog, history, { kind: 'end' }, Date.now())]
-    .flatMap(({ chain }) => (chain ? [chain] : []))
-    .toReversed();
-  if (chains.length === 0) throw noBackupFor(catalog, history, { kind: 'end' });
-  const since = formatIsoTime(Math.max(request.since, endOf(chains[0]!)));
-  const found = await searchChains(op, { request, tables, inventory, history }, chains);
-  if (!live.primary && unexplained.length > 0) {
-    found.warnings.push(
-      `A LATER TIMELINE EXISTS: these are the events of timeline ${history.timeline}, and not of ${unexplained.join(' or ')}. If the cluster went on there, look on its primary's host with -D PGDATA, or back that up first.`,
-    );
-  }
-  return { ...found, reach: { since, isLive: live.files.length > 0 } };
-}
-
-function endOf([tip]: readonly DataBackup[]): number {
-  return tip!.recovery?.at ?? tip!.endedAt ?? tip!.startedAt;
-}
-
-/** Begins at the last backup that ended before the time, and after a gap at the next one. `chains` ascend. */
-async function searchChains(
-  op: Operation,
-  search: Search,
-  chains: DataBackup[][],
-): Promise<Omit<EventList, 'reach'>> {
-  const { request, inventory, history } = search;
-  const { walSegmentSize } = op.repository.cluster;
-  const startOf = ([tip]: DataBackup[]): number => segmentNumberOf(tip!.wal.start, walSegmentSize);
-  const stretches: Stretch[] = [];
-  const warnings: string[] = [];
-
-  let at = Math.max(
-    0,
-    chains.findLastIndex((chain) => endOf(chain) < request.since),
+  const search = await WalSearch.open(op, { pgdata: request.pgdata });
+  const { stretches, warnings } = await search.stretchesSince(request.since, (chain) =>
+    searchFrom(op, search, request, chain),
   );
-  let earliest = 0;
-  while (at < chains.length) {
-    let stretch: Stretch;
-    try {
-      stretch = await searchFrom(op, search, chains[at]!);
-    } catch (error) {
-      if (!hasCode(error, 'CORRUPT_DATA') || chains.length === 1) throw error;
-      warnings.push(
-        `passing over ${nameOf(chains[at]![0]!)}, so events may be missing: ${error.message}`,
-      );
-      chains.splice(at, 1);
-      at = Math.max(earliest, at - 1);
-      continue;
-    }
-
-    // To count all rows of a long transaction, begin before it.
-    const before = at > earliest ? chains[at - 1] : undefined;
-    const reach =
-      before &&
-      unbrokenSegments({ files: inventory.files, history }, startOf(before), walSegmentSize);
-    if (stretch.hasOlder && reach && startOf(before) + reach.length > startOf(chains[at]!)) {
-      at--;
-      continue;
-    }
-
-    stretches.push(stretch);
-    if (!stretch.end) break;
-    const { endsIn } = stretch.end;
-    const next = chains.findIndex((chain, i) => i > at && startOf(chain) > endsIn);
-    const name = segmentOnPath(history, endsIn, walSegmentSize);
-    const source = inventory.files.get(name);
-    const isBroken = stretch.end.isBroken || (source?.origin === 'archived' && !source.partial);
-    if (next >= 0 || isBroken || inventory.nextOnPath(history, endsIn) !== undefined) {
-      const again = next < 0 ? 'on' : `until the end of ${nameOf(chains[next]![0]!)}`;
-      warnings.push(
-        `the WAL segment ${name} is ${source ? 'damaged' : 'missing'}, so events from there ${again} are not listed`,
-      );
-    }
-    if (next < 0) break;
-    at = earliest = next;
-  }
 
   const events = stretches.flatMap((stretch) => stretch.events).toReversed();
   const databases = stretches.flatMap((stretch) => stretch.databases);
@@ -161,28 +64,28 @@ async function searchChains(
   if (database !== undefined && events.length === 0 && !databases.includes(database)) {
     warnings.push(`there is no database "${database}". ${didYouMean(database, databases)}`.trim());
   }
-  return { events, warnings };
+  const since = formatIsoTime(Math.max(request.since, search.earliest));
+  return { events, warnings, reach: { since, isLive: search.isLive } };
 }
 
 async function searchFrom(
   op: Operation,
-  { request, tables, inventory, history }: Search,
-  chain: readonly DataBackup[],
-): Promise<Stretch> {
-  const { since, until = Infinity, database, minRows = DEFAULT_MIN_ROWS } = request;
-  const { walSegmentSize } = op.repository.cluster;
-  const { start, stop } = chain[0]!.wal;
-  const first = segmentNumberOf(start, walSegmentSize);
+  search: WalSearch,
+  request: EventsRequest,
+  chain: Chain,
+): Promise<StretchOfEvents> {
+  const { database, minRows = DEFAULT_MIN_ROWS } = request;
+  const { history } = search;
+  const tables = request.tables?.flatMap(readingsOf);
   const follow = {
     chain,
     image: await op.source.files(chain),
-    sources: unbrokenSegments({ files: inventory.files, history }, first, walSegmentSize),
+    sources: search.sourcesOf(chain),
     index: minRows < INDEXED_ROWS ? 'ignore' : 'update',
   } as const;
 
-  // Until a backup has ended, its catalogs are not those of any one moment.
   const isAsked = (lsn: number, time: number): boolean =>
-    lsn >= stop && time >= since * 1000 && time < until * 1000;
+    isAfterBackup(chain, lsn) && isWithin(request, time);
   const placeOf = (lsn: number): Pick<WalEvent, 'lsn' | 'timeline'> => ({
     lsn: formatLsn(BigInt(lsn)),
     timeline: (history.ancestors.find((fork) => lsn < fork.until) ?? history).timeline,
@@ -193,7 +96,7 @@ async function searchFrom(
     let hasOlder = false;
     const end = await replay({
       minRows,
-      isPast: (time) => time / 1000 > until + CLOCK_SLACK && time / 1000 < Date.now(),
+      isPast: (time) => isPast(request, time),
 
       async commit(commit) {
         const { xid, lsn, time, isOlder } = commit;

@@ -10,7 +10,7 @@ import {
 } from '#postgres/catalogs/system-rows';
 import { decodeText } from '#postgres/wal/encodings';
 
-import type { CatalogReplica } from './catalog-replica.js';
+import type { CatalogChange, CatalogReplica } from './catalog-replica.js';
 
 /** A database is named in the encoding of the one from which it was made, which is mostly UTF-8. */
 export function databaseName(row: Buffer): string {
@@ -41,6 +41,20 @@ export class DatabaseTables {
     const schema = row && decodeText(nameOf(row), encoding);
     const name = decodeText(table.name, encoding);
     return schema === undefined || name === undefined ? undefined : { schema, name };
+  }
+
+  /** The relation that has a file, or that one of a transaction's `changes` gives it to. */
+  async ownerOf(
+    filenode: number,
+    changes: readonly CatalogChange[],
+  ): Promise<ClassRow | undefined> {
+    const { replica, oid } = this;
+    const [committed] = await replica.relations(oid, [COLUMNS.filenode, filenode]);
+    if (committed) return committed;
+    const made = changes
+      .map(({ database, after }) => (database === oid ? replica.classOf(after) : undefined))
+      .findLast((after) => after?.filenode === filenode);
+    return made && ((await replica.relation(oid, made.oid)) ?? made);
   }
 
   /** The table, and the partitioned tables that it is a part of, from the top down. */

@@ -21,21 +21,26 @@ import type { WalSource } from '../wal/wal-source.js';
 import { CatalogReplica, UnwatchedCatalog, type CatalogChange } from './catalog-replica.js';
 import { ENTRY, ENTRY_SIZE, type Digest } from './digest.js';
 import { foldDigests, type DigestQuestion, type Folded } from './digest-supply.js';
+import { addCount, isRowCount, withoutMoves, type RowCount, type Tally } from './row-counts.js';
 import { StoredCatalogs } from './stored-catalogs.js';
 
 /** The index leaves out the transactions that delete and update fewer rows than this. */
 export const INDEXED_ROWS = 100;
 
-export interface RowCount {
-  readonly kind: 'delete' | 'update';
-  readonly database: number;
-  readonly filenode: number;
-  rows: number;
-}
+export type { RowCount };
+
+const COUNTED: Readonly<Record<number, Tally['kind']>> = {
+  [ENTRY.deleted]: 'delete',
+  [ENTRY.updated]: 'update',
+  [ENTRY.inserted]: 'insert',
+  [ENTRY.moved]: 'move',
+};
 
 /** A transaction with its subtransactions, as it commits. LSNs and microseconds fit a number. */
 export interface Commit {
   readonly xid: number;
+  /** Those that committed with it. */
+  readonly subtransactions: readonly number[];
   readonly lsn: number;
   readonly time: number;
   readonly counts: readonly RowCount[];
@@ -46,11 +51,15 @@ export interface Commit {
 
 export interface Listener {
   readonly minRows: number;
+  /** The transactions, or subtransactions, whose end is told however little they did. */
+  readonly xids?: ReadonlySet<number>;
   /** Gets each commit that is older, changes pg_class or pg_database, or has `minRows`. The catalogs are as just before it. */
   commit?(commit: Commit): Promise<void>;
+  /** Gets a transaction and its subtransactions, if one of them is among `xids`. */
+  abort?(xids: readonly number[]): void;
   restorePoint?(point: { lsn: number; time: number; name: Buffer }): void;
-  /** Whether nothing from a commit of this time on is needed. */
-  isPast?(time: number): boolean;
+  /** Whether nothing from a commit of this time on is needed. Transactions before `firstWhole` are older. */
+  isPast?(time: number, firstWhole: number | undefined): boolean;
 }
 
 export interface FollowRequest {
@@ -104,7 +113,7 @@ export async function followCatalogs<T>(
 }
 
 interface OpenTransaction {
-  readonly counts: RowCount[];
+  readonly counts: Tally[];
   readonly changes: CatalogChange[];
   /** It has written to a catalog, or began in an earlier digest. */
   matters: boolean;
@@ -149,14 +158,9 @@ class Follower {
       const b = entries[at + 3]!;
       const c = entries[at + 4]!;
 
-      if (type === ENTRY.deleted || type === ENTRY.updated) {
-        addCount(
-          this.transaction(xid).counts,
-          type === ENTRY.deleted ? 'delete' : 'update',
-          a,
-          b,
-          c,
-        );
+      const counted = COUNTED[type];
+      if (counted) {
+        addCount(this.transaction(xid).counts, counted, a, b, c);
       } else if (type === ENTRY.checkpoint) {
         if (a >= this.start) this.firstWhole ??= xid;
       } else if (a >= this.until) {
@@ -178,7 +182,7 @@ class Follower {
     }
     this.endsIn = digest.endsIn;
     this.isBroken = digest.isBroken ?? false;
-    this.isSatisfied ||= this.listener.isPast?.(lastTime) ?? false;
+    this.isSatisfied ||= this.listener.isPast?.(lastTime, this.firstWhole) ?? false;
     return { kept: this.kept, isDone: this.isSatisfied || this.endsIn !== undefined };
   }
 
@@ -211,7 +215,7 @@ class Follower {
 
   private isSmall(xid: number): boolean {
     const transaction = this.open.get(xid);
-    if (this.isOlder(xid) || transaction?.matters) return false;
+    if (this.isOlder(xid) || transaction?.matters || this.listener.xids?.has(xid)) return false;
     return (
       sum(transaction?.counts ?? [], ({ rows }) => rows) <
       Math.min(INDEXED_ROWS, this.listener.minRows)
@@ -226,21 +230,26 @@ class Follower {
   ): Promise<void> {
     const parts = xids.flatMap((one) => this.open.get(one) ?? []);
     for (const one of xids) this.open.delete(one);
-    const counts: RowCount[] = [];
+    const tallies: Tally[] = [];
     for (const { kind, database, filenode, rows } of parts.flatMap((part) => part.counts)) {
-      addCount(counts, kind, database, filenode, rows);
+      addCount(tallies, kind, database, filenode, rows);
     }
 
     const xid = xids[0]!;
     const isOlder = this.isOlder(xid);
-    const rows = isCommit ? sum(counts, (count) => count.rows) : 0;
+    const rows = isCommit ? sum(tallies, (count) => count.rows) : 0;
     const matters = isOlder || parts.some((part) => part.matters);
     if (matters || rows >= INDEXED_ROWS) for (const one of xids) this.kept.add(one);
-    if (!isCommit) return;
+    const isNamed = xids.some((one) => this.listener.xids?.has(one));
+    if (!isCommit) return isNamed ? this.listener.abort?.(xids) : undefined;
 
     const changes = parts.flatMap((part) => part.changes).sort((a, b) => a.order - b.order);
-    if (isOlder || changes.length > 0 || rows >= this.listener.minRows) {
-      await this.listener.commit?.({ xid, lsn, time, counts, changes, isOlder });
+    if (isNamed || isOlder || changes.length > 0 || rows >= this.listener.minRows) {
+      const counts = tallies.every(isRowCount)
+        ? tallies
+        : await withoutMoves(this.replica, tallies, changes);
+      const subtransactions = xids.slice(1);
+      await this.listener.commit?.({ xid, subtransactions, lsn, time, counts, changes, isOlder });
     }
     if (matters) this.replica.commit(xids);
   }
@@ -259,16 +268,4 @@ function asMalformed(lsn: number): (error: unknown) => never {
   return (error) => {
     throw error instanceof RangeError ? malformedRecord(BigInt(lsn)) : error;
   };
-}
-
-function addCount(
-  counts: RowCount[],
-  kind: RowCount['kind'],
-  database: number,
-  filenode: number,
-  rows: number,
-): void {
-  const same = counts.findLast((one) => one.filenode === filenode && one.kind === kind);
-  if (same) same.rows += rows;
-  else counts.push({ kind, database, filenode, rows });
 }
