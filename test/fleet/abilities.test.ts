@@ -62,6 +62,8 @@ describe('the fleet commands', () => {
       ID: id,
       NAME: 'x',
       MODE: 'full',
+      DATABASE: 'shop',
+      XID: '7',
       ROLE: 'viewer',
       AGE: '1d',
       LABELS: 'env=prod',

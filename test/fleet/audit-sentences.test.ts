@@ -85,6 +85,20 @@ it.each([
     ['DELETE /v1/clusters/shop/backups/B1', { withDependents: 'true' }],
     'ann asked to delete the backup B1 of shop, and those that build on it.',
   ],
+  [
+    [
+      'POST /v1/clusters/shop/reverts',
+      { database: 'app', xids: [7, 8], exceptTables: ['log'], onConflict: 'overwrite' },
+    ],
+    'ann asked to revert the transaction 7, 8 in the database app of shop without log, overwriting conflicts.',
+  ],
+  [
+    [
+      'POST /v1/clusters/shop/reverts',
+      { database: 'app', since: '2h', kind: 'delete', tables: ['users'], dryRun: true },
+    ],
+    'ann asked to revert every delete on users since 2h in the database app of shop (dry run).',
+  ],
   [['DELETE /v1/clusters/shop/backups/B1/pin'], 'ann asked to unpin the backup B1 of shop.'],
   [
     ['POST /v1/tokens', { name: 'ci', role: 'operator', selector: { env: 'test' } }, 201],

@@ -7,7 +7,7 @@ import type { Log } from '#common/log';
 import { SECOND } from '#common/units';
 import { clearAbandonedDrills } from '#engine/drill/scratch';
 import { jobIdOfStep } from '#workflows/flow';
-import { agentQueue } from '#workflows/names';
+import { LANES, agentQueue } from '#workflows/names';
 import type { QueueConnection } from '#workflows/queue-connection';
 
 import type { LiveFile } from './live-file.js';
@@ -21,21 +21,19 @@ export function drillOwner(agent: string, id: string, run: number): string {
 
 /** Removes the drills whose clean-up job the queue has lost, or which has failed. */
 export class DrillSweeper implements OnModuleDestroy {
-  private readonly queue: Queue;
+  private readonly queues: Queue[];
   private readonly repeater: Repeater;
 
   constructor(file: LiveFile, connection: QueueConnection, log: Log) {
     const agent = file.current;
-    this.queue = new Queue(agentQueue(agent.name, 'routine'), connection.options).on(
-      'error',
-      () => {},
+    this.queues = LANES.map((lane) =>
+      new Queue(agentQueue(agent.name, lane), connection.options).on('error', () => {}),
     );
     const isAbandoned = async (owner: string): Promise<boolean> => {
       const [jobId, name] = owner.split('@');
-      return (
-        name === agent.name &&
-        ['unknown', 'completed', 'failed'].includes(await this.queue.getJobState(jobId!))
-      );
+      if (name !== agent.name) return false;
+      const states = await Promise.all(this.queues.map((queue) => queue.getJobState(jobId!)));
+      return states.every((state) => ['unknown', 'completed', 'failed'].includes(state));
     };
 
     const sweep = async (): Promise<void> => {
@@ -48,8 +46,8 @@ export class DrillSweeper implements OnModuleDestroy {
     );
   }
 
-  onModuleDestroy(): Promise<void> {
+  async onModuleDestroy(): Promise<void> {
     this.repeater.stop();
-    return this.queue.close();
+    await Promise.all(this.queues.map((queue) => queue.close()));
   }
 }

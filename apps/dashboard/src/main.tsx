@@ -47,6 +47,10 @@ const pages = [
     path: 'clusters/:name/undo',
     lazy: async () => ({ Component: (await import('./pages/restore/undo')).UndoPage }),
   },
+  {
+    path: 'clusters/:name/revert',
+    lazy: async () => ({ Component: (await import('./pages/revert/revert')).RevertPage }),
+  },
   { path: 'workflows', Component: WorkflowsPage },
   {
     path: 'workflows/:id',

@@ -108,6 +108,7 @@ const RESTORES: readonly Row[] = [
     { local: ['fleet start'] },
   ],
   [`GET ${CLUSTER}/events`, 'events {name}', onCluster('Events'), { local: ['events'] }],
+  [`POST ${CLUSTER}/reverts`, 'revert {name} -d DATABASE --xid XID', onCluster('Revert changes…')],
   [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…')],
   ['GET /v1/copies', 'copies', onCluster('Copies')],
   ['DELETE /v1/copies/{id}', 'copies remove {id}', onCluster('Remove…')],
@@ -236,6 +237,10 @@ export const FIELD_LABELS: Readonly<Record<string, string>> = {
   'target.lsn': 'LSN',
   'target.name': 'Restore point',
   into: 'New schema',
+  xids: 'Transactions',
+  exceptTables: 'Leave out',
+  onConflict: 'If a row is in conflict',
+  lockTimeout: 'Wait for a locked row',
   backupsElsewhere: 'Backups are started elsewhere',
   drillAgent: 'Drill on the agent',
 };

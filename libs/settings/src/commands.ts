@@ -393,6 +393,14 @@ const TABLE = {
     page: 'accidents',
     workflow: 'events',
   },
+  'fleet revert': {
+    group: 'fleet',
+    operands: 'CLUSTER',
+    summary: 'take a transaction back in the running database',
+    example: 'orders -d shop --xid 88213',
+    page: 'fleet',
+    workflow: 'revert',
+  },
   'fleet rescue': {
     group: 'fleet',
     operands: 'CLUSTER',

@@ -577,7 +577,7 @@ export const OPTIONS = {
       'fleet audit',
       'fleet report',
     ],
-    api: { workflows: ['events'] },
+    api: { workflows: ['events', 'revert'] },
     looksLike: 'target',
     help: 'when the pin ends',
     helpFor: {
@@ -586,6 +586,7 @@ export const OPTIONS = {
       'fleet report': UNTIL,
       events: UNTIL,
       revert: UNTIL,
+      'fleet revert': UNTIL,
       'fleet events': UNTIL,
     },
   },
@@ -690,9 +691,12 @@ export const OPTIONS = {
     shown: 'KIND',
     since: 3,
     commands: ['revert', 'fleet workflows', 'fleet audit'],
+    api: { workflows: ['revert'] },
     help: 'only those of this kind, such as backup, drill or restore',
     helpFor: {
       revert:
+        'with --since: what the transactions did to the table, which is insert, update, delete or truncate',
+      'fleet revert':
         'with --since: what the transactions did to the table, which is insert, update, delete or truncate',
       'fleet audit': 'only backup, restore, retention, workflow, policy, fleet, alert or access',
     },
@@ -834,14 +838,14 @@ export const OPTIONS = {
     short: 'c',
     since: 0,
     commands: WITH_DRY_RUN,
-    api: { workflows: ['restore', 'rescue', 'retention'], field: 'dryRun' },
+    api: { workflows: ['restore', 'rescue', 'retention', 'revert'], field: 'dryRun' },
     help: 'give the plan, and change nothing',
   },
   dryRun: {
     ...flag,
     short: 'n',
     since: 1,
-    commands: [...WITH_DRY_RUN, 'fleet expire', 'fleet restore', 'fleet rescue'],
+    commands: [...WITH_DRY_RUN, 'fleet expire', 'fleet restore', 'fleet rescue', 'fleet revert'],
     help: 'the same as --check',
   },
 
@@ -1002,13 +1006,14 @@ export const OPTIONS = {
     since: 0,
     agent: true,
     commands: [...CONNECTING, 'drill', 'events'],
-    api: { workflows: ['events', 'rescue'], field: 'database' },
+    api: { workflows: ['events', 'rescue', 'revert'], field: 'database' },
     help: 'the database, or a connection string',
     helpFor: {
       events: 'only the events of this database',
       'fleet events': 'only the events of this database',
       rescue: 'the database that had the tables',
       revert: 'the database to take changes back in',
+      'fleet revert': 'the database to take changes back in',
       'fleet rescue': 'the database that had the tables',
     },
   },
@@ -1105,7 +1110,7 @@ export const OPTIONS = {
       'fleet audit',
       'fleet report',
     ],
-    api: { workflows: ['events'] },
+    api: { workflows: ['events', 'revert'] },
     looksLike: 'target',
     help: 'from this time on, or from this long ago, such as 2h (default: 7d)',
     helpFor: {
@@ -1113,6 +1118,8 @@ export const OPTIONS = {
         'show the days from this time on, or from this long ago (default: 14d; with --json, all)',
       'fleet usage': 'show the days from this time on, or from this long ago (default: 30d)',
       revert:
+        'take back the transactions from this time on, or from this long ago, that --table and --kind pick',
+      'fleet revert':
         'take back the transactions from this time on, or from this long ago, that --table and --kind pick',
       'fleet workflows': ALL_SINCE,
       'fleet audit': ALL_SINCE,
@@ -1133,11 +1140,13 @@ export const OPTIONS = {
     since: 2,
     repeatable: true,
     commands: ['events', 'rescue', 'revert'],
-    api: { workflows: ['events', 'rescue'], field: 'tables' },
+    api: { workflows: ['events', 'rescue', 'revert'], field: 'tables' },
     looksLike: 'part',
     help: 'a table, by the name that it had then',
     helpFor: {
       revert:
+        'with --xid, take back only this table; with --since, the table that picks the transactions',
+      'fleet revert':
         'with --xid, take back only this table; with --since, the table that picks the transactions',
     },
   },
@@ -1147,6 +1156,7 @@ export const OPTIONS = {
     since: 3,
     repeatable: true,
     commands: ['revert'],
+    api: { workflows: ['revert'], field: 'xids' },
     looksLike: 'target',
     help: 'a transaction, which "pgmuster events" names; give several with commas',
   },
@@ -1156,6 +1166,7 @@ export const OPTIONS = {
     since: 3,
     repeatable: true,
     commands: ['revert'],
+    api: { workflows: ['revert'], field: 'exceptTables' },
     looksLike: 'part',
     help: 'leave this table as it is',
   },
@@ -1164,6 +1175,7 @@ export const OPTIONS = {
     shown: 'CHOICE',
     since: 3,
     commands: ['revert'],
+    api: { workflows: ['revert'] },
     help: 'if a row has changed since: refuse the whole revert (the default), skip that row, or overwrite it',
   },
   lockTimeout: {
@@ -1171,12 +1183,13 @@ export const OPTIONS = {
     shown: 'TIME',
     since: 3,
     commands: ['revert'],
+    api: { workflows: ['revert'] },
     help: 'how long to wait for a row that another transaction holds (default: 5s)',
   },
   yes: {
     ...flag,
     since: 3,
-    commands: ['revert'],
+    commands: ['revert', 'fleet revert'],
     help: 'write without asking',
   },
   into: {

@@ -40,6 +40,7 @@ it('keeps for an admin the routes that have no harmless request', () => {
     'open',
     'start',
     'rescue',
+    'revert',
     'remove-copy',
   ]);
 });
@@ -80,7 +81,7 @@ it.each<[string, Graph, string, string]>([
 });
 
 it("names a job only where it is declared, and as its handler's key", () => {
-  const DECLARATIONS = /^libs\/workflows\/src\/(workflows|restore-steps)\.ts$/;
+  const DECLARATIONS = /^libs\/workflows\/src\/(workflows|restore-steps|revert-steps)\.ts$/;
   const names = Object.keys(JOBS).map((name) => name.replace('.', '\\.'));
   const families = names.map((name) => name.replace(/\..*/, '.'));
   const quoted = `['"\`](${[...names, ...families].join('|')})['"\`]`;

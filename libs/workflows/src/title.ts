@@ -18,6 +18,7 @@ interface Request {
   readonly confirm?: string;
   readonly mirror?: string;
   readonly copy?: string;
+  readonly database?: string;
   readonly pin?: object | null;
 }
 
@@ -36,6 +37,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
   'fleet-backup': ({ mode }) => `${mode} fleet backup`,
   restore: titleOfRestore,
   open: () => 'opening',
+  revert: ({ database }) => `revert in ${database}`,
   drill: ({ mirror }) => (mirror === undefined ? 'drill' : `drill from the mirror ${mirror}`),
   pin: ({ pin }) => (pin === null ? 'unpin' : 'pin'),
   delete: () => 'deletion of a backup',

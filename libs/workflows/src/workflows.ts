@@ -13,6 +13,7 @@ import {
   restoreSteps,
   type RestoreParams,
 } from './restore-steps.js';
+import { REVERT_JOBS, revertSteps } from './revert-steps.js';
 
 const Retention = v.object(tableEntries('retention'));
 const Limits = v.omit(Retention, ['dryRun']);
@@ -287,6 +288,13 @@ export const WORKFLOWS = {
       { job: 'rescue.rescue', params },
       { job: 'rescue.cleanup', params: {}, always: true },
     ],
+  }),
+
+  revert: workflow({
+    route: 'reverts',
+    summary: 'Take transactions back in the running database, or preview that',
+    jobs: REVERT_JOBS,
+    steps: revertSteps,
   }),
 
   'refresh-copy': workflow({

@@ -12,6 +12,7 @@ import { patroniSteps } from './patroni.js';
 import { pinSteps } from './pin.js';
 import { restoreSteps } from './restore.js';
 import { retentionSteps } from './retention.js';
+import { revertSteps } from './revert.js';
 import type { HostContext, StepHandler } from './step.js';
 import { validateSteps } from './validate.js';
 
@@ -19,6 +20,7 @@ import { validateSteps } from './validate.js';
 export const HOST_HANDLERS = {
   'drill.cleanup': clearScratch,
   'rescue.cleanup': clearScratch,
+  'revert.cleanup': clearScratch,
   'agent.report': ({ reportAnew }) => reportAnew(),
 } satisfies Partial<Record<JobName, (context: HostContext) => Promise<void>>>;
 
@@ -39,6 +41,7 @@ export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandl
   ...openSteps,
   ...drillSteps,
   ...accidentSteps,
+  ...revertSteps,
   ...copySteps,
   ...pinSteps,
   ...mirrorSteps,

@@ -61,6 +61,7 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
     ({ name }, body) =>
       `rescue${given('the tables', body['tables']) || ' tables'} of ${name}${given('in the database', body['database'])}${given('into the schema', body['into'])}, going back${target(body)}`,
   ],
+  'POST /v1/clusters/{name}/reverts': ['restore', revert],
   'POST /v1/clusters/{name}/copy-refreshes': [
     'restore',
     ({ name }, { copy }) => `refresh${given('the copy', copy) || ' the named copies'} of ${name}`,
@@ -152,6 +153,7 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
 export const WITH_DRY_RUN: ReadonlySet<string> = new Set([
   'POST /v1/clusters/{name}/restores',
   'POST /v1/clusters/{name}/rescues',
+  'POST /v1/clusters/{name}/reverts',
   'POST /v1/clusters/{name}/retentions',
   'PATCH /v1/clusters/{name}/labels',
   'POST /v1/fleet/apply',
@@ -169,6 +171,15 @@ function restore({ name }: Names, body: Body): string {
   const over = confirm === undefined ? 'as a copy in' : 'over the directory';
   const where = (given(over, pgdata) || ' in place') + given('on', agent);
   return `restore ${name}${where}${when(standby, ' as a standby')}${target(body)}${when(pause, ', and pause there')}${when(discardOld, ', without keeping the old cluster')}`;
+}
+
+function revert({ name }: Names, body: Body): string {
+  const { database, xids, since, until, kind, tables, exceptTables, onConflict } = body;
+  const which =
+    since === undefined
+      ? `${given('the transaction', xids) || ' changes'}${given('in the tables', tables)}`
+      : ` every ${text(kind)}${given('on', tables)}${given('since', since)}${given('until', until)}`;
+  return `revert${which}${given('in the database', database)} of ${name}${given('without', exceptTables)}${when(onConflict === 'skip', ', skipping conflicts')}${when(onConflict === 'overwrite', ', overwriting conflicts')}`;
 }
 
 function server(name: string, { pgdata, agent }: Body): string {

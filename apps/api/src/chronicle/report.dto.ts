@@ -120,7 +120,8 @@ export class TallyDto {
   @ApiProperty() failedDrills!: number;
   @ApiProperty({ ...NUMBER_OR_NULL, description: 'Of the drills that passed.' })
   longestRecoverySeconds!: number | null;
-  @ApiProperty({ description: 'Restores, undos and rescues that succeeded.' }) restores!: number;
+  @ApiProperty({ description: 'Restores, undos, rescues and reverts that succeeded.' })
+  restores!: number;
   @ApiProperty() failedRestores!: number;
 }
 
@@ -137,7 +138,10 @@ export class ClusterReportDto {
   @ApiProperty() rpo!: RpoReportDto;
   @ApiProperty({ type: [ReportedBackupDto] }) backups!: ReportedBackupDto[];
   @ApiProperty({ type: [ReportedRunDto] }) drills!: ReportedRunDto[];
-  @ApiProperty({ type: [ReportedRunDto], description: 'Undos and rescues too, and no dry runs.' })
+  @ApiProperty({
+    type: [ReportedRunDto],
+    description: 'Undos, rescues and reverts too, and no dry runs.',
+  })
   restores!: ReportedRunDto[];
 }
 

@@ -9,7 +9,7 @@ import { errorOf } from '../workflows/step-state.js';
 const BATCH_SIZE = 500;
 
 /** An index of the workflows has this very condition. */
-const IS_DUE = sql<boolean>`chronicled_run < run AND (kind IN ('drill', 'restore', 'rescue') OR kind = 'backup' AND state = 'failed')`;
+const IS_DUE = sql<boolean>`chronicled_run < run AND (kind IN ('drill', 'restore', 'rescue', 'revert') OR kind = 'backup' AND state = 'failed')`;
 
 type Entry = Insertable<Tables['chronicleRuns']>;
 

@@ -40,7 +40,7 @@ export interface ChronicleTables {
     problem: string | null;
     isDeleted: boolean;
   };
-  /** Each ended run of a drill, a restore or a rescue, and each failed one of a backup. */
+  /** Each ended run of a drill, a restore, a rescue or a revert, and each failed one of a backup. */
   chronicleRuns: {
     sequence: Generated<string>;
     workflowId: string;

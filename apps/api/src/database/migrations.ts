@@ -401,4 +401,10 @@ export const MIGRATIONS: Record<string, Migration> = {
     ALTER TABLE pgmuster.clusters ADD copy_site json;
     CREATE INDEX ON pgmuster.workflows (cluster, sequence) WHERE kind = 'refresh-copy';
   `),
+
+  '0014-reverts': migration(`
+    DROP INDEX pgmuster.workflows_sequence_idx;
+    CREATE INDEX ON pgmuster.workflows (sequence)
+     WHERE chronicled_run < run AND (kind IN ('drill', 'restore', 'rescue', 'revert') OR kind = 'backup' AND state = 'failed');
+  `),
 };

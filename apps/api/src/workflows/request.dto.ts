@@ -13,6 +13,12 @@ import {
 
 import { BACKUP_ID_PATTERN, BACKUP_MODES, type BackupMode } from '#catalog/backup-record';
 import { BACKUP_SOURCES, type BackupFrom } from '#catalog/membership';
+import {
+  CHANGE_KINDS,
+  CONFLICT_CHOICES,
+  type ChangeKind,
+  type ConflictChoice,
+} from '#catalog/revert';
 import type { TargetFields } from '#catalog/target-fields';
 import { RECOVERY_ACTIONS, type RecoveryAction } from '#postgres/wal/recovery-target';
 import type { CommandName } from '#settings/commands';
@@ -24,6 +30,7 @@ import type { DeclaredKind } from '#workflows/workflows';
 import { RefreshRequestDto } from '../copies/named-copy.dto.js';
 import {
   Choice,
+  Duration,
   Flag,
   Labels,
   Limit,
@@ -51,9 +58,17 @@ function IsAbsolutePath(): PropertyDecorator {
 }
 
 function NumberAsText(): PropertyDecorator {
+  return Transform(({ value }: { value: unknown }) => asText(value));
+}
+
+function NumbersAsTexts(): PropertyDecorator {
   return Transform(({ value }: { value: unknown }) =>
-    Number.isSafeInteger(value) ? String(value) : value,
+    Array.isArray(value) ? value.map(asText) : value,
   );
+}
+
+function asText(value: unknown): unknown {
+  return Number.isSafeInteger(value) ? String(value) : value;
 }
 
 function IsTimeline(): PropertyDecorator {
@@ -120,7 +135,7 @@ export class PinRequestDto {
 }
 
 export class RetryRequestDto {
-  @Text("The cluster's name, if the restore needed it.")
+  @Text("The cluster's name, if the restore or the revert needed it.")
   confirm?: string;
 }
 
@@ -188,6 +203,24 @@ export class RescueRequestDto extends TableFields('rescue') {
   target?: TargetDto;
 }
 
+export class RevertRequestDto extends TableFields('revert', 'xids', 'kind') {
+  @Texts('The transactions to take back: the `xid` of an event. JSON numbers are accepted too.')
+  @NumbersAsTexts()
+  xids?: string[];
+
+  @Choice(CHANGE_KINDS, 'With `since`: what the transactions did to one of the `tables`.')
+  kind?: ChangeKind;
+
+  @Choice(CONFLICT_CHOICES, 'What to do if a row has changed since. The default is `refuse`.')
+  onConflict?: ConflictChoice;
+
+  @Duration('How long to wait for a row that another transaction holds. The default is `5s`.')
+  lockTimeout?: string;
+
+  @Text("The cluster's name. All but a dry run needs it.")
+  confirm?: string;
+}
+
 export class RestoreRequestDto extends TableFields('restore') {
   @Nested(TargetDto, 'Without one, all WAL is replayed.')
   target?: TargetDto;
@@ -209,6 +242,7 @@ const OWN_DTOS: Partial<Record<DeclaredKind, new () => object>> = {
   drill: DrillRequestDto,
   restore: RestoreRequestDto,
   rescue: RescueRequestDto,
+  revert: RevertRequestDto,
   'refresh-copy': RefreshRequestDto,
 };
 

@@ -9,6 +9,7 @@ import type {
 import { LEFT_CLUSTERS, LEFT_SERVERS, type Left } from '#workflows/left';
 
 import { BackupDto } from '../clusters/cluster.dto.js';
+import { RevertDto } from './revert.dto.js';
 
 export class PlannedWalDto {
   @ApiProperty() first!: string;
@@ -145,6 +146,8 @@ export class ResultDto {
   @ApiPropertyOptional() backup?: BackupDto;
   @ApiPropertyOptional() plan?: RestorePlanDto;
   @ApiPropertyOptional() rescue?: RescueDto;
+  @ApiPropertyOptional({ description: 'Also of a revert that was refused for its conflicts.' })
+  revert?: RevertDto;
   @ApiPropertyOptional() undo?: UndoDto;
   @ApiPropertyOptional() forgotten?: ForgottenDto;
   @ApiPropertyOptional({ description: 'Of a whole Patroni cluster.' }) patroni?: RestoredMembersDto;

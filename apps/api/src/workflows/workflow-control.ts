@@ -19,6 +19,8 @@ import { assertOnlyRestore } from './patroni-members.js';
 import { postFor, reposted, type Post } from './posting.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
 import type { RestoreRequestDto, RetryRequestDto } from './request.dto.js';
+import { assertMayRetryRevert } from './revert-plan.js';
+import { assertNoRevertBesideRestore } from './revert-turn.js';
 import { planOnOneHost } from './server-plans.js';
 import { queuedStep, succeededOf } from './step-state.js';
 import { assertConfirmed } from './workflow-planner.js';
@@ -62,7 +64,8 @@ export class WorkflowControl {
     if (workflow.state !== 'failed' && workflow.state !== 'cancelled') {
       throw conflict(workflow, 'Only one that has failed or was cancelled can be retried.');
     }
-    if ('confirm' in workflow.request) assertConfirmed(workflow.cluster!, confirm);
+    const overwrites = workflow.kind === 'restore' && 'confirm' in workflow.request;
+    if (overwrites) assertConfirmed(workflow.cluster!, confirm);
     await assertQueueIsUp(this.foundation.queue);
 
     const names =
@@ -73,7 +76,8 @@ export class WorkflowControl {
     const clusters = new Map(placements.map((cluster) => [cluster.name, cluster]));
 
     const { pgdata, standby } = workflow.request as RestoreRequestDto;
-    if ('confirm' in workflow.request && !standby && placements[0] && !isStaged(workflow.graph)) {
+    if (workflow.kind === 'revert') assertMayRetryRevert(workflow, placements[0]!, confirm);
+    if (overwrites && !standby && placements[0] && !isStaged(workflow.graph)) {
       const host = placeOn(placements[0], workflow.agent!);
       if ((pgdata ?? host.pgdata) === host.pgdata) assertNoOtherPrimary(host);
     }
@@ -113,6 +117,7 @@ export class WorkflowControl {
         if (post?.refusal) continue;
         const { graph, redo } = nextRun(row, post);
         await assertOnlyRestore(transaction, row);
+        await assertNoRevertBesideRestore(transaction, row);
 
         const update = transaction.updateTable('workflows').set({
           ...(post && { agent: post.agent, posting: JSON.stringify(post.posting) }),

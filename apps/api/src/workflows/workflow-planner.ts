@@ -20,6 +20,7 @@ import { invalidRequest } from '../http/problem.js';
 import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
 import type { Plan } from './plan.js';
 import { postFor } from './posting.js';
+import { planRevert } from './revert-plan.js';
 import { assertKnowsPauses, planOnOneHost, planOpen } from './server-plans.js';
 import type {
   BackupRequestDto,
@@ -56,6 +57,8 @@ export class WorkflowPlanner {
         return refreshing(cluster, request);
       case 'rescue':
         return this.rescue(cluster, request);
+      case 'revert':
+        return planRevert(cluster, request);
       default: {
         const task = TASKS.find((name) => SCHEDULES.get(name)!.kind === kind);
         const graph = graphOf(kind, request as never, cluster.policy?.retention);

@@ -19,6 +19,7 @@ import { PoliciesService } from '../policies/policies.service.js';
 import { AgentQueues } from './agent-queues.js';
 import { assertOnlyRestore } from './patroni-members.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
+import { assertNoRevertBesideRestore } from './revert-turn.js';
 import { queuedStep, stopped } from './step-state.js';
 import type { Plan } from './plan.js';
 
@@ -53,7 +54,10 @@ export class WorkflowStarter implements OnApplicationBootstrap {
       origin,
       async (transaction, fields) => {
         const rows = await this.record([{ ...plan, ...fields }], transaction);
-        for (const row of rows) await assertOnlyRestore(transaction, row);
+        for (const row of rows) {
+          await assertOnlyRestore(transaction, row);
+          await assertNoRevertBesideRestore(transaction, row);
+        }
         return rows;
       },
     );

@@ -30,6 +30,7 @@ import { report } from '../fleet/report.js';
 import { groups, people } from '../fleet/sign-on.js';
 import { limits, policies } from '../fleet/policies.js';
 import { retire } from '../fleet/retire.js';
+import { revert } from '../fleet/revert.js';
 import { tokens } from '../fleet/tokens.js';
 import { showUsage } from '../fleet/usage.js';
 import type { CommandCall } from '../call.js';
@@ -51,6 +52,7 @@ const VERBS: Partial<Record<FleetCommandName, Verb>> = {
   'fleet label': label,
   'fleet retire': retire,
   'fleet events': listEvents,
+  'fleet revert': revert,
   'fleet copies': copies,
   'fleet refresh': refreshCopies,
   'fleet workflows': listWorkflows,

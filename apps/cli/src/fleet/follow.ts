@@ -22,6 +22,7 @@ import type { Terminal } from '../terminal.js';
 import { describeDecisions, describePinned } from './backup-layout.js';
 import { operand, type FleetCall } from './call.js';
 import { describeRefreshes } from './named-copies.js';
+import { describeFleetRevert } from './revert-layout.js';
 import { watch } from './watch.js';
 
 /** Starts a workflow, and follows it unless the caller detaches. */
@@ -56,6 +57,7 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
   }
 
   terminal.result(workflow, () => {
+    if (kind === 'revert') return describeFleetRevert(workflow);
     if (state !== 'succeeded') return '';
     if (kind === 'retention' || kind === 'delete') {
       return describeDecisions(result, isDryRun(request));

@@ -19,6 +19,11 @@ export function describeEvent({ kind, table, database, name, rows, atLeast }: Wa
   }[kind];
 }
 
+/** A rewrite loses no rows that WAL could name, and a dropped database has no place to put them. */
+export function canRevert({ kind, xid, database }: WalEvent): boolean {
+  return xid !== null && database !== null && kind !== 'rewrite' && kind !== 'drop-database';
+}
+
 /** Events that share one mark on the picture. */
 export interface EventGroup<Event> {
   readonly x: number;

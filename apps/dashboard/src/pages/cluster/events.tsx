@@ -7,12 +7,13 @@ import { useEvents } from '../../api/queries';
 import { plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { EventTable } from '../../timeline/event-marks';
-import { describeEvent, tablesOfTransaction } from '../../timeline/events';
+import { canRevert, describeEvent, tablesOfTransaction } from '../../timeline/events';
 import { Dialog, Field } from '../../ui/form';
 import { Empty, Failure, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
 import { Facts, Time } from '../../ui/values';
 import { Words } from '../../ui/words';
+import { revertPage } from '../revert/address';
 import { RescueByTime, RescueEvent } from './rescue';
 
 const PERIODS = { '1d': 'the last day', '7d': 'the last week', '31d': 'the last month' };
@@ -61,6 +62,11 @@ export function Events({ name, search, onChoose }: EventsProps): ReactNode {
       title="Events"
       actions={
         <div className="actions">
+          {may && (
+            <Link className="button" to={`/clusters/${name}/revert`}>
+              Revert changes…
+            </Link>
+          )}
           {may && <button onClick={() => setRescuing(true)}>Rescue tables…</button>}
           <button disabled={query.isFetching} onClick={() => void query.refetch()}>
             {query.isFetching ? 'Reading the WAL…' : 'Look again'}
@@ -134,10 +140,21 @@ export function EventDialog({ name, event, all, onClose }: EventDialogProps): Re
       <Facts
         of={{ Committed: <Time at={time} />, Database: database, Transaction: xid, LSN: lsn }}
       />
+      {may && canRevert(event) && (
+        <div className="actions">
+          <Link
+            className="button primary"
+            to={revertPage(name, { database: database!, xids: [String(xid)] })}
+          >
+            Revert…
+          </Link>
+          <span className="quiet">Takes the whole transaction back, after a preview.</span>
+        </div>
+      )}
       {may && table !== null && (
         <RescueEvent cluster={name} event={event} tables={tablesOfTransaction(event, all)} />
       )}
-      {!may && <p className="quiet">A rescue or a restore needs an admin.</p>}
+      {!may && <p className="quiet">A revert, a rescue or a restore needs an admin.</p>}
       <div className="actions">
         {may && (
           <Link className="button" to={`/clusters/${name}/restore?${target.toString()}`}>

@@ -17,6 +17,7 @@ import { RescueAgain, foundSchemaTaken } from '../cluster/rescue';
 import { JobGraph } from './job-graph';
 import { WhatIsLeft } from './left';
 import { Rescued } from './rescued';
+import { Reverted, metConflicts, wishOfRevert } from './reverted';
 import { StateNow } from './state-now';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
 
@@ -61,6 +62,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
       {left && <WhatIsLeft left={left} />}
       {error && <ProblemNote problem={error} />}
       {finishedAt && touchesServer(workflow) && <StateNow workflow={workflow} />}
+      {finishedAt && workflow.kind === 'revert' && <Reverted workflow={workflow} />}
       {steps.length > 0 && (
         <Section title="Steps">
           <JobGraph steps={steps} />
@@ -78,7 +80,9 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
           'Part of': parentId && <Link to={`/workflows/${parentId}`}>a fleet backup</Link>,
           Agent: workflow.agent,
           Note: workflow.agentReason && sentence(workflow.agentReason),
-          'Asked for': workflow.kind === 'restore' && <Words of={wishOf(workflow)} />,
+          'Asked for': ['restore', 'revert'].includes(workflow.kind) && (
+            <Words of={wishOf(workflow)} />
+          ),
           Started: (
             <>
               <Time at={createdAt} />, by {workflow.startedBy}
@@ -153,7 +157,9 @@ function touchesServer({ kind, request, result }: Workflow): boolean {
   return kind === 'open' || kind === 'start' || (kind === 'restore' && !isUntouched);
 }
 
-function wishOf({ request }: Workflow): string {
+function wishOf(workflow: Workflow): string {
+  if (workflow.kind === 'revert') return wishOfRevert(workflow);
+  const { request } = workflow;
   const { target = {}, pgdata, undo, forgetOld } = request as Schemas['RestoreRequestDto'];
   if (forgetOld) return 'to give up the cluster that the last restore replaced';
   if (undo) return 'the cluster that the last restore replaced';
@@ -192,6 +198,8 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
   if (!may) return null;
 
   const { patroni } = workflow.result;
+  const isRevert = kind === 'revert';
+  const isRetryFutile = foundSchemaTaken(workflow) || metConflicts(workflow);
 
   return (
     <div className="actions">
@@ -201,7 +209,7 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
         </button>
       )}
       {foundSchemaTaken(workflow) && <RescueAgain workflow={workflow} />}
-      {(state === 'failed' || state === 'cancelled') && !foundSchemaTaken(workflow) && (
+      {(state === 'failed' || state === 'cancelled') && !isRetryFutile && (
         <button
           className="primary"
           disabled={retry.isPending}
@@ -214,22 +222,23 @@ function Controls({ workflow }: { workflow: Workflow }): ReactNode {
       )}
       <Failure error={cancel.error ?? (isAsking ? null : retry.error)} />
       {isAsking && (
-        <Dialog title="Retry the restore" onClose={() => setAsking([false, ''])}>
+        <Dialog title={`Retry the ${kind}`} onClose={() => setAsking([false, ''])}>
           <Form
             mutation={retry}
-            submit="Overwrite and restore"
+            submit={isRevert ? 'Revert' : 'Overwrite and restore'}
             dangerous
             disabled={typed !== cluster}
             onCancel={() => setAsking([false, ''])}
           >
             <p>
-              It restores <Words of={wishOf(workflow)} />, on{' '}
+              It {isRevert ? 'takes back' : 'restores'} <Words of={wishOf(workflow)} />, on{' '}
               {patroni ? 'every member' : `the agent ${workflow.agent}`}.
             </p>
             <ConfirmName
               name={cluster!}
               typed={typed}
               onChange={(text) => setAsking([true, text])}
+              help={isRevert ? 'It changes rows in the running database.' : undefined}
             />
           </Form>
         </Dialog>
