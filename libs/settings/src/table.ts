@@ -1192,6 +1192,15 @@ export const OPTIONS = {
     commands: ['revert', 'fleet revert'],
     help: 'write without asking',
   },
+  schema: {
+    type: value.texts,
+    shown: 'NAME',
+    since: 3,
+    repeatable: true,
+    commands: ['rescue'],
+    looksLike: 'part',
+    help: 'a whole schema, by the name that it had then',
+  },
   into: {
     type: value.text,
     shown: 'SCHEMA',

@@ -5,19 +5,12 @@ import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
 import type { Session } from '#postgres/client/session';
 
 import type { ChosenTables } from './choose-tables.js';
+import type { RescuedTable } from './rescue-request.js';
 import { moveToSchema, openTables } from './scratch-database.js';
 import type { Sink } from './sink.js';
 import { scriptTables, type RowCopy, type TableScript } from './table-script.js';
 import { collationsMissingIn, usedCollations, type UsedCollation } from './used-collations.js';
 import { typesMissingIn, usedTypes, type UsedType } from './used-types.js';
-
-export interface RescuedTable {
-  /** Its name at the target. */
-  readonly table: string;
-  /** Its name in the file or the new schema. */
-  readonly as?: string;
-  readonly rows?: number;
-}
 
 /** Describes the tables as they are to be made: for a running database, under their new names. */
 async function scriptFor(

@@ -1,10 +1,8 @@
-import type { LandingSummary, RestoreSummary } from '#catalog/restore-summary';
 import { hasCode } from '#common/errors';
 import { PG_DEPEND } from '#postgres/catalogs/system-rows';
 import { readingsOf } from '#postgres/catalogs/identifiers';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
-import { describePoint, type RecoveryTarget } from '#postgres/wal/recovery-target';
+import { describePoint } from '#postgres/wal/recovery-target';
 
 import { timelineOfName } from '#postgres/wal/wal-name';
 import { DRILL_PORT, inDatabase } from '../drill/isolation.js';
@@ -15,40 +13,12 @@ import { restorePart } from '../partial/restore-part.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
 import { chooseTables } from './choose-tables.js';
 import { DumpFile } from './dump-file.js';
-import { asRescueFailure, moveTables, type RescuedTable } from './move-tables.js';
+import { asRescueFailure, moveTables } from './move-tables.js';
 import { NewSchema } from './new-schema.js';
+import type { RescueRequest, RescueResult } from './rescue-request.js';
 import type { Sink } from './sink.js';
 
-export interface RescueRequest {
-  readonly database: string;
-  readonly tables: readonly string[];
-  readonly target: RecoveryTarget;
-  readonly backupId?: string;
-  readonly to:
-    | { readonly file: string }
-    | { readonly schema: string; readonly connection: ConnectionSettings };
-  /** The scratch server's data directory, which `drillDirectory` has named. */
-  readonly scratch: string;
-  readonly pgBin: string | undefined;
-  /** The running server's data directory, if it is not the one that was last backed up. */
-  readonly livePgdata?: string;
-  readonly isDry?: boolean;
-  /** Goes into the new schema's comment, so that a repeated job knows its own work. */
-  readonly requestId?: string;
-}
-
-export interface RescueResult {
-  readonly database: string;
-  readonly file?: string;
-  readonly schema?: string;
-  /** Each table that holds rows: in place of a partitioned one, its partitions. */
-  readonly tables: RescuedTable[];
-  /** The defaults, constraints and indexes that could not be made. */
-  readonly leftOut: readonly string[];
-  /** Its `bytes` are those of the files that were restored. Unset when a repeated job finds its work done. */
-  readonly plan?: RestoreSummary;
-  readonly landing?: LandingSummary;
-}
+export type { RescueRequest, RescueResult };
 
 /** Nothing of a scratch server needs to last. */
 const SCRATCH_SETTINGS = { fsync: 'off', shared_buffers: '64MB', max_wal_size: '2GB', jit: 'off' };
