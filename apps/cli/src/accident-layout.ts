@@ -14,7 +14,7 @@ export function describeEvents(events: readonly WalEvent[]): string {
       formatLocalTime(Date.parse(time)),
       kind,
       database ?? '-',
-      table ?? name ?? '-',
+      [table, name].filter(Boolean).join('.') || '-',
       `${rows ?? '-'}${atLeast ? '+' : ''}`,
       String(xid ?? '-'),
       lsn,

@@ -10,6 +10,10 @@ export const EVENT_KINDS = [
   'update',
   'rewrite',
   'restore-point',
+  'drop-column',
+  'drop-schema',
+  /** Only where a transaction is asked for by its id. */
+  'insert',
 ] as const;
 export type EventKind = (typeof EVENT_KINDS)[number];
 
@@ -22,16 +26,41 @@ export interface WalEvent {
   readonly database: string | null;
   /** `schema.name` as SQL needs it, before the transaction. Its filenode, if its name cannot be found. */
   readonly table: string | null;
-  /** Of a delete or an update. WAL does not say how many rows a drop or a truncation takes. */
+  /** Of an insert, a delete or an update. WAL does not say how many rows a drop or a truncation takes. */
   readonly rows: number | null;
   /** The transaction began before the WAL that is kept, so it may have changed more rows. */
   readonly atLeast?: true;
+  /** About how many rows the table had, if it is small and nearly all of them were hit. */
+  readonly tableRows?: number;
   /** Null for a restore point. */
   readonly xid: number | null;
   readonly lsn: string;
   readonly timeline: number;
-  /** Of a restore point. */
+  /** Of a restore point, or of a dropped column or schema, which is quoted as SQL needs it. */
   readonly name?: string;
+}
+
+export const EVENT_GROUPINGS = ['transaction', 'table'] as const;
+export type EventGrouping = (typeof EVENT_GROUPINGS)[number];
+
+/** Refuses what makes no sense beside the ids of transactions, which are shown whole whenever they committed. */
+export function assertFitsXids(typed: {
+  xids?: readonly string[];
+  since?: string;
+  until?: string;
+  minRows?: number;
+  by?: string;
+}): void {
+  const [other] = [
+    typed.since !== undefined && '--since',
+    typed.until !== undefined && '--until',
+    typed.minRows !== undefined && '--min-rows',
+    typed.by === 'table' && '--by table',
+  ].filter(Boolean);
+  if (typed.xids === undefined || !other) return;
+  throw new PgmusterError('INVALID_ARGUMENT', `--xid and ${other} do not go together`, {
+    hint: 'With --xid, all that the transaction did is shown, whenever it committed.',
+  });
 }
 
 const DEFAULT_AGE = '7d';

@@ -1,4 +1,5 @@
 import { BACKUP_SOURCES } from '#catalog/membership';
+import { EVENT_GROUPINGS } from '#catalog/event';
 import { CONFLICT_CHOICES } from '#catalog/revert';
 import { MANIFEST_CHECKSUMS } from '#postgres/cluster/manifest-checksums';
 import { RECOVERY_ACTIONS } from '#postgres/wal/recovery-target';
@@ -1155,10 +1156,18 @@ export const OPTIONS = {
     shown: 'XID',
     since: 3,
     repeatable: true,
-    commands: ['revert'],
+    commands: ['events', 'revert'],
     api: { workflows: ['revert'], field: 'xids' },
     looksLike: 'target',
     help: 'a transaction, which "pgmuster events" names; give several with commas',
+    helpFor: { events: 'all that this transaction did, however little; give several with commas' },
+  },
+  by: {
+    type: value.oneOf(EVENT_GROUPINGS),
+    shown: 'WHAT',
+    since: 3,
+    commands: ['events'],
+    help: 'a line for each transaction, or for each table with the totals of all transactions over time',
   },
   exceptTable: {
     type: value.texts,

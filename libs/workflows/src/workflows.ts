@@ -1,6 +1,7 @@
 import * as v from 'valibot';
 
 import { BACKUP_MODES } from '#catalog/backup-record';
+import { EVENT_GROUPINGS } from '#catalog/event';
 import { TargetFieldsSchema } from '#catalog/target-fields';
 
 import { defineJob, type Declaration, type Jobs, type Schedule } from './declaration.js';
@@ -30,6 +31,14 @@ const Combine = v.object(tableEntries('combine'));
 const Drill = v.object({ ...tableEntries('drill'), target: v.optional(TargetFieldsSchema) });
 
 const Events = v.object(tableEntries('events'));
+/** An agent of version 0.2.0 would pass over these and answer another question, so they have a job that it refuses. */
+const NEWER_QUESTIONS = {
+  xids: v.optional(v.array(v.string())),
+  by: v.optional(v.picklist(EVENT_GROUPINGS)),
+  cursor: v.optional(v.string()),
+  limit: v.optional(v.pipe(v.number(), v.integer(), v.minValue(1))),
+};
+const EventsQuery = v.object({ ...Events.entries, ...NEWER_QUESTIONS });
 const Rescue = v.object({
   ...tableEntries('rescue'),
   database: v.string(),
@@ -273,8 +282,16 @@ export const WORKFLOWS = {
 
   events: workflow({
     summary: 'Find drops, truncations and mass changes in the WAL',
-    jobs: { 'events.find': defineJob(Events, { role: 'operator' }) },
-    steps: (params: v.InferOutput<typeof Events>) => [{ job: 'events.find', params, urgent: true }],
+    jobs: {
+      'events.find': defineJob(Events, { role: 'operator' }),
+      'events.query': defineJob(EventsQuery, { role: 'operator' }),
+    },
+    steps(params: v.InferOutput<typeof EventsQuery>) {
+      const isNewer = Object.entries(params).some(
+        ([field, given]) => field in NEWER_QUESTIONS && given !== undefined,
+      );
+      return [{ job: isNewer ? 'events.query' : 'events.find', params, urgent: true }];
+    },
   }),
 
   rescue: workflow({

@@ -1,25 +1,15 @@
-import { parsePeriod } from '#catalog/event';
 import { parseTarget } from '#catalog/target-fields';
 import { hasCode } from '#common/errors';
 import { clearDrill } from '#engine/drill/scratch';
-import { findEvents } from '#engine/events/events';
 import { commentOf, rescue } from '#engine/rescue/rescue';
 
 import { connectionTo } from '../cluster-settings.js';
 import { drillPathOf } from './drill.js';
+import { eventSteps } from './events.js';
 import type { StepHandlers } from './step.js';
 
-/** The queue carries no bulk. */
-const MAX_EVENTS = 1000;
-
 export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
-  async 'events.find'({ op, cluster }, { since, until, ...filters }) {
-    const period = parsePeriod({ since, until }, { needsOffset: true });
-    const { pgdata } = cluster.settings;
-    const { events, warnings, reach } = await findEvents(op, { ...period, ...filters, pgdata });
-    const older = Math.max(0, events.length - MAX_EVENTS);
-    return { items: events.slice(0, MAX_EVENTS), older, since: reach.since, warnings };
-  },
+  ...eventSteps,
 
   async 'rescue.rescue'(context, { database, tables, into, target = {}, backupId, dryRun }) {
     const { op, cluster, workflowId } = context;

@@ -5,7 +5,8 @@ import { Controller, Get, Module, Param, Query, Res } from '@nestjs/common';
 import { ApiAcceptedResponse, ApiOkResponse, ApiOperation, ApiTags } from '@nestjs/swagger';
 import type { Response } from 'express';
 
-import { parsePeriod, spellOutPeriod } from '#catalog/event';
+import { assertFitsXids, parsePeriod, spellOutPeriod } from '#catalog/event';
+import { parseXid } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
 import { SECOND } from '#common/units';
 import { readingsOf } from '#postgres/catalogs/identifiers';
@@ -27,6 +28,9 @@ const PATIENCE = 10 * SECOND;
 
 /** A viewer's looks must not fill the queue that archive steps use. */
 const MAX_LOOKS = 3;
+
+/** An agent of version 0.2.0 does not page. */
+type AgentsAnswer = Omit<EventListDto, 'nextCursor'> & Partial<Pick<EventListDto, 'nextCursor'>>;
 
 @ApiTags('clusters')
 @Controller('v1/clusters')
@@ -51,13 +55,15 @@ class EventsController {
     @Caller() caller: Principal,
     @Res({ passthrough: true }) response: Response,
   ): Promise<EventListDto | PendingEventsDto> {
+    assertFitsXids({ ...query, xids: query.xid });
     parsePeriod(query, { needsOffset: true });
+    for (const xid of query.xid ?? []) parseXid(xid);
     for (const table of query.table ?? []) readingsOf(table);
     const id = await this.look(await this.clusters.place(name, caller.selector), query, caller);
 
     for (const deadline = Date.now() + PATIENCE; Date.now() < deadline; await sleep(50)) {
       const { state, result, error, finishedAt } = await this.workflows.get(id, {});
-      if (state === 'succeeded') return result as EventListDto;
+      if (state === 'succeeded') return { nextCursor: null, ...(result as AgentsAnswer) };
       if (finishedAt !== null) throw PgmusterError.fromReport(error ?? CANCELLATION);
     }
     response.status(202);
@@ -67,10 +73,10 @@ class EventsController {
   /** Returns the id of a workflow that answers the query, which may be under way already. */
   private async look(
     cluster: Placement,
-    { table: tables, ...query }: EventQuery,
+    { table: tables, xid: xids, ...query }: EventQuery,
     caller: Principal,
   ): Promise<string> {
-    const request = { ...spellOutPeriod(query), tables };
+    const request = { ...spellOutPeriod(query), tables, xids };
     const underWay = await this.database
       .selectFrom('workflows')
       .select(['id', 'request'])

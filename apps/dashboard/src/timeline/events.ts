@@ -2,8 +2,8 @@ import type { WalEvent } from '../api/client';
 import { plural } from '../format';
 
 /** One transaction can make several events. */
-export function keyOf({ lsn, kind, table }: WalEvent): string {
-  return `${lsn} ${kind} ${table ?? ''}`;
+export function keyOf({ lsn, kind, table, name }: WalEvent): string {
+  return `${lsn} ${kind} ${table ?? ''}${kind.startsWith('drop') && name ? ` ${name}` : ''}`;
 }
 
 export function describeEvent({ kind, table, database, name, rows, atLeast }: WalEvent): string {
@@ -11,6 +11,9 @@ export function describeEvent({ kind, table, database, name, rows, atLeast }: Wa
   return {
     'drop-table': `Dropped ${table}`,
     'drop-database': `Dropped the database ${database}`,
+    'drop-column': `Dropped the column ${name} of ${table}`,
+    'drop-schema': `Dropped the schema ${name}`,
+    insert: `Inserted ${count} into ${table}`,
     truncate: `Truncated ${table}`,
     delete: `Deleted ${count} of ${table}`,
     update: `Updated ${count} of ${table}`,

@@ -1,10 +1,12 @@
-import type { HeapFile, RowChange, Tuple } from '#postgres/catalogs/heap-file';
+import { PG_ATTRIBUTE, droppedColumn } from '#postgres/catalogs/column-rows';
+import type { RowChange, Tuple } from '#postgres/catalogs/heap-file';
 import {
   CLASS_ROW_SIZE,
   COLUMNS,
   PG_AUTHID,
   PG_CLASS,
   PG_DATABASE,
+  PG_NAMESPACE,
   classRow,
   parseRelationMap,
   type ClassRow,
@@ -12,6 +14,7 @@ import {
 import { readBody, relationOffset, type WalRecord } from '#postgres/wal/record-body';
 import { KINDS, dropDatabaseKind, kindOf, xidOf } from '#postgres/wal/record-kinds';
 
+import { CatalogFile } from './catalog-file.js';
 import type { StoredCatalogs } from './stored-catalogs.js';
 
 const SHARED: readonly number[] = [PG_AUTHID, PG_DATABASE];
@@ -30,11 +33,28 @@ export interface CatalogChange extends RowChange {
   readonly order: number;
 }
 
+/** A column or a schema that a transaction drops. A column's name is in the database's encoding. */
+export type CatalogDrop =
+  | {
+      readonly kind: 'column';
+      readonly database: number;
+      readonly table: number;
+      readonly name: Buffer;
+    }
+  | { readonly kind: 'schema'; readonly database: number; readonly schema: number };
+
+/** What a record means to its transaction. */
+export interface Applied {
+  readonly changes?: readonly CatalogChange[];
+  /** Columns are among them only if pg_attribute is kept up. */
+  readonly drops?: readonly CatalogDrop[];
+}
+
 interface Database {
   /** The database in the backup that has the files which WAL has not touched. */
   readonly origin: number;
   map: Map<number, number>;
-  readonly files: Map<number, HeapFile>;
+  readonly files: Map<number, CatalogFile>;
 }
 
 /** A few system catalogs of each database, from a backup on through the WAL that follows it. */
@@ -58,27 +78,31 @@ export class CatalogReplica {
   ): Promise<CatalogReplica> {
     const replica = new CatalogReplica(stored, watched, majorVersion);
     for (const oid of stored.databases) replica.database(oid).map = await stored.relationMap(oid);
-    replica.assertWatched(stored.databases.flatMap((oid) => replica.ownCatalog(oid) ?? []));
+    replica.assertWatched(stored.databases.flatMap((oid) => replica.followedIn(oid)));
     return replica;
   }
 
   /** Replays a record of a watched file, of a relation map or of a whole database. */
-  async apply(record: Pick<WalRecord, 'lsn' | 'bytes'>): Promise<CatalogChange[]> {
+  async apply(record: Pick<WalRecord, 'lsn' | 'bytes'>): Promise<Applied> {
     const { bytes } = record;
     const relation = relationOffset(bytes, this.majorVersion);
     if (relation === 0) {
       this.applyToDatabase(record);
-      return [];
+      return {};
     }
 
     const database = bytes.readUInt32LE(relation + 4);
     const filenode = bytes.readUInt32LE(relation + 8);
-    if (!this.watched.has(filenode)) return [];
-    const file = await this.file(database, filenode);
+    if (!this.watched.has(filenode)) return {};
+    const file = this.file(database, filenode);
+    await readBody(record, this.majorVersion, (body) => file.prepare(body));
     const changes = readBody(record, this.majorVersion, (body) => file.apply(bytes, body));
-    return filenode === this.ownCatalog(database)
-      ? changes.map((change) => ({ ...change, database, order: Number(record.lsn) }))
-      : [];
+    if (filenode !== this.ownCatalog(database)) {
+      return { drops: await this.dropsIn(database, filenode, changes) };
+    }
+    return {
+      changes: changes.map((change) => ({ ...change, database, order: Number(record.lsn) })),
+    };
   }
 
   commit(xids: readonly number[]): void {
@@ -92,7 +116,7 @@ export class CatalogReplica {
     if (!filenode) return [];
     this.assertWatched([filenode]);
 
-    const file = await this.file(owner, filenode);
+    const file = await this.file(owner, filenode).whole();
     const rows: Buffer[] = [];
     for (const tuple of where ? file.where(...where) : file.all()) {
       if (await this.isVisible(tuple)) rows.push(tuple.data);
@@ -114,6 +138,39 @@ export class CatalogReplica {
 
   mappedFilenodes(database: number): number[] {
     return [...this.database(database).map.values()];
+  }
+
+  /** Makes sure that the changes to a catalog have been seen, wherever its file is now. */
+  async assertFollows(database: number, catalog: number): Promise<void> {
+    this.assertWatched([(await this.filenodeOf(database, catalog)) ?? []].flat());
+  }
+
+  /** As `StoredCatalogs.rowCount` has them. */
+  rowsInBackup(database: number, filenode: number): Promise<number | undefined> {
+    return this.stored.rowCount(this.database(database).origin, filenode);
+  }
+
+  private async dropsIn(
+    database: number,
+    filenode: number,
+    [change]: readonly RowChange[],
+  ): Promise<CatalogDrop[]> {
+    const { before, after } = change ?? {};
+    if (!before || database === 0) return [];
+    if (filenode === this.database(database).map.get(PG_ATTRIBUTE)) {
+      const column = after && droppedColumn(before, after);
+      return column ? [{ kind: 'column', database, ...column }] : [];
+    }
+    const isSchema = !after && filenode === (await this.filenodeOf(database, PG_NAMESPACE));
+    return isSchema ? [{ kind: 'schema', database, schema: before.readUInt32LE(COLUMNS.oid) }] : [];
+  }
+
+  /** The files of the mapped catalogs whose changes must be seen even if nobody asks for their rows. */
+  private followedIn(database: number): number[] {
+    const columns = this.watched.has(PG_ATTRIBUTE)
+      ? this.database(database).map.get(PG_ATTRIBUTE)
+      : undefined;
+    return [this.ownCatalog(database), columns].filter((filenode) => filenode !== undefined);
   }
 
   private async filenodeOf(database: number, catalog: number): Promise<number | undefined> {
@@ -142,7 +199,7 @@ export class CatalogReplica {
 
     if (kind === KINDS.relationMap) {
       this.database(oid).map = parseRelationMap(data.subarray(12));
-      this.assertWatched([this.ownCatalog(oid) ?? []].flat());
+      this.assertWatched(this.followedIn(oid));
     } else if (kind === KINDS.copyDatabase && data.readUInt32LE(8) !== oid) {
       const template = data.readUInt32LE(8);
       const { origin, map, files } = this.database(template);
@@ -162,9 +219,11 @@ export class CatalogReplica {
     return this.databases.get(oid)!;
   }
 
-  private async file(database: number, filenode: number): Promise<HeapFile> {
+  private file(database: number, filenode: number): CatalogFile {
     const { origin, files } = this.database(database);
-    if (!files.has(filenode)) files.set(filenode, await this.stored.heap(origin, filenode));
+    if (!files.has(filenode)) {
+      files.set(filenode, new CatalogFile((only) => this.stored.pages(origin, filenode, only)));
+    }
     return files.get(filenode)!;
   }
 

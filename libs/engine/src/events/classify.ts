@@ -1,28 +1,35 @@
 import type { EventKind } from '#catalog/event';
 import { sum } from '#common/units';
-import { formatTableName, type TableName } from '#postgres/catalogs/identifiers';
-import { FIRST_USER_OID, isTable, type ClassRow } from '#postgres/catalogs/system-rows';
+import { PG_ATTRIBUTE, PG_DESCRIPTION } from '#postgres/catalogs/column-rows';
+import { formatTableName, quoteName, type TableName } from '#postgres/catalogs/identifiers';
+import { COLUMNS, PG_NAMESPACE, isTable, type ClassRow } from '#postgres/catalogs/system-rows';
 
-import type { CatalogChange, CatalogReplica } from './catalog-replica.js';
+import type { CatalogReplica } from './catalog-replica.js';
 import { DatabaseTables, databaseName } from './names.js';
+import { hitsNearlyAll } from './table-sizes.js';
 import type { Commit, RowCount } from './wal-follower.js';
 
-/** What one transaction did to one table or database. */
+/** What one transaction did to one table, schema or database. */
 export interface Finding {
   readonly kind: EventKind;
   readonly database: string;
   readonly table: string | null;
   readonly rows: number | null;
+  readonly tableRows?: number;
+  /** Of a dropped column or schema. */
+  readonly name?: string;
   /** The tables that it touches: the partitions, and the tables that they are a part of. */
   readonly concerns: readonly TableName[];
+  /** It is in a rescue's schema, or in a table that the same transaction made. */
+  readonly isScratch?: boolean;
 }
 
-/** Says what a transaction did. `replica` has the catalogs as they were before it. */
-export async function classify(
-  replica: CatalogReplica,
-  { counts, changes }: Commit,
-  minRows: number,
-): Promise<Finding[]> {
+/** The catalogs that `classify` needs besides those that name tables. */
+export const EVENT_CATALOGS = [PG_ATTRIBUTE, PG_DESCRIPTION];
+
+/** Says all that a transaction did, however little. `replica` has the catalogs as they were before it. */
+export async function classify(replica: CatalogReplica, commit: Commit): Promise<Finding[]> {
+  const { counts, changes } = commit;
   const findings: Finding[] = [];
   for (const { database, before, after } of changes) {
     if (database !== 0 || !before || after) continue;
@@ -33,17 +40,16 @@ export async function classify(
   // A transaction stays in one database.
   const oid = [...changes, ...counts].find(({ database }) => database !== 0)?.database;
   if (oid === undefined) return findings;
-  const own = changes.filter(({ database }) => database === oid);
-  const tables = new Classifier(replica, await DatabaseTables.of(replica, oid), own);
-
-  findings.push(...(await tables.wholeTables()));
-  for (const kind of ['delete', 'update'] as const) {
-    const ofKind = counts.filter((count) => count.kind === kind && count.database === oid);
-    if (sum(ofKind, ({ rows }) => rows) >= minRows) {
-      findings.push(...(await tables.massChanges(kind, ofKind, minRows)));
-    }
-  }
-  return findings;
+  const tables = new Classifier(replica, await DatabaseTables.of(replica, oid), commit);
+  return [
+    ...findings,
+    ...(await tables.wholeTables()),
+    ...(await tables.columns()),
+    ...(await tables.rowChanges('delete')),
+    ...(await tables.rowChanges('update')),
+    ...(await tables.rowChanges('insert')),
+    ...(await tables.schemas()),
+  ];
 }
 
 type Fate = 'drop-table' | 'truncate' | 'rewrite';
@@ -54,12 +60,14 @@ class Classifier {
   constructor(
     private readonly replica: CatalogReplica,
     private readonly tables: DatabaseTables,
-    private readonly rawChanges: readonly CatalogChange[],
+    private readonly commit: Commit,
   ) {
-    this.changes = rawChanges.map(({ before, after }) => ({
-      before: replica.classOf(before),
-      after: replica.classOf(after),
-    }));
+    this.changes = commit.changes
+      .filter(({ database }) => database === tables.oid)
+      .map(({ before, after }) => ({
+        before: replica.classOf(before),
+        after: replica.classOf(after),
+      }));
   }
 
   /** Drops, truncations and rewrites. What befalls all parts of a partitioned table is one event. */
@@ -99,33 +107,80 @@ class Classifier {
     return findings;
   }
 
-  /** The rows of a partitioned table count together, under the lowest table that has them all. */
-  async massChanges(
-    kind: 'delete' | 'update',
-    counts: readonly RowCount[],
-    minRows: number,
-  ): Promise<Finding[]> {
+  /** A partitioned table loses a column in all its parts, which is one event. */
+  async columns(): Promise<Finding[]> {
+    const dropped: Array<{ line: ClassRow[]; name: string }> = [];
+    for (const drop of this.commit.drops) {
+      if (drop.kind !== 'column') continue;
+      const table = await this.replica.relation(this.tables.oid, drop.table);
+      if (!table || !isTable(table)) continue;
+      const name = this.tables.decode(drop.name) ?? drop.name.toString();
+      dropped.push({ line: await this.tables.lineOf(table), name: quoteName(name) });
+    }
+
     const findings: Finding[] = [];
-    const touched: Array<{ line: ClassRow[]; rows: number }> = [];
-    const mapped = this.replica.mappedFilenodes(this.tables.oid);
-    for (const { filenode, rows } of counts) {
-      if (filenode < FIRST_USER_OID || mapped.includes(filenode)) continue;
-      const table = await this.tables.ownerOf(filenode, this.rawChanges);
-      if (table && isTable(table)) touched.push({ line: await this.tables.lineOf(table), rows });
-      if (!table && rows >= minRows) {
+    for (const parts of Map.groupBy(
+      dropped,
+      ({ line, name }) => `${line[0]!.oid} ${name}`,
+    ).values()) {
+      const { line, name } = parts[0]!;
+      const lines = parts.map((part) => part.line);
+      findings.push({ ...(await this.finding('drop-column', line[0]!, lines, null)), name });
+    }
+    return findings;
+  }
+
+  async schemas(): Promise<Finding[]> {
+    const { oid, name: database } = this.tables;
+    await this.replica.assertFollows(oid, PG_NAMESPACE);
+    const findings: Finding[] = [];
+    for (const drop of this.commit.drops) {
+      if (drop.kind !== 'schema') continue;
+      // One that this transaction made has no row. Only PostgreSQL's own begin with pg_.
+      const rows = await this.replica.rows(oid, PG_NAMESPACE, [COLUMNS.oid, drop.schema]);
+      const name = (await this.tables.schemaName(drop.schema)) ?? String(drop.schema);
+      if (rows.length === 0 || name.startsWith('pg_')) continue;
+      const isScratch = await this.tables.isRescued(drop.schema);
+      const nothing = { table: null, rows: null, concerns: [] };
+      findings.push({
+        kind: 'drop-schema',
+        database,
+        ...nothing,
+        name: quoteName(name),
+        isScratch,
+      });
+    }
+    return findings;
+  }
+
+  /** The rows of a partitioned table count together, under the lowest table that has them all. */
+  async rowChanges(kind: RowCount['kind']): Promise<Finding[]> {
+    const { counts, changes, nearlyAll } = this.commit;
+    const findings: Finding[] = [];
+    const touched: Array<{ line: ClassRow[]; rows: number; tableRows?: number }> = [];
+    for (const { filenode, rows, ...count } of counts) {
+      const isOfUser = count.database === this.tables.oid && this.tables.isUsersFile(filenode);
+      if (count.kind !== kind || !isOfUser || rows === 0) continue;
+      const table = await this.tables.ownerOf(filenode, changes);
+      if (!table) {
         const unknown = { database: this.tables.name, table: String(filenode) };
         findings.push({ kind, ...unknown, rows, concerns: [{ name: unknown.table }] });
+      } else if (isTable(table)) {
+        const size = nearlyAll.get(filenode) ?? Infinity;
+        const tableRows = kind !== 'insert' && hitsNearlyAll(rows, size) ? size : undefined;
+        touched.push({ line: await this.tables.lineOf(table), rows, tableRows });
       }
     }
 
     for (const parts of Map.groupBy(touched, ({ line }) => line[0]!.oid).values()) {
-      const rows = sum(parts, (part) => part.rows);
-      if (rows < minRows) continue;
       const lines = parts.map(({ line }) => line);
       const common = lines[0]!.findLast(({ oid }, i) =>
         lines.every((line) => line[i]?.oid === oid),
       )!;
-      findings.push(await this.finding(kind, common, lines, rows));
+      const rows = sum(parts, (part) => part.rows);
+      const isNearlyAll = parts.every(({ tableRows }) => tableRows !== undefined);
+      const tableRows = isNearlyAll ? sum(parts, (part) => part.tableRows!) : undefined;
+      findings.push({ ...(await this.finding(kind, common, lines, rows)), tableRows });
     }
     return findings;
   }
@@ -162,6 +217,8 @@ class Classifier {
     }
     const name = await this.tables.nameOf(named);
     const table = name ? formatTableName(name) : number;
-    return { kind, database: this.tables.name, table, rows, concerns };
+    const isNew = !(await this.replica.relation(this.tables.oid, named.oid));
+    const isScratch = isNew || (await this.tables.isRescued(named.namespace));
+    return { kind, database: this.tables.name, table, rows, concerns, isScratch };
   }
 }

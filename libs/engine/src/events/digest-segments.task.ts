@@ -25,18 +25,17 @@ interface DigestRequest {
   readonly first: number;
   readonly count: number;
   readonly watched: readonly number[];
-  readonly countsInserts?: boolean;
 }
 
-/** Counts the rows that each transaction deletes and updates, and keeps the records that name things. */
+/** Counts the rows that each transaction inserts, deletes and updates, and keeps the records that name things. */
 export async function digestSegments(
   { repository, segmentBuffer, limit }: WorkerContext,
-  { sources, first, count, watched, countsInserts = false }: DigestRequest,
+  { sources, first, count, watched }: DigestRequest,
 ): Promise<Digest> {
   const { walSegmentSize, majorVersion } = repository.cluster;
   const runEnd = (first + count) * walSegmentSize;
   const reader = new WalReader(walSegmentSize);
-  const digester = new Digester(new Set(watched), countsInserts, majorVersion);
+  const digester = new Digester(new Set(watched), majorVersion);
   const digest = (endsIn?: number, isBroken?: boolean): Digest => ({
     first,
     count,
@@ -71,7 +70,6 @@ class Digester {
 
   constructor(
     private readonly watched: ReadonlySet<number>,
-    private readonly countsInserts: boolean,
     private readonly majorVersion: number,
   ) {}
 
@@ -133,16 +131,16 @@ class Digester {
 
     if (isUpdate) this.count(ENTRY.updated, bytes, relation);
     else if (kind === KINDS.delete) this.countDelete(bytes, relation);
-    else if (this.countsInserts) this.countInserts(bytes, kind, relation);
+    else this.countInserts(bytes, kind, relation);
   }
 
   private countDelete(bytes: Buffer, relation: number): void {
     const flags = bytes[this.dataOf(bytes) + 7]!;
     if (flags & IS_SPECULATIVE) {
-      if (this.countsInserts) this.count(ENTRY.inserted, bytes, relation, -1);
+      this.count(ENTRY.inserted, bytes, relation, -1);
     } else if (flags & IS_PARTITION_MOVE) {
       this.count(ENTRY.updated, bytes, relation);
-      if (this.countsInserts) this.count(ENTRY.moved, bytes, relation);
+      this.count(ENTRY.moved, bytes, relation);
     } else this.count(ENTRY.deleted, bytes, relation);
   }
 

@@ -5,7 +5,7 @@ import { MIB } from '#common/units';
 import { trackProgress, type Operation } from '../operation.js';
 import { MAX_RECORD_SPAN } from '../wal/follow-wal.js';
 import { isArchived, type WalSource } from '../wal/wal-source.js';
-import { decodeDigests, encodeDigests, reduceDigest, type Digest } from './digest.js';
+import { decodeDigests, encodeDigests, reduceDigest, type Digest, type Essence } from './digest.js';
 
 const MAX_RUN_BYTES = 64 * MIB;
 const BLOCKS_AHEAD = 4;
@@ -15,16 +15,11 @@ export interface DigestQuestion {
   readonly sources: readonly WalSource[];
   readonly first: number;
   readonly watched: ReadonlySet<number>;
-  /**
-   * Whether the index is read, and whether what is found anew is added to it. It holds neither small
-   * transactions nor inserts, so `everything` reads the WAL itself, and counts those too.
-   */
-  readonly index: 'everything' | 'ignore' | 'read' | 'update';
+  /** Whether the index is read, and whether what is found anew is added to it. */
+  readonly index: 'ignore' | 'read' | 'update';
 }
 
-export interface Folded {
-  /** The transactions that a later look needs to know of. */
-  readonly kept: ReadonlySet<number>;
+export interface Folded extends Essence {
   readonly isDone: boolean;
 }
 
@@ -41,7 +36,7 @@ export async function foldDigests(
   const advance = trackProgress(op, 'read WAL', sources.length * cluster.walSegmentSize);
   const blocks = [...new Set(sources.map((_, i) => events.blockOf(first + i)))];
   const readBlock = async (block: number): Promise<Digest[]> =>
-    index === 'read' || index === 'update' ? decodeDigests(await events.read(block)) : [];
+    index === 'ignore' ? [] : decodeDigests(await events.read(block));
   const digestOf = (run: Run): Promise<Digest> =>
     'entries' in run ? Promise.resolve(run) : readRun(op, question, run);
 
@@ -51,12 +46,12 @@ export async function foldDigests(
       const runs = planBlock(op, question, block, stored);
       for await (const [run, digest] of loadAhead(runs, op.pool.size, digestOf)) {
         op.signal.throwIfAborted();
-        const { kept, isDone } = await fold(digest);
+        const folded = await fold(digest);
         advance(digest.count * cluster.walSegmentSize);
         if (index === 'update' && run !== digest && isFinal(question, digest)) {
-          found.push(reduceDigest(digest, kept));
+          found.push(reduceDigest(digest, folded));
         }
-        if (isDone) return;
+        if (folded.isDone) return;
       }
     } finally {
       if (found.length > 0) await store(op, block, stored, found);
@@ -124,7 +119,6 @@ function readRun(
     first,
     count,
     watched: [...question.watched],
-    countsInserts: question.index === 'everything',
   });
 }
 

@@ -15,10 +15,11 @@ export const ENTRY = {
   record: 4,
   /** In place of a transaction, the next one to begin; then the LSN from which that holds. */
   checkpoint: 5,
-  /** Like `deleted`. These two are counted only on request, and are never in the index. */
   inserted: 6,
   /** The rows among the `updated` that left for another partition. */
   moved: 7,
+  /** Of no transaction: a database, a filenode, and the rows that it gained by those that the index leaves out. */
+  grown: 8,
 } as const;
 export const ENTRY_SIZE = 5;
 
@@ -94,11 +95,33 @@ export class DigestBuilder {
   }
 }
 
+/** The rows that a file has gained, which are negative if it has lost some. */
+export interface Growth {
+  readonly database: number;
+  readonly filenode: number;
+  rows: number;
+}
+
+/** What a later look needs to know of a digest. */
+export interface Essence {
+  /** The transactions whose entries it needs. */
+  readonly kept: ReadonlySet<number>;
+  /** What the others did to the sizes of tables, by the offset of the entry before which they did it. */
+  readonly growth: ReadonlyMap<number, readonly Growth[]>;
+}
+
 /** The digest with only what is of the `kept` transactions, or of none. */
-export function reduceDigest(digest: Digest, kept: ReadonlySet<number>): Digest {
+export function reduceDigest(digest: Digest, { kept, growth }: Essence): Digest {
   const { entries, records } = digest;
   const reduced = new DigestBuilder();
+  const addGrowth = (at: number): void => {
+    for (const { database, filenode, rows } of growth.get(at) ?? []) {
+      if (rows !== 0) reduced.add(ENTRY.grown, 0, database, filenode, rows);
+    }
+  };
+
   for (let at = 0; at < entries.length; at += ENTRY_SIZE) {
+    addGrowth(at);
     const type = entries[at]!;
     const xid = entries[at + 1]!;
     if (xid !== 0 && type !== ENTRY.checkpoint && !kept.has(xid)) continue;
@@ -107,10 +130,11 @@ export function reduceDigest(digest: Digest, kept: ReadonlySet<number>): Digest 
     if (type === ENTRY.record) reduced.addRecord(xid, a, records.subarray(b, b + c));
     else reduced.add(type, xid, a, b, c);
   }
+  addGrowth(entries.length);
   return { ...digest, ...reduced.finish() };
 }
 
-const VERSION = 1;
+const VERSION = 2;
 
 const StoredSchema = v.pipe(
   v.string(),

@@ -1,25 +1,24 @@
 import type { WalEvent } from '#catalog/event';
-import { didYouMean } from '#common/nearest';
-import { formatIsoTime } from '#common/time';
-import { isNamed, readingsOf } from '#postgres/catalogs/identifiers';
-import { PG_DATABASE } from '#postgres/catalogs/system-rows';
+import { readingsOf } from '#postgres/catalogs/identifiers';
 import { decodeText } from '#postgres/wal/encodings';
 import { formatLsn } from '#postgres/wal/lsn';
+import type { History } from '#postgres/wal/timeline';
 
 import type { Operation } from '../operation.js';
-import { classify } from './classify.js';
-import { databaseName } from './names.js';
-import { INDEXED_ROWS, followCatalogs } from './wal-follower.js';
+import { DEFAULT_MIN_ROWS, accidentIn, passes } from './choose-findings.js';
+import { EVENT_CATALOGS, classify, type Finding } from './classify.js';
+import { databaseNames, unknownDatabase } from './names.js';
+import { findTransactions } from './transactions.js';
+import { INDEXED_ROWS, followCatalogs, type Commit } from './wal-follower.js';
 import {
   WalSearch,
   isAfterBackup,
   isPast,
   isWithin,
   type Chain,
+  type Reach,
   type Stretch,
 } from './wal-search.js';
-
-const DEFAULT_MIN_ROWS = 1000;
 
 export interface EventsRequest {
   /** In milliseconds since 1970. `until` is the first that is left out. */
@@ -37,12 +36,7 @@ export interface EventList {
   readonly events: WalEvent[];
   /** Where events may be missing, and why. */
   readonly warnings: string[];
-  readonly reach: {
-    /** No earlier than the end of the oldest backup. */
-    readonly since: string;
-    /** Whether a server's pg_wal was at hand. */
-    readonly isLive: boolean;
-  };
+  readonly reach: Reach;
 }
 
 interface StretchOfEvents extends Stretch {
@@ -59,13 +53,26 @@ export async function findEvents(op: Operation, request: EventsRequest): Promise
   );
 
   const events = stretches.flatMap((stretch) => stretch.events).toReversed();
-  const databases = stretches.flatMap((stretch) => stretch.databases);
-  const { database } = request;
-  if (database !== undefined && events.length === 0 && !databases.includes(database)) {
-    warnings.push(`there is no database "${database}". ${didYouMean(database, databases)}`.trim());
-  }
-  const since = formatIsoTime(Math.max(request.since, search.earliest));
-  return { events, warnings, reach: { since, isLive: search.isLive } };
+  if (events.length === 0) warnings.push(...unknownDatabase(request.database, stretches));
+  return { events, warnings, reach: search.reachSince(request.since) };
+}
+
+/** All that some transactions did, newest first, with their inserts and scratch tables too. */
+export async function findEventsOf(
+  op: Operation,
+  xids: readonly number[],
+  { database, tables, pgdata }: Pick<EventsRequest, 'database' | 'tables' | 'pgdata'>,
+): Promise<EventList> {
+  const filter = { database, tables: tables?.flatMap(readingsOf) };
+  const { found, history, warnings, reach } = await findTransactions(
+    op,
+    { which: { xids }, pgdata, catalogs: EVENT_CATALOGS },
+    async (replica, commit) => ({ commit, findings: await classify(replica, commit) }),
+  );
+  const events = found.flatMap(({ commit, findings }) =>
+    findings.filter((one) => passes(filter, one)).map((one) => eventOf(history, commit, one)),
+  );
+  return { events: events.toReversed(), warnings, reach };
 }
 
 async function searchFrom(
@@ -81,35 +88,26 @@ async function searchFrom(
     chain,
     image: await op.source.files(chain),
     sources: search.sourcesOf(chain),
+    catalogs: EVENT_CATALOGS,
     index: minRows < INDEXED_ROWS ? 'ignore' : 'update',
   } as const;
 
   const isAsked = (lsn: number, time: number): boolean =>
     isAfterBackup(chain, lsn) && isWithin(request, time);
-  const placeOf = (lsn: number): Pick<WalEvent, 'lsn' | 'timeline'> => ({
-    lsn: formatLsn(BigInt(lsn)),
-    timeline: (history.ancestors.find((fork) => lsn < fork.until) ?? history).timeline,
-  });
 
   return followCatalogs(op, follow, async (replica, replay) => {
     const events: WalEvent[] = [];
     let hasOlder = false;
     const end = await replay({
       minRows,
+      weighsTables: true,
       isPast: (time) => isPast(request, time),
 
       async commit(commit) {
-        const { xid, lsn, time, isOlder } = commit;
-        if (!isAsked(lsn, time)) return;
-        hasOlder ||= isOlder;
-        for (const { concerns, ...found } of await classify(replica, commit, minRows)) {
-          if (found.database !== (database ?? found.database)) continue;
-          if (tables && !concerns.some((one) => tables.some((name) => isNamed(one, name)))) {
-            continue;
-          }
-          const atLeast = (isOlder && found.rows !== null) || undefined;
-          events.push({ time: isoTime(time), ...found, atLeast, xid, ...placeOf(lsn) });
-        }
+        if (!isAsked(commit.lsn, commit.time)) return;
+        hasOlder ||= commit.isOlder;
+        const findings = accidentIn(await classify(replica, commit), { database, tables }, minRows);
+        for (const finding of findings) events.push(eventOf(history, commit, finding));
       },
 
       restorePoint({ lsn, time, name }) {
@@ -121,14 +119,42 @@ async function searchFrom(
           table: null,
           rows: null,
           xid: null,
-          ...placeOf(lsn),
+          ...placeOf(history, lsn),
           name: decodeText(name),
         });
       },
     });
-    const databases = (await replica.rows(0, PG_DATABASE)).map(databaseName);
+    const databases = await databaseNames(replica);
     return { events, end, hasOlder, databases };
   });
+}
+
+function eventOf(
+  history: History,
+  { xid, lsn, time, isOlder }: Commit,
+  { kind, database, table, rows, tableRows, name }: Finding,
+): WalEvent {
+  const atLeast = (isOlder && rows !== null) || undefined;
+  const place = placeOf(history, lsn);
+  return {
+    time: isoTime(time),
+    kind,
+    database,
+    table,
+    rows,
+    atLeast,
+    tableRows,
+    xid,
+    ...place,
+    name,
+  };
+}
+
+function placeOf(history: History, lsn: number): Pick<WalEvent, 'lsn' | 'timeline'> {
+  return {
+    lsn: formatLsn(BigInt(lsn)),
+    timeline: (history.ancestors.find((fork) => lsn < fork.until) ?? history).timeline,
+  };
 }
 
 function isoTime(micros: number): string {

@@ -1,6 +1,9 @@
+import { didYouMean } from '#common/nearest';
+import { PG_DESCRIPTION, commentBegins } from '#postgres/catalogs/column-rows';
 import type { TableName } from '#postgres/catalogs/identifiers';
 import {
   COLUMNS,
+  FIRST_USER_OID,
   PG_DATABASE,
   PG_INHERITS,
   PG_NAMESPACE,
@@ -12,9 +15,26 @@ import { decodeText } from '#postgres/wal/encodings';
 
 import type { CatalogChange, CatalogReplica } from './catalog-replica.js';
 
+/** How the comment begins that a rescue gives its schema. */
+const RESCUED = 'Rescued by pgmuster';
+
 /** A database is named in the encoding of the one from which it was made, which is mostly UTF-8. */
 export function databaseName(row: Buffer): string {
   return decodeText(nameOf(row)) ?? String(row.readUInt32LE(COLUMNS.oid));
+}
+
+export async function databaseNames(replica: CatalogReplica): Promise<string[]> {
+  return (await replica.rows(0, PG_DATABASE)).map(databaseName);
+}
+
+/** A warning, if the database that was asked for is in none of the places that were searched. */
+export function unknownDatabase(
+  database: string | undefined,
+  searched: ReadonlyArray<{ readonly databases: readonly string[] }>,
+): string[] {
+  const databases = searched.flatMap((one) => one.databases);
+  if (database === undefined || databases.includes(database)) return [];
+  return [`there is no database "${database}". ${didYouMean(database, databases)}`.trim()];
 }
 
 /** One database's tables, by what is committed in a replica. */
@@ -36,11 +56,29 @@ export class DatabaseTables {
 
   /** Undefined when it cannot be found, or is in an encoding that cannot be read. */
   async nameOf(table: ClassRow): Promise<Required<TableName> | undefined> {
-    const [row] = await this.replica.rows(this.oid, PG_NAMESPACE, [COLUMNS.oid, table.namespace]);
-    const encoding = this.row && encodingOf(this.row);
-    const schema = row && decodeText(nameOf(row), encoding);
-    const name = decodeText(table.name, encoding);
+    const schema = await this.schemaName(table.namespace);
+    const name = this.decode(table.name);
     return schema === undefined || name === undefined ? undefined : { schema, name };
+  }
+
+  async schemaName(schema: number): Promise<string | undefined> {
+    const [row] = await this.replica.rows(this.oid, PG_NAMESPACE, [COLUMNS.oid, schema]);
+    return row && this.decode(nameOf(row));
+  }
+
+  decode(name: Buffer): string | undefined {
+    return decodeText(name, this.row && encodingOf(this.row));
+  }
+
+  /** Whether a rescue has made the schema. The replica must keep pg_description up. */
+  async isRescued(schema: number): Promise<boolean> {
+    const comments = await this.replica.rows(this.oid, PG_DESCRIPTION, [COLUMNS.oid, schema]);
+    return comments.some((row) => commentBegins(row, PG_NAMESPACE, RESCUED));
+  }
+
+  /** A catalog that has been rewritten has a high filenode too, and `ownerOf` finds it unless it is mapped. */
+  isUsersFile(filenode: number): boolean {
+    return filenode >= FIRST_USER_OID && !this.replica.mappedFilenodes(this.oid).includes(filenode);
   }
 
   /** The relation that has a file, or that one of a transaction's `changes` gives it to. */

@@ -28,6 +28,11 @@ export function addCount(
   else counts.push({ kind, database, filenode, rows });
 }
 
+/** The rows that were deleted or updated. */
+export function harmedRows(tallies: readonly Tally[]): number {
+  return sum(tallies, ({ kind, rows }) => (kind === 'delete' || kind === 'update' ? rows : 0));
+}
+
 export function isRowCount(tally: Tally): tally is RowCount {
   return tally.kind !== 'move';
 }

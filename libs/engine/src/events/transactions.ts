@@ -15,6 +15,7 @@ import {
   isWithin,
   type Chain,
   type Period,
+  type Reach,
 } from './wal-search.js';
 
 export interface TransactionsRequest {
@@ -37,6 +38,7 @@ export interface FoundTransactions<T> {
   readonly first: number;
   /** Where transactions may be missing, and why. */
   readonly warnings: string[];
+  readonly reach: Reach;
 }
 
 /** Gets a commit with the catalogs as they were just before it. It may get the same one again, so it must be pure. */
@@ -76,6 +78,7 @@ export async function findTransactions<T>(
     sources: search.sourcesOf(chain),
     first: search.startOf(chain),
     warnings,
+    reach: search.reachSince('since' in which ? which.since : 0),
   };
 }
 
@@ -84,7 +87,7 @@ async function followRequest<T>(
   chain: Chain,
 ): Promise<FollowRequest> {
   const image = await op.source.files(chain);
-  return { chain, image, sources: search.sourcesOf(chain), catalogs, index: 'everything' };
+  return { chain, image, sources: search.sourcesOf(chain), catalogs, index: 'ignore' };
 }
 
 async function findInPeriod<T>(question: Question<T>, period: Period): Promise<Answer<T>> {

@@ -1,5 +1,4 @@
 import type { DataBackup } from '#catalog/backup-record';
-import { sum } from '#common/units';
 import { PG_CLASS, PG_DATABASE, PG_INHERITS, PG_NAMESPACE } from '#postgres/catalogs/system-rows';
 import { malformedRecord, readBody } from '#postgres/wal/record-body';
 import {
@@ -18,16 +17,31 @@ import type { ChainImage } from '#repository/packs/chain-image';
 
 import type { Operation } from '../operation.js';
 import type { WalSource } from '../wal/wal-source.js';
-import { CatalogReplica, UnwatchedCatalog, type CatalogChange } from './catalog-replica.js';
-import { ENTRY, ENTRY_SIZE, type Digest } from './digest.js';
+import {
+  CatalogReplica,
+  UnwatchedCatalog,
+  type CatalogChange,
+  type CatalogDrop,
+} from './catalog-replica.js';
+import { ENTRY, ENTRY_SIZE, type Digest, type Growth } from './digest.js';
 import { foldDigests, type DigestQuestion, type Folded } from './digest-supply.js';
-import { addCount, isRowCount, withoutMoves, type RowCount, type Tally } from './row-counts.js';
+import {
+  addCount,
+  harmedRows,
+  isRowCount,
+  withoutMoves,
+  type RowCount,
+  type Tally,
+} from './row-counts.js';
 import { StoredCatalogs } from './stored-catalogs.js';
+import { GrowthSum, SMALLEST_TABLE, TableSizes } from './table-sizes.js';
 
-/** The index leaves out the transactions that delete and update fewer rows than this. */
+/** The index leaves out the transactions that delete and update fewer rows than this, unless those are nearly all of a table. */
 export const INDEXED_ROWS = 100;
 
 export type { RowCount };
+
+const NONE: ReadonlyMap<number, number> = new Map();
 
 const COUNTED: Readonly<Record<number, Tally['kind']>> = {
   [ENTRY.deleted]: 'delete',
@@ -45,15 +59,23 @@ export interface Commit {
   readonly time: number;
   readonly counts: readonly RowCount[];
   readonly changes: readonly CatalogChange[];
+  readonly drops: readonly CatalogDrop[];
+  /** As all DDL does, also where `changes` and `drops` are empty. */
+  readonly changesCatalogs: boolean;
+  /** If the listener `weighsTables`: the files in which it hit nearly every row, with the rows that each had. */
+  readonly nearlyAll: ReadonlyMap<number, number>;
   /** It may have done more before the backup began. */
   readonly isOlder: boolean;
 }
 
 export interface Listener {
+  /** Deleted and updated rows count. With 0, every commit is told. */
   readonly minRows: number;
+  /** Whether to look for transactions that hit nearly every row of a table. Whoever adds to the index must. */
+  readonly weighsTables?: boolean;
   /** The transactions, or subtransactions, whose end is told however little they did. */
   readonly xids?: ReadonlySet<number>;
-  /** Gets each commit that is older, changes pg_class or pg_database, or has `minRows`. The catalogs are as just before it. */
+  /** Gets each commit that is older, changes catalogs, has `minRows` or hits nearly all of a table. The catalogs are as just before it. */
   commit?(commit: Commit): Promise<void>;
   /** Gets a transaction and its subtransactions, if one of them is among `xids`. */
   abort?(xids: readonly number[]): void;
@@ -115,8 +137,10 @@ export async function followCatalogs<T>(
 interface OpenTransaction {
   readonly counts: Tally[];
   readonly changes: CatalogChange[];
+  readonly drops: CatalogDrop[];
   /** It has written to a catalog, or began in an earlier digest. */
   matters: boolean;
+  changesCatalogs?: true;
 }
 
 class Follower {
@@ -129,7 +153,13 @@ class Follower {
   private readonly until: number;
   /** Transactions from this one on began after the backup did. Its checkpoint's record says which. */
   private firstWhole: number | undefined;
+  private readonly sizes: TableSizes;
   private kept = new Set<number>();
+  /** What the transactions that the index leaves out have done to sizes since the last that it keeps. */
+  private readonly leftOut = new GrowthSum();
+  private growth = new Map<number, Growth[]>();
+  /** The offset of the entry that is being folded. */
+  private at = 0;
 
   constructor(
     private readonly replica: CatalogReplica,
@@ -139,6 +169,7 @@ class Follower {
   ) {
     this.start = Number(chain[0]!.wal.start);
     this.until = until;
+    this.sizes = new TableSizes(replica);
   }
 
   async fold(digest: Digest): Promise<Folded> {
@@ -149,9 +180,11 @@ class Follower {
       digest.records.length,
     );
     this.kept = new Set();
+    this.growth = new Map();
     let lastTime = 0;
 
     for (let at = 0; at < entries.length; at += ENTRY_SIZE) {
+      this.at = at;
       const type = entries[at]!;
       const xid = entries[at + 1]!;
       const a = entries[at + 2]!;
@@ -161,7 +194,11 @@ class Follower {
       const counted = COUNTED[type];
       if (counted) {
         addCount(this.transaction(xid).counts, counted, a, b, c);
+      } else if (type === ENTRY.grown) {
+        if (this.firstWhole !== undefined) this.sizes.growth.add(a, b, c);
       } else if (type === ENTRY.checkpoint) {
+        // The backup's files were copied after its checkpoint, so growth counts from one.
+        this.noteGrowth(at);
         if (a >= this.start) this.firstWhole ??= xid;
       } else if (a >= this.until) {
         this.isSatisfied = true;
@@ -171,7 +208,7 @@ class Follower {
       } else {
         lastTime = b;
         // Most transactions are small, and do not cost a turn of the event loop.
-        if (this.isSmall(xid)) this.open.delete(xid);
+        if (this.isSmall(xid)) this.endSmall(xid, type === ENTRY.committed);
         else await this.end([xid], type === ENTRY.committed, a, b).catch(asMalformed(a));
       }
     }
@@ -180,10 +217,12 @@ class Follower {
       transaction.matters = true;
       this.kept.add(xid);
     }
+    this.noteGrowth(entries.length);
     this.endsIn = digest.endsIn;
     this.isBroken = digest.isBroken ?? false;
     this.isSatisfied ||= this.listener.isPast?.(lastTime, this.firstWhole) ?? false;
-    return { kept: this.kept, isDone: this.isSatisfied || this.endsIn !== undefined };
+    const isDone = this.isSatisfied || this.endsIn !== undefined;
+    return { kept: this.kept, growth: this.growth, isDone };
   }
 
   private async replay(lsn: number, bytes: Buffer): Promise<void> {
@@ -193,7 +232,10 @@ class Follower {
         record,
         this.majorVersion,
       );
-      if (changesCatalogs) this.transaction(xid).matters = true;
+      if (changesCatalogs) {
+        this.transaction(xid).matters = true;
+        this.transaction(xid).changesCatalogs = true;
+      }
       await this.end([xid, ...subtransactions], isCommit, lsn, Number(time));
     } else if (kindOf(bytes) === KINDS.restorePoint) {
       const time = readBody(record, this.majorVersion, ({ data }) => data.readBigInt64LE(0));
@@ -201,11 +243,13 @@ class Follower {
       this.listener.restorePoint?.({ lsn, time: Number(fromPostgresEpoch(time)), name });
     } else {
       // The backup has what came before its start.
-      const changes = lsn >= this.start ? await this.replica.apply(record) : [];
+      const { changes = [], drops = [] } =
+        lsn >= this.start ? await this.replica.apply(record) : {};
       if (xidOf(bytes) === 0) return;
       const transaction = this.transaction(xidOf(bytes));
       transaction.matters = true;
       transaction.changes.push(...changes);
+      transaction.drops.push(...drops);
     }
   }
 
@@ -216,10 +260,26 @@ class Follower {
   private isSmall(xid: number): boolean {
     const transaction = this.open.get(xid);
     if (this.isOlder(xid) || transaction?.matters || this.listener.xids?.has(xid)) return false;
-    return (
-      sum(transaction?.counts ?? [], ({ rows }) => rows) <
-      Math.min(INDEXED_ROWS, this.listener.minRows)
-    );
+    const { minRows, weighsTables } = this.listener;
+    const limit = Math.min(minRows, weighsTables ? SMALLEST_TABLE : INDEXED_ROWS);
+    return harmedRows(transaction?.counts ?? []) < limit;
+  }
+
+  private endSmall(xid: number, isCommit: boolean): void {
+    const transaction = this.open.get(xid);
+    this.open.delete(xid);
+    if (transaction && isCommit) this.grow(transaction.counts, false);
+  }
+
+  private grow(tallies: readonly Tally[], isKept: boolean): void {
+    if (!this.listener.weighsTables) return;
+    if (this.firstWhole !== undefined) this.sizes.growth.addCommit(tallies);
+    if (isKept) this.noteGrowth(this.at);
+    else this.leftOut.addCommit(tallies);
+  }
+
+  private noteGrowth(at: number): void {
+    this.growth.set(at, this.leftOut.take());
   }
 
   private async end(
@@ -237,19 +297,38 @@ class Follower {
 
     const xid = xids[0]!;
     const isOlder = this.isOlder(xid);
-    const rows = isCommit ? sum(tallies, (count) => count.rows) : 0;
+    const { listener } = this;
+    const rows = isCommit ? harmedRows(tallies) : 0;
+    const nearlyAll =
+      listener.weighsTables && rows >= SMALLEST_TABLE ? await this.sizes.nearlyAll(tallies) : NONE;
     const matters = isOlder || parts.some((part) => part.matters);
-    if (matters || rows >= INDEXED_ROWS) for (const one of xids) this.kept.add(one);
-    const isNamed = xids.some((one) => this.listener.xids?.has(one));
-    if (!isCommit) return isNamed ? this.listener.abort?.(xids) : undefined;
+    const isKept = matters || rows >= INDEXED_ROWS || nearlyAll.size > 0;
+    if (isKept) for (const one of xids) this.kept.add(one);
+    const isNamed = xids.some((one) => listener.xids?.has(one));
+    if (!isCommit) return isNamed ? listener.abort?.(xids) : undefined;
 
+    this.grow(tallies, isKept);
     const changes = parts.flatMap((part) => part.changes).sort((a, b) => a.order - b.order);
-    if (isNamed || isOlder || changes.length > 0 || rows >= this.listener.minRows) {
+    const isDdl = changes.length > 0 || parts.some((part) => part.changesCatalogs);
+    const isTold = isNamed || isOlder || isDdl || rows >= listener.minRows || nearlyAll.size > 0;
+    if (isTold && listener.commit) {
       const counts = tallies.every(isRowCount)
         ? tallies
         : await withoutMoves(this.replica, tallies, changes);
       const subtransactions = xids.slice(1);
-      await this.listener.commit?.({ xid, subtransactions, lsn, time, counts, changes, isOlder });
+      const drops = parts.flatMap((part) => part.drops);
+      await listener.commit({
+        xid,
+        subtransactions,
+        lsn,
+        time,
+        counts,
+        changes,
+        drops,
+        changesCatalogs: isDdl,
+        nearlyAll,
+        isOlder,
+      });
     }
     if (matters) this.replica.commit(xids);
   }
@@ -257,7 +336,7 @@ class Follower {
   private transaction(xid: number): OpenTransaction {
     let transaction = this.open.get(xid);
     if (!transaction) {
-      this.open.set(xid, (transaction = { counts: [], changes: [], matters: false }));
+      this.open.set(xid, (transaction = { counts: [], changes: [], drops: [], matters: false }));
     }
     return transaction;
   }

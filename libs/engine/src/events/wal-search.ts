@@ -1,6 +1,7 @@
 import { nameOf, type DataBackup } from '#catalog/backup-record';
 import { CLOCK_SLACK, noBackupFor, restoreCandidates } from '#catalog/restore-candidates';
 import { hasCode } from '#common/errors';
+import { formatIsoTime } from '#common/time';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import { segmentNumberOf } from '#postgres/wal/wal-name';
 
@@ -19,6 +20,13 @@ export type Chain = readonly DataBackup[];
 export interface Period {
   readonly since: number;
   readonly until?: number;
+}
+
+export interface Reach {
+  /** No earlier than the end of the oldest backup. */
+  readonly since: string;
+  /** Whether a server's pg_wal was at hand. */
+  readonly isLive: boolean;
 }
 
 /** What has been found from the end of one backup, as far as its WAL goes. */
@@ -79,6 +87,10 @@ export class WalSearch {
   /** Nothing is found before this time, at which the oldest backup ended. */
   get earliest(): number {
     return endOf(this.chains[0]!);
+  }
+
+  reachSince(since: number): Reach {
+    return { since: formatIsoTime(Math.max(since, this.earliest)), isLive: this.isLive };
   }
 
   /** The number of the segment in which a backup starts. */

@@ -51,11 +51,16 @@ export class EventIndex {
   /** Removes the blocks that end before a segment. */
   async removeBefore(segmentNumber: number): Promise<void> {
     const { store } = this.objects;
-    const first = keyOf(this.blockOf(segmentNumber));
+    const first = nameOf(this.blockOf(segmentNumber));
     await store.delete((await store.list(EVENTS_PREFIX)).filter((key) => key < first));
   }
 }
 
-function keyOf(block: number): string {
+/** Version 0.2.0 keeps an index with less in it under this name alone. Either version removes both. */
+function nameOf(block: number): string {
   return EVENTS_PREFIX + block.toString(16).toUpperCase().padStart(10, '0');
+}
+
+function keyOf(block: number): string {
+  return `${nameOf(block)}.2`;
 }
