@@ -75,6 +75,8 @@ it('has a released agent go on working when its API is upgraded', LONG, async ()
   // What it cannot do is refused, and never carried out as something else.
   for (const [path, body] of [
     ['restores', { confirm: 'shop', undo: true }],
+    ['reverts', { database: 'postgres', xids: ['800'], confirm: 'shop' }],
+    ['rescues', { database: 'postgres', schemas: ['public'], into: 'rescued', target: { time } }],
     ['rescues', { database: 'postgres', tables: ['t'], into: 'rescued', target: { time } }],
   ] as const) {
     const reply = await fleet.request('POST', `/v1/clusters/shop/${path}`, body);

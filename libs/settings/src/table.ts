@@ -147,6 +147,7 @@ const patroniFile = { ...ofPatroni, type: value.path, shown: 'PATH' } as const;
 const LIVE_PGDATA = "the running server's data directory, for the WAL that is not archived yet";
 const SCRATCH_FOR_TABLES = 'a directory with room for the tables and the catalogs';
 const ALL_SINCE = 'list all from this time on, or from this long ago, and not the latest 30';
+const WHOLE_TRANSACTION = 'all that this transaction did, however little; give several with commas';
 const UNTIL = 'up to this time, or this long ago';
 const target = { commands: ['restore', 'drill', 'rescue'], looksLike: 'target' } as const;
 
@@ -1156,17 +1157,17 @@ export const OPTIONS = {
     shown: 'XID',
     since: 3,
     repeatable: true,
-    commands: ['events', 'revert'],
+    commands: ['events', 'revert', 'fleet events'],
     api: { workflows: ['revert'], field: 'xids' },
     looksLike: 'target',
     help: 'a transaction, which "pgmuster events" names; give several with commas',
-    helpFor: { events: 'all that this transaction did, however little; give several with commas' },
+    helpFor: { events: WHOLE_TRANSACTION, 'fleet events': WHOLE_TRANSACTION },
   },
   by: {
     type: value.oneOf(EVENT_GROUPINGS),
     shown: 'WHAT',
     since: 3,
-    commands: ['events'],
+    commands: ['events', 'fleet events'],
     help: 'a line for each transaction, or for each table with the totals of all transactions over time',
   },
   exceptTable: {
@@ -1207,6 +1208,7 @@ export const OPTIONS = {
     since: 3,
     repeatable: true,
     commands: ['rescue'],
+    api: { workflows: ['rescue'], field: 'schemas' },
     looksLike: 'part',
     help: 'a whole schema, by the name that it had then',
   },

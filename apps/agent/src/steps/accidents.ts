@@ -11,11 +11,15 @@ import type { StepHandlers } from './step.js';
 export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
   ...eventSteps,
 
-  async 'rescue.rescue'(context, { database, tables, into, target = {}, backupId, dryRun }) {
+  async 'rescue.rescue'(
+    context,
+    { database, tables, schemas, into, target = {}, backupId, dryRun },
+  ) {
     const { op, cluster, workflowId } = context;
     const request = {
       database,
       tables,
+      schemas,
       target: parseTarget(target, { needsOffset: true }),
       backupId,
       to: { schema: into, connection: await connectionTo(cluster) },

@@ -56,11 +56,7 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
     'restore',
     ({ name }, body) => `drill a restore of ${name}${target(body)}`,
   ],
-  'POST /v1/clusters/{name}/rescues': [
-    'restore',
-    ({ name }, body) =>
-      `rescue${given('the tables', body['tables']) || ' tables'} of ${name}${given('in the database', body['database'])}${given('into the schema', body['into'])}, going back${target(body)}`,
-  ],
+  'POST /v1/clusters/{name}/rescues': ['restore', rescue],
   'POST /v1/clusters/{name}/reverts': ['restore', revert],
   'POST /v1/clusters/{name}/copy-refreshes': [
     'restore',
@@ -171,6 +167,12 @@ function restore({ name }: Names, body: Body): string {
   const over = confirm === undefined ? 'as a copy in' : 'over the directory';
   const where = (given(over, pgdata) || ' in place') + given('on', agent);
   return `restore ${name}${where}${when(standby, ' as a standby')}${target(body)}${when(pause, ', and pause there')}${when(discardOld, ', without keeping the old cluster')}`;
+}
+
+function rescue({ name }: Names, body: Body): string {
+  const { tables, schemas, database, into } = body;
+  const parts = [given('the tables', tables), given('the schemas', schemas)].filter(Boolean);
+  return `rescue${parts.join(' and') || ' tables'} of ${name}${given('in the database', database)}${given('into the schema', into)}, going back${target(body)}`;
 }
 
 function revert({ name }: Names, body: Body): string {

@@ -24,6 +24,21 @@ export function placeOn(cluster: Placement, agent: string): Placement {
   );
 }
 
+/** Refuses what an agent up to 0.2.0 does not know. Such an agent is told by its reporting no directories. */
+export function assertAgentCan(
+  { name, agent, members }: Placement,
+  what: string,
+  meanwhile: string,
+): void {
+  if (members.find((one) => one.name === agent)!.directories !== null) return;
+
+  throw new PgmusterError(
+    'CONFLICT',
+    `the agent ${agent} is of version 0.2.0 or older, and cannot ${what}`,
+    { facts: { cluster: name, agent }, hint: `Upgrade it. Until then, ${meanwhile}.` },
+  );
+}
+
 /** A restore must not land on whichever of several hosts happens to be chosen. */
 export function assertOneHost(cluster: Placement): void {
   const hosts = hostsOf(cluster);

@@ -97,15 +97,35 @@ export class RescuedTableDto {
   @ApiPropertyOptional() rows?: number;
 }
 
+export class FinishingScriptDto {
+  @ApiProperty({ description: "On the agent's host. Its text never travels." }) path!: string;
+  @ApiProperty({ description: 'The shell command that runs it there.' }) command!: string;
+  @ApiProperty({
+    type: [String],
+    description: 'What it adds, but for owners, grants and comments.',
+  })
+  adds!: string[];
+}
+
 export class RescueDto {
   @ApiProperty() database!: string;
   @ApiProperty() schema!: string;
   @ApiProperty({ type: [RescuedTableDto] }) tables!: RescuedTableDto[];
   @ApiProperty({
     type: [String],
-    description: 'Defaults, constraints and indexes that could not be made.',
+    description: 'What neither the rescue nor its script brings back as it was.',
   })
   leftOut!: string[];
+  @ApiPropertyOptional({
+    type: [String],
+    description: "The running database's own sequences that the rescued tables draw from.",
+  })
+  sharedSequences?: string[];
+  @ApiPropertyOptional({ description: 'How many came along.' }) largeObjects?: number;
+  @ApiPropertyOptional({ description: 'It moves the tables into place, and adds what they lack.' })
+  script?: FinishingScriptDto;
+  @ApiPropertyOptional({ description: 'What to do now. An agent up to 0.2.0 does not say.' })
+  next?: string;
 }
 
 export class ForgottenDto {

@@ -7,7 +7,7 @@ import { RESTORE_PATIENCE } from '#workflows/jobs';
 import { withFixedSpan } from '#workflows/revert-steps';
 
 import type { Placement } from '../clusters/clusters.service.js';
-import { hostsOf } from '../clusters/members.js';
+import { assertAgentCan, hostsOf } from '../clusters/members.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import type { Plan } from './plan.js';
@@ -24,7 +24,7 @@ export function planRevert(cluster: Placement, request: RevertRequestDto): Plan 
   const params = { ...checked(cluster, fields), database, deadline: Date.now() + RESTORE_PATIENCE };
   if (confirm !== undefined || !request.dryRun) assertRevertConfirmed(cluster.name, confirm);
   assertHasPrimary(cluster);
-  assertKnowsReverts(cluster);
+  assertAgentCan(cluster, 'revert', 'a rescue brings the old rows back beside the running ones');
 
   const posting = { primary: primaryOf(cluster), moves: 0, reason: null };
   return { kind: 'revert', cluster, request, graph: graphOf('revert', params), posting };
@@ -80,18 +80,4 @@ function assertHasPrimary(cluster: Placement): void {
     facts: { cluster: cluster.name },
     hint: `A revert writes to the primary. GET /v1/clusters/${cluster.name} shows each server. Ask again when one is the primary.`,
   });
-}
-
-/** An agent up to 0.2.0 reports no directories, and has no such job. */
-function assertKnowsReverts({ name, agent, members }: Placement): void {
-  if (members.find((one) => one.name === agent)!.directories !== null) return;
-
-  throw new PgmusterError(
-    'CONFLICT',
-    `the agent ${agent} is of version 0.2.0 or older, and cannot revert`,
-    {
-      facts: { cluster: name, agent },
-      hint: 'Upgrade it. Until then, a rescue brings the old rows back beside the running ones.',
-    },
-  );
 }

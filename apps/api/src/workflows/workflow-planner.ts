@@ -11,7 +11,13 @@ import { SCHEDULES, TASKS, type DeclaredKind } from '#workflows/workflows';
 
 import { BackupsService } from '../clusters/backups.service.js';
 import type { Placement } from '../clusters/clusters.service.js';
-import { assertNoOtherPrimary, assertOneHost, hostsOf, placeOn } from '../clusters/members.js';
+import {
+  assertAgentCan,
+  assertNoOtherPrimary,
+  assertOneHost,
+  hostsOf,
+  placeOn,
+} from '../clusters/members.js';
 import { agentOfMirror, mirrorNames, noMirror } from '../clusters/mirrors.js';
 import { copiesToRefresh } from '../copies/copies-to-refresh.js';
 import type { RefreshRequestDto } from '../copies/named-copy.dto.js';
@@ -157,11 +163,15 @@ export class WorkflowPlanner {
   }
 
   private rescue(cluster: Placement, request: RescueRequestDto): Plan {
-    const { database, tables = [], into } = request;
-    if (!database || !into || tables.length === 0) {
-      throw invalidRequest('a rescue needs database, tables and into');
+    const { database, tables = [], schemas = [], into } = request;
+    if (!database || !into || tables.length + schemas.length === 0) {
+      throw invalidRequest('a rescue needs database, into, and tables or schemas');
     }
-    for (const name of tables) readingsOf(name);
+    for (const name of [...tables, ...schemas]) readingsOf(name);
+    // An older agent would pass over the field, and rescue only the tables.
+    if (schemas.length > 0) {
+      assertAgentCan(cluster, 'rescue a whole schema', 'name each of its tables in `tables`');
+    }
     const graph = graphOf('rescue', {
       ...request,
       database,

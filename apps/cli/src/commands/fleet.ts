@@ -14,12 +14,13 @@ import { formatTimestamp } from '#postgres/wal/timestamp';
 import { WORKFLOWS, type DeclaredKind } from '#workflows/workflows';
 
 import { usageError } from '../arguments.js';
-import { copies, listEvents, refreshCopies } from '../fleet/accidents.js';
+import { copies, refreshCopies } from '../fleet/accidents.js';
 import { agents } from '../fleet/agents.js';
 import { alerts } from '../fleet/alerts.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { deleteBackup, listBackups, pin, unpin } from '../fleet/backups.js';
 import { operand, type FleetCall } from '../fleet/call.js';
+import { listEvents } from '../fleet/events.js';
 import { readFleetFile } from '../fleet/fleet-file.js';
 import { cancel, follow, post } from '../fleet/follow.js';
 import { invite, invites } from '../fleet/invites.js';

@@ -77,6 +77,12 @@ export async function follow({ api, terminal }: FleetCall, id: string): Promise<
     ];
     return `${main}\n${labelled(members)}`;
   });
+  if (rescue?.script) {
+    terminal.log(
+      'notice',
+      `the script lies on the host of the agent ${workflow.agent}; run it there`,
+    );
+  }
   if (server) terminal.log('info', describeServer(server));
   if (server?.state === 'paused' && state === 'succeeded') {
     const { pgdata } = request as { pgdata?: string };

@@ -14,7 +14,6 @@ import {
   ofCluster,
   type Backup,
   type Cluster,
-  type Schemas,
   type Workflow,
 } from './client';
 
@@ -58,29 +57,6 @@ export function useBackups(name: string): UseQueryResult<Backup[]> {
       return all.filter(({ status }) => status !== 'DELETED');
     },
     refetchInterval: 15_000,
-  });
-}
-
-/** Each look has an agent read WAL, so it is not repeated unasked. */
-export function useEvents(
-  name: string,
-  since: string,
-  enabled: boolean,
-  minRows?: number,
-): UseQueryResult<Schemas['EventListDto']> {
-  return useQuery({
-    queryKey: ['events', name, since, minRows],
-    queryFn: async ({ signal }) => {
-      for (;;) {
-        const params = { path: { name }, query: { since, minRows } };
-        const reply = await bodyOf(api.GET('/v1/clusters/{name}/events', { params }));
-        if ('items' in reply) return reply;
-        signal.throwIfAborted();
-      }
-    },
-    enabled,
-    refetchInterval: false,
-    refetchOnWindowFocus: false,
   });
 }
 

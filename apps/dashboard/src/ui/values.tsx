@@ -76,6 +76,11 @@ export function Labels({ of }: { of: Readonly<Record<string, string>> }): ReactN
   ));
 }
 
+/** A fact of several lines, or none if there are no lines. */
+export function linesOf(items: readonly ReactNode[]): ReactNode {
+  return items.length > 0 && items.map((item, i) => <div key={i}>{item}</div>);
+}
+
 /** A fact without a value is left out. */
 export function Facts({ of }: { of: Readonly<Record<string, ReactNode>> }): ReactNode {
   return (

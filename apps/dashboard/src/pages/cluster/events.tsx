@@ -1,29 +1,32 @@
-import type { UseQueryResult } from '@tanstack/react-query';
 import { useState, type ReactNode } from 'react';
 import { Link } from 'react-router';
 
-import type { Schemas, WalEvent } from '../../api/client';
-import { useEvents } from '../../api/queries';
+import type { WalEvent } from '../../api/client';
+import { useEvents, type EventsQuery } from '../../api/events';
 import { plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { EventTable } from '../../timeline/event-marks';
-import { canRevert, describeEvent, tablesOfTransaction } from '../../timeline/events';
-import { Dialog, Field } from '../../ui/form';
+import { describeEvent } from '../../timeline/events';
+import { Field } from '../../ui/form';
 import { Empty, Failure, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
-import { Facts, Time } from '../../ui/values';
 import { Words } from '../../ui/words';
-import { revertPage } from '../revert/address';
-import { RescueByTime, RescueEvent } from './rescue';
+import { RescueByTime } from './rescue';
+import { TableTotals } from './table-totals';
 
-const PERIODS = { '1d': 'the last day', '7d': 'the last week', '31d': 'the last month' };
+const PERIODS = {
+  '1h': 'the last hour',
+  '1d': 'the last day',
+  '7d': 'the last week',
+  '31d': 'the last month',
+};
 
 /** The fewest rows that make a delete or an update an event. */
 const THRESHOLDS = [1, 10, 100, 1000, 10_000, 100_000];
 const DEFAULT_THRESHOLD = 1000;
 
 interface EventSearch {
-  readonly query: UseQueryResult<Schemas['EventListDto']>;
+  readonly query: EventsQuery;
   readonly since: string;
   readonly setSince: (since: string) => void;
   readonly minRows: number;
@@ -36,7 +39,8 @@ export function useEventSearch(name: string, enabled: boolean): EventSearch {
   const [rows, setMinRows] = useParameter('rows');
   const since = Object.hasOwn(PERIODS, period) ? period : '1d';
   const minRows = THRESHOLDS.includes(Number(rows)) ? Number(rows) : DEFAULT_THRESHOLD;
-  return { query: useEvents(name, since, enabled, minRows), since, setSince, minRows, setMinRows };
+  const query = useEvents(name, { since, minRows }, enabled);
+  return { query, since, setSince, minRows, setMinRows };
 }
 
 interface EventsProps {
@@ -46,16 +50,26 @@ interface EventsProps {
 }
 
 export function Events({ name, search, onChoose }: EventsProps): ReactNode {
-  const { query, since, setSince, minRows, setMinRows } = search;
+  const { since, setSince, minRows, setMinRows } = search;
   const may = useMay('admin');
   const [isRescuing, setRescuing] = useState(false);
   const [typed, setTyped] = useState('');
-  const { items = [], older = 0, warnings = [] } = query.data ?? {};
+  const [by, setBy] = useParameter('by');
+  const isByTable = by === 'table';
+  const totalsQuery = useEvents(name, { since, by: 'table' }, isByTable);
+  const query = isByTable ? totalsQuery : search.query;
+
+  const { items = [], tables = [], older = 0, warnings = [] } = query.data ?? {};
   const words = typed.toLowerCase().split(/\s+/);
-  const found = items.filter((event) => {
-    const text = `${event.kind} ${describeEvent(event)} ${event.database ?? ''} ${event.xid ?? ''}`;
-    return words.every((word) => text.toLowerCase().includes(word));
-  });
+  const matches = (...texts: ReadonlyArray<string | number | null>): boolean =>
+    words.every((word) => texts.join(' ').toLowerCase().includes(word));
+  const events = items.filter((one) =>
+    matches(one.kind, describeEvent(one), one.database, one.xid),
+  );
+  const totals = tables.filter(({ kind, table, database }) => matches(kind, table, database));
+  const nothing = isByTable
+    ? 'No row was inserted, updated or deleted.'
+    : `Nothing was dropped, truncated, rewritten, or changed in ${plural(minRows, 'row')} or more.`;
 
   return (
     <Section
@@ -88,15 +102,23 @@ export function Events({ name, search, onChoose }: EventsProps): ReactNode {
             ))}
           </select>
         </Field>
-        <Field label="Deletes and updates of">
-          <select value={minRows} onChange={({ target }) => setMinRows(target.value)}>
-            {THRESHOLDS.map((rows) => (
-              <option key={rows} value={rows}>
-                {plural(rows, 'row')} or more
-              </option>
-            ))}
+        <Field label="List">
+          <select value={isByTable ? by : ''} onChange={({ target }) => setBy(target.value)}>
+            <option value="">each event</option>
+            <option value="table">totals by table</option>
           </select>
         </Field>
+        {!isByTable && (
+          <Field label="Deletes and updates of">
+            <select value={minRows} onChange={({ target }) => setMinRows(target.value)}>
+              {THRESHOLDS.map((rows) => (
+                <option key={rows} value={rows}>
+                  {plural(rows, 'row')} or more
+                </option>
+              ))}
+            </select>
+          </Field>
+        )}
       </div>
       <Failure error={query.error} />
       {warnings.map((warning) => (
@@ -106,63 +128,21 @@ export function Events({ name, search, onChoose }: EventsProps): ReactNode {
           </strong>
         </p>
       ))}
-      {found.length > 0 ? (
-        <EventTable label="Events" events={found} onChoose={onChoose} />
-      ) : (
-        query.data && (
-          <Empty>
-            {items.length > 0
-              ? 'No event matches.'
-              : `Nothing was dropped, truncated, rewritten, or changed in ${plural(minRows, 'row')} or more.`}
-          </Empty>
-        )
+      {events.length > 0 && <EventTable label="Events" events={events} onChoose={onChoose} />}
+      {totals.length > 0 && <TableTotals name={name} totals={totals} />}
+      {query.data && events.length + totals.length === 0 && (
+        <Empty>{items.length + tables.length > 0 ? 'No event matches.' : nothing}</Empty>
       )}
-      {older > 0 && <p className="quiet small">{plural(older, 'older event')} not shown.</p>}
+      {older > 0 && (
+        <p className="quiet small">
+          {plural(older, isByTable ? 'further total' : 'older event')} not shown.{' '}
+          {query.hasNextPage && (
+            <button disabled={query.isFetching} onClick={() => void query.fetchNextPage()}>
+              Fetch more
+            </button>
+          )}
+        </p>
+      )}
     </Section>
-  );
-}
-
-interface EventDialogProps {
-  readonly name: string;
-  readonly event: WalEvent;
-  /** All that were found, among them the others of its transaction. */
-  readonly all: readonly WalEvent[];
-  readonly onClose: () => void;
-}
-
-export function EventDialog({ name, event, all, onClose }: EventDialogProps): ReactNode {
-  const { time, database, table, xid, lsn } = event;
-  const may = useMay('admin');
-  const target = new URLSearchParams(xid === null ? { lsn } : { before: String(xid) });
-
-  return (
-    <Dialog title={describeEvent(event)} onClose={onClose}>
-      <Facts
-        of={{ Committed: <Time at={time} />, Database: database, Transaction: xid, LSN: lsn }}
-      />
-      {may && canRevert(event) && (
-        <div className="actions">
-          <Link
-            className="button primary"
-            to={revertPage(name, { database: database!, xids: [String(xid)] })}
-          >
-            Revert…
-          </Link>
-          <span className="quiet">Takes the whole transaction back, after a preview.</span>
-        </div>
-      )}
-      {may && table !== null && (
-        <RescueEvent cluster={name} event={event} tables={tablesOfTransaction(event, all)} />
-      )}
-      {!may && <p className="quiet">A revert, a rescue or a restore needs an admin.</p>}
-      <div className="actions">
-        {may && (
-          <Link className="button" to={`/clusters/${name}/restore?${target.toString()}`}>
-            {xid === null ? 'Restore to this point…' : 'Restore to just before…'}
-          </Link>
-        )}
-        <button onClick={onClose}>Close</button>
-      </div>
-    </Dialog>
   );
 }

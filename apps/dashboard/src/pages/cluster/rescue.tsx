@@ -55,7 +55,7 @@ function RescueForm({ cluster, request, schema, onCancel, children }: RescueForm
   return (
     <Form
       mutation={rescue}
-      submit={(request?.tables?.length ?? 0) > 1 ? 'Rescue these tables' : 'Rescue this table'}
+      submit={labelFor(request)}
       disabled={!request || earlier.isPending}
       onCancel={onCancel}
     >
@@ -70,6 +70,22 @@ function RescueForm({ cluster, request, schema, onCancel, children }: RescueForm
         />
       </Field>
     </Form>
+  );
+}
+
+function labelFor({ tables = [], schemas = [] }: RescueRequest = {}): string {
+  if (schemas.length === 1 && tables.length === 0) return 'Rescue this schema';
+  return tables.length + schemas.length > 1 ? 'Rescue these tables' : 'Rescue this table';
+}
+
+/** Rescues the schema that an event has dropped, with all that it held. */
+export function RescueSchema({ cluster, event }: { cluster: string; event: WalEvent }): ReactNode {
+  const { database, name, xid } = event;
+  const request = { database: database!, schemas: [name!], target: { before: String(xid) } };
+  return (
+    <RescueForm cluster={cluster} request={request} schema={`rescued_${xid}`}>
+      <p>A rescue brings all of the schema back as it was just before, under another name.</p>
+    </RescueForm>
   );
 }
 
@@ -129,14 +145,16 @@ export function RescueByTime({
   const zone = useZone();
   const [database, setDatabase] = useState('');
   const [lines, setLines] = useState('');
+  const [isWhole, setWhole] = useState(false);
   const [typed, setTyped] = useState('');
 
-  const tables = lines.split('\n').flatMap((line) => line.trim() || []);
+  const names = lines.split('\n').flatMap((line) => line.trim() || []);
+  const what = isWhole ? { schemas: names } : { tables: names };
   const moment = momentIn(typed, zone);
   const known = moment && 'time' in moment ? moment : undefined;
   const request =
-    known && database.trim() !== '' && tables.length > 0
-      ? { database: database.trim(), tables, target: { time: known.text } }
+    known && database.trim() !== '' && names.length > 0
+      ? { database: database.trim(), ...what, target: { time: known.text } }
       : undefined;
   const stamp = known && formatTime(known.time, zone).replace(/[-:]/g, '').replace(' ', '_');
 
@@ -156,8 +174,8 @@ export function RescueByTime({
           <input required value={database} onChange={({ target }) => setDatabase(target.value)} />
         </Field>
         <Field
-          label="Tables"
-          help="One a line, by the name that it had then, such as public.orders."
+          label={isWhole ? 'Schemas' : 'Tables'}
+          help={`One a line, by the name that it had then, such as ${isWhole ? 'sales' : 'public.orders'}.`}
         >
           <textarea
             required
@@ -170,6 +188,16 @@ export function RescueByTime({
         <Field label="As they were at" help={help}>
           <input required value={typed} onChange={({ target }) => setTyped(target.value)} />
         </Field>
+        <p>
+          <label>
+            <input
+              type="checkbox"
+              checked={isWhole}
+              onChange={({ target }) => setWhole(target.checked)}
+            />{' '}
+            The names are of whole schemas
+          </label>
+        </p>
       </RescueForm>
     </Dialog>
   );
@@ -198,8 +226,8 @@ export function RescueAgain({ workflow }: { workflow: Workflow }): ReactNode {
             onCancel={() => setOpen(false)}
           >
             <p>
-              This rescues {request.tables?.join(', ')} of the database {request.database}, as of
-              the same moment.
+              This rescues {[...(request.schemas ?? []), ...(request.tables ?? [])].join(', ')} of
+              the database {request.database}, as of the same moment.
             </p>
           </RescueForm>
         </Dialog>

@@ -1,7 +1,8 @@
 import type { ReactNode } from 'react';
 
 import type { Backup, Cluster, Schemas, WalEvent } from '../../api/client';
-import { useBackups, useEvents } from '../../api/queries';
+import { useEvents } from '../../api/events';
+import { useBackups } from '../../api/queries';
 import { MODE_LABELS } from '../../format';
 import { useZone } from '../../shell/preferences';
 import { formatExactly, formatTime, parseMoment, type Moment } from '../../time';
@@ -104,7 +105,8 @@ export function TargetChoice({ cluster, target }: { cluster: Cluster; target: Ta
   const { kind, moment, timeline, set, setTimeline } = target;
   const zone = useZone();
   const backups = useBackups(name).data ?? [];
-  const events = useEvents(name, '1d', cluster.recoverableUntil !== null).data?.items ?? [];
+  const events =
+    useEvents(name, { since: '1d' }, cluster.recoverableUntil !== null).data?.items ?? [];
 
   // The living timeline stays unnamed, so that a moment which a restore has abandoned is asked about.
   const pickTimeline = (picked: number | null): void =>

@@ -3,7 +3,7 @@ import type { ReactNode } from 'react';
 import type { Schemas } from '../../api/client';
 import { plural, sentence } from '../../format';
 import { Table } from '../../ui/table';
-import { Facts } from '../../ui/values';
+import { Facts, linesOf } from '../../ui/values';
 import { Words } from '../../ui/words';
 
 export type Summary = Schemas['RevertDto'];
@@ -64,21 +64,17 @@ export function Counts({ of, agent }: { of: Summary; agent: string | null }): Re
       )}
       <Facts
         of={{
-          'Comes back': lines(objects),
-          Conflicts: lines(conflicts),
+          'Comes back': linesOf(objects),
+          Conflicts: linesOf(conflicts),
           'Their rows': conflictsFile && (
             <>
               Each as it was before, after and now, in <code>{conflictsFile}</code> on the host of
               the agent {agent}
             </>
           ),
-          Notes: lines(notes.map((note) => <Words key={note} of={sentence(note)} />)),
+          Notes: linesOf(notes.map((note) => <Words key={note} of={sentence(note)} />)),
         }}
       />
     </>
   );
-}
-
-function lines(items: readonly ReactNode[]): ReactNode {
-  return items.length > 0 && items.map((item, i) => <div key={i}>{item}</div>);
 }

@@ -62,6 +62,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
       {left && <WhatIsLeft left={left} />}
       {error && <ProblemNote problem={error} />}
       {finishedAt && touchesServer(workflow) && <StateNow workflow={workflow} />}
+      {workflow.result.rescue && <Rescued of={workflow.result.rescue} workflow={workflow} />}
       {finishedAt && workflow.kind === 'revert' && <Reverted workflow={workflow} />}
       {steps.length > 0 && (
         <Section title="Steps">
@@ -98,7 +99,6 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
           'Recovery time': recoverySeconds !== undefined && formatSpan(recoverySeconds),
         }}
       />
-      {workflow.result.rescue && <Rescued of={workflow.result.rescue} />}
       {plan && !workflow.result.rescue && (
         <Section title="Plan">
           <Plan of={plan} />
