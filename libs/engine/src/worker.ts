@@ -14,6 +14,7 @@ import { clearDirectory, measureDirectories } from './restore/observe/directorie
 import { surveyDirectories } from './restore/observe/survey.task.js';
 import { syncPaths } from './restore/build/sync.task.js';
 import { writeSlices } from './restore/build/write-slices.task.js';
+import { findRowRecords } from './revert/find/row-records.task.js';
 import { confirmSegment, encodeSegment } from './stream/encode-segment.task.js';
 import { verifyGroups } from './validate/verify-groups.task.js';
 import { scanSegments } from './wal/scan-segments.task.js';
@@ -47,6 +48,7 @@ const TASKS = {
   scanSegments,
   digestSegments,
   filterSegments,
+  findRowRecords,
   encodeSegment,
   confirmSegment,
   surveyDirectories,

@@ -18,6 +18,7 @@ export const HISTORY_PREFIX = 'history/';
 export const SAVED_WAL_PREFIX = 'saved-wal/';
 export const STREAM_PREFIX = 'stream/';
 export const EVENTS_PREFIX = 'events/';
+export const REVERTS_PREFIX = 'reverts/';
 
 export function recordKey(id: string, revision: number): string {
   return `${CATALOG_PREFIX}${id}.${revision}.json`;

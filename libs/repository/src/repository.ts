@@ -29,6 +29,7 @@ import { PackReader } from './packs/pack-reader.js';
 import { PageReader } from './packs/page-reader.js';
 import { JournalStore } from './records/journal-store.js';
 import { Records } from './records/records.js';
+import { RevertLog } from './records/revert-log.js';
 import { EventIndex } from './wal/event-index.js';
 import { StreamStore } from './wal/stream-store.js';
 import { WalStore } from './wal/wal-store.js';
@@ -49,6 +50,7 @@ export class Repository implements Objects, BackupSource {
   readonly wal: WalStore;
   readonly stream: StreamStore;
   readonly events: EventIndex;
+  readonly reverts: RevertLog;
   readonly objectLock: ObjectLock;
   /** As `open` has read it. */
   description: Description | undefined;
@@ -64,6 +66,7 @@ export class Repository implements Objects, BackupSource {
     this.wal = new WalStore(this, cluster);
     this.stream = new StreamStore(this, cluster.walSegmentSize);
     this.events = new EventIndex(this, cluster.walSegmentSize);
+    this.reverts = new RevertLog(this);
     this.journal = new JournalStore(this);
     this.records = new Records(this, this.journal, this.wal);
   }

@@ -79,6 +79,8 @@ function isNeeded(record: WalRecord, selection: Selection, majorVersion: number)
   if (relation > 0) return isOf(record.bytes, relation);
 
   const kind = kindOf(record.bytes);
+  // A revert reads a table just before the commit of the transaction that holds it.
+  if (kind === KINDS.standbyLock) return false;
   if (kind !== KINDS.createFile && kind !== KINDS.truncateFile) return true;
   return readBody(record, majorVersion, ({ data }) =>
     isOf(data, kind === KINDS.createFile ? 0 : 4),

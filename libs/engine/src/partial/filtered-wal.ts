@@ -16,6 +16,7 @@ import type { Selection } from './selection.js';
 
 const FOLDER = 'pgmuster_wal';
 const MAX_RUN = 32;
+export const FETCH_FILTERED = `test -f ${FOLDER}/%f.gz && gzip -dc ${FOLDER}/%f.gz > %p`;
 
 /** Puts the plan's WAL, less that of the relations left out, into the data directory. Returns the restore_command. */
 export async function supplyFilteredWal(
@@ -56,7 +57,11 @@ export async function supplyFilteredWal(
     await makeDirectory(join(location, tablespaceFolder(repository.cluster)), 0o700, access.owner);
     await symlink(location, link);
   }
-  return `test -f ${FOLDER}/%f.gz && gzip -dc ${FOLDER}/%f.gz > %p`;
+  return FETCH_FILTERED;
+}
+
+export function filteredSegment(pgdata: string, name: string): string {
+  return join(pgdata, FOLDER, `${name}.gz`);
 }
 
 export function removeFilteredWal(pgdata: string): Promise<void> {

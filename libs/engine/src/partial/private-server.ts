@@ -2,8 +2,9 @@ import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import type { LandingSummary } from '#catalog/restore-summary';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
-import { startServer, stopServer } from '#postgres/server/pg-ctl';
+import { startServer, stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
 import { DRILL_PORT, inDatabase, isolatingSettings, privateSocket } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
@@ -33,29 +34,64 @@ export interface PrivateServer extends AsyncDisposable {
   whileStopped(work: () => Promise<void>): Promise<void>;
 }
 
-/** Recovers a restored part under settings that only its command line has. The caller stops it. */
-export async function recoverPrivately(
+/** Nothing of a scratch server needs to last. */
+export const SCRATCH_SETTINGS = {
+  fsync: 'off',
+  shared_buffers: '64MB',
+  max_wal_size: '2GB',
+  jit: 'off',
+};
+
+export interface PrivateWay extends AsyncDisposable {
+  readonly server: ServerLocation;
+  /** As a superuser. */
+  readonly login: ConnectionSettings;
+}
+
+/**
+ * How to start a restored part under settings that only its command line has, and how to enter it.
+ * A setting that `more` leaves undefined is taken from the server's files.
+ */
+export async function privateWay(
   op: Operation,
   { plan, superuser }: RestoredPart<unknown>,
-  database: string,
-  more: Readonly<Record<string, string>>,
-): Promise<PrivateServer> {
+  more: Readonly<Record<string, string | undefined>>,
+): Promise<PrivateWay> {
   const { pgdata } = plan.destination;
   const { recovery_end_command: _, hba_file: hba, ...isolation } = await isolatingSettings(pgdata);
-  const settings = {
+  const wanted: typeof more = {
     ...isolation,
     ...strictSettings(op.repository.cluster.majorVersion),
     ...more,
-    hba_file: hba!,
+    hba_file: hba,
     port: String(DRILL_PORT),
   };
+  const settings = Object.fromEntries(
+    Object.entries(wanted).filter((entry): entry is [string, string] => entry[1] !== undefined),
+  );
 
   await using held = new AsyncDisposableStack();
   held.defer(() => rm(hba!, { force: true }));
   const { address } = held.use(await privateSocket(pgdata));
   const variables = { ...address.variables, PGOPTIONS: SESSION_OPTIONS };
-  const login = { ...address, variables, username: superuser ?? 'postgres' };
-  const server = { pgdata, pgBin: plan.request.pgBin, settings };
+  const kept = held.move();
+  return {
+    server: { pgdata, pgBin: plan.request.pgBin, settings },
+    login: { ...address, variables, username: superuser ?? 'postgres' },
+    [Symbol.asyncDispose]: () => kept.disposeAsync(),
+  };
+}
+
+/** Recovers a restored part in that way, and promotes it. The caller stops it. */
+export async function recoverPrivately(
+  op: Operation,
+  part: RestoredPart<unknown>,
+  database: string,
+  more: Readonly<Record<string, string>>,
+): Promise<PrivateServer> {
+  await using held = new AsyncDisposableStack();
+  const { server, login } = held.use(await privateWay(op, part, more));
+  const { pgdata } = server;
   const { landing } = await startAndRecover(op, {
     server,
     connection: inDatabase(login, database),

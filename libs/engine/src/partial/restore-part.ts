@@ -49,6 +49,8 @@ export interface PartRequest<Choice> {
   /** The catalogs that `choose` reads, besides those that name tables. */
   readonly catalogs?: readonly number[];
   readonly choose: (target: AtTarget) => Promise<Choice>;
+  /** The ids of backups not to start from. */
+  readonly passOver?: readonly string[];
   /** Only plan and choose. */
   readonly isDry?: boolean;
 }
@@ -78,8 +80,8 @@ export async function restorePart<Choice extends { selection: Selection }>(
   if (stash) useStash(op, stash);
   using _unstash = { [Symbol.dispose]: () => stash && useStash(op, undefined) };
 
-  const rejected: string[] = [];
-  for (let plan = await planRestore(op, request); ;) {
+  const rejected = [...(part.passOver ?? [])];
+  for (let plan = await planRestore(op, request, rejected); ;) {
     await assertEmpty(plan);
     try {
       return await restorePlanned(op, plan, part);

@@ -12,7 +12,7 @@ import { freeingOf, type Freeing } from './locked-space.js';
  * what no backup can use now, no later backup can use either.
  */
 export async function expireWal(op: Operation): Promise<number> {
-  const { wal, events, cluster } = op.repository;
+  const { wal, events, reverts, cluster } = op.repository;
   let count = 0;
   let freeing: Freeing | undefined;
   for (const [origin, names] of await unneededWal(op)) {
@@ -20,8 +20,12 @@ export async function expireWal(op: Operation): Promise<number> {
     if (last) freeing = await (await freeingOf(op.repository))?.(archivedKey(last));
     await wal.remove(origin, names);
     count += names.length;
+    if (!last) continue;
     // The index names tables, which must not outlast their WAL. Removing too much of it is harmless.
-    if (last) await events.removeBefore(parseSegmentName(last, cluster.walSegmentSize).number + 1);
+    await events.removeBefore(parseSegmentName(last, cluster.walSegmentSize).number + 1);
+    const { backups } = await op.repository.records.load();
+    const starts = backups.flatMap(({ wal: range }) => (range ? [Number(range.start)] : []));
+    if (starts.length > 0) await reverts.removeBefore(Math.min(...starts));
   }
 
   await expireStreamed(op);

@@ -12,7 +12,7 @@ export interface RevertRequest extends WantedRevert {
   readonly livePgdata?: string;
   /** Only preview. Conflicts are then counted, and are no error. */
   readonly isDry?: boolean;
-  /** Gets the preview, before anything is written. */
+  /** Gets the counts and samples before a refusal for conflicts, before `confirm`, and after a write that no preview has foretold. */
   readonly show?: (preview: RevertResult) => void;
   /** Is asked after the preview, while nothing is locked. To stop the revert, it throws. */
   readonly confirm?: () => Promise<void>;

@@ -4,6 +4,7 @@ export const PG_AUTHID = 1260;
 export const PG_DATABASE = 1262;
 export const PG_ATTRDEF = 2604;
 export const PG_DEPEND = 2608;
+export const PG_INDEX = 2610;
 export const PG_INHERITS = 2611;
 export const PG_NAMESPACE = 2615;
 
@@ -17,6 +18,7 @@ export const COLUMNS = {
   filenode: 88,
   child: 0,
   parent: 4,
+  indexed: 4,
   dependent: 4,
   referenced: 16,
 } as const;

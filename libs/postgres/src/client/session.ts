@@ -149,17 +149,27 @@ export class Session implements AsyncDisposable {
   }
 
   /** Disposing of the session rolls back what `commit` has not ended. */
-  begin(): Promise<void> {
+  begin(level: 'READ COMMITTED' | 'REPEATABLE READ' = 'READ COMMITTED'): Promise<void> {
     return this.inTurn(async () => {
-      if (!this.pooled) await this.run('BEGIN');
+      const begin = `BEGIN ISOLATION LEVEL ${level}`;
+      await (this.pooled ? this.chain(`ROLLBACK; ${begin}`) : this.run(begin));
       this.isInTransaction = true;
+    });
+  }
+
+  /** Does nothing after a commit, or once the connection is lost. */
+  rollback(): Promise<void> {
+    return this.inTurn(async () => {
+      if (!this.isInTransaction || this.lost.aborted || this.signal.aborted) return;
+      this.isInTransaction = false;
+      await (this.pooled ? this.chain(`ROLLBACK; ${BEGIN_POOLED}`) : this.run('ROLLBACK'));
     });
   }
 
   commit(): Promise<void> {
     return this.inTurn(async () => {
       this.isInTransaction = false;
-      await (this.pooled ? this.chain('COMMIT AND CHAIN') : this.run('COMMIT'));
+      await (this.pooled ? this.chain(`COMMIT; ${BEGIN_POOLED}`) : this.run('COMMIT'));
     });
   }
 

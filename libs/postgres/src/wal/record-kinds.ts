@@ -27,6 +27,8 @@ export const KINDS = {
   copyDatabase: kind(DATABASE_MANAGER, 0x00),
   createTablespace: kind(TABLESPACE_MANAGER, 0x00),
   relationMap: kind(7, 0x00),
+  /** Tells a standby that a transaction holds a table exclusively. */
+  standbyLock: kind(8, 0x00),
   multiInsert: kind(HEAP2_MANAGER, 0x50),
   insert: kind(HEAP_MANAGER, 0x00),
   delete: kind(HEAP_MANAGER, 0x10),

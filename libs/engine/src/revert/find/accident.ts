@@ -1,0 +1,86 @@
+import { PgmusterError } from '#common/errors';
+import { formatIsoTime } from '#common/time';
+import { PG_INDEX } from '#postgres/catalogs/system-rows';
+import type { History } from '#postgres/wal/timeline';
+
+import { findTransactions } from '../../events/transactions.js';
+import type { Operation } from '../../operation.js';
+import type { WalSource } from '../../wal/wal-source.js';
+import { isOwnTransaction, readLedger } from '../ledger.js';
+import type { RevertRequest } from '../revert-request.js';
+import { describeTransaction, type Transaction } from './describe.js';
+import { isPicked, narrow } from './scope.js';
+
+export type { Leaf, Transaction } from './describe.js';
+
+export interface Accident {
+  /** In the order of their commits, with only the tables that are to be taken back. */
+  readonly transactions: readonly Transaction[];
+  readonly database: number;
+  readonly history: History;
+  /** Consecutive segments that hold all of it, from the one with the number `first`. */
+  readonly sources: readonly WalSource[];
+  readonly first: number;
+}
+
+/** Finds the transactions in the history of the running server, which is on `timeline`. */
+export async function findAccident(
+  op: Operation,
+  request: RevertRequest,
+  live: { readonly timeline: number; readonly database: number },
+): Promise<Accident> {
+  const { which, livePgdata: pgdata } = request;
+  const { found, history, sources, first, warnings } = await findTransactions(
+    op,
+    { which, pgdata, timeline: live.timeline, catalogs: [PG_INDEX] },
+    async (replica, commit) => {
+      const transaction = await describeTransaction(replica, commit);
+      return isPicked(transaction, request) ? transaction : undefined;
+    },
+  );
+
+  let picked = found;
+  if ('since' in which) {
+    if (warnings.length > 0) {
+      throw new PgmusterError('REVERT_REFUSED', `the span is not all known: ${warnings[0]}`, {
+        hint: 'Nothing was written. Give a span that the WAL covers, which "pgmuster show windows" lists.',
+      });
+    }
+    // A span that reaches to now holds the reverts of it too.
+    const ledger = await readLedger(op, history, first * op.repository.cluster.walSegmentSize);
+    picked = found.filter((transaction) => !isOwnTransaction(ledger, transaction));
+    if (picked.length === 0) throw nothingInSpan(request, which);
+  }
+
+  const transactions = narrow(picked, request);
+  const stranger = transactions.find(({ database }) => database && database.oid !== live.database);
+  if (stranger) {
+    throw new PgmusterError(
+      'REVERT_REFUSED',
+      `transaction ${stranger.xid} ran in another database, which had this name then`,
+      {
+        facts: { xid: stranger.xid, database: request.database },
+        hint: 'Nothing was written. "pgmuster rescue" brings its tables back as they were.',
+      },
+    );
+  }
+  return { transactions, database: live.database, history, sources, first };
+}
+
+function nothingInSpan(
+  { database, tables = [] }: RevertRequest,
+  { since, until, kind }: { since: number; until?: number; kind: string },
+): PgmusterError {
+  return new PgmusterError(
+    'NOT_AT_TARGET',
+    `no transaction of that span did any ${kind} in ${tables.join(' or ')}`,
+    {
+      facts: {
+        database,
+        since: formatIsoTime(since),
+        until: until === undefined ? undefined : formatIsoTime(until),
+      },
+      hint: '"pgmuster events --by table" shows which tables were changed, and when.',
+    },
+  );
+}

@@ -1,0 +1,112 @@
+import { closeSync, openSync, readSync, rmSync, writeFileSync } from 'node:fs';
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+
+import copyStreams from 'pg-copy-streams';
+
+import { KIB } from '#common/units';
+import { quoteText } from '#postgres/catalogs/identifiers';
+import type { Session } from '#postgres/client/session';
+
+const NEWLINE = 0x0a;
+const BATCH = 64 * KIB;
+
+/**
+ * A file of rows in COPY's text format, so that memory need not hold them. A row is a string with
+ * one character for each byte, and so stays in the database's own encoding.
+ */
+export class Spool implements Disposable {
+  private readonly fd: number;
+  private size = 0;
+  private buffer = Buffer.allocUnsafe(KIB);
+
+  constructor(
+    private readonly path: string,
+    readonly encoding: string,
+  ) {
+    this.fd = openSync(path, 'wx+', 0o600);
+  }
+
+  /** Adds the rows of a query. `onRow` gets each one's first field, and the place by which `fields` finds it. */
+  async fill(
+    session: Session,
+    query: string,
+    onRow: (first: string, place: number) => void,
+  ): Promise<void> {
+    const rows = session.submit(copyStreams.to(`COPY (${query}) TO STDOUT ${this.options}`));
+    let place = this.size;
+    let head = '';
+    for await (const chunk of rows as AsyncIterable<Buffer>) {
+      writeFileSync(this.fd, chunk);
+      let start = 0;
+      for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE, start)) {
+        onRow(firstField(head + chunk.toString('latin1', start, Math.min(end, start + 32))), place);
+        head = '';
+        start = end + 1;
+        place = this.size + start;
+      }
+      head = (head + chunk.toString('latin1', start, start + 32)).slice(0, 32);
+      this.size += chunk.length;
+    }
+  }
+
+  fields(place: number): string[] {
+    for (let length = KIB; ; length *= 16) {
+      length = Math.min(length, this.size - place);
+      if (this.buffer.length < length) this.buffer = Buffer.allocUnsafe(length);
+      const read = readSync(this.fd, this.buffer, 0, length, place);
+      const end = this.buffer.subarray(0, read).indexOf(NEWLINE);
+      if (end >= 0) return this.buffer.toString('latin1', 0, end).split('\t');
+      if (place + length >= this.size) throw new Error(`"${this.path}" is cut short`);
+    }
+  }
+
+  /** Sends rows to `target`, which is a table with a list of its columns. */
+  async send(session: Session, target: string, rows: Iterable<readonly string[]>): Promise<void> {
+    const taker = session.submit(copyStreams.from(`COPY ${target} FROM STDIN ${this.options}`));
+    await pipeline(Readable.from(batches(rows)), taker);
+  }
+
+  private get options(): string {
+    return `(ENCODING ${quoteText(this.encoding)})`;
+  }
+
+  [Symbol.dispose](): void {
+    closeSync(this.fd);
+    rmSync(this.path, { force: true });
+  }
+}
+
+/** It is an id or a ctid, and so is short. */
+function firstField(line: string): string {
+  const tab = line.indexOf('\t');
+  return tab < 0 ? line : line.slice(0, tab);
+}
+
+function* batches(rows: Iterable<readonly string[]>): Generator<Buffer> {
+  let text = '';
+  for (const fields of rows) {
+    text += `${fields.join('\t')}\n`;
+    if (text.length < BATCH) continue;
+    yield Buffer.from(text, 'latin1');
+    text = '';
+  }
+  if (text) yield Buffer.from(text, 'latin1');
+}
+
+export const NULL = String.raw`\N`;
+
+const ESCAPES: Readonly<Record<string, string>> = {
+  b: '\b',
+  f: '\f',
+  n: '\n',
+  r: '\r',
+  t: '\t',
+  v: '\v',
+};
+
+/** The bytes of the value that a field stands for. */
+export function valueOf(field: string): string | null {
+  if (field === NULL) return null;
+  return field.replace(/\\(.)/gs, (_, letter: string) => ESCAPES[letter] ?? letter);
+}
