@@ -202,18 +202,18 @@ describe.skipIf(!hasBrowser || !debianBin)('copies, events and rescues on the pa
     );
   });
 
-  it('finds an update of 900 rows under a lower threshold, and rescues a table by time', async () => {
+  it('finds an update of 400 rows under a lower threshold, and rescues a table by time', async () => {
     const rows = await rowsOf(site.cluster, 'people');
     const before = await site.cluster.now();
-    await site.sql(`UPDATE people SET note = 'oops'`);
+    await site.sql(`UPDATE people SET note = 'oops' WHERE id <= 400`);
 
     await page.goto('/clusters/shop');
     await see('Truncated public.a');
-    expect(await page.getByText('Updated 900 rows').count()).toBe(0);
+    expect(await page.getByText('Updated 400 rows').count()).toBe(0);
     await page.getByLabel('Deletes and updates of').selectOption('100 rows or more');
     await page
       .getByRole('table', { name: 'Events' })
-      .getByText('Updated 900 rows of public.people')
+      .getByText('Updated 400 rows of public.people')
       .waitFor();
     await inspect(page, 'threshold');
 

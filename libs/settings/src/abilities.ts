@@ -109,7 +109,7 @@ const RESTORES: readonly Row[] = [
   ],
   [`GET ${CLUSTER}/events`, 'events {name}', onCluster('Events'), { local: ['events'] }],
   [`POST ${CLUSTER}/reverts`, 'revert {name} -d DATABASE --xid XID', onCluster('Revert changes…')],
-  [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…')],
+  [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…'), { local: ['rescue'] }],
   ['GET /v1/copies', 'copies', onCluster('Copies')],
   ['DELETE /v1/copies/{id}', 'copies remove {id}', onCluster('Remove…')],
   [`POST ${CLUSTER}/copy-refreshes`, 'refresh {name}', onCluster('Named copies')],

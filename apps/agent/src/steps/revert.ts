@@ -1,6 +1,6 @@
 import type { RevertSummary } from '#catalog/revert';
 import { resolveRevert } from '#catalog/revert-fields';
-import { PgmusterError, hasCode } from '#common/errors';
+import { PgmusterError, explain, hasCode } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { clearDrill } from '#engine/drill/scratch';
 import { revert } from '#engine/revert/revert';
@@ -18,7 +18,7 @@ export const revertSteps: StepHandlers<'revert.', 'cleanup'> = {
     const scratch = await drillPathOf(context);
     const connection = await connectionTo(cluster);
 
-    let preview: RevertSummary | undefined;
+    let shown: RevertSummary | undefined;
     await clearDrill(scratch);
     try {
       const { summary } = await revert(op, {
@@ -29,12 +29,13 @@ export const revertSteps: StepHandlers<'revert.', 'cleanup'> = {
         pgBin: cluster.pgBin,
         livePgdata: cluster.settings.pgdata,
         isDry: dryRun,
-        show: (shown) => (preview = shown.summary),
+        show: (result) => (shown = result.summary),
       });
       return { revert: summary };
     } catch (error) {
-      if (!hasCode(error, 'REVERT_CONFLICT') || !preview) throw error;
-      throw new StepFailure(error.toReport(), { revert: preview });
+      // The counts explain a refusal, and a failure after the commit must not hide what was written.
+      const isToBeTold = hasCode(error, 'REVERT_CONFLICT') || shown?.outcome === 'reverted';
+      throw isToBeTold ? new StepFailure(explain(error).toReport(), { revert: shown }) : error;
     }
   },
 };

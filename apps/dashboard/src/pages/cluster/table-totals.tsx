@@ -50,13 +50,22 @@ export function TableTotals({
       columns={{
         Table: ({ table }) => <span className="wide">{table}</span>,
         Database: ({ database }) => database,
-        'In all': (total) => `${VERBS[total.kind]} ${describeSize(total)}`,
+        'In all': ({ kind, rows, transactions }) => (
+          <span>
+            {VERBS[kind]} {plural(rows, 'row')}
+            <br />
+            <span className="small">in {plural(transactions, 'transaction')}</span>
+          </span>
+        ),
         'Over the period': ({ series }) => <Bars of={series} />,
         Storm: ({ storm }) =>
           storm ? (
             <span>
-              <strong>{describeSize(storm)}</strong>, from <Time at={storm.since} /> to{' '}
-              <Time at={storm.until} />
+              <strong>{describeSize(storm)}</strong>
+              <br />
+              <span className="small">
+                <Time at={storm.since} /> to <Time at={storm.until} />
+              </span>
             </span>
           ) : (
             '–'

@@ -146,7 +146,7 @@ function Preview({ of, isCurrent }: { of: Workflow; isCurrent: boolean }): React
     <div role="status">
       <p>
         {result.revert.outcome === 'unchanged'
-          ? 'There was nothing to take back'
+          ? 'A revert would have written nothing'
           : `This is what a revert of ${nameTransactions(result.revert)} would have written`}{' '}
         at <Time at={finishedAt} />.
       </p>

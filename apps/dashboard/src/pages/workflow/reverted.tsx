@@ -5,7 +5,7 @@ import type { Workflow } from '../../api/client';
 import { plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { Section } from '../../ui/states';
-import { KINDS, revertPage, type RevertRequest } from '../revert/address';
+import { revertPage, type RevertRequest } from '../revert/address';
 import { Counts, nameTransactions, total, type Summary } from '../revert/counts';
 
 /** What a revert's request asks for, in words. */
@@ -13,7 +13,7 @@ export function wishOfRevert({ request }: Workflow): string {
   const { database, xids, since, until, kind, tables, exceptTables, onConflict } =
     request as RevertRequest;
   const which = kind
-    ? `the transactions since ${since}${until ? ` and until ${until}` : ''} that, of ${tables?.join(', ')}, ${KINDS[kind]}`
+    ? `each transaction with ${kind}s on ${tables?.join(', ')}, since ${since}${until ? ` and until ${until}` : ''}`
     : `transaction ${xids?.join(', ')}${tables?.length ? `, only in ${tables.join(', ')}` : ''}`;
   return [
     `${which}, in the database ${database}`,
@@ -58,7 +58,7 @@ export function Reverted({ workflow }: { workflow: Workflow }): ReactNode {
   if (summary && state === 'succeeded') {
     const isPreview = summary.outcome === 'preview';
     return (
-      <Section title={isPreview ? 'Preview' : 'Nothing to take back'}>
+      <Section title={isPreview ? 'Preview' : 'Nothing to write'}>
         <p>Nothing was written.</p>
         <Counts of={summary} agent={agent} />
         {isPreview && <div className="actions">{link('Go on to the revert…', request, id)}</div>}
