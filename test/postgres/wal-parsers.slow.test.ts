@@ -215,11 +215,11 @@ it('the index of events', async () => {
 
 it('the object that holds the index, which changes no answer', async () => {
   const { store, events } = op.repository;
-  const sample = await store.get('events/0000000000');
+  const sample = await store.get('events/0000000000.2');
   await survivesDamage(
     sample,
     async (object) => {
-      await store.put('events/0000000000', object, { durable: false });
+      await store.put('events/0000000000.2', object, { durable: false });
       const isTaken = await events.read(0);
       expect(await findEvents(op, { since: 0 }).catch(String)).toEqual(truth);
       refusedUnless(isTaken);
