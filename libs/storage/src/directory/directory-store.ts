@@ -6,7 +6,14 @@ import { basename, dirname, join, relative } from 'node:path';
 
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasErrno } from '#common/errors';
-import { LOST_AND_FOUND, handOverTo, ifExists, syncPath, withPath } from '#common/files';
+import {
+  LOST_AND_FOUND,
+  handOverTo,
+  ifExists,
+  syncPath,
+  withPath,
+  type Owner,
+} from '#common/files';
 
 import { eitherWay } from './blocking.js';
 import type { DirectoryLocation } from './directory-location.js';
@@ -110,7 +117,8 @@ export class DirectoryStore implements ObjectStore {
   async discardUnfinished(prefix: string, before: number): Promise<void> {
     for (const path of await this.filesUnder(this.pathOf(prefix))) {
       const stats = path.endsWith(UNFINISHED) ? await ifExists(fs.stat(path)) : undefined;
-      if (stats && stats.mtimeMs < before) await ifExists(fs.unlink(path));
+      if (!stats || stats.mtimeMs >= before) continue;
+      await ifExists(stats.isDirectory() ? fs.rmdir(path) : fs.unlink(path));
     }
   }
 
@@ -124,7 +132,8 @@ export class DirectoryStore implements ObjectStore {
     const found: string[][] = [];
     for (const entry of entries.filter(({ name }) => name !== LOST_AND_FOUND)) {
       const path = join(directory, entry.name);
-      found.push(entry.isDirectory() ? await this.filesUnder(path) : [path]);
+      const isFolder = entry.isDirectory() && !entry.name.endsWith(UNFINISHED);
+      found.push(isFolder ? await this.filesUnder(path) : [path]);
     }
     return found.flat();
   }
@@ -146,6 +155,16 @@ export class DirectoryStore implements ObjectStore {
   }
 
   private async begin(key: string): Promise<UnfinishedFile> {
+    try {
+      return await this.beginOnce(key);
+    } catch (error) {
+      // Two writers that make one folder at once may replace each other's, as long as it is empty.
+      if (!hasErrno(error, 'ENOENT')) throw error;
+      return this.beginOnce(key);
+    }
+  }
+
+  private async beginOnce(key: string): Promise<UnfinishedFile> {
     const path = this.pathOf(key);
     const top = await this.statRoot();
     const owner = handOverTo(top);
@@ -154,20 +173,10 @@ export class DirectoryStore implements ObjectStore {
     let directory = this.root;
     for (const name of key.split('/').slice(0, -1)) {
       directory = join(directory, name);
-      try {
-        await fs.mkdir(directory, { mode: 0o700 });
-      } catch (error) {
-        if (hasErrno(error, 'EEXIST')) continue;
-        throw error;
-      }
-      await fs.chmod(directory, (top.mode & 0o2070) | 0o700);
-      if (owner) await fs.chown(directory, owner.uid, owner.gid);
+      await ensureFolder(directory, (top.mode & 0o2070) | 0o700, owner);
     }
 
-    const temporary = join(
-      directory,
-      `.${basename(path)}.${randomBytes(6).toString('hex')}${UNFINISHED}`,
-    );
+    const temporary = unfinishedName(path);
     const file = new UnfinishedFile(
       await fs.open(temporary, 'wx', 0o600),
       temporary,
@@ -177,6 +186,27 @@ export class DirectoryStore implements ObjectStore {
     if (top.mode & 0o060) await file.handle.chmod((top.mode & 0o060) | 0o600);
     if (owner) await file.handle.chown(owner.uid, owner.gid);
     return file;
+  }
+}
+
+function unfinishedName(path: string): string {
+  return join(dirname(path), `.${basename(path)}.${randomBytes(6).toString('hex')}${UNFINISHED}`);
+}
+
+/** A folder gets its name only once it has its owner and mode, so that a kill leaves none that shuts the cluster's user out. */
+async function ensureFolder(path: string, mode: number, owner: Owner | undefined): Promise<void> {
+  if (await ifExists(fs.stat(path))) return;
+  const isPrivate = !owner && mode === 0o700;
+  const made = isPrivate ? path : unfinishedName(path);
+  try {
+    await fs.mkdir(made, { mode: 0o700 });
+    if (isPrivate) return;
+    await fs.chmod(made, mode);
+    if (owner) await fs.chown(made, owner.uid, owner.gid);
+    await fs.rename(made, path);
+  } catch (error) {
+    if (!isPrivate) await ifExists(fs.rmdir(made));
+    if (!hasErrno(error, 'EEXIST', 'ENOTEMPTY')) throw error;
   }
 }
 
