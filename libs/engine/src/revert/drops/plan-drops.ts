@@ -1,0 +1,306 @@
+/** Decides what of some drops comes back into the running database, and what is refused or only named. */
+import type { ConflictChoice } from '#catalog/revert';
+
+import { chooseDefinitions } from './choose-definitions.js';
+import {
+  STAGES,
+  columnKey,
+  listed,
+  relationKey,
+  withDependents,
+  type Definition,
+} from './definition.js';
+import type { Drop, DroppedRelation, NarrowedTable, Reference } from './drop.js';
+import { notesOn, publicationsOf } from './drop-notes.js';
+import { fillsOf, type Fill } from './plan-fills.js';
+import type { LiveFacts } from './live-facts.js';
+import {
+  obstacleTo,
+  obstacleToValues,
+  obstaclesToColumns,
+  refusalFor,
+  type Obstacle,
+} from './obstacles.js';
+
+export interface DropRequest {
+  /** Whether --table says what is asked for. */
+  readonly hasTableList: boolean;
+  readonly onConflict: ConflictChoice;
+}
+
+export interface DropPlan {
+  /** In the order in which they are made. */
+  readonly definitions: readonly Definition[];
+  readonly relations: readonly DroppedRelation[];
+  /** Each with only the columns that come back. */
+  readonly narrowed: readonly NarrowedTable[];
+  readonly fills: readonly Fill[];
+  readonly references: readonly Reference[];
+  /** The OIDs of the dropped tables that a publication has. */
+  readonly published: ReadonlySet<number>;
+  readonly maySkip: boolean;
+  readonly notes: readonly string[];
+}
+
+/** To leave one of these out would lose rows, or show them to people who could not see them. */
+const NEVER_SKIPPED = new Set(['TABLE', 'COLUMN', 'POLICY']);
+
+const OWN_PARTS = new Set(['INDEX', 'SEQUENCE', 'STATISTICS']);
+
+/** `drops` are in the order of their commits. Throws what cannot be proven. */
+export function planDrops(drops: readonly Drop[], live: LiveFacts, request: DropRequest): DropPlan {
+  const maySkip = request.onConflict !== 'refuse';
+  const latestFirst = drops.toReversed();
+  const notes: string[] = [];
+
+  const asked = askedFor(latestFirst, live, request, notes);
+  const placeable = withoutLeavers(
+    withoutLiveSchemas(asked, live, notes),
+    latestFirst,
+    live,
+    notes,
+  );
+  const definitions = withoutObstacles(placeable, latestFirst, live, maySkip, notes);
+
+  const keys = new Set(definitions.map(({ key }) => key));
+  const relations = latestFirst
+    .flatMap((drop) => drop.relations)
+    .filter(({ oid }) => keys.has(relationKey(oid)));
+  const narrowed = latestFirst
+    .flatMap((drop) => drop.narrowed)
+    .map((table) => ({
+      ...table,
+      lost: table.lost.filter(({ number }) => keys.has(columnKey(table.oid, number))),
+    }))
+    .filter(({ lost }) => lost.length > 0);
+  assertContents(relations, narrowed, live, maySkip, notes);
+
+  const tables = new Set(relations.map(({ oid }) => oid));
+  const plan = {
+    definitions: STAGES.flatMap((stage) => definitions.filter((one) => one.stage === stage)),
+    relations,
+    narrowed,
+    fills: narrowed.flatMap((table) => fillsOf(table, narrowed, live)),
+    references: latestFirst
+      .flatMap((drop) => drop.references)
+      .filter(
+        ({ key, table }) => tables.has(table) && (keys.has(key) || live.objects.names.has(key)),
+      ),
+    published: new Set(
+      relations.filter((one) => publicationsOf(one, live).length > 0).map(({ oid }) => oid),
+    ),
+    maySkip,
+  };
+  return { ...plan, notes: [...notes, ...notesOn(plan, drops, live)] };
+}
+
+function askedFor(
+  drops: readonly Drop[],
+  live: LiveFacts,
+  request: DropRequest,
+  notes: string[],
+): Definition[] {
+  const subjects = drops.flatMap(({ relations, narrowed, wanted }) => [
+    ...relations
+      .filter(({ kind }) => kind !== 'S')
+      .map(({ oid, kind }) => ({
+        key: relationKey(oid),
+        isView: kind === 'v' || kind === 'm',
+        isWanted: wanted.has(oid),
+        exists: false,
+      })),
+    ...narrowed.flatMap(({ oid, lost }) =>
+      lost.map(({ number, name }) => ({
+        key: columnKey(oid, number),
+        isView: false,
+        isWanted: wanted.has(oid),
+        exists: live.tables.some((table) => table.oid === oid && table.columns.includes(name)),
+      })),
+    ),
+  ]);
+  const keysWhere = (test: (subject: (typeof subjects)[number]) => boolean): Set<string> =>
+    new Set(subjects.filter(test).map(({ key }) => key));
+  const liveColumns = keysWhere(({ exists }) => exists);
+  // A view follows its tables, unless --except-table names it.
+  const unwanted = keysWhere(
+    ({ isWanted, isView }) => !isWanted && !(isView && request.hasTableList),
+  );
+  const named = request.hasTableList ? keysWhere(({ isWanted }) => isWanted) : undefined;
+
+  const all = drops.flatMap(({ lost }) => lost);
+  const { chosen, blocked } = chooseDefinitions(all, {
+    unwanted,
+    named,
+    exists: ({ key, name }) =>
+      name ? live.objects.keyNamed(name) !== undefined : liveColumns.has(key),
+  });
+  const stuck = blocked.find(({ key }) => named?.has(key));
+  if (stuck) {
+    const cause = 'needs a dropped table or column that --table does not name';
+    throw refusalFor([{ ...stuck, cause, cure: 'Name that table too, or give no --table.' }]);
+  }
+  const chosenKeys = new Set(chosen.map(({ key }) => key));
+  const part = all.find(
+    ({ key, kind, needs }) =>
+      kind === 'COLUMN' &&
+      !chosenKeys.has(key) &&
+      chosen.some((one) => one.kind === 'COLUMN' && needs.includes(one.key)),
+  );
+  if (part) {
+    const cause = 'cannot be left out, since its parent table gets that column';
+    throw refusalFor([{ ...part, cause, cure: 'Name both tables, or neither.' }]);
+  }
+
+  const tables = (some: readonly Definition[]): string[] =>
+    some.filter(({ kind }) => kind === 'TABLE').map(({ name }) => ` on ${name!.identity}`);
+  const isOn = (endings: readonly string[], { label }: Definition): boolean =>
+    endings.some((ending) => label.endsWith(ending));
+  const coming = tables(chosen);
+  const policy = blocked.find((one) => one.kind === 'POLICY' && isOn(coming, one));
+  if (policy) {
+    const cause = 'needs a table that is left out, and its own table cannot come back without it';
+    throw refusalFor([{ ...policy, cause, cure: 'Bring both tables back, or neither.' }]);
+  }
+
+  // It goes without saying that a table's own parts stay away with it.
+  const away = tables(all.filter(({ key }) => !chosenKeys.has(key)));
+  const left = objectsIn(blocked.filter((one) => !OWN_PARTS.has(one.kind) && !isOn(away, one)));
+  if (left.length > 0) {
+    notes.push(`these need a table that is left out, and do not come back: ${listed(left)}`);
+  }
+  return chosen;
+}
+
+/** People often make a dropped schema again at once, above all public. */
+function withoutLiveSchemas(
+  definitions: readonly Definition[],
+  live: LiveFacts,
+  notes: string[],
+): Definition[] {
+  const schemas = definitions.filter(
+    ({ kind, name }) => kind === 'SCHEMA' && live.objects.keyNamed(name!),
+  );
+  for (const { label } of schemas) {
+    notes.push(
+      `the ${label} has been made again since. It is used as it is, without its old owner, grants and comment`,
+    );
+  }
+  const out = withDependents(
+    schemas.map(({ key }) => key),
+    definitions.filter(({ stage, name }) => stage === 'describe' && !name),
+  );
+  return definitions.filter(({ key }) => !out.has(key));
+}
+
+/** A partition that has been dropped or detached since does not get its parent's column. */
+function withoutLeavers(
+  definitions: readonly Definition[],
+  drops: readonly Drop[],
+  live: LiveFacts,
+  notes: string[],
+): Definition[] {
+  const keys = new Set(definitions.map(({ key }) => key));
+  const lineages = new Map(live.tables.map(({ oid, lineage }) => [oid, lineage]));
+  const columns: string[] = [];
+  for (const { oid, name, lost } of drops.flatMap(({ narrowed }) => narrowed)) {
+    if (keys.has(relationKey(oid)) || (lineages.get(oid)?.length ?? 0) > 1) continue;
+    const own = lost
+      .filter(({ isInherited }) => isInherited)
+      .map(({ number }) => columnKey(oid, number))
+      .filter((key) => keys.has(key));
+    if (own.length > 0) {
+      notes.push(`${name} is no longer a part of its table, so its values do not come back`);
+    }
+    columns.push(...own);
+  }
+  const out = withDependents(columns, definitions);
+  return definitions.filter(({ key }) => !out.has(key));
+}
+
+function withoutObstacles(
+  definitions: readonly Definition[],
+  drops: readonly Drop[],
+  live: LiveFacts,
+  maySkip: boolean,
+  notes: string[],
+): Definition[] {
+  const coming = new Set(definitions.map(({ key }) => key));
+  const obstacles = drops.flatMap((drop) => [
+    ...drop.narrowed.flatMap((table) => obstaclesToColumns(table, coming, live)),
+    ...drop.lost.flatMap(
+      (one) => (coming.has(one.key) && obstacleTo(one, drop, coming, live)) || [],
+    ),
+  ]);
+  const lostBy = (some: readonly Obstacle[]): Definition[] => {
+    const out = withDependents(
+      some.map(({ key }) => key),
+      definitions,
+    );
+    return definitions.filter(({ key }) => out.has(key));
+  };
+  const isGrave = ({ kind }: Definition): boolean => NEVER_SKIPPED.has(kind);
+
+  const skipped = new Set(lostBy(obstacles));
+  if (skipped.values().some(isGrave)) {
+    const first = obstacles.find((one) => lostBy([one]).some(isGrave))!;
+    throw refusalFor([first, ...obstacles]);
+  }
+  if (obstacles.length > 0 && !maySkip) {
+    throw refusalFor(obstacles, 'brings the rest back without it');
+  }
+
+  for (const { label, cause } of obstacles) {
+    notes.push(`the ${label} ${cause}, and does not come back`);
+  }
+  const followers = objectsIn(
+    [...skipped].filter(({ key }) => !obstacles.some((one) => one.key === key)),
+  );
+  if (followers.length > 0) {
+    notes.push(`these need what is skipped, and do not come back: ${listed(followers)}`);
+  }
+  return definitions.filter((one) => !skipped.has(one));
+}
+
+/** What comes back without its contents takes the user's word. */
+function assertContents(
+  relations: readonly DroppedRelation[],
+  narrowed: readonly NarrowedTable[],
+  live: LiveFacts,
+  maySkip: boolean,
+  notes: string[],
+): void {
+  const unlogged = relations
+    .filter(({ kind, isUnlogged }) => isUnlogged && (kind === 'r' || kind === 'S'))
+    .sort((a, b) => Number(a.kind === 'S') - Number(b.kind === 'S'))
+    .map(({ oid, kind, name }) => ({
+      key: relationKey(oid),
+      label: `${kind === 'S' ? 'sequence' : 'table'} ${name}`,
+      cause: `is unlogged, so no backup holds its ${kind === 'S' ? 'value' : 'rows'}`,
+      cure: '--except-table leaves a table out.',
+    }));
+  const valueless = narrowed.flatMap((table) => obstacleToValues(table, live) ?? []);
+  if (!maySkip && unlogged.length > 0) {
+    throw refusalFor(unlogged, 'brings it back empty, as a crash would leave it');
+  }
+  if (!maySkip && valueless.length > 0) {
+    throw refusalFor(valueless, 'brings the columns back with their default in every row');
+  }
+
+  for (const { label, cause } of unlogged) {
+    notes.push(`the ${label} ${cause}. It comes back as a crash would leave it`);
+  }
+  for (const { label, cause } of valueless) {
+    notes.push(`the ${label} ${cause}. Every row gets the default`);
+  }
+}
+
+/** The labels of those that are objects, and no mere properties. */
+export function objectsIn(definitions: readonly Definition[]): string[] {
+  const objects = definitions.filter(
+    ({ name, kind, sql }) => name ?? (kind === 'COLUMN' && sql.length > 0),
+  );
+  // The rule _RETURN is no more than a view's query.
+  return [...new Set(objects.map(({ label }) => label))].filter(
+    (label) => !label.startsWith('rule "_RETURN"'),
+  );
+}
