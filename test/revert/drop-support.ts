@@ -3,16 +3,9 @@ import { join } from 'node:path';
 
 import type { Cluster } from '../../sandbox/cluster.js';
 
-/**
- * A database as pg_dump prints it, with rows, in a form that does not depend on the order of rows
- * or of columns, nor on how far a sequence has run ahead.
- */
-export async function everything(cluster: Cluster, database: string) {
-  const dump = execFileSync(join(cluster.pgBin, 'pg_dump'), [
-    ...cluster.connectionArgs,
-    '-s',
-    database,
-  ])
+/** A database's definitions as pg_dump prints them, in a form that does not depend on the order of columns. */
+export function definitions(cluster: Cluster, database: string) {
+  return execFileSync(join(cluster.pgBin, 'pg_dump'), [...cluster.connectionArgs, '-s', database])
     .toString('latin1')
     .replace(/(?<=^CREATE STATISTICS .* ON ).*(?= FROM)/gm, (list) =>
       list.split(', ').sort().join(),
@@ -21,6 +14,10 @@ export async function everything(cluster: Cluster, database: string) {
     .replace(/(?<=^CREATE (?:UNLOGGED )?TABLE .*\(\n)[^]*?(?=\n\))/gm, (columns) =>
       columns.split(/,?\n/).sort().join('\n'),
     );
+}
+
+/** The same with all rows. */
+export async function everything(cluster: Cluster, database: string) {
   const tables = await cluster.sql(
     `SELECT oid::regclass::text AS name FROM pg_class
      WHERE oid >= 16384 AND relkind IN ('r', 'm') AND relispopulated ORDER BY 1`,
@@ -34,7 +31,7 @@ export async function everything(cluster: Cluster, database: string) {
     );
     rows[name as string] = found.rows.map(({ row }) => row);
   }
-  return { dump, rows };
+  return { dump: definitions(cluster, database), rows };
 }
 
 export const ROLES = ['CREATE ROLE app', 'CREATE ROLE clerk', 'CREATE ROLE nosy'];
@@ -67,7 +64,7 @@ export const SHOP = `
     FROM generate_series(1, 20) i;
   ALTER TABLE shop.customers OWNER TO app, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY,
     REPLICA IDENTITY USING INDEX customers_email_key, ALTER email SET STATISTICS 50, ALTER email SET STORAGE MAIN;
-  CREATE POLICY own ON shop.customers TO clerk USING (email = current_user);
+  CREATE POLICY own ON shop.customers TO clerk USING (email = current_user COLLATE "C");
   GRANT SELECT ON shop.customers TO clerk;
   GRANT UPDATE (email) ON shop.customers TO clerk;
   COMMENT ON COLUMN shop.customers.email IS 'where to write';

@@ -50,6 +50,7 @@ export function describeRevert({
   transactions,
   xids,
   tables,
+  objects,
 }: RevertSummary): string {
   if (outcome === 'preview') return 'This is a preview. Nothing was written.';
   if (outcome === 'unchanged') return 'There is nothing to take back. Nothing was written.';
@@ -58,6 +59,8 @@ export function describeRevert({
     transactions === 1 ? `Transaction ${xids[0]} is` : `${transactions} transactions are`;
   const skipped = tables.reduce((rows, table) => rows + table.conflicts - table.overwritten, 0);
   const but = skipped > 0 ? `, but for ${skipped} row(s) in conflict` : '';
+  // A revert drops nothing, so one that has made objects cannot be taken back.
+  if (objects.length > 0) return `${what} taken back${but}, by transaction ${xid}.`;
   return `${what} taken back${but}. To take that back in turn, revert --xid ${xid}.`;
 }
 

@@ -33,7 +33,8 @@ export class RevertDto implements RevertSummary {
   @ApiProperty({
     type: Number,
     nullable: true,
-    description: "The revert's own transaction, which can be reverted in turn.",
+    description:
+      "The revert's own transaction, which can be reverted in turn unless it has `objects`.",
   })
   xid!: number | null;
   @ApiProperty({ description: 'How many transactions are taken back.' }) transactions!: number;

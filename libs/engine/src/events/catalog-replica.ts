@@ -39,6 +39,7 @@ export type CatalogDrop =
       readonly kind: 'column';
       readonly database: number;
       readonly table: number;
+      readonly number: number;
       readonly name: Buffer;
     }
   | { readonly kind: 'schema'; readonly database: number; readonly schema: number };

@@ -9,6 +9,7 @@ import { timelineOfName } from '#postgres/wal/wal-name';
 import type { RevertRecord } from '#repository/records/revert-log';
 
 import type { Operation } from '../operation.js';
+import { NO_DROPS, addCounts, shareOfDrops, type DropShare } from './drops/drop-share.js';
 import type { Accident } from './find/accident.js';
 import { DoneChanges, committedIn, rangesOf, readLedger, shortXid } from './ledger.js';
 import type { LiveDatabase } from './live-database.js';
@@ -45,7 +46,8 @@ export async function preview(evidence: Evidence): Promise<RevertResult> {
   using present = presentRows(evidence);
   await session.begin('REPEATABLE READ');
   try {
-    return await report(evidence, await mergeAll(evidence, present, false));
+    const merges = await mergeAll(evidence, present, false);
+    return await report(evidence, merges, await dropsOf(evidence, 'preview'));
   } finally {
     await session.rollback();
   }
@@ -63,14 +65,20 @@ export async function write(evidence: Evidence): Promise<RevertResult> {
   try {
     await takeTurn(session);
     const merges = await mergeAll(evidence, present, true);
-    const { summary, samples } = await report(evidence, merges);
-    if (summary.outcome === 'unchanged' || isRefused(summary, request)) return { summary, samples };
+    const planned = await report(evidence, merges, await dropsOf(evidence, 'preview'));
+    if (!mayCommit(planned.summary, request)) return planned;
 
     for (const sequence of damage.sequences) await advanceSequence(session, sequence);
     for (const merge of merges) {
       await writeRows(session, merge).catch(blame(merge.damage.shape.name));
     }
-    const { xid, notes } = await commit(evidence, merges);
+    // Some conflicts of dropped tables show only once their rows are in place.
+    const drops = await dropsOf(evidence, 'write');
+    const { summary, samples } =
+      drops === NO_DROPS ? planned : await report(evidence, merges, drops);
+    if (!mayCommit(summary, request)) return { summary, samples };
+
+    const { xid, notes } = await commit(evidence, merges, drops);
     return {
       summary: { ...summary, outcome: 'reverted', xid, notes: [...summary.notes, ...notes] },
       samples,
@@ -82,6 +90,21 @@ export async function write(evidence: Evidence): Promise<RevertResult> {
 
 export function isRefused({ tables }: RevertSummary, { onConflict }: RevertRequest): boolean {
   return onConflict === 'refuse' && tables.some(({ conflicts }) => conflicts > 0);
+}
+
+function mayCommit(summary: RevertSummary, request: RevertRequest): boolean {
+  return summary.outcome !== 'unchanged' && !isRefused(summary, request);
+}
+
+async function dropsOf(evidence: Evidence, step: 'preview' | 'write'): Promise<DropShare> {
+  const { op, request, live, accident, damage } = evidence;
+  const { transactions, history } = accident;
+  if (damage.drops.length === 0) return NO_DROPS;
+  const ledger = await committedIn(
+    live.session,
+    await readLedger(op, history, transactions[0]!.lsn),
+  );
+  return shareOfDrops({ request, live, transactions, drops: damage.drops, ledger }, step);
 }
 
 function presentRows({ request, live }: Evidence): Spool {
@@ -125,26 +148,34 @@ async function mergeAll(evidence: Evidence, present: Spool, locks: boolean): Pro
   return merges;
 }
 
-async function report(evidence: Evidence, merges: readonly TableMerge[]): Promise<RevertResult> {
+async function report(
+  evidence: Evidence,
+  merges: readonly TableMerge[],
+  drops: DropShare,
+): Promise<RevertResult> {
   const { request, accident, live, conflictsFile } = evidence;
   const { transactions } = accident;
-  const tables = merges.filter(({ count }) => count > 0).map(countRows);
+  const tables = addCounts(merges.filter(({ count }) => count > 0).map(countRows), drops.tables);
   const conflicts = sum(tables, (table) => table.conflicts);
   const written = sum(tables, ({ inserted, updated, deleted }) => inserted + updated + deleted);
-  if (conflicts > 0) await writeConflicts(conflictsFile, merges);
+  if (conflicts > 0) await writeConflicts(conflictsFile, merges, drops.conflictLines);
 
   const earlier = [...new Set(merges.flatMap(({ doneBy }) => [...doneBy]))].toSorted(
     (a, b) => a - b,
   );
-  const altering = transactions.filter(({ changesDefinitions }) => changesDefinitions);
+  const altering = transactions.filter(
+    ({ changesDefinitions, losses }) => changesDefinitions && !losses,
+  );
   const notes = [
     ...earlier.map((xid) => `what the revert ${xid} has taken back is left alone`),
     ...altering
       .slice(0, 1)
       .map(({ xid }) => `transaction ${xid} changed definitions too, and those stay as they are`),
     ...merges.flatMap(notesOn),
+    ...drops.notes,
   ];
-  const mustAct = written > 0 || (conflicts > 0 && request.onConflict === 'refuse');
+  const mustAct =
+    written > 0 || drops.record.length > 0 || (conflicts > 0 && request.onConflict === 'refuse');
   return {
     summary: {
       database: request.database,
@@ -153,13 +184,14 @@ async function report(evidence: Evidence, merges: readonly TableMerge[]): Promis
       transactions: transactions.length,
       xids: transactions.slice(0, LISTED_XIDS).map(({ xid }) => xid),
       tables: tables.toSorted((a, b) => a.table.localeCompare(b.table)),
-      objects: [],
-      notes,
+      objects: drops.objects,
+      notes: [...new Set(notes)],
       conflictsFile: conflicts > 0 ? conflictsFile : undefined,
     },
     samples: merges
       .toSorted((a, b) => a.live.shape.name.localeCompare(b.live.shape.name))
-      .flatMap((merge) => samplesOf(merge, live.encoding.id)),
+      .flatMap((merge) => samplesOf(merge, live.encoding.id))
+      .concat(drops.samples),
   };
 }
 
@@ -176,13 +208,20 @@ async function advanceSequence(session: Session, { oid, value }: SequenceDamage)
 async function commit(
   { op, live }: Evidence,
   merges: readonly TableMerge[],
+  drops: DropShare,
 ): Promise<{ xid: number; notes: string[] }> {
   const { session } = live;
   const { xid, lsn, segment } = await session.one<{ xid: string; lsn: string; segment: string }>(
     `SELECT txid_current() AS xid, pg_current_wal_insert_lsn() AS lsn, pg_walfile_name(pg_current_wal_lsn()) AS segment`,
   );
   const parts = merges.flatMap(partsOf);
-  const record = { xid, timeline: timelineOfName(segment), lsn: Number(parseLsn(lsn)), parts };
+  const record = {
+    xid,
+    timeline: timelineOfName(segment),
+    lsn: Number(parseLsn(lsn)),
+    parts,
+    drops: drops.record,
+  };
   const notes = await op.repository.reverts.add(record).then(
     () => [],
     (error: unknown) => {

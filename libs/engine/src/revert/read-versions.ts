@@ -3,13 +3,15 @@ import { PgmusterError } from '#common/errors';
 import { sum } from '#common/units';
 import type { Session } from '#postgres/client/session';
 
+import type { DropReader } from './drops/drop-reader.js';
+import type { Drop } from './drops/drop.js';
 import { nameOfTable, type Leaf } from './find/describe.js';
 import { NO_TID, formatTid, type Places } from './find/net-changes.js';
 import { assertFewEnough, type Located } from './find/row-changes.js';
 import type { Moment, Moments } from './moments.js';
 import { blame, refuseTable } from './refusal.js';
 import type { Spool } from './spool.js';
-import { describeTable, storedColumns, type TableShape } from './table-shape.js';
+import { describeTable, storedColumns, withoutColumns, type TableShape } from './table-shape.js';
 
 const TIDS_AT_ONCE = 20_000;
 export const NO_VERSION = -1;
@@ -43,6 +45,7 @@ export interface SequenceDamage {
 export interface Damage {
   readonly tables: readonly TableDamage[];
   readonly sequences: readonly SequenceDamage[];
+  readonly drops: readonly Drop[];
 }
 
 export function justBefore({ commit }: Located): Moment {
@@ -58,6 +61,7 @@ export async function readVersions(
   moments: Moments,
   transactions: readonly Located[],
   spool: Spool,
+  dropped: DropReader,
 ): Promise<Damage> {
   const { session } = moments;
   await session.set({
@@ -77,14 +81,16 @@ export async function readVersions(
     for (const { oid } of transaction.restarted) {
       sequences.push(...(await readSequence(session, oid)));
     }
+    await dropped.readBefore(moments, transaction);
 
     await moments.advanceTo(justAfter(transaction));
+    await dropped.readAfter(transaction);
     for (const leaves of byTable) {
       await reader.readAfter(transaction, leaves).catch(blame(nameOfTable(leaves[0]!)));
     }
     transaction.changes.clear();
   }
-  return { tables: [...reader.tables.values()], sequences };
+  return { tables: [...reader.tables.values()], sequences, drops: dropped.drops };
 }
 
 async function readSequence(session: Session, oid: number): Promise<SequenceDamage[]> {
@@ -121,7 +127,11 @@ class VersionReader {
   async readBefore(transaction: Located, leaves: readonly Leaf[]): Promise<void> {
     const { table: oid } = leaves[0]!;
     if (!this.tables.has(oid)) {
-      const shape = (await describeTable(this.session, oid))!;
+      // A column that the transaction drops comes back after the merge, with all its values.
+      const shape = withoutColumns(
+        (await describeTable(this.session, oid))!,
+        lostColumns(transaction, oid),
+      );
       this.tables.set(oid, { shape, leaves: new Map(), before: [], after: [], shares: [] });
     }
     const table = this.tables.get(oid)!;
@@ -141,16 +151,18 @@ class VersionReader {
 
   private async read(
     table: TableDamage,
-    { changes, xid }: Located,
+    transaction: Located,
     leaves: readonly Leaf[],
     side: Side,
   ): Promise<void> {
+    const { changes, xid } = transaction;
+    const lost = lostColumns(transaction, table.shape.oid);
     const places = changes.get(table.shape.oid)?.[side];
     const byLeaf = changesByLeaf(places);
     for (const { oid, isTruncated } of leaves) {
       const wanted = byLeaf.get(oid) ?? [];
       if (!isTruncated && wanted.length === 0) continue;
-      const select = await this.select(table, oid, side);
+      const select = await this.select(table, oid, side, lost);
       if (isTruncated) {
         const others =
           sum(this.tables.values(), ({ before }) => before.length) - table.before.length;
@@ -178,10 +190,15 @@ class VersionReader {
   }
 
   /** Reads the columns that the table had at first, under the names that they have now. */
-  private async select({ shape }: TableDamage, oid: number, side: Side): Promise<string> {
+  private async select(
+    { shape }: TableDamage,
+    oid: number,
+    side: Side,
+    lost: readonly number[],
+  ): Promise<string> {
     const { leaf, columns } = await this.session.one<Names>(NAMES, [shape.oid, oid]);
     const wanted = storedColumns(shape);
-    const now = columns ?? [];
+    const now = (columns ?? []).filter(({ number }) => !lost.includes(number));
     // A column that a transaction has only just added holds nothing that it could have harmed.
     const isSame =
       wanted.every(
@@ -197,6 +214,10 @@ class VersionReader {
     const list = ['ctid', ...now.slice(0, wanted.length).map(({ sql }) => sql)];
     return `SELECT ${list.join(', ')} FROM ONLY ${leaf}`;
   }
+}
+
+function lostColumns({ losses }: Located, oid: number): number[] {
+  return (losses?.columns ?? []).filter(({ table }) => table === oid).map(({ number }) => number);
 }
 
 function nextShareOf({ shares }: TableDamage): number {

@@ -10,6 +10,7 @@ import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
 import { isRefused, preview, write, type Evidence } from './attempt.js';
+import { DropReader } from './drops/drop-reader.js';
 import { findAccident, type Accident } from './find/accident.js';
 import { locateRows } from './find/row-changes.js';
 import { SAME_TEXT, enterLiveDatabase } from './live-database.js';
@@ -30,13 +31,14 @@ export async function revert(op: Operation, request: RevertRequest): Promise<Rev
   await using live = await enterLiveDatabase(op, request);
   const accident = await findAccident(op, request, live);
   assertHasRows(accident);
+  const dropped = await DropReader.open(op, request, accident.transactions);
   const transactions = await locateRows(op, accident);
 
   await using _scratch = { [Symbol.asyncDispose]: () => clearDrill(scratch) };
   await using moments = await startScratchServer(op, request, live, transactions);
   await moments.session.set(SAME_TEXT);
   using versions = new Spool(join(scratch, 'pgmuster_versions'), live.encoding.name);
-  const damage = await readVersions(moments, transactions, versions);
+  const damage = await readVersions(moments, transactions, versions, dropped);
   await stopScratchServer(moments, scratch);
 
   const name = `pgmuster-conflicts-${transactions[0]!.xid}-${randomBytes(3).toString('hex')}.jsonl`;
@@ -66,7 +68,7 @@ async function takeBack(evidence: Evidence): Promise<RevertResult> {
 }
 
 function assertHasRows({ transactions }: Accident): void {
-  if (transactions.some(({ leaves }) => leaves.length > 0)) return;
+  if (transactions.some(({ leaves, losses }) => leaves.length > 0 || losses)) return;
   const { xid } = transactions[0]!;
   throw new PgmusterError(
     'REVERT_REFUSED',

@@ -8,6 +8,7 @@ import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
 import { restorePart, type AtTarget } from '../partial/restore-part.js';
 import { withTemplates, type Selection } from '../partial/selection.js';
+import { filesOf } from './drops/losses.js';
 import type { Located } from './find/row-changes.js';
 import type { LiveDatabase } from './live-database.js';
 import { Moments, NotReadable } from './moments.js';
@@ -74,6 +75,7 @@ async function chooseFiles(
     ...catalogs.map(({ filenode }) => filenode),
     ...replica.mappedFilenodes(database),
     ...transactions.flatMap(({ leaves }) => leaves.flatMap(({ files }) => files)),
+    ...transactions.flatMap(({ losses }) => filesOf(losses)),
     ...transactions.flatMap(({ restarted }) => restarted.map(({ filenode }) => filenode)),
   ]);
   return { selection: { databases: withTemplates([database], replica.templates), filenodes } };

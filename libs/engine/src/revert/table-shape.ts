@@ -143,6 +143,16 @@ export async function describeTable(
   };
 }
 
+/** The table as it is without some columns, and without the indexes that read them. */
+export function withoutColumns(shape: TableShape, numbers: readonly number[]): TableShape {
+  const gone = shape.columns.filter(({ number }) => numbers.includes(number));
+  return {
+    ...shape,
+    columns: shape.columns.filter((column) => !gone.includes(column)),
+    indexes: shape.indexes.filter(({ columns }) => !gone.some(({ sql }) => columns.includes(sql))),
+  };
+}
+
 /** The columns whose values are read and written. The server computes the others. */
 export function storedColumns({ columns }: Pick<TableShape, 'columns'>): Column[] {
   return columns.filter(({ isGenerated }) => !isGenerated);

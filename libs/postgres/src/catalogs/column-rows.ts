@@ -8,11 +8,12 @@ export const PG_DESCRIPTION = 2609;
 export function droppedColumn(
   before: Buffer,
   after: Buffer,
-): { table: number; name: Buffer } | undefined {
-  const isDropped = (row: Buffer): boolean =>
-    /^\.{8}pg\.dropped\.\d+\.{8}$/.test(nameOf(row).toString('latin1'));
-  return isDropped(after) && !isDropped(before)
-    ? { table: before.readUInt32LE(0), name: nameOf(before) }
+): { table: number; number: number; name: Buffer } | undefined {
+  const droppedAs = (row: Buffer): string | undefined =>
+    /^\.{8}pg\.dropped\.(\d+)\.{8}$/.exec(nameOf(row).toString('latin1'))?.[1];
+  const number = droppedAs(after);
+  return number !== undefined && droppedAs(before) === undefined
+    ? { table: before.readUInt32LE(0), number: Number(number), name: nameOf(before) }
     : undefined;
 }
 

@@ -22,6 +22,8 @@ const RevertRecordSchema = v.object({
       done: v.array(v.tuple([Count, Count])),
     }),
   ),
+  /** For each transaction whose drops are taken back, the keys of the definitions that are made again. */
+  drops: v.optional(v.array(v.object({ xid: Count, lsn: Count, made: v.array(v.string()) })), []),
 });
 
 /** What a revert was about to commit. Only the server can say whether it did. */

@@ -49,9 +49,11 @@ export function Reverted({ workflow }: { workflow: Workflow }): ReactNode {
       <Section title={`Reverted in ${database}`}>
         <p>{describeSuccess(summary)}</p>
         <Counts of={summary} agent={agent} />
-        <div className="actions">
-          {link('Revert this revert…', { database, xids: [String(xid)] })}
-        </div>
+        {summary.objects.length === 0 && (
+          <div className="actions">
+            {link('Revert this revert…', { database, xids: [String(xid)] })}
+          </div>
+        )}
       </Section>
     );
   }

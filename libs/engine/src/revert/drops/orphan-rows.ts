@@ -1,4 +1,4 @@
-import { appendFile, rm } from 'node:fs/promises';
+import { appendFile } from 'node:fs/promises';
 
 import { decodeText } from '#postgres/wal/encodings';
 
@@ -11,7 +11,7 @@ const SAMPLES = 3;
 type Values = ReadonlyArray<Buffer | null>;
 
 /** The rows of dropped tables that do not come back, as samples and as lines for the file of conflicts. */
-export class OrphanRows implements AsyncDisposable {
+export class OrphanRows {
   readonly samples: SampleRow[] = [];
 
   /** `file` gets the lines. `encoding` is that of pg_database. */
@@ -33,10 +33,6 @@ export class OrphanRows implements AsyncDisposable {
         `${JSON.stringify({ ...versionsOf(table, values, asIs), isOverwritten: false })}\n`,
     );
     await appendFile(this.file, lines.join(''), { encoding: 'latin1', mode: 0o600 });
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return rm(this.file, { force: true });
   }
 }
 

@@ -1,11 +1,14 @@
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
+import { PG_ATTRIBUTE } from '#postgres/catalogs/column-rows';
 import { PG_INDEX } from '#postgres/catalogs/system-rows';
 import type { History } from '#postgres/wal/timeline';
 
 import { findTransactions } from '../../events/transactions.js';
 import type { Operation } from '../../operation.js';
 import type { WalSource } from '../../wal/wal-source.js';
+import { assertNoRevertOfDrop } from '../drops/drop-share.js';
+import { findLosses } from '../drops/find-losses.js';
 import { isOwnTransaction, readLedger } from '../ledger.js';
 import type { RevertRequest } from '../revert-request.js';
 import { describeTransaction, type Transaction } from './describe.js';
@@ -32,13 +35,19 @@ export async function findAccident(
   const { which, livePgdata: pgdata } = request;
   const { found, history, sources, first, warnings } = await findTransactions(
     op,
-    { which, pgdata, timeline: live.timeline, catalogs: [PG_INDEX] },
+    { which, pgdata, timeline: live.timeline, catalogs: [PG_INDEX, PG_ATTRIBUTE] },
     async (replica, commit) => {
       const transaction = await describeTransaction(replica, commit);
-      return isPicked(transaction, request) ? transaction : undefined;
+      if (!isPicked(transaction, request)) return undefined;
+      const { database } = transaction;
+      return {
+        ...transaction,
+        losses: database && (await findLosses(replica, commit, database.oid)),
+      };
     },
   );
 
+  const ledger = await readLedger(op, history, first * op.repository.cluster.walSegmentSize);
   let picked = found;
   if ('since' in which) {
     if (warnings.length > 0) {
@@ -47,11 +56,11 @@ export async function findAccident(
       });
     }
     // A span that reaches to now holds the reverts of it too.
-    const ledger = await readLedger(op, history, first * op.repository.cluster.walSegmentSize);
     picked = found.filter((transaction) => !isOwnTransaction(ledger, transaction));
     if (picked.length === 0) throw nothingInSpan(request, which);
   }
 
+  assertNoRevertOfDrop(picked, ledger);
   const transactions = narrow(picked, request);
   const stranger = transactions.find(({ database }) => database && database.oid !== live.database);
   if (stranger) {

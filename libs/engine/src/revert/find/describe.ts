@@ -11,6 +11,7 @@ import {
 import type { CatalogReplica } from '../../events/catalog-replica.js';
 import { DatabaseTables } from '../../events/names.js';
 import type { Commit } from '../../events/wal-follower.js';
+import type { Losses } from '../drops/losses.js';
 
 const LARGE_OBJECTS = [2613, 2995];
 
@@ -44,6 +45,8 @@ export interface Transaction {
   readonly restarted: ReadonlyArray<{ readonly oid: number; readonly filenode: number }>;
   /** It changed definitions, or other things that the catalogs hold. */
   readonly changesDefinitions: boolean;
+  /** Set if it dropped tables, columns or schemas. */
+  readonly losses?: Losses;
 }
 
 interface ClassChange {

@@ -3,6 +3,7 @@ import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 import { formatTableName, isNamed, readingsOf } from '#postgres/catalogs/identifiers';
 
+import { apartFromLosses, assertNoRowsBeforeDrop, wantedLosses } from '../drops/scope-losses.js';
 import { refuseTable } from '../refusal.js';
 import { nameOfTable, type Leaf, type Transaction } from './describe.js';
 
@@ -10,7 +11,9 @@ type Scope = Pick<WantedRevert, 'which' | 'tables' | 'exceptTables'> & {
   readonly database: string;
 };
 
-function isCalled({ names }: Leaf, typed: readonly string[] = []): boolean {
+type Named = Pick<Leaf, 'names'>;
+
+function isCalled({ names }: Named, typed: readonly string[] = []): boolean {
   return typed.flatMap(readingsOf).some((wanted) => names.some((name) => isNamed(name, wanted)));
 }
 
@@ -25,15 +28,17 @@ export function isPicked({ database, leaves }: Transaction, scope: Scope): boole
 }
 
 /** Leaves each transaction with the tables that are to be taken back, or refuses. */
-export function narrow<T extends Transaction>(transactions: readonly T[], scope: Scope): T[] {
+export function narrow<T extends Transaction>(found: readonly T[], scope: Scope): T[] {
+  const transactions = found.map(apartFromLosses);
   for (const transaction of transactions) assertUsable(transaction, scope.database);
   const all = transactions.flatMap(({ leaves }) => leaves);
+  const lost = transactions.flatMap(({ losses }) => losses?.relations ?? []);
   for (const typed of [...(scope.tables ?? []), ...(scope.exceptTables ?? [])]) {
-    assertOneTable(typed, all);
+    assertOneTable(typed, [...all, ...lost]);
   }
 
   const only = 'xids' in scope.which ? scope.tables : undefined;
-  const isTaken = (leaf: Leaf): boolean =>
+  const isTaken = (leaf: Named): boolean =>
     (!only || isCalled(leaf, only)) && !isCalled(leaf, scope.exceptTables);
   const taken = new Set(all.filter(isTaken));
   const tables = new Set(taken.values().map(({ table }) => table));
@@ -49,10 +54,13 @@ export function narrow<T extends Transaction>(transactions: readonly T[], scope:
       );
     }
   }
-  return transactions.map((one) => ({
+  const narrowed = transactions.map((one) => ({
     ...one,
     leaves: one.leaves.filter((leaf) => taken.has(leaf)),
+    losses: wantedLosses(one.losses, isTaken, only !== undefined),
   }));
+  assertNoRowsBeforeDrop(narrowed);
+  return narrowed;
 }
 
 function assertUsable({ xid, database, isOlder }: Transaction, wanted: string): void {
@@ -79,7 +87,7 @@ function assertUsable({ xid, database, isOlder }: Transaction, wanted: string): 
 }
 
 /** A misspelt name must not pass: the table that was to be left out would be written. */
-function assertOneTable(typed: string, leaves: readonly Leaf[]): void {
+function assertOneTable(typed: string, leaves: readonly Named[]): void {
   const names = leaves.flatMap((leaf) => leaf.names);
   const readings = readingsOf(typed);
   const meant = names.filter((name) => readings.some((wanted) => isNamed(name, wanted)));

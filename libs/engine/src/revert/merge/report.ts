@@ -1,4 +1,5 @@
-import { open, rename, rm } from 'node:fs/promises';
+import { createReadStream } from 'node:fs';
+import { open, rename, rm, writeFile } from 'node:fs/promises';
 
 import type { ConflictCause, TableRevert } from '#catalog/revert';
 import { replacementOf } from '#common/files';
@@ -69,8 +70,12 @@ export function samplesOf(merge: TableMerge, encoding: number): SampleRow[] {
   ].map((row) => versionsOf(merge, row, decode));
 }
 
-/** Writes one JSON object a line, in the database's own encoding, for its owner's eyes only. */
-export async function writeConflicts(path: string, merges: readonly TableMerge[]): Promise<void> {
+/** Writes one JSON object a line, in the database's own encoding, for its owner's eyes only. `moreLines` is a file to add. */
+export async function writeConflicts(
+  path: string,
+  merges: readonly TableMerge[],
+  moreLines?: string,
+): Promise<void> {
   const unfinished = replacementOf(path);
   await rm(unfinished, { force: true });
   await using file = await open(unfinished, 'wx', 0o600);
@@ -86,6 +91,7 @@ export async function writeConflicts(path: string, merges: readonly TableMerge[]
     }
   }
   await file.appendFile(text, 'latin1');
+  if (moreLines !== undefined) await writeFile(file, createReadStream(moreLines));
   // Of a row that is overwritten, this may be the only copy at hand.
   await file.sync();
   await rename(unfinished, path);
