@@ -52,36 +52,33 @@ describe.skipIf(lacksDebian())('the guides for one host', { timeout: 400_000 }, 
     expect(await orders(host)).toBe(rows);
   });
 
-  it('bring back a table, rows and a database', async () => {
+  it('take accidents back, and bring back a database', async () => {
     const host = await Host.protected();
+    host.env.TMPDIR = await host.sandbox.directory('tmp');
+    host.names.set('/tmp', host.env.TMPDIR);
     const guide = new Reader(host, 'docs/accidents.md');
     const customers = () => rowsOf(host.cluster, 'customers', 'shop');
     await host.takeOrders(8210);
     const rows = await orders(host);
 
-    await host.sql('DROP TABLE orders');
+    await host.sql('UPDATE orders SET customer = 0');
     await guide.follow('Find the accident');
-    await guide.follow('Bring the table back');
+    await guide.follow('Take it back');
     expect(await orders(host)).toBe(rows);
-    // The key and the sequence have come back too.
-    await host.takeOrders(1);
 
-    const newcomer = `INSERT INTO customers VALUES (2001, 'came after the accident')`;
-    await host.sql(newcomer);
-    const everyone = await customers();
-    await host.sql('CREATE TABLE visits AS SELECT n % 2000 AS id FROM generate_series(1, 3000) n');
-    const visits = () =>
-      host.cluster.value('SELECT count(*) || $$ $$ || sum(id) FROM visits', 'shop');
-    const allVisits = await visits();
+    await host.sql('DELETE FROM customers', `INSERT INTO customers VALUES (7, 'newcomer')`);
+    await guide.follow('Rows have changed again');
+    const named = `SELECT count(*) FROM customers WHERE name = 'customer ' || id`;
+    expect(await host.cluster.value(named, 'shop')).toBe('1999');
+
+    guide.values.set('2026-03-04 15:55:00+00', await host.cluster.now());
     await host.sql(
-      'DELETE FROM customers WHERE id = 2001',
-      'DELETE FROM customers; DELETE FROM visits WHERE id % 2 = 0',
-      newcomer,
+      ...Array.from({ length: 200 }, (_, i) => `DELETE FROM orders WHERE id / 3 = ${i + 1}`),
     );
-    await guide.follow('Rows were deleted');
-    expect([await customers(), await visits()]).toEqual([everyone, allVisits]);
+    await guide.follow('A job did harm bit by bit');
+    expect(await orders(host)).toBe(rows);
 
-    const before = [await orders(host), everyone];
+    const before = [rows, await customers()];
     await host.cluster.sql('DROP DATABASE shop');
     await guide.follow('A database was dropped');
     expect([await orders(host), await customers()]).toEqual(before);

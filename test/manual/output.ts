@@ -2,11 +2,12 @@
 
 /** What differs from run to run. Everything else, such as counts of rows and timelines, must be equal. */
 const VARYING: Record<string, RegExp> = {
+  file: /(?<=pgmuster-conflicts-)\d+-[\da-f]{6}/,
   token: /\bpgm[a-z]?_[\w-]{8,}/,
   id: /\b\d{8}T\d{6}Z-[\da-f]{6}\b|\b[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}\b/,
   time: /\b\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|\+00)?)?/,
   segment: /(?<=\b[\dA-F]{8})[\dA-F]{16}\b/,
-  xid: /(?<=transaction )\d+|\b\d+(?= +[\dA-F]+\/[\dA-F]{6,}$)/,
+  xid: /(?<=[Tt]ransaction |--xid )\d+|\b\d+(?= +[\dA-F]+\/[\dA-F]{6,}$)/,
   lsn: /\b[\dA-F]+\/[\dA-F]{6,8}\b/,
   port: /(?<=port:? |127\.0\.0\.1:)\d+/,
   pid: /(?<=pid: |"pid":)\d+/,
@@ -24,7 +25,7 @@ const ANY_VARYING = new RegExp(
 );
 
 /** A reader copies these from one command's output into a later command. */
-const COPIED = new Set(['token', 'id', 'time', 'xid', 'port']);
+const COPIED = new Set(['file', 'token', 'id', 'time', 'xid', 'port']);
 
 /** A line of a page that stands for any number of lines. */
 const ELISION = '...';
