@@ -177,11 +177,12 @@ async function underPgbench(
   let rate = 0;
   await play(async (work) => {
     const args = [...cluster.connectionArgs, '-n', '-c2', '-T3600', '-f', script];
-    await using _pgbench = new Child(join(cluster.pgBin, 'pgbench'), args);
+    await using pgbench = new Child(join(cluster.pgBin, 'pgbench'), args);
     await sleep(SECOND);
     const [first, start] = [await xid(), performance.now()];
     const result = await work();
     rate = ((await xid()) - first) / ((performance.now() - start) / SECOND);
+    if (!pgbench.running) throw new Error(`pgbench has failed: ${pgbench.stderr}`);
     return result;
   });
   return { 'pgbench, transactions a second': rate };

@@ -51,7 +51,7 @@ it('previews without a write, keeps later writes, and refuses, skips or overwrit
     public.customers  id=6  tier=tier 0  tier=gold  tier=gold    -
     public.customers  id=3  tier=tier 0  tier=gold  tier=chosen  changed
     public.customers  id=4  tier=tier 1  tier=gold  no row       gone
-    This is a preview. Nothing was written.
+    This is a preview. Nothing was written. Conflicts refuse the revert, unless --on-conflict is skip or overwrite.
     "
   `);
   expectError(

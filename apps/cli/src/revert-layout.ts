@@ -1,4 +1,5 @@
 import { CONFLICT_CAUSES, type ConflictCause, type RevertSummary } from '#catalog/revert';
+import { sum } from '#common/units';
 import type { RevertResult, SampleRow, ShownRow } from '#engine/revert/revert-request';
 
 import { columns, plain } from './columns.js';
@@ -18,7 +19,7 @@ export function describePreview({ summary, samples }: RevertResult): string {
 
 /** The part of a preview that holds no rows. */
 export function describeCounts(summary: RevertSummary): string {
-  const { tables, objects, notes, conflictsFile } = summary;
+  const { transactions, tables, objects, notes, conflictsFile } = summary;
   const counts =
     tables.length === 0
       ? ''
@@ -30,6 +31,7 @@ export function describeCounts(summary: RevertSummary): string {
           ]),
         );
   const lines = [
+    ...(transactions > 1 ? [['transactions', String(transactions)]] : []),
     ...objects.map((object) => ['comes back', object]),
     ...tables.flatMap(({ table, causes }) =>
       Object.entries(causes).map(([cause, rows]) => [
@@ -52,13 +54,16 @@ export function describeRevert({
   tables,
   objects,
 }: RevertSummary): string {
-  if (outcome === 'preview') return 'This is a preview. Nothing was written.';
-  if (outcome === 'unchanged') return 'There is nothing to take back. Nothing was written.';
+  const skipped = sum(tables, ({ conflicts, overwritten }) => conflicts - overwritten);
+  const but = skipped > 0 ? `, but for ${skipped} row(s) in conflict` : '';
+  if (outcome === 'preview') {
+    const choice = ' Conflicts refuse the revert, unless --on-conflict is skip or overwrite.';
+    return `This is a preview. Nothing was written.${skipped > 0 ? choice : ''}`;
+  }
+  if (outcome === 'unchanged') return `Nothing is left to take back${but}. Nothing was written.`;
 
   const what =
     transactions === 1 ? `Transaction ${xids[0]} is` : `${transactions} transactions are`;
-  const skipped = tables.reduce((rows, table) => rows + table.conflicts - table.overwritten, 0);
-  const but = skipped > 0 ? `, but for ${skipped} row(s) in conflict` : '';
   // A revert drops nothing, so one that has made objects cannot be taken back.
   if (objects.length > 0) return `${what} taken back${but}, by transaction ${xid}.`;
   return `${what} taken back${but}. To take that back in turn, revert --xid ${xid}.`;

@@ -38,6 +38,8 @@ export interface FoundTransactions<T> {
   readonly first: number;
   /** Where transactions may be missing, and why. */
   readonly warnings: string[];
+  /** The WAL at hand ends before a commit that is surely past the period. */
+  readonly isOpenEnded?: boolean;
   readonly reach: Reach;
 }
 
@@ -56,6 +58,7 @@ interface Answer<T> {
   /** The backup from which they were found. */
   readonly chain: Chain;
   readonly warnings: string[];
+  readonly isOpenEnded?: boolean;
 }
 
 /** Describes the transactions with some ids, or all that committed in a period, however small. */
@@ -67,17 +70,16 @@ export async function findTransactions<T>(
   const { which, pgdata, timeline, catalogs } = request;
   const search = await WalSearch.open(op, { pgdata, timeline });
   const question = { op, search, catalogs, describe };
-  const { found, chain, warnings } =
+  const { chain, ...answer } =
     'xids' in which
       ? await findByIds(question, new Set(which.xids.map((xid) => xid % 2 ** 32)))
       : await findInPeriod(question, which);
   const { history } = search;
   return {
-    found,
+    ...answer,
     history,
     sources: search.sourcesOf(chain),
     first: search.startOf(chain),
-    warnings,
     reach: search.reachSince('since' in which ? which.since : 0),
   };
 }
@@ -125,7 +127,13 @@ async function findInPeriod<T>(question: Question<T>, period: Period): Promise<A
       `the oldest backup ended at ${formatIsoTime(search.earliest)}, so no earlier transaction is found`,
     );
   }
-  return { found: fruitful?.found ?? [], chain: fruitful?.chain ?? search.chains[0]!, warnings };
+  const isOpenEnded = stretches.at(-1)?.end !== undefined;
+  return {
+    found: fruitful?.found ?? [],
+    chain: fruitful?.chain ?? search.chains[0]!,
+    warnings,
+    isOpenEnded,
+  };
 }
 
 /** What a search from one backup has learnt of some ids. */

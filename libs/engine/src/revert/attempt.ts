@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import type { RevertSummary } from '#catalog/revert';
@@ -159,6 +160,7 @@ async function report(
   const conflicts = sum(tables, (table) => table.conflicts);
   const written = sum(tables, ({ inserted, updated, deleted }) => inserted + updated + deleted);
   if (conflicts > 0) await writeConflicts(conflictsFile, merges, drops.conflictLines);
+  else await rm(conflictsFile, { force: true });
 
   const earlier = [...new Set(merges.flatMap(({ doneBy }) => [...doneBy]))].toSorted(
     (a, b) => a - b,

@@ -1,7 +1,7 @@
 import { PgmusterError, hasCode } from '#common/errors';
 import { EXACT_TEXT } from '#postgres/client/exact-text';
 import { Session } from '#postgres/client/session';
-import { timelineOfName } from '#postgres/wal/wal-name';
+import { parseSegmentName } from '#postgres/wal/wal-name';
 
 import { inDatabase } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
@@ -15,6 +15,8 @@ const QUIET_WRITES = {
   event_triggers: 'off',
   // A policy that would hide a row is then an error.
   row_security: 'off',
+  // This is how an application is held off after an accident.
+  default_transaction_read_only: 'off',
   jit: 'off',
   // Its queries join on what the planner has no statistics of, and a sort that spills is no harm.
   work_mem: '32MB',
@@ -25,6 +27,8 @@ export interface LiveDatabase extends AsyncDisposable {
   readonly session: Session;
   readonly database: number;
   readonly timeline: number;
+  /** The number of the segment that it was writing when it was entered. */
+  readonly segment: number;
   readonly encoding: { readonly name: string; readonly id: number };
   /** In milliseconds. */
   readonly deadlockTimeout: number;
@@ -77,8 +81,14 @@ export async function enterLiveDatabase(
   }
 
   const kept = held.move();
-  const timeline = timelineOfName(segment);
-  return { ...facts, session, timeline, [Symbol.asyncDispose]: () => kept.disposeAsync() };
+  const { timeline, number } = parseSegmentName(segment, op.repository.cluster.walSegmentSize);
+  return {
+    ...facts,
+    session,
+    timeline,
+    segment: number,
+    [Symbol.asyncDispose]: () => kept.disposeAsync(),
+  };
 }
 
 function refuse(message: string, hint: string): PgmusterError {

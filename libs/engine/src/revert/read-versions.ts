@@ -7,7 +7,7 @@ import type { DropReader } from './drops/drop-reader.js';
 import type { Drop } from './drops/drop.js';
 import { nameOfTable, type Leaf } from './find/describe.js';
 import { NO_TID, formatTid, type Places } from './find/net-changes.js';
-import { assertFewEnough, type Located } from './find/row-changes.js';
+import { MAX_ROWS, assertFewEnough, type Located } from './find/row-changes.js';
 import type { Moment, Moments } from './moments.js';
 import { blame, refuseTable } from './refusal.js';
 import type { Spool } from './spool.js';
@@ -166,7 +166,7 @@ class VersionReader {
       if (isTruncated) {
         const others =
           sum(this.tables.values(), ({ before }) => before.length) - table.before.length;
-        await this.spool.fill(this.session, select, (_, place) => {
+        await this.spool.fill(this.session, `${select} LIMIT ${MAX_ROWS + 1}`, (_, place) => {
           table[side][addChange(table)] = place;
           assertFewEnough(others + table.before.length);
         });

@@ -36,7 +36,7 @@ export class Spool implements Disposable {
     const rows = session.submit(copyStreams.to(`COPY (${query}) TO STDOUT ${this.options}`));
     let place = this.size;
     let head = '';
-    for await (const chunk of rows as AsyncIterable<Buffer>) {
+    const take = (chunk: Buffer): void => {
       writeFileSync(this.fd, chunk);
       let start = 0;
       for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE, start)) {
@@ -47,7 +47,18 @@ export class Spool implements Disposable {
       }
       head = (head + chunk.toString('latin1', start, start + 32)).slice(0, 32);
       this.size += chunk.length;
+    };
+
+    // A COPY that is not read to its end would leave the session unable to roll back.
+    const failures: unknown[] = [];
+    for await (const chunk of rows as AsyncIterable<Buffer>) {
+      try {
+        if (failures.length === 0) take(chunk);
+      } catch (error) {
+        failures.push(error);
+      }
     }
+    if (failures.length > 0) throw failures[0];
   }
 
   fields(place: number): string[] {

@@ -2,6 +2,7 @@ import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { PG_ATTRIBUTE } from '#postgres/catalogs/column-rows';
 import { PG_INDEX } from '#postgres/catalogs/system-rows';
+import { formatLsn } from '#postgres/wal/lsn';
 import type { History } from '#postgres/wal/timeline';
 
 import { findTransactions } from '../../events/transactions.js';
@@ -10,6 +11,7 @@ import type { WalSource } from '../../wal/wal-source.js';
 import { assertNoRevertOfDrop } from '../drops/drop-share.js';
 import { findLosses } from '../drops/find-losses.js';
 import { isOwnTransaction, readLedger } from '../ledger.js';
+import type { LiveDatabase } from '../live-database.js';
 import type { RevertRequest } from '../revert-request.js';
 import { describeTransaction, type Transaction } from './describe.js';
 import { isPicked, narrow } from './scope.js';
@@ -30,10 +32,10 @@ export interface Accident {
 export async function findAccident(
   op: Operation,
   request: RevertRequest,
-  live: { readonly timeline: number; readonly database: number },
+  live: LiveDatabase,
 ): Promise<Accident> {
   const { which, livePgdata: pgdata } = request;
-  const { found, history, sources, first, warnings } = await findTransactions(
+  const { found, history, sources, first, warnings, isOpenEnded } = await findTransactions(
     op,
     { which, pgdata, timeline: live.timeline, catalogs: [PG_INDEX, PG_ATTRIBUTE] },
     async (replica, commit) => {
@@ -55,12 +57,22 @@ export async function findAccident(
         hint: 'Nothing was written. Give a span that the WAL covers, which "pgmuster show windows" lists.',
       });
     }
+    if (isOpenEnded && first + sources.length <= live.segment) {
+      throw new PgmusterError(
+        'REVERT_REFUSED',
+        "the span's last transactions may be in WAL that is not archived yet",
+        {
+          hint: "Nothing was written. Run it on the server's host, and give its data directory with -D.",
+        },
+      );
+    }
     // A span that reaches to now holds the reverts of it too.
     picked = found.filter((transaction) => !isOwnTransaction(ledger, transaction));
     if (picked.length === 0) throw nothingInSpan(request, which);
   }
 
   assertNoRevertOfDrop(picked, ledger);
+  await assertHasCommitted(live, picked.at(-1)!);
   const transactions = narrow(picked, request);
   const stranger = transactions.find(({ database }) => database && database.oid !== live.database);
   if (stranger) {
@@ -74,6 +86,26 @@ export async function findAccident(
     );
   }
   return { transactions, database: live.database, history, sources, first };
+}
+
+/** A copy of the cluster's files has its identifier and its timeline, and may be older than the accident. */
+async function assertHasCommitted(
+  { session }: LiveDatabase,
+  { xid, lsn }: Transaction,
+): Promise<void> {
+  const { isPast } = await session.one<{ isPast: boolean }>(
+    'SELECT pg_current_wal_insert_lsn() > $1 AS "isPast"',
+    [formatLsn(BigInt(lsn))],
+  );
+  if (isPast) return;
+  throw new PgmusterError(
+    'WRONG_CLUSTER',
+    `that server has never had transaction ${xid}, so it is an older copy of the cluster`,
+    {
+      facts: { xid },
+      hint: 'Nothing was written. Say where the cluster runs with -h and -p.',
+    },
+  );
 }
 
 function nothingInSpan(

@@ -89,7 +89,7 @@ class Sides {
     const { parentColumns: columns } = this;
     return `SELECT w.${ID}, ${within('t', columns).join(', ')}
       FROM ${stagedName(this.parent!)} w JOIN ${this.key.parent.from} t ON ${isSameRow('t', 'w')}
-      WHERE w.${OP} = '${OPS.delete}' OR ${textOf(within('t', columns))} <> ${textOf(within('w', columns))}`;
+      WHERE w.${OP} = '${OPS.delete}' OR w.${ARRIVES} AND ${textOf(within('t', columns))} <> ${textOf(within('w', columns))}`;
   }
 
   /** Those of them whose key some row will refer to, and no other row will have. */
