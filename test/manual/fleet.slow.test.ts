@@ -53,9 +53,9 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
 
     await host.takeOrders(8210);
     const good = await rows('orders');
-    await host.sql('DELETE FROM orders');
+    await host.sql('UPDATE orders SET customer = 0');
     await guide.follow('Undo an accident');
-    expect(await rows('rescued.orders')).toBe(good);
+    expect([await rows('orders'), await rows('rescued.orders')]).toEqual([good, good]);
 
     await guide.follow('Restore a cluster', /fleet open/);
     expect(await host.cluster.value('SELECT pg_is_wal_replay_paused()')).toBe('true');
@@ -65,7 +65,7 @@ it.skipIf(lacksDebian() || lacks('Redis'))(
       'false',
     ]);
     await guide.follow('Restore a cluster');
-    expect([await rows('orders'), await rows('rescued.orders')]).toEqual(['0 rows, 0', good]);
+    expect([await rows('orders'), await rows('rescued.orders')]).toEqual([good, good]);
 
     // This comes last, so that no scheduled backup starts in the middle of the others.
     writeFileSync(`${host.env.HOME}/fleet.yaml`, guide.file('Put them on a schedule', 'yaml'));

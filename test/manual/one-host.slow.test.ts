@@ -45,7 +45,7 @@ describe.skipIf(lacksDebian())('the guides for one host', { timeout: 400_000 }, 
 
     await host.takeOrders(8210);
     const rows = await orders(host);
-    await host.sql('DELETE FROM orders');
+    await host.sql('UPDATE orders SET customer = 0');
     const readme = new Reader(host, 'README.md');
     await readme.follow('pgmuster');
     readme.finish();
