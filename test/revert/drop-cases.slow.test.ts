@@ -149,6 +149,12 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
     ],
     ['ALTER TABLE base DROP v', INHERITANCE],
     ['DROP TABLE heir', INHERITANCE],
+    [
+      'DROP TABLE sized',
+      `CREATE FUNCTION inner_f(int) RETURNS bool LANGUAGE sql AS 'SELECT true';
+      CREATE FUNCTION outer_f(int) RETURNS bool LANGUAGE plpgsql AS 'BEGIN RETURN inner_f($1); END';
+      CREATE TABLE sized (n int CHECK (outer_f(n))); INSERT INTO sized VALUES (1)`,
+    ],
     ['DROP TABLE base CASCADE', INHERITANCE],
     ['DROP TABLE "a b\n""c", bare', AWKWARD],
     [`ALTER TABLE "a b\n""c" DROP "V'$$", DROP s, DROP i`, AWKWARD],
@@ -340,6 +346,16 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
     expect(objects).toContain('table shop.orders');
     expect(objects.join()).not.toContain('customers');
     expect(text).toMatch(/need a table that is left out.*view public.mails/);
+  });
+
+  it('brings no table back without a policy that guards it', async () => {
+    const drop = await after(
+      'DROP TABLE shop.customers, reviews CASCADE',
+      'CREATE POLICY known ON shop.customers AS RESTRICTIVE USING (id IN (SELECT customer FROM reviews))',
+    );
+    await expect(drop.revert({ except: ['reviews'] })).rejects.toThrow(
+      'policy known on shop.customers needs a table that is left out',
+    );
   });
 
   it.each(['FOR ALL TABLES', 'FOR TABLE reviews'])(

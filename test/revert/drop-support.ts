@@ -4,8 +4,12 @@ import { join } from 'node:path';
 import type { Cluster } from '../../sandbox/cluster.js';
 
 /** A database's definitions as pg_dump prints them, in a form that does not depend on the order of columns. */
-export function definitions(cluster: Cluster, database: string) {
-  return execFileSync(join(cluster.pgBin, 'pg_dump'), [...cluster.connectionArgs, '-s', database])
+export function definitions(
+  cluster: Cluster,
+  database: string,
+  pgDump = join(cluster.pgBin, 'pg_dump'),
+) {
+  return execFileSync(pgDump, [...cluster.connectionArgs, '-s', database])
     .toString('latin1')
     .replace(/(?<=^CREATE STATISTICS .* ON ).*(?= FROM)/gm, (list) =>
       list.split(', ').sort().join(),
@@ -17,7 +21,7 @@ export function definitions(cluster: Cluster, database: string) {
 }
 
 /** The same with all rows. */
-export async function everything(cluster: Cluster, database: string) {
+export async function everything(cluster: Cluster, database: string, pgDump?: string) {
   const tables = await cluster.sql(
     `SELECT oid::regclass::text AS name FROM pg_class
      WHERE oid >= 16384 AND relkind IN ('r', 'm') AND relispopulated ORDER BY 1`,
@@ -31,7 +35,7 @@ export async function everything(cluster: Cluster, database: string) {
     );
     rows[name as string] = found.rows.map(({ row }) => row);
   }
-  return { dump: definitions(cluster, database), rows };
+  return { dump: definitions(cluster, database, pgDump), rows };
 }
 
 export const ROLES = ['CREATE ROLE app', 'CREATE ROLE clerk', 'CREATE ROLE nosy'];

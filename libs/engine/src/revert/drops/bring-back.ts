@@ -92,7 +92,7 @@ async function putContents(
 
   // A subscriber still has these rows, and would stop at the first. SET LOGGED writes them to WAL, but publishes nothing.
   if (isPublished) await session.query(`ALTER TABLE ${name} SET UNLOGGED`);
-  await copyIn(session, name, rows);
+  await withUsualSettings(session, () => copyIn(session, name, rows));
   if (isPublished) await session.query(`ALTER TABLE ${name} SET LOGGED`);
   await session.query(`ANALYZE ${name}`);
 }
@@ -140,7 +140,7 @@ async function noteInvalidIndexes(
   );
 }
 
-/** No statement puts rows into a materialized view, so it is computed anew, under the settings that users have. */
+/** No statement puts rows into a materialized view, so it is computed anew. */
 async function refreshViews(
   session: Session,
   { definitions, relations }: DropPlan,
@@ -154,20 +154,26 @@ async function refreshViews(
   for (const { key, kind } of definitions) {
     const name = views.get(key);
     if (name === undefined || kind !== 'MATERIALIZED VIEW') continue;
-    await session.set({ search_path: null, row_security: null });
+
     const statement = `REFRESH MATERIALIZED VIEW ${name}`;
     const isFresh = await about(`materialized view ${name}`, () =>
       attempt(
         session,
-        () => session.query(statement),
+        () => withUsualSettings(session, () => session.query(statement)),
         () => true,
       ),
     );
-    await session.set(DUMP_SETTINGS);
     if (!isFresh) {
       tally.note(
         `the query of the materialized view ${name} fails now, so it is empty. Run ${statement} to see why`,
       );
     }
   }
+}
+
+/** Checks and views call the users' functions, whose bodies often name things without their schema. */
+async function withUsualSettings(session: Session, work: () => Promise<unknown>): Promise<void> {
+  await session.query('SET LOCAL search_path TO DEFAULT; SET LOCAL row_security TO DEFAULT');
+  await work();
+  await session.query(`SET LOCAL search_path = ''; SET LOCAL row_security = off`);
 }

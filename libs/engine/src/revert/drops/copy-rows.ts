@@ -35,24 +35,3 @@ async function encodingOption(session: Session): Promise<string> {
   const { name } = await session.one<{ name: string }>('SELECT getdatabaseencoding() AS name');
   return `(ENCODING ${quoteText(name)})`;
 }
-
-const ESCAPES: Readonly<Record<string, string>> = {
-  b: '\b',
-  f: '\f',
-  n: '\n',
-  r: '\r',
-  t: '\t',
-  v: '\v',
-};
-
-/** The values in one line that COPY has written. The line is read as Latin-1, which keeps every byte. */
-export function valuesIn(line: string): Array<Buffer | null> {
-  return line.split('\t').map((field) =>
-    field === '\\N'
-      ? null
-      : Buffer.from(
-          field.replace(/\\(.)/gs, (_, letter: string) => ESCAPES[letter] ?? letter),
-          'latin1',
-        ),
-  );
-}

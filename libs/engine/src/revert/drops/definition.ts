@@ -80,3 +80,14 @@ export function listed(labels: Iterable<string>): string {
   const more = all.length > MOST_LISTED ? ` and ${all.length - MOST_LISTED} more` : '';
   return all.slice(0, MOST_LISTED).join(', ') + more;
 }
+
+/** The labels of those that are objects, and no mere properties. */
+export function objectsIn(definitions: readonly Definition[]): string[] {
+  const objects = definitions.filter(
+    ({ name, kind, sql }) => name ?? (kind === 'COLUMN' && sql.length > 0),
+  );
+  // The rule _RETURN is no more than a view's query.
+  return [...new Set(objects.map(({ label }) => label))].filter(
+    (label) => !label.startsWith('rule "_RETURN"'),
+  );
+}

@@ -33,6 +33,12 @@ export function notesOn(coming: Coming, drops: readonly Drop[], live: LiveFacts)
     ...coming.narrowed.flatMap((table) => onColumns(table, coming.narrowed, live)),
     ...onLocks(coming, drops),
     ...onSubscribers(coming, live),
+    ...coming.relations.flatMap(({ name, subscriptions }) =>
+      subscriptions.map(
+        (subscription) =>
+          `the subscription "${subscription}" no longer writes to ${name}. To catch up, truncate the table and run ALTER SUBSCRIPTION ... REFRESH PUBLICATION`,
+      ),
+    ),
     views.length > 0 &&
       `these materialized views are refreshed, so they show today's rows: ${listed(views.map(({ name }) => name))}`,
     extensions.length > 0 &&
@@ -88,7 +94,7 @@ function onLocks({ definitions, narrowed }: Coming, drops: readonly Drop[]): str
     .toArray();
   if (tables.length === 0) return [];
   return [
-    `these tables get a foreign key or another part back, and are locked until the revert commits: ${listed(tables)}`,
+    `these tables are locked until the revert commits, which checks their foreign keys and other parts that come back: ${listed(tables)}`,
   ];
 }
 

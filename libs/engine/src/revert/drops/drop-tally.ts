@@ -1,10 +1,10 @@
 import type { TableRevert } from '#catalog/revert';
 import { sum } from '#common/units';
 
-import type { Definition } from './definition.js';
+import { objectsIn, type Definition } from './definition.js';
 import type { DroppedRelation } from './drop.js';
 import type { TakeOrphans } from './orphans.js';
-import { objectsIn, type DropPlan } from './plan-drops.js';
+import type { DropPlan } from './plan-drops.js';
 import type { Fill } from './plan-fills.js';
 
 /** The part of a revert's summary that is about drops. */

@@ -18,6 +18,8 @@ export interface Relation {
   readonly isPopulated: boolean;
   readonly extension: string | null;
   readonly publications: readonly string[];
+  /** Those that write to it. */
+  readonly subscriptions: readonly string[];
   /** The columns that COPY takes, as SQL needs them. */
   readonly columns: readonly string[];
   /** `root` and the bare names of `columns`, in the database's encoding. */

@@ -11,6 +11,7 @@ const BAD_VALUE = '22';
 const BROKEN_CONSTRAINT = '23';
 const WRONG_KIND_OF_TABLE = '42809';
 const LOCK_FAILURES = ['55P03', '40P01'];
+const UNKNOWN_NAMES = ['42883', '42P01', '42704'];
 const LOST_SERVER = /^(08|57P)/;
 
 /** The kinds that today's rows can break, and that the rest can do without. */
@@ -106,6 +107,9 @@ export async function about<T>(
 
 function cureFor(code: string, isSkippable: boolean): string {
   if (LOCK_FAILURES.includes(code)) return 'Run it again.';
+  if (UNKNOWN_NAMES.includes(code)) {
+    return 'Make that again. If a function names it without its schema, give that function a path with ALTER FUNCTION ... SET search_path. Else use "pgmuster rescue".';
+  }
   if (code === '42501') return 'Connect as a superuser.';
   if (code.startsWith(BROKEN_CONSTRAINT) && isSkippable) {
     return 'Rows that were written since the drop break it. Mend those, or give --on-conflict skip: a foreign key or a check then comes back NOT VALID, and another constraint is left out.';

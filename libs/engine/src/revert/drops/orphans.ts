@@ -7,7 +7,7 @@ import { createInterface } from 'node:readline';
 
 import type { Session } from '#postgres/client/session';
 
-import { valuesIn } from './copy-rows.js';
+import { valueOf } from '../spool.js';
 import type { DroppedRelation, Reference } from './drop.js';
 import { about } from './make-definition.js';
 import { inOwnEncoding } from './table-parts.js';
@@ -21,14 +21,14 @@ export type TakeOrphans = (
 const BATCH_ROWS = 10_000;
 const BATCH_BYTES = 8 << 20;
 
-/** The condition that a row has no parent. `valueOf` gives the expression for one of its columns. */
+/** The condition that a row has no parent. `own` gives the expression for one of its columns. */
 function lacksParent(
   { parentName, isParentPartitioned, pairs }: Reference,
-  valueOf: (pair: Reference['pairs'][number]) => string,
+  own: (pair: Reference['pairs'][number]) => string,
 ): string {
-  const isSet = pairs.map((pair) => `num_nulls(${valueOf(pair)}) = 0`);
+  const isSet = pairs.map((pair) => `num_nulls(${own(pair)}) = 0`);
   const isParent = pairs.map(
-    (pair) => `p.${pair.theirs} ${pair.equals} ${valueOf(pair)}::${pair.type} ${pair.collation}`,
+    (pair) => `p.${pair.theirs} ${pair.equals} ${own(pair)}::${pair.type} ${pair.collation}`,
   );
   const parents = `${isParentPartitioned ? '' : 'ONLY '}${parentName}`;
   return `(${isSet.join(' AND ')} AND NOT EXISTS (SELECT FROM ${parents} p WHERE ${isParent.join(' AND ')}))`;
@@ -111,7 +111,8 @@ async function* batchesIn(file: string): AsyncGenerator<Array<Array<Buffer | nul
   let batch: Array<Array<Buffer | null>> = [];
   let bytes = 0;
   for await (const line of createInterface(createReadStream(file, 'latin1'))) {
-    batch.push(valuesIn(line));
+    const values = line.split('\t').map(valueOf);
+    batch.push(values.map((value) => (value === null ? null : Buffer.from(value, 'latin1'))));
     bytes += line.length;
     if (batch.length < BATCH_ROWS && bytes < BATCH_BYTES) continue;
     yield batch;

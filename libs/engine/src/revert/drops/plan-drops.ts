@@ -1,11 +1,12 @@
 /** Decides what of some drops comes back into the running database, and what is refused or only named. */
 import type { ConflictChoice } from '#catalog/revert';
 
-import { chooseDefinitions } from './choose-definitions.js';
+import { askedFor } from './asked-for.js';
 import {
   STAGES,
   columnKey,
   listed,
+  objectsIn,
   relationKey,
   withDependents,
   type Definition,
@@ -45,15 +46,13 @@ export interface DropPlan {
 /** To leave one of these out would lose rows, or show them to people who could not see them. */
 const NEVER_SKIPPED = new Set(['TABLE', 'COLUMN', 'POLICY']);
 
-const OWN_PARTS = new Set(['INDEX', 'SEQUENCE', 'STATISTICS']);
-
 /** `drops` are in the order of their commits. Throws what cannot be proven. */
 export function planDrops(drops: readonly Drop[], live: LiveFacts, request: DropRequest): DropPlan {
   const maySkip = request.onConflict !== 'refuse';
   const latestFirst = drops.toReversed();
   const notes: string[] = [];
 
-  const asked = askedFor(latestFirst, live, request, notes);
+  const asked = askedFor(latestFirst, live, request.hasTableList, notes);
   const placeable = withoutLeavers(
     withoutLiveSchemas(asked, live, notes),
     latestFirst,
@@ -92,83 +91,6 @@ export function planDrops(drops: readonly Drop[], live: LiveFacts, request: Drop
     maySkip,
   };
   return { ...plan, notes: [...notes, ...notesOn(plan, drops, live)] };
-}
-
-function askedFor(
-  drops: readonly Drop[],
-  live: LiveFacts,
-  request: DropRequest,
-  notes: string[],
-): Definition[] {
-  const subjects = drops.flatMap(({ relations, narrowed, wanted }) => [
-    ...relations
-      .filter(({ kind }) => kind !== 'S')
-      .map(({ oid, kind }) => ({
-        key: relationKey(oid),
-        isView: kind === 'v' || kind === 'm',
-        isWanted: wanted.has(oid),
-        exists: false,
-      })),
-    ...narrowed.flatMap(({ oid, lost }) =>
-      lost.map(({ number, name }) => ({
-        key: columnKey(oid, number),
-        isView: false,
-        isWanted: wanted.has(oid),
-        exists: live.tables.some((table) => table.oid === oid && table.columns.includes(name)),
-      })),
-    ),
-  ]);
-  const keysWhere = (test: (subject: (typeof subjects)[number]) => boolean): Set<string> =>
-    new Set(subjects.filter(test).map(({ key }) => key));
-  const liveColumns = keysWhere(({ exists }) => exists);
-  // A view follows its tables, unless --except-table names it.
-  const unwanted = keysWhere(
-    ({ isWanted, isView }) => !isWanted && !(isView && request.hasTableList),
-  );
-  const named = request.hasTableList ? keysWhere(({ isWanted }) => isWanted) : undefined;
-
-  const all = drops.flatMap(({ lost }) => lost);
-  const { chosen, blocked } = chooseDefinitions(all, {
-    unwanted,
-    named,
-    exists: ({ key, name }) =>
-      name ? live.objects.keyNamed(name) !== undefined : liveColumns.has(key),
-  });
-  const stuck = blocked.find(({ key }) => named?.has(key));
-  if (stuck) {
-    const cause = 'needs a dropped table or column that --table does not name';
-    throw refusalFor([{ ...stuck, cause, cure: 'Name that table too, or give no --table.' }]);
-  }
-  const chosenKeys = new Set(chosen.map(({ key }) => key));
-  const part = all.find(
-    ({ key, kind, needs }) =>
-      kind === 'COLUMN' &&
-      !chosenKeys.has(key) &&
-      chosen.some((one) => one.kind === 'COLUMN' && needs.includes(one.key)),
-  );
-  if (part) {
-    const cause = 'cannot be left out, since its parent table gets that column';
-    throw refusalFor([{ ...part, cause, cure: 'Name both tables, or neither.' }]);
-  }
-
-  const tables = (some: readonly Definition[]): string[] =>
-    some.filter(({ kind }) => kind === 'TABLE').map(({ name }) => ` on ${name!.identity}`);
-  const isOn = (endings: readonly string[], { label }: Definition): boolean =>
-    endings.some((ending) => label.endsWith(ending));
-  const coming = tables(chosen);
-  const policy = blocked.find((one) => one.kind === 'POLICY' && isOn(coming, one));
-  if (policy) {
-    const cause = 'needs a table that is left out, and its own table cannot come back without it';
-    throw refusalFor([{ ...policy, cause, cure: 'Bring both tables back, or neither.' }]);
-  }
-
-  // It goes without saying that a table's own parts stay away with it.
-  const away = tables(all.filter(({ key }) => !chosenKeys.has(key)));
-  const left = objectsIn(blocked.filter((one) => !OWN_PARTS.has(one.kind) && !isOn(away, one)));
-  if (left.length > 0) {
-    notes.push(`these need a table that is left out, and do not come back: ${listed(left)}`);
-  }
-  return chosen;
 }
 
 /** People often make a dropped schema again at once, above all public. */
@@ -292,15 +214,4 @@ function assertContents(
   for (const { label, cause } of valueless) {
     notes.push(`the ${label} ${cause}. Every row gets the default`);
   }
-}
-
-/** The labels of those that are objects, and no mere properties. */
-export function objectsIn(definitions: readonly Definition[]): string[] {
-  const objects = definitions.filter(
-    ({ name, kind, sql }) => name ?? (kind === 'COLUMN' && sql.length > 0),
-  );
-  // The rule _RETURN is no more than a view's query.
-  return [...new Set(objects.map(({ label }) => label))].filter(
-    (label) => !label.startsWith('rule "_RETURN"'),
-  );
 }

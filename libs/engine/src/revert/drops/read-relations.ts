@@ -1,5 +1,6 @@
 import type { Session } from '#postgres/client/session';
 
+import { collateSql, operatorSql } from '../table-shape.js';
 import type { Reference, Relation } from './drop.js';
 import { inOwnEncoding } from './table-parts.js';
 
@@ -27,6 +28,7 @@ const RELATIONS = `
     (SELECT extname::text FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
      WHERE (classid, objid, deptype) = (c.tableoid, c.oid, 'e')) AS extension,
     ARRAY(SELECT DISTINCT pubname FROM line JOIN published USING (above) WHERE line.oid = c.oid) AS publications,
+    ARRAY(SELECT subname::text FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid WHERE srrelid = c.oid) AS subscriptions,
     ${eachColumn('quote_ident(attname)')} AS columns, ${eachColumn(inOwnEncoding('attname'))} AS "columnBytes",
     ${keysOf('c.oid')} AS keys
   FROM pg_class c WHERE c.oid = ANY ($1) AND relkind IN ('r', 'p', 'f', 'v', 'm', 'S') ORDER BY c.oid`;
@@ -39,12 +41,11 @@ const REFERENCES = `
   SELECT concat(k.tableoid, ':', declared) AS key, k.conrelid AS table, k.confrelid AS parent,
     k.confrelid::regclass::text AS "parentName", relkind = 'p' AS "isParentPartitioned",
     (SELECT jsonb_agg(jsonb_build_object('own', quote_ident(mine.attname), 'theirs', quote_ident(theirs.attname),
-       'type', format_type(theirs.atttypid, -1), 'equals', format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname),
-       'collation', coalesce((SELECT format('COLLATE %s.%I', collnamespace::regnamespace, collname) FROM pg_collation WHERE oid = theirs.attcollation), '')))
+       'type', format_type(theirs.atttypid, -1), 'equals', ${operatorSql('equals')},
+       'collation', ${collateSql('theirs.attcollation')}))
      FROM unnest(k.conkey, k.confkey, k.conppeqop) AS pair (own_number, their_number, equals)
        JOIN pg_attribute mine ON (mine.attrelid, mine.attnum) = (k.conrelid, own_number)
-       JOIN pg_attribute theirs ON (theirs.attrelid, theirs.attnum) = (k.confrelid, their_number)
-       JOIN pg_operator o ON o.oid = equals) AS pairs
+       JOIN pg_attribute theirs ON (theirs.attrelid, theirs.attnum) = (k.confrelid, their_number)) AS pairs
   FROM line JOIN pg_constraint k ON k.oid = own JOIN pg_constraint top ON top.oid = declared AND top.confrelid = k.confrelid
     JOIN pg_class p ON p.oid = k.confrelid
   WHERE above = 0 AND to_jsonb(k) ->> 'conperiod' IS DISTINCT FROM 'true'`;

@@ -37,8 +37,8 @@ export function wantedLosses(
 ): Losses | undefined {
   if (!losses) return undefined;
   const relations = losses.relations.map((one) => ({ ...one, isWanted: isTaken(one) }));
-  // A sequence that went with a table follows that table.
-  const others = relations.filter(({ isSequence }) => !isSequence);
+  // A sequence that went with a table follows that table, unless --table names it.
+  const others = relations.filter(({ isSequence }) => hasTableList || !isSequence);
   const isAsked = (others.length > 0 ? others : relations).some(({ isWanted }) => isWanted);
   return isAsked || (losses.hasSchema && !hasTableList) ? { ...losses, relations } : undefined;
 }
