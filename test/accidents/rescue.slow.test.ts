@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, readFileSync, readdirSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
@@ -55,7 +55,8 @@ it('rescues into a new schema without touching, firing or overwriting anything, 
       { table: 'public.orders', as: 'saved.orders', rows: 2000 },
       { table: 'public.heir', as: 'saved.heir', rows: 1 },
     ],
-    leftOut: [expect.stringContaining('orders_n_check'), expect.stringContaining('orders_n_check')],
+    sharedSequences: ['public.shared'],
+    script: { adds: ['constraint orders_n_check on table public.orders', 'the tablespace space of public.orders'] },
   });
   expect(result.plan.bytes).toBeLessThan(result.plan.chain[0].clusterBytes - 5e6);
   expect(await rowsOf(site.cluster, 'saved.orders')).toBe(rows);
@@ -65,7 +66,7 @@ it('rescues into a new schema without touching, firing or overwriting anything, 
   );
   expect(await rowsOf(site.cluster, 'orders')).toBe(rows);
   expect(await site.sql('TABLE fired')).toEqual([]);
-  expect(await site.cluster.value('SELECT last_value FROM shared')).toBe('2001');
+  expect(await site.cluster.value('SELECT last_value FROM shared')).toBe('2002');
   expect(readdirSync(space, { recursive: true })).toEqual(inSpace);
 
   const refuses = (code: string, exit: number, ...args: string[]) =>
@@ -113,7 +114,7 @@ it('rescues into a new schema without touching, firing or overwriting anything, 
   await site.sql('CREATE PUBLICATION everything FOR ALL TABLES');
   await refuses('RESCUE_FAILED', 21, '--table', 'orders', '--into', 'no');
   expect(await site.cluster.value(`SELECT to_regnamespace('no') IS NULL`)).toBe('true');
-  expect(readdirSync(scratch)).toEqual([]);
+  expect(readdirSync(scratch)).toEqual([basename(result.script.path)]);
 });
 
 it('fails on a page of the table that is damaged, and passes over a backup that has rotted', async () => {
@@ -239,8 +240,8 @@ it('removes the scratch server of a rescue that was interrupted or killed', asyn
   const pid = readFileSync(join(scratch, readdirSync(scratch)[0], 'postmaster.pid'), 'utf8').split(
     '\n',
   )[0];
-  await site.json(...rescue);
-  expect(readdirSync(scratch)).toEqual([]);
+  const { script } = await site.json(...rescue);
+  expect(readdirSync(scratch)).toEqual([basename(script.path)]);
   await waitFor('the abandoned server to end', () => !existsSync(`/proc/${pid}`));
 });
 
@@ -324,9 +325,10 @@ it('brings back rows that their checks now refuse, with their collations and sto
     '--into',
     'saved',
   );
-  expect(leftOut).toEqual([
+  expect(leftOut.filter((what: string) => !what.startsWith('the owner'))).toEqual([
     'the expression of saved.t.shown',
-    'the constraint t_owner_check of saved.t',
+    'constraint t_owner_check on table saved.t, which the rows now fail',
+    'the name of type public.lax, which has changed since; the old one stays saved.lax',
   ]);
   expect(await rowsOf(site.cluster, 'saved.t')).toBe(rows);
   expect(

@@ -3,7 +3,7 @@ import { resolve } from 'node:path';
 import { parseTarget } from '#catalog/target-fields';
 import { rescue } from '#engine/rescue/rescue';
 
-import { describeRescue } from '../accident-layout.js';
+import { describeRescue } from '../rescue-layout.js';
 import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
 import { Invocation } from '../invocation.js';
@@ -12,11 +12,13 @@ import { scratchDirectory } from '../scratch.js';
 import { startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
-  const { dbname: database, table: tables, into, output } = call.options;
+  const { dbname: database, table: tables = [], schema: schemas, into, output } = call.options;
   if (database === undefined) {
     throw usageError('rescue needs the database that had the tables', 'Name it with -d.');
   }
-  if (tables === undefined) throw usageError('rescue needs a table', 'Name each with --table.');
+  if (tables.length === 0 && schemas === undefined) {
+ throw usageError('rescue needs a table', 'Name each with --table, or a whole schema with --schema.');
+}
   if ((into === undefined) === (output === undefined)) {
     throw usageError(
       'rescue needs one place for the tables',
@@ -43,6 +45,7 @@ export async function run(call: CommandCall): Promise<void> {
   const result = await rescue(op, {
     database,
     tables,
+    schemas,
     target,
     backupId: await startingBackup(op, options),
     to:

@@ -22,12 +22,16 @@ import type { CatalogReplica } from '../events/catalog-replica.js';
 import { DatabaseTables } from '../events/names.js';
 import { databaseAt, type AtTarget } from '../partial/restore-part.js';
 import { withTemplates, type Selection } from '../partial/selection.js';
+import { chooseSchemas } from './choose-schemas.js';
+import type { RescueRequest } from './rescue-request.js';
 
 export interface ChosenTables {
   readonly selection: Selection;
   /** With their partitions and heirs, under the names that they had. */
   readonly tables: ReadonlyMap<number, string>;
   readonly sequences: readonly number[];
+  /** The schemas that are taken whole. */
+  readonly schemas: readonly number[];
 }
 
 /**
@@ -36,9 +40,9 @@ export interface ChosenTables {
  */
 export async function chooseTables(
   at: AtTarget,
-  database: string,
-  typed: readonly string[],
+  request: Pick<RescueRequest, 'database' | 'tables' | 'schemas'>,
 ): Promise<ChosenTables> {
+  const { database } = request;
   const { replica } = at;
   const oid = databaseAt(at, database);
   const names = await DatabaseTables.of(replica, oid);
@@ -51,8 +55,18 @@ export async function chooseTables(
   const tables = new Map<number, string>();
   const stored = relations.filter((relation) => relation.oid < FIRST_USER_OID);
   const sequences = new Set<number>();
-  for (const name of typed) {
-    for (const table of await names.familyOf(findTable(known, name, database, at.when))) {
+  const schemas = await chooseSchemas(at, oid, database, request.schemas ?? []);
+  const wanted = [
+    ...request.tables.map((name) => findTable(known, name, database, at.when)),
+    ...schemas.relations.filter(isTable),
+  ];
+  for (const sequence of schemas.relations.filter(({ kind }) => kind === 'S')) {
+    stored.push(sequence);
+    sequences.add(sequence.oid);
+  }
+  for (const top of wanted) {
+    for (const table of await names.familyOf(top)) {
+      if (tables.has(table.oid)) continue;
       const shown = formatTableName((await names.nameOf(table)) ?? { name: String(table.oid) });
       assertLogged(table, shown);
       tables.set(table.oid, shown);
@@ -67,7 +81,7 @@ export async function chooseTables(
     ...replica.mappedFilenodes(oid),
   ]);
   const selection = { databases: withTemplates([oid], replica.templates), filenodes };
-  return { selection, tables, sequences: [...sequences] };
+  return { selection, tables, sequences: [...sequences], schemas: schemas.oids };
 }
 
 function findTable(

@@ -7,15 +7,16 @@ import { PgmusterError } from '#common/errors';
 import { ifExists, mayAccess, syncPath } from '#common/files';
 import { quoteText } from '#postgres/catalogs/identifiers';
 
-import { EXACT_TEXT } from './scratch-database.js';
-import { TOLERATED, type Sink } from './sink.js';
-import type { Extra } from './table-script.js';
+import { bytesOf, type Encoded, type Encoding } from './encoded-session.js';
+import { PREAMBLE, beginning, dollarQuoted, finishing, type Finish } from './finishing-script.js';
+import { TOLERATED, type Attempt, type Sink } from './sink.js';
 
 const NEWLINE = 0x0a;
 
 /** A script for psql, which makes the tables under their own names in one transaction. */
 export class DumpFile implements Sink {
   private file: FileHandle | undefined;
+  private encoding: Encoding | undefined;
   private readonly temporary: string;
 
   private constructor(private readonly path: string) {
@@ -43,37 +44,30 @@ export class DumpFile implements Sink {
     return new DumpFile(path);
   }
 
-  async begin(encoding: string): Promise<void> {
+  async begin(encoding: Encoding): Promise<void> {
+    this.encoding = encoding;
     this.file = await open(this.temporary, 'wx', 0o600);
-    // After an error, psql would read the rows as commands.
-    await this.file.appendFile(
-      '-- Tables rescued by pgmuster. Load them with psql -f.\n\\set ON_ERROR_STOP on\n',
+    await this.write(
+      `-- Tables rescued by pgmuster. Load them with psql -f.\n${PREAMBLE}${beginning(encoding)}`,
     );
-    // The settings end with the transaction, or a pooler would hand them on to the application.
-    await this.run('BEGIN');
-    for (const [name, value] of Object.entries({ client_encoding: encoding, ...EXACT_TEXT })) {
-      await this.run(`SET LOCAL ${name} = ${quoteText(value)}`);
-    }
   }
 
-  run(statement: string): Promise<void> {
-    return this.file!.appendFile(`${statement};\n`);
+  run(statement: Encoded): Promise<void> {
+    return this.write(`${statement.replace(/;$/, '')};\n`);
   }
 
-  async attempt({ what, statement }: Extra): Promise<boolean> {
+  async attempt(what: Encoded, statement: Encoded): Promise<Attempt> {
     const handler = `WHEN ${Object.keys(TOLERATED).join(' OR ')} THEN RAISE WARNING 'left out %: %', ${quoteText(what)}, SQLERRM`;
     await this.run(
-      `DO ${quoteText(`BEGIN EXECUTE ${quoteText(statement)}; EXCEPTION ${handler}; END`)}`,
+      `DO ${dollarQuoted(`BEGIN EXECUTE ${dollarQuoted(statement)}; EXCEPTION ${handler}; END`)}`,
     );
-    return true;
+    return 'made';
   }
 
-  async copy(statement: string, rows: Readable): Promise<number> {
-    // The stream's errors must have a listener before anything is awaited.
-    rows.on('error', () => {});
+  async copy(statement: Encoded, openRows: () => Readable): Promise<number> {
     await this.run(statement);
     let count = 0;
-    for await (const chunk of rows as AsyncIterable<Buffer>) {
+    for await (const chunk of openRows() as AsyncIterable<Buffer>) {
       for (let at = chunk.indexOf(NEWLINE); at >= 0; at = chunk.indexOf(NEWLINE, at + 1)) count++;
       await this.file!.appendFile(chunk);
     }
@@ -81,12 +75,16 @@ export class DumpFile implements Sink {
     return count;
   }
 
-  async commit(): Promise<void> {
-    await this.run('COMMIT');
+  async commit(finish: Finish): Promise<undefined> {
+    await this.write(finishing(this.encoding!, finish));
     await this.file!.sync();
     // Unlike a rename, a link fails when the name has been taken meanwhile.
     await link(this.temporary, this.path);
     await syncPath(dirname(this.path));
+  }
+
+  private write(text: Encoded): Promise<void> {
+    return this.file!.appendFile(bytesOf(text));
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

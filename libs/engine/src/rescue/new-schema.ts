@@ -1,3 +1,4 @@
+import { rm } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 
@@ -9,9 +10,12 @@ import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 
 import type { Surroundings } from '../operation.js';
+import { EncodedSession, bytesOf, type Encoded, type Encoding } from './encoded-session.js';
+import { finishingScript, type Finish } from './finishing-script.js';
+import { closingBlock } from './privileges.js';
 import { EXACT_TEXT } from './scratch-database.js';
-import { TOLERATED, type Sink } from './sink.js';
-import type { Extra } from './table-script.js';
+import { writeScript, type ScriptPlace } from './script-file.js';
+import { TOLERATED, type Attempt, type Sink } from './sink.js';
 
 const MAX_NAME_BYTES = 63;
 const USE_FILE = 'Nothing was changed. -o FILE writes the tables to a file instead.';
@@ -37,9 +41,12 @@ interface Obstacles {
 
 /** A new schema of a running database, made and filled in one transaction. */
 export class NewSchema implements Sink {
+  private database: EncodedSession | undefined;
+
   private constructor(
     readonly live: { readonly schema: string; readonly session: Session },
     private readonly comment: string,
+    private readonly script: ScriptPlace,
   ) {}
 
   /** Fails at once if the schema cannot be made. */
@@ -48,6 +55,7 @@ export class NewSchema implements Sink {
     connection: ConnectionSettings,
     schema: string,
     comment: string,
+    script: ScriptPlace,
   ): Promise<NewSchema> {
     if (Buffer.byteLength(schema) > MAX_NAME_BYTES || schema.startsWith('pg_')) {
       throw new PgmusterError('INVALID_ARGUMENT', 'that cannot be the name of a schema', {
@@ -57,7 +65,7 @@ export class NewSchema implements Sink {
 
     await using held = new AsyncDisposableStack();
     const session = held.use(await enter(surroundings, connection));
-    await session.set(EXACT_TEXT);
+    await session.set({ ...EXACT_TEXT, quote_all_identifiers: 'off' });
     // Only a superuser may. For another role, an event trigger is an obstacle.
     const { isSuperuser } = await session.one<{ isSuperuser: boolean }>(
       `SELECT current_setting('is_superuser') = 'on' AS "isSuperuser"`,
@@ -67,46 +75,58 @@ export class NewSchema implements Sink {
     }
     assertFree(await session.one<Obstacles>(OBSTACLES, [schema]), schema);
     held.move();
-    return new NewSchema({ schema, session }, comment);
+    return new NewSchema({ schema, session }, comment, script);
   }
 
-  async begin(): Promise<void> {
-    const name = quoteName(this.live.schema);
+  async begin(encoding: Encoding): Promise<void> {
+    const { schema, session } = this.live;
+    const name = quoteName(schema);
+    this.database = new EncodedSession(session, encoding);
     // These rows are the user's, and as safe as the server makes any.
-    await this.live.session.set({ synchronous_commit: null });
-    await this.live.session.begin();
-    await this.run(`CREATE SCHEMA ${name}`);
-    await this.run(`COMMENT ON SCHEMA ${name} IS ${quoteText(this.comment)}`);
+    await session.set({ synchronous_commit: null });
+    await session.begin();
+    await session.query(`CREATE SCHEMA ${name}`);
+    await session.query(`COMMENT ON SCHEMA ${name} IS ${quoteText(this.comment)}`);
+    const address = `('schema', ARRAY[${quoteText(schema)}], '{}')`;
+    await session.query(`DO ${quoteText(closingBlock(address))}`);
   }
 
-  async run(statement: string): Promise<void> {
-    await this.live.session.query(statement);
+  run(statement: Encoded): Promise<void> {
+    return this.database!.run(statement);
   }
 
-  async attempt({ statement }: Extra): Promise<boolean> {
+  async attempt(_what: Encoded, statement: Encoded): Promise<Attempt> {
+    await this.run('SAVEPOINT extra');
     try {
-      await this.run(`SAVEPOINT extra; ${statement}; RELEASE extra`);
-      return true;
+      await this.run(statement);
+      await this.run('RELEASE extra');
+      return 'made';
     } catch (error) {
-      if (
-        !hasCode(error, 'QUERY_FAILED') ||
-        !Object.values(TOLERATED).includes(String(error.facts.sqlstate))
-      ) {
-        throw error;
-      }
+      const sqlstate = hasCode(error, 'QUERY_FAILED') ? String(error.facts.sqlstate) : '';
+      if (!Object.values(TOLERATED).includes(sqlstate)) throw error;
       await this.run('ROLLBACK TO extra; RELEASE extra');
-      return false;
+      return sqlstate === TOLERATED.check_violation ? 'refused' : 'postponed';
     }
   }
 
-  async copy(statement: string, rows: Readable): Promise<number> {
-    const taker = this.live.session.submit(copyStreams.from(statement));
-    await pipeline(rows, taker);
+  async copy(statement: Encoded, openRows: () => Readable): Promise<number> {
+    const taker = copyStreams.from(await this.database!.forDriver(statement));
+    await pipeline(openRows(), this.live.session.submit(taker));
     return taker.rowCount;
   }
 
-  commit(): Promise<void> {
-    return this.live.session.commit();
+  /** The script is on disk first, so that there is never a schema without one. */
+  async commit(finish: Finish): Promise<string> {
+    const script = finishingScript(this.database!.encoding, finish);
+    const path = await writeScript(this.script, bytesOf(script));
+    try {
+      await this.live.session.commit();
+    } catch (error) {
+      // After any other error, the server may have committed all the same.
+      if (hasCode(error, 'QUERY_FAILED')) await rm(path, { force: true });
+      throw error;
+    }
+    return path;
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,11 +1,16 @@
+import { stat } from 'node:fs/promises';
+
 import { hasCode } from '#common/errors';
+import { handOverTo } from '#common/files';
 import { PG_DEPEND } from '#postgres/catalogs/system-rows';
 import { readingsOf } from '#postgres/catalogs/identifiers';
+import { dumpSchema } from '#postgres/dump/dump-schema';
+import { findPgDump } from '#postgres/dump/find-pg-dump';
 import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import { describePoint } from '#postgres/wal/recovery-target';
 
 import { timelineOfName } from '#postgres/wal/wal-name';
-import { DRILL_PORT, inDatabase } from '../drill/isolation.js';
+import { DRILL_PORT, inDatabase, privateSocket } from '../drill/isolation.js';
 import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
 import { recoverPrivately } from '../partial/private-server.js';
@@ -13,10 +18,13 @@ import { restorePart } from '../partial/restore-part.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
 import { chooseTables } from './choose-tables.js';
 import { DumpFile } from './dump-file.js';
+import { EncodedSession } from './encoded-session.js';
 import { asRescueFailure, moveTables } from './move-tables.js';
 import { NewSchema } from './new-schema.js';
 import type { RescueRequest, RescueResult } from './rescue-request.js';
+import { scriptPlaceOf } from './script-file.js';
 import type { Sink } from './sink.js';
+import { whatNext } from './what-next.js';
 
 export type { RescueRequest, RescueResult };
 
@@ -37,6 +45,7 @@ export async function rescue(op: Operation, request: RescueRequest): Promise<Res
           inDatabase(to.connection, database),
           to.schema,
           commentOf(request),
+          scriptPlaceOf(request, to.schema),
         );
 
   try {
@@ -50,7 +59,7 @@ export async function rescue(op: Operation, request: RescueRequest): Promise<Res
         part: { pgdata: livePgdata, timeline: await timelineOf(op, sink) },
       },
       catalogs: [PG_DEPEND],
-      choose: (at) => chooseTables(at, database, tables),
+      choose: (at) => chooseTables(at, request),
       isDry,
     });
     const place = 'file' in to ? { file: to.file } : { schema: to.schema };
@@ -67,18 +76,32 @@ export async function rescue(op: Operation, request: RescueRequest): Promise<Res
       };
     }
 
+    // It is sought while the server recovers.
+    const pgDump = findPgDump(op.repository.cluster.majorVersion, pgBin, handOverTo(await stat(scratch))).catch(() => undefined);
     await using server = await recoverPrivately(op, part, database, SCRATCH_SETTINGS).catch(
       withoutScratchHint,
     );
-    await using source = await server.enter(database);
-    const moved = await moveTables(source, part.choice, sink).catch((error: unknown) => {
+    await using session = await server.enter(database);
+    await using socket = await privateSocket(scratch);
+    const connection = inDatabase({ ...socket.address, username: part.superuser ?? 'postgres' }, database);
+    const program = await pgDump;
+    const dump = program && (() => dumpSchema(program, { connection, session }, op.signal));
+    const source = await EncodedSession.of(session);
+    const { script, taken, ...moved } = await moveTables({ source, dump, log: op.log }, part.choice, sink).catch((error: unknown) => {
       op.signal.throwIfAborted();
       throw asRescueFailure(error);
     });
-    return { ...result, ...moved, landing: server.landing };
+    return { ...result, ...moved, ...(await whatNext(request, script, taken)), landing: server.landing };
   } finally {
     await clearDrill(scratch);
   }
+}
+
+/** What a repeated job can still say of a schema that an earlier attempt has made. */
+export async function earlierResult(request: RescueRequest, schema: string): Promise<RescueResult> {
+  const script = { path: scriptPlaceOf(request, schema).path, adds: [] };
+  const next = await whatNext(request, script, []);
+  return { database: request.database, schema, tables: [], leftOut: [], ...next };
 }
 
 export function commentOf({

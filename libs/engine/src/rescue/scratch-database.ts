@@ -1,9 +1,10 @@
 import { PgmusterError, hasCode } from '#common/errors';
 import { quoteText } from '#postgres/catalogs/identifiers';
+import { FIRST_USER_OID, PG_CLASS } from '#postgres/catalogs/system-rows';
 import type { Session } from '#postgres/client/session';
 
+import { PG_COLLATION, PG_PROC, PG_TYPE, type ObjectId } from './catalog-objects.js';
 import type { ChosenTables } from './choose-tables.js';
-import type { UsedType } from './used-types.js';
 
 /** PostgreSQL keeps this OID free for patches in the making. */
 const NEW_SCHEMA_OID = 9999;
@@ -20,14 +21,15 @@ export const EXACT_TEXT = {
   array_nulls: 'on',
   standard_conforming_strings: 'on',
   search_path: '',
+  check_function_bodies: 'off',
 };
 
 /**
- * Makes the chosen tables readable in a scratch server, and proves that the files which the server
+ * Frees the chosen tables of a scratch server from locks, and proves that the files which the server
  * reads them from are among those that were restored and replayed.
  */
 export async function openTables(session: Session, chosen: ChosenTables): Promise<void> {
-  await session.set(EXACT_TEXT);
+  await session.set({ ...EXACT_TEXT, lc_messages: 'C', quote_all_identifiers: 'off' });
 
   // One that was prepared at the target has not committed, and holds its locks.
   const prepared = await session.query<{ gid: string }>(
@@ -58,44 +60,71 @@ export async function openTables(session: Session, chosen: ChosenTables): Promis
       },
     );
   }
+}
 
-  // Their indexes were not restored, and the planner would open them.
-  await session.query('UPDATE pg_class SET relhasindex = false WHERE oid = ANY ($1)', [tables]);
+/** The tables' indexes were not restored, and the planner would open them. But pg_dump must see them. */
+export async function showIndexes(
+  session: Session,
+  tables: readonly number[],
+  areShown: boolean,
+): Promise<void> {
+  await session.query(
+    'UPDATE pg_class SET relhasindex = $2 AND EXISTS (SELECT FROM pg_index WHERE indrelid = oid) WHERE oid = ANY ($1)',
+    [tables, areShown],
+  );
 }
 
 /**
- * Moves relations, types and collations into a schema of their own, so that the server describes them as they are
- * to be made. It edits the catalogs, since ALTER would refuse some, and fire event triggers.
+ * Takes all other relations out of pg_dump's sight until it is disposed of, by filing them under
+ * pg_toast. Else pg_dump would lock and describe each table of the database.
+ */
+export async function hideRelationsBut(
+  session: Session,
+  kept: readonly number[],
+): Promise<AsyncDisposable> {
+  await session.query('CREATE TEMP TABLE hidden (oid oid, name name, schema oid)');
+  await session.query(
+    `INSERT INTO pg_temp.hidden SELECT oid, relname, relnamespace FROM pg_class
+     WHERE oid >= ${FIRST_USER_OID} AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND relpersistence <> 't' AND oid <> ALL ($1)`,
+    [kept],
+  );
+  const update = async (name: string, schema: string): Promise<void> => {
+    await session.query(
+      `UPDATE pg_class c SET relname = ${name}, relnamespace = ${schema} FROM pg_temp.hidden h WHERE c.oid = h.oid`,
+    );
+  };
+  await update('h.oid::text', `'pg_toast'::regnamespace`);
+  return { [Symbol.asyncDispose]: () => update('h.name', 'h.schema') };
+}
+
+/**
+ * Moves objects into the rescue's schema, so that the server describes them as they are to be
+ * made. It edits the catalogs, since ALTER would refuse some, and fire event triggers.
  */
 export async function moveToSchema(
   session: Session,
   schema: string,
-  relations: readonly number[],
-  types: readonly UsedType[],
-  collations: readonly number[],
+  objects: readonly ObjectId[],
 ): Promise<void> {
-  await session.query(`UPDATE pg_namespace SET nspname = 'pgmuster_' || oid WHERE nspname = $1`, [
-    schema,
-  ]);
   await session.query(
-    'INSERT INTO pg_namespace (oid, nspname, nspowner) SELECT $1, $2, oid FROM pg_roles WHERE rolname = current_user',
+    `INSERT INTO pg_namespace (oid, nspname, nspowner) SELECT $1, $2, oid FROM pg_roles
+     WHERE rolname = current_user AND NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = $2)`,
     [NEW_SCHEMA_OID, schema],
   );
-
-  const moved = types.flatMap(({ oid, companions }) => [oid, ...companions]);
-  try {
-    await session.query('UPDATE pg_collation SET collnamespace = $1 WHERE oid = ANY ($2)', [
-      NEW_SCHEMA_OID,
-      collations,
-    ]);
-    await session.query('UPDATE pg_class SET relnamespace = $1 WHERE oid = ANY ($2)', [
-      NEW_SCHEMA_OID,
-      relations,
-    ]);
+  const move = async (table: string, column: string, catalog: number, where: string): Promise<void> => {
+    const oids = objects.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
     await session.query(
-      'UPDATE pg_type SET typnamespace = $1 WHERE oid = ANY ($2) OR typrelid = ANY ($3)',
-      [NEW_SCHEMA_OID, moved, relations],
+      `UPDATE ${table} SET ${column} = (SELECT oid FROM pg_namespace WHERE nspname = $1) WHERE ${where}`,
+      [schema, oids],
     );
+  };
+
+  try {
+    await move('pg_collation', 'collnamespace', PG_COLLATION, 'oid = ANY ($2)');
+    await move('pg_proc', 'pronamespace', PG_PROC, 'oid = ANY ($2)');
+    await move('pg_class', 'relnamespace', PG_CLASS, 'oid = ANY ($2)');
+    await move('pg_type', 'typnamespace', PG_CLASS, 'typrelid = ANY ($2)');
+    await move('pg_type', 'typnamespace', PG_TYPE, 'oid = ANY ($2)');
   } catch (error) {
     if (!hasCode(error, 'QUERY_FAILED') || error.facts.sqlstate !== UNIQUE_VIOLATION) throw error;
     throw new PgmusterError(

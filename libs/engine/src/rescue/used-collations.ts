@@ -1,17 +1,17 @@
 import { FIRST_USER_OID } from '#postgres/catalogs/system-rows';
-import type { Session } from '#postgres/client/session';
+
+import type { EncodedSession } from './encoded-session.js';
 
 /** A collation that initdb has not made. */
 export interface UsedCollation {
   readonly oid: number;
   readonly name: string;
-  readonly schema: string;
   readonly definition: string;
 }
 
 /** pg_collation's columns have changed with nearly each version, so they are read by name from JSON. */
 const DESCRIBE = `
-  SELECT c.oid, name, collnamespace::regnamespace::text AS schema,
+  SELECT c.oid::int8, name,
     format('CREATE COLLATION %s (PROVIDER = %s, %s, DETERMINISTIC = %s%s)', name,
       CASE collprovider WHEN 'i' THEN 'icu' WHEN 'b' THEN 'builtin' ELSE 'libc' END,
       coalesce('LOCALE = ' || quote_literal(coalesce(j ->> 'colllocale', j ->> 'colliculocale')),
@@ -22,7 +22,7 @@ const DESCRIBE = `
 
 /** Those of some tables' columns and indexes, and of some types. */
 export function usedCollations(
-  session: Session,
+  session: EncodedSession,
   tables: readonly number[],
   types: readonly number[],
 ): Promise<UsedCollation[]> {
@@ -36,7 +36,7 @@ export function usedCollations(
 }
 
 export async function collationsMissingIn(
-  other: Session,
+  other: EncodedSession,
   collations: readonly UsedCollation[],
 ): Promise<UsedCollation[]> {
   const there = new Set(
