@@ -56,7 +56,12 @@ it('rescues into a new schema without touching, firing or overwriting anything, 
       { table: 'public.heir', as: 'saved.heir', rows: 1 },
     ],
     sharedSequences: ['public.shared'],
-    script: { adds: ['constraint orders_n_check on table public.orders', 'the tablespace space of public.orders'] },
+    script: {
+      adds: [
+        'constraint orders_n_check on table public.orders',
+        'the tablespace space of public.orders',
+      ],
+    },
   });
   expect(result.plan.bytes).toBeLessThan(result.plan.chain[0].clusterBytes - 5e6);
   expect(await rowsOf(site.cluster, 'saved.orders')).toBe(rows);

@@ -6,7 +6,15 @@ import { Site } from '../support/site.js';
 import { APP, ROLES, rescueWithoutPgDump, sceneIn } from '../support/whole-rescues.js';
 
 const { debianBin } = inject('parts');
-const TABLES = ['app.orders', 'app.early', 'public.late', 'app.base', 'app.heir', 'app.totals', 'by_order'];
+const TABLES = [
+  'app.orders',
+  'app.early',
+  'public.late',
+  'app.base',
+  'app.heir',
+  'app.totals',
+  'by_order',
+];
 const OBJECTS = `SELECT string_agg(concat_ws(' ', oid, lomowner::regrole, lomacl, md5(lo_get(oid))), ', ' ORDER BY oid) FROM pg_largeobject_metadata`;
 
 describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
@@ -16,13 +24,20 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     const shop = await sceneIn(site, 'shop');
     await shop.sql(APP);
     await site.backUp('full');
-    const state = async () => [shop.definitions(), await shop.rows(...TABLES), await shop.value(OBJECTS)];
+    const state = async () => [
+      shop.definitions(),
+      await shop.rows(...TABLES),
+      await shop.value(OBJECTS),
+    ];
     const whole = await state();
     const drop = 'SELECT lo_unlink(body) FROM app.orders; DROP SCHEMA app CASCADE';
     const rescue = ['--schema', 'app', ...(await shop.accident(drop))];
 
     const result = await shop.rescue(...rescue, '--into', 'saved');
-    expect(result.leftOut).toEqual(['the value of sequence app.cache_id_seq', 'the rows of table app.cache']);
+    expect(result.leftOut).toEqual([
+      'the value of sequence app.cache_id_seq',
+      'the rows of table app.cache',
+    ]);
     expect(result.largeObjects).toBe(2);
     expect(result.script.adds).toContain('constraint fk_order on table public.lines');
     expect(statSync(result.script.path).mode & 0o777).toBe(0o600);
@@ -52,7 +67,11 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     expect(await state()).toEqual(whole);
 
     expect(
-      await site.refuses(['rescue', '-d', 'shop', '--schema', 'ap', '--into', 'no'], 'NOT_AT_TARGET', 21),
+      await site.refuses(
+        ['rescue', '-d', 'shop', '--schema', 'ap', '--into', 'no'],
+        'NOT_AT_TARGET',
+        21,
+      ),
     ).toContain('Did you mean "app"');
   });
 
@@ -88,9 +107,9 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     await shop.sql('DROP TABLE app.orders CASCADE');
     shop.finish(result);
     expect([shop.definitions(), await shop.rows('app.orders')]).toEqual([whole, rows]);
-    expect(
-      await shop.sql(`INSERT INTO app.orders (tenant) VALUES ('x') RETURNING id, no`),
-    ).toEqual([{ id: 601, no: '501' }]);
+    expect(await shop.sql(`INSERT INTO app.orders (tenant) VALUES ('x') RETURNING id, no`)).toEqual(
+      [{ id: 601, no: '501' }],
+    );
 
     // A sequence is renamed, a type changes, a parent row goes, and a role too.
     before = await shop.accident('DROP TABLE app.orders CASCADE');
@@ -105,7 +124,9 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     expect(status).toBe(3);
     expect(stderr).toContain('left out policy own_rows on table app.orders');
     expect(stderr).toContain('left out the proof that the old rows meet constraint fk_customer');
-    await expect(shop.sql(`INSERT INTO app.orders (tenant, customer) VALUES ('x', 9)`)).rejects.toThrow('fk_customer');
+    await expect(
+      shop.sql(`INSERT INTO app.orders (tenant, customer) VALUES ('x', 9)`),
+    ).rejects.toThrow('fk_customer');
 
     await shop.sql('ALTER ROLE gone RENAME TO reader; INSERT INTO customers VALUES (2)');
     shop.finish(result);
@@ -116,44 +137,51 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
   it.for([
     ['with', debianBin],
     ['without', undefined],
-  ])("keeps the bytes of rows and definitions in the database's encoding, %s pg_dump", async ([, pgBin]) => {
-    const site = await Site.create({ pgBin, initdb: [] });
-    const scenes = [];
-    // Unicode takes the first two for one, has nothing for the third, and UTF-8 refuses the fourth.
-    for (const [encoding, one, other] of [
-      ['EUC_JP', String.raw`\xad\xf0`, String.raw`\xa2\xe2`],
-      ['WIN1252', String.raw`\x81`, String.raw`\xe9`],
-      ['SQL_ASCII', String.raw`\xff`, String.raw`\xc3\xa9`],
-    ]) {
-      const scene = await sceneIn(site, encoding.toLowerCase(), `TEMPLATE template0 LOCALE 'C' ENCODING ${encoding}`);
-      await scene.sql(`DO $$BEGIN EXECUTE format('CREATE TYPE sign AS ENUM (%1$L, %2$L);
+  ])(
+    "keeps the bytes of rows and definitions in the database's encoding, %s pg_dump",
+    async ([, pgBin]) => {
+      const site = await Site.create({ pgBin, initdb: [] });
+      const scenes = [];
+      // Unicode takes the first two for one, has nothing for the third, and UTF-8 refuses the fourth.
+      for (const [encoding, one, other] of [
+        ['EUC_JP', String.raw`\xad\xf0`, String.raw`\xa2\xe2`],
+        ['WIN1252', String.raw`\x81`, String.raw`\xe9`],
+        ['SQL_ASCII', String.raw`\xff`, String.raw`\xc3\xa9`],
+      ]) {
+        const scene = await sceneIn(
+          site,
+          encoding.toLowerCase(),
+          `TEMPLATE template0 LOCALE 'C' ENCODING ${encoding}`,
+        );
+        await scene.sql(`DO $$BEGIN EXECUTE format('CREATE TYPE sign AS ENUM (%1$L, %2$L);
         CREATE TABLE t (v text DEFAULT %1$L, "é" sign, CHECK (v IN (%1$L, %2$L)));
         INSERT INTO t VALUES (%1$L, %2$L), (%2$L, %1$L)', E'${one}', E'${other}'); END$$`);
-      scenes.push(scene);
-    }
-    await site.backUp('full');
+        scenes.push(scene);
+      }
+      await site.backUp('full');
 
-    for (const scene of scenes) {
-      const bytes = () =>
-        scene.value(
-          'BEGIN; INSERT INTO t DEFAULT VALUES',
-          `SELECT string_agg(encode(convert_to(t::text, getdatabaseencoding()), 'hex'), ' ') FROM t`,
-        );
-      const wanted = await bytes();
-      const drop = 'DROP TABLE t; DROP TYPE sign';
-      const rescue = ['--table', 't', ...(await scene.accident(drop))];
-      scene.finish(await scene.rescue(...rescue, '--into', 'saved'));
-      expect(await bytes(), scene.database).toBe(wanted);
+      for (const scene of scenes) {
+        const bytes = () =>
+          scene.value(
+            'BEGIN; INSERT INTO t DEFAULT VALUES',
+            `SELECT string_agg(encode(convert_to(t::text, getdatabaseencoding()), 'hex'), ' ') FROM t`,
+          );
+        const wanted = await bytes();
+        const drop = 'DROP TABLE t; DROP TYPE sign';
+        const rescue = ['--table', 't', ...(await scene.accident(drop))];
+        scene.finish(await scene.rescue(...rescue, '--into', 'saved'));
+        expect(await bytes(), scene.database).toBe(wanted);
 
-      if (scene !== scenes[0]) continue;
-      const file = site.sandbox.path('main', 't.sql');
-      await scene.sql(drop);
-      await scene.rescue(...rescue, '-o', file);
-      expect(readFileSync(file).includes(Buffer.from('adf0', 'hex'))).toBe(true);
-      expect(scene.shell(`psql -X -d ${scene.database} -f ${file}`).stderr).toBe('');
-      expect(await bytes()).toBe(wanted);
-    }
-  });
+        if (scene !== scenes[0]) continue;
+        const file = site.sandbox.path('main', 't.sql');
+        await scene.sql(drop);
+        await scene.rescue(...rescue, '-o', file);
+        expect(readFileSync(file).includes(Buffer.from('adf0', 'hex'))).toBe(true);
+        expect(scene.shell(`psql -X -d ${scene.database} -f ${file}`).stderr).toBe('');
+        expect(await bytes()).toBe(wanted);
+      }
+    },
+  );
 
   it('names all that is left out without pg_dump, and leaves the tables closed', async () => {
     await rescueWithoutPgDump(await Site.create({ initdb: [] }));

@@ -159,9 +159,9 @@ export async function rescueWithoutPgDump(site: Site) {
   }
   expect(result.leftOut).toContain('the owner postgres of table app.base');
   expect(leftOut).not.toMatch(/orders_pkey|RI_Constraint|pg_toast|_not_null/);
-  expect(
-    await shop.value(`SELECT has_table_privilege('stranger', 'saved.orders', 'SELECT')`),
-  ).toBe('false');
+  expect(await shop.value(`SELECT has_table_privilege('stranger', 'saved.orders', 'SELECT')`)).toBe(
+    'false',
+  );
 
   // What calls the dropped functions cannot be added, until they are there again.
   const first = shop.shell(result.script.command);
@@ -178,7 +178,9 @@ export async function rescueWithoutPgDump(site: Site) {
       `INSERT INTO app.orders (tenant) VALUES ('x') RETURNING id > 2 AS id, no > 2 AS no, key IS NOT NULL AS key, note, state,
          length(lo_get(70001)) AS bytes, to_regnamespace('saved') AS schema`,
     ),
-  ).toEqual([{ id: true, no: true, key: true, note: 'hello', state: 'new', bytes: 12_000, schema: null }]);
+  ).toEqual([
+    { id: true, no: true, key: true, note: 'hello', state: 'new', bytes: 12_000, schema: null },
+  ]);
   await shop.sql('GRANT SELECT ON app.orders TO reader');
   expect(await shop.value('SET ROLE reader', 'SELECT count(*) FROM app.orders')).toBe('0');
 }

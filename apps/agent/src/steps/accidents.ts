@@ -1,7 +1,7 @@
 import { parseTarget } from '#catalog/target-fields';
 import { hasCode } from '#common/errors';
 import { clearDrill } from '#engine/drill/scratch';
-import { commentOf, rescue } from '#engine/rescue/rescue';
+import { commentOf, earlierResult, rescue } from '#engine/rescue/rescue';
 
 import { connectionTo } from '../cluster-settings.js';
 import { drillPathOf } from './drill.js';
@@ -39,7 +39,7 @@ export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
         throw error;
       }
       op.log('info', `an earlier attempt has made the schema "${into}", whole`);
-      return { rescue: { database, schema: into, tables: [], leftOut: [] } };
+      return { rescue: await earlierResult(request, into) };
     }
   },
 };

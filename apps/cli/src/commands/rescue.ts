@@ -17,8 +17,11 @@ export async function run(call: CommandCall): Promise<void> {
     throw usageError('rescue needs the database that had the tables', 'Name it with -d.');
   }
   if (tables.length === 0 && schemas === undefined) {
- throw usageError('rescue needs a table', 'Name each with --table, or a whole schema with --schema.');
-}
+    throw usageError(
+      'rescue needs a table',
+      'Name each with --table, or a whole schema with --schema.',
+    );
+  }
   if ((into === undefined) === (output === undefined)) {
     throw usageError(
       'rescue needs one place for the tables',

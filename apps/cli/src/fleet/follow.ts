@@ -9,7 +9,7 @@ import { inTerminalTerms } from '#settings/reader-terms';
 import { CANCELLATION } from '#workflows/failure';
 import { isDryRun } from '#workflows/title';
 
-import { describeRescue } from '../accident-layout.js';
+import { describeRescue } from '../rescue-layout.js';
 import {
   describeDrill,
   describeForgotten,

@@ -51,8 +51,14 @@ export async function chooseCarried(
   chosen: ChosenTables,
 ): Promise<{ carried: CarriedObject[]; shared: Sequence[] }> {
   const tables = [...chosen.tables.keys()];
-  const place = (catalog: number, objects: ReadonlyArray<{ oid: number }>): Promise<PlacedObject[]> =>
-    placeObjects(source, objects.map(({ oid }): ObjectId => ({ catalog, oid })));
+  const place = (
+    catalog: number,
+    objects: ReadonlyArray<{ oid: number }>,
+  ): Promise<PlacedObject[]> =>
+    placeObjects(
+      source,
+      objects.map(({ oid }): ObjectId => ({ catalog, oid })),
+    );
   const oidsOf = (objects: ReadonlyArray<{ oid: number }>): number[] =>
     objects.map(({ oid }) => oid);
 
@@ -72,12 +78,17 @@ export async function chooseCarried(
     ...(live ? await missingIn(live, allFunctions) : allFunctions),
     ...(await place(PG_COLLATION, collations)),
     ...(await place(PG_TYPE, types)),
-    ...(await place(PG_CLASS, own.filter(({ table }) => table === null))),
+    ...(await place(
+      PG_CLASS,
+      own.filter(({ table }) => table === null),
+    )),
   ];
   const nameIsFree = new Set((live ? await missingIn(live, free) : free).map(keyOf));
-  const carried = free.map(
-    (object): CarriedObject => ({ ...object, role: 'free', stays: !nameIsFree.has(keyOf(object)) }),
-  );
+  const carried = free.map((object): CarriedObject => ({
+    ...object,
+    role: 'free',
+    stays: !nameIsFree.has(keyOf(object)),
+  }));
   const add = (objects: PlacedObject[], role: CarriedObject['role'], stays = false): void => {
     for (const object of objects) carried.push({ ...object, role, stays });
   };
@@ -88,7 +99,19 @@ export async function chooseCarried(
     if (constructors.length > 0) add(await place(PG_PROC, constructors), 'generated', stays);
     if (multirange) add(await place(PG_TYPE, [{ oid: multirange }]), 'generated', stays);
   }
-  add(await place(PG_CLASS, tables.map((oid) => ({ oid }))), 'table');
-  add(await place(PG_CLASS, own.filter(({ table }) => table !== null)), 'owned');
+  add(
+    await place(
+      PG_CLASS,
+      tables.map((oid) => ({ oid })),
+    ),
+    'table',
+  );
+  add(
+    await place(
+      PG_CLASS,
+      own.filter(({ table }) => table !== null),
+    ),
+    'owned',
+  );
   return { carried, shared };
 }

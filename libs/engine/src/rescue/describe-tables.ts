@@ -63,7 +63,11 @@ export async function describeTables(
   const oidsIn = (catalog: number): number[] =>
     carried.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
   if (live) {
-    await moveToSchema(source.session, live.schema, carried.filter(({ stays }) => stays));
+    await moveToSchema(
+      source.session,
+      live.schema,
+      carried.filter(({ stays }) => stays),
+    );
   }
 
   const related = await relatedObjects(source, chosen);

@@ -7,7 +7,13 @@ import type { RelatedObject } from './related-objects.js';
 import type { Definition, TableScript } from './table-script.js';
 
 /** The kinds of entry that say more of one object. A rescue turns row-level security on by itself. */
-const PROPERTIES = new Set(['ACL', 'COMMENT', 'SECURITY LABEL', 'SEQUENCE OWNED BY', 'ROW SECURITY']);
+const PROPERTIES = new Set([
+  'ACL',
+  'COMMENT',
+  'SECURITY LABEL',
+  'SEQUENCE OWNED BY',
+  'ROW SECURITY',
+]);
 
 /** The entries of one run of pg_dump, by the objects that they are about. */
 export class DumpedDefinitions {
@@ -49,7 +55,11 @@ export class DumpedDefinitions {
 
   /** The entries that make the carried objects, but for sequences, and the keys and indexes of the tables. */
   scriptTables(carried: readonly CarriedObject[], related: readonly RelatedObject[]): TableScript {
-    const pick = (keys: ReadonlySet<string>, attach: string, isWanted: (kind: string) => boolean): Definition[] =>
+    const pick = (
+      keys: ReadonlySet<string>,
+      attach: string,
+      isWanted: (kind: string) => boolean,
+    ): Definition[] =>
       this.entries.flatMap((entry): Definition[] => {
         const statement = definitionOf(entry);
         if (entry.kind !== attach) {
@@ -57,13 +67,19 @@ export class DumpedDefinitions {
           return isWanted(entry.kind) && keys.has(key) ? [{ key, statement }] : [];
         }
         const joins = this.joinedBy(entry);
-        return joins.length > 0 && joins.every((key) => keys.has(key)) ? [{ statement, joins }] : [];
+        return joins.length > 0 && joins.every((key) => keys.has(key))
+          ? [{ statement, joins }]
+          : [];
       });
 
     const parts = related.filter(({ isOfTable }) => isOfTable);
     return {
       before: pick(new Set(carried.map(keyOf)), 'TABLE ATTACH', (kind) => kind !== 'SEQUENCE'),
-      indexes: pick(new Set(parts.map(keyOf)), 'INDEX ATTACH', (kind) => kind === 'INDEX' || kind === 'CONSTRAINT'),
+      indexes: pick(
+        new Set(parts.map(keyOf)),
+        'INDEX ATTACH',
+        (kind) => kind === 'INDEX' || kind === 'CONSTRAINT',
+      ),
     };
   }
 }

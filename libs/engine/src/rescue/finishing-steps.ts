@@ -49,7 +49,9 @@ export function additions(original: Original, outcome: Outcome, isLive: boolean)
     !isLive && carriedByKey.get(key)?.role === 'free' ? wasMade(key) : undefined;
 
   // Owners come first, since an index is built with the rights of its table's owner.
-  for (const object of carried) added.steps.push(...ownerSteps(original, object, ifOwn(keyOf(object))));
+  for (const object of carried) {
+    added.steps.push(...ownerSteps(original, object, ifOwn(keyOf(object))));
+  }
   addEntries(original, outcome, added);
   for (const part of original.looseParts) {
     const ifOwnDomain = ifOwn(keyOf({ catalog: PG_TYPE, oid: part.holder }));
@@ -110,7 +112,9 @@ function addEntries(original: Original, { made }: Outcome, added: Additions): vo
     } else if (object && entry.kind === 'RULE' && object.isImplied) {
       // Where a view needs a key, pg_dump first makes one that gives only NULLs, and later replaces it.
       const view = entry.dependencies
-        .flatMap((id) => dump!.entries.find((other) => other.id === id && other.kind === 'VIEW') ?? [])
+        .flatMap(
+          (id) => dump!.entries.find((other) => other.id === id && other.kind === 'VIEW') ?? [],
+        )
         .find(({ schema, name }) => schema === entry.schema && `${name} _RETURN` === entry.name);
       const when = view ? wasMade(keyOf(view)) : 'false';
       added.steps.push({ what: object.what, sql: definitionOf(entry), when, isVital: true });
@@ -189,7 +193,11 @@ function refreshSteps(original: Original): Step[] {
     const view = wanted.get(keyOf(entry));
     if (view?.relkind !== 'm' || !view.isPopulated) return [];
     const refresh = `BEGIN EXECUTE 'REFRESH MATERIALIZED VIEW ' || (SELECT objid::regclass FROM pg_get_object_address(${view.address})); END`;
-    return { what: `the rows of ${view.what}`, sql: `DO ${quoteText(refresh)}`, when: wasMade(keyOf(view)) };
+    return {
+      what: `the rows of ${view.what}`,
+      sql: `DO ${quoteText(refresh)}`,
+      when: wasMade(keyOf(view)),
+    };
   });
 }
 

@@ -39,7 +39,8 @@ export async function flattenUnsafeColumns(
   const columns = await source.query<GeneratedColumn>(STORED, [tables]);
   if (columns.length === 0) return [];
   const installed = await live?.query<{ extname: Encoded }>('SELECT extname FROM pg_extension');
-  const isThere = (name: Encoded): boolean => installed?.some(({ extname }) => extname === name) ?? false;
+  const isThere = (name: Encoded): boolean =>
+    installed?.some(({ extname }) => extname === name) ?? false;
 
   const flattened: Encoded[] = [];
   await showIndexes(source.session, tables, false);

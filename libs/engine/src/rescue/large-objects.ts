@@ -106,7 +106,9 @@ async function compareWith(
 
   const [old, now] = await Promise.all(
     [source, live].map(async (session) => {
-      const rows = await session.query<{ oid: number; digest: string | null }>(CONTENTS, [[...kept]]);
+      const rows = await session.query<{ oid: number; digest: string | null }>(CONTENTS, [
+        [...kept],
+      ]);
       return new Map(rows.map(({ oid, digest }) => [oid, digest]));
     }),
   );

@@ -35,7 +35,9 @@ export async function makeTables({ original, staged }: Description, sink: Sink):
   const addresses = own
     .filter((object) => sink.live || object.catalog === PG_CLASS)
     .map(({ address }) => `(${address})`);
-  if (addresses.length > 0) await sink.run(`DO ${dollarQuoted(closingBlock(addresses.join(', ')))}`);
+  if (addresses.length > 0) {
+    await sink.run(`DO ${dollarQuoted(closingBlock(addresses.join(', ')))}`);
+  }
 }
 
 /** Adds to the filled tables what runs no user's code, and touches nothing else. The script has the rest. */

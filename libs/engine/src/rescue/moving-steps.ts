@@ -76,5 +76,7 @@ export function tidySteps({ carried, schemas }: Original, { name, address }: Sta
   }
   const drop = `BEGIN EXECUTE ${quoteText(`DROP SCHEMA ${name}`)};
   EXCEPTION WHEN dependent_objects_still_exist THEN RAISE WARNING 'the schema % holds something else, and stays', ${quoteText(name)}; END`;
-  return [{ what: `the removal of schema ${name}`, sql: `DO ${dollarQuoted(drop)}`, when: has(address) }];
+  return [
+    { what: `the removal of schema ${name}`, sql: `DO ${dollarQuoted(drop)}`, when: has(address) },
+  ];
 }

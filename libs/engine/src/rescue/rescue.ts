@@ -77,21 +77,37 @@ export async function rescue(op: Operation, request: RescueRequest): Promise<Res
     }
 
     // It is sought while the server recovers.
-    const pgDump = findPgDump(op.repository.cluster.majorVersion, pgBin, handOverTo(await stat(scratch))).catch(() => undefined);
+    const pgDump = findPgDump(
+      op.repository.cluster.majorVersion,
+      pgBin,
+      handOverTo(await stat(scratch)),
+    ).catch(() => undefined);
     await using server = await recoverPrivately(op, part, database, SCRATCH_SETTINGS).catch(
       withoutScratchHint,
     );
     await using session = await server.enter(database);
     await using socket = await privateSocket(scratch);
-    const connection = inDatabase({ ...socket.address, username: part.superuser ?? 'postgres' }, database);
+    const connection = inDatabase(
+      { ...socket.address, username: part.superuser ?? 'postgres' },
+      database,
+    );
     const program = await pgDump;
     const dump = program && (() => dumpSchema(program, { connection, session }, op.signal));
     const source = await EncodedSession.of(session);
-    const { script, taken, ...moved } = await moveTables({ source, dump, log: op.log }, part.choice, sink).catch((error: unknown) => {
+    const { script, taken, ...moved } = await moveTables(
+      { source, dump, log: op.log },
+      part.choice,
+      sink,
+    ).catch((error: unknown) => {
       op.signal.throwIfAborted();
       throw asRescueFailure(error);
     });
-    return { ...result, ...moved, ...(await whatNext(request, script, taken)), landing: server.landing };
+    return {
+      ...result,
+      ...moved,
+      ...(await whatNext(request, script, taken)),
+      landing: server.landing,
+    };
   } finally {
     await clearDrill(scratch);
   }

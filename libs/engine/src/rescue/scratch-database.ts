@@ -111,7 +111,12 @@ export async function moveToSchema(
      WHERE rolname = current_user AND NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = $2)`,
     [NEW_SCHEMA_OID, schema],
   );
-  const move = async (table: string, column: string, catalog: number, where: string): Promise<void> => {
+  const move = async (
+    table: string,
+    column: string,
+    catalog: number,
+    where: string,
+  ): Promise<void> => {
     const oids = objects.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
     await session.query(
       `UPDATE ${table} SET ${column} = (SELECT oid FROM pg_namespace WHERE nspname = $1) WHERE ${where}`,

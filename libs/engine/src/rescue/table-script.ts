@@ -63,7 +63,11 @@ export async function scriptTables(
   carried: readonly CarriedObject[],
 ): Promise<TableScript> {
   const types = await usedTypes(source, tables);
-  const collations = await usedCollations(source, tables, types.map(({ oid }) => oid));
+  const collations = await usedCollations(
+    source,
+    tables,
+    types.map(({ oid }) => oid),
+  );
   const free = carried.filter(({ role }) => role === 'free');
   const functions = await source.query<{ oid: number; definition: Encoded }>(
     `SELECT oid::int8, regexp_replace(pg_get_functiondef(oid), '^CREATE OR REPLACE', 'CREATE') AS definition FROM pg_proc WHERE oid = ANY ($1)`,

@@ -52,7 +52,10 @@ const DESCRIBE = `
     LEFT JOIN pg_type multi ON multi.oid = (to_jsonb(r) ->> 'rngmultitypid')::oid`;
 
 /** The types of some tables' columns, each after those that it is made of. */
-export async function usedTypes(session: EncodedSession, tables: readonly number[]): Promise<UsedType[]> {
+export async function usedTypes(
+  session: EncodedSession,
+  tables: readonly number[],
+): Promise<UsedType[]> {
   const types = new Map<number, UsedType>();
   const visit = async (oid: number): Promise<void> => {
     if (!(oid >= FIRST_USER_OID) || types.has(oid)) return;
@@ -77,7 +80,9 @@ export async function typesMissingIn(
 ): Promise<UsedType[]> {
   const missing = new Map<number, UsedType>();
   for (const type of types.filter(({ extension }) => extension === null)) {
-    const [there] = await other.query<UsedType>(`${DESCRIBE} WHERE t.oid = to_regtype(${other.text(type.name)})`);
+    const [there] = await other.query<UsedType>(
+      `${DESCRIBE} WHERE t.oid = to_regtype(${other.text(type.name)})`,
+    );
     const differs =
       type.definition !== null && (there?.definition !== type.definition || there.isUnchecked);
     if (differs || type.needs.some((oid) => missing.has(oid))) missing.set(type.oid, type);

@@ -17,7 +17,10 @@ export async function whatNext(
     return { next: `Load the file with: psql -X -d DATABASE -f ${quoteShellWord(to.file)}` };
   }
   const settings = await expandSettings(inDatabase(to.connection, database));
-  const command = psqlCommand(settings, database, script!.path, { ...process.env, ...settings.variables });
+  const command = psqlCommand(settings, database, script!.path, {
+    ...process.env,
+    ...settings.variables,
+  });
   return { script: { ...script!, command }, next: adviceFor(taken) };
 }
 
