@@ -28,6 +28,8 @@ const SESSION_OPTIONS =
 
 export interface PrivateServer extends AsyncDisposable {
   readonly landing: LandingSummary | undefined;
+  /** As a superuser, for a program such as pg_dump. */
+  readonly login: ConnectionSettings;
   /** As a superuser. */
   enter(database: string): Promise<Session>;
   /** Shuts it down cleanly, does `work`, and starts it again as privately. */
@@ -104,6 +106,7 @@ export async function recoverPrivately(
   const kept = held.move();
   return {
     landing,
+    login,
     enter: (name) => Session.open(inDatabase(login, name), op),
     whileStopped: async (work) => {
       await stopServer(server);

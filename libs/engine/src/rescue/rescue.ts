@@ -10,10 +10,10 @@ import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import { describePoint } from '#postgres/wal/recovery-target';
 
 import { timelineOfName } from '#postgres/wal/wal-name';
-import { DRILL_PORT, inDatabase, privateSocket } from '../drill/isolation.js';
+import { DRILL_PORT, inDatabase } from '../drill/isolation.js';
 import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
-import { recoverPrivately } from '../partial/private-server.js';
+import { SCRATCH_SETTINGS, recoverPrivately } from '../partial/private-server.js';
 import { restorePart } from '../partial/restore-part.js';
 import { summarizePlan } from '../restore/decide/plan-summary.js';
 import { chooseTables } from './choose-tables.js';
@@ -27,9 +27,6 @@ import type { Sink } from './sink.js';
 import { whatNext } from './what-next.js';
 
 export type { RescueRequest, RescueResult };
-
-/** Nothing of a scratch server needs to last. */
-const SCRATCH_SETTINGS = { fsync: 'off', shared_buffers: '64MB', max_wal_size: '2GB', jit: 'off' };
 
 /** Brings tables back as they were at the target, by way of a scratch server that has only them. */
 export async function rescue(op: Operation, request: RescueRequest): Promise<RescueResult> {
@@ -86,11 +83,7 @@ export async function rescue(op: Operation, request: RescueRequest): Promise<Res
       withoutScratchHint,
     );
     await using session = await server.enter(database);
-    await using socket = await privateSocket(scratch);
-    const connection = inDatabase(
-      { ...socket.address, username: part.superuser ?? 'postgres' },
-      database,
-    );
+    const connection = inDatabase(server.login, database);
     const program = await pgDump;
     const dump = program && (() => dumpSchema(program, { connection, session }, op.signal));
     const source = await EncodedSession.of(session);
