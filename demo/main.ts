@@ -52,10 +52,11 @@ async function backUp(fleet: Fleet, name: string, cluster: Cluster, mode: string
   say(`    ${stepsOf(workflow)}`);
 }
 
-async function loseAndRescue(fleet: Fleet, shop: Cluster): Promise<void> {
+async function loseAndRevert(fleet: Fleet, shop: Cluster): Promise<void> {
   const before = await fingerprint(shop);
-  await shop.sql('DELETE FROM orders WHERE cents > 100');
-  say(`\nThe table "orders" of shop had ${before}. Then a DELETE went wrong. The WAL says:`);
+  await shop.sql('UPDATE orders SET cents = 0');
+  say(`\nThe table "orders" of shop had ${before}.`);
+  say('Then came "UPDATE orders SET cents = 0", without its WHERE. The WAL says:');
 
   const env = { PGMUSTER_URL: fleet.url, PGMUSTER_TOKEN: fleet.token };
   const listed = await Child.pgmuster(
@@ -63,18 +64,18 @@ async function loseAndRescue(fleet: Fleet, shop: Cluster): Promise<void> {
     env,
   ).succeeded();
   const [event] = JSON.parse(listed) as EventDto[];
-  if (event?.kind !== 'delete') throw new Error('the DELETE was not found');
+  if (event?.kind !== 'update') throw new Error('the UPDATE was not found');
   const { time, rows, table, database, xid } = event;
-  say(`    ${time}: transaction ${xid} deleted ${rows} rows of ${table}`);
+  say(`    ${time}: transaction ${xid} updated ${rows} rows of ${table}`);
 
-  say('Rescuing the table as it was just before, while the server runs on:');
-  const request = { database, tables: [table], target: { before: xid }, into: 'rescued' };
-  say(`    ${stepsOf(await fleet.run('shop/rescues', request))}`);
-  await shop.sql(
-    'INSERT INTO orders OVERRIDING SYSTEM VALUE TABLE rescued.orders ON CONFLICT DO NOTHING',
-  );
-  if ((await fingerprint(shop)) !== before) throw new Error('the rescued rows differ');
-  say('The missing rows are copied back from rescued.orders, and all are as they were.');
+  const args = ['fleet', 'revert', 'shop', '-d', database!, '--xid', String(xid), '--yes'];
+  say(`Taking it back while the server runs on, with "pgmuster ${args.join(' ')}":`);
+  const printed = await Child.pgmuster(args, env).succeeded();
+  say(printed.trimEnd().replaceAll(/^/gm, '    '));
+
+  const after = await fingerprint(shop);
+  if (after !== before) throw new Error(`the reverted table has ${after}`);
+  say(`The table has ${after} again.`);
 }
 
 async function loseAndRestore(fleet: Fleet, shop: Cluster): Promise<void> {
@@ -99,7 +100,7 @@ async function loseAndRestore(fleet: Fleet, shop: Cluster): Promise<void> {
 
 async function tellStory(fleet: Fleet, shop: Cluster): Promise<void> {
   await backUp(fleet, 'shop', shop, 'incremental');
-  await loseAndRescue(fleet, shop);
+  await loseAndRevert(fleet, shop);
   await loseAndRestore(fleet, shop);
 }
 
@@ -113,7 +114,7 @@ async function demo(): Promise<void> {
   const pgBin = await embeddedBinaries(sandbox.owner, sandbox.root);
   const [fleet, host] = await together(
     Fleet.start(sandbox, { PGMUSTER_QUEUE_URL: queueUrl, ...mailSettings() }),
-    createHost(sandbox, pgBin, 'shop', 100_000),
+    createHost(sandbox, pgBin, 'shop', 30_000),
   );
   const shop = host.cluster;
 

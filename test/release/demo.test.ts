@@ -18,6 +18,9 @@ it('runs the demo to its end without a terminal, and leaves no process or file b
 
   const output = await demo.succeeded();
   expect(output).toMatch(/FULL is OK[^]*INCR is OK[^]*the rows are equal/);
+  expect(output).toMatch(
+    /had (\d+ rows, md5 \w+)\.\n.*without its WHERE[^]*Transaction \d+ is taken back[^]*has \1 again/,
+  );
   expect(output).toContain(
     'outlet (primary on demo-2, standby on demo-3, mirror offsite, policy nightly) is healthy',
   );
