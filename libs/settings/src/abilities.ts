@@ -108,7 +108,12 @@ const RESTORES: readonly Row[] = [
     { local: ['fleet start'] },
   ],
   [`GET ${CLUSTER}/events`, 'events {name}', onCluster('Events'), { local: ['events'] }],
-  [`POST ${CLUSTER}/reverts`, 'revert {name} -d DATABASE --xid XID', onCluster('Revert changes…')],
+  [
+    `POST ${CLUSTER}/reverts`,
+    'revert {name} -d DATABASE --xid XID',
+    onCluster('Revert changes…'),
+    { local: ['revert'] },
+  ],
   [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…'), { local: ['rescue'] }],
   ['GET /v1/copies', 'copies', onCluster('Copies')],
   ['DELETE /v1/copies/{id}', 'copies remove {id}', onCluster('Remove…')],

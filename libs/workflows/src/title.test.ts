@@ -19,7 +19,7 @@ it.each([
   ['restore', { pgdata: '/copy' }, null, 'restore as a copy'],
   ['restore', { pgdata: '/copy', confirm: 'shop' }, { plan: { port: 5500 } }, 'restore as a copy'],
   ['restore', { pgdata: '/own', confirm: 'shop' }, { plan: {} }, 'restore'],
-  ['revert', { database: 'shop', dryRun: true }, null, 'revert in shop (dry run)'],
+  ['revert', { database: 'shop', dryRun: true }, null, 'revert in the database shop (dry run)'],
   ['drill', {}, null, 'drill'],
   ['drill', { mirror: 'vault' }, null, 'drill from the mirror vault'],
   ['retention', { dryRun: true }, null, 'retention (dry run)'],

@@ -37,7 +37,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
   'fleet-backup': ({ mode }) => `${mode} fleet backup`,
   restore: titleOfRestore,
   open: () => 'opening',
-  revert: ({ database }) => `revert in ${database}`,
+  revert: ({ database }) => `revert in the database ${database}`,
   drill: ({ mirror }) => (mirror === undefined ? 'drill' : `drill from the mirror ${mirror}`),
   pin: ({ pin }) => (pin === null ? 'unpin' : 'pin'),
   delete: () => 'deletion of a backup',

@@ -56,6 +56,7 @@ export function EventDialog({ name, event, all, onClose }: EventDialogProps): Re
           <span className="quiet">Takes the whole transaction back, after a preview.</span>
         </div>
       )}
+      {may && canRevert(event) && <h3>Or rescue, beside what is there now</h3>}
       {may && table !== null && (
         <RescueEvent cluster={name} event={event} tables={tablesOfTransaction(event, together)} />
       )}

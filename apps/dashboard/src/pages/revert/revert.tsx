@@ -71,7 +71,7 @@ function Choices({ name }: { name: string }): ReactNode {
       <Section title="2. The preview">
         <Failure error={error} />
         {preview && <Preview of={preview} isCurrent={isCurrent} />}
-        <HowChoice how={how} tables={summary?.tables ?? []} onChange={setHow} />
+        <HowChoice how={how} tables={tablesOf(preview)} onChange={setHow} />
         {what.missing ? (
           <p className="quiet">{what.missing}</p>
         ) : (
@@ -125,6 +125,14 @@ function usePreview(
   return { preview: fits ? data : undefined, error };
 }
 
+/** The tables that can be left out: the one that a preview was refused for, or those that it counts. */
+function tablesOf(preview: Workflow | undefined): string[] {
+  const refused = preview?.error?.facts['table'];
+  if (typeof refused === 'string') return [refused];
+  const counted = preview?.result.revert?.tables.map(({ table }) => table) ?? [];
+  return counted.length > 1 ? counted : [];
+}
+
 function Preview({ of, isCurrent }: { of: Workflow; isCurrent: boolean }): ReactNode {
   const { id, agent, state, finishedAt, error, result } = of;
   const link = <Link to={`/workflows/${id}`}>Its workflow</Link>;
@@ -164,11 +172,11 @@ function HowChoice({
   onChange,
 }: {
   how: How;
-  tables: Summary['tables'];
+  tables: readonly string[];
   onChange: (how: How) => void;
 }): ReactNode {
   const { exceptTables = [], onConflict = 'refuse', lockTimeout = '' } = how;
-  const names = [...new Set([...tables.map(({ table }) => table), ...exceptTables])].sort();
+  const names = [...new Set([...tables, ...exceptTables])].sort();
   const leaveOut = (table: string, isOut: boolean): void => {
     const out = names.filter((one) => (one === table ? isOut : exceptTables.includes(one)));
     onChange({ ...how, exceptTables: out.length > 0 ? out : undefined });
@@ -176,7 +184,7 @@ function HowChoice({
 
   return (
     <>
-      {(names.length > 1 || exceptTables.length > 0) && (
+      {names.length > 0 && (
         <fieldset className="choices">
           <legend>Tables to leave as they are, such as an audit log that a trigger wrote</legend>
           {names.map((table) => (

@@ -76,12 +76,12 @@ export function Reverted({ workflow }: { workflow: Workflow }): ReactNode {
           ? 'Nothing was written.'
           : 'A revert is one transaction, so it has written all or nothing. A new preview tells which, and a second revert changes nothing.'}{' '}
         {metConflicts(workflow)
-          ? 'You can skip the rows in conflict, overwrite them, or leave their table out.'
+          ? 'These are the rows that it would have written. You can skip the rows in conflict, overwrite them, or leave their table out.'
           : 'If the cause is one table, you can leave it out, and rescue its old rows beside it.'}
       </p>
       {summary && <Counts of={summary} agent={agent} />}
       <div className="actions">
-        {link('Choose again…', request, summary && id)}
+        {link('Choose again…', request, state === 'failed' ? id : undefined)}
         <Link className="button" to={`/clusters/${cluster}`}>
           Go to the events
         </Link>
