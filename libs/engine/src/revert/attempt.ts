@@ -14,7 +14,7 @@ import { NO_DROPS, addCounts, shareOfDrops, type DropShare } from './drops/drop-
 import type { Accident } from './find/accident.js';
 import { DoneChanges, committedIn, rangesOf, readLedger, shortXid } from './ledger.js';
 import type { LiveDatabase } from './live-database.js';
-import { resolveConstraints } from './merge/constraints.js';
+import { resolveConstraints, tablesToLock } from './merge/constraints.js';
 import { openLiveTable } from './merge/live-table.js';
 import { countRows, notesOn, samplesOf, writeConflicts } from './merge/report.js';
 import { fillDefaults, lookUp, stage } from './merge/stage.js';
@@ -39,6 +39,8 @@ export interface Evidence {
   /** Holds the versions that `damage` points to. */
   readonly versions: Spool;
   readonly conflictsFile: string;
+  /** The tables that must be locked whole, as far as earlier merges have found out. */
+  readonly lockedTables: Set<string>;
 }
 
 /** Merges without locking a row or writing one. All its queries see the same moment. */
@@ -48,6 +50,7 @@ export async function preview(evidence: Evidence): Promise<RevertResult> {
   await session.begin('REPEATABLE READ');
   try {
     const merges = await mergeAll(evidence, present, false);
+    await resolveConstraints(session, merges, false);
     return await report(evidence, merges, await dropsOf(evidence, 'preview'));
   } finally {
     await session.rollback();
@@ -59,13 +62,29 @@ export async function preview(evidence: Evidence): Promise<RevertResult> {
  * `preview` when conflicts refuse the revert.
  */
 export async function write(evidence: Evidence): Promise<RevertResult> {
-  const { live, request, damage } = evidence;
+  return (await tryToWrite(evidence)) ?? write(evidence);
+}
+
+/**
+ * Tables are locked before rows. The other way round, a writer that waits for a row would hold its
+ * table, and a busy table could never be had. So it gives up when it finds another table to lock.
+ */
+async function tryToWrite(evidence: Evidence): Promise<RevertResult | undefined> {
+  const { live, request, damage, lockedTables } = evidence;
   const { session } = live;
   using present = presentRows(evidence);
   await session.begin('READ COMMITTED');
   try {
     await takeTurn(session);
+    const locked = [...lockedTables];
+    for (const table of locked) {
+      await session
+        .query(`LOCK TABLE ${table} IN SHARE ROW EXCLUSIVE MODE`)
+        .catch(blame(table.replace(/^ONLY /, '')));
+    }
     const merges = await mergeAll(evidence, present, true);
+    if (lockedTables.size > locked.length) return undefined;
+    await resolveConstraints(session, merges, true);
     const planned = await report(evidence, merges, await dropsOf(evidence, 'preview'));
     if (!mayCommit(planned.summary, request)) return planned;
 
@@ -145,7 +164,7 @@ async function mergeAll(evidence: Evidence, present: Spool, locks: boolean): Pro
     };
     merges.push(await open().catch(blame(table.shape.name)));
   }
-  await resolveConstraints(session, merges, locks);
+  for (const table of tablesToLock(merges)) evidence.lockedTables.add(table);
   return merges;
 }
 

@@ -43,7 +43,17 @@ export async function revert(op: Operation, request: RevertRequest): Promise<Rev
 
   const name = `pgmuster-conflicts-${transactions[0]!.xid}-${randomBytes(3).toString('hex')}.jsonl`;
   const conflictsFile = join(dirname(scratch), name);
-  return await takeBack({ op, request, live, accident, damage, versions, conflictsFile });
+  const lockedTables = new Set<string>();
+  return await takeBack({
+    op,
+    request,
+    live,
+    accident,
+    damage,
+    versions,
+    conflictsFile,
+    lockedTables,
+  });
 }
 
 async function takeBack(evidence: Evidence): Promise<RevertResult> {

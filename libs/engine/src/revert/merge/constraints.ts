@@ -27,6 +27,16 @@ const CHECKS = `
     AND to_jsonb(k) ->> 'conenforced' IS DISTINCT FROM 'false'`;
 
 /**
+ * The tables whose writers must wait. Whether an entry of a deferrable index is free is otherwise
+ * decided by a trigger, which can see rows that have not committed.
+ */
+export function tablesToLock(merges: readonly TableMerge[]): string[] {
+  return merges
+    .flatMap(indexesAtRisk)
+    .flatMap(({ isDeferrable, from }) => (isDeferrable ? [from] : []));
+}
+
+/**
  * Judges the tables as they would be after the write. Each staged row that would break a constraint
  * becomes a conflict and is left out, until the rest holds.
  */
@@ -39,12 +49,7 @@ export async function resolveConstraints(
   for (const merge of merges) {
     checks.push(...(await rowChecks(session, merge, locks)));
     for (const index of indexesAtRisk(merge)) {
-      // Whether such an entry is free is otherwise decided by a trigger, which can see rows that have not committed.
-      const lock =
-        locks && index.isDeferrable
-          ? `LOCK TABLE ${index.from} IN SHARE ROW EXCLUSIVE MODE`
-          : undefined;
-      checks.push({ merge, cause: 'key-taken', lock, query: takenQuery(merge, index) });
+      checks.push({ merge, cause: 'key-taken', query: takenQuery(merge, index) });
     }
   }
   checks.push(...(await foreignKeyChecks(session, merges, locks)));
