@@ -176,7 +176,7 @@ async function underPgbench(
 
   let rate = 0;
   await play(async (work) => {
-    const args = [...cluster.connectionArgs, '-n', '-c2', '-T3600', '-f', script];
+    const args = [...cluster.connectionArgs, '-n', '-c2', '-T3600', '-f', script, 'postgres'];
     await using pgbench = new Child(join(cluster.pgBin, 'pgbench'), args);
     await sleep(SECOND);
     const [first, start] = [await xid(), performance.now()];
