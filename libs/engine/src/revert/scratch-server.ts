@@ -44,6 +44,9 @@ export async function startScratchServer(
       throw isRetry && !op.signal.aborted ? neverReadable(first.xid, error) : error;
     });
 
+    // The threads have done their part, and the rows need the memory.
+    await op.pool.stop();
+
     try {
       return await Moments.begin(op, part, database, justBefore(first));
     } catch (error) {

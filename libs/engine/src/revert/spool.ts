@@ -18,7 +18,12 @@ const BATCH = 64 * KIB;
 export class Spool implements Disposable {
   private readonly fd: number;
   private size = 0;
-  private buffer = Buffer.allocUnsafe(KIB);
+  /** What was read last. Rows are mostly wanted in order, from a few parts of the file by turns. */
+  private readonly windows = Array.from({ length: 4 }, () => ({
+    room: Buffer.allocUnsafe(8 * KIB),
+    start: 0,
+    bytes: Buffer.alloc(0),
+  }));
 
   constructor(
     private readonly path: string,
@@ -62,13 +67,19 @@ export class Spool implements Disposable {
   }
 
   fields(place: number): string[] {
-    for (let length = KIB; ; length *= 16) {
-      length = Math.min(length, this.size - place);
-      if (this.buffer.length < length) this.buffer = Buffer.allocUnsafe(length);
-      const read = readSync(this.fd, this.buffer, 0, length, place);
-      const end = this.buffer.subarray(0, read).indexOf(NEWLINE);
-      if (end >= 0) return this.buffer.toString('latin1', 0, end).split('\t');
-      if (place + length >= this.size) throw new Error(`"${this.path}" is cut short`);
+    for (const { start, bytes } of this.windows) {
+      const end = place < start ? -1 : bytes.indexOf(NEWLINE, place - start);
+      if (end >= 0) return bytes.toString('latin1', place - start, end).split('\t');
+    }
+
+    const oldest = this.windows.pop()!;
+    for (let { room } = oldest; ; room = Buffer.allocUnsafe(8 * room.length)) {
+      const bytes = room.subarray(0, readSync(this.fd, room, 0, room.length, place));
+      const end = bytes.indexOf(NEWLINE);
+      if (end < 0 && bytes.length < room.length) throw new Error(`"${this.path}" is cut short`);
+      if (end < 0) continue;
+      this.windows.unshift({ room: oldest.room, start: place, bytes });
+      return bytes.toString('latin1', 0, end).split('\t');
     }
   }
 

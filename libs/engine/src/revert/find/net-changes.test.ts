@@ -19,3 +19,15 @@ it.each([
     tids[i] === NONE ? '' : `${leaves[i]}:${tids[i]}`;
   expect(changes.before.tids.map((_tid, i) => `${show(changes.before, i)}>${show(changes.after, i)}`)).toEqual(expected);
 });
+
+it('follows many rows through many versions', () => {
+  const changes = new NetChanges();
+  const rows = Array.from({ length: 5000 }, (_, i) => i);
+  for (const round of [0, 1, 2]) {
+    for (const row of rows) changes.add(row % 3, round * 5000 + row, (round + 1) * 5000 + row);
+  }
+  expect([changes.before.tids, changes.after.tids]).toEqual([
+    rows,
+    rows.map((row) => row + 15_000),
+  ]);
+});

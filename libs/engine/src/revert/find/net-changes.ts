@@ -29,8 +29,12 @@ export class NetChanges {
   readonly before: Places = { leaves: [], tids: [] };
   readonly after: Places = { leaves: [], tids: [] };
 
-  /** For each leaf, the changes by the tid of their latest version. */
-  private readonly latest = new Map<number, Map<number, number>>();
+  /**
+   * A hash table of the changes, counted from 1, by the place of their latest version. A Map would
+   * take ten times the memory. The slot of a version that has been ended matches nothing.
+   */
+  private slots = new Int32Array(8);
+  private slotsUsed = 0;
   private moving: number | undefined;
 
   get length(): number {
@@ -39,13 +43,9 @@ export class NetChanges {
 
   /** Takes the transaction's next record of a row. */
   add(leaf: number, ended: number, made: number): void {
-    let latest = this.latest.get(leaf);
-    if (!latest) this.latest.set(leaf, (latest = new Map<number, number>()));
-
-    let change = ended === NO_TID ? this.moving : latest.get(ended);
+    let change = ended === NO_TID ? (this.moving ?? -1) : this.slots[this.slotOf(leaf, ended)]! - 1;
     if (ended === NO_TID) this.moving = undefined;
-    else latest.delete(ended);
-    if (change === undefined) {
+    if (change < 0) {
       change = this.length;
       this.before.leaves.push(leaf);
       this.before.tids.push(ended);
@@ -54,11 +54,36 @@ export class NetChanges {
     this.after.leaves[change] = leaf;
     this.after.tids[change] = Math.max(made, NO_TID);
     if (made === MOVED_AWAY) this.moving = change;
-    else if (made !== NO_TID) latest.set(made, change);
+    if (2 * this.slotsUsed < this.slots.length) return this.index(change);
+
+    this.slots = new Int32Array(3 * this.length + 8);
+    this.slotsUsed = 0;
+    for (let each = 0; each < this.length; each++) this.index(each);
   }
 
   /** Frees what only `add` needs. */
   finish(): void {
-    this.latest.clear();
+    this.slots = new Int32Array(0);
+  }
+
+  private index(change: number): void {
+    const tid = this.after.tids[change]!;
+    if (tid === NO_TID) return;
+    this.slots[this.slotOf(this.after.leaves[change]!, tid)] = change + 1;
+    this.slotsUsed++;
+  }
+
+  /** The slot that has this version's change, or else the free one where it belongs. */
+  private slotOf(leaf: number, tid: number): number {
+    const { slots, after } = this;
+    const hash = Math.imul(tid ^ Math.imul(leaf, 0x85ebca6b), 0x9e3779b1) >>> 0;
+    for (
+      let slot = Math.floor((hash / 2 ** 32) * slots.length);
+      ;
+      slot = (slot + 1) % slots.length
+    ) {
+      const change = slots[slot]! - 1;
+      if (change < 0 || (after.tids[change] === tid && after.leaves[change] === leaf)) return slot;
+    }
   }
 }
