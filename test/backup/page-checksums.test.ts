@@ -28,15 +28,22 @@ it('names bad pages, stores them as they are, and keeps the last clean chain', a
   // A header of zeros passes for a new page, and a wild LSN for a page that is being written.
   overwrite(path, 4 * PAGE, Buffer.alloc(512));
   overwrite(path, 7 * PAGE, Buffer.alloc(4, 0x7f));
-  const damage = { count: 3, pages: [2, 4, 7].map((block) => ({ file, block })) };
+  const damage = {
+    count: 3,
+    pages: [2, 4, 7].map((block) => ({ file, block, database: 'postgres', table: 'public.t' })),
+  };
 
   const { code, stderr } = await site.run('backup', '-b', 'full', keep);
   expect([code, stderr]).toEqual([
     0,
-    expect.stringContaining(`WARNING: invalid page checksum in file "${file}", block 2`),
+    expect.stringContaining(
+      `WARNING: invalid page checksum in file "${file}", block 2, of table public.t, of database "postgres"`,
+    ),
   ]);
-  const [damaged] = await site.json('validate');
-  expect((await site.run('show')).stderr).toContain(`"${file}", block 7`);
+  const validation = await site.run('validate', '--json');
+  expect(validation.stderr).toContain('block 4, of table public.t');
+  const [damaged] = JSON.parse(validation.stdout);
+  expect((await site.run('show')).stderr).toContain(`"${file}", block 7, of table public.t`);
   const asStored = await site.restoreFiles('--from-backup', damaged.id);
   expect(readFileSync(join(asStored.pgdata, file)).equals(readFileSync(path))).toBe(true);
 

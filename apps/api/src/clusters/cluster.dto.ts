@@ -1,4 +1,4 @@
-import { ApiProperty } from '@nestjs/swagger';
+import { ApiPropertyOptional, ApiProperty } from '@nestjs/swagger';
 
 import {
   BACKUP_MODES,
@@ -27,6 +27,15 @@ export class DamagedPageDto {
 
   @ApiProperty({ description: 'Counted through all files of the relation.' })
   block!: number;
+
+  @ApiPropertyOptional()
+  database?: string;
+
+  @ApiPropertyOptional({ description: 'Absent where the server could not be asked.' })
+  table?: string;
+
+  @ApiPropertyOptional({ description: "Set if the page is of one of the table's indexes." })
+  index?: string;
 }
 
 export class DamageDto {

@@ -1,5 +1,6 @@
 import { type BackupRecord, nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
+import { describeDamage } from '#catalog/page-damage';
 import { mendFromMirrors } from '#engine/mirror/mend';
 import type { Operation } from '#engine/operation';
 import { settleInterrupted } from '#engine/retention/leftovers';
@@ -56,6 +57,11 @@ export async function run(call: CommandCall): Promise<void> {
 
   const { judged, wal } = outcome;
   terminal.result(judged.map(summarize));
+  for (const backup of judged) {
+    for (const line of describeDamage(backup.content?.damage)) {
+      terminal.log('warning', `${nameOf(backup)} has an ${line}`);
+    }
+  }
   if (judged.length === 0) {
     terminal.log(
       'info',

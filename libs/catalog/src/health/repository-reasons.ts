@@ -135,7 +135,7 @@ function* reasonsOfDamage(
       code: 'CORRUPTION',
       severity: 'critical',
       message: `the cluster has an ${damage}`,
-      hint: 'Mend or restore the relation, then back up again.',
+      hint: 'Get its rows back as docs/rescues.md shows, then back up again.',
     };
   }
   if (!findings) return;

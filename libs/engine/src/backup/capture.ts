@@ -22,6 +22,7 @@ import { corruptBackups, validateBackups } from '../validate/validate.js';
 import type { BackupSettings } from './backup-settings.js';
 import { copyCluster } from './copy-cluster.js';
 import type { RunningBackup } from './running-backup.js';
+import { nameDamage } from './name-damage.js';
 import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
 import { summarizedChanges } from './wal-summaries.js';
@@ -83,7 +84,8 @@ export async function captureData(
       );
     }
 
-    const damage = damageOf(copy.suspects, start.lsn, stop.lsn);
+    const unnamed = damageOf(copy.suspects, start.lsn, stop.lsn);
+    const damage = await nameDamage(op, servers.primary, settings.connection, unnamed);
     for (const warning of describeDamage(damage)) op.log('warning', warning);
 
     const { uid, gid, mode: access } = await stat(pgdata);

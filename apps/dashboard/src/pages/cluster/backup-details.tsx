@@ -24,6 +24,13 @@ interface DetailsProps {
 
 export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsProps): ReactNode {
   const { id, mode, status, pin, damage, problem, combinedFrom } = backup;
+  const tables = [
+    ...new Set(
+      damage?.pages.flatMap(({ database, table }) =>
+        table ? `${table}${database ? ` of ${database}` : ''}` : [],
+      ),
+    ),
+  ];
   const { needs, neededBy } = relativesOf(backup, backups);
   const panel = useRef<HTMLElement>(null);
   useEffect(() => {
@@ -71,7 +78,7 @@ export function BackupDetails({ cluster, backup, backups, onChoose }: DetailsPro
           Problem: problem && <Words of={sentence(problem)} />,
           Damage:
             damage &&
-            `${plural(damage.count, 'page')} with a bad checksum, first block ${damage.pages[0]?.block} of ${damage.pages[0]?.file}`,
+            `${plural(damage.count, 'page')} with a bad checksum, first block ${damage.pages[0]?.block} of ${damage.pages[0]?.file}${tables.length > 0 ? `; in ${tables.join(', ')}` : ''}`,
           Needs: named(needs, mode === 'full' ? 'only its own WAL' : 'a backup that is gone'),
           'Needed by': named(neededBy, 'no other backup'),
           Retention: <RetentionReason name={cluster.name} id={id} backups={backups} />,
