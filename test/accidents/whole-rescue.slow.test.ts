@@ -1,78 +1,22 @@
-import { readFileSync, statSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 
 import { describe, expect, inject, it } from 'vitest';
 
 import { Site } from '../support/site.js';
-import { APP, ROLES, rescueWithoutPgDump, sceneIn } from '../support/whole-rescues.js';
+import {
+  APP,
+  ROLES,
+  rescueWithPgDump,
+  rescueWithoutPgDump,
+  sceneIn,
+} from '../support/whole-rescues.js';
 
 const { debianBin } = inject('parts');
-const TABLES = [
-  'app.orders',
-  'app.early',
-  'public.late',
-  'app.base',
-  'app.heir',
-  'app.totals',
-  'by_order',
-];
-const OBJECTS = `SELECT string_agg(concat_ws(' ', oid, lomowner::regrole, lomacl, md5(lo_get(oid))), ', ' ORDER BY oid) FROM pg_largeobject_metadata`;
 
 describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
   it('brings a dropped schema back as pg_dump saw it, by its script or by its file', async () => {
     const site = await Site.create({ pgBin: debianBin });
-    await site.sql(ROLES);
-    const shop = await sceneIn(site, 'shop');
-    await shop.sql(APP);
-    await site.backUp('full');
-    const state = async () => [
-      shop.definitions(),
-      await shop.rows(...TABLES),
-      await shop.value(OBJECTS),
-    ];
-    const whole = await state();
-    const drop = 'SELECT lo_unlink(body) FROM app.orders; DROP SCHEMA app CASCADE';
-    const rescue = ['--schema', 'app', ...(await shop.accident(drop))];
-
-    const result = await shop.rescue(...rescue, '--into', 'saved');
-    expect(result.leftOut).toEqual([
-      'the value of sequence app.cache_id_seq',
-      'the rows of table app.cache',
-    ]);
-    expect(result.largeObjects).toBe(2);
-    expect(result.script.adds).toContain('constraint fk_order on table public.lines');
-    expect(statSync(result.script.path).mode & 0o777).toBe(0o600);
-    expect(
-      await shop.value(
-        `SELECT has_schema_privilege('stranger', 'saved', 'USAGE') OR bool_or(has_table_privilege('stranger', oid, 'SELECT'))
-         FROM pg_class WHERE relnamespace = 'saved'::regnamespace`,
-      ),
-    ).toBe('false');
-
-    const elsewhere = shop.shell(result.script.command.replace('-d shop', '-d postgres'));
-    expect(elsewhere.stderr).toContain('or this is another database');
-    for (const _run of ['first', 'second']) {
-      shop.finish(result);
-      expect(await state()).toEqual(whole);
-    }
-    expect(await shop.value('SET ROLE reader', 'SELECT count(*) FROM app.orders')).toBe('1');
-
-    await shop.sql(drop);
-    shop.finish(await shop.rescue(...rescue, '--into', 'app'));
-    expect(await state()).toEqual(whole);
-
-    await shop.sql(drop);
-    const file = site.sandbox.path('main', 'app.sql');
-    await shop.rescue(...rescue, '-o', file);
-    expect(shop.shell(`psql -X -d shop -f ${file}`)).toMatchObject({ status: 0, stderr: '' });
-    expect(await state()).toEqual(whole);
-
-    expect(
-      await site.refuses(
-        ['rescue', '-d', 'shop', '--schema', 'ap', '--into', 'no'],
-        'NOT_AT_TARGET',
-        21,
-      ),
-    ).toContain('Did you mean "app"');
+    await rescueWithPgDump(site);
   });
 
   it('fits tables into what has survived them, and names what no longer fits', async () => {
