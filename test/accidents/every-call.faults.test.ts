@@ -6,6 +6,7 @@ import { expect } from 'vitest';
 import { PARTIAL_MARKER } from '#engine/own-files';
 
 import { LONG, rewinder, sweep } from '../support/every-call.js';
+import { Shop } from '../support/reverts.js';
 import { it } from '../support/share.js';
 import { Site, createTable, rowsOf } from '../support/site.js';
 
@@ -69,6 +70,23 @@ it('rescue, whose file is whole or absent', LONG, async () => {
     expect(script).toMatch(/\nCOMMIT;\n$/);
   });
   expect(readdirSync(scratch), 'each run clears away what the last has left').toEqual([]);
+});
+
+it('revert, which brings rows without a key back once', LONG, async () => {
+  const site = await Site.create();
+  const shop = await Shop.open(site);
+  await site.sql('CREATE TABLE t AS SELECT n % 5 AS n FROM generate_series(1, 100) n');
+  await site.backUp('full');
+  const rows = await shop.rows('t');
+
+  await sweep({ under: site.repository, stride: 4 }, async (doomed) => {
+    const xid = await shop.commit('DELETE FROM t WHERE n < 3');
+    await doomed(site, ...shop.args(xid, '--yes')).ended;
+    await site.cluster.waitUntil(`NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory')`);
+    await shop.revert(xid);
+    expect(await shop.rows('t')).toEqual(rows);
+  });
+  expect(readdirSync(shop.scratch), 'each run clears away what the last has left').toEqual([]);
 });
 
 it(

@@ -77,6 +77,11 @@ describe.skipIf(!pgbouncer)('through PgBouncer', () => {
       const status = JSON.parse((await site.start(['status', '--json'], env).ended).stdout);
       expect(status.archiver.lastArchived).toMatch(/^0000/);
       await site.refuses(rescue('saved'), 'RESCUE_FAILED', 21, env);
+      const xid = await site.cluster.value('WITH gone AS (DELETE FROM t) SELECT txid_current()');
+      for (const how of ['--dry-run', '--yes']) {
+        await site.start(['revert', '-d', 'postgres', '--xid', xid, how], env).succeeded();
+      }
+      await site.archiveWal();
       await site.start(['stream', '--drop-slot'], env).succeeded();
       expect(await site.refuses(['stream'], 'UNSUPPORTED_POOLER', 15, env)).toMatch(
         /cannot stream/,
