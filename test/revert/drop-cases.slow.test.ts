@@ -150,6 +150,12 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
     ['ALTER TABLE base DROP v', INHERITANCE],
     ['DROP TABLE heir', INHERITANCE],
     [
+      'DROP TABLE items_26, shop.a_26 CASCADE',
+      `CREATE TABLE items (id int, year int, FOREIGN KEY (id, year) REFERENCES shop.orders) PARTITION BY LIST (year);
+      CREATE TABLE items_25 PARTITION OF items FOR VALUES IN (25); CREATE TABLE items_26 PARTITION OF items FOR VALUES IN (26);
+      INSERT INTO items SELECT id, year FROM shop.orders`,
+    ],
+    [
       'DROP TABLE sized',
       `CREATE FUNCTION inner_f(int) RETURNS bool LANGUAGE sql AS 'SELECT true';
       CREATE FUNCTION outer_f(int) RETURNS bool LANGUAGE plpgsql AS 'BEGIN RETURN inner_f($1); END';
@@ -239,7 +245,7 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
       more: 'CREATE UNLOGGED TABLE t (a int)',
       drop: 'DROP TABLE t',
       refusal: /public.t is unlogged/,
-      skipped: /as a crash would/,
+      skipped: /comes back empty/,
     },
     {
       more: NO_KEY,
@@ -355,6 +361,18 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
     );
     await expect(drop.revert({ except: ['reviews'] })).rejects.toThrow(
       'policy known on shop.customers needs a table that is left out',
+    );
+  });
+
+  it('names the subscription that has forgotten a table', async () => {
+    await cluster.sql('CREATE TABLE audit (what text); CREATE PUBLICATION trail FOR TABLE audit');
+    const drop = await after(
+      'DROP TABLE audit',
+      `CREATE SUBSCRIPTION follower CONNECTION 'host=127.0.0.1 port=${cluster.port} user=postgres dbname=postgres'
+       PUBLICATION trail WITH (create_slot = false, enabled = false, copy_data = false)`,
+    );
+    expect((await drop.preview()).text).toContain(
+      'the subscription "follower" no longer writes to public.audit',
     );
   });
 

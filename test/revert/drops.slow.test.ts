@@ -67,6 +67,18 @@ describe.skipIf(!pgBin)('revert', () => {
       '3 row(s) of shop.customers',
     );
 
+    {
+      await using writer = await site.cluster.connect('shop');
+      await writer.query(`BEGIN; INSERT INTO countries VALUES ('it')`);
+      await shop.refuses(
+        xid,
+        /holds a lock in public.countries/,
+        '--on-conflict',
+        'skip',
+        '--lock-timeout',
+        '1s',
+      );
+    }
     const first = await shop.revert(xid, '--except-table', 'orders', '--on-conflict', 'skip');
     expect(first.tables).toMatchObject([{ table: 'shop.customers', inserted: 18, conflicts: 3 }]);
     expect(conflictsIn(first)[1]).toMatchObject({
@@ -133,5 +145,13 @@ describe.skipIf(!pgBin)('revert', () => {
         `SELECT string_agg(name, ' ' ORDER BY id) || (SELECT count(*) FROM logs) FROM users`,
       ),
     ).toBe('Ada Bo2');
+  });
+
+  it('sees the drop of an empty schema, also once its catalog has another file', async () => {
+    const shop = await Shop.open(site);
+    await shop.sql('CREATE SCHEMA spare', 'VACUUM FULL pg_namespace');
+    expect((await shop.revert(await shop.commit('DROP SCHEMA spare'))).objects).toEqual([
+      'schema spare',
+    ]);
   });
 });

@@ -1,7 +1,7 @@
-/** Makes what was dropped again, in the revert's transaction, once the rows of other tables are as they will be. It runs under session_replication_role = replica. */
 import type { Session } from '#postgres/client/session';
 import { DUMP_SETTINGS } from '#postgres/dump/dump-schema';
 
+import { blame } from '../refusal.js';
 import { copyIn } from './copy-rows.js';
 import { undoDefaultPrivileges } from './default-privileges.js';
 import { listed, relationKey, withDependents, type Definition, type Stage } from './definition.js';
@@ -13,8 +13,13 @@ import { refusalFor } from './obstacles.js';
 import { removeOrphans } from './orphans.js';
 import type { DropPlan } from './plan-drops.js';
 
+/**
+ * Makes what was dropped again, in the revert's transaction, once the rows of other tables are as
+ * they will be. It runs under session_replication_role = replica.
+ */
 export async function bringBack(session: Session, plan: DropPlan, tally: DropTally): Promise<void> {
   await session.set(DUMP_SETTINGS);
+  await tryLocks(session, plan.locked);
   for (const definition of inStages(plan, 'define', 'default')) {
     await makeDefinition(session, definition, false);
   }
@@ -74,6 +79,14 @@ function assertNotNeeded(
   throw refusalFor([
     { key, label, cause, cure: 'Mend those rows, or leave the view out with --except-table.' },
   ]);
+}
+
+/** These are locked only once the rows are copied. If a long transaction is in the way, each new attempt would copy them in vain. */
+async function tryLocks(session: Session, tables: readonly string[]): Promise<void> {
+  for (const table of tables) {
+    const probe = `SAVEPOINT probe; LOCK ${table} IN SHARE ROW EXCLUSIVE MODE; ROLLBACK TO probe; RELEASE probe`;
+    await session.query(probe).catch(blame(table));
+  }
 }
 
 function inStages({ definitions }: DropPlan, ...stages: Stage[]): Definition[] {

@@ -86,8 +86,10 @@ export function objectsIn(definitions: readonly Definition[]): string[] {
   const objects = definitions.filter(
     ({ name, kind, sql }) => name ?? (kind === 'COLUMN' && sql.length > 0),
   );
-  // The rule _RETURN is no more than a view's query.
-  return [...new Set(objects.map(({ label }) => label))].filter(
-    (label) => !label.startsWith('rule "_RETURN"'),
-  );
+  return [...new Set(objects.map(({ label }) => label))].filter((label) => !isQueryOfView(label));
+}
+
+/** PostgreSQL keeps a view's query as a rule of this name. */
+export function isQueryOfView(label: string): boolean {
+  return label.startsWith('rule "_RETURN"');
 }

@@ -1,5 +1,5 @@
 /** What a user must know before a drop is taken back. */
-import { listed, relationKey, type Definition } from './definition.js';
+import { listed, type Definition } from './definition.js';
 import type { Drop, NarrowedTable, Relation } from './drop.js';
 import type { LiveFacts } from './live-facts.js';
 
@@ -7,6 +7,7 @@ interface Coming {
   readonly definitions: readonly Definition[];
   readonly relations: readonly Relation[];
   readonly narrowed: readonly NarrowedTable[];
+  readonly locked: readonly string[];
 }
 
 /** The publications that have a table once it is back. */
@@ -31,7 +32,8 @@ export function notesOn(coming: Coming, drops: readonly Drop[], live: LiveFacts)
     .filter(({ kind, extension }) => kind === 'r' && extension !== null);
   return [
     ...coming.narrowed.flatMap((table) => onColumns(table, coming.narrowed, live)),
-    ...onLocks(coming, drops),
+    coming.locked.length > 0 &&
+      `these tables are locked until the revert commits, which checks their foreign keys and other parts that come back: ${listed(coming.locked)}`,
     ...onSubscribers(coming, live),
     ...coming.relations.flatMap(({ name, subscriptions }) =>
       subscriptions.map(
@@ -75,27 +77,6 @@ function onColumns(table: NarrowedTable, all: readonly NarrowedTable[], live: Li
     );
   }
   return notes;
-}
-
-function onLocks({ definitions, narrowed }: Coming, drops: readonly Drop[]): string[] {
-  const known = new Set([
-    ...definitions.map(({ key }) => key),
-    ...narrowed.map(({ oid }) => relationKey(oid)),
-  ]);
-  const locking = definitions.filter(
-    ({ kind }) => !['VIEW', 'MATERIALIZED VIEW', 'FUNCTION', 'PROCEDURE'].includes(kind),
-  );
-  const needed = new Set(locking.flatMap(({ needs }) => needs).filter((key) => !known.has(key)));
-  const tables = needed
-    .values()
-    .flatMap((key) => drops.flatMap(({ objects }) => objects.names.get(key) ?? []))
-    .filter(({ type }) => type === 'table')
-    .map(({ identity }) => identity)
-    .toArray();
-  if (tables.length === 0) return [];
-  return [
-    `these tables are locked until the revert commits, which checks their foreign keys and other parts that come back: ${listed(tables)}`,
-  ];
 }
 
 function onSubscribers({ relations, narrowed }: Coming, live: LiveFacts): string[] {

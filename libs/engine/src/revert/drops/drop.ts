@@ -58,6 +58,8 @@ export interface Reference {
   readonly table: number;
   readonly parent: number;
   readonly parentName: string;
+  /** The name of the whole table, if the parent is a partition. */
+  readonly parentRoot: string;
   readonly isParentPartitioned: boolean;
   readonly pairs: ReadonlyArray<{
     readonly own: string;

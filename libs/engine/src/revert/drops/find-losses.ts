@@ -28,6 +28,7 @@ export async function findLosses(
 
   const tables = await DatabaseTables.of(replica, database);
   const narrowed = new Map<number, ClassRow>();
+  await replica.assertFollows(database, PG_NAMESPACE);
   let hasSchema = false;
   for (const drop of drops) {
     if (drop.kind === 'schema') {

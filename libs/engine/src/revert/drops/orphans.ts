@@ -21,17 +21,24 @@ export type TakeOrphans = (
 const BATCH_ROWS = 10_000;
 const BATCH_BYTES = 8 << 20;
 
-/** The condition that a row has no parent. `own` gives the expression for one of its columns. */
+/**
+ * The condition that a row has no parent. `own` gives the expression for one of its columns.
+ * `unattached` are partitions of the parent that have come back, and are yet to be attached.
+ */
 function lacksParent(
   { parentName, isParentPartitioned, pairs }: Reference,
   own: (pair: Reference['pairs'][number]) => string,
+  unattached: readonly string[] = [],
 ): string {
   const isSet = pairs.map((pair) => `num_nulls(${own(pair)}) = 0`);
   const isParent = pairs.map(
     (pair) => `p.${pair.theirs} ${pair.equals} ${own(pair)}::${pair.type} ${pair.collation}`,
   );
-  const parents = `${isParentPartitioned ? '' : 'ONLY '}${parentName}`;
-  return `(${isSet.join(' AND ')} AND NOT EXISTS (SELECT FROM ${parents} p WHERE ${isParent.join(' AND ')}))`;
+  const parents = [isParentPartitioned ? parentName : `ONLY ${parentName}`, ...unattached];
+  const isAbsent = parents.map(
+    (from) => `NOT EXISTS (SELECT FROM ${from} p WHERE ${isParent.join(' AND ')})`,
+  );
+  return `(${[...isSet, ...isAbsent].join(' AND ')})`;
 }
 
 /** For the preview. It sends the keys to the server in batches, and so writes nothing there. */
@@ -78,13 +85,22 @@ export async function removeOrphans(
   for (const reference of queue) {
     queue.delete(reference);
     const table = byOid.get(reference.table)!;
-    const { parentName } = reference;
+    const { parent, parentName, parentRoot, isParentPartitioned } = reference;
+    const unattached = tables.filter(
+      ({ kind, root }) =>
+        kind === 'r' && root === parentRoot && isParentPartitioned && !byOid.has(parent),
+    );
+    const isOrphan = lacksParent(
+      reference,
+      ({ own }) => `c.${own}`,
+      unattached.map(({ name }) => name),
+    );
     await about(`table ${table.name}`, async () => {
       // The foreign key is about to take this lock anyway, and no parent may go between now and then.
       await session.query(`LOCK ${parentName} IN SHARE ROW EXCLUSIVE MODE`);
       await session.query(
         `DECLARE orphans CURSOR FOR SELECT ctid::text, ARRAY[${table.columns.map((name) => inOwnEncoding(`c.${name}::text`)).join(', ')}]::bytea[] AS values
-         FROM ONLY ${table.name} c WHERE ${lacksParent(reference, ({ own }) => `c.${own}`)}`,
+         FROM ONLY ${table.name} c WHERE ${isOrphan}`,
       );
       for (;;) {
         const rows = await session.query<{ ctid: string; values: Array<Buffer | null> }>(
@@ -99,7 +115,7 @@ export async function removeOrphans(
           rows.map(({ values }) => values),
         );
         for (const next of references) {
-          if (byOid.get(next.parent)?.root === table.root) queue.add(next);
+          if (next.parentRoot === table.root) queue.add(next);
         }
       }
       await session.query('CLOSE orphans');

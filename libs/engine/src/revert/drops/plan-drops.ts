@@ -5,6 +5,7 @@ import { askedFor } from './asked-for.js';
 import {
   STAGES,
   columnKey,
+  isQueryOfView,
   listed,
   objectsIn,
   relationKey,
@@ -39,12 +40,17 @@ export interface DropPlan {
   readonly references: readonly Reference[];
   /** The OIDs of the dropped tables that a publication has. */
   readonly published: ReadonlySet<number>;
+  /** The running database's tables that get a foreign key, a partition or the like, besides those that get columns. */
+  readonly locked: readonly string[];
   readonly maySkip: boolean;
   readonly notes: readonly string[];
 }
 
 /** To leave one of these out would lose rows, or show them to people who could not see them. */
 const NEVER_SKIPPED = new Set(['TABLE', 'COLUMN', 'POLICY']);
+
+/** These only read the tables that they need. */
+const READERS = new Set(['VIEW', 'MATERIALIZED VIEW', 'FUNCTION', 'PROCEDURE']);
 
 /** `drops` are in the order of their commits. Throws what cannot be proven. */
 export function planDrops(drops: readonly Drop[], live: LiveFacts, request: DropRequest): DropPlan {
@@ -88,6 +94,7 @@ export function planDrops(drops: readonly Drop[], live: LiveFacts, request: Drop
     published: new Set(
       relations.filter((one) => publicationsOf(one, live).length > 0).map(({ oid }) => oid),
     ),
+    locked: lockedBy(definitions, narrowed, drops),
     maySkip,
   };
   return { ...plan, notes: [...notes, ...notesOn(plan, drops, live)] };
@@ -199,6 +206,7 @@ function assertContents(
       label: `${kind === 'S' ? 'sequence' : 'table'} ${name}`,
       cause: `is unlogged, so no backup holds its ${kind === 'S' ? 'value' : 'rows'}`,
       cure: '--except-table leaves a table out.',
+      fate: kind === 'S' ? 'starts over' : 'comes back empty',
     }));
   const valueless = narrowed.flatMap((table) => obstacleToValues(table, live) ?? []);
   if (!maySkip && unlogged.length > 0) {
@@ -208,10 +216,28 @@ function assertContents(
     throw refusalFor(valueless, 'brings the columns back with their default in every row');
   }
 
-  for (const { label, cause } of unlogged) {
-    notes.push(`the ${label} ${cause}. It comes back as a crash would leave it`);
+  for (const { label, cause, fate } of unlogged) {
+    notes.push(`the ${label} ${cause}. It ${fate}`);
   }
   for (const { label, cause } of valueless) {
     notes.push(`the ${label} ${cause}. Every row gets the default`);
   }
+}
+
+function lockedBy(
+  definitions: readonly Definition[],
+  narrowed: readonly NarrowedTable[],
+  drops: readonly Drop[],
+): string[] {
+  const known = new Set([
+    ...definitions.map(({ key }) => key),
+    ...narrowed.map(({ oid }) => relationKey(oid)),
+  ]);
+  const needed = definitions
+    .filter(({ kind, label }) => !READERS.has(kind) && !isQueryOfView(label))
+    .flatMap(({ needs }) => needs);
+  const names = needed
+    .filter((key) => !known.has(key))
+    .flatMap((key) => drops.flatMap(({ objects }) => objects.names.get(key) ?? []));
+  return [...new Set(names.filter(({ type }) => type === 'table').map(({ identity }) => identity))];
 }

@@ -40,6 +40,7 @@ const REFERENCES = `
       UNION ALL SELECT own, oid, conparentid FROM line JOIN pg_constraint ON oid = above)
   SELECT concat(k.tableoid, ':', declared) AS key, k.conrelid AS table, k.confrelid AS parent,
     k.confrelid::regclass::text AS "parentName", relkind = 'p' AS "isParentPartitioned",
+    coalesce(pg_partition_root(p.oid), p.oid)::regclass::text AS "parentRoot",
     (SELECT jsonb_agg(jsonb_build_object('own', quote_ident(mine.attname), 'theirs', quote_ident(theirs.attname),
        'type', format_type(theirs.atttypid, -1), 'equals', ${operatorSql('equals')},
        'collation', ${collateSql('theirs.attcollation')}))

@@ -21,12 +21,11 @@ export async function previewDrops(session: Session, request: DropRevert): Promi
   const tally = new DropTally(plan, request.takeOrphans);
 
   // A parent that the revert itself changes can be asked only once it has.
-  const changing = new Set([
-    ...request.merged,
-    ...[...plan.relations, ...plan.narrowed].map(({ oid }) => oid),
-  ]);
+  const changing = new Set([...plan.relations, ...plan.narrowed].map(({ root }) => root));
   const references = Map.groupBy(
-    plan.references.filter(({ parent }) => !changing.has(parent)),
+    plan.references.filter(
+      ({ parent, parentRoot }) => !request.merged.has(parent) && !changing.has(parentRoot),
+    ),
     ({ table }) => table,
   );
   for (const table of plan.relations) {
