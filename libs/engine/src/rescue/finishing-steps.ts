@@ -53,7 +53,8 @@ export function additions(original: Original, outcome: Outcome, isLive: boolean)
     added.steps.push(...ownerSteps(original, object, ifOwn(keyOf(object))));
   }
   addEntries(original, outcome, added);
-  for (const part of original.looseParts) {
+  const unmade = new Set(unmadeObjects(original, outcome).map(({ oid }) => oid));
+  for (const part of original.looseParts.filter(({ holder }) => !unmade.has(holder))) {
     const ifOwnDomain = ifOwn(keyOf({ catalog: PG_TYPE, oid: part.holder }));
     addLoosePart(original, outcome, part, ifOwnDomain, added);
   }
@@ -204,12 +205,10 @@ function refreshSteps(original: Original): Step[] {
 /** The related objects that nothing makes. Those that the running database still has are no loss, unless they belong to the tables. */
 export function unmadeObjects(original: Original, { made }: Outcome): RelatedObject[] {
   const shared = new Set(original.shared.map(({ oid }) => oid));
-  const columns = original.related.filter(({ role }) => role === 'column');
-  const objects = [...fromDump(original)]
+  return [...fromDump(original)]
     .filter(([key, { isImplied, oid }]) => !isImplied && !made.has(key) && !shared.has(oid))
     .filter(([key]) => !original.dump?.entry(key))
     .map(([, object]) => object);
-  return [...objects, ...columns];
 }
 
 /** The relations that the script makes without their contents, which were not restored. */

@@ -119,7 +119,10 @@ function leftOutOf(
     ...staged.looseParts
       .filter((part) => outcome.refused.has(partKey(part)))
       .map((part) => `${partName(part)}, which the rows now fail`),
-    ...unmadeObjects(original, outcome)
+    ...[
+      ...unmadeObjects(original, outcome),
+      ...original.related.filter(({ role }) => role === 'column'),
+    ]
       .filter(isMissing)
       .map(({ what }) => what),
     ...emptyRelations(original)
