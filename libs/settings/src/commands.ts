@@ -127,7 +127,7 @@ const TABLE = {
     group: 'Restore',
     summary: 'bring tables back as they were, beside the running ones',
     example: '-d shop --table orders --before 88213 --into rescued',
-    page: 'accidents',
+    page: 'rescues',
     usesThreads: true,
     refuses: {
       target: 'Give --before XID, or --recovery-target-time.',

@@ -1,4 +1,5 @@
 import { unlessCorrupt } from '#common/errors';
+import { nextXidOffset } from '#postgres/cluster/control-file';
 import {
   mainDataLength,
   malformedRecord,
@@ -103,7 +104,8 @@ class Digester {
       case KINDS.shutdownCheckpoint: {
         const data = this.dataOf(bytes);
         const redo = Number(bytes.readBigUInt64LE(data));
-        return this.digest.add(ENTRY.checkpoint, bytes.readUInt32LE(data + 24), redo, 0, 0);
+        const nextXid = bytes.readUInt32LE(data + nextXidOffset(this.majorVersion));
+        return this.digest.add(ENTRY.checkpoint, nextXid, redo, 0, 0);
       }
       case KINDS.restorePoint:
       case KINDS.relationMap:

@@ -87,6 +87,11 @@ export function fieldOffset(majorVersion: number, offset: number): number {
   return offset + (moved?.[1] ?? 0);
 }
 
+/** Where a checkpoint has the next transaction's id. pg_control has a copy of that record from byte 40 on. */
+export function nextXidOffset(majorVersion: number): number {
+  return fieldOffset(majorVersion, 64) - 40;
+}
+
 /** The powers of two from 1 MiB to 1 GiB. */
 export const WAL_SEGMENT_SIZES: readonly number[] = Array.from(
   { length: 11 },
