@@ -12,7 +12,7 @@ import type { Operation } from '../operation.js';
 import { isRefused, preview, write, type Evidence } from './attempt.js';
 import { DropReader } from './drops/drop-reader.js';
 import { findAccident, type Accident } from './find/accident.js';
-import { locateRows } from './find/row-changes.js';
+import { assertFewEnough } from './find/row-changes.js';
 import { SAME_TEXT, enterLiveDatabase } from './live-database.js';
 import { patiently } from './patience.js';
 import { readVersions } from './read-versions.js';
@@ -31,11 +31,12 @@ export async function revert(op: Operation, request: RevertRequest): Promise<Rev
   await using live = await enterLiveDatabase(op, request);
   const accident = await findAccident(op, request, live);
   assertHasRows(accident);
+  assertFewEnough(sum(accident.transactions, ({ leaves }) => sum(leaves, ({ rows }) => rows)));
   const dropped = await DropReader.open(op, request, accident.transactions);
-  const transactions = await locateRows(op, accident);
 
   await using _scratch = { [Symbol.asyncDispose]: () => clearDrill(scratch) };
-  await using moments = await startScratchServer(op, request, live, transactions);
+  const { transactions, ...started } = await startScratchServer(op, request, live, accident);
+  await using moments = started.moments;
   await moments.session.set(SAME_TEXT);
   using versions = new Spool(join(scratch, 'pgmuster_versions'), live.encoding.name);
   const damage = await readVersions(moments, transactions, versions, dropped);

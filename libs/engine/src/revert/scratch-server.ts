@@ -9,7 +9,8 @@ import type { Operation } from '../operation.js';
 import { restorePart, type AtTarget } from '../partial/restore-part.js';
 import { withTemplates, type Selection } from '../partial/selection.js';
 import { filesOf } from './drops/losses.js';
-import type { Located } from './find/row-changes.js';
+import type { Accident, Transaction } from './find/accident.js';
+import { locateRows, type Located } from './find/row-changes.js';
 import type { LiveDatabase } from './live-database.js';
 import { Moments, NotReadable } from './moments.js';
 import { justBefore } from './read-versions.js';
@@ -20,10 +21,10 @@ export async function startScratchServer(
   op: Operation,
   { scratch, pgBin, livePgdata, database }: RevertRequest,
   live: LiveDatabase,
-  transactions: readonly Located[],
-): Promise<Moments> {
-  const first = transactions[0]!;
-  const lsn = BigInt(transactions.at(-1)!.lsn);
+  accident: Accident,
+): Promise<{ moments: Moments; transactions: Located[] }> {
+  const first = accident.transactions[0]!;
+  const lsn = BigInt(accident.transactions.at(-1)!.lsn);
   const { backups } = await op.repository.records.load();
   const passOver = backups
     .filter((backup) => hasWalRange(backup) && backup.wal.stop > first.lsn)
@@ -39,16 +40,18 @@ export async function startScratchServer(
         part: { pgdata: livePgdata, timeline: live.timeline },
       },
       passOver,
-      choose: (at) => chooseFiles(at, live.database, transactions),
+      choose: (at) => chooseFiles(at, live.database, accident.transactions),
     }).catch((error: unknown) => {
       throw isRetry && !op.signal.aborted ? neverReadable(first.xid, error) : error;
     });
 
-    // The threads have done their part, and the rows need the memory.
+    // The restore, the places of the rows and then the rows each need memory, and so come one after another.
+    const transactions = await locateRows(op, accident);
     await op.pool.stop();
 
     try {
-      return await Moments.begin(op, part, database, justBefore(first));
+      const moments = await Moments.begin(op, part, database, justBefore(transactions[0]!));
+      return { moments, transactions };
     } catch (error) {
       // A standby allows no queries while a transaction with over 64 subtransactions that it did not see begin is open.
       if (!(error instanceof NotReadable)) throw error;
@@ -71,7 +74,7 @@ export async function stopScratchServer(moments: Moments, scratch: string): Prom
 async function chooseFiles(
   { replica }: AtTarget,
   database: number,
-  transactions: readonly Located[],
+  transactions: readonly Transaction[],
 ): Promise<{ selection: Selection }> {
   const catalogs = (await replica.relations(database)).filter(({ oid }) => oid < FIRST_USER_OID);
   const filenodes = new Set([

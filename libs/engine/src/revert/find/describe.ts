@@ -1,4 +1,5 @@
 import type { ChangeKind } from '#catalog/revert';
+import { sum } from '#common/units';
 import { formatTableName, type TableName } from '#postgres/catalogs/identifiers';
 import {
   COLUMNS,
@@ -27,6 +28,8 @@ export interface Leaf {
   readonly filenodeAfter: number;
   readonly kinds: readonly ChangeKind[];
   readonly isTruncated: boolean;
+  /** The rows that it wrote. One that it wrote twice counts twice. */
+  readonly rows: number;
   /** Its files and those of its TOAST table and indexes, before and after. */
   readonly files: readonly number[];
   /** Why its rows cannot be taken back. */
@@ -41,6 +44,8 @@ export interface Transaction {
   readonly isOlder: boolean;
   readonly database: { readonly oid: number; readonly name: string } | undefined;
   readonly leaves: readonly Leaf[];
+  /** A file that it wrote rows to, and that no table is known to own. */
+  readonly strayFile?: number;
   /** The sequences that it set back, as TRUNCATE … RESTART IDENTITY does. */
   readonly restarted: ReadonlyArray<{ readonly oid: number; readonly filenode: number }>;
   /** It changed definitions, or other things that the catalogs hold. */
@@ -82,12 +87,16 @@ export async function describeTransaction(
 
   const mapped = replica.mappedFilenodes(oid);
   let writesCatalogs = false;
+  let strayFile: number | undefined;
   for (const { kind, database, filenode } of counts) {
     const [owner] = await replica.relations(oid, [COLUMNS.filenode, filenode]);
     if (database !== oid || mapped.includes(filenode)) writesCatalogs = true;
-    else if (owner && (isTable(owner) || LARGE_OBJECTS.includes(owner.oid))) {
-      touch(owner).push(kind);
-    } else if (owner && owner.oid < FIRST_USER_OID) writesCatalogs = true;
+    else if (!owner) {
+      // A file that is new in this transaction is met below, by its table's fate.
+      const isNew = changes.some(({ after }) => after?.filenode === filenode);
+      if (!isNew) strayFile = filenode;
+    } else if (isTable(owner) || LARGE_OBJECTS.includes(owner.oid)) touch(owner).push(kind);
+    else if (owner.oid < FIRST_USER_OID) writesCatalogs = true;
   }
   for (const fate of fates.values()) {
     const table = (fate.before ?? fate.after)!;
@@ -111,6 +120,7 @@ export async function describeTransaction(
       filenodeAfter: fate.after?.filenode ?? 0,
       kinds: isTruncated ? [...kinds, 'truncate'] : kinds,
       isTruncated,
+      rows: sum(counts, (count) => (count.filenode === table.filenode ? count.rows : 0)),
       files: parts.flatMap((part) => [part.filenode, fates.get(part.oid)?.after?.filenode ?? 0]),
       obstacle,
     });
@@ -124,6 +134,7 @@ export async function describeTransaction(
     ...facts,
     database: { oid, name: tables.name },
     leaves,
+    strayFile,
     restarted: [...fates.values()]
       .filter(
         (fate) => hasNewFile(fate) && fate.before!.kind === 'S' && fate.before!.persistence === 'p',

@@ -55,7 +55,6 @@ export async function locateRows(op: Operation, accident: Accident): Promise<Loc
   );
 
   const places = new Map<number, CommitPlace>();
-  let total = 0;
   for await (const [run, { rows, commits: placed }] of found) {
     op.signal.throwIfAborted();
     for (const place of placed) places.set(place.start, place);
@@ -65,10 +64,7 @@ export async function locateRows(op: Operation, accident: Accident): Promise<Loc
       if (!leaf) continue;
       let ofTable = changes.get(leaf.table);
       if (!ofTable) changes.set(leaf.table, (ofTable = new NetChanges()));
-      total -= ofTable.length;
       ofTable.add(leaf.oid, rows[at + 2]!, rows[at + 3]!);
-      total += ofTable.length;
-      assertFewEnough(total);
     }
     advance(run.length * walSegmentSize);
   }

@@ -63,7 +63,7 @@ export function narrow<T extends Transaction>(found: readonly T[], scope: Scope)
   return narrowed;
 }
 
-function assertUsable({ xid, database, isOlder }: Transaction, wanted: string): void {
+function assertUsable({ xid, database, isOlder, strayFile }: Transaction, wanted: string): void {
   if (database && database.name !== wanted) {
     throw new PgmusterError(
       'INVALID_ARGUMENT',
@@ -71,6 +71,16 @@ function assertUsable({ xid, database, isOlder }: Transaction, wanted: string): 
       {
         facts: { xid, database: database.name },
         hint: 'Check the XID, and give its database with -d.',
+      },
+    );
+  }
+  if (strayFile !== undefined) {
+    throw new PgmusterError(
+      'REVERT_REFUSED',
+      `transaction ${xid} wrote rows to a file whose table cannot be found`,
+      {
+        facts: { xid, filenode: strayFile },
+        hint: 'Nothing was written. Check the backup with "pgmuster drill", and report this.',
       },
     );
   }
