@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 
-import { parseLabels } from './format';
+import { parseLabels, sentence } from './format';
 
 it.each([
   ['', {}],
@@ -16,4 +16,12 @@ it.each([
   ['env=', '"env=" is not a label'],
 ])('refuses the labels "%s"', (text, message) => {
   expect(() => parseLabels(text)).toThrow(message);
+});
+
+it.each([
+  ['the table is gone', 'The table is gone.'],
+  ['public.orders is gone.', 'public.orders is gone.'],
+  ['public."Orders" is gone', 'public."Orders" is gone.'],
+])('makes a sentence of "%s"', (text, said) => {
+  expect(sentence(text)).toBe(said);
 });
