@@ -77,6 +77,8 @@ describe('a revert through the fleet', () => {
       [{ since: '1h' }, /not both/],
       [{ xids: undefined, since: '1h', kind: 'delete' }, /needs a table and a kind/],
       [{ xids: undefined, since: '2026-03-04 15:00', kind: 'delete', tables: ['t'] }, /offset/],
+      [{ ofPreview: 'last' }, /ofPreview/],
+      [{ ofPreview: crypto.randomUUID() }, /ofPreview must be the id of a revert/],
       [{ onConflict: 'merge' }, /onConflict/],
       [{ lockTimeout: 'long' }, /lockTimeout/],
     ] as const) {
@@ -157,7 +159,7 @@ describe('a revert through the fleet', () => {
     );
   });
 
-  it('does not repeat a value that no longer fits its column', async () => {
+  it('names a table that it refuses, and none of its values', async () => {
     await site.sql(
       createTable('retyped', 0),
       `INSERT INTO retyped VALUES (1, '${MARKER} is no number')`,
@@ -201,7 +203,7 @@ describe('a revert through the fleet', () => {
     }
   });
 
-  it('does not run beside a restore, and is not retried in another history', async () => {
+  it('does not run beside a restore, and is neither retried nor confirmed in another history', async () => {
     const restore = { confirm: 'shop', agent: 'db-1', start: true };
     const rows = await rowsOf(site.cluster, 'orders');
     const cancel = async (workflow: { id: string }) => {
@@ -236,6 +238,12 @@ describe('a revert through the fleet', () => {
       ),
     );
     expect((await refusalOf(retry, { confirm: 'shop' })).message).toMatch(/is not as it was/);
+    const [preview] = (await listWorkflows(fleet, 'kind=revert')).filter(
+      (one) => one.request['dryRun'],
+    );
+    expect((await refusalOf(ROUTE, { ...request(), ofPreview: preview.id })).message).toBe(
+      'the primary of "shop" is not as it was at the preview',
+    );
     expect(await rowsOf(site.cluster, 'orders')).toBe(rows);
   });
 });

@@ -7,6 +7,7 @@ import {
   IsIn,
   IsISO8601,
   IsObject,
+  IsUUID,
   Matches,
   ValidateNested,
 } from 'class-validator';
@@ -216,6 +217,12 @@ export class RevertRequestDto extends TableFields('revert', 'xids', 'kind') {
 
   @Duration('How long to wait for a row that another transaction holds. The default is `5s`.')
   lockTimeout?: string;
+
+  @Text(
+    'The id of its preview. It is then refused if the primary has changed or was restored since.',
+  )
+  @IsUUID()
+  ofPreview?: string;
 
   @Text("The cluster's name. All but a dry run needs it.")
   confirm?: string;

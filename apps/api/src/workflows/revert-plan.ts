@@ -1,4 +1,6 @@
 /** The workflow that takes transactions back in the running database. */
+import type { Kysely } from 'kysely';
+
 import { resolveRevert } from '#catalog/revert-fields';
 import { PgmusterError, explain } from '#common/errors';
 import { inRequestTerms } from '#settings/reader-terms';
@@ -8,7 +10,7 @@ import { withFixedSpan } from '#workflows/revert-steps';
 
 import type { Placement } from '../clusters/clusters.service.js';
 import { assertAgentCan, hostsOf } from '../clusters/members.js';
-import type { WorkflowRow } from '../database/schema.js';
+import type { Tables, WorkflowRow } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import type { Plan } from './plan.js';
 import { primaryOf } from './posting.js';
@@ -19,7 +21,7 @@ import type { RevertRequestDto } from './request.dto.js';
  * transaction, and given its id to another.
  */
 export function planRevert(cluster: Placement, request: RevertRequestDto): Plan {
-  const { confirm, database, ...fields } = request;
+  const { confirm, ofPreview: _, database, ...fields } = request;
   if (!database) throw invalidRequest('a revert needs database');
   const params = { ...checked(cluster, fields), database, deadline: Date.now() + RESTORE_PATIENCE };
   if (confirm !== undefined || !request.dryRun) assertRevertConfirmed(cluster.name, confirm);
@@ -38,15 +40,33 @@ export function assertMayRetryRevert(
 ): void {
   if ('confirm' in request) assertRevertConfirmed(cluster.name, confirm);
   if (cluster.agent === agent && primaryOf(cluster) === posting?.primary) return;
+  throw otherHistory(cluster.name, 'when this revert was asked for');
+}
 
-  throw new PgmusterError(
-    'CONFLICT',
-    `the primary of "${cluster.name}" is not as it was when this revert was asked for`,
-    {
-      facts: { cluster: cluster.name },
-      hint: `After a failover or a restore, an id may be another transaction's. GET /v1/clusters/${cluster.name}/events lists them as they are now. Then ask for a new revert.`,
-    },
-  );
+/** So is a revert that names its preview. Any other workflow passes. */
+export async function assertAsPreviewed(
+  transaction: Kysely<Tables>,
+  { cluster, request, posting }: WorkflowRow,
+): Promise<void> {
+  const { ofPreview } = request as RevertRequestDto;
+  if (ofPreview === undefined) return;
+
+  const preview = await transaction
+    .selectFrom('workflows')
+    .select('posting')
+    .where('id', '=', ofPreview)
+    .where('cluster', '=', cluster)
+    .where('kind', '=', 'revert')
+    .executeTakeFirst();
+  if (!preview) throw invalidRequest('ofPreview must be the id of a revert of this cluster');
+  if (preview.posting?.primary !== posting?.primary) throw otherHistory(cluster!, 'at the preview');
+}
+
+function otherHistory(name: string, when: string): PgmusterError {
+  return new PgmusterError('CONFLICT', `the primary of "${name}" is not as it was ${when}`, {
+    facts: { cluster: name },
+    hint: `After a failover or a restore, an id may be another transaction's. GET /v1/clusters/${name}/events lists them as they are now. Then begin with a new preview.`,
+  });
 }
 
 function checked<Fields extends RevertRequestDto>({ name }: Placement, fields: Fields): Fields {

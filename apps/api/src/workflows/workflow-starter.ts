@@ -19,6 +19,7 @@ import { PoliciesService } from '../policies/policies.service.js';
 import { AgentQueues } from './agent-queues.js';
 import { assertOnlyRestore } from './patroni-members.js';
 import { QUEUE_PATIENCE, assertQueueIsUp } from './queue-check.js';
+import { assertAsPreviewed } from './revert-plan.js';
 import { assertNoRevertBesideRestore } from './revert-turn.js';
 import { queuedStep, stopped } from './step-state.js';
 import type { Plan } from './plan.js';
@@ -57,6 +58,7 @@ export class WorkflowStarter implements OnApplicationBootstrap {
         for (const row of rows) {
           await assertOnlyRestore(transaction, row);
           await assertNoRevertBesideRestore(transaction, row);
+          await assertAsPreviewed(transaction, row);
         }
         return rows;
       },

@@ -19,17 +19,18 @@ export async function revert(call: FleetCall): Promise<void> {
   const request = requestOf(call);
   if (options.check) return post(call, path, { ...request, dryRun: true });
 
-  if (!options.yes) {
-    const preview = await runPreview(call, path, request);
-    const summary = summaryOf(preview)!;
-    if (summary.outcome === 'unchanged') {
-      return terminal.result(preview, () => describeFleetRevert(preview));
-    }
-    terminal.aside(describeFleetCounts(preview));
-    if ((options.onConflict ?? 'refuse') === 'refuse') assertNoConflicts(summary);
-    await ask(`Write this to "${summary.database}" of ${preview.cluster}?`);
+  const confirmed = { ...request, confirm: call.operands[0] };
+  if (options.yes) return post(call, path, confirmed);
+
+  const preview = await runPreview(call, path, request);
+  const summary = summaryOf(preview)!;
+  if (summary.outcome === 'unchanged') {
+    return terminal.result(preview, () => describeFleetRevert(preview));
   }
-  return post(call, path, { ...request, confirm: call.operands[0] });
+  terminal.aside(describeFleetCounts(preview));
+  if ((options.onConflict ?? 'refuse') === 'refuse') assertNoConflicts(summary);
+  await ask(`Write this to "${summary.database}" of ${preview.cluster}?`);
+  return post(call, path, { ...confirmed, ofPreview: preview.id });
 }
 
 /** A time without an offset is this host's, and not the agent's. */

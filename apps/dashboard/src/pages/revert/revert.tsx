@@ -89,7 +89,7 @@ function Choices({ name }: { name: string }): ReactNode {
           <Confirmation
             key={`${preview!.id} ${String(queryOf(request))}`}
             name={name}
-            request={request}
+            request={{ ...request, ofPreview: preview!.id }}
             summary={summary}
           />
         </Section>
