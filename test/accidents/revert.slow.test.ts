@@ -94,6 +94,9 @@ it('previews without a write, keeps later writes, and refuses, skips or overwrit
 
 it('brings a cascade back with no trigger fired, and leaves out what would break a constraint', async () => {
   const { shop } = await openShop();
+  await shop.sql(
+    'CREATE UNLOGGED TABLE carts (customer int REFERENCES customers ON DELETE CASCADE)',
+  );
   const xid = await shop.commit(
     `DELETE FROM customers WHERE id <= 4; DELETE FROM orders WHERE customer = 5; UPDATE orders SET low = 0 WHERE customer = 6;
      INSERT INTO customers VALUES (30, 'a'), (31, 'b')`,
@@ -116,7 +119,10 @@ it('brings a cascade back with no trigger fired, and leaves out what would break
     },
     { table: 'public.purchases', inserted: 6, updated: 2, causes: { 'parent-gone': 9, check: 1 } },
   ]);
-  expect(summary.notes).toEqual([expect.stringContaining('added since: region')]);
+  expect(summary.notes).toEqual([
+    expect.stringContaining('added since: region'),
+    expect.stringContaining('public.carts is not taken back'),
+  ]);
   expect(await shop.rows('audit')).toEqual(audit);
   expect(
     await shop.value(

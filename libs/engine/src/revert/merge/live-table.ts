@@ -22,6 +22,8 @@ export interface LiveTable extends Drift {
   readonly isKeyed: boolean;
   /** What a row that comes back gets in a column that was added since. Where that is NULL, the default. */
   readonly fills: readonly string[];
+  /** The unlogged tables that its deletes or updates cascade to. WAL has nothing of what those lost. */
+  readonly unloggedChildren: readonly string[];
 }
 
 /** `session_replication_role = replica` does not silence these. */
@@ -29,6 +31,10 @@ const FIRING = `
   SELECT format('the trigger %I of %s', tgname, tgrelid::regclass) AS what FROM pg_trigger WHERE tgrelid = ANY ($1) AND tgenabled IN ('A', 'R')
   UNION ALL
   SELECT format('the rule %I of %s', rulename, ev_class::regclass) FROM pg_rewrite WHERE ev_class = ANY ($1) AND ev_enabled IN ('A', 'R')`;
+
+const UNLOGGED_CHILDREN = `
+  SELECT DISTINCT conrelid::regclass::text AS name FROM pg_constraint JOIN pg_class c ON c.oid = conrelid
+  WHERE confrelid = ANY ($1) AND relpersistence = 'u' AND (confdeltype NOT IN ('a', 'r') OR confupdtype NOT IN ('a', 'r'))`;
 
 /** Finds the table again, holds its definition still until the transaction ends, and refuses what has changed too much. */
 export async function openLiveTable(
@@ -80,7 +86,17 @@ export async function openLiveTable(
     const isAdded = drift.sources[at]! < 0;
     fills.push(isAdded ? await missingValue(session, spool, shape, number) : NULL);
   }
-  return { ...drift, shape, columns, identity, isKeyed: key !== undefined, fills };
+  const children = await session.query<{ name: string }>(UNLOGGED_CHILDREN, [family]);
+  const unloggedChildren = children.map(({ name }) => name);
+  return {
+    ...drift,
+    shape,
+    columns,
+    identity,
+    isKeyed: key !== undefined,
+    fills,
+    unloggedChildren,
+  };
 }
 
 /** The value that ADD COLUMN gave the rows that were there, whatever the default is by now. */

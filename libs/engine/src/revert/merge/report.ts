@@ -44,7 +44,7 @@ export function countRows(merge: TableMerge): TableRevert {
 
 /** What the user cannot tell from the counts. */
 export function notesOn(merge: TableMerge): string[] {
-  const { shape, columns, sources, dropped } = merge.live;
+  const { shape, columns, sources, dropped, unloggedChildren } = merge.live;
   const list = (some: readonly Column[]): string => some.map(({ sql }) => sql).join(', ');
   const added = merge.has('insert') ? columns.filter((_, at) => sources[at]! < 0) : [];
   const gone = storedColumns(merge.damage.shape).filter((_, at) => dropped.includes(at));
@@ -55,6 +55,10 @@ export function notesOn(merge: TableMerge): string[] {
     gone.length > 0 && `in ${shape.name}, what was dropped since stays dropped: ${list(gone)}`,
     deferrable &&
       `writers of ${shape.name} wait until the revert ends, since ${deferrable.name} is deferrable`,
+    ...unloggedChildren.map(
+      (child) =>
+        `what cascaded from ${shape.name} to ${child} is not taken back, since that table is unlogged`,
+    ),
   ].filter((note) => typeof note === 'string');
 }
 
