@@ -38,7 +38,12 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     const rows = await shop.rows('app.orders');
     before = await shop.accident(`UPDATE app.orders SET n = 9; SELECT lo_put(70001, 0, 'x')`);
     await shop.sql(`SELECT setval('app.numbers', 500), setval('app.orders_id_seq', 600)`);
-    result = await shop.rescue('--table', 'orders', ...before, '--into', 'saved');
+    {
+      // The rescue does not wait for whoever holds the table.
+      await using holder = await site.cluster.connect('shop');
+      await holder.query('BEGIN; LOCK app.orders');
+      result = await shop.rescue('--table', 'orders', ...before, '--into', 'saved');
+    }
     expect(result).toMatchObject({
       sharedSequences: ['app.numbers', 'app.orders_id_seq'],
       leftOut: ['the old contents of 1 large object(s) that have changed since: 70001'],

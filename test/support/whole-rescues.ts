@@ -9,7 +9,7 @@ import { rowsOf, type Site } from './site.js';
 /** A schema with every kind of thing that a table can have or take with it. */
 export const APP = `
   CREATE SCHEMA app AUTHORIZATION keeper; GRANT USAGE ON SCHEMA app TO reader; COMMENT ON SCHEMA app IS 'it''s $sql$';
-  CREATE EXTENSION "uuid-ossp"; CREATE EXTENSION lo;
+  CREATE EXTENSION "uuid-ossp"; CREATE EXTENSION lo; CREATE EXTENSION pg_trgm;
   CREATE FUNCTION app.positive(int) RETURNS bool IMMUTABLE LANGUAGE sql AS 'SELECT $1 > 0';
   CREATE FUNCTION app.distance(float8, float8) RETURNS float8 IMMUTABLE LANGUAGE sql AS 'SELECT $1 - $2';
   CREATE FUNCTION app.stamp() RETURNS trigger SECURITY DEFINER LANGUAGE plpgsql AS $$BEGIN NEW.note := 'stamped'; RETURN NEW; END$$;
@@ -30,6 +30,7 @@ export const APP = `
   ALTER TABLE app.orders OWNER TO keeper, REPLICA IDENTITY FULL, ALTER note SET STORAGE EXTERNAL, ALTER n SET STATISTICS 7,
     ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY, CLUSTER ON orders_pkey;
   CREATE INDEX by_sign ON app.orders (app.positive(n)); CREATE STATISTICS app.pairs ON customer, n FROM app.orders;
+  CREATE INDEX by_note ON app.orders USING gin (note gin_trgm_ops);
   CREATE POLICY own_rows ON app.orders TO reader USING (tenant = current_user::text COLLATE "C");
   GRANT SELECT ON app.orders TO reader; GRANT UPDATE (note) ON app.orders TO reader;
   COMMENT ON TABLE app.orders IS 'a table'; COMMENT ON COLUMN app.orders.n IS 'a column'; COMMENT ON INDEX app.by_sign IS 'an index';
@@ -183,6 +184,15 @@ export async function rescueWithPgDump(site: Site) {
   await shop.rescue(...rescue, '-o', file);
   expect(shop.shell(`psql -X -d shop -f ${file}`)).toMatchObject({ status: 0, stderr: '' });
   expect(await state()).toEqual(whole);
+
+  // A database that has nothing else gets the extensions too, and warnings for what needs other tables.
+  const empty = await sceneIn(site, 'empty');
+  expect(empty.shell(`psql -X -d empty -f ${file}`)).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining('left out constraint fk_customer on table app.orders'),
+  });
+  expect(await empty.rows(...TABLES)).toEqual(whole[1]);
+  expect(await empty.value(`SELECT to_regclass('app.by_note')`)).toBe('app.by_note');
 
   expect(
     await site.refuses(

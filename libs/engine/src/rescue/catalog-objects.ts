@@ -4,6 +4,7 @@ import type { Encoded, EncodedSession } from './encoded-session.js';
 
 export const PG_TYPE = 1247;
 export const PG_PROC = 1255;
+export const PG_CONSTRAINT = 2606;
 export const PG_COLLATION = 3456;
 
 /** An object of the scratch database: the OID of its catalog, and its own. */
@@ -15,6 +16,11 @@ export interface ObjectId {
 /** The same for a dump's entry and for a catalog's row, whatever the object is called. */
 export function keyOf({ catalog, oid }: ObjectId): string {
   return `${catalog}/${oid}`;
+}
+
+/** After pg_upgrade, objects of different catalogs often have the same OID. */
+export function oidsIn(objects: readonly ObjectId[], catalog: number): number[] {
+  return objects.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
 }
 
 /** An object, under the name that it has when it is described. */
@@ -77,20 +83,31 @@ export async function missingIn<Named extends NamedObject>(
   other: EncodedSession,
   objects: readonly Named[],
 ): Promise<Named[]> {
-  const missing: Named[] = [];
-  for (const object of objects) {
-    const lookUp = other.text(`SELECT pg_get_object_address(${object.address})`);
-    // The answer comes back in a setting, since an error would be a line in the server's log.
-    await other.session.begin();
-    await other.session.query(
-      `DO $$BEGIN EXECUTE ${lookUp};
-       EXCEPTION WHEN ${NOT_THERE} OR insufficient_privilege THEN PERFORM set_config('pgmuster.missing', 'on', true); END$$`,
-    );
-    const lacks = await other.session.query(
-      `SELECT WHERE current_setting('pgmuster.missing', true) = 'on'`,
-    );
-    await other.session.commit();
-    if (lacks.length > 0) missing.push(object);
-  }
-  return missing;
+  if (objects.length === 0) return [];
+  const lookUps = objects.map(({ address }) =>
+    other.text(`SELECT pg_get_object_address(${address})`),
+  );
+  // A look-up locks what it finds. The error after it gives the lock back, and one that must wait has found something.
+  const search = `DECLARE look_up text; answers text := '';
+    BEGIN
+      PERFORM set_config('lock_timeout', '50ms', true);
+      FOREACH look_up IN ARRAY ARRAY[${lookUps.join(', ')}] LOOP
+        BEGIN
+          EXECUTE look_up;
+          RAISE no_data_found;
+        EXCEPTION
+          WHEN no_data_found OR lock_not_available THEN answers := answers || 'y';
+          WHEN ${NOT_THERE} OR insufficient_privilege THEN answers := answers || 'n';
+        END;
+      END LOOP;
+      PERFORM set_config('pgmuster.answers', answers, true);
+    END`;
+
+  await other.session.begin();
+  await other.session.query(`DO $$${search}$$`);
+  const { answers } = await other.session.one<{ answers: string }>(
+    `SELECT current_setting('pgmuster.answers') AS answers`,
+  );
+  await other.session.commit();
+  return objects.filter((_, i) => answers[i] === 'n');
 }

@@ -4,7 +4,7 @@ import { PG_CLASS } from '#postgres/catalogs/system-rows';
 import type { DumpEntry } from '#postgres/dump/dump-entry';
 
 import { chooseCarried, type CarriedObject } from './carried-objects.js';
-import { PG_TYPE, placeObjects, type PlacedObject } from './catalog-objects.js';
+import { PG_TYPE, oidsIn, placeObjects, type PlacedObject } from './catalog-objects.js';
 import type { ChosenTables } from './choose-tables.js';
 import { DumpedDefinitions } from './dumped-definitions.js';
 import type { Encoded, EncodedSession } from './encoded-session.js';
@@ -60,8 +60,6 @@ export async function describeTables(
   const { source } = scratch;
   const tables = [...chosen.tables.keys()];
   const { carried, shared } = await chooseCarried(source, live?.database, chosen);
-  const oidsIn = (catalog: number): number[] =>
-    carried.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
   if (live) {
     await moveToSchema(
       source.session,
@@ -71,8 +69,9 @@ export async function describeTables(
   }
 
   const related = await relatedObjects(source, chosen);
-  const holders = { tables, types: oidsIn(PG_TYPE), related: related.map(({ oid }) => oid) };
-  await using _hidden = scratch.dump && (await hideRelationsBut(source.session, holders.related));
+  const holders = { tables, types: oidsIn(carried, PG_TYPE), related };
+  await using _hidden =
+    scratch.dump && (await hideRelationsBut(source.session, oidsIn(related, PG_CLASS)));
   const original = {
     carried,
     shared,
@@ -99,7 +98,7 @@ export async function describeTables(
     ...script,
     objects: await placeObjects(source, carried),
     extensions: (await usedTypes(source, tables)).flatMap(({ extension }) => extension ?? []),
-    sequences: await describeSequences(source, oidsIn(PG_CLASS), tables),
+    sequences: await describeSequences(source, oidsIn(carried, PG_CLASS), tables),
     looseParts,
     secured: secured.map(({ name }) => name),
   };

@@ -4,7 +4,7 @@ import { PG_CLASS, PG_NAMESPACE } from '#postgres/catalogs/system-rows';
 import type { DumpEntry } from '#postgres/dump/dump-entry';
 
 import type { CarriedObject } from './carried-objects.js';
-import { PG_TYPE, keyOf, type NamedObject } from './catalog-objects.js';
+import { keyOf, type NamedObject } from './catalog-objects.js';
 import { definitionOf, ownerOf, placedDefinitionOf } from './dumped-definitions.js';
 import type { Encoded } from './encoded-session.js';
 import { close, has, lacks, noteMade, wasMade, type Step } from './finishing-script.js';
@@ -53,9 +53,9 @@ export function additions(original: Original, outcome: Outcome, isLive: boolean)
     added.steps.push(...ownerSteps(original, object, ifOwn(keyOf(object))));
   }
   addEntries(original, outcome, added);
-  const unmade = new Set(unmadeObjects(original, outcome).map(({ oid }) => oid));
+  const unmade = new Set(unmadeObjects(original, outcome).map(keyOf));
   for (const part of original.looseParts.filter(({ holder }) => !unmade.has(holder))) {
-    const ifOwnDomain = ifOwn(keyOf({ catalog: PG_TYPE, oid: part.holder }));
+    const ifOwnDomain = ifOwn(part.holder);
     addLoosePart(original, outcome, part, ifOwnDomain, added);
   }
   for (const { what, statement } of placements) {
@@ -202,20 +202,24 @@ function refreshSteps(original: Original): Step[] {
   });
 }
 
-/** The related objects that nothing makes. Those that the running database still has are no loss, unless they belong to the tables. */
+function sharedKeys({ shared }: Original): Set<string> {
+  return new Set(shared.map(({ oid }) => keyOf({ catalog: PG_CLASS, oid })));
+}
+
+/** The related objects that neither the rescue nor its script makes. */
 export function unmadeObjects(original: Original, { made }: Outcome): RelatedObject[] {
-  const shared = new Set(original.shared.map(({ oid }) => oid));
+  const shared = sharedKeys(original);
   return [...fromDump(original)]
-    .filter(([key, { isImplied, oid }]) => !isImplied && !made.has(key) && !shared.has(oid))
+    .filter(([key, { isImplied }]) => !isImplied && !made.has(key) && !shared.has(key))
     .filter(([key]) => !original.dump?.entry(key))
     .map(([, object]) => object);
 }
 
 /** The relations that the script makes without their contents, which were not restored. */
 export function emptyRelations(original: Original): RelatedObject[] {
-  const shared = new Set(original.shared.map(({ oid }) => oid));
+  const shared = sharedKeys(original);
   return [...fromDump(original)]
-    .filter(([key, { oid }]) => original.dump?.entry(key) && !shared.has(oid))
+    .filter(([key]) => original.dump?.entry(key) && !shared.has(key))
     .map(([, object]) => object)
     .filter(({ relkind }) => relkind === 'r' || relkind === 'S');
 }

@@ -2,30 +2,35 @@
  * pg_dump writes defaults and checks inside CREATE TABLE, where one that fails would cost the rows.
  * So they are described one by one, and then taken out of the scratch database's catalogs.
  */
-import { FIRST_USER_OID } from '#postgres/catalogs/system-rows';
+import { FIRST_USER_OID, PG_ATTRDEF, PG_CLASS } from '#postgres/catalogs/system-rows';
 
-import { callsOwnCode, namedColumns, type NamedObject } from './catalog-objects.js';
+import {
+  PG_CONSTRAINT,
+  PG_TYPE,
+  callsOwnCode,
+  namedColumns,
+  oidsIn,
+  type NamedObject,
+  type ObjectId,
+} from './catalog-objects.js';
 import type { Encoded, EncodedSession } from './encoded-session.js';
 
 export interface LoosePart extends NamedObject {
   readonly kind: 'default' | 'check' | 'domain default' | 'domain check';
   readonly statement: Encoded;
-  /** The OID of its table or domain. */
-  readonly holder: number;
+  /** The key of its table or domain. */
+  readonly holder: string;
   /** It names an object that a user made, which may be dropped before the script is run. */
   readonly hasNeeds: boolean;
   readonly callsOwnCode: boolean;
 }
 
-/** The tables and types that a rescue makes, and the OIDs of all that is related to them. */
+/** The tables and types that a rescue makes, and all that is related to them. */
 export interface Holders {
   readonly tables: readonly number[];
   readonly types: readonly number[];
-  readonly related: readonly number[];
+  readonly related: readonly ObjectId[];
 }
-
-const HAS_FOREIGN_PARENT = (table: string): string =>
-  `EXISTS (SELECT FROM pg_inherits WHERE inhrelid = ${table} AND inhparent <> ALL ($1))`;
 
 /** A domain's other checks stay in its definition, since none can be proven once an array of it is in a table. */
 const IS_LOOSE_DOMAIN_CHECK = `c.contype = 'c' AND c.contypid = ANY ($2)
@@ -40,25 +45,31 @@ const PARTS = `
     UNION ALL
     SELECT c.tableoid, c.oid, 'check', conrelid,
       format('ALTER TABLE %s ADD CONSTRAINT %I %s', conrelid::regclass, conname, pg_get_constraintdef(c.oid))
-    FROM pg_constraint c WHERE c.oid = ANY ($3) AND contype = 'c' AND conrelid <> 0
-      AND (conislocal OR conrelid = ANY ($1) AND ${HAS_FOREIGN_PARENT('conrelid')})
+    FROM pg_constraint c WHERE c.oid = ANY ($4) AND contype = 'c' AND conrelid <> 0
+      AND (conislocal OR conrelid = ANY ($1) AND EXISTS (SELECT FROM pg_inherits WHERE inhrelid = conrelid AND inhparent <> ALL ($1)))
     UNION ALL
     SELECT t.tableoid, t.oid, 'domain default', t.oid, format('ALTER DOMAIN %s SET DEFAULT %s', t.oid::regtype, pg_get_expr(typdefaultbin, 0))
     FROM pg_type t WHERE t.oid = ANY ($2) AND typdefaultbin IS NOT NULL
     UNION ALL
     SELECT c.tableoid, c.oid, 'domain check', contypid,
       format('ALTER DOMAIN %s ADD CONSTRAINT %I %s', contypid::regtype, conname, pg_get_constraintdef(c.oid))
-    FROM pg_constraint c WHERE ${IS_LOOSE_DOMAIN_CHECK} OR contype = 'c' AND contypid <> 0 AND contypid <> ALL ($2) AND c.oid = ANY ($3)
+    FROM pg_constraint c WHERE ${IS_LOOSE_DOMAIN_CHECK} OR contype = 'c' AND contypid <> 0 AND contypid <> ALL ($2) AND c.oid = ANY ($4)
   )
-  SELECT ${namedColumns('o.catalog', 'o.oid')}, kind, holder::int8, statement, ${callsOwnCode('o.catalog', 'o.oid')} AS "callsOwnCode",
+  SELECT ${namedColumns('o.catalog', 'o.oid')}, kind, statement,
+    CASE WHEN kind LIKE 'domain%' THEN ${PG_TYPE} ELSE ${PG_CLASS} END || '/' || holder AS holder, ${callsOwnCode('o.catalog', 'o.oid')} AS "callsOwnCode",
     EXISTS (SELECT FROM pg_depend WHERE classid = o.catalog AND objid = o.oid AND refobjid >= ${FIRST_USER_OID} AND refobjid <> holder) AS "hasNeeds"
-  FROM parts o ORDER BY holder, o.oid`;
+  FROM parts o ORDER BY o.holder, o.oid`;
 
 export function describeLooseParts(
   source: EncodedSession,
   { tables, types, related }: Holders,
 ): Promise<LoosePart[]> {
-  return source.query(PARTS, [tables, types, related]);
+  return source.query(PARTS, [
+    tables,
+    types,
+    oidsIn(related, PG_ATTRDEF),
+    oidsIn(related, PG_CONSTRAINT),
+  ]);
 }
 
 /** Leaves the tables and domains bare, and cuts each table loose from a parent that is not rescued. */

@@ -54,17 +54,19 @@ export async function completeTables(
   };
 
   const related = new Map(original.related.map((object) => [keyOf(object), object]));
-  for (const { key, statement, joins } of staged.indexes) {
+  // A file makes functions and extensions only at its end, so all that may need one waits until then.
+  const indexes = sink.live || !original.dump ? staged.indexes : [];
+  for (const { key, statement, joins } of indexes) {
     const index = key === undefined ? undefined : related.get(key);
     if (index && !index.callsOwnCode) await attempt(key!, index.what, statement);
     if (joins?.every((joined) => made.has(joined))) await sink.run(statement);
   }
 
-  const carried = new Set(original.carried.map(({ oid }) => oid));
+  const carried = new Set(original.carried.map(keyOf));
   for (const part of staged.looseParts) {
     // A default is not run until a row is added.
     const runsOwnCode = part.callsOwnCode && part.kind.endsWith('check');
-    // A file makes functions and extensions only at its end, and may not have made the domain.
+    // Where a file is loaded, the domain may be one that was there already.
     const mustWait = !sink.live && (part.hasNeeds || part.kind.startsWith('domain'));
     if (!carried.has(part.holder) || runsOwnCode || mustWait) continue;
     await attempt(partKey(part), partName(part), part.statement);

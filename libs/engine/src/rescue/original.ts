@@ -1,7 +1,7 @@
 import { PG_NAMESPACE } from '#postgres/catalogs/system-rows';
 
 import type { CarriedObject } from './carried-objects.js';
-import { namedColumns, type NamedObject } from './catalog-objects.js';
+import { namedColumns, oidsIn, type NamedObject } from './catalog-objects.js';
 import type { DumpedDefinitions } from './dumped-definitions.js';
 import type { Encoded, EncodedSession } from './encoded-session.js';
 import type { LoosePart, Placement } from './loose-parts.js';
@@ -35,6 +35,6 @@ export function describeSchemas(
     `SELECT ${namedColumns('o.tableoid', 'o.oid')}, quote_ident(nspname) AS name,
        ${ownershipOf('pg_namespace', `'SCHEMA ' || quote_ident(nspname)`, 'nspowner', 'nspacl')} AS ownership
      FROM pg_namespace o WHERE oid = ANY ($1) ORDER BY o.oid`,
-    [related.filter(({ catalog }) => catalog === PG_NAMESPACE).map(({ oid }) => oid)],
+    [oidsIn(related, PG_NAMESPACE)],
   );
 }

@@ -3,7 +3,7 @@ import { quoteText } from '#postgres/catalogs/identifiers';
 import { FIRST_USER_OID, PG_CLASS } from '#postgres/catalogs/system-rows';
 import type { Session } from '#postgres/client/session';
 
-import { PG_COLLATION, PG_PROC, PG_TYPE, type ObjectId } from './catalog-objects.js';
+import { PG_COLLATION, PG_PROC, PG_TYPE, oidsIn, type ObjectId } from './catalog-objects.js';
 import type { ChosenTables } from './choose-tables.js';
 
 /** PostgreSQL keeps this OID free for patches in the making. */
@@ -82,19 +82,26 @@ export async function hideRelationsBut(
   session: Session,
   kept: readonly number[],
 ): Promise<AsyncDisposable> {
-  await session.query('CREATE TEMP TABLE hidden (oid oid, name name, schema oid)');
-  await session.query(
-    `INSERT INTO pg_temp.hidden SELECT oid, relname, relnamespace FROM pg_class
-     WHERE oid >= ${FIRST_USER_OID} AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND relpersistence <> 't' AND oid <> ALL ($1)`,
+  const hidden = await session.query<{ oid: number; name: Buffer; schema: number }>(
+    `UPDATE pg_class c SET relname = c.oid::text, relnamespace = 'pg_toast'::regnamespace FROM pg_class was
+     WHERE was.oid = c.oid AND c.oid >= ${FIRST_USER_OID} AND c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND c.oid <> ALL ($1)
+     RETURNING c.oid, convert_to(was.relname::text, getdatabaseencoding()) AS name, was.relnamespace AS schema`,
     [kept],
   );
-  const update = async (name: string, schema: string): Promise<void> => {
-    await session.query(
-      `UPDATE pg_class c SET relname = ${name}, relnamespace = ${schema} FROM pg_temp.hidden h WHERE c.oid = h.oid`,
-    );
+  return {
+    // A value of type regclass is read as a name.
+    async [Symbol.asyncDispose]() {
+      await session.query(
+        `UPDATE pg_class c SET relname = convert_from(name, getdatabaseencoding()), relnamespace = schema
+         FROM unnest($1::oid[], $2::bytea[], $3::oid[]) AS was (oid, name, schema) WHERE was.oid = c.oid`,
+        [
+          hidden.map(({ oid }) => oid),
+          hidden.map(({ name }) => name),
+          hidden.map(({ schema }) => schema),
+        ],
+      );
+    },
   };
-  await update('h.oid::text', `'pg_toast'::regnamespace`);
-  return { [Symbol.asyncDispose]: () => update('h.name', 'h.schema') };
 }
 
 /**
@@ -117,10 +124,9 @@ export async function moveToSchema(
     catalog: number,
     where: string,
   ): Promise<void> => {
-    const oids = objects.filter((object) => object.catalog === catalog).map(({ oid }) => oid);
     await session.query(
       `UPDATE ${table} SET ${column} = (SELECT oid FROM pg_namespace WHERE nspname = $1) WHERE ${where}`,
-      [schema, oids],
+      [schema, oidsIn(objects, catalog)],
     );
   };
 
