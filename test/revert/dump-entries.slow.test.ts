@@ -3,7 +3,8 @@ import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
 
-import { inDatabase, privateSocket } from '#engine/drill/isolation';
+import { privateSocket } from '#engine/drill/isolation';
+import { inDatabase } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 import { DUMP_SETTINGS, dumpSchema } from '#postgres/dump/dump-schema';
 import { findPgDump } from '#postgres/dump/find-pg-dump';

@@ -1,11 +1,10 @@
 import type { DamagedPage, PageDamage } from '#catalog/page-damage';
 import { PgmusterError } from '#common/errors';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { expandSettings } from '#postgres/client/conninfo';
 import { Session } from '#postgres/client/session';
 import { databaseFileOf } from '#postgres/cluster/data-directory';
 
-import { inDatabase } from '../drill/isolation.js';
 import type { Surroundings } from '../operation.js';
 
 type Names = Omit<DamagedPage, 'file' | 'block'>;

@@ -1,11 +1,10 @@
 import pg from 'pg';
 
 import { PgmusterError, hasCode, type Facts } from '#common/errors';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 
 import type { Surroundings } from '../operation.js';
-import { inDatabase } from './isolation.js';
 
 /** A query that returns one row, whose first column is true. */
 export interface SqlCheck {

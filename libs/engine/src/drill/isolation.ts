@@ -100,8 +100,3 @@ export async function superuserAt(
   }
   throw refusal;
 }
-
-/** A database's name, in a form that cannot be taken for a connection string. */
-export function inDatabase(connection: ConnectionSettings, name: string): ConnectionSettings {
-  return { ...connection, dbname: `dbname='${name.replace(/['\\]/g, '\\$&')}'` };
-}

@@ -4,11 +4,11 @@ import { join } from 'node:path';
 
 import { hasCode, messageOf } from '#common/errors';
 import { quoteText } from '#postgres/catalogs/identifiers';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 import { startServer, stopServer } from '#postgres/server/pg-ctl';
 
-import { inDatabase, isolatingSettings, privateSocket, superuserAt } from '../drill/isolation.js';
+import { isolatingSettings, privateSocket, superuserAt } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
 import { startAndRecover } from '../restore/recover/await-recovery.js';
 import type { CopyHome } from './generations.js';

@@ -2,11 +2,11 @@ import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import type { LandingSummary } from '#catalog/restore-summary';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 import { startServer, stopServer, type ServerLocation } from '#postgres/server/pg-ctl';
 
-import { DRILL_PORT, inDatabase, isolatingSettings, privateSocket } from '../drill/isolation.js';
+import { DRILL_PORT, isolatingSettings, privateSocket } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
 import { startAndRecover } from '../restore/recover/await-recovery.js';

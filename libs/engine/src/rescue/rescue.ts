@@ -2,6 +2,7 @@ import { stat } from 'node:fs/promises';
 
 import { hasCode } from '#common/errors';
 import { handOverTo } from '#common/files';
+import { inDatabase } from '#postgres/client/connection-settings';
 import { PG_DEPEND } from '#postgres/catalogs/system-rows';
 import { readingsOf } from '#postgres/catalogs/identifiers';
 import { dumpSchema } from '#postgres/dump/dump-schema';
@@ -10,7 +11,7 @@ import { assertPgCtlVersion } from '#postgres/server/pg-ctl';
 import { describePoint } from '#postgres/wal/recovery-target';
 
 import { timelineOfName } from '#postgres/wal/wal-name';
-import { DRILL_PORT, inDatabase } from '../drill/isolation.js';
+import { DRILL_PORT } from '../drill/isolation.js';
 import { clearDrill } from '../drill/scratch.js';
 import type { Operation } from '../operation.js';
 import { SCRATCH_SETTINGS, recoverPrivately } from '../partial/private-server.js';

@@ -1,8 +1,7 @@
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { expandSettings } from '#postgres/client/conninfo';
 import { quoteShellWord } from '#postgres/conf/conf-file';
 
-import { inDatabase } from '../drill/isolation.js';
 import type { FinishingScript, RescueRequest, RescueResult } from './rescue-request.js';
 
 const MAX_NAMED = 3;

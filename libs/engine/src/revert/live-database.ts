@@ -1,9 +1,9 @@
 import { PgmusterError, hasCode } from '#common/errors';
+import { inDatabase } from '#postgres/client/connection-settings';
 import { EXACT_TEXT } from '#postgres/client/exact-text';
 import { Session } from '#postgres/client/session';
 import { parseSegmentName } from '#postgres/wal/wal-name';
 
-import { inDatabase } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
 import type { RevertRequest } from './revert-request.js';
 

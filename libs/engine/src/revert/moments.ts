@@ -6,13 +6,12 @@ import { gunzip } from 'node:zlib';
 
 import { PgmusterError, hasCode } from '#common/errors';
 import { handOverTo, ifExists, replaceFile, type Owner } from '#common/files';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { inDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 import { logTail, startServer } from '#postgres/server/pg-ctl';
 import { formatLsn } from '#postgres/wal/lsn';
 import { segmentNumberOf } from '#postgres/wal/wal-name';
 
-import { inDatabase } from '../drill/isolation.js';
 import type { Operation } from '../operation.js';
 import { RESTORE_LOG } from '../own-files.js';
 import { FETCH_FILTERED, filteredSegment } from '../partial/filtered-wal.js';

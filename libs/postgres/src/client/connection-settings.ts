@@ -20,3 +20,8 @@ export interface Endpoint {
   readonly user: string;
   readonly database: string;
 }
+
+/** A database's name, in a form that cannot be taken for a connection string. */
+export function inDatabase(connection: ConnectionSettings, name: string): ConnectionSettings {
+  return { ...connection, dbname: `dbname='${name.replace(/['\\]/g, '\\$&')}'` };
+}
