@@ -47,7 +47,6 @@ export function overview(): string {
   const lines = [
     TAGLINE,
     'Usage: pgmuster COMMAND [OPTIONS]',
-    '',
     ...listed,
     row('More:', commandsIn('More').join(', '), 6),
     '"pgmuster COMMAND --help" has its options and an example.',

@@ -1,8 +1,8 @@
-import type { ConflictCause } from '#catalog/revert';
 import type { Session } from '#postgres/client/session';
 
 import { blame, refuseTable } from '../refusal.js';
 import { relationSql, type Relation } from '../table-shape.js';
+import type { Check } from './check.js';
 import { foreignKeyChecks } from './foreign-keys.js';
 import { ARRIVES, ID, OP, OPS, defaultedColumns, stagedName } from './stage.js';
 import type { TableMerge } from './table-merge.js';
@@ -10,15 +10,6 @@ import { indexesAtRisk, takenQuery } from './unique-keys.js';
 
 /** Leaving a row out can put the next into conflict, as in a list whose items each refer to the last. */
 const MAX_ROUNDS = 200;
-
-/** Finds the staged rows of one table that would break one constraint. */
-export interface Check {
-  readonly merge: TableMerge;
-  readonly cause: ConflictCause;
-  /** Runs first, so that the query sees what those whom it waited for have committed. */
-  readonly lock?: string;
-  readonly query: string;
-}
 
 /** A partition's share of a check is checked with that. */
 const CHECKS = `

@@ -3,7 +3,7 @@ import type { Session } from '#postgres/client/session';
 
 import { refuseTable } from '../refusal.js';
 import { collateSql, operatorSql, relationSql, type Relation } from '../table-shape.js';
-import type { Check } from './constraints.js';
+import type { Check } from './check.js';
 import { ARRIVES, ID, OP, OPS, isSameRow, stagedName, textOf, touches } from './stage.js';
 import type { TableMerge } from './table-merge.js';
 
