@@ -30,6 +30,8 @@ export class TableMerge {
   /** The places of the columns that some update is to write. */
   readonly written = new Set<number>();
 
+  /** The identities that earlier reverts gave back to rows, each with the first change of the transaction that took it. */
+  private readonly givenBack = new Map<string, number>();
   private readonly found: Float64Array;
   private readonly actions: Uint8Array;
   private readonly causes: Uint8Array;
@@ -72,7 +74,8 @@ export class TableMerge {
   *sought(): Generator<string[]> {
     for (let row = 0; row < this.count; row++) {
       const last = this.stepsOf(row).at(-1);
-      if (!last || !this.histories.isSought[this.histories.lasts[row]!]) continue;
+      const change = this.histories.lasts[row]!;
+      if (!last || !this.histories.isSought[change] || this.isAnothersByNow(change)) continue;
       const values = (last.after ?? last.before)!;
       yield [String(row), ...this.live.identity.map(({ at }) => values[at]!)];
     }
@@ -144,11 +147,31 @@ export class TableMerge {
         this.doneBy.add(by);
         for (const [first, end] of ranges) isDone.fill(1, first, end);
       }
+      for (const i of isDone.keys()) {
+        if (isDone[i]) this.noteGivenBack(share.first + i, share.first);
+      }
       yield Array.from(
         isDone.keys().filter((i) => !isDone[i]),
         (i) => share.first + i,
       );
     }
+  }
+
+  private noteGivenBack(change: number, first: number): void {
+    const identity = this.identityAt(this.damage.before[change]!);
+    if (identity === undefined || this.givenBack.has(identity)) return;
+    if (identity !== this.identityAt(this.damage.after[change]!)) {
+      this.givenBack.set(identity, first);
+    }
+  }
+
+  /**
+   * Whether a change gave its row a key that it had taken from another row, which an earlier revert
+   * has given back. Whatever has that key now is that other row, and must not be taken for this one.
+   */
+  private isAnothersByNow(change: number): boolean {
+    const identity = this.givenBack.size > 0 && this.identityAt(this.damage.after[change]!);
+    return typeof identity === 'string' && (this.givenBack.get(identity) ?? Infinity) <= change;
   }
 
   private versionAt(place: number): Row | null {
