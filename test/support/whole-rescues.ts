@@ -262,4 +262,13 @@ export async function rescueWithoutPgDump(site: Site) {
   ]);
   await shop.sql('GRANT SELECT ON app.orders TO reader');
   expect(await shop.value('SET ROLE reader', 'SELECT count(*) FROM app.orders')).toBe('0');
+
+  // In place of a table that still stands, and takes its sequence along when it is dropped.
+  const last = await shop.value('SELECT max(id) FROM app.orders');
+  const again = await shop.rescue('--table', 'orders', '--into', 'saved');
+  await shop.sql('DROP TABLE app.orders CASCADE');
+  shop.finish(again);
+  expect(await shop.value(`INSERT INTO app.orders (tenant) VALUES ('x') RETURNING id - 1`)).toBe(
+    last,
+  );
 }

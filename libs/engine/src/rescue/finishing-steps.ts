@@ -5,13 +5,18 @@ import type { DumpEntry } from '#postgres/dump/dump-entry';
 
 import type { CarriedObject } from './carried-objects.js';
 import { keyOf, type NamedObject } from './catalog-objects.js';
-import { definitionOf, ownerOf, placedDefinitionOf } from './dumped-definitions.js';
+import {
+  definitionOf,
+  ownerOf,
+  placedDefinitionOf,
+  type DumpedDefinitions,
+} from './dumped-definitions.js';
 import type { Encoded } from './encoded-session.js';
 import { close, has, lacks, noteMade, wasMade, type Step } from './finishing-script.js';
 import type { LoosePart } from './loose-parts.js';
 import type { Original } from './original.js';
 import type { RelatedObject } from './related-objects.js';
-import { setValue } from './sequences.js';
+import { createSequence, setValue } from './sequences.js';
 
 /** What became of the keys, indexes and loose parts when the tables were made, by `partKey`. */
 export interface Outcome {
@@ -52,7 +57,8 @@ export function additions(original: Original, outcome: Outcome, isLive: boolean)
   for (const object of carried) {
     added.steps.push(...ownerSteps(original, object, ifOwn(keyOf(object))));
   }
-  addEntries(original, outcome, added);
+  if (dump) addEntries(original, dump, outcome, added);
+  else added.steps.push(...sequenceSteps(original));
   const unmade = new Set(unmadeObjects(original, outcome).map(keyOf));
   for (const part of original.looseParts.filter(({ holder }) => !unmade.has(holder))) {
     const ifOwnDomain = ifOwn(part.holder);
@@ -98,13 +104,27 @@ function fromDump({ related, carried, looseParts }: Original): Map<string, Relat
   return new Map(wanted.map((object) => [keyOf(object), object]));
 }
 
-function addEntries(original: Original, { made }: Outcome, added: Additions): void {
-  const { dump } = original;
+/** A shared sequence goes with the table that owns it, if that is dropped to make room. */
+function sequenceSteps({ shared, related }: Original): Step[] {
+  return shared.flatMap((sequence) => {
+    const object = related.find(({ catalog, oid }) => catalog === PG_CLASS && oid === sequence.oid);
+    if (!object) return [];
+    const sql = `${createSequence(sequence)};\n${close(object.address)}`;
+    return { what: object.what, sql, when: lacks(object.address) };
+  });
+}
+
+function addEntries(
+  original: Original,
+  dump: DumpedDefinitions,
+  { made }: Outcome,
+  added: Additions,
+): void {
   const wanted = fromDump(original);
-  for (const entry of dump?.entries ?? []) {
+  for (const entry of dump.entries) {
     const object = wanted.get(keyOf(entry));
     if (entry.kind === 'INDEX ATTACH' || entry.kind === 'TABLE ATTACH') {
-      const joins = dump!.joinedBy(entry);
+      const joins = dump.joinedBy(entry);
       if (joins.every((key) => wanted.has(key)) && joins.some((key) => !made.has(key))) {
         const what = `the joining of ${joins.map((key) => wanted.get(key)!.what).join(' and ')}`;
         const when = entry.kind === 'TABLE ATTACH' ? joins.map(wasMade).join(' AND ') : undefined;
@@ -114,7 +134,7 @@ function addEntries(original: Original, { made }: Outcome, added: Additions): vo
       // Where a view needs a key, pg_dump first makes one that gives only NULLs, and later replaces it.
       const view = entry.dependencies
         .flatMap(
-          (id) => dump!.entries.find((other) => other.id === id && other.kind === 'VIEW') ?? [],
+          (id) => dump.entries.find((other) => other.id === id && other.kind === 'VIEW') ?? [],
         )
         .find(({ schema, name }) => schema === entry.schema && `${name} _RETURN` === entry.name);
       const when = view ? wasMade(keyOf(view)) : 'false';
@@ -147,7 +167,7 @@ function addObject(
   // Without a restrictive policy, the others would show more rows than they did.
   const isVital = entry.kind === 'POLICY' && definition.includes(' AS RESTRICTIVE');
   added.steps.push({ what, sql: statements.join('\n'), when: lacks(address), isVital });
-  if (!object.isImplied) added.objects.push(object);
+  if (!object.isImplied && !sequence) added.objects.push(object);
 
   if (object.isProvenLater) {
     added.proofs.push({
