@@ -83,6 +83,27 @@ describe.skipIf(!debianBin)('a rescue', { timeout: 240_000 }, () => {
     expect(await shop.value('SELECT bool_and(convalidated) FROM pg_constraint')).toBe('true');
   });
 
+  it('brings back the schema public, with an extension that was in it', async () => {
+    const site = await Site.create({ pgBin: debianBin });
+    const shop = await sceneIn(site, 'shop');
+    await shop.sql(
+      `CREATE ROLE app; CREATE EXTENSION citext; CREATE TABLE users (mail citext UNIQUE); INSERT INTO users VALUES ('A');
+       CREATE POLICY narrow ON users AS RESTRICTIVE TO app USING (mail <> '')`,
+    );
+    await site.backUp('full');
+    const before = await shop.accident('DROP SCHEMA public CASCADE; DROP ROLE app');
+    const result = await shop.rescue('--schema', 'public', ...before, '--into', 'saved');
+    expect(result.leftOut).toEqual([]);
+
+    // Without its restrictive policy, the table does not go into place.
+    expect(shop.shell(result.script.command).stderr).toContain('ERROR:  policy narrow');
+    expect(await shop.value(`SELECT to_regclass('public.users') IS NULL`)).toBe('true');
+    await shop.sql('CREATE ROLE app');
+    shop.finish(result);
+    expect(await shop.value(`SELECT mail FROM users WHERE mail = 'a'`)).toBe('A');
+    expect(await shop.value(`SELECT has_schema_privilege('app', 'public', 'USAGE')`)).toBe('true');
+  });
+
   it.for([
     ['with', debianBin],
     ['without', undefined],

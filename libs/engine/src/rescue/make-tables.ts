@@ -16,11 +16,12 @@ export async function makeTables({ original, staged }: Description, sink: Sink):
   const make = (statement: Encoded, key: string | undefined): Promise<void> =>
     sink.run(!sink.live && key && free.has(key) ? unlessThere(statement, key) : statement);
 
+  // An extension goes into its old schema at once, since the tables name its types by that.
   const homes = new Set([...staged.objects, ...staged.extensions].map(({ schema }) => schema));
-  for (const schema of sink.live ? [] : original.schemas) {
-    if (!homes.has(schema.name)) continue;
+  for (const schema of original.schemas.filter(({ name }) => homes.has(name))) {
     const closing = `DO ${dollarQuoted(closingBlock(`(${schema.address})`))}`;
-    await sink.run(unlessThere(`CREATE SCHEMA ${schema.name}; ${closing}`, keyOf(schema)));
+    const statements = `CREATE SCHEMA ${schema.name}; ${closing}; ${sink.live ? schema.ownership : ''}`;
+    await sink.run(unlessThere(statements, keyOf(schema)));
   }
   for (const statement of new Set(staged.extensions.map(({ definition }) => definition))) {
     await sink.run(statement);

@@ -68,7 +68,11 @@ export async function moveTables(
   const path = await sink.commit({
     steps: [
       ...(staging ? checkSteps(original, staging) : []),
-      ...schemaSteps(original, staging),
+      ...schemaSteps(
+        original,
+        staging,
+        description.staged.extensions.map(({ schema }) => schema),
+      ),
       ...(staging ? moveSteps(original, staging) : []),
       ...added.steps,
       ...(staging ? tidySteps(original, staging) : []),

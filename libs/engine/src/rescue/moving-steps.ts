@@ -16,15 +16,19 @@ export interface Staging {
   readonly tableOids: ReadonlyMap<string, number>;
 }
 
-/** Makes the schemas that are missing. A file has made those of the carried objects already. */
-export function schemaSteps({ schemas, carried }: Original, staging: Staging | undefined): Step[] {
+/** Makes the schemas that are missing. A file has made those of the carried objects and their extensions already. */
+export function schemaSteps(
+  { schemas, carried }: Original,
+  staging: Staging | undefined,
+  ofExtensions: readonly Encoded[],
+): Step[] {
   const homes = new Set(carried.map(({ schema }) => schema));
   return schemas.map((schema): Step => {
     const { name, what, address, ownership } = schema;
     if (name === staging?.name) {
       return { what, sql: `COMMENT ON SCHEMA ${name} IS NULL;\n${ownership}` };
     }
-    if (!staging && homes.has(name)) {
+    if (!staging && (homes.has(name) || ofExtensions.includes(name))) {
       const when = wasMade(keyOf(schema));
       return { what: `the owner and grants of ${what}`, sql: ownership, when };
     }

@@ -61,7 +61,8 @@ const RELATED = `
   )
   SELECT ${namedColumns('o.catalog', 'o.oid', 'o.sub')}, role, r.relkind, r.relispopulated AS "isPopulated",
     o.sub = 0 AND EXISTS (SELECT FROM pg_depend WHERE classid = o.catalog AND objid = o.oid AND objsubid = 0 AND deptype IN ('i', 'P', 'e'))
-      OR o.catalog = 'pg_attrdef'::regclass OR coalesce(r.relnamespace = 'pg_toast'::regnamespace, false)
+      OR o.catalog IN ('pg_attrdef'::regclass, 'pg_amop'::regclass, 'pg_amproc'::regclass)
+      OR coalesce(r.relnamespace = 'pg_toast'::regnamespace, false)
       OR coalesce(NOT c.conislocal OR c.contypid <> 0 OR c.contype = 'n' AND c.convalidated, false) AS "isImplied",
     coalesce(coalesce(c.conrelid, i.indrelid) = ANY ($1), false) AS "isOfTable",
     ${callsOwnCode('o.catalog', 'o.oid')} OR ${callsOwnCode(`'pg_class'::regclass`, 'c.conindid')} AS "callsOwnCode",
