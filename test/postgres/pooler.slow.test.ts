@@ -40,7 +40,7 @@ async function pool(site: Site, mode: string, more = {}) {
       /not in progress/,
     );
   };
-  return { env: { PGPORT: String(port) }, isUnharmed };
+  return { env: { PGPORT: String(port), HOME: site.sandbox.root }, isUnharmed };
 }
 
 const rescue = (into: string) => ['rescue', '-d', 'postgres', '--table', 't', '--into', into];

@@ -170,6 +170,7 @@ export async function playAccidents(site: Site, seed: number) {
       String(xid),
       '--into',
       into,
+      `--scratch=${site.sandbox.root}`,
     );
     const rescued = `${pg.escapeIdentifier(into)}.${table.replace(/^(public|"Other One")\./, '')}`;
     expect(await rowsOf(site.cluster, rescued, 'shop'), table).toBe(before);

@@ -1,10 +1,10 @@
 /** Writes steps as a script for psql. */
 import { quoteText } from '#postgres/catalogs/identifiers';
+import { EXACT_TEXT } from '#postgres/client/exact-text';
 
 import { NOT_THERE } from './catalog-objects.js';
 import type { Encoded, Encoding } from './encoded-session.js';
 import { closingBlock } from './privileges.js';
-import { EXACT_TEXT } from './scratch-database.js';
 
 /** Statements that succeed or fail together. */
 export interface Step {

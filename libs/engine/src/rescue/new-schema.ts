@@ -6,6 +6,7 @@ import copyStreams from 'pg-copy-streams';
 
 import { PgmusterError, hasCode, type Facts } from '#common/errors';
 import { quoteName, quoteText } from '#postgres/catalogs/identifiers';
+import { EXACT_TEXT } from '#postgres/client/exact-text';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { Session } from '#postgres/client/session';
 
@@ -13,7 +14,6 @@ import type { Surroundings } from '../operation.js';
 import { EncodedSession, bytesOf, type Encoded, type Encoding } from './encoded-session.js';
 import { finishingScript, type Finish } from './finishing-script.js';
 import { closingBlock } from './privileges.js';
-import { EXACT_TEXT } from './scratch-database.js';
 import { writeScript, type ScriptPlace } from './script-file.js';
 import { TOLERATED, type Attempt, type Sink } from './sink.js';
 

@@ -1,6 +1,7 @@
 import { PgmusterError, hasCode } from '#common/errors';
 import { quoteText } from '#postgres/catalogs/identifiers';
 import { FIRST_USER_OID, PG_CLASS } from '#postgres/catalogs/system-rows';
+import { EXACT_TEXT } from '#postgres/client/exact-text';
 import type { Session } from '#postgres/client/session';
 
 import { PG_COLLATION, PG_PROC, PG_TYPE, oidsIn, type ObjectId } from './catalog-objects.js';
@@ -9,20 +10,6 @@ import type { ChosenTables } from './choose-tables.js';
 /** PostgreSQL keeps this OID free for patches in the making. */
 const NEW_SCHEMA_OID = 9999;
 const UNIQUE_VIOLATION = '23505';
-
-/** Under these, a value's text reads back as the same value. */
-export const EXACT_TEXT = {
-  DateStyle: 'ISO, YMD',
-  IntervalStyle: 'postgres',
-  extra_float_digits: '3',
-  bytea_output: 'hex',
-  lc_monetary: 'C',
-  xmloption: 'content',
-  array_nulls: 'on',
-  standard_conforming_strings: 'on',
-  search_path: '',
-  check_function_bodies: 'off',
-};
 
 /**
  * Frees the chosen tables of a scratch server from locks, and proves that the files which the server
