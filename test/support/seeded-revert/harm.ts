@@ -39,7 +39,17 @@ export function harmOfKind(dice: Dice, table: Table, kind: Kind, where: string) 
   return `UPDATE ${name} SET ${dice.pick(changes)} WHERE ${where}`;
 }
 
-export function randomHarm(dice: Dice, tables: Table[]): string {
+/**
+ * The statements of one accident. A row that is deleted and inserted again is known only by its key.
+ * So a transaction that does that changes no keys, after which nobody could tell that it is the same row.
+ */
+export function randomAccident(dice: Dice, tables: Table[]) {
+  const statements = Array.from({ length: 1 + dice.below(3) }, () => randomHarm(dice, tables));
+  const reloads = statements.some((sql) => sql.startsWith('CREATE TEMP TABLE kept'));
+  return statements.filter((sql) => !reloads || !sql.includes(' SET id = '));
+}
+
+function randomHarm(dice: Dice, tables: Table[]): string {
   const table = dice.pick(tables);
   const { name, key, link, parent, base } = table;
   const where = dice.oneIn(6) ? 'true' : `abs(tag) % ${2 + dice.below(5)} = ${dice.below(2)}`;

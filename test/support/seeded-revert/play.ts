@@ -8,7 +8,7 @@ import { expect } from 'vitest';
 import { expectError, type Site } from '../site.js';
 import { expectedOutcome } from './conflicts.js';
 import { Dice } from './dice.js';
-import { harmOfKind, randomHarm, type Kind } from './harm.js';
+import { harmOfKind, randomAccident, type Kind } from './harm.js';
 import { randomSchema } from './schema.js';
 import { JudgedShop } from './shop.js';
 import { differences, parentsIn, violationsIn, type State } from './state.js';
@@ -108,9 +108,7 @@ async function sufferTransactions(shop: JudgedShop, dice: Dice) {
   const xids: number[] = [];
   for (const count = 1 + dice.below(3); xids.length < count;) {
     const versions = JSON.stringify(await shop.versions());
-    const xid = await shop.suffer(
-      Array.from({ length: 1 + dice.below(3) }, () => randomHarm(dice, shop.tables)),
-    );
+    const xid = await shop.suffer(randomAccident(dice, shop.tables));
     if (xid === undefined) continue;
     if (JSON.stringify(await shop.versions()) !== versions) xids.push(xid);
     await writeBetween(shop, dice, () => true);
