@@ -44,6 +44,7 @@ it('previews without a write, keeps later writes, and refuses, skips or overwrit
     conflict:     public.customers: 1 row(s) changed again since
     conflict:     public.customers: 1 row(s) gone since
     conflicts:    FILE
+    note:         in public.customers, the damaged columns that were written again are: tier
 
     TABLE             ROW   BEFORE       AFTER      NOW          CONFLICT
     public.customers  id=1  tier=tier 1  tier=gold  tier=gold    -
@@ -131,6 +132,22 @@ it('brings a cascade back with no trigger fired, and leaves out what would break
   ).toBe('3 4');
   expect(await shop.value(`SELECT level || region FROM customers WHERE id = 3`)).toBe(
     'tier 0north',
+  );
+});
+
+it('never gives a row that overwrites another the children of that one', async () => {
+  const { shop } = await openShop();
+  const xid = await shop.commit('TRUNCATE customers CASCADE');
+  await shop.sql(
+    `INSERT INTO customers VALUES (2, 'buys'), (3, 'only looks'); INSERT INTO orders VALUES (100, 2, NULL, NULL), (1, 2, 0, 0)`,
+  );
+  expect((await shop.revert(xid, '--on-conflict=overwrite')).tables).toMatchObject([
+    { inserted: 18, overwritten: 1, causes: { 'has-children': 1, 'key-taken': 1 } },
+    { inserted: 57, overwritten: 0, causes: { 'parent-gone': 3 } },
+  ]);
+  const buyers = `SELECT string_agg(mail || ' ' || o.id || coalesce('/' || low, ''), ', ' ORDER BY o.id) FROM customers c JOIN orders o ON customer = c.id WHERE c.id IN (2, 3)`;
+  expect(await shop.value(buyers)).toBe(
+    'buys 1/0, 3@example.org 2/5, 3@example.org 22/5, 3@example.org 42/5, buys 100',
   );
 });
 

@@ -119,6 +119,31 @@ describe.skipIf(!pgBin)('revert', () => {
     expect(readFileSync(conflictsFile, 'latin1')).toContain('"dish":"\xe9\x81"');
   });
 
+  it('takes an older accident back in a table and a column that have come back', async () => {
+    const shop = await Shop.open(site);
+    await shop.sql(`CREATE TABLE people (gone int, id int PRIMARY KEY, phone text, name text) PARTITION BY HASH (id);
+      CREATE TABLE people_0 PARTITION OF people FOR VALUES WITH (MODULUS 1, REMAINDER 0); ALTER TABLE people DROP gone;
+      INSERT INTO people SELECT n, 'phone ' || n, 'name ' || n FROM generate_series(1, 3) n`);
+    const people = () =>
+      shop.value(`SELECT string_agg(phone || ' ' || name, ', ' ORDER BY id) FROM people`);
+    const before = await people();
+    const rows = await shop.commit(
+      `DELETE FROM people WHERE id = 1; UPDATE people SET phone = 'oops', name = 'oops'`,
+    );
+    const column = await shop.commit('ALTER TABLE people DROP phone');
+    await shop.revert(column);
+    const table = await shop.commit('DROP TABLE people');
+    await shop.refuses(rows, /has been dropped since/);
+    await shop.revert(table);
+
+    const { xid, notes } = await shop.revert(rows);
+    expect([await people(), notes]).toEqual([before, []]);
+    await shop.revert(xid);
+    expect(await people()).toBe('oops oops, oops oops');
+    await shop.revert(rows);
+    expect(await people()).toBe(before);
+  });
+
   it('takes the drops of a migration back, and waits for a lock only so long', async () => {
     const shop = await Shop.open(site);
     await shop.sql(`CREATE TABLE users (id int PRIMARY KEY, name text); INSERT INTO users VALUES (1, 'Ada'), (2, 'Bo');

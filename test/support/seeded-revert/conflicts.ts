@@ -51,6 +51,14 @@ export function expectedOutcome(versions: Versions, overwrites: boolean) {
       }
     }
 
+    // Nor may a parent come back in place of a stranger that has children.
+    for (const [tag, stranger] of replaced) {
+      const hasChild = parentsNow
+        .entries()
+        .some(([child, parent]) => parent === stranger && state.rows.has(child));
+      if (wanted.has(tag) && hasChild) blamed.set(tag, 'has-children');
+    }
+
     if (broken.length === 0 && blamed.size === 0) return { conflicts, state };
     const skipped = [...blamed].filter(([tag]) => wanted.delete(tag));
     if (skipped.length === 0) throw new Error(`no row is to blame for ${JSON.stringify(broken)}`);

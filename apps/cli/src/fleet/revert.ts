@@ -67,7 +67,7 @@ function assertNoConflicts({ tables }: RevertSummary): void {
     `${conflicts} row(s) are in conflict, so nothing was written`,
     {
       facts: { conflicts },
-      hint: 'Give --on-conflict skip to leave those rows as they are, or --on-conflict overwrite to give them their old values.',
+      hint: 'Mend what is in their way, or choose: --on-conflict skip leaves those rows as they are, and overwrite puts old values back unless another row is in the way.',
     },
   );
 }

@@ -24,6 +24,7 @@ import type { Damage, SequenceDamage } from './read-versions.js';
 import { blame } from './refusal.js';
 import type { RevertRequest, RevertResult } from './revert-request.js';
 import { Spool } from './spool.js';
+import { Successors } from './successors.js';
 
 const LISTED_XIDS = 100;
 /** The advisory lock that lets one revert at a time write to a database: "pgmu" and "rvrt". */
@@ -145,7 +146,9 @@ async function mergeAll(evidence: Evidence, present: Spool, locks: boolean): Pro
   const { op, live, accident, damage, versions, request } = evidence;
   const { session } = live;
   const ledger = await readLedger(op, accident.history, accident.transactions[0]!.lsn);
-  const done = new DoneChanges(await committedIn(session, ledger));
+  const committed = await committedIn(session, ledger);
+  const done = new DoneChanges(committed);
+  const successors = new Successors(committed);
 
   const merges: TableMerge[] = [];
   for (const table of damage.tables) {
@@ -153,6 +156,7 @@ async function mergeAll(evidence: Evidence, present: Spool, locks: boolean): Pro
       const found = await openLiveTable(
         session,
         table,
+        successors,
         present,
         locks ? 'ROW EXCLUSIVE' : 'ACCESS SHARE',
       );
@@ -242,6 +246,7 @@ async function commit(
     lsn: Number(parseLsn(lsn)),
     parts,
     drops: drops.record,
+    successors: drops.successors ?? [],
   };
   const notes = await op.repository.reverts.add(record).then(
     () => [],

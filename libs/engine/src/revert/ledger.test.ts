@@ -8,6 +8,7 @@ import { DoneChanges, rangesOf } from './ledger.js';
 const revert = (xid: number, of: number, tables = [1]): RevertRecord => ({
   xid: String(2 ** 32 + xid),
   timeline: 1,
+  successors: [],
   lsn: 10 * xid - 1,
   parts: tables.map((table) => ({ xid: of, lsn: 10 * of, table, done: [[0, 1]] })),
 });

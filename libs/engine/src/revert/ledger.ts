@@ -4,6 +4,7 @@ import type { History } from '#postgres/wal/timeline';
 import type { RevertRecord } from '#repository/records/revert-log';
 
 import type { Operation } from '../operation.js';
+import { Successors } from './successors.js';
 
 export type Ledger = readonly RevertRecord[];
 export type Range = [first: number, end: number];
@@ -50,11 +51,13 @@ export class DoneChanges {
   private readonly parts = new Map<string, Array<{ by: number; done: Range[] }>>();
 
   constructor(ledger: Ledger) {
+    const successors = new Successors(ledger);
     const standing: RevertRecord['parts'] = [];
     for (const record of ledger.toReversed()) {
       const undone = standing.filter((part) => isCommitOf(record, part));
       for (const part of record.parts) {
-        if (undone.some(({ table }) => table === part.table)) continue;
+        const now = successors.table(part.table);
+        if (undone.some(({ table }) => successors.table(table) === now)) continue;
         standing.push(part);
         const key = keyOf(part, part.table);
         const known = this.parts.get(key) ?? [];

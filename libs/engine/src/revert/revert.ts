@@ -86,7 +86,7 @@ function assertHasRows({ transactions }: Accident): void {
     `transaction ${xid} changed no rows that a revert can take back`,
     {
       facts: { xid },
-      hint: `Nothing was written. Check the XID with "pgmuster events --xid ${xid}". For other changes, "pgmuster restore --copy --before ${xid}" gives the database as it was.`,
+      hint: `Nothing was written. Check the XID with "pgmuster events --xid ${xid}". For other changes, restore a copy of the cluster with --copy and --before ${xid}.`,
     },
   );
 }
@@ -99,7 +99,7 @@ function conflictError({ tables, conflictsFile }: RevertSummary): PgmusterError 
     `${conflicts} row(s) of ${names.join(', ')} are in conflict with later writes`,
     {
       facts: { conflicts, conflictsFile },
-      hint: 'Nothing was written. That file has each row before the accident, after it and now. --on-conflict skip leaves those rows as they are, and overwrite puts their old values back.',
+      hint: 'Nothing was written. That file has each row before the accident, after it and now. Mend what is in their way, or choose: --on-conflict skip leaves those rows as they are, and overwrite puts old values back unless another row is in the way.',
     },
   );
 }

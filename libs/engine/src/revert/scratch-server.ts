@@ -93,7 +93,7 @@ function neverReadable(xid: number, cause: unknown): PgmusterError {
     `a transaction with many subtransactions was open from every usable backup until transaction ${xid}`,
     {
       facts: { xid },
-      hint: `Nothing was written. "pgmuster rescue --before ${xid}" brings whole tables back as they were.`,
+      hint: `Nothing was written. "pgmuster rescue" brings whole tables back as they were; give it --before ${xid}.`,
       cause,
     },
   );

@@ -24,6 +24,11 @@ const RevertRecordSchema = v.object({
   ),
   /** For each transaction whose drops are taken back, the keys of the definitions that are made again. */
   drops: v.optional(v.array(v.object({ xid: Count, lsn: Count, made: v.array(v.string()) })), []),
+  /** For each table that came back or got columns back: its OID before and now, and the same for its columns' numbers. */
+  successors: v.optional(
+    v.array(v.object({ was: Count, is: Count, columns: v.array(v.tuple([Count, Count])) })),
+    [],
+  ),
 });
 
 /** What a revert was about to commit. Only the server can say whether it did. */

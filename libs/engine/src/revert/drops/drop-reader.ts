@@ -45,7 +45,7 @@ export class DropReader {
       `${subjectOf(first)} cannot come back: its definition needs pg_dump ${majorVersion}, which this host lacks`,
       {
         facts: { xid: first.xid, pgBin },
-        hint: `Nothing was written. Install the client programs of PostgreSQL ${majorVersion}, or put their folder on PATH. "pgmuster rescue --before ${first.xid}" brings tables back without pg_dump.`,
+        hint: `Nothing was written. Install the client programs of PostgreSQL ${majorVersion}, or put their folder on PATH. "pgmuster rescue" brings tables back without pg_dump; give it --before ${first.xid}.`,
       },
     );
   }

@@ -52,22 +52,22 @@ export async function shareOfDrops(
 
   const orphans = new OrphanRows(join(request.scratch, 'pgmuster_orphans'), live.encoding.id);
   await rm(orphans.file, { force: true });
-  const { tables, objects, notes, made } = await (step === 'preview' ? previewDrops : writeDrops)(
-    live.session,
-    {
-      drops,
-      onConflict: request.onConflict,
-      hasTableList: 'xids' in request.which && request.tables !== undefined,
-      merged: new Set(
-        transactions.flatMap(({ leaves }) => leaves.flatMap(({ oid, table }) => [oid, table])),
-      ),
-      takeOrphans: (table, rows) => orphans.add(table, rows),
-    },
-  );
+  const { tables, objects, notes, made, successors } = await (
+    step === 'preview' ? previewDrops : writeDrops
+  )(live.session, {
+    drops,
+    onConflict: request.onConflict,
+    hasTableList: 'xids' in request.which && request.tables !== undefined,
+    merged: new Set(
+      transactions.flatMap(({ leaves }) => leaves.flatMap(({ oid, table }) => [oid, table])),
+    ),
+    takeOrphans: (table, rows) => orphans.add(table, rows),
+  });
 
   return {
     tables,
     objects,
+    successors,
     notes: [
       ...earlier.values().map((xid) => `what the revert ${xid} has taken back is left alone`),
       ...notes,

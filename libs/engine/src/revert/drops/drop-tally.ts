@@ -1,6 +1,7 @@
 import type { TableRevert } from '#catalog/revert';
 import { sum } from '#common/units';
 
+import type { Succession } from '../successors.js';
 import { objectsIn, type Definition } from './definition.js';
 import type { DroppedRelation } from './drop.js';
 import type { TakeOrphans } from './orphans.js';
@@ -14,6 +15,8 @@ export interface DropOutcome {
   readonly notes: readonly string[];
   /** The keys of the definitions that come back. */
   readonly made: ReadonlySet<string>;
+  /** Set once they have come back. */
+  readonly successors?: Succession[];
 }
 
 /** Starts from what a plan expects, and follows what becomes of it. */

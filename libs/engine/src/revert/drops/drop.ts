@@ -22,6 +22,8 @@ export interface Relation {
   readonly subscriptions: readonly string[];
   /** The columns that COPY takes, as SQL needs them. */
   readonly columns: readonly string[];
+  /** Their numbers in pg_attribute. */
+  readonly numbers: readonly number[];
   /** `root` and the bare names of `columns`, in the database's encoding. */
   readonly rootBytes: Buffer;
   readonly columnBytes: readonly Buffer[];

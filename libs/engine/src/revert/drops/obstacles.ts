@@ -35,7 +35,7 @@ export function obstacleTo(
       taken === name
         ? 'has a name that is taken now'
         : `needs the name ${taken.identity}, which is taken now`,
-      'Rename or drop what has that name. ALTER TABLE ... SET SCHEMA moves a table aside with its indexes and sequences.',
+      'If a rescue has brought it back already, nothing is left to do. Else rename what has that name: ALTER TABLE ... SET SCHEMA moves a table aside with its indexes and sequences.',
     );
   }
   if (owner !== undefined && !live.roles.has(owner)) {
@@ -84,7 +84,7 @@ export function obstaclesToColumns(
     return {
       ...column,
       cause: 'has a name that is taken now',
-      cure: 'Rename or drop the column that has that name.',
+      cure: 'Rename the column that has that name.',
     };
   });
 }

@@ -29,7 +29,8 @@ const RELATIONS = `
      WHERE (classid, objid, deptype) = (c.tableoid, c.oid, 'e')) AS extension,
     ARRAY(SELECT DISTINCT pubname FROM line JOIN published USING (above) WHERE line.oid = c.oid) AS publications,
     ARRAY(SELECT subname::text FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid WHERE srrelid = c.oid) AS subscriptions,
-    ${eachColumn('quote_ident(attname)')} AS columns, ${eachColumn(inOwnEncoding('attname'))} AS "columnBytes",
+    ${eachColumn('quote_ident(attname)')} AS columns, ${eachColumn('attnum')} AS numbers,
+    ${eachColumn(inOwnEncoding('attname'))} AS "columnBytes",
     ${keysOf('c.oid')} AS keys
   FROM pg_class c WHERE c.oid = ANY ($1) AND relkind IN ('r', 'p', 'f', 'v', 'm', 'S') ORDER BY c.oid`;
 

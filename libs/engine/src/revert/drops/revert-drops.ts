@@ -4,6 +4,7 @@ import { bringBack } from './bring-back.js';
 import { DropTally, type DropOutcome } from './drop-tally.js';
 import type { Drop } from './drop.js';
 import { observeLive } from './live-facts.js';
+import { successorsOf } from './note-successors.js';
 import { findOrphans, type TakeOrphans } from './orphans.js';
 import { planDrops, type DropRequest } from './plan-drops.js';
 
@@ -41,5 +42,5 @@ export async function writeDrops(session: Session, request: DropRevert): Promise
   const plan = planDrops(request.drops, await observeLive(session, request.drops), request);
   const tally = new DropTally(plan, request.takeOrphans);
   await bringBack(session, plan, tally);
-  return tally.outcome;
+  return { ...tally.outcome, successors: await successorsOf(session, plan) };
 }

@@ -53,7 +53,7 @@ export function assertNoRowsBeforeDrop(transactions: readonly Transaction[]): vo
       throw refuseTable(
         formatTableName(table.names.at(-1)!),
         `transaction ${earlier} changed its rows before transaction ${xid} dropped ${table.isDropped ? 'it' : 'a column'}`,
-        `Revert ${xid} alone. "pgmuster rescue --before ${earlier}" then puts the older rows beside the table.`,
+        `Revert ${xid} alone first, and then ${earlier}.`,
       );
     }
     for (const { oid } of leaves) if (!changed.has(oid)) changed.set(oid, xid);

@@ -90,7 +90,7 @@ function assertUsable({ xid, database, isOlder, strayFile }: Transaction, wanted
       `transaction ${xid} began before the WAL that is kept, so not all of its rows are known`,
       {
         facts: { xid },
-        hint: `Nothing was written. "pgmuster rescue --before ${xid}" brings whole tables back as they were.`,
+        hint: `Nothing was written. "pgmuster rescue" brings whole tables back as they were; give it --before ${xid}.`,
       },
     );
   }

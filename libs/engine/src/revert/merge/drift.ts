@@ -13,10 +13,15 @@ export interface Drift {
   readonly dropped: readonly number[];
 }
 
-type Columns = Pick<TableShape, 'columns'>;
+/** Under the number that it has now. `isRemade` says that it was dropped, and that a revert has brought it back. */
+type OldColumn = Column & { readonly isRemade?: boolean };
 
 /** Columns are matched by their numbers, which a rename keeps. `isRewritten` says that the table has another file now. */
-export function driftOf(then: Columns, now: Columns, isRewritten: boolean): Drift {
+export function driftOf(
+  then: { readonly columns: readonly OldColumn[] },
+  now: Pick<TableShape, 'columns'>,
+  isRewritten: boolean,
+): Drift {
   const old = storedColumns(then);
   const current = storedColumns(now);
   const sources = current.map(({ number }) => old.findIndex((one) => one.number === number));
@@ -30,7 +35,8 @@ export function driftOf(then: Columns, now: Columns, isRewritten: boolean): Drif
 }
 
 /** ALTER COLUMN … TYPE can compute any new value, even of the same type, but only in a rewrite. */
-function isRetyped(then: Column, now: Column, isRewritten: boolean): boolean {
+function isRetyped(then: OldColumn, now: Column, isRewritten: boolean): boolean {
+  if (then.isRemade) return then.type !== now.type;
   if (!isRewritten) {
     return (
       then.typeId !== now.typeId && !(TEXTS.includes(then.typeId) && TEXTS.includes(now.typeId))

@@ -53,8 +53,10 @@ export async function foreignKeyChecks(
     const child = byOid.get(key.childTable);
     const parent = byOid.get(key.parentTable);
     const sides = new Sides(key, child, parent);
-    const leaves = parent && (parent.has('delete') || touches(parent, sides.parentColumns));
-    const refers = child && (child.has('insert') || touches(child, sides.childColumns));
+    const leaves =
+      parent && (parent.has('delete') || parent.evicts || touches(parent, sides.parentColumns));
+    const refers =
+      child && (child.has('insert') || child.evicts || touches(child, sides.childColumns));
     if (key.isTemporal && (leaves || refers)) {
       const cause = `the foreign key ${key.name} has a PERIOD, which a revert cannot check`;
       throw refuseTable((leaves ? parent : child)!.damage.shape.name, cause);
@@ -87,9 +89,9 @@ class Sides {
   /** The staged rows that take their present key out of the parent table. */
   leaving(): string {
     const { parentColumns: columns } = this;
-    return `SELECT w.${ID}, ${within('t', columns).join(', ')}
+    return `SELECT w.${ID}, w.${OP}, ${within('t', columns).join(', ')}
       FROM ${stagedName(this.parent!)} w JOIN ${this.key.parent.from} t ON ${isSameRow('t', 'w')}
-      WHERE w.${OP} = '${OPS.delete}' OR w.${ARRIVES} AND ${textOf(within('t', columns))} <> ${textOf(within('w', columns))}`;
+      WHERE w.${OP} IN ('${OPS.delete}', '${OPS.evict}') OR w.${ARRIVES} AND ${textOf(within('t', columns))} <> ${textOf(within('w', columns))}`;
   }
 
   /** Those of them whose key some row will refer to, and no other row will have. */
@@ -100,9 +102,14 @@ class Sides {
       `${key.child.from} c WHERE ${this.matches()} AND ${isUnstaged('c', child, `o.${OP} <> '${OPS.stranger}'`)}`,
       ...(child ? [`${arriving(child, key.child)} c WHERE ${this.matches()}`] : []),
     ];
+    // The row that comes back under an evicted one's key must not get that one's children.
+    const staying = isUnstaged('c', child, `o.${OP} IN ('${OPS.delete}', '${OPS.evict}')`);
+    const evicted = `SELECT ${ID} FROM (${this.leaving()}) p WHERE ${OP} = '${OPS.evict}'
+      AND EXISTS (SELECT FROM ${key.child.from} c WHERE ${this.matches()} AND ${staying})`;
     return `WITH p AS MATERIALIZED (SELECT * FROM (${this.leaving()}) p
         WHERE NOT EXISTS (SELECT FROM ${arriving(parent!, key.parent)} o WHERE ${sameKey}))
-      ${referring.map((rows) => `SELECT ${ID} FROM p WHERE EXISTS (SELECT FROM ${rows})`).join(' UNION ')}`;
+      ${referring.map((rows) => `SELECT ${ID} FROM p WHERE EXISTS (SELECT FROM ${rows})`).join(' UNION ')}
+      ${parent!.evicts ? `UNION ${evicted}` : ''}`;
   }
 
   /** The staged rows that come to refer to a key which the parent table will not have. */
@@ -112,7 +119,7 @@ class Sides {
     const asItWas = `${textOf(within('t', columns))} = ${textOf(within('c', columns))}`;
     const lacking = [
       key.isFull ? `${nulls} < ${columns.length}` : `${nulls} = 0`,
-      `NOT EXISTS (SELECT FROM ${key.child.from} t WHERE ${isSameRow('t', 'c')} AND ${asItWas})`,
+      `NOT EXISTS (SELECT FROM ${key.child.from} t WHERE ${isSameRow('t', 'c')} AND ${asItWas} AND c.${OP} <> '${OPS.evict}')`,
       ...(parent
         ? [`NOT EXISTS (SELECT FROM ${arriving(parent, key.parent)} p WHERE ${this.matches()})`]
         : []),

@@ -10,6 +10,7 @@ import {
   type Column,
   type TableShape,
 } from '../table-shape.js';
+import type { Successors } from '../successors.js';
 import { driftOf, type Drift } from './drift.js';
 
 /** A damaged table, as it is now in the running database. */
@@ -40,16 +41,24 @@ const UNLOGGED_CHILDREN = `
 export async function openLiveTable(
   session: Session,
   damage: TableDamage,
+  successors: Successors,
   spool: Spool,
   lockMode: 'ACCESS SHARE' | 'ROW EXCLUSIVE',
 ): Promise<LiveTable> {
-  const { oid, name: oldName } = damage.shape;
+  const { oid: oldOid, name: oldName } = damage.shape;
+  const oid = successors.table(oldOid);
   const unlocked = await describeTable(session, oid);
   if (unlocked) await session.query(`LOCK TABLE ${unlocked.from} IN ${lockMode} MODE`);
   const shape = await describeTable(session, oid);
-  if (!shape) throw refuseTable(oldName, 'it has been dropped since');
+  if (!shape) {
+    throw refuseTable(
+      oldName,
+      'it has been dropped since',
+      'Revert that drop first, which "pgmuster events" names, and then this. If a rescue has brought the table back, rescue the older rows too.',
+    );
+  }
   if (shape.isPartition) throw refuseTable(oldName, 'it has become a partition since');
-  if (damage.leaves.keys().some((leaf) => !shape.family.has(leaf))) {
+  if (damage.leaves.keys().some((leaf) => !shape.family.has(successors.table(leaf)))) {
     throw refuseTable(oldName, 'a partition that was changed has been detached or dropped since');
   }
 
@@ -66,10 +75,14 @@ export async function openLiveTable(
   const isRewritten = damage.leaves
     .entries()
     .some(([leaf, file]) => shape.family.get(leaf) !== file);
-  const drift = driftOf(damage.shape, shape, isRewritten);
+  const then = damage.shape.columns.map((one) => ({
+    ...one,
+    ...successors.column(oldOid, one.number),
+  }));
+  const drift = driftOf({ columns: then }, shape, isRewritten);
   const columns = storedColumns(shape);
   const key = keyOf(damage.shape)?.keys.map(({ column, operator }) => ({
-    at: columns.findIndex(({ number }) => number === column),
+    at: columns.findIndex(({ number }) => number === successors.column(oldOid, column).number),
     operator,
   }));
   const identity =

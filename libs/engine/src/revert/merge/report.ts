@@ -48,11 +48,15 @@ export function notesOn(merge: TableMerge): string[] {
   const list = (some: readonly Column[]): string => some.map(({ sql }) => sql).join(', ');
   const added = merge.has('insert') ? columns.filter((_, at) => sources[at]! < 0) : [];
   const gone = storedColumns(merge.damage.shape).filter((_, at) => dropped.includes(at));
+  const contested = columns.filter((_, at) => merge.contested.has(at));
   const deferrable = indexesAtRisk(merge).find(({ isDeferrable }) => isDeferrable);
   return [
+    contested.length > 0 &&
+      `in ${shape.name}, the damaged columns that were written again are: ${list(contested)}`,
     added.length > 0 &&
       `in ${shape.name}, rows that come back get the default of what was added since: ${list(added)}`,
-    gone.length > 0 && `in ${shape.name}, what was dropped since stays dropped: ${list(gone)}`,
+    gone.length > 0 &&
+      `in ${shape.name}, what was dropped since is not written: ${list(gone)}. To get that back too, revert its drop first; if this revert is done, take it back before`,
     deferrable &&
       `writers of ${shape.name} wait until the revert ends, since ${deferrable.name} is deferrable`,
     ...unloggedChildren.map(

@@ -18,12 +18,14 @@ export const OPS = {
   delete: 'd',
   /** An update of a GENERATED ALWAYS identity, which only a delete and an insert can do. */
   replace: 'r',
+  /** The same, but the row that is deleted is another one, which has taken the key. */
+  evict: 'e',
   /** Nothing is written: another row has the key of one that was to come back, and must not get its children. */
   stranger: 's',
 } as const;
 
 /** SQL that is true of the staged rows whose values will be in the table. */
-export const ARRIVES = `${OP} IN ('${OPS.insert}', '${OPS.update}', '${OPS.replace}')`;
+export const ARRIVES = `${OP} IN ('${OPS.insert}', '${OPS.update}', '${OPS.replace}', '${OPS.evict}')`;
 
 export function stagedName({ live }: TableMerge): string {
   return `pg_temp.pgmuster_wanted_${live.shape.oid}`;
@@ -127,6 +129,7 @@ function opOf(
   const action = merge.actionOf(row);
   if (action === 'insert' || action === 'delete') return OPS[action];
   if (action !== 'update') return merge.causeOf(row) === 'key-taken' ? OPS.stranger : undefined;
+  if (merge.causeOf(row) === 'key-taken') return OPS.evict;
   const changesIdentity = merge.live.columns.some(
     ({ isAlwaysIdentity }, at) =>
       isAlwaysIdentity && (wanted![at] ?? now!.values[at]) !== now!.values[at],

@@ -29,6 +29,8 @@ export class TableMerge {
   readonly doneBy = new Set<number>();
   /** The places of the columns that some update is to write. */
   readonly written = new Set<number>();
+  /** The places of the damaged columns that have been written again in some row. */
+  readonly contested = new Set<number>();
 
   /** The identities that earlier reverts gave back to rows, each with the first change of the transaction that took it. */
   private readonly givenBack = new Map<string, number>();
@@ -104,7 +106,8 @@ export class TableMerge {
       this.assertNotRetyped(steps);
       const now = this.now(row);
       const values = now?.values ?? null;
-      const { wanted, conflict } = undoRow(steps, values, overwrites);
+      const { wanted, conflict, contested = [] } = undoRow(steps, values, overwrites);
+      for (const at of contested) this.contested.add(at);
 
       const action = wanted === values ? 'keep' : !values ? 'insert' : wanted ? 'update' : 'delete';
       this.set(row, action, conflict);
@@ -128,6 +131,13 @@ export class TableMerge {
 
   has(action: Action): boolean {
     return this.actions.includes(ACTIONS.indexOf(action));
+  }
+
+  /** Whether some row is to replace another that has taken its key. */
+  get evicts(): boolean {
+    return this.actions.some(
+      (_, row) => this.actionOf(row) === 'update' && this.causeOf(row) === 'key-taken',
+    );
   }
 
   /** For each change, 1 if it is taken back once this merge is written. */

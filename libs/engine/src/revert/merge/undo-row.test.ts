@@ -27,7 +27,10 @@ it.each([
   ['the same, in the damaged column', 'ab>Xb cb>Yb', 'Yb', 'Yb', 'ab', 'changed'],
   ['an update and a delete', 'ab>Xb Xc>-', '-', 'ac', 'ac', undefined],
 ])('%s', (_, history, now, skipped, overwritten, conflict) => {
-  const undo = (overwrites: boolean) => undoRow(steps(history), row(now), overwrites);
+  const undo = (overwrites: boolean) => ({
+    ...undoRow(steps(history), row(now), overwrites),
+    contested: undefined,
+  });
   expect(undo(false)).toEqual({ wanted: row(skipped), conflict });
   expect(undo(true)).toEqual({ wanted: row(overwritten), conflict });
 });
@@ -41,4 +44,8 @@ it.each([
   ['ab>aX aX>-', 'ab>aX aX>-'],
 ])('counts %s as "%s"', (all, net) => {
   expect(netSteps(steps(all))).toEqual(steps(net));
+});
+
+it('names only the damaged columns that were written again', () => {
+  expect(undoRow(steps('abc>XYc'), row('Xde'), false).contested).toEqual([1]);
 });

@@ -13,6 +13,8 @@ export interface Undone {
   /** What the row is to be. It is `now` itself when there is nothing to write. */
   readonly wanted: Row | null;
   readonly conflict?: Extract<ConflictCause, 'changed' | 'gone' | 'key-taken'>;
+  /** In a conflict, the damaged columns that have been written again. */
+  readonly contested?: readonly number[];
 }
 
 /** The columns in which both rows have a value, and not the same. */
@@ -45,6 +47,7 @@ export function netSteps(steps: readonly Step[]): Step[] {
 export function undoRow(steps: readonly Step[], now: Row | null, overwrites: boolean): Undone {
   let row = now;
   let conflict: Undone['conflict'];
+  const contested: number[] = [];
 
   for (const { before, after } of steps.toReversed()) {
     if (after === null) {
@@ -54,19 +57,20 @@ export function undoRow(steps: readonly Step[], now: Row | null, overwrites: boo
     } else if (row === null) {
       return { wanted: now, conflict: 'gone' };
     } else if (before === null) {
-      if (differences(row, after).length > 0) conflict ??= 'changed';
+      contested.push(...differences(row, after));
       row = null;
     } else {
       const merged = [...row];
       for (const i of differences(before, after)) {
-        if (row[i] !== after[i] && row[i] !== before[i]) conflict ??= 'changed';
+        if (row[i] !== after[i] && row[i] !== before[i]) contested.push(i);
         merged[i] = before[i];
       }
       row = merged;
     }
+    if (contested.length > 0) conflict ??= 'changed';
   }
 
   const isSame = row && now ? differences(row, now).length === 0 : row === now;
   if (isSame) return { wanted: now };
-  return { wanted: conflict && !overwrites ? now : row, conflict };
+  return { wanted: conflict && !overwrites ? now : row, conflict, contested };
 }

@@ -28,7 +28,7 @@ export async function writeRows(session: Session, merge: TableMerge): Promise<vo
   const { parked, rounds } = orderUpdates(waits);
   await write(
     `DELETE FROM ${shape.from} t USING ${staged} w WHERE ${isSameRow('t', 'w')} AND`,
-    `w.${OP} IN ('${OPS.delete}', '${OPS.replace}')`,
+    `w.${OP} IN ('${OPS.delete}', '${OPS.replace}', '${OPS.evict}')`,
   );
 
   const updated = columns.filter(
@@ -52,7 +52,7 @@ export async function writeRows(session: Session, merge: TableMerge): Promise<vo
   const list = columns.map(({ sql }) => sql).join(', ');
   await write(
     `INSERT INTO ${shape.name} ${list && `(${list})`} OVERRIDING SYSTEM VALUE SELECT ${list} FROM ${staged} w WHERE`,
-    `w.${OP} IN ('${OPS.insert}', '${OPS.replace}')`,
+    `w.${OP} IN ('${OPS.insert}', '${OPS.replace}', '${OPS.evict}')`,
   );
 }
 
