@@ -46,6 +46,8 @@ export async function startScratchServer(
     });
 
     // The restore, the places of the rows and then the rows each need memory, and so come one after another.
+    // Threads give theirs back only when they end.
+    await op.pool.stop();
     const transactions = await locateRows(op, accident);
     await op.pool.stop();
 
