@@ -18,7 +18,7 @@ import { growthTrials, tenfoldTrial } from './growth.js';
 import { inPlaceTrial } from './in-place.js';
 import { mirrorTrials } from './mirror.js';
 import { comparison, type Figures, type Trial } from './report.js';
-import { revertTrials } from './revert.js';
+import { largeRevertTrials, revertTrials } from './revert.js';
 import { Rig, sizeOf } from './rig.js';
 import { roundTrip } from './round-trip.js';
 import { streamTrials } from './stream.js';
@@ -64,6 +64,9 @@ const PARTS: Readonly<Record<string, Part>> = {
   },
   async revert(sandbox, scale) {
     return revertTrials(await loaded(await Rig.create(sandbox), scale));
+  },
+  async 'revert-large'(sandbox, scale) {
+    return largeRevertTrials(await loaded(await Rig.create(sandbox), scale));
   },
   async stream(sandbox) {
     return streamTrials(await Rig.create(sandbox));

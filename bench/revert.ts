@@ -15,9 +15,7 @@ const TRANSACTIONS = 2000;
 /** Accidents befall the first half of the table `events`, and pgbench writes to the second. */
 export async function* revertTrials(rig: Rig): AsyncGenerator<Trial> {
   const { cluster } = rig;
-  const run = await newRepository(rig);
-  const half = Number(await cluster.value('SELECT count(*) / 2 FROM events'));
-  const accidents = new Accidents(rig, run, half);
+  const { run, half, accidents } = await prepare(rig);
 
   const some = await accidents.play(`UPDATE events SET amount = 0 WHERE id <= ${half / 20}`);
   yield {
@@ -35,8 +33,16 @@ export async function* revertTrials(rig: Rig): AsyncGenerator<Trial> {
   };
   await some.end();
 
+  const few = await accidents.play('UPDATE events SET amount = -1 WHERE id <= 100');
+  yield { '100 updated': () => withWrites(rig, (watch) => few.revert(watch)) };
+  await few.end();
+  yield { [`${TRANSACTIONS} transactions`]: () => accidents.span() };
+}
+
+/** At scale 1, a million rows. */
+export async function* largeRevertTrials(rig: Rig): AsyncGenerator<Trial> {
+  const { half, accidents } = await prepare(rig);
   for (const [name, statement] of Object.entries({
-    '100 updated': 'UPDATE events SET amount = -1 WHERE id <= 100',
     [`${half} updated`]: `UPDATE events SET amount = -2 WHERE id <= ${half}`,
     [`${half} deleted`]: `DELETE FROM events WHERE id <= ${half}`,
   })) {
@@ -44,7 +50,12 @@ export async function* revertTrials(rig: Rig): AsyncGenerator<Trial> {
     yield { [name]: () => withWrites(rig, (watch) => accident.revert(watch)) };
     await accident.end();
   }
-  yield { [`${TRANSACTIONS} transactions`]: () => accidents.span() };
+}
+
+async function prepare(rig: Rig): Promise<{ run: Command; half: number; accidents: Accidents }> {
+  const run = await newRepository(rig);
+  const half = Number(await rig.cluster.value('SELECT count(*) / 2 FROM events'));
+  return { run, half, accidents: new Accidents(rig, run, half) };
 }
 
 /** Runs the revert itself, and can look at the server before and after it. */

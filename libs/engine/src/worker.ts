@@ -1,6 +1,7 @@
 import { parentPort } from 'node:worker_threads';
 
 import { explain } from '#common/errors';
+import { giveWay } from '#common/priority';
 import { listCluster, type Listing, type ListingRequest } from '#postgres/cluster/data-directory';
 
 import { mergeWalSummaries } from './backup/merge-wal-summaries.task.js';
@@ -73,6 +74,7 @@ async function perform(worker: WorkerContext, { task, input }: TaskRequest): Pro
 }
 
 parentPort!.once('message', (setUp: WorkerSetUp) => {
+  if (setUp.givesWay) giveWay();
   const worker = new WorkerContext(setUp);
   parentPort!.on('message', (request: TaskRequest) => {
     void perform(worker, request).then((reply) => parentPort!.postMessage(reply));

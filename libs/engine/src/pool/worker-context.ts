@@ -23,6 +23,8 @@ export interface WorkerSetUp {
   readonly fallbacks?: FallbackSetUp;
   /** How many threads its pool may have. */
   readonly threads?: number;
+  /** It runs at a low priority. */
+  readonly givesWay?: boolean;
 }
 
 /** What a worker thread keeps from one task to the next, so that the hot path allocates nothing. */

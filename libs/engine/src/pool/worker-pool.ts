@@ -49,6 +49,9 @@ class Thread {
  * leases and job locks. They start when first needed.
  */
 export class WorkerPool {
+  /** Threads that start from now on run at a low priority. */
+  givesWay = false;
+
   private threads: Thread[] = [];
   private idle: Thread[] = [];
   private readonly waiting: Array<(thread: Thread) => void> = [];
@@ -118,7 +121,7 @@ export class WorkerPool {
   private spawn(): Thread {
     // The cache is on this thread, so the others must then read through this one's store.
     const thread = new Thread(
-      { ...this.setUp, threads: this.size },
+      { ...this.setUp, threads: this.size, givesWay: this.givesWay },
       this.store?.capabilities.readCache && this.store,
     );
     this.threads.push(thread);

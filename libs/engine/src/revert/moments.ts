@@ -86,7 +86,10 @@ export class Moments implements AsyncDisposable {
       () => {},
     );
     try {
-      await startServer(server, { logFile: join(pgdata, RESTORE_LOG), signal });
+      await startServer(
+        { ...server, givesWay: true },
+        { logFile: join(pgdata, RESTORE_LOG), signal },
+      );
     } catch (error) {
       signal.throwIfAborted();
       throw hasCode(error, 'SERVER_CONTROL_FAILED') ? await replayFailure(pgdata) : error;

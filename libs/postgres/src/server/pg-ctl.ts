@@ -8,6 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { PgmusterError, messageOf } from '#common/errors';
 import { handOverTo, ifExists, type Owner } from '#common/files';
+import { giveWay } from '#common/priority';
 import { isProcessAlive } from '#common/processes';
 import { KIB, MINUTE } from '#common/units';
 
@@ -25,6 +26,8 @@ export interface ServerLocation {
   readonly settings?: Readonly<Record<string, string>>;
   /** The environment that pg_ctl starts the server in, if not this process's. */
   readonly environment?: NodeJS.ProcessEnv;
+  /** pg_ctl starts it at a low priority. */
+  readonly givesWay?: boolean;
 }
 
 /** How long a command's server may take to appear, or to go. */
@@ -194,6 +197,8 @@ export async function startServer(
     env: { ...(server.environment ?? process.env), PGDATA: server.pgdata },
     stdio: ['ignore', log.fd, log.fd],
   });
+
+  if (server.givesWay && child.pid) giveWay(child.pid);
 
   if ((await exitOf(child, options.signal, () => hasServer(server))) !== 0) {
     throw new PgmusterError('SERVER_CONTROL_FAILED', 'the server did not start', {
