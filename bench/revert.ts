@@ -185,6 +185,7 @@ async function underPgbench(
   );
   const xid = async (): Promise<number> => Number(await cluster.value('SELECT txid_current()'));
 
+  await rig.run('sync', []);
   let rate = 0;
   await play(async (work) => {
     const args = [...cluster.connectionArgs, '-n', '-c2', '-T3600', '-f', script, 'postgres'];

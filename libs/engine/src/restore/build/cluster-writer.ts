@@ -138,7 +138,8 @@ export class ClusterWriter {
       for (const [i, { path }] of slices.entries()) if (counts[i]! > 0) this.written.add(path);
       const bytes = sum(counts, (count) => count);
       written += bytes;
-      if (bytes >= EARLY_SYNC_BYTES) {
+      // A part is synced by its own server or never, and its syncs would hold up the running cluster's commits.
+      if (bytes >= EARLY_SYNC_BYTES && !this.plan.request.part) {
         const { target } = slices.reduce((a, b) => (b.length > a.length ? b : a));
         syncing = syncing.then(() => syncPath(target));
         syncing.catch(() => {});
