@@ -49,18 +49,26 @@ class Thread {
  * leases and job locks. They start when first needed.
  */
 export class WorkerPool {
-  /** Threads that start from now on run at a low priority. */
-  givesWay = false;
-
+  private givesWay = false;
   private threads: Thread[] = [];
   private idle: Thread[] = [];
   private readonly waiting: Array<(thread: Thread) => void> = [];
 
   constructor(
     private readonly setUp: WorkerSetUp,
-    readonly size: number,
+    private limit: number,
     private readonly store?: ObjectStore,
   ) {}
+
+  get size(): number {
+    return this.limit;
+  }
+
+  /** For work beside a busy server: half as many threads, at a low priority. Call it before the first task. */
+  giveWay(): void {
+    if (!this.givesWay) this.limit = Math.ceil(this.limit / 2);
+    this.givesWay = true;
+  }
 
   /** Starts every thread now, so that they load while the caller waits for something else. */
   warmUp(): void {

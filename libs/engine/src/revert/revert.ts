@@ -27,7 +27,7 @@ import { Spool } from './spool.js';
 export async function revert(op: Operation, request: RevertRequest): Promise<RevertResult> {
   const { scratch, pgBin } = request;
   // The application runs on this host. Only this thread keeps its priority, since it will hold locks.
-  op.pool.givesWay = true;
+  op.pool.giveWay();
   op.pool.warmUp();
   await assertPgCtlVersion({ pgdata: scratch, pgBin }, op.repository.cluster.majorVersion);
   await using live = await enterLiveDatabase(op, request);
