@@ -90,7 +90,11 @@ describe.skipIf(!pgBin)('the revert of a drop', () => {
         default_transaction_read_only: String(isDry),
       });
       await session.begin();
-      const outcome = await (isDry ? previewDrops : writeDrops)(session, request);
+      // Only a write knows the new OIDs, which revert-again.slow.test.ts puts to use.
+      const { successors: _, ...outcome } = await (isDry ? previewDrops : writeDrops)(
+        session,
+        request,
+      );
       await session.commit();
       return { ...outcome, conflicts, text: outcome.notes.join('\n') };
     };
