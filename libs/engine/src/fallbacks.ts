@@ -28,10 +28,7 @@ export async function fallbacksFor(
         const mirror = { ...(await requireDescription(store)), store };
         assertSameCluster(own, mirror);
         if (await haveSameKey(own, mirror)) {
-          await assertOneHistory(
-            repository,
-            new Repository(store, repository.cluster, repository.cipher),
-          );
+          await assertOneHistory(repository, repository.through(store));
           return [store];
         }
         log(
@@ -69,14 +66,12 @@ export class Fallbacks implements Disposable {
   private readonly channel: BroadcastChannel;
 
   constructor(
-    { store, cluster, cipher }: Repository,
+    own: Repository,
     stores: readonly ObjectStore[],
     private readonly log: Log,
   ) {
-    this.repository = new Repository(
-      withFallbacks(store, stores, cluster, (event) => this.hear(event)),
-      cluster,
-      cipher,
+    this.repository = own.through(
+      withFallbacks(own.store, stores, own.cluster, (event) => this.hear(event)),
     );
     this.repository.records.doubtsVerdicts = true;
     this.repository.wal.names.takesShortcuts = false;

@@ -130,8 +130,8 @@ async function openMirrorAt(op: Operation, address: string): Promise<Repository>
   const found = { ...description, store };
   assertSameCluster(source, found);
   return (await haveSameKey(source, found))
-    ? new Repository(store, description.cluster, op.repository.cipher, op.repository.isSealed)
-    : new Repository(store, description.cluster, undefined, true);
+    ? Repository.described(store, description, op.repository.cipher, op.repository.isSealed)
+    : Repository.described(store, description, undefined, true);
 }
 
 function daysOf(backups: readonly BackupUsage[], wal: Array<[string, number]>): DayUsage[] {

@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 
+import type { Turn } from '#catalog/generations';
 import { PgmusterError, hasCode } from '#common/errors';
 import { WAL_SEGMENT_SIZES } from '#postgres/cluster/control-file';
 import type { ObjectStore } from '#storage/object-store';
@@ -8,9 +9,16 @@ import { Count, decodeDocument, encodeDocument } from './document.js';
 import { DESCRIPTION_KEYS } from './layout.js';
 import { WrappedKeySchema, type WrappedKey } from './crypto/wrapped-key.js';
 
-const FORMAT_VERSION = 1;
+export const FORMATS = [1, 2] as const;
+export type Format = (typeof FORMATS)[number];
 
-/** The one cluster that a repository belongs to. */
+/** What a repository of format 2 can require of its readers. */
+export const FEATURES = ['generations'] as const;
+export type Feature = (typeof FEATURES)[number];
+
+const NEWEST_FORMAT = Math.max(...FORMATS);
+
+/** The one cluster that a generation of a repository belongs to. */
 export interface ClusterIdentity {
   readonly systemIdentifier: bigint;
   readonly majorVersion: number;
@@ -19,11 +27,27 @@ export interface ClusterIdentity {
 }
 
 export interface Description {
+  readonly format: Format;
+  readonly features: readonly Feature[];
+  /** Of the first generation. */
   readonly cluster: ClusterIdentity;
   readonly encryption: WrappedKey | null;
+  /** The clusters of the second generation and those after it. */
+  readonly generations: readonly ClusterIdentity[];
+  /** Each change of the current generation, oldest first. */
+  readonly turns: readonly Turn[];
 }
 
-const DescriptionSchema = v.object({
+/** The description of a repository that has one generation. */
+export function newDescription(
+  format: Format,
+  cluster: ClusterIdentity,
+  encryption: WrappedKey | null,
+): Description {
+  return { format, features: [], cluster, encryption, generations: [], turns: [] };
+}
+
+const IdentitySchema = v.object({
   systemIdentifier: v.pipe(
     v.string(),
     v.digits(),
@@ -32,17 +56,43 @@ const DescriptionSchema = v.object({
   majorVersion: Count,
   catalogVersion: Count,
   walSegmentSize: v.picklist(WAL_SEGMENT_SIZES),
-  encryption: v.optional(v.nullable(WrappedKeySchema), null),
 });
 
-function encodeDescription({ cluster, encryption }: Description): Buffer {
-  return encodeDocument({
-    format: FORMAT_VERSION,
+const DescriptionSchema = v.pipe(
+  v.object({
+    format: v.picklist(FORMATS),
+    features: v.optional(v.array(v.picklist(FEATURES)), []),
+    ...IdentitySchema.entries,
+    encryption: v.optional(v.nullable(WrappedKeySchema), null),
+    generations: v.optional(v.array(IdentitySchema), []),
+    turns: v.optional(v.array(v.object({ generation: Count, at: Count })), []),
+  }),
+  v.check(({ generations, turns }) =>
+    turns.every(({ generation }) => generation >= 1 && generation <= generations.length + 1),
+  ),
+);
+
+/** What is read first, since a newer format may have changed all the rest. */
+const FormatSchema = v.object({ format: Count });
+const FeaturesSchema = v.object({ features: v.optional(v.array(v.string()), []) });
+
+export function encodeIdentity(cluster: ClusterIdentity): v.InferInput<typeof IdentitySchema> {
+  return {
     systemIdentifier: String(cluster.systemIdentifier),
     majorVersion: cluster.majorVersion,
     catalogVersion: cluster.catalogVersion,
-    walSegmentSize: cluster.walSegmentSize,
+    walSegmentSize: cluster.walSegmentSize as (typeof WAL_SEGMENT_SIZES)[number],
+  };
+}
+
+function encodeDescription(description: Description): Buffer {
+  const { format, features, cluster, encryption, generations, turns } = description;
+  return encodeDocument({
+    format,
+    ...(format > 1 && { features }),
+    ...encodeIdentity(cluster),
     encryption,
+    ...(generations.length > 0 && { generations: generations.map(encodeIdentity), turns }),
   });
 }
 
@@ -77,9 +127,14 @@ export async function readDescription(store: ObjectStore): Promise<Description |
     const bytes = await store.get(key);
     if (!bytes) continue;
     try {
-      assertKnownFormat(decodeDocument(bytes, v.object({ format: Count }), key).format);
-      const { encryption, ...cluster } = decodeDocument(bytes, DescriptionSchema, key);
-      return { cluster, encryption };
+      assertKnownFormat(decodeDocument(bytes, FormatSchema, key).format);
+      assertKnownFeatures(decodeDocument(bytes, FeaturesSchema, key).features);
+      const { format, features, encryption, generations, turns, ...cluster } = decodeDocument(
+        bytes,
+        DescriptionSchema,
+        key,
+      );
+      return { format, features, cluster, encryption, generations, turns };
     } catch (error) {
       if (!hasCode(error, 'CORRUPT_DATA')) throw error;
       damage ??= error;
@@ -91,12 +146,23 @@ export async function readDescription(store: ObjectStore): Promise<Description |
 }
 
 function assertKnownFormat(format: number): void {
-  if (format <= FORMAT_VERSION) return;
+  if (format <= NEWEST_FORMAT) return;
 
   throw new PgmusterError(
     'FORMAT_TOO_NEW',
-    `the repository has format ${format}, and this pgmuster reads up to format ${FORMAT_VERSION}`,
-    { facts: { format, supported: FORMAT_VERSION }, hint: 'Upgrade pgmuster on this host.' },
+    `the repository has format ${format}, and this pgmuster reads up to format ${NEWEST_FORMAT}`,
+    { facts: { format, supported: NEWEST_FORMAT }, hint: 'Upgrade pgmuster on this host.' },
+  );
+}
+
+function assertKnownFeatures(features: readonly string[]): void {
+  const lacking = features.filter((name) => !FEATURES.some((known) => known === name));
+  if (lacking.length === 0) return;
+
+  throw new PgmusterError(
+    'FORMAT_TOO_NEW',
+    `the repository needs ${lacking.map((name) => JSON.stringify(name)).join(' and ')}, which this pgmuster does not have`,
+    { facts: { features: lacking.join(',') }, hint: 'Upgrade pgmuster on this host.' },
   );
 }
 

@@ -19,6 +19,15 @@ export const SAVED_WAL_PREFIX = 'saved-wal/';
 export const STREAM_PREFIX = 'stream/';
 export const EVENTS_PREFIX = 'events/';
 export const REVERTS_PREFIX = 'reverts/';
+export const GENERATIONS_PREFIX = 'generations/';
+
+/** In the folder of a later generation. It tells a person whose the folder is. */
+export const GENERATION_KEY = 'generation.json';
+
+/** The first generation lies at the top. Each later one has this folder, with the same names in it. */
+export function generationPrefix(number: number): string {
+  return `${GENERATIONS_PREFIX}${number}/`;
+}
 
 export function recordKey(id: string, revision: number): string {
   return `${CATALOG_PREFIX}${id}.${revision}.json`;

@@ -13,7 +13,7 @@ it('keeps all 64 bits of the system identifier, and refuses a newer format by na
   const { store } = await scratchRepository();
   expect((await Repository.open(store)).cluster).toEqual(CLUSTER);
 
-  await store.put('repository.json', encodeDocument({ format: 2 }));
+  await store.put('repository.json', encodeDocument({ format: 3 }));
   await expect(Repository.open(store)).rejects.toMatchObject({
     code: 'FORMAT_TOO_NEW',
     facts: { format: 2 },

@@ -1,10 +1,11 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
+import { FIRST_GENERATION } from '#catalog/generations';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
 import type { Capabilities, ReadCache } from '#storage/capabilities';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
-import { formatLocation, type StoreLocation } from '#storage/location';
+import { formatLocation, locationUnder, type StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
 
 import type { BackupSource } from './backup-source.js';
@@ -13,13 +14,22 @@ import { currentPassphrase, readPassphrase } from './crypto/passphrase.js';
 import { newCipher, unwrapKey, wrapKey } from './crypto/wrapped-key.js';
 import {
   keyContext,
+  newDescription,
   readDescription,
   replaceDescription,
   writeDescription,
   type ClusterIdentity,
   type Description,
+  type Format,
 } from './description.js';
-import { DESCRIPTION_KEYS, OBJECT_LOCK_KEY, RESERVE_KEY, backupPrefix } from './layout.js';
+import { cipherOfLater, generationWith, type Generation } from './generations.js';
+import {
+  DESCRIPTION_KEYS,
+  OBJECT_LOCK_KEY,
+  RESERVE_KEY,
+  backupPrefix,
+  generationPrefix,
+} from './layout.js';
 import { Leases } from './leases/leases.js';
 import { ObjectLock } from './object-lock/object-lock.js';
 import { hintAtVersions, requireDescription } from './lost-repository.js';
@@ -41,8 +51,19 @@ export interface RepositoryHandle {
   readonly location: StoreLocation;
   readonly cluster: ClusterIdentity;
   readonly key: Uint8Array | undefined;
+  readonly format: Format;
 }
 
+/** Where a generation stands in its repository. */
+interface Standing {
+  readonly format: Format;
+  /** A worker thread has none. */
+  readonly description?: Description;
+  /** Set for each generation but the first. */
+  readonly later?: { readonly number: number; readonly root: Repository };
+}
+
+/** One generation of a repository. Until its cluster has met pg_upgrade, that is all of it. */
 export class Repository implements Objects, BackupSource {
   readonly records: Records;
   readonly journal: JournalStore;
@@ -52,15 +73,24 @@ export class Repository implements Objects, BackupSource {
   readonly events: EventIndex;
   readonly reverts: RevertLog;
   readonly objectLock: ObjectLock;
-  /** As `open` has read it. */
-  description: Description | undefined;
+  readonly format: Format;
+  readonly generation: number;
+  /** The first generation, whose store also has the description and the settings files. */
+  readonly root: Repository;
+  /** As it was when the repository was opened. */
+  readonly description: Description | undefined;
 
   constructor(
     readonly store: ObjectStore,
     readonly cluster: ClusterIdentity,
     readonly cipher: Cipher | undefined,
     readonly isSealed = false,
+    private readonly standing: Standing = { format: 1 },
   ) {
+    this.format = standing.format;
+    this.description = standing.description;
+    this.generation = standing.later?.number ?? FIRST_GENERATION;
+    this.root = standing.later?.root ?? this;
     this.objectLock = new ObjectLock(store);
     this.leases = new Leases(store);
     this.wal = new WalStore(this, cluster);
@@ -77,11 +107,12 @@ export class Repository implements Objects, BackupSource {
     cluster: ClusterIdentity,
     passphrase?: string,
     lockDays?: number,
+    format: Format = 1,
   ): Promise<Repository> {
     const names = (await store.children('')).filter((name) => !name.startsWith('.'));
     const repository =
       names.length === 0
-        ? await Repository.begin(store, cluster, passphrase, lockDays)
+        ? await Repository.begin(store, cluster, passphrase, lockDays, format)
         : names.every((name) => CREATED_KEYS.includes(name)) &&
           (await Repository.resume(store, cluster, passphrase));
     if (!repository) {
@@ -106,17 +137,15 @@ export class Repository implements Objects, BackupSource {
     cluster: ClusterIdentity,
     passphrase: string | undefined,
     lockDays: number | undefined,
+    format: Format,
   ): Promise<Repository | undefined> {
     await assertExclusiveCreate(store);
-    const repository = new Repository(
-      store,
-      cluster,
-      passphrase === undefined ? undefined : newCipher(),
-    );
+    const cipher = passphrase === undefined ? undefined : newCipher();
+    const encryption = cipher ? await wrapKey(cipher, passphrase!, keyContext(cluster)) : null;
+    const description = newDescription(format, cluster, encryption);
+    const repository = Repository.described(store, description, cipher);
     if (lockDays !== undefined) await repository.objectLock.use(lockDays);
-    return (await writeDescription(store, await repository.describe(passphrase)))
-      ? repository
-      : undefined;
+    return (await writeDescription(store, description)) ? repository : undefined;
   }
 
   /** Finishes what an interrupted `create` began, if that was asked for the same thing. */
@@ -136,19 +165,53 @@ export class Repository implements Objects, BackupSource {
     if (!cipher && (encryption || passphrase !== undefined)) return undefined;
 
     await replaceDescription(store, description);
-    return new Repository(store, cluster, cipher);
+    return Repository.described(store, description, cipher);
   }
 
-  /** An encrypted one takes its passphrase from the file, or else from the environment. One that `mayStaySealed` opens without any too. */
+  /** The first generation of the repository in `store`, whose description has been read. */
+  static described(
+    store: ObjectStore,
+    description: Description,
+    cipher: Cipher | undefined,
+    isSealed = false,
+  ): Repository {
+    const { cluster, format } = description;
+    return new Repository(store, cluster, cipher, isSealed, { format, description });
+  }
+
+  /**
+   * Opens the first generation. An encrypted repository takes its passphrase from the file, or else
+   * from the environment. One that `mayStaySealed` opens without any too.
+   */
   static async open(
     store: ObjectStore,
     passphraseFile?: string,
     mayStaySealed = false,
   ): Promise<Repository> {
     const description = await requireDescription(store);
-    const repository = await Repository.unlock(store, description, passphraseFile, mayStaySealed);
-    repository.description = description;
-    return repository;
+    return Repository.unlock(store, description, passphraseFile, mayStaySealed);
+  }
+
+  /** Any generation of the same repository. `open` is called for the store of a later one. */
+  inGeneration(
+    { number, cluster }: Generation,
+    open: (location: StoreLocation) => ObjectStore,
+  ): Repository {
+    const { root, format, description } = this;
+    if (number === this.generation) return this;
+    if (number === FIRST_GENERATION) return root;
+    return new Repository(
+      open(locationUnder(root.location, generationPrefix(number))),
+      cluster,
+      root.cipher && cipherOfLater(root.cipher, cluster),
+      root.isSealed,
+      { format, description, later: { number, root } },
+    );
+  }
+
+  /** The same generation, read through another store. */
+  through(store: ObjectStore): Repository {
+    return new Repository(store, this.cluster, this.cipher, this.isSealed, this.standing);
   }
 
   /** Whether it holds only what `create` writes, as when an init was cut off before the settings. */
@@ -159,23 +222,24 @@ export class Repository implements Objects, BackupSource {
 
   private static async unlock(
     store: ObjectStore,
-    { cluster, encryption }: Description,
+    description: Description,
     passphraseFile: string | undefined,
     mayStaySealed: boolean,
   ): Promise<Repository> {
+    const { cluster, encryption } = description;
     const path = formatLocation(store.location);
 
     // Whoever can write to the storage could otherwise have the next backup stored in the clear.
     if (!encryption && passphraseFile !== undefined) throw notEncrypted(path);
-    if (!encryption) return new Repository(store, cluster, undefined);
+    if (!encryption) return Repository.described(store, description, undefined);
 
     const passphrase = await readPassphrase(currentPassphrase(passphraseFile)).catch(
       (error: unknown) =>
         mayStaySealed && hasCode(error, 'PASSPHRASE_REQUIRED') ? undefined : Promise.reject(error),
     );
-    if (passphrase === undefined) return new Repository(store, cluster, undefined, true);
+    if (passphrase === undefined) return Repository.described(store, description, undefined, true);
     const cipher = await unwrapKey(encryption, passphrase, keyContext(cluster));
-    if (cipher) return new Repository(store, cluster, cipher);
+    if (cipher) return Repository.described(store, description, cipher);
 
     throw new PgmusterError('WRONG_PASSPHRASE', `the passphrase does not open "${path}"`, {
       facts: { path, passphraseFile },
@@ -183,16 +247,22 @@ export class Repository implements Objects, BackupSource {
     });
   }
 
-  static fromHandle({ cluster, key }: RepositoryHandle, store: ObjectStore): Repository {
-    return new Repository(store, cluster, key && new Cipher(key));
+  static fromHandle({ cluster, key, format }: RepositoryHandle, store: ObjectStore): Repository {
+    return new Repository(store, cluster, key && new Cipher(key), false, { format });
   }
 
   get handle(): RepositoryHandle {
-    return { location: this.store.location, cluster: this.cluster, key: this.cipher?.key };
+    const { store, cluster, cipher, format } = this;
+    return { location: store.location, cluster, key: cipher?.key, format };
+  }
+
+  /** Of the whole repository, as BACKUP_PATH names it. */
+  get location(): StoreLocation {
+    return this.root.store.location;
   }
 
   get address(): string {
-    return formatLocation(this.store.location);
+    return formatLocation(this.location);
   }
 
   get capabilities(): Capabilities {
@@ -209,9 +279,9 @@ export class Repository implements Objects, BackupSource {
     return this.capabilities.versioning?.asOf !== undefined;
   }
 
-  /** Undefined for a bucket. */
+  /** Of the whole repository. Undefined for a bucket. */
   get directory(): string | undefined {
-    return this.capabilities.directory;
+    return this.root.capabilities.directory;
   }
 
   catalog(): Promise<Catalog> {
@@ -239,9 +309,12 @@ export class Repository implements Objects, BackupSource {
 
   /** For whoever keeps it open: its mount may have gone, or another may have been put in its place. */
   async assertPresent(): Promise<void> {
-    const { cluster } = await requireDescription(this.store);
-    if (cluster.systemIdentifier === this.cluster.systemIdentifier) return;
+    const description = await requireDescription(this.root.store);
+    if (generationWith(description, this.cluster.systemIdentifier)?.number === this.generation) {
+      return;
+    }
 
+    const { cluster } = description;
     throw new PgmusterError(
       'WRONG_CLUSTER',
       `another cluster's repository has taken the place of the one in "${this.address}"`,
@@ -257,13 +330,32 @@ export class Repository implements Objects, BackupSource {
 
   /** Wraps the same key anew, so that no data is rewritten. */
   async changePassphrase(passphrase: string): Promise<void> {
-    if (!this.cipher) throw notEncrypted(this.address);
+    const { cipher, cluster } = this.root;
+    if (!cipher) throw notEncrypted(this.address);
 
-    await using _lease = await this.leases.acquire({
-      operation: 'change of passphrase',
-      exclusive: 'passphrase',
-    });
-    await replaceDescription(this.store, await this.describe(passphrase));
+    await this.changeDescription('change of passphrase', async (description) => ({
+      ...description,
+      encryption: await wrapKey(cipher, passphrase, keyContext(cluster)),
+    }));
+  }
+
+  /**
+   * Changes the description as it is now, one writer at a time, and returns the repository's first
+   * generation as it is afterwards. A change that returns its argument writes nothing.
+   */
+  async changeDescription(
+    operation: string,
+    change: (description: Description) => Description | Promise<Description>,
+  ): Promise<Repository> {
+    const { store, leases, cipher, isSealed } = this.root;
+    // The lock has this name because 0.1.0 takes it for its one change, that of the passphrase.
+    await using lease = await leases.acquire({ operation, exclusive: 'passphrase' });
+    await this.assertPresent();
+    const before = await requireDescription(store);
+    const after = await change(before);
+    lease.lost.throwIfAborted();
+    if (after !== before) await replaceDescription(store, after);
+    return Repository.described(store, after, cipher, isSealed);
   }
 
   assertCluster(systemIdentifier: bigint, what: string): void {
@@ -307,14 +399,6 @@ export class Repository implements Objects, BackupSource {
         if (explain(error).code !== 'DISK_FULL') throw error;
       }
     }
-  }
-
-  private async describe(passphrase: string | undefined): Promise<Description> {
-    const { cluster, cipher } = this;
-    return {
-      cluster,
-      encryption: cipher ? await wrapKey(cipher, passphrase!, keyContext(cluster)) : null,
-    };
   }
 }
 

@@ -23,6 +23,11 @@ export function addressUnder(root: string, name: string): string {
   return `${root.slice(0, root.length - options.length).replace(/\/$/, '')}/${name}${options}`;
 }
 
+/** The place of a folder in another. */
+export function locationUnder(location: StoreLocation, prefix: string): StoreLocation {
+  return parseLocation(addressUnder(formatLocation(location), prefix.replace(/\/$/, '')))!;
+}
+
 /** The folders that a place lies in, from the nearest up to the root of its file system, bucket or container. */
 export function locationsAbove(location: StoreLocation): StoreLocation[] {
   const { pathOf, withPath } = driverOf(location);

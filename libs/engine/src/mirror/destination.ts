@@ -5,7 +5,12 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { handOverTo, ifExists, makeDirectory, resolveLinks } from '#common/files';
 import { assertSameCluster, haveSameKey, type Described } from '#repository/copying/kinship';
 import { newCipher, unwrapKey, wrapKey } from '#repository/crypto/wrapped-key';
-import { keyContext, readDescription, writeDescription } from '#repository/description';
+import {
+  keyContext,
+  newDescription,
+  readDescription,
+  writeDescription,
+} from '#repository/description';
 import { DESCRIPTION_KEYS } from '#repository/layout';
 import { ObjectLock } from '#repository/object-lock/object-lock';
 import { requireDescription } from '#repository/lost-repository';
@@ -58,14 +63,14 @@ export async function openMirror(
   const path = formatLocation(store.location);
   if (passphrase !== undefined && encryption) {
     const cipher = await unwrapKey(encryption, passphrase, keyContext(cluster));
-    if (cipher) return new Repository(store, cluster, cipher);
+    if (cipher) return Repository.described(store, found, cipher);
     throw new PgmusterError('WRONG_PASSPHRASE', `the new passphrase does not open "${path}"`, {
       facts: { path },
       hint: 'Nothing was changed. A copy under a new key needs a new or empty place.',
     });
   }
   if (passphrase === undefined && (await haveSameKey(source, found))) {
-    return new Repository(store, cluster, from.cipher, from.isSealed);
+    return Repository.described(store, found, from.cipher, from.isSealed);
   }
 
   throw encryption
@@ -123,7 +128,7 @@ export async function createMirror(
       passphrase === undefined
         ? description!.encryption
         : await wrapKey(newCipher(), passphrase, keyContext(cluster));
-    if (await writeDescription(store, { cluster, encryption })) {
+    if (await writeDescription(store, newDescription(description!.format, cluster, encryption))) {
       op.log('info', `made a repository in "${path}"`);
     }
   }

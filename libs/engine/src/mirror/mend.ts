@@ -30,7 +30,7 @@ export async function mendFromMirrors(
   const { repository: to, signal, log } = op;
   const mended: string[] = [];
   for (const store of await fallbacksFor(to, addresses, log)) {
-    const from = new Repository(store, to.cluster, to.cipher);
+    const from = to.through(store);
     const done = (what: string): void => {
       mended.push(what);
       log('warning', `${what} was damaged or missing, and has been mended from "${from.address}"`);

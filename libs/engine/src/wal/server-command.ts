@@ -46,7 +46,7 @@ export function secretVariables({
 
 export function accessOf({ repository, passphraseFile }: Operation): RepositoryAccess {
   return {
-    location: repository.store.location,
+    location: repository.location,
     encrypted: Boolean(repository.cipher),
     passphraseFile,
   };
