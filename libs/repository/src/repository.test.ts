@@ -16,7 +16,7 @@ it('keeps all 64 bits of the system identifier, and refuses a newer format by na
   await store.put('repository.json', encodeDocument({ format: 3 }));
   await expect(Repository.open(store)).rejects.toMatchObject({
     code: 'FORMAT_TOO_NEW',
-    facts: { format: 2 },
+    facts: { format: 3 },
   });
 });
 

@@ -11,7 +11,6 @@ import { BACKUPS_PREFIX, manifestKey } from '#repository/layout';
 import { listCatalog } from '#repository/records/catalog-listing';
 import { latestOf } from '#repository/records/records';
 import { readManifest, type ManifestRef } from '#repository/packs/manifest';
-import { Repository } from '#repository/repository';
 import { readDamagedSegments } from '#repository/wal/wal-findings';
 
 import type { Operation } from '../operation.js';
