@@ -7,6 +7,7 @@ import type { ObjectStore } from '#storage/object-store';
 
 import { Count, decodeDocument, encodeDocument } from './document.js';
 import { DESCRIPTION_KEYS } from './layout.js';
+import { createExclusively } from './leases/create-exclusively.js';
 import { WrappedKeySchema, type WrappedKey } from './crypto/wrapped-key.js';
 
 export const FORMATS = [1, 2] as const;
@@ -105,7 +106,7 @@ export async function writeDescription(
 
   // Nothing can be read without it, so it is the one object that is kept twice.
   const [first, second] = DESCRIPTION_KEYS;
-  if (!(await store.create(first, document))) return false;
+  if (!(await createExclusively(store, first, document))) return false;
   await store.put(second, document);
   return true;
 }

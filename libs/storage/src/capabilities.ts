@@ -20,6 +20,11 @@ export interface Traits {
   readonly resumesBackups: boolean;
   /** When it goes away it may look empty instead of failing, as a bare mount point does. */
   readonly mayLookEmpty: boolean;
+  /**
+   * The store itself picks the one winner of racing `create` calls. Without that, `create` looks and
+   * then writes, which settles a race only within one process, and the store can only be a mirror.
+   */
+  readonly createsAtomically: boolean;
 }
 
 /**

@@ -46,7 +46,12 @@ export interface Driver<Location> {
 const BUCKET = {
   pathOf: ({ prefix }: { prefix: string }) => prefix,
   withPath: <Location>(location: Location, prefix: string) => ({ ...location, prefix }),
-  capabilities: () => ({ hasCostlyRequests: true, resumesBackups: true, mayLookEmpty: false }),
+  capabilities: (): Capabilities => ({
+    hasCostlyRequests: true,
+    resumesBackups: true,
+    mayLookEmpty: false,
+    createsAtomically: true,
+  }),
 };
 
 export const DRIVERS: { readonly [Kind in keyof Locations]: Driver<Locations[Kind]> } = {
@@ -62,6 +67,7 @@ export const DRIVERS: { readonly [Kind in keyof Locations]: Driver<Locations[Kin
       hasCostlyRequests: false,
       resumesBackups: false,
       mayLookEmpty: true,
+      createsAtomically: true,
       directory: path,
     }),
   },
@@ -72,6 +78,10 @@ export const DRIVERS: { readonly [Kind in keyof Locations]: Driver<Locations[Kin
     withVariables: withAwsVariables,
     accessVariables: (_, env) => s3Variables(env),
     canReadPast: true,
+    capabilities: ({ singleWriter }) => ({
+      ...BUCKET.capabilities(),
+      createsAtomically: singleWriter === undefined,
+    }),
   },
   azure: {
     ...BUCKET,

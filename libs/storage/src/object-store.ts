@@ -52,7 +52,10 @@ export interface ObjectStore {
   /** Creates or replaces. */
   put(key: string, data: Uint8Array, options?: WriteOptions): Promise<void>;
 
-  /** Creates the object unless it exists. Of racing calls for one key, exactly one gets true. */
+  /**
+   * Creates the object unless it exists. Of racing calls for one key, exactly one gets true; among
+   * processes, only if the store `createsAtomically`.
+   */
   create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean>;
 
   openWriter(key: string): Promise<ObjectWriter>;

@@ -7,6 +7,7 @@ import {
 } from '#catalog/backup-record';
 import { PgmusterError, hasCode } from '#common/errors';
 import { HOUR } from '#common/units';
+import { assertNotOnlyMirror } from '#storage/exclusive-create';
 
 import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
@@ -28,6 +29,7 @@ export async function takeBackup(
   settings: BackupSettings,
   request: BackupRequest,
 ): Promise<BackupRecord> {
+  assertNotOnlyMirror(outer.repository.store);
   await using lease = await outer.repository.leases.acquire(BACKUP_LEASE);
   const op = endingWith(outer, lease.lost);
   const backup = await copy(op, settings, request, null);
@@ -58,6 +60,7 @@ export async function copyBackup(
   settings: BackupSettings,
   request: Required<BackupRequest>,
 ): Promise<BackupRecord> {
+  assertNotOnlyMirror(outer.repository.store);
   await using lease = await outer.repository.leases.acquire(BACKUP_LEASE);
   const op = endingWith(outer, lease.lost);
 

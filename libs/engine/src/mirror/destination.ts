@@ -11,11 +11,11 @@ import {
   readDescription,
   writeDescription,
 } from '#repository/description';
-import { DESCRIPTION_KEYS } from '#repository/layout';
+import { DESCRIPTION_KEYS, LEASES_PREFIX } from '#repository/layout';
 import { ObjectLock } from '#repository/object-lock/object-lock';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
-import { assertExclusiveCreate } from '#storage/exclusive-create';
+import { assertFitForMirror } from '#storage/exclusive-create';
 import {
   canReadPast,
   capabilitiesAt,
@@ -121,9 +121,12 @@ export async function createMirror(
     await makeDirectory(directory, 0o700, handOverTo(source ? await stat(source) : parent));
   }
 
-  const [found] = (await store.children('')).filter((name) => !name.startsWith('.'));
+  // Without conditional puts, a run that was making the mirror may have left its lease.
+  const found = (await store.children('')).find(
+    (name) => !name.startsWith('.') && `${name}/` !== LEASES_PREFIX,
+  );
   if (found === undefined) {
-    await assertExclusiveCreate(store);
+    await assertFitForMirror(store);
     const encryption =
       passphrase === undefined
         ? description!.encryption

@@ -7,6 +7,7 @@ import { unlessCorrupt } from '#common/errors';
 import { reseals } from '#repository/copying/route';
 import { decodeDocument } from '#repository/document';
 import { CATALOG_PREFIX, DESCRIPTION_KEYS, INI_NAME, revisionsOf } from '#repository/layout';
+import { createExclusively } from '#repository/leases/create-exclusively';
 import { listCatalogNames } from '#repository/records/catalog-listing';
 import { readHorizon, writeHorizon } from '#repository/records/horizon-store';
 
@@ -76,7 +77,7 @@ export async function copySealed({ from, to }: Pass, key: string): Promise<boole
     return bytes;
   };
   const bytes = await unlessCorrupt(read());
-  return bytes !== undefined && to.store.create(key, bytes);
+  return bytes !== undefined && createExclusively(to.store, key, bytes);
 }
 
 async function copyLatest(pass: Pass, document: 'journal' | 'wal-horizon'): Promise<void> {

@@ -12,6 +12,7 @@ import { Session } from '#postgres/client/session';
 import { standingOf, type Standing } from '#postgres/client/standby-names';
 import { segmentOnPath } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
+import { assertNotOnlyMirror } from '#storage/exclusive-create';
 import { backoff } from '#storage/retry';
 
 import type { Operation } from '../operation.js';
@@ -28,6 +29,7 @@ const WAL_REMOVED = '58P01';
  * pass, and throws what needs a person: a wrong cluster, other WAL, a refused login.
  */
 export async function streamWal(op: Operation, settings: StreamSettings): Promise<void> {
+  assertNotOnlyMirror(op.repository.store);
   const variables = {
     PGAPPNAME: process.env.PGAPPNAME ?? settings.slot,
     PGCONNECT_TIMEOUT: '10',

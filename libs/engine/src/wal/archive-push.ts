@@ -5,6 +5,7 @@ import { PgmusterError, explain } from '#common/errors';
 import { SECOND } from '#common/units';
 import { readyFiles } from '#postgres/wal/archive-status';
 import { walFileKind } from '#postgres/wal/wal-name';
+import { assertNotOnlyMirror } from '#storage/exclusive-create';
 
 import type { Operation } from '../operation.js';
 import { assertNotForeign } from '../own-cluster.js';
@@ -33,6 +34,7 @@ export async function pushWalFile(
   op: Operation,
   { path, compress, call }: PushRequest,
 ): Promise<void> {
+  assertNotOnlyMirror(op.repository.store);
   const name = basename(path);
   const spool = Spool.beside(path);
   if (spool) {

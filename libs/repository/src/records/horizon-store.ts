@@ -13,6 +13,7 @@ import {
   sealDocument,
 } from '../document.js';
 import { CATALOG_PREFIX, revisionsOf } from '../layout.js';
+import { createExclusively } from '../leases/create-exclusively.js';
 import type { Objects } from '../objects.js';
 import { listCatalogNames } from './catalog-listing.js';
 
@@ -46,7 +47,7 @@ export async function writeHorizon({ store, cipher }: Objects, horizon: WalHoriz
   const document = encodeDocument(
     [...horizon].map(([timeline, lsn]) => [timeline, formatLsn(lsn)]),
   );
-  if (await store.create(key, sealDocument(document, key, cipher))) {
+  if (await createExclusively(store, key, sealDocument(document, key, cipher))) {
     await store.delete(earlier.map(keyOf));
   }
 }

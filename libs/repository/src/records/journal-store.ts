@@ -7,6 +7,7 @@ import { unlessCorrupt } from '#common/errors';
 
 import { decodeDocument, openDocument, sealDocument } from '../document.js';
 import { CATALOG_PREFIX, revisionsOf } from '../layout.js';
+import { createExclusively } from '../leases/create-exclusively.js';
 import type { Objects } from '../objects.js';
 import { listCatalogNames } from './catalog-listing.js';
 import { decodeJournal, encodeJournal } from './journal-format.js';
@@ -51,7 +52,7 @@ export class JournalStore {
       for (const [revision, bytes] of passedOver) await store.create(setAsideKey(revision), bytes);
       const [latest = 0, ...older] = revisionsOf('journal', names);
       const key = keyOf(latest + 1);
-      if (!(await store.create(key, sealDocument(document, key, cipher)))) continue;
+      if (!(await createExclusively(store, key, sealDocument(document, key, cipher)))) continue;
 
       // The number is also free when later writers have removed that revision.
       if (revisionsOf('journal', await listCatalogNames(store, 'journal.'))[0] !== latest + 1) {

@@ -18,6 +18,7 @@ import { listCatalog, type CatalogListing } from './catalog-listing.js';
 import { readHorizon } from './horizon-store.js';
 import type { JournalStore } from './journal-store.js';
 import { CATALOG_PREFIX, recordKey } from '../layout.js';
+import { createExclusively } from '../leases/create-exclusively.js';
 import type { Objects } from '../objects.js';
 import { openRecord, readOutline, sealRecord } from './outline.js';
 import { BLANK_RECORD, decodeRecord, encodeRecord } from './record-format.js';
@@ -241,7 +242,7 @@ export class Records {
 
   private async create(record: BackupRecord): Promise<boolean> {
     const key = recordKey(record.id, record.revision);
-    if (!(await this.store.create(key, sealRecord(record, key, this.objects.cipher)))) {
+    if (!(await createExclusively(this.store, key, sealRecord(record, key, this.objects.cipher)))) {
       this.listing = undefined;
       return false;
     }

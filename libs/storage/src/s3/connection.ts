@@ -16,6 +16,7 @@ import type { S3Location } from './s3-location.js';
 interface Request {
   readonly protocol: string;
   readonly headers: Record<string, string>;
+  readonly query: Record<string, string>;
   body: string | Uint8Array | Readable;
 }
 
@@ -23,7 +24,7 @@ interface Request {
 const READ_FILES_ANEW = { ignoreCache: true };
 
 export function connect(location: S3Location): S3 {
-  const { endpoint, region, addressing, caFile, profile } = location;
+  const { endpoint, region, addressing, caFile, profile, singleWriter } = location;
   const pool = { keepAlive: true, maxSockets: 64, proxyEnv: process.env };
   const s3 = new S3({
     endpoint,
@@ -64,6 +65,15 @@ export function connect(location: S3Location): S3 {
       },
     { step: 'build' },
   );
+  if (singleWriter) {
+    s3.middlewareStack.add(
+      (next) => (args) => {
+        leaveOutExtras(args.request as Request);
+        return next(args);
+      },
+      { step: 'finalizeRequest', priority: 'high' },
+    );
+  }
   s3.middlewareStack.add(
     (next) => (args) => {
       const request = args.request as Request;
@@ -83,6 +93,18 @@ export function connect(location: S3Location): S3 {
     { step: 'initialize' },
   );
   return s3;
+}
+
+/**
+ * A store without conditional puts tends to refuse Amazon's other additions too: the checksum that
+ * the SDK insists on for a batch delete or a lock, and the name of the call in the query. Content-MD5
+ * still guards each body.
+ */
+function leaveOutExtras({ headers, query }: Request): void {
+  for (const name of Object.keys(headers)) {
+    if (/^x-amz-(sdk-)?checksum-/i.test(name)) delete headers[name];
+  }
+  delete query['x-id'];
 }
 
 /** A gate that fails leaves the body open, until its request is aborted. */

@@ -25,6 +25,16 @@ export function isAboutCredentials(error: unknown): boolean {
   );
 }
 
+/** Whether the store does not know the call, or something in it. Stores say that with one of three statuses. */
+export function isNotOffered(error: unknown): boolean {
+  const { name = '' } = error as SdkError;
+  return (
+    [400, 405, 501].includes(statusOf(error) ?? 0) &&
+    !PASSING.test(name) &&
+    !isAboutCredentials(error)
+  );
+}
+
 export function statusOf(error: unknown): number | undefined {
   return (error as SdkError).$metadata?.httpStatusCode;
 }
@@ -80,10 +90,10 @@ export function explainS3(
       hint: "Free some of the store's space, or raise the bucket's quota.",
     });
   }
-  if (status === 501) {
+  if (status === 501 || name === 'NotImplemented') {
     return new PgmusterError('UNSUPPORTED_STORAGE', message, {
       facts,
-      hint: `The store must have conditional writes, multipart uploads and batch deletes${location.kmsKey ? ', and a KMS for kmsKey' : ''}.`,
+      hint: `The store must have multipart uploads${location.kmsKey ? ' and a KMS for kmsKey' : ''}.${location.singleWriter ? '' : ' It must have conditional writes too, unless it is a mirror with singleWriter=true in its address.'}`,
     });
   }
   if (

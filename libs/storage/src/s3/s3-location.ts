@@ -26,6 +26,8 @@ export interface S3Location {
   readonly storageClass?: string;
   /** The section of the AWS files that has this bucket's credentials. */
   readonly profile?: string;
+  /** The store has no conditional puts, and holds a mirror that one repository feeds. */
+  readonly singleWriter?: 'true';
   /** The bucket is read as it was then. */
   readonly asOf?: string;
 }
@@ -41,6 +43,7 @@ const S3_OPTIONS: AddressOptions = {
   // An object in an archive class cannot be read until it has been thawed, for hours.
   storageClass: /^(?!(GLACIER|DEEP_ARCHIVE)$)[A-Z][A-Z_\d]{0,63}$/,
   profile: /^[\w.@-]{1,128}$/,
+  singleWriter: /^true$/,
   asOf: /^\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])T([01]\d|2[0-3])(:[0-5]\d){2}(\.\d{3})?Z$/,
 };
 

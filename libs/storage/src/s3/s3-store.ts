@@ -16,9 +16,10 @@ import { asFinal, type RetryPolicy } from '../retry.js';
 import { heldBack } from '../remote/held-back.js';
 import { bodyOf } from './bodies.js';
 import { Bucket, type Request } from './bucket.js';
+import { inTurn } from './in-turn.js';
 import { MultipartWriter } from './multipart-writer.js';
 import { openRangedReader } from './ranged-reader.js';
-import { assertListing, ignoring, statusOf } from './s3-errors.js';
+import { assertListing, ignoring, isNotOffered, statusOf } from './s3-errors.js';
 import { S3Versioning } from './s3-versioning.js';
 
 const MAX_KEYS_PER_DELETE = 1000;
@@ -30,6 +31,7 @@ export class S3Store implements PagedStore {
 
   private readonly bucket: Bucket;
   private readonly past: PastView | undefined;
+  private hasBatchDelete = true;
 
   constructor(
     readonly location: S3Location,
@@ -71,7 +73,9 @@ export class S3Store implements PagedStore {
   }
 
   create(key: string, data: Uint8Array, options?: WriteOptions): Promise<boolean> {
-    return this.write(key, data, '*', options?.after);
+    return this.capabilities.createsAtomically
+      ? this.write(key, data, '*', options?.after)
+      : this.writeIfAbsent(key, data, options?.after);
   }
 
   async openWriter(key: string): Promise<ObjectWriter> {
@@ -117,7 +121,7 @@ export class S3Store implements PagedStore {
     const { bucket } = this;
     if (keys.length > 0) this.past?.refuseChange();
     for (const run of inRuns(keys, MAX_KEYS_PER_DELETE)) {
-      const alone = run.length === 1 ? run : await this.deleteBatch(run);
+      const alone = run.length > 1 && this.hasBatchDelete ? await this.deleteBatch(run) : run;
       await mapConcurrently(alone, 8, (key) =>
         bucket.persist(key, (s3) => s3.deleteObject(bucket.at(key)).catch(ignoring('NoSuchKey'))),
       );
@@ -153,6 +157,23 @@ export class S3Store implements PagedStore {
       if (!next || next === from.UploadIdMarker) return;
       from = { KeyMarker: page!.NextKeyMarker, UploadIdMarker: next };
     }
+  }
+
+  /**
+   * A `create` for a store without conditional puts. Such a store may also show a body that has not
+   * ended, so no byte goes before its turn.
+   */
+  private async writeIfAbsent(
+    key: string,
+    data: Uint8Array,
+    after?: Promise<unknown>,
+  ): Promise<boolean> {
+    await after?.catch((error: unknown) => Promise.reject(asFinal(error)));
+    const { Bucket, Key } = this.bucket.at(key);
+    return inTurn(
+      `${this.location.endpoint} ${Bucket} ${Key}`,
+      async () => !(await this.stat(key)) && this.write(key, data, undefined),
+    );
   }
 
   /** A store keeps nothing of a body that never ends, so holding its last byte back holds the object. */
@@ -194,11 +215,13 @@ export class S3Store implements PagedStore {
     const { bucket, location } = this;
     return bucket.persist('', async (s3) => {
       const Objects = keys.map((key) => ({ Key: bucket.at(key).Key }));
-      const { Deleted = [] } = await s3.deleteObjects({
-        Bucket: location.bucket,
-        Delete: { Objects },
-      });
-      const deleted = new Set(Deleted.map(({ Key }) => Key));
+      const reply = await s3
+        .deleteObjects({ Bucket: location.bucket, Delete: { Objects } })
+        .catch((error: unknown) => {
+          if (!isNotOffered(error)) throw error;
+          this.hasBatchDelete = false;
+        });
+      const deleted = new Set(reply?.Deleted?.map(({ Key }) => Key));
       return keys.filter((key) => !deleted.has(bucket.at(key).Key));
     });
   }
