@@ -5,7 +5,7 @@ import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
 import { ifExists } from '#common/files';
 import { parseDuration } from '#common/units';
-import type { BackupSettings } from '#engine/backup/backup-settings';
+import type { BackupSettings, RemoteBackupSettings } from '#engine/backup/backup-settings';
 import type { KeepRequest } from '#engine/retention/keep-limits';
 import type { RestoreRequest } from '#engine/restore/restore-request';
 import type { PatroniAccess } from '#patroni/client';
@@ -72,6 +72,28 @@ export async function backupSettingsOf(
   };
 }
 
+/** The same for a cluster that is reached only by a replication connection. */
+export async function remoteBackupSettingsOf(
+  settings: Settings,
+  connection: ConnectionSettings,
+  patience?: Patience,
+): Promise<RemoteBackupSettings> {
+  if (settings.withServerlog) {
+    throw new PgmusterError('INVALID_ARGUMENT', 'a remote backup cannot store the server logs', {
+      facts: { setting: keyName('withServerlog') },
+      hint: 'Leave out -s, and remove WITH_SERVERLOG from pg_rman.ini and the environment.',
+    });
+  }
+  return {
+    ...verbatimOptions('backup', settings),
+    remote: true,
+    connection,
+    excluded: await readBlackList(required(settings, 'backupPath'), patience),
+    compress: settings.compressData ?? true,
+    fullOnError: settings.fullBackupOnError,
+  };
+}
+
 /** Without `login`, Patroni's own variables give the user and the password. */
 export function patroniAccessOf(
   options: Options,
@@ -92,6 +114,7 @@ export function patroniAccessOf(
 /** ARCLOG_PATH is needed unless the server pushes its WAL into the repository. */
 export async function requireWalRoute(settings: Settings): Promise<void> {
   if (
+    settings.remote ||
     settings.arclogPath !== undefined ||
     (await mayPush(required(settings, 'pgdata'), settings.pgconfPath))
   ) {
@@ -107,7 +130,7 @@ export function keepLimitsOf(settings: Settings): KeepRequest {
     days: limitOf(settings, 'keepSrvlogDays'),
   };
   return {
-    pgdata: required(settings, 'pgdata'),
+    pgdata: settings.remote ? undefined : required(settings, 'pgdata'),
     compress: settings.compressData ?? true,
     data: retentionOf(settings),
     arclog: {

@@ -91,6 +91,7 @@ const ON_REPOSITORY = [
   'join',
 ] as const;
 const CONNECTING = [
+  'init',
   'check',
   'backup',
   'restore',
@@ -989,7 +990,7 @@ export const OPTIONS = {
     short: 'p',
     since: 0,
     agent: true,
-    commands: ['check', 'backup', 'rescue', 'revert', 'stream', 'status', 'join'],
+    commands: ['init', 'check', 'backup', 'rescue', 'revert', 'stream', 'status', 'join'],
     help: "the server's port",
   },
   username: {
@@ -1030,8 +1031,24 @@ export const OPTIONS = {
     ...flag,
     short: 'W',
     since: 0,
-    commands: ['check', 'backup', 'restore', 'rescue', 'revert', 'stream'],
+    commands: ['init', 'check', 'backup', 'restore', 'rescue', 'revert', 'stream'],
     help: 'ask for a password at once',
+  },
+
+  remote: {
+    ...flag,
+    ...saved,
+    since: 3,
+    commands: ['init', 'check', 'backup', 'stream', 'status'],
+    help: 'use only a replication connection, and no data directory',
+  },
+  remoteConnection: {
+    type: value.text,
+    shown: 'CONNINFO',
+    since: 3,
+    stored: true,
+    commands: [],
+    help: 'with --remote, the connection for what -h, -p, -U and -d leave unsaid',
   },
 
   // Streaming

@@ -15,7 +15,8 @@ import type { Operation } from '../operation.js';
 import { archiverStatus } from '../wal/archiver-status.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { sweepArchive } from '../wal/sweep.js';
-import { patienceOf, type BackupSettings } from './backup-settings.js';
+import { patienceOf, type AnyBackupSettings, type BackupSettings } from './backup-settings.js';
+import { notYet } from './remote/not-yet.js';
 import type { RunningBackup } from './running-backup.js';
 import { isStandby } from './servers.js';
 
@@ -25,9 +26,10 @@ const ARCHIVER_SLEEP = MINUTE;
 /** Waits for the backup's WAL, stores it, and only then makes the backup DONE. */
 export async function storeBackupWal(
   op: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   backup: RunningBackup,
 ): Promise<void> {
+  if (settings.remote) throw notYet();
   const { record } = backup;
   if (!hasWalRange(record)) throw corruptData(`${nameOf(record)} has not finished copying`);
 

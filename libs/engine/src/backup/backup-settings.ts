@@ -5,6 +5,7 @@ import type { VerbatimOptions } from '#settings/table';
 
 /** How to back one cluster up. */
 export interface BackupSettings extends VerbatimOptions<'backup'> {
+  readonly remote?: false;
   readonly pgdata: string;
   /** The directory of postgresql.conf. Without it, the server's last command line says. */
   readonly pgconfPath?: string;
@@ -22,10 +23,22 @@ export interface BackupSettings extends VerbatimOptions<'backup'> {
   readonly fullOnError?: boolean;
 }
 
+/** How to back a cluster up over a replication connection, with no access to its files. */
+export interface RemoteBackupSettings
+  extends VerbatimOptions<'backup'>, Pick<BackupSettings, 'excluded' | 'compress' | 'fullOnError'> {
+  readonly remote: true;
+  /** Of the one server that is copied, a primary or a standby. The role needs only REPLICATION. */
+  readonly connection: ConnectionSettings;
+}
+
+export type AnyBackupSettings = BackupSettings | RemoteBackupSettings;
+
 const DEFAULT_ARCHIVE_TIMEOUT = 10;
 
 /** `archiveTimeout` in milliseconds. */
-export function patienceOf({ archiveTimeout = DEFAULT_ARCHIVE_TIMEOUT }: BackupSettings): number {
+export function patienceOf({
+  archiveTimeout = DEFAULT_ARCHIVE_TIMEOUT,
+}: AnyBackupSettings): number {
   return archiveTimeout * SECOND;
 }
 

@@ -13,10 +13,11 @@ import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
 import { BACKUP_LEASE, clearLeftovers } from '../retention/leftovers.js';
 import { storeBackupWal } from './archive-step.js';
-import type { BackupRequest, BackupSettings } from './backup-settings.js';
+import type { AnyBackupSettings, BackupRequest } from './backup-settings.js';
 import { captureArchive, captureData } from './capture.js';
 import { withObjectLocks } from './object-locks.js';
 import { checkDirectories, settleMode, type BackupIntent } from './preflight.js';
+import { notYet } from './remote/not-yet.js';
 import { RunningBackup } from './running-backup.js';
 import { Servers } from './servers.js';
 
@@ -26,7 +27,7 @@ const RESERVATION = 6 * HOUR;
 /** Takes a backup from start to DONE. */
 export async function takeBackup(
   outer: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   request: BackupRequest,
 ): Promise<BackupRecord> {
   assertNotOnlyMirror(outer.repository.store);
@@ -46,9 +47,10 @@ export async function takeBackup(
 /** Finds what would stop a backup, without starting one, and says what it would be. */
 export async function preflightBackup(
   op: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   mode: BackupMode,
 ): Promise<BackupIntent> {
+  if (settings.remote) throw notYet();
   await checkDirectories(op, settings);
   await using _servers = await Servers.connect(op, settings);
   return await settleMode(op, settings, mode);
@@ -57,7 +59,7 @@ export async function preflightBackup(
 /** The first half of a backup, for a workflow. It stays RUNNING until `completeBackup`. */
 export async function copyBackup(
   outer: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   request: Required<BackupRequest>,
 ): Promise<BackupRecord> {
   assertNotOnlyMirror(outer.repository.store);
@@ -81,7 +83,7 @@ export async function backupOfRequest(
 /** The second half. It can be tried again, unless `isFinal` says that its failure is the last. */
 export async function completeBackup(
   op: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   requestId: string,
   isFinal: (error: unknown) => boolean,
 ): Promise<BackupRecord> {
@@ -118,10 +120,11 @@ export async function abandonBackup(
 
 async function copy(
   op: Operation,
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   request: BackupRequest,
   reservation: number | null,
 ): Promise<RunningBackup> {
+  if (settings.remote) throw notYet();
   await checkDirectories(op, settings);
   op.pool.warmUp();
   const resumable = await clearLeftovers(op);

@@ -2,9 +2,13 @@ import { chown, stat } from 'node:fs/promises';
 
 import { PgmusterError } from '#common/errors';
 import { handOverTo, makeDirectory, type Owner } from '#common/files';
+import type { Log } from '#common/log';
+import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { identifyRemote } from '#postgres/client/remote-server';
 import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 import { WAL_PAGE_SIZE } from '#postgres/wal/wal-page';
+import type { ClusterIdentity } from '#repository/description';
 import { ObjectLock } from '#repository/object-lock/object-lock';
 import { Repository } from '#repository/repository';
 import { locationAt, openStore } from '#storage/open-store';
@@ -25,11 +29,25 @@ export async function initRepository(
   );
 }
 
+/** Makes a repository for the server at the end of a replication connection. It belongs to the caller. */
+export async function initRemoteRepository(
+  backupPath: string,
+  connection: ConnectionSettings,
+  log: Log,
+  passphrase?: string,
+  lockDays?: number,
+): Promise<Repository> {
+  const server = await identifyRemote(connection, log);
+  return createRepository(backupPath, server, undefined, passphrase, lockDays);
+}
+
+type PageSizes = Pick<ControlFile, 'blockSize' | 'walBlockSize'>;
+
 /** The server's own user reads and writes WAL here, so root makes the repository that user's. */
 export async function createRepository(
   backupPath: string,
-  control: ControlFile,
-  user: Owner,
+  control: ClusterIdentity & PageSizes,
+  user: Owner | undefined,
   passphrase: string | undefined,
   lockDays?: number,
 ): Promise<Repository> {
@@ -40,7 +58,7 @@ export async function createRepository(
   }
   if (lockDays !== undefined) throw new ObjectLock(store).cannotLock();
 
-  const owner = handOverTo(user);
+  const owner = user && handOverTo(user);
   await makeDirectory(backupPath, 0o700, owner);
   const repository = await Repository.create(store, control, passphrase);
 
@@ -54,7 +72,7 @@ export async function createRepository(
   return repository;
 }
 
-export function assertStandardPages({ blockSize, walBlockSize }: ControlFile): void {
+export function assertStandardPages({ blockSize, walBlockSize }: PageSizes): void {
   if (blockSize === PAGE_SIZE && walBlockSize === WAL_PAGE_SIZE) return;
 
   throw new PgmusterError(

@@ -15,7 +15,8 @@ import { batchSlices, withSources } from '../pool/batches.js';
 import { archiveDirectoryOf } from '../wal/archive-directory.js';
 
 export interface PruneRequest {
-  readonly pgdata: string;
+  /** Unset for a remote cluster, whose directories are not on this host. */
+  readonly pgdata: string | undefined;
   readonly compress: boolean;
   readonly arclog: FileLimits;
   readonly srvlog: FileLimits;
@@ -44,7 +45,7 @@ async function pruneArchive(
 
   const arclogPath = directory.path;
   const names = await directory.withoutForeign(await directory.names());
-  const unfinished = new Set(await readyFiles(pgdata));
+  const unfinished = new Set(pgdata === undefined ? [] : await readyFiles(pgdata));
   const segments: ClusterFile[] = [];
   for (const name of names.filter(
     (entry) => walFileKind(entry) === 'segment' && !unfinished.has(entry),
@@ -72,7 +73,8 @@ async function pruneLogs(
   { pgdata, srvlog, dryRun }: PruneRequest,
 ): Promise<string[]> {
   const { srvlogPath } = op;
-  if (srvlogPath === undefined || (srvlog.files ?? srvlog.days) === undefined) return [];
+  if (pgdata === undefined || srvlogPath === undefined) return [];
+  if ((srvlog.files ?? srvlog.days) === undefined) return [];
 
   const current = (await currentLogFiles(pgdata)).map((path) => basename(path));
   const doomed = filesBeyond(await listServerLogs(op), srvlog, Date.now()).filter(

@@ -35,6 +35,8 @@ export interface StreamSettings {
   readonly slot: string;
   readonly synchronous: boolean;
   readonly compress: boolean;
+  /** Use only the replication protocol, and stream from a standby or without archive_mode too. */
+  readonly remote?: boolean;
   /** Told why the stream is not running, or null when it is. */
   readonly onProblem?: (problem: PgmusterError | null) => void;
 }

@@ -5,9 +5,11 @@ import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { openRemote } from '#postgres/client/remote-server';
+import { SLOT_IN_USE, sqlstateOf } from '#postgres/client/replication';
 import { Session } from '#postgres/client/session';
 import { dropSlot, readSlot } from '#postgres/client/slots';
-import { standingOf } from '#postgres/client/standby-names';
+import { standingIn, standingOf, type Standing } from '#postgres/client/standby-names';
 
 import { DEFAULT_SLOT } from '../default-slot.js';
 import type { Surroundings } from '../operation.js';
@@ -33,19 +35,41 @@ export async function removeSlot(
   ) {
     await sleep(50);
   }
-  if ((await readSlot(session, slot))?.isActive) {
-    throw new PgmusterError('LOCKED', `the slot "${slot}" is in use`, {
-      facts: { slot },
-      hint: 'Stop the stream that uses it first.',
-    });
-  }
-  if ((await standingOf(session, slot)) === 'needed') {
-    surroundings.log(
-      'warning',
-      `commits wait until "${slot}" is taken out of synchronous_standby_names`,
-    );
-  }
+  if ((await readSlot(session, slot))?.isActive) throw slotInUse(slot);
+  warnIfAwaited(surroundings, await standingOf(session, slot), slot);
   return await dropSlot(session, slot);
+}
+
+/** The same over a replication connection. */
+export async function removeRemoteSlot(
+  surroundings: Surroundings,
+  connection: ConnectionSettings,
+  slot: string,
+): Promise<boolean> {
+  using link = await openRemote(connection, surroundings.log);
+  const standing = standingIn(await link.show('synchronous_standby_names'), slot);
+  for (const deadline = Date.now() + PATIENCE; ; await sleep(PATIENCE / 10)) {
+    try {
+      const removed = await link.dropSlot(slot);
+      warnIfAwaited(surroundings, standing, slot);
+      return removed;
+    } catch (error) {
+      if (sqlstateOf(error) !== SLOT_IN_USE) throw error;
+      if (Date.now() > deadline) throw slotInUse(slot);
+    }
+  }
+}
+
+function slotInUse(slot: string): PgmusterError {
+  return new PgmusterError('LOCKED', `the slot "${slot}" is in use`, {
+    facts: { slot },
+    hint: 'Stop the stream that uses it first.',
+  });
+}
+
+function warnIfAwaited({ log }: Surroundings, standing: Standing, slot: string): void {
+  if (standing !== 'needed') return;
+  log('warning', `commits wait until "${slot}" is taken out of synchronous_standby_names`);
 }
 
 function absentStream(slot: string): StreamStatus {

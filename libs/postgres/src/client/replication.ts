@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 
 import pg from 'pg';
 
-import { PgmusterError, messageOf } from '#common/errors';
+import { PgmusterError, hasCode, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 
 import { formatLsn, parseLsn } from '../wal/lsn.js';
@@ -46,8 +46,24 @@ export class Replication implements Disposable {
     };
   }
 
+  /** A setting that every role may read, as SHOW prints it. `name` must be a valid name. */
+  async show(name: string): Promise<string> {
+    return Object.values(await this.one<Record<string, string>>(`SHOW ${name}`))[0]!;
+  }
+
   async history(timeline: number): Promise<string> {
     return (await this.one<{ content: string }>(`TIMELINE_HISTORY ${timeline}`)).content;
+  }
+
+  /** False if there is none. Fails if it is in use. `slot` must be a valid name. */
+  async dropSlot(slot: string): Promise<boolean> {
+    try {
+      await this.one(`DROP_REPLICATION_SLOT "${slot}"`);
+      return true;
+    } catch (error) {
+      if (sqlstateOf(error) !== NO_SUCH_SLOT) throw error;
+      return false;
+    }
   }
 
   /** It keeps no WAL until a flush is reported, and goes with this connection. `slot` must be a valid name. */
@@ -120,6 +136,14 @@ export class Replication implements Disposable {
       throw failure(error);
     }
   }
+}
+
+const NO_SUCH_SLOT = '42704';
+export const SLOT_IN_USE = '55006';
+
+/** Of a command that the server has refused. */
+export function sqlstateOf(error: unknown): unknown {
+  return hasCode(error, 'QUERY_FAILED') ? error.facts.sqlstate : undefined;
 }
 
 function failure(cause: unknown): PgmusterError {

@@ -72,6 +72,11 @@ const MAJOR_OF_CATALOG_VERSION = new Map([
   [202610061, 19],
 ]);
 
+/** The catalog version of a released major version. Undefined for one that this pgmuster does not know. */
+export function catalogVersionOf(majorVersion: number): number | undefined {
+  return [...MAJOR_OF_CATALOG_VERSION].find(([, major]) => major === majorVersion)?.[0];
+}
+
 /** From which offset on, and by how much, PostgreSQL 19 has moved the fields of 12 to 18. */
 const MOVED_IN_19 = [
   [252, 16],
