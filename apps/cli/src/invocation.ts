@@ -6,6 +6,7 @@ import { readIniSettings, type IniReading } from '#settings/ini';
 import { withEnvironment } from '#settings/lookup';
 import type { Options } from '#settings/table';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { serversOf, type HostList } from '#postgres/client/host-list';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { allowBlockingReads } from '#storage/directory/blocking';
 
@@ -84,8 +85,23 @@ export class Invocation {
     return { limit, log: this.terminal.log, signal: new AbortController().signal };
   }
 
+  /** Leads to one server. Of a list of hosts that is the primary, which is asked for by `protocol`. */
+  async connection(
+    protocol: 'sql' | 'replication' = this.options.remote ? 'replication' : 'sql',
+  ): Promise<ConnectionSettings> {
+    const servers = await this.servers();
+    if (servers.length === 1) return servers[0]!;
+    const { findPrimary } = await import('./find-primary.js');
+    return findPrimary(servers, this.options, protocol, this.terminal.log);
+  }
+
+  /** One for each host of the list. */
+  async servers(): Promise<ConnectionSettings[]> {
+    return serversOf(await this.hostList());
+  }
+
   /** -W asks for a password at once, -w never does, and otherwise the server's wish decides. */
-  async connection(): Promise<ConnectionSettings> {
+  private async hostList(): Promise<HostList> {
     const { host, port, username, dbname, password, noPassword } = this.options;
     if (password && noPassword) throw usageError('-w and -W contradict each other');
 

@@ -656,6 +656,14 @@ export const OPTIONS = {
     shown: 'PATH',
     help: "where each cluster's repository goes, under its name",
   },
+  sqlUsername: {
+    ...ofJoin,
+    type: value.text,
+    shown: 'NAME',
+    since: 3,
+    agent: true,
+    help: 'with --remote, the role for rescues and reverts (default: that of -U)',
+  },
   configure: {
     ...ofJoin,
     ...flag,
@@ -982,10 +990,10 @@ export const OPTIONS = {
     since: 0,
     agent: true,
     commands: CONNECTING,
-    help: "the server's host or socket directory",
+    help: "the server's host or socket directory; of several, with commas, the primary is used",
   },
   port: {
-    type: value.port,
+    type: value.ports,
     shown: 'PORT',
     short: 'p',
     since: 0,
@@ -1039,7 +1047,7 @@ export const OPTIONS = {
     ...flag,
     ...saved,
     since: 3,
-    commands: ['init', 'check', 'backup', 'stream', 'status'],
+    commands: ['init', 'check', 'backup', 'stream', 'status', 'join'],
     help: 'use only a replication connection, and no data directory',
   },
   remoteConnection: {

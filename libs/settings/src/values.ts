@@ -117,6 +117,16 @@ export const port: ValueType<number> = {
   parse: (value) => integer(1, 65_535).parse(value.replace(/^0+(?=\d)/, '')),
 };
 
+/** As in libpq, a list of hosts may have a port for each. */
+export const ports: ValueType<number | number[]> = {
+  expected: `${port.expected}, or one for each host with commas between them`,
+  parse(value) {
+    if (!value.includes(',')) return port.parse(value);
+    const all = value.split(',').map((one) => port.parse(one.trim()));
+    return all.every((one) => one !== undefined) ? all : undefined;
+  },
+};
+
 /** Zero and less are refused where a limit is used, so that they cannot stand in a restore's way. */
 export const limit: Wired<number, 'limit'> = {
   wire: 'limit',

@@ -54,7 +54,7 @@ export async function run(call: CommandCall): Promise<void> {
     to:
       into === undefined
         ? { file: resolve(output!) }
-        : { schema: into, connection: await invocation.connection() },
+        : { schema: into, connection: await invocation.connection('sql') },
     scratch,
     pgBin: await programsFor(options.pgdata ?? scratch, options.pgBin, majorVersion),
     livePgdata: options.pgdata,

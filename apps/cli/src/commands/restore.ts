@@ -79,7 +79,7 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   // Asked before the cluster is replaced, in case it means a prompt.
-  const connection = options.start ? await invocation.connection() : undefined;
+  const connection = options.start ? (await invocation.servers())[0] : undefined;
   // It may have had its port from a command line, and its clients expect it there.
   const port = options.stop && !options.copy ? (await runningPostmaster(pgdata))?.port : undefined;
   const replace = options.stop ? (await import('../stop-for-swap.js')).restoreRunning : restore;

@@ -46,7 +46,7 @@ export async function run(call: CommandCall): Promise<void> {
   const result = await revert(op, {
     ...wanted,
     database,
-    connection: await invocation.connection(),
+    connection: await invocation.connection('sql'),
     scratch,
     pgBin: await programsFor(options.pgdata ?? scratch, options.pgBin, majorVersion),
     livePgdata: options.pgdata,

@@ -1,7 +1,8 @@
 import { shutdownSignal } from '#common/shutdown';
 import { DEFAULT_SLOT } from '#engine/default-slot';
-import { removeSlot } from '#engine/stream/slot';
-import { streamWal } from '#engine/stream/stream';
+import { streamFromHosts } from '#engine/stream/follow-hosts';
+import { removeSlotEverywhere } from '#engine/stream/remove-everywhere';
+import { serversOf } from '#postgres/client/host-list';
 
 import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
@@ -17,12 +18,13 @@ export async function run(call: CommandCall): Promise<void> {
   const {
     slot = DEFAULT_SLOT,
     synchronous = false,
+    remote,
     compressData: compress = true,
   } = invocation.options;
-  const connection = await invocation.connection();
+  const servers = await invocation.servers();
   // Commits may be waiting, so no limit on the rate holds. A second thread would double the memory.
   await using op = await invocation.open({ maxRate: undefined, jobs: 1 });
-  await streamWal(op, { connection, slot, synchronous, compress });
+  await streamFromHosts(op, servers, { remote, slot, synchronous, compress });
   op.log(
     'info',
     `stopped; the slot "${slot}" keeps WAL until the stream runs again, or --drop-slot removes it`,
@@ -38,12 +40,13 @@ async function dropSlot({ options, terminal }: CommandCall): Promise<void> {
     port,
     username,
     dbname,
+    remote = false,
   } = invocation?.options ?? options;
-  const connection = (await invocation?.connection()) ?? { host, port, username, dbname };
-  const removed = await removeSlot(
+  const servers = await (invocation?.servers() ?? serversOf({ host, port, username, dbname }));
+  const removed = await removeSlotEverywhere(
     { log: terminal.log, signal: shutdownSignal() },
-    connection,
-    slot,
+    servers,
+    { slot, remote },
   );
   terminal.result({ slot, removed });
   terminal.log('info', removed ? `removed the slot "${slot}"` : `the server has no slot "${slot}"`);

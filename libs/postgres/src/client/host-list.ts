@@ -30,16 +30,16 @@ export function splitHosts({ host, port }: Pick<HostList, 'host' | 'port'>): Pla
 /** A connection for each server. The list may also come from a connection string, a service, PGHOST or PGPORT. */
 export async function serversOf(list: HostList): Promise<ConnectionSettings[]> {
   const { port: typedPort, ...login } = list;
-  const expanded = await expandSettings({ ...login, port: [typedPort].flat()[0] });
+  const first = { ...login, port: [typedPort].flat()[0] };
+  // Whoever connects reports a connection string that cannot be read, and some commands go on without.
+  const expanded = await expandSettings(first).catch(() => first);
   const { PGHOST, PGPORT = '', PGHOSTADDR } = { ...process.env, ...expanded.variables };
   const inEnvironment = PGPORT.includes(',') ? PGPORT.split(',').map(Number) : undefined;
   const port = typeof typedPort === 'object' ? typedPort : (expanded.port ?? inEnvironment);
   const host = expanded.host ?? (PGHOST || undefined);
 
   const places = splitHosts({ host, port });
-  if (typeof port !== 'object' && places[0]!.host === host) {
-    return [{ ...login, port: [typedPort].flat()[0] }];
-  }
+  if (typeof port !== 'object' && places[0]!.host === host) return [first];
   if (PGHOSTADDR) throw badList('PGHOSTADDR does not go with a list of hosts');
   return places.map((place) => ({ ...expanded, ...place }));
 }
