@@ -17,12 +17,15 @@ import { parsePublicKey } from '#workflows/signing';
 
 import { readCopies, type CopyEntry } from './copy-entry.js';
 import { readMirrors, type MirrorEntry } from './mirror-entry.js';
+import { readRemote, type RemoteEntry } from './remote/remote-entry.js';
 
 export interface ClusterEntry {
   readonly name: string;
-  /** Without `pgdata`, the agent only makes copies of the cluster and drills it. */
+  /** Without `pgdata` or `remote`, the agent only makes copies of the cluster and drills it. */
   readonly settings: Settings & { readonly backupPath: string };
+  /** Leads to a server on this host. For a remote cluster, that is one of its copies. */
   readonly connection: ConnectionSettings;
+  readonly remote: RemoteEntry | undefined;
   readonly pgBin: string | undefined;
   readonly patroni: PatroniAccess | undefined;
   readonly commands: { readonly startCommand?: string; readonly stopCommand?: string };
@@ -92,6 +95,7 @@ export const CLUSTER_KEYS: readonly string[] = [
   'checks',
   'labels',
   'password',
+  'sqlPassword',
   'sslmode',
   'patroniUsername',
   'patroniPassword',
@@ -164,12 +168,22 @@ function readCluster(
         .filter((option) => fields.get(option.name))
         .map(({ name: key, type }) => [key, fields.need(key).as(type)]),
     );
+  const login = {
+    username: text('username'),
+    dbname: text('dbname'),
+    password: text('password'),
+    sslmode: text('sslmode'),
+  };
+  const remote = readRemote(entry, fields, login);
   if (!fields.get('pgdata') && fields.get('patroniUrl')) {
     throw entry.invalid('has "patroniUrl", which needs "pgdata"');
   }
 
-  const stream = fields.get('stream')?.as(streamMode) ?? false;
-  if (stream && !fields.get('pgdata')) throw entry.invalid('has "stream", which needs "pgdata"');
+  // The stream may be a remote cluster's only source of WAL.
+  const stream = fields.get('stream')?.as(streamMode) ?? remote !== undefined;
+  if (stream && !remote && !fields.get('pgdata')) {
+    throw entry.invalid('has "stream", which needs "pgdata" or "remote"');
+  }
 
   const compress = fields.get('compress')?.as(value.oneOf(['zstd', 'none']));
   return {
@@ -179,14 +193,10 @@ function readCluster(
       ...(compress && { compressData: compress !== 'none' }),
       backupPath: fields.need('backupPath').as(value.repository),
     },
-    connection: {
-      host: text('host'),
-      port: fields.get('port')?.as(value.port),
-      username: text('username'),
-      dbname: text('dbname'),
-      password: text('password'),
-      sslmode: text('sslmode'),
-    },
+    connection: remote
+      ? { ...login, ...remote.sqlLogin, dbname: 'postgres', sslmode: undefined }
+      : { host: text('host'), port: fields.get('port')?.as(value.port), ...login },
+    remote,
     pgBin: fields.get('pgBin')?.as(value.path),
     patroni: patroniAccessOf(valuesOf(PATRONI_OPTIONS), {
       username: text('patroniUsername'),

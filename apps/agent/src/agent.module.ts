@@ -12,6 +12,7 @@ import { DrillSweeper } from './drill-sweeper.js';
 import { laneProcessor } from './lane-processor.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
+import { RemoteWatcher } from './remote/remote-watcher.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
 import { StepRunner } from './step-runner.js';
@@ -46,6 +47,7 @@ export class AgentModule {
         },
         { provide: RestoreLedger, useFactory: () => RestoreLedger.open(file.current, log) },
         { provide: DrillSweeper, useFactory: () => new DrillSweeper(file, queue, log) },
+        RemoteWatcher,
         ArchiveWatcher,
         StreamKeeper,
         MirrorKeeper,

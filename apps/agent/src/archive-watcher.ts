@@ -16,12 +16,13 @@ import { ClusterWatch, WATCH_INTERVAL } from './cluster-watch.js';
 import { KeptWatch, KEPT_WATCH_INTERVAL } from './kept-watch.js';
 import { LastWalWatch, LAST_WAL_INTERVAL } from './last-wal-watch.js';
 import { LiveFile } from './live-file.js';
+import { RemoteWatcher } from './remote/remote-watcher.js';
 import { StreamKeeper } from './stream-keeper.js';
 import { LOG, SHUTDOWN } from './tokens.js';
 
 type ServerPart = Pick<
   Heartbeat['clusters'][number],
-  'role' | 'timeline' | 'server' | 'archiver' | 'standby' | 'keptShortage'
+  'role' | 'timeline' | 'server' | 'archiver' | 'standby' | 'keptShortage' | 'remote'
 >;
 
 const JUST_DEMOTED: StandbyStatus = {
@@ -40,6 +41,7 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
   constructor(
     private readonly file: LiveFile,
     private readonly streams: StreamKeeper,
+    private readonly remotes: RemoteWatcher,
     @Inject(LOG) private readonly log: ServiceLog,
     @Inject(SHUTDOWN) private readonly signal: AbortSignal,
   ) {}
@@ -56,6 +58,9 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
 
   /** A heartbeat's part on the cluster's server. */
   async describe(cluster: ClusterEntry): Promise<ServerPart> {
+    const remote = this.remotes.watchOf(cluster);
+    if (remote) return remote.describe(this.streams.problemOf(cluster));
+
     const watches = this.watches.get(cluster);
     if (!watches) return { role: 'none', timeline: null, archiver: null };
 
@@ -74,7 +79,7 @@ export class ArchiveWatcher implements OnApplicationBootstrap, OnModuleDestroy {
 
   /** The last WAL file that the cluster's server was seen to be done with. */
   handedOverOf(cluster: ClusterEntry): string | null {
-    return this.watches.get(cluster)?.watch.handedOver ?? null;
+    return (this.watches.get(cluster)?.watch ?? this.remotes.watchOf(cluster))?.handedOver ?? null;
   }
 
   private watchOnly(clusters: readonly ClusterEntry[]): void {

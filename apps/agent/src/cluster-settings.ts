@@ -10,14 +10,25 @@ import type { Patience } from '#storage/outage';
 import type { ClusterEntry } from './agent-file.js';
 import type { MirrorEntry } from './mirror-entry.js';
 
+/** What pg_rman.ini may say of the cluster's own host. On a backup host, those paths may be another cluster's. */
+const ON_ANOTHER_HOST = {
+  pgdata: undefined,
+  pgconfPath: undefined,
+  arclogPath: undefined,
+  srvlogPath: undefined,
+  withServerlog: undefined,
+};
+
 /** The cluster's entry in the agent file, over the repository's pg_rman.ini as it is now. */
 export async function settingsOf(
-  { settings }: ClusterEntry,
+  { settings, remote }: ClusterEntry,
   log: Log,
   patience?: Patience,
 ): Promise<ClusterEntry['settings']> {
   await refuseOldCatalog(settings.backupPath);
-  return { ...(await readIniSettings(settings.backupPath, log, { patience })), ...settings };
+  const stored = await readIniSettings(settings.backupPath, log, { patience });
+  // Hosts of both kinds may share a repository, so only the entry says which kind this one is.
+  return { ...stored, ...(remote && ON_ANOTHER_HOST), ...settings, remote: remote !== undefined };
 }
 
 /** Leads to the cluster's own server. It never falls back on the default port, which may be another cluster's. */

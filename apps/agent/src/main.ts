@@ -33,8 +33,8 @@ export async function runAgent(path: string, shutdown: AbortSignal): Promise<voi
       abortOnError: false,
     },
   );
-  for (const { name, settings } of file.clusters.values()) {
-    if (!settings.pgdata) {
+  for (const { name, settings, remote } of file.clusters.values()) {
+    if (!settings.pgdata && !remote) {
       log('notice', `${name} has no pgdata here, so this agent only copies and drills it`);
     }
   }

@@ -1,6 +1,7 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { DelayedError, UnrecoverableError, type Job } from 'bullmq';
 
+import { succeedsWithin } from '#common/concurrency';
 import { PgmusterError, explain } from '#common/errors';
 import type { Log, Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
@@ -19,6 +20,7 @@ import { Attempts } from './attempts.js';
 import { fallbacksOf, inMirror, settingsOf } from './cluster-settings.js';
 import { LiveFile } from './live-file.js';
 import { MirrorKeeper } from './mirror-keeper.js';
+import { RemoteWatcher } from './remote/remote-watcher.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
 import { CLEAN_UPS } from './steps/clean-up.js';
@@ -28,6 +30,9 @@ import { LOG, SHUTDOWN } from './tokens.js';
 import { WorkflowMemory } from './workflow-memory.js';
 
 const PROGRESS_INTERVAL = SECOND / 2;
+
+/** Time for a look that is under way and for another, while a host hangs. */
+const LOOK_PATIENCE = 12 * SECOND;
 
 /** The agent's own log has the rest. */
 const MAX_REPORTED_LINES = 200;
@@ -45,6 +50,7 @@ export class StepRunner {
     private readonly reporter: Reporter,
     private readonly ledger: RestoreLedger,
     private readonly mirrors: MirrorKeeper,
+    private readonly remotes: RemoteWatcher,
   ) {}
 
   private get agent(): AgentFile {
@@ -105,12 +111,22 @@ export class StepRunner {
       const error = explain(cancelled.aborted ? cancelled.reason : thrown);
       const hasEnded = isFinal(job, error) && !this.isPutOff(job, error);
       const failure = hasEnded ? await this.cleanUp(order, error, log) : error;
+      if (hasEnded && !signal.aborted) await this.lookForFailover(order);
       await this.report(order, failure instanceof StepFailure);
       throw failure;
     }
 
     if (!traitsOf(order).keepsClientsWaiting?.(order.params)) await this.report(order);
     return result;
+  }
+
+  /** By the first heartbeat after a failure, the API decides whether a failover was its cause. */
+  private async lookForFailover(order: Order): Promise<void> {
+    const cluster = this.agent.clusters.get(order.cluster);
+    const watch = cluster && this.remotes.watchOf(cluster);
+    if (watch && cluster.remote!.servers.length > 1) {
+      await succeedsWithin(LOOK_PATIENCE, watch.lookAnew());
+    }
   }
 
   private reportedLog(job: Job, own: Log): Log {

@@ -11,10 +11,10 @@ import {
 import { PgmusterError, explain } from '#common/errors';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
-import { openOperation, type Surroundings } from '#engine/operation';
+import { openOperation, openRepository, type Surroundings } from '#engine/operation';
 import { DEFAULT_SLOT } from '#engine/default-slot';
-import { removeSlot } from '#engine/stream/slot';
-import { streamWal } from '#engine/stream/stream';
+import { streamFromHosts } from '#engine/stream/follow-hosts';
+import { removeSlotEverywhere } from '#engine/stream/remove-everywhere';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { storagePatienceOf } from '#settings/engine-settings';
@@ -70,10 +70,10 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
   /** Reading the file again must not hold commits up, unless the stream's own settings have changed. */
   private keep(cluster: ClusterEntry): void {
     const before = this.kept.get(cluster.name);
-    const essence = ({ stream, settings, connection }: ClusterEntry): object => ({
+    const essence = ({ stream, settings, connection, remote }: ClusterEntry): object => ({
       stream,
       settings,
-      connection,
+      servers: remote?.servers ?? connection,
     });
     if (before && isDeepStrictEqual(essence(before.cluster), essence(cluster))) return;
 
@@ -105,27 +105,35 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
 
   private async run(cluster: ClusterEntry, surroundings: Surroundings): Promise<void> {
     const { name, stream } = cluster;
+    const remote = cluster.remote !== undefined;
     const settings = stream ? await settingsOf(cluster, () => {}) : undefined;
     const slot = settings && (cluster.settings.slot ?? DEFAULT_SLOT);
 
     // Only a slot that this agent made: another may be that of a stream on another host.
     const made = await this.ledger.slotOf(name);
     if (made !== undefined && made !== slot) {
-      await removeSlot(surroundings, await connectionIfRunning(cluster), made);
+      const repository = remote
+        ? await openRepository(cluster.settings).catch(() => {})
+        : undefined;
+      await removeSlotEverywhere(surroundings, await serversOf(cluster), {
+        slot: made,
+        remote,
+        systemIdentifier: repository?.cluster.systemIdentifier,
+      });
       surroundings.log('notice', `removed the slot "${made}"`);
     }
     if (made !== slot) await this.ledger.noteSlot(name, slot);
     this.problems.delete(name);
     if (!settings || !slot) return;
 
-    const connection = await connectionIfRunning(cluster);
+    const servers = await serversOf(cluster);
     const patience = storagePatienceOf(settings);
     await using op = await openOperation(
       { ...settings, maxRate: undefined, jobs: 1, patience },
       surroundings,
     );
-    await streamWal(op, {
-      connection,
+    await streamFromHosts(op, servers, {
+      remote,
       slot,
       synchronous: stream === 'synchronous',
       compress: settings.compressData ?? true,
@@ -138,13 +146,15 @@ export class StreamKeeper implements OnApplicationBootstrap, OnModuleDestroy {
 }
 
 /** Without a port in its file, the agent learns it from the running server. */
-async function connectionIfRunning({
+async function serversOf({
   connection,
   settings,
-}: ClusterEntry): Promise<ConnectionSettings> {
+  remote,
+}: ClusterEntry): Promise<readonly ConnectionSettings[]> {
+  if (remote) return remote.servers;
   const server =
     settings.pgdata === undefined ? undefined : await runningPostmaster(settings.pgdata);
-  if (server) return { ...connection, localPort: server.port };
+  if (server) return [{ ...connection, localPort: server.port }];
   throw new PgmusterError('CLUSTER_NOT_READY', 'the server is not running', {
     hint: 'The agent waits for it.',
   });

@@ -9,6 +9,7 @@ import { BackupSummarySchema } from '#catalog/backup-summary';
 import { RepositoryFindingsSchema, ServerFactSchema } from '#catalog/health/evidence';
 import { KeptShortageSchema } from '#catalog/kept-room';
 import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
+import { RemoteStatusSchema } from '#catalog/remote-status';
 import { MeasuredSpaceSchema } from '#catalog/space';
 import { TimelineSummarySchema } from '#catalog/windows';
 import { SECOND } from '#common/units';
@@ -25,7 +26,7 @@ const Name = v.pipe(v.string(), v.regex(NAME_PATTERN));
 
 const WorkflowId = v.pipe(v.string(), v.uuid());
 
-/** An agent without a data directory for a cluster only restores and drills it. */
+/** An agent with neither a data directory nor `remote` for a cluster only restores and drills it. */
 export const SERVER_ROLES = ['primary', 'standby', 'stopped', 'none'] as const;
 export type ServerRole = (typeof SERVER_ROLES)[number];
 
@@ -73,6 +74,8 @@ const Heartbeat = v.object({
       space: v.nullish(v.array(MeasuredSpaceSchema)),
       copySite: v.nullish(CopySiteSchema),
       directories: v.nullish(v.array(DirectoryStatusSchema)),
+      /** Set by a backup host, whose `role` is that of the server that it backs up. */
+      remote: v.nullish(RemoteStatusSchema),
       /** Of the catalog as last reported. An API that has another asks for the whole of it. */
       digest: v.nullable(v.string()),
     }),

@@ -3,7 +3,7 @@ import { hasCode } from '#common/errors';
 import { clearDrill } from '#engine/drill/scratch';
 import { commentOf, earlierResult, rescue } from '#engine/rescue/rescue';
 
-import { connectionTo } from '../cluster-settings.js';
+import { onDatabase } from '../remote/on-database.js';
 import { drillPathOf } from './drill.js';
 import { eventSteps } from './events.js';
 import type { StepHandlers } from './step.js';
@@ -15,31 +15,33 @@ export const accidentSteps: StepHandlers<'events.' | 'rescue.', 'cleanup'> = {
     context,
     { database, tables, schemas, into, target = {}, backupId, dryRun },
   ) {
-    const { op, cluster, workflowId } = context;
-    const request = {
-      database,
-      tables,
-      schemas,
-      target: parseTarget(target, { needsOffset: true }),
-      backupId,
-      to: { schema: into, connection: await connectionTo(cluster) },
-      scratch: await drillPathOf(context),
-      pgBin: cluster.pgBin,
-      livePgdata: cluster.settings.pgdata,
-      isDry: dryRun,
-      requestId: workflowId,
-    };
+    const { cluster, workflowId } = context;
+    return onDatabase(context, database, async (op, connection) => {
+      const request = {
+        database,
+        tables,
+        schemas,
+        target: parseTarget(target, { needsOffset: true }),
+        backupId,
+        to: { schema: into, connection },
+        scratch: await drillPathOf(context),
+        pgBin: cluster.pgBin,
+        livePgdata: cluster.settings.pgdata,
+        isDry: dryRun,
+        requestId: workflowId,
+      };
 
-    await clearDrill(request.scratch);
-    try {
-      const { plan, ...rescued } = await rescue(op, request);
-      return { plan, rescue: rescued };
-    } catch (error) {
-      if (!hasCode(error, 'RESCUE_FAILED') || error.facts.comment !== commentOf(request)) {
-        throw error;
+      await clearDrill(request.scratch);
+      try {
+        const { plan, ...rescued } = await rescue(op, request);
+        return { plan, rescue: rescued };
+      } catch (error) {
+        if (!hasCode(error, 'RESCUE_FAILED') || error.facts.comment !== commentOf(request)) {
+          throw error;
+        }
+        op.log('info', `an earlier attempt has made the schema "${into}", whole`);
+        return { rescue: await earlierResult(request, into) };
       }
-      op.log('info', `an earlier attempt has made the schema "${into}", whole`);
-      return { rescue: await earlierResult(request, into) };
-    }
+    });
   },
 };

@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
+import { NO_RESTORE_IN_PLACE } from '#catalog/remote-status';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError } from '#common/errors';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
@@ -23,14 +24,14 @@ export async function restoreRequestOf(
   context: StepContext,
   params: RestoreParams,
 ): Promise<RestoreRequest> {
-  const { settings, name } = context.cluster;
+  const { settings, name, remote } = context.cluster;
   const own = settings.pgdata && (await resolveLinks(settings.pgdata));
   const pgdata = params.pgdata === undefined ? own : await resolveLinks(params.pgdata);
   if (pgdata === undefined) {
     throw refuseDestination(
       `the agent ${context.agent.name} has no data directory of "${name}"`,
       {},
-      'Give `pgdata`, a directory in its restoreRoots.',
+      remote ? NO_RESTORE_IN_PLACE : 'Give `pgdata`, a directory in its restoreRoots.',
     );
   }
   if (pgdata !== own) {

@@ -6,31 +6,32 @@ import { clearDrill } from '#engine/drill/scratch';
 import { revert } from '#engine/revert/revert';
 import { StepFailure } from '#workflows/failure';
 
-import { connectionTo } from '../cluster-settings.js';
+import { onDatabase } from '../remote/on-database.js';
 import { drillPathOf } from './drill.js';
 import type { StepHandlers } from './step.js';
 
 /** The engine's sample rows are the user's data. Only its summary may leave this host. */
 export const revertSteps: StepHandlers<'revert.', 'cleanup'> = {
   async 'revert.revert'(context, { database, dryRun, deadline, ...fields }) {
-    const { op, cluster } = context;
+    const { cluster } = context;
     if (!dryRun) assertInTime(deadline);
     const scratch = await drillPathOf(context);
-    const connection = await connectionTo(cluster);
 
     let shown: RevertSummary | undefined;
     await clearDrill(scratch);
     try {
-      const { summary } = await revert(op, {
-        ...resolveRevert(fields, { needsOffset: true }),
-        database,
-        connection,
-        scratch,
-        pgBin: cluster.pgBin,
-        livePgdata: cluster.settings.pgdata,
-        isDry: dryRun,
-        show: (result) => (shown = result.summary),
-      });
+      const { summary } = await onDatabase(context, database, (op, connection) =>
+        revert(op, {
+          ...resolveRevert(fields, { needsOffset: true }),
+          database,
+          connection,
+          scratch,
+          pgBin: cluster.pgBin,
+          livePgdata: cluster.settings.pgdata,
+          isDry: dryRun,
+          show: (result) => (shown = result.summary),
+        }),
+      );
       return { revert: summary };
     } catch (error) {
       // The counts explain a refusal, and a failure after the commit must not hide what was written.

@@ -40,23 +40,23 @@ export async function recordHeartbeat(
         ${column(({ role }) => role)}::text[], ${column(({ timeline }) => timeline)}::bigint[],
         ${json('labels')}::jsonb[], ${json('problem')}::json[], ${json('archiver')}::json[],
         ${json('standby')}::json[], ${json('patroni')}::json[], ${json('copies')}::json[], ${json('copySite')}::json[], ${json('mirrors')}::json[],
-        ${json('keptShortage')}::json[], ${json('directories')}::json[], ${json('server')}::json[],
+        ${json('keptShortage')}::json[], ${json('directories')}::json[], ${json('remote')}::json[], ${json('server')}::json[],
         ${column(({ storedBytes }) => storedBytes ?? null)}::float8[], ${column(seenAt)}::timestamptz[],
         ${column(({ digest, problem }) => (problem ? null : digest))}::text[]
-      ) AS t (name, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, server, stored_bytes, seen_at, digest)
+      ) AS t (name, pgdata, role, timeline, labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, remote, server, stored_bytes, seen_at, digest)
       LEFT JOIN pgmuster.reported r ON r.agent = ${agent} AND r.cluster = t.name
     ), dropped AS (
       DELETE FROM pgmuster.clusters WHERE agent = ${agent} AND name NOT IN (SELECT name FROM told)
     ), stored AS (
       INSERT INTO pgmuster.clusters AS old
-        (name, agent, pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, server, stored_bytes, catalog_seen_at)
-      SELECT name, ${agent}, pgdata, role, timeline, pgmuster.labels_of(name, labels), labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, server, stored_bytes,
+        (name, agent, pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, remote, server, stored_bytes, catalog_seen_at)
+      SELECT name, ${agent}, pgdata, role, timeline, pgmuster.labels_of(name, labels), labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, remote, server, stored_bytes,
              CASE WHEN is_known THEN seen_at END FROM told
       ON CONFLICT (name, agent) DO UPDATE SET
-        (pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, server, stored_bytes) =
+        (pgdata, role, timeline, labels, given_labels, problem, archiver, standby, patroni, copies, copy_site, mirrors, kept_shortage, directories, remote, server, stored_bytes) =
         (excluded.pgdata, excluded.role, excluded.timeline, pgmuster.labels_of(excluded.name, excluded.given_labels), excluded.given_labels,
          excluded.problem, excluded.archiver, excluded.standby,
-         excluded.patroni, excluded.copies, excluded.copy_site, excluded.mirrors, excluded.kept_shortage, excluded.directories, excluded.server, excluded.stored_bytes),
+         excluded.patroni, excluded.copies, excluded.copy_site, excluded.mirrors, excluded.kept_shortage, excluded.directories, excluded.remote, excluded.server, excluded.stored_bytes),
         catalog_seen_at = coalesce(excluded.catalog_seen_at, old.catalog_seen_at)
     )
     SELECT told.name FROM told

@@ -19,6 +19,7 @@ import { RetirementDto } from '../retirement/retirement.dto.js';
 import { DirectoryDto } from './directory.dto.js';
 import { HealthDto } from './health.dto.js';
 import { MirrorDto } from './mirror.dto.js';
+import { RemoteDto } from './remote.dto.js';
 import { ArchiverDto, TimelineDto } from './wal.dto.js';
 
 export class DamagedPageDto {
@@ -177,6 +178,13 @@ export class ClusterAgentDto {
 
   @ApiProperty({ type: PatroniDto, nullable: true, description: 'Null without `patroniUrl`.' })
   patroni!: PatroniDto | null;
+
+  @ApiProperty({
+    type: RemoteDto,
+    nullable: true,
+    description: 'Set for a backup host, which reaches the cluster only by its connection.',
+  })
+  remote!: RemoteDto | null;
 
   @ApiProperty({ description: 'The name of its host.' })
   host!: string;

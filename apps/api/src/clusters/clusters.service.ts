@@ -190,7 +190,7 @@ function members(): RawBuilder<unknown> {
              'name', s.agent, 'role', s.role, 'online', a.last_seen_at > ${onlineSince()}, 'standby', s.standby, 'patroni', s.patroni,
              'mirrors', s.mirrors, 'keptShortage', s.kept_shortage, 'labels', s.labels, 'pgdata', s.pgdata, 'timeline', s.timeline, 'seenAt', ${milliseconds('a.last_seen_at')},
              'restoreRoots', s.copy_site->'restoreRoots', 'namedCopies', s.copy_site->'named',
-             'host', a.host, 'directories', s.directories, 'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
+             'host', a.host, 'directories', s.directories, 'remote', s.remote, 'server', s.server, 'archiver', s.archiver, 'clockAheadSeconds', coalesce(a.clock_ahead, 0),
              'hasOtherRepository', (NOT own.is_listed AND own.digest IS NOT NULL) IS TRUE) ORDER BY s.agent)
       FROM pgmuster.clusters s JOIN pgmuster.agents a ON a.name = s.agent
       LEFT JOIN pgmuster.reported own ON own.agent = s.agent AND own.cluster = s.name WHERE s.name = c.name)`;
@@ -275,6 +275,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
       standby: member.standby,
       patroni: member.patroni,
       host: member.host,
+      remote: member.remote,
       directories:
         member.directories?.map((one) => ({
           ...one,

@@ -1,3 +1,4 @@
+import { NO_RESTORE_IN_PLACE } from '#catalog/remote-status';
 import { PgmusterError } from '#common/errors';
 import { didYouMean } from '#common/nearest';
 
@@ -5,7 +6,24 @@ import type { Member, Placement } from './clusters.service.js';
 
 /** The members that have a server of the cluster, and do not only make copies. */
 export function hostsOf({ members }: Placement): Member[] {
-  return members.filter(({ pgdata }) => pgdata !== null);
+  return members.filter(({ pgdata, remote }) => pgdata !== null || remote !== null);
+}
+
+/** Whether the cluster's work can go on at another server: that of another agent, or one in a backup host's list. */
+export function hasOtherServer(cluster: Placement, agent: string | null = cluster.agent): boolean {
+  return hostsOf(cluster).some(
+    ({ name, remote }) => name !== agent || (remote !== null && remote.servers.length !== 1),
+  );
+}
+
+/** A backup host has none of the cluster's own directories, so it restores only copies. */
+export function assertNotRemote({ name, agent, members }: Placement): void {
+  if (!members.find((one) => one.name === agent)!.remote) return;
+  throw new PgmusterError(
+    'INVALID_REQUEST',
+    `the agent ${agent} reaches "${name}" only by its connection, and cannot replace its data directory`,
+    { facts: { cluster: name, agent }, hint: NO_RESTORE_IN_PLACE },
+  );
 }
 
 /** The cluster as a given agent serves it. */

@@ -407,4 +407,8 @@ export const MIGRATIONS: Record<string, Migration> = {
     CREATE INDEX ON pgmuster.workflows (sequence)
      WHERE chronicled_run < run AND (kind IN ('drill', 'restore', 'rescue', 'revert') OR kind = 'backup' AND state = 'failed');
   `),
+
+  '0015-remote': migration(`
+    ALTER TABLE pgmuster.clusters ADD remote json;
+  `),
 };

@@ -6,6 +6,7 @@ import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { BackupSummary } from '#catalog/backup-summary';
 import type { Fact, RepositoryFindings, ServerFacts } from '#catalog/health/evidence';
 import type { BackupFrom, PatroniStatus, StandbyStatus } from '#catalog/membership';
+import type { RemoteStatus } from '#catalog/remote-status';
 import type { TimelineSummary } from '#catalog/windows';
 import type { ErrorReport } from '#common/errors';
 import type { Selector } from '#common/selector';
@@ -113,6 +114,7 @@ export interface Tables extends ChronicleTables {
     mirrors: Json<MirrorStatus[] | null>;
     keptShortage: Json<KeptShortage | null>;
     directories: Json<DirectoryStatus[] | null>;
+    remote: Json<RemoteStatus | null>;
     /** Its age is counted back from the agent's last heartbeat. */
     server: Json<Fact<ServerFacts> | null>;
     /** When the repository was last seen to be as this agent's last catalog report has it. */

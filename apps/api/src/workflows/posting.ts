@@ -1,4 +1,5 @@
 import type { BackupFrom } from '#catalog/membership';
+import type { RemoteStatus } from '#catalog/remote-status';
 import type { ErrorReport } from '#common/errors';
 import { awaitsCommit, stepsToRedo, type Step } from '#workflows/graphs';
 
@@ -28,7 +29,10 @@ export function postFor(cluster: Placement, from: BackupFrom, avoided?: Avoided)
   if (from === 'primary') return { agent: cluster.agent, onStandby: false, posting };
 
   const others = hostsOf(cluster)
-    .filter(({ role, online, name }) => role !== 'primary' || (!online && name !== cluster.agent))
+    .filter(
+      ({ role, online, name, remote }) =>
+        remote || role !== 'primary' || (!online && name !== cluster.agent),
+    )
     .map((member) => ({
       name: member.name,
       problem: member.name === avoided?.agent ? avoided.problem : problemOf(member),
@@ -57,8 +61,17 @@ export interface Avoided {
   readonly problem: string;
 }
 
-function problemOf({ online, role, standby }: Member): string | null {
+/** A backup host chooses among the standbys of its list when the backup begins. */
+function problemOfList({ servers }: RemoteStatus): string | null {
+  const others = servers.filter(({ state }) => state !== 'primary');
+  if (others.some(({ state, problem }) => state === 'standby' && problem === null)) return null;
+  const each = others.map(({ address, state, problem }) => `at ${address}, ${problem ?? state}`);
+  return each.join('; ') || 'its list of hosts has no standby';
+}
+
+function problemOf({ online, role, standby, remote }: Member): string | null {
   if (!online) return 'its agent is silent';
+  if (remote) return problemOfList(remote);
   if (role !== 'standby') return 'its server is stopped';
   return standby ? standby.problem : 'its agent has not judged it yet, or needs an upgrade';
 }

@@ -5,7 +5,7 @@ import { MINUTE, SECOND } from '#common/units';
 import { awaitsCommit } from '#workflows/graphs';
 
 import { ClustersService, type Placement } from '../clusters/clusters.service.js';
-import { hostsOf } from '../clusters/members.js';
+import { hasOtherServer, hostsOf } from '../clusters/members.js';
 import { Database } from '../database/database.js';
 import type { WorkflowRow } from '../database/schema.js';
 import { AgentQueues } from './agent-queues.js';
@@ -49,7 +49,7 @@ export class WorkflowFollower {
         : [];
 
     const verdict =
-      !cluster || hostsOf(cluster).every(({ name }) => name === row.agent)
+      !cluster || !hasOtherServer(cluster, row.agent)
         ? 'stays'
         : await (state === 'failed'
             ? this.afterFailure(row, cluster)
@@ -94,7 +94,8 @@ export class WorkflowFollower {
       return this.move(row, post, `the primary has changed or restarted (${error.message})`);
     }
     // Having fallen back to the primary, it does not go round again.
-    if (post.agent === row.agent || (!isOffline && !isOnStandby(row))) return 'stays';
+    const isSameServer = post.agent === row.agent && post.onStandby === isOnStandby(row);
+    if (isSameServer || (!isOffline && !isOnStandby(row))) return 'stays';
     return this.move(
       row,
       post,

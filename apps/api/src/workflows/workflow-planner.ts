@@ -14,8 +14,9 @@ import type { Placement } from '../clusters/clusters.service.js';
 import {
   assertAgentCan,
   assertNoOtherPrimary,
+  assertNotRemote,
   assertOneHost,
-  hostsOf,
+  hasOtherServer,
   placeOn,
 } from '../clusters/members.js';
 import { agentOfMirror, mirrorNames, noMirror } from '../clusters/mirrors.js';
@@ -203,6 +204,7 @@ export class WorkflowPlanner {
     const needsNewAgent = isWhole ? target?.action === 'pause' : rest.pause && !hasPoint(target);
     if (needsNewAgent) assertKnowsPauses(cluster);
     if (pgdata === undefined && cluster.pgdata === null) {
+      assertNotRemote(cluster);
       throw new PgmusterError(
         'INVALID_REQUEST',
         `the agent ${cluster.agent} has no data directory of "${name}"`,
@@ -294,7 +296,7 @@ function refreshing(cluster: Placement, request: RefreshRequestDto): Plan {
 
 /** For a workflow that goes to the primary, and follows it if there is a member to follow it to. */
 function following(cluster: Placement): Posting | undefined {
-  return hostsOf(cluster).length > 1 ? postFor(cluster, 'primary').posting : undefined;
+  return hasOtherServer(cluster) ? postFor(cluster, 'primary').posting : undefined;
 }
 
 /** It stops no server, and so is one agent's work under Patroni too. */

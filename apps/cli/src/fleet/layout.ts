@@ -88,10 +88,20 @@ export function describeCluster(cluster: ClusterDto): string {
       severity,
       `${message}. ${inTerminalTerms(hint)}`,
     ]),
-    ...agents.map(({ name, role, online, standby, patroni }) => {
-      const traits = [role, patroni?.member && `Patroni's ${patroni.member}`, standby?.problem];
+    ...agents.map(({ name, role, online, standby, patroni, remote }) => {
+      const traits = [
+        remote ? 'backup host' : role,
+        patroni?.member && `Patroni's ${patroni.member}`,
+        standby?.problem,
+      ];
       return ['agent', `${name} (${online ? traits.filter(Boolean).join('; ') : 'silent'})`];
     }),
+    ...agents.flatMap(({ remote, online }) =>
+      ((online && remote?.servers) || []).map(({ address, state, problem }) => [
+        'server',
+        `${address} (${state === 'standby' && problem ? `${state}; ${problem}` : state})`,
+      ]),
+    ),
     ...describeDirectories(cluster),
     ...timelines.flatMap(({ timeline, living, windows }) =>
       windows.map(({ from, to }) => [

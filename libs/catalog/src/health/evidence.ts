@@ -8,6 +8,7 @@ import type { BackupSummary } from '../backup-summary.js';
 import type { KeptShortage } from '../kept-room.js';
 import type { PatroniStatus, StandbyStatus } from '../membership.js';
 import type { MirrorLag } from '../mirror-status.js';
+import type { RemoteStatus } from '../remote-status.js';
 import type { TimelineSummary } from '../windows.js';
 
 /**
@@ -104,6 +105,8 @@ export interface Member {
   readonly timeline?: number | null;
   readonly standby?: StandbyStatus | null;
   readonly patroni?: PatroniStatus | null;
+  /** Set for a backup host, which has no data directory and asks the servers of a list. */
+  readonly remote?: RemoteStatus | null;
   readonly labels?: Selector;
   readonly keptShortage?: KeptShortage | null;
   /** How far its clock is ahead of the judge's. */

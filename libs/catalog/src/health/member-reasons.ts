@@ -27,7 +27,9 @@ export function* reasonsOfMembers({ members }: Evidence): Generator<HealthReason
       code: 'TWO_PRIMARIES',
       severity: 'critical',
       message: `${namesOf(primaries, ' and ')} each have a primary, and only one is backed up`,
-      hint: 'Stop the one that is not wanted, or give it a name and a repository of its own.',
+      hint: primaries.some(({ remote }) => remote)
+        ? 'A cluster that a backup host serves must have no other agent with pgdata or remote. Take it out of one file.'
+        : 'Stop the one that is not wanted, or give it a name and a repository of its own.',
     };
   }
 

@@ -4,6 +4,7 @@ import type { StreamStatus } from '../stream-status.js';
 import { valueOf, type Evidence, type Member, type ServerState } from './evidence.js';
 import { MAX_FACT_AGE } from './limits.js';
 import type { HealthReason } from './reason.js';
+import { reasonsOfRemote } from './remote-reasons.js';
 
 const OUT_OF_SERVICE: Readonly<
   Record<Exclude<ServerState, 'primary' | 'standby'>, Omit<HealthReason, 'severity'>>
@@ -56,7 +57,10 @@ export function* reasonsOfServers({
         ? reason
         : { ...reason, message: `on ${host.name}, ${reason.message}`, about: host.name };
 
-    if (state !== 'primary' && state !== 'standby') {
+    if (host.remote) yield* reasonsOfRemote(host.remote);
+    // A backup host says itself why it has no server, or that it does not know yet.
+    const isTold = host.remote && (host.remote.lack !== null || !facts);
+    if (state !== 'primary' && state !== 'standby' && !isTold) {
       // A command on a standby's host cannot see the primary, which is for its own host to watch.
       const isSpare = hasPrimary || (fleet === null && facts?.isStandby);
       const own = fleet && !facts?.isStandby ? IN_A_FLEET[state] : undefined;
@@ -66,16 +70,16 @@ export function* reasonsOfServers({
       yield on({
         code: 'WRONG_CLUSTER',
         severity: state === 'primary' || !hasPrimary ? 'critical' : 'warning',
-        message:
-          "the data directory is not of the repository's cluster, so the backups are of another",
-        hint: 'Check pgdata and backupPath. A new or upgraded cluster needs a repository of its own.',
+        message: `the ${host.remote ? 'server' : 'data directory'} is not of the repository's cluster, so the backups are of another`,
+        hint: `Check ${host.remote ? 'host, port' : 'pgdata'} and backupPath. A new or upgraded cluster needs a repository of its own.`,
       });
     }
     yield* reasonsOfDoubt(host).map(on);
     if (host === members[0] || state === 'primary') yield* reasonsOfArchiver(host);
   }
 
-  const isPrimarySeen = hasPrimary || hosts.some(({ server }) => valueOf(server)?.archiving);
+  const isPrimarySeen =
+    hasPrimary || hosts.some(({ server, remote }) => remote || valueOf(server)?.archiving);
   const isExplained =
     members.some(({ online }) => !online) || hosts.some((host) => stateOf(host) !== 'standby');
   if (fleet && !isPrimarySeen && !isExplained) {
