@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 
+import { FEATURES, FORMATS, type Feature, type Format } from '#catalog/formats';
 import type { Turn } from '#catalog/generations';
 import { PgmusterError, hasCode } from '#common/errors';
 import { WAL_SEGMENT_SIZES } from '#postgres/cluster/control-file';
@@ -10,12 +11,7 @@ import { DESCRIPTION_KEYS } from './layout.js';
 import { createExclusively } from './leases/create-exclusively.js';
 import { WrappedKeySchema, type WrappedKey } from './crypto/wrapped-key.js';
 
-export const FORMATS = [1, 2] as const;
-export type Format = (typeof FORMATS)[number];
-
-/** What a repository of format 2 can require of its readers. */
-export const FEATURES = ['generations'] as const;
-export type Feature = (typeof FEATURES)[number];
+export type { Feature, Format };
 
 const NEWEST_FORMAT = Math.max(...FORMATS);
 

@@ -7,6 +7,9 @@ export const OBJECT_LOCK_KEY = 'lock.json';
 export const LOCKED_OBJECTS_KEY = 'locked.json';
 export const MIRRORED_WAL_KEY = 'mirrored-wal.json';
 export const MIRRORED_BACKUPS_KEY = 'mirrored-backups.json';
+export const WAL_FINDINGS_KEY = 'wal-read.json';
+/** Only format 1 has this twin, which is the one that version 0.1.0 reads and writes. */
+export const SHARED_WAL_FINDINGS_KEY = 'wal-findings.json';
 export const SIZE_INDEX_KEY = 'sizes';
 
 export const CATALOG_PREFIX = 'catalog/';

@@ -12,7 +12,9 @@ export async function requireDescription(store: ObjectStore): Promise<Descriptio
     const hint = hasCode(error, 'CORRUPT_DATA', 'FORMAT_TOO_NEW') && (await hintAtVersions(store));
     if (!hint) throw error;
     const { code, message, facts } = error;
-    throw new PgmusterError(code, message, { facts, hint: hint.trim() });
+    // An upgrade overwrites the description too, and is the likelier cause of a format that is too new.
+    const first = code === 'FORMAT_TOO_NEW' ? error.hint : '';
+    throw new PgmusterError(code, message, { facts, hint: `${first}${hint}`.trim() });
   });
   if (description) return description;
 

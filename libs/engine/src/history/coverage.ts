@@ -73,7 +73,7 @@ export async function recoverableWindows(op: Reading): Promise<TimelineSummary[]
 }
 
 export async function knownCoverage(op: Reading): Promise<Coverage> {
-  return loadCoverage(op, readDamagedSegments(op.repository.store));
+  return loadCoverage(op, readDamagedSegments(op.repository));
 }
 
 export async function summarizeTimelines(

@@ -140,7 +140,7 @@ async function mendWal(mending: Mending, corrupt: readonly BackupRecord[]): Prom
     .filter(hasWalRange)
     .flatMap((backup) => segmentsOfBackup(backup, histories, to.cluster));
   await mapConcurrently(
-    [...new Set([...missing, ...doubted, ...(await readDamagedSegments(to.store))])],
+    [...new Set([...missing, ...doubted, ...(await readDamagedSegments(to))])],
     4,
     mend,
   );

@@ -44,7 +44,7 @@ const StateSchema = v.object({
 export async function mirrorBackups(outer: Pass, expect: (bytes: number) => void): Promise<void> {
   const { from, to } = outer;
   const source = digestOf(from.address);
-  const stored = await readDerived(to.store, MIRRORED_BACKUPS_KEY, StateSchema);
+  const stored = await readDerived(to, MIRRORED_BACKUPS_KEY, StateSchema);
   const state = stored?.source === source && !outer.recheck ? stored : undefined;
   const digestAfter = (listing: CatalogListing, after: string): string =>
     digestOf([...listing].filter(([name]) => name > after));
@@ -93,7 +93,7 @@ export async function mirrorBackups(outer: Pass, expect: (bytes: number) => void
     ? ([...ids(open).slice(-WATCHED), ...ids(ours.backups).slice(-1)].sort()[0] ?? '')
     : '';
   const isDone = pass.problems.length === problems && ours.unreadable.length === 0;
-  await writeDerived(to.store, MIRRORED_BACKUPS_KEY, {
+  await writeDerived(to, MIRRORED_BACKUPS_KEY, {
     source,
     after,
     digest: isDone ? digestAfter(listing, after) : null,

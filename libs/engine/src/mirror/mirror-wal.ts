@@ -51,7 +51,7 @@ export async function mirrorWal(pass: Pass, mayCompareAll = false): Promise<void
   const source = digestOf(from.address);
   // In this order, whatever is listed has all that came before it.
   const [stored, tail] = await Promise.all([
-    readDerived(to.store, MIRRORED_WAL_KEY, StateSchema),
+    readDerived(to, MIRRORED_WAL_KEY, StateSchema),
     listTail(from),
   ]);
   if (from.isPast && stored && stored.source !== source) throw notClean(to);
@@ -111,7 +111,7 @@ export async function mirrorWal(pass: Pass, mayCompareAll = false): Promise<void
     growing: grown ? timelineOfName(grown) : (state?.growing ?? null),
   };
   const seen = digestOf([tail, names.filter(isWatched(watchedFrom(next, from)))]);
-  await writeDerived(to.store, MIRRORED_WAL_KEY, {
+  await writeDerived(to, MIRRORED_WAL_KEY, {
     ...next,
     source,
     digest: isWhole && damaged.length === 0 ? seen : null,

@@ -30,9 +30,9 @@ export async function validateWal(op: Operation, recheck: boolean): Promise<Time
 
 /** The first half, which throws for no damage. */
 export async function readWal(op: Operation, recheck: boolean): Promise<WalReading> {
-  const { store, records } = op.repository;
+  const { records } = op.repository;
   const [before, { catalog, inventory, timelines }] = await Promise.all([
-    readWalFindings(store),
+    readWalFindings(op.repository),
     loadCoverage(op, []),
   ]);
   const proven: ProvenSpan[] = [];
@@ -67,7 +67,7 @@ export async function readWal(op: Operation, recheck: boolean): Promise<WalReadi
 
   const findings = { read, damaged: [...damaged].sort() };
   if (!op.isReadOnly && JSON.stringify(findings) !== JSON.stringify(before)) {
-    await writeWalFindings(store, findings);
+    await writeWalFindings(op.repository, findings);
   }
   if (findings.damaged.join() !== before.damaged.join()) records.touch();
   return { recheck, inventory, damaged: findings.damaged, proven };

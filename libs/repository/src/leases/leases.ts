@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import * as v from 'valibot';
 
+import { OWN_READS, ReadsSchema } from '#catalog/formats';
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasCode } from '#common/errors';
 import { formatIsoTime } from '#common/time';
@@ -23,6 +24,8 @@ const ClaimSchema = v.object({
   whileAlive: v.boolean(),
   holder: HolderSchema,
   expiresAt: v.number(),
+  /** What its holder can open. Versions up to 0.2.0 do not say. */
+  reads: v.optional(ReadsSchema),
 });
 
 type Claim = v.InferOutput<typeof ClaimSchema>;
@@ -89,7 +92,7 @@ export class Leases {
   }
 
   /** Removes the objects of dead leases on the way, which tells their holders, should they wake. */
-  private async live(except?: string): Promise<Claim[]> {
+  async live(except?: string): Promise<Claim[]> {
     if (this.store.capabilities.versioning?.asOf !== undefined) return [];
     const keys = (await this.store.list(LEASES_PREFIX)).filter((key) => key !== except);
     const claims = await mapConcurrently(keys, 16, (key) => this.claimIfLive(key));
@@ -206,7 +209,7 @@ export class Lease implements AsyncDisposable {
   private async write(): Promise<number> {
     const expiresAt = Date.now() + this.duration;
     const { operation, exclusive: lock = null, holds = [], whileAlive = false } = this.request;
-    const claim: Claim = { operation, lock, holds, whileAlive, holder: thisProcess(), expiresAt };
+    const claim: Claim = { operation, lock, holds, whileAlive, holder: thisProcess(), expiresAt, reads: OWN_READS };
     const document = encodeDocument(claim);
     const options = { durable: false };
     if (this.timer) await this.store.put(this.key, document, options);

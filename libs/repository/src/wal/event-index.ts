@@ -61,6 +61,10 @@ function nameOf(block: number): string {
   return EVENTS_PREFIX + block.toString(16).toUpperCase().padStart(10, '0');
 }
 
+export function isIndexOfVersion1(key: string): boolean {
+  return /^[\dA-F]{10}$/.test(key.slice(EVENTS_PREFIX.length));
+}
+
 function keyOf(block: number): string {
   return `${nameOf(block)}.2`;
 }

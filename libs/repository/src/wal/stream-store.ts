@@ -4,16 +4,19 @@ import { loadAhead, mapConcurrently } from '#common/concurrency';
 import { hasCode, unlessCorrupt } from '#common/errors';
 import { walFileKind } from '#postgres/wal/wal-name';
 
-import { SAVED_WAL_PREFIX, STREAM_PREFIX } from '../layout.js';
+import { SAVED_WAL_PREFIX, STREAM_PREFIX, WAL_PREFIX } from '../layout.js';
 import type { Objects } from '../objects.js';
 import { splitChunks } from '../packs/chunk-sequence.js';
 import { LOG_HEADER_SIZE, PieceLog, isWholeAt } from './piece-log.js';
 import { decodePiece, encodePiece, type Piece } from './pieces.js';
-import { decodeWalHeader, encodeWalObject, readHeaderChunk, type WalFile } from './wal-object.js';
+import { streamedThen } from './streamed-then.js';
+import { walNamesIn } from './wal-names.js';
+import { decodeWalHeader, encodeWalObject, readHeaderChunk, type WalFile, type WalHeader } from './wal-object.js';
 
 /**
  * The first release knows nothing of pieces, and would end a recovery before them without a word. But
- * it reads saved WAL, and refuses an object that holds another name, quoting that.
+ * it reads saved WAL, and refuses an object that holds another name, quoting that. Only format 1
+ * needs such a note, but an upgraded repository may still have one.
  */
 const SIGNPOST =
   'only a note: that WAL was streamed into stream/. If it is still there, this pgmuster is too old to read it';
@@ -40,6 +43,8 @@ export interface TailWriter extends AsyncDisposable {
 
 /** The segments that are still being written, as a stream has stored them. */
 export class StreamStore {
+  private pastNames: string[] | undefined;
+
   constructor(
     private readonly objects: Objects,
     private readonly segmentSize: number,
@@ -48,15 +53,14 @@ export class StreamStore {
   /** The segments that have pieces, or a note that says that they had. */
   async names(): Promise<string[]> {
     const { store } = this.objects;
-    const [saved, listed] = await Promise.all([
+    const [saved, withPieces] = await Promise.all([
       store.children(SAVED_WAL_PREFIX),
-      // A bucket's past has every piece that was ever streamed, so there the notes lead the way.
-      store.capabilities.versioning?.asOf === undefined ? store.list(STREAM_PREFIX) : [],
+      store.capabilities.versioning?.asOf === undefined ? this.namesNow() : this.namesThen(),
     ]);
-    const names = new Set(segmentsAmong(listed.map((key) => key.split('/')[1]!)));
+    const names = new Set(withPieces);
     const others = segmentsAmong(saved).filter((name) => !names.has(name));
     await mapConcurrently(others, PARALLEL_READS, async (name) => {
-      if (await this.hasSign(name)) names.add(name);
+      if (await this.readNote(name)) names.add(name);
     });
     return [...names].sort();
   }
@@ -78,6 +82,8 @@ export class StreamStore {
     const { directory } = objects.store.capabilities;
     const inner =
       directory === undefined ? objectWriter(objects, name) : logWriter(objects, directory, name);
+    if (objects.format === 2) return inner;
+
     let posted: Promise<unknown> | undefined;
     return {
       ...inner,
@@ -97,20 +103,36 @@ export class StreamStore {
     await store.deletePrefix(prefixOf(name));
   }
 
+  /** The header of the note that format 1 has beside a segment's pieces. */
+  readNote(name: string): Promise<WalHeader | undefined> {
+    const key = SAVED_WAL_PREFIX + name;
+    return unlessCorrupt(
+      readHeaderChunk(this.objects, key).then(
+        (first) => first && decodeWalHeader(first, SIGNPOST, key),
+      ),
+    );
+  }
+
+  private async namesNow(): Promise<string[]> {
+    const keys = await this.objects.store.list(STREAM_PREFIX);
+    return segmentsAmong(keys.map((key) => key.split('/')[1]!));
+  }
+
+  private async namesThen(): Promise<string[]> {
+    if (this.pastNames) return this.pastNames;
+    const { store } = this.objects;
+    const folders = segmentsAmong(await store.children(STREAM_PREFIX));
+    const archived = folders.length > 0 ? walNamesIn(await store.list(WAL_PREFIX)) : [];
+    const hadPieces = async (name: string): Promise<boolean> =>
+      (await store.list(prefixOf(name))).length > 0;
+    return (this.pastNames = await streamedThen(folders, new Set(archived), hadPieces));
+  }
+
   private postSign(name: string): Promise<boolean> {
     const { store, cipher } = this.objects;
     const key = SAVED_WAL_PREFIX + name;
     const note = { name: SIGNPOST, bytes: Buffer.alloc(0), writtenAt: Date.now() };
     return store.create(key, encodeWalObject(note, { key, cipher }, false));
-  }
-
-  private async hasSign(name: string): Promise<boolean> {
-    const key = SAVED_WAL_PREFIX + name;
-    const read = async (): Promise<boolean> => {
-      const first = await readHeaderChunk(this.objects, key);
-      return Boolean(first && decodeWalHeader(first, SIGNPOST, key));
-    };
-    return (await unlessCorrupt(read())) ?? false;
   }
 
   private async assemble(name: string, bytes: Buffer): Promise<StreamedSegment | undefined> {
@@ -155,7 +177,7 @@ export class StreamStore {
     }
     length = Math.min(length, agreed);
     promised = Math.max(promised, touched);
-    if (promised === 0 && !(await this.hasSign(name))) return undefined;
+    if (promised === 0 && !(await this.readNote(name))) return undefined;
     const isBroken = length === 0 || length < Math.min(promised, this.segmentSize);
     return { name, bytes: bytes.fill(0, length, touched), length, writtenAt, isBroken };
   }

@@ -1,13 +1,10 @@
 import * as v from 'valibot';
 
-import type { ObjectStore } from '#storage/object-store';
-
-import { readDerived, writeDerived } from '../derived.js';
+import { readDerived, sealsDerived, writeDerived } from '../derived.js';
+import { readDescription } from '../description.js';
 import { Count } from '../document.js';
-
-/** The first release writes the first too, and does not look for wal_level = minimal in what it reads. */
-const SHARED_KEY = 'wal-findings.json';
-const OWN_KEY = 'wal-read.json';
+import { SHARED_WAL_FINDINGS_KEY, WAL_FINDINGS_KEY } from '../layout.js';
+import { inFormat, type Objects } from '../objects.js';
 
 const FindingsSchema = v.object({
   /** For each timeline, the runs of segment numbers that validation has read. */
@@ -18,27 +15,47 @@ const FindingsSchema = v.object({
 /** What validation has learnt of the stored WAL. Losing it costs only reading the WAL again. */
 export type WalFindings = v.InferOutput<typeof FindingsSchema>;
 
-async function readDocument(store: ObjectStore, key: string): Promise<WalFindings> {
-  return (await readDerived(store, key, FindingsSchema)) ?? { read: {}, damaged: [] };
+const NONE: WalFindings = { read: {}, damaged: [] };
+
+/** The one document that every validation writes, whatever its version. */
+async function readMain(objects: Objects): Promise<WalFindings> {
+  const key = objects.format === 2 ? WAL_FINDINGS_KEY : SHARED_WAL_FINDINGS_KEY;
+  const found = await readDerived(objects, key, FindingsSchema);
+  if (found || !sealsDerived(objects)) return found ?? NONE;
+
+  // A mirror that was upgraded without its key has only clear findings. Their bad news is believed.
+  const clear = await readDerived(inFormat(objects, 1), key, FindingsSchema);
+  return { read: {}, damaged: clear?.damaged ?? [] };
 }
 
-export async function readDamagedSegments(store: ObjectStore): Promise<string[]> {
-  return (await readDocument(store, SHARED_KEY)).damaged;
+export async function readDamagedSegments(objects: Objects): Promise<string[]> {
+  return (await readMain(objects)).damaged;
 }
 
-export async function readValidatedRuns(store: ObjectStore): Promise<WalFindings['read']> {
-  return (await readDocument(store, SHARED_KEY)).read;
+export async function readValidatedRuns(objects: Objects): Promise<WalFindings['read']> {
+  return (await readMain(objects)).read;
 }
 
-export async function readWalFindings(store: ObjectStore): Promise<WalFindings> {
-  const [shared, own] = await Promise.all([
-    readDocument(store, SHARED_KEY),
-    readDocument(store, OWN_KEY),
+export async function readWalFindings(objects: Objects): Promise<WalFindings> {
+  if (objects.format === 2) return readMain(objects);
+
+  // Version 0.1.0 does not look for wal_level = minimal in what it reads, so only the twin's runs count.
+  const [shared, own = NONE] = await Promise.all([
+    readMain(objects),
+    readDerived(objects, WAL_FINDINGS_KEY, FindingsSchema),
   ]);
   // What was damaged is known from the first alone, so without it nothing counts as read.
   return { read: Object.keys(shared.read).length > 0 ? own.read : {}, damaged: shared.damaged };
 }
 
-export async function writeWalFindings(store: ObjectStore, findings: WalFindings): Promise<void> {
-  for (const key of [SHARED_KEY, OWN_KEY]) await writeDerived(store, key, findings);
+export async function writeWalFindings(objects: Objects, findings: WalFindings): Promise<void> {
+  if (objects.format === 2) return writeDerived(objects, WAL_FINDINGS_KEY, findings);
+
+  for (const key of [SHARED_WAL_FINDINGS_KEY, WAL_FINDINGS_KEY]) {
+    await writeDerived(objects, key, findings);
+  }
+  // The repository may have been upgraded during this validation, and damage must not go unheard.
+  if (findings.damaged.length > 0 && (await readDescription(objects.store))?.format === 2) {
+    await writeWalFindings(inFormat(objects, 2), findings);
+  }
 }

@@ -5,6 +5,7 @@ import type { PartialListing } from '#storage/capabilities';
 import type { ObjectStore } from '#storage/object-store';
 
 import { WAL_PREFIX } from '../layout.js';
+import type { Objects } from '../objects.js';
 import { readValidatedRuns } from './wal-findings.js';
 
 /** A shorter stretch is listed, which takes a request for each thousand. */
@@ -27,11 +28,14 @@ export class WalNames {
   keepsSurvey = false;
 
   private kept: string[] | undefined;
+  private readonly store: ObjectStore;
 
   constructor(
-    private readonly store: ObjectStore,
+    private readonly objects: Objects,
     private readonly segmentSize: number,
-  ) {}
+  ) {
+    this.store = objects.store;
+  }
 
   async all(): Promise<string[]> {
     return walNamesIn(await this.store.list(WAL_PREFIX));
@@ -93,7 +97,7 @@ export class WalNames {
       if (!reached) continue;
 
       const { timeline, number } = reached;
-      const run = (await (runs ??= readValidatedRuns(this.store)))[timeline]?.find(
+      const run = (await (runs ??= readValidatedRuns(this.objects)))[timeline]?.find(
         ({ first, last }) => first <= number && number + MIN_SKIPPED < last,
       );
       if (!run) continue;

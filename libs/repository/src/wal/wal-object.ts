@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 
+import { OWN_READS, ReadsSchema } from '#catalog/formats';
 import { corruptData } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 
@@ -22,6 +23,8 @@ const HeaderSchema = v.object({
   checksum: Checksum,
   /** When the server last wrote to the file, as far as is known. */
   writtenAt: v.pipe(v.string(), v.transform(Date.parse), v.finite()),
+  /** What its writer can open. Versions up to 0.2.0 do not say. */
+  reads: v.optional(ReadsSchema),
 });
 
 /** More than the first chunk of a WAL object takes. */
@@ -51,6 +54,7 @@ export function encodeWalObject(
     size: bytes.length,
     checksum: formatChecksum(checksum(bytes)),
     writtenAt: formatIsoTime(writtenAt),
+    reads: OWN_READS,
   });
 
   const parts: Buffer[] = [Buffer.from(header)];

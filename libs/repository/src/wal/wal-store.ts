@@ -23,6 +23,7 @@ import {
   encodeWalObject,
   readHeaderChunk,
   type WalFile,
+  type WalHeader,
 } from './wal-object.js';
 
 /**
@@ -45,7 +46,7 @@ export class WalStore {
     private readonly cluster: ClusterIdentity,
   ) {
     this.store = objects.store;
-    this.names = new WalNames(this.store, cluster.walSegmentSize);
+    this.names = new WalNames(objects, cluster.walSegmentSize);
   }
 
   /** Stores a file durably, and returns the bytes that this added. The same file again adds 0. */
@@ -145,9 +146,14 @@ export class WalStore {
   }
 
   async writtenAt(name: string): Promise<number | undefined> {
+    return (await this.header(name))?.writtenAt;
+  }
+
+  /** Of an archived file, without fetching the rest. */
+  async header(name: string): Promise<WalHeader | undefined> {
     const key = keyOf('archived', name);
     const first = await readHeaderChunk(this.objects, key);
-    return first && decodeWalHeader(first, name, key).writtenAt;
+    return first && decodeWalHeader(first, name, key);
   }
 
   /** The names of the archived or of the saved files, sorted. Archived history files are listed by `historyNames`. */
