@@ -198,7 +198,10 @@ it('lists only the ends of a long stretch of validated WAL, and sees what is tak
   };
   const store = new RemoteStore(driver, driver, undefined);
   const survey = () => new WalNames({ store, cipher: undefined }, MIB).survey();
-  await writeWalFindings({ store, cipher: undefined }, { read: { 1: [{ first: 1, last: 39_000 }] }, damaged: [] });
+  await writeWalFindings(
+    { store, cipher: undefined },
+    { read: { 1: [{ first: 1, last: 39_000 }] }, damaged: [] },
+  );
   expect(await survey()).toEqual(names);
   expect(listings).toBeLessThan(5);
 

@@ -107,7 +107,10 @@ describe("the repository's objects", () => {
 
   it('wal-read.json', () =>
     survivesAs(join(root, 'directory/wal-read.json'), async () => {
-      const { read } = await readWalFindings({ store: new DirectoryStore(join(root, 'directory')), cipher: undefined });
+      const { read } = await readWalFindings({
+        store: new DirectoryStore(join(root, 'directory')),
+        cipher: undefined,
+      });
       refusedUnless(Object.keys(read).length > 0);
     }));
 

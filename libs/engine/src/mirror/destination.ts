@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 
+import { describeNeeds } from '#catalog/formats';
 import { PgmusterError, hasCode } from '#common/errors';
 import { handOverTo, ifExists, makeDirectory, resolveLinks } from '#common/files';
 import { assertSameCluster, haveSameKey, type Described } from '#repository/copying/kinship';
@@ -12,6 +13,7 @@ import {
   writeDescription,
 } from '#repository/description';
 import { DESCRIPTION_KEYS, LEASES_PREFIX } from '#repository/layout';
+import { waitingForTurn } from '#repository/leases/wait-turn';
 import { ObjectLock } from '#repository/object-lock/object-lock';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
@@ -27,6 +29,7 @@ import type { ObjectStore } from '#storage/object-store';
 import { openStore } from '#storage/open-store';
 
 import type { Operation } from '../operation.js';
+import { raiseFormat, withNeeds } from '../upgrade/upgrade.js';
 
 export interface MirrorPlace {
   readonly address: string;
@@ -35,10 +38,31 @@ export interface MirrorPlace {
   readonly lockDays?: number;
   /** It was there before, so its absence is a fault and no reason to make it. */
   readonly hasExisted?: boolean;
+  /** Nothing in it is to be changed. */
+  readonly isDry?: boolean;
 }
 
-/** Opens a mirror with as much of a key as there is. Undefined when it has yet to be made. */
+/** Opens a mirror, and gives it its source's format and features. Undefined when it has yet to be made. */
 export async function openMirror(
+  op: Operation,
+  store: ObjectStore,
+  place: MirrorPlace,
+): Promise<Repository | undefined> {
+  const mirror = await unlockMirror(op, store, place);
+  const needs = op.repository.description!;
+  if (!mirror || withNeeds(mirror.description!, needs) === mirror.description) return mirror;
+
+  // It comes before any object, since an older reader of the mirror would misread what follows.
+  const raised = place.isDry
+    ? mirror
+    : await waitingForTurn(() => raiseFormat(mirror, needs), op.signal);
+  const verb = place.isDry ? 'would get' : 'now has';
+  op.log('info', `"${mirror.address}" ${verb} ${describeNeeds(needs)}, like its source`);
+  return raised;
+}
+
+/** With as much of a key as there is. */
+async function unlockMirror(
   { repository: from }: Operation,
   store: ObjectStore,
   { passphrase }: MirrorPlace,
@@ -131,7 +155,8 @@ export async function createMirror(
       passphrase === undefined
         ? description!.encryption
         : await wrapKey(newCipher(), passphrase, keyContext(cluster));
-    if (await writeDescription(store, newDescription(description!.format, cluster, encryption))) {
+    const first = withNeeds(newDescription(1, cluster, encryption), description!);
+    if (await writeDescription(store, first)) {
       op.log('info', `made a repository in "${path}"`);
     }
   }

@@ -1,13 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-
-import { hasCode } from '#common/errors';
-import { MINUTE, SECOND } from '#common/units';
 import type { ObjectStore } from '#storage/object-store';
 
-import { Leases, type Lease } from './leases.js';
-
-/** Longer than the lease of a writer that has died on another host. */
-const PATIENCE = 2 * MINUTE;
+import { Leases } from './leases.js';
+import { waitingForTurn } from './wait-turn.js';
 
 /**
  * Creates an object for which writers race with different contents, such as a record's next
@@ -21,16 +15,7 @@ export async function createExclusively(
 ): Promise<boolean> {
   if (store.capabilities.createsAtomically) return store.create(key, data);
 
-  await using _lease = await leaseOn(store, key);
+  const request = { operation: `write of "${key}"`, exclusive: key };
+  await using _lease = await waitingForTurn(() => new Leases(store).acquire(request));
   return await store.create(key, data);
-}
-
-async function leaseOn(store: ObjectStore, key: string): Promise<Lease> {
-  for (const since = Date.now(); ; await sleep(Math.random() * SECOND)) {
-    try {
-      return await new Leases(store).acquire({ operation: `write of "${key}"`, exclusive: key });
-    } catch (error) {
-      if (!hasCode(error, 'LOCKED') || Date.now() - since > PATIENCE) throw error;
-    }
-  }
 }

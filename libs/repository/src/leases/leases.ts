@@ -209,7 +209,15 @@ export class Lease implements AsyncDisposable {
   private async write(): Promise<number> {
     const expiresAt = Date.now() + this.duration;
     const { operation, exclusive: lock = null, holds = [], whileAlive = false } = this.request;
-    const claim: Claim = { operation, lock, holds, whileAlive, holder: thisProcess(), expiresAt, reads: OWN_READS };
+    const claim: Claim = {
+      operation,
+      lock,
+      holds,
+      whileAlive,
+      holder: thisProcess(),
+      expiresAt,
+      reads: OWN_READS,
+    };
     const document = encodeDocument(claim);
     const options = { durable: false };
     if (this.timer) await this.store.put(this.key, document, options);

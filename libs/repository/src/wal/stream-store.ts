@@ -11,7 +11,13 @@ import { LOG_HEADER_SIZE, PieceLog, isWholeAt } from './piece-log.js';
 import { decodePiece, encodePiece, type Piece } from './pieces.js';
 import { streamedThen } from './streamed-then.js';
 import { walNamesIn } from './wal-names.js';
-import { decodeWalHeader, encodeWalObject, readHeaderChunk, type WalFile, type WalHeader } from './wal-object.js';
+import {
+  decodeWalHeader,
+  encodeWalObject,
+  readHeaderChunk,
+  type WalFile,
+  type WalHeader,
+} from './wal-object.js';
 
 /**
  * The first release knows nothing of pieces, and would end a recovery before them without a word. But
