@@ -9,6 +9,7 @@ import { Empty, Heading, Loaded } from '../ui/states';
 import { Table } from '../ui/table';
 import { useParameter } from '../ui/use-parameter';
 import { Age, Labels, Status } from '../ui/values';
+import { AddClusterButton } from './add-cluster/add-cluster';
 import { FleetBackupButton } from './fleet-backup';
 import { Words } from '../ui/words';
 import { SelfBackupWarning } from './self-backup';
@@ -25,6 +26,7 @@ export function FleetPage(): ReactNode {
   return (
     <>
       <Heading title="Fleet">
+        <AddClusterButton clusters={clusters.data ?? []} />
         <FleetBackupButton clusters={clusters.data ?? []} />
       </Heading>
       <SelfBackupWarning />
@@ -35,7 +37,8 @@ export function FleetPage(): ReactNode {
           ) : (
             <Empty>
               No cluster has reported yet. <Link to="/agents">Add a host</Link>, and run the command
-              that you get on it.
+              that you get on it. If PostgreSQL's host can run no agent, add the cluster to a backup
+              host.
             </Empty>
           )
         }

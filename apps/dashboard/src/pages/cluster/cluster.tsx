@@ -33,6 +33,7 @@ import { LabelsButton } from './labels';
 import { Mirrors } from './mirrors';
 import { NamedCopies } from './named-copies';
 import { PolicySection } from './policy';
+import { RemoteHosts } from './remote-hosts';
 import { Servers } from './servers';
 import { RetireButton, Retired } from './retirement';
 
@@ -142,7 +143,11 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
                 <div key={agent.name}>
                   {agent.name}:{' '}
                   {agent.online ? (
-                    agent.role.replace('none', 'copies and drills')
+                    agent.remote ? (
+                      'backup host'
+                    ) : (
+                      agent.role.replace('none', 'copies and drills')
+                    )
                   ) : (
                     <Status of="silent" />
                   )}
@@ -154,6 +159,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
         <Archiver of={cluster} />
         <PolicySection cluster={cluster} />
       </div>
+      <RemoteHosts cluster={cluster} />
       <Charts backups={backups} />
       <Space cluster={name} />
       {backups.length > 0 && (

@@ -10,9 +10,14 @@ export function runsPatroni({ agents }: Cluster): boolean {
   return agents.some(({ patroni }) => patroni !== null);
 }
 
-/** The members that have a server of the cluster, and do not only make copies. */
+/** It has no data directory of the cluster, and so can replace none. */
+export function makesOnlyCopies({ role, remote }: Cluster['agents'][number]): boolean {
+  return role === 'none' || remote !== null;
+}
+
+/** The members that have a data directory of the cluster. */
 export function hostsOf({ agents }: Cluster): Cluster['agents'] {
-  return agents.filter(({ role }) => role !== 'none');
+  return agents.filter((member) => !makesOnlyCopies(member));
 }
 
 export function AgentChoice({
@@ -33,9 +38,10 @@ export function AgentChoice({
       <select value={value} onChange={({ target }) => onChange(target.value)}>
         {value === '' && <option value="">Choose one</option>}
         {runsPatroni(cluster) && <option value={WHOLE}>all: the whole Patroni cluster</option>}
-        {among.map(({ name, online, role }) => (
-          <option key={name} value={name} disabled={!online}>
-            {name} ({online ? role.replace('none', 'copies only') : 'silent'})
+        {among.map((member) => (
+          <option key={member.name} value={member.name} disabled={!member.online}>
+            {member.name} (
+            {!member.online ? 'silent' : makesOnlyCopies(member) ? 'copies only' : member.role})
           </option>
         ))}
       </select>

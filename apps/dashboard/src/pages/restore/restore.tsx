@@ -9,7 +9,7 @@ import { Empty, Heading, Loaded, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
 import { CopyDirectory } from '../cluster/copy-directory';
 import { Reasons } from '../reasons';
-import { AgentChoice, WHOLE, hostsOf, runsPatroni } from './agent-choice';
+import { AgentChoice, WHOLE, hostsOf, makesOnlyCopies, runsPatroni } from './agent-choice';
 import { MoreOptionsChoice, NO_MORE_OPTIONS, requestOf } from './more-options';
 import { ConfirmName, Members, Plan } from './plan';
 import { ShowPlan, takeFocus, useRestoreRequest } from './request';
@@ -36,7 +36,9 @@ export function RestorePage(): ReactNode {
   return (
     <>
       <Heading title={`Restore ${name}`}>
-        <Link to={`/clusters/${name}/undo`}>Undo the last restore</Link>
+        {(!cluster.data || hostsOf(cluster.data).length > 0) && (
+          <Link to={`/clusters/${name}/undo`}>Undo the last restore</Link>
+        )}
         <Link to={`/clusters/${name}`}>Back to the cluster</Link>
       </Heading>
       {may ? (
@@ -64,7 +66,8 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   const agent = linkedAgent || (place === 'place' && runsPatroni(cluster) ? WHOLE : onlyChoice);
   const isWhole = agent === WHOLE;
   const member = agents.find((one) => one.name === agent);
-  const isCopy = !isWhole && (place !== 'place' || member?.role === 'none');
+  const isCopyOnly = member !== undefined && makesOnlyCopies(member);
+  const isCopy = !isWhole && (place !== 'place' || isCopyOnly);
 
   // An agent up to 0.2.0 could not be asked to end the pause.
   const canPause = (isWhole ? hosts : [member]).every((one) => one?.directories !== null);
@@ -100,14 +103,20 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
       <Section title="2. Where">
         <div className="filters">
           <AgentChoice cluster={cluster} among={agents} value={agent} onChange={setAgent} />
-          <Field label="As">
+          <Field
+            label="As"
+            help={
+              member?.remote &&
+              'A backup host cannot overwrite the cluster. For that, run pgmuster restore where its data directory is.'
+            }
+          >
             <select
               value={isCopy ? 'copy' : 'place'}
-              disabled={isWhole || member?.role === 'none'}
+              disabled={isWhole || isCopyOnly}
               onChange={(event) => setPlace(event.target.value)}
             >
               <option value="copy">a copy, beside the cluster</option>
-              <option value="place">the cluster itself, overwriting it</option>
+              {!isCopyOnly && <option value="place">the cluster itself, overwriting it</option>}
             </select>
           </Field>
           <Field
@@ -147,8 +156,9 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
   );
 }
 
-function describeMember({ name, role, directories }: Cluster['agents'][number]): string {
-  if (role === 'none') return name;
+function describeMember(member: Cluster['agents'][number]): string {
+  const { name, role, directories } = member;
+  if (makesOnlyCopies(member)) return name;
   const state = directories?.find(({ isCopy }) => !isCopy)?.state ?? role;
   return `${name}, whose server is ${state === 'primary' || state === 'standby' ? `a ${state}` : state}`;
 }
