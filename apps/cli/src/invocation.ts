@@ -135,6 +135,9 @@ export class Invocation {
     if (process.env.PGMUSTER_PASSPHRASE && !op.repository.cipher) {
       log('warning', 'PGMUSTER_PASSPHRASE is set, but this repository is not encrypted');
     }
+    if (overrides.moment && op.repository.hasGenerations) {
+      log('info', `reading ${op.repository.generationName}`);
+    }
     return op;
   }
 }

@@ -1,4 +1,5 @@
 import { MODE_LABELS, ownTimes, type BackupRecord } from '#catalog/backup-record';
+import { nameGeneration, type GenerationSummary } from '#catalog/generations';
 import { describeDamage } from '#catalog/page-damage';
 import { describePin } from '#catalog/pin';
 import { describeGap, type TimelineSummary } from '#catalog/windows';
@@ -6,7 +7,6 @@ import { formatLocalTime } from '#common/time';
 import { formatSize } from '#common/units';
 import { PAGE_SIZE } from '#postgres/cluster/data-directory';
 import type { Lsn } from '#postgres/wal/lsn';
-import type { History } from '#postgres/wal/timeline';
 import { WAL_PAGE_SIZE } from '#postgres/wal/wal-page';
 
 // Scripts parse these layouts, which are pg_rman's to the column.
@@ -47,7 +47,7 @@ export function briefTable(backups: readonly BackupRecord[]): string {
 
 export function detailTable(
   backups: readonly BackupRecord[],
-  histories: ReadonlyMap<number, History>,
+  parentTimelines: ReadonlyMap<BackupRecord, number>,
 ): string {
   return table(
     DETAIL_HEADING,
@@ -61,7 +61,7 @@ export function detailTable(
         size(backup.sizes.stored),
         String(backup.compressed).padStart(10),
         String(timeline).padStart(6),
-        String(histories.get(timeline)?.ancestors.at(-1)?.timeline ?? 0).padStart(9),
+        String(parentTimelines.get(backup) ?? 0).padStart(9),
         backup.status,
       ];
     }),
@@ -106,6 +106,18 @@ export function backupIni(backup: BackupRecord): string {
     ...describeDamage(content?.damage).map((line) => `# ${line}`),
   ];
   return lines.filter(Boolean).join('\n');
+}
+
+export function generationHeading({
+  generation,
+  majorVersion,
+  current,
+  since,
+}: GenerationSummary): string {
+  const name = nameGeneration(generation, majorVersion);
+  return current && since
+    ? `${name}, the current one since ${formatLocalTime(Date.parse(since))}`
+    : name;
 }
 
 /** For each timeline, its windows and then its gaps. */

@@ -38,6 +38,8 @@ export const BackupSummarySchema = v.object({
   readLogBytes: v.nullable(v.number()),
   problem: v.nullable(v.string()),
   damage: v.nullable(PageDamageSchema),
+  /** Set in the lists of a repository whose cluster has been through pg_upgrade. */
+  generation: v.optional(v.number()),
 });
 
 export type BackupSummary = v.InferOutput<typeof BackupSummarySchema>;

@@ -59,6 +59,8 @@ interface Window {
   covers(backup: BackupRecord): boolean;
   /** Whether a FULL that began before the window can serve the window's start. */
   canAnchor(backup: BackupRecord): boolean;
+  /** Whether one of the `laterFulls` serves the window's start, so that nothing here has to. */
+  isServedBy(later: BackupRecord, rank: number): boolean;
 }
 
 /** The promise that holds without any limit: the latest point stays restorable. */
@@ -67,6 +69,7 @@ const PRESENT: Window = {
   label: 'the latest point',
   covers: () => false,
   canAnchor: () => true,
+  isServedBy: () => true,
 };
 
 /** Decides, with a reason, the fate of each backup that the request concerns and that is not yet DELETED. Newest first. */
@@ -127,7 +130,7 @@ function planSweep(input: TrackerInput, request: SweepRequest): Decision[] {
     for (const window of windows) keepAnchors(input, window, losesItsWal, kept);
     keepLastChains(input, kept);
   }
-  if (request.kind === 'retention') keepPeriodic(catalog, request.policy, kept);
+  if (request.kind === 'retention') keepPeriodic(input, request.policy, kept);
   keepUntouchable(input, kept);
 
   const recent = new Map<string, Ruling>();
@@ -209,13 +212,15 @@ class Kept {
   }
 }
 
-function keepLastChains({ catalog, living }: TrackerInput, kept: Kept): void {
+function keepLastChains({ catalog, living, laterFulls = [] }: TrackerInput, kept: Kept): void {
   const isLiving = (tip: BackupRecord): boolean => !living || isOnPath(tip, living);
   for (const chain of [catalog.newestValidChain(), catalog.newestValidChain(isLiving)]) {
-    if (chain) kept.add(chain[0]!, 'last-chain', 'it ends the last chain that can be restored');
+    if (chain && laterFulls.length === 0) {
+      kept.add(chain[0]!, 'last-chain', 'it ends the last chain that can be restored');
+    }
   }
   const [cleanTip] = catalog.newestValidChain(({ content }) => content.damage === null) ?? [];
-  if (cleanTip) {
+  if (cleanTip && laterFulls.every(({ content }) => content?.damage)) {
     kept.add(cleanTip, 'last-clean-chain', 'it is the last backup without damaged pages');
   }
 }
@@ -244,14 +249,20 @@ function keepRunning(catalog: Catalog, backup: BackupRecord, kept: Kept): void {
   }
 }
 
-function keepPeriodic(catalog: Catalog, policy: RetentionPolicy, kept: Kept): void {
-  const fulls = validatedFulls(catalog);
+function keepPeriodic(
+  { catalog, laterFulls = [] }: TrackerInput,
+  policy: RetentionPolicy,
+  kept: Kept,
+): void {
+  const fulls = [...laterFulls, ...validatedFulls(catalog)];
 
   for (const period of PERIODS.filter((name) => policy[name] !== undefined)) {
     const groups = Map.groupBy(fulls, ({ startedAt }) => periodOf(period, startedAt));
     for (const [name, group] of [...groups].slice(0, policy[period])) {
       const best = group.find(({ content }) => !content?.damage) ?? group[0]!;
-      kept.add(best, period, `it is the ${period} full backup of ${name}`);
+      if (catalog.get(best.id)) {
+        kept.add(best, period, `it is the ${period} full backup of ${name}`);
+      }
     }
   }
 }
@@ -267,6 +278,7 @@ function keepAnchors(
   passOver: (backup: BackupRecord) => boolean,
   kept: Kept,
 ): void {
+  if (input.laterFulls?.some((later, i) => window.isServedBy(later, i + 1))) return;
   const earlier = input.catalog.backups.filter(
     (backup) => isUsable(backup) && !window.covers(backup) && !passOver(backup),
   );
@@ -295,7 +307,11 @@ function windowsOf(input: TrackerInput, request: SweepRequest): Window[] {
     const covers = (backup: BackupRecord): boolean =>
       wholeSecond(Math.max(ownTimes(backup).startedAt, catalog.order.latestStart(backup, now))) >
       request.upTo;
-    return [{ from: request.upTo, label: 'the given date', covers, canAnchor: () => true }];
+    const isServedBy = (later: BackupRecord): boolean =>
+      wholeSecond(ownTimes(later).startedAt) <= request.upTo;
+    return [
+      { from: request.upTo, label: 'the given date', covers, canAnchor: () => true, isServedBy },
+    ];
   }
 
   const { policy } = request;
@@ -306,7 +322,12 @@ function windowsOf(input: TrackerInput, request: SweepRequest): Window[] {
 
   if (generations !== undefined) {
     const label = `the start of the last ${generations === 1 ? 'generation' : `${generations} generations`}`;
-    windows.push(after(catalog, validatedFulls(catalog)[generations - 1], label));
+    const own = generations - (input.laterFulls?.length ?? 0);
+    windows.push({
+      ...(own > 0 ? after(catalog, validatedFulls(catalog)[own - 1], label) : PRESENT),
+      label,
+      isServedBy: (_, rank) => rank === generations,
+    });
   }
 
   if (days !== undefined) {
@@ -327,6 +348,7 @@ function lastDays(input: TrackerInput, days: number, label: string): Window {
     covers: (backup) => input.catalog.order.latestStart(backup, input.now) >= from,
     // A FULL that was still running at the cutoff cannot be recovered to it.
     canAnchor: (backup) => latestEnd(input, backup) <= from,
+    isServedBy: ({ endedAt }) => (endedAt ?? Infinity) <= from,
   };
 }
 
@@ -342,5 +364,6 @@ function after(
     label,
     covers: (backup) => later.has(backup),
     canAnchor: () => true,
+    isServedBy: () => false,
   };
 }

@@ -1,5 +1,7 @@
 import * as v from 'valibot';
 
+import { sum } from '#common/units';
+
 const Bytes = v.pipe(v.number(), v.finite(), v.minValue(0));
 
 /** What a repository takes, as its store counts bytes: after compression and encryption. */
@@ -34,4 +36,12 @@ export interface Total {
 /** As 2026-03-04. Days are those of UTC, so that every host counts alike. */
 export function dayOf(instant: number): string {
   return new Date(instant).toISOString().slice(0, 10);
+}
+
+export function addSpaces(spaces: readonly Space[]): Space {
+  return {
+    backupBytes: sum(spaces, ({ backupBytes }) => backupBytes),
+    walBytes: sum(spaces, ({ walBytes }) => walBytes),
+    otherBytes: sum(spaces, ({ otherBytes }) => otherBytes),
+  };
 }

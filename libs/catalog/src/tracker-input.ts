@@ -18,6 +18,11 @@ export interface TrackerInput {
   /** The backups that a running operation reads. */
   readonly held: ReadonlySet<string>;
   readonly now: number;
+  /**
+   * Once the cluster has gone on after pg_upgrade: the validated FULLs that it has had since, newest
+   * first. They count as if they were the newest of this catalog.
+   */
+  readonly laterFulls?: readonly BackupRecord[];
 }
 
 /** When a backup ended, at the latest: its own clock may have been behind. */

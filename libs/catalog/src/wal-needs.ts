@@ -7,17 +7,20 @@ import { givenUp } from './wal-horizon.js';
 
 /**
  * The dependency tracker's view of WAL: a segment is needed while a recovery from some backup
- * could replay it, unless retention has given it up. In doubt, every segment is needed.
+ * could replay it, unless retention has given it up. In doubt, every segment is needed. A
+ * generation that `isSuperseded` awaits no first backup, so its WAL goes with its last one.
  */
 export function walNeeds(
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
   segmentSize: number,
   held?: ReadonlySet<string>,
+  isSuperseded = false,
 ): (segment: Segment) => boolean {
   const bases = catalog.backups.filter((backup) => backup.mode !== 'archive' && holdsData(backup));
   const ranges = bases.flatMap(({ wal }) => wal ?? []);
-  if (ranges.length === 0 || ranges.length < bases.length || catalog.unreadable.length > 0) {
+  const awaitsBackup = ranges.length === 0 && !isSuperseded;
+  if (awaitsBackup || ranges.length < bases.length || catalog.unreadable.length > 0) {
     return () => true;
   }
 

@@ -52,7 +52,7 @@ const KINDS = {
   WRONG_CLUSTER: {
     exit: 10,
     cause: "A directory, a server or a WAL file is another cluster's.",
-    cure: 'Check the paths and the port. Each cluster needs a repository of its own.',
+    cure: 'Check the paths and the port. After pg_upgrade, run `pgmuster init --after-pg-upgrade`. Any other cluster needs a repository of its own.',
   },
   NO_PARENT_BACKUP: {
     exit: 10,
@@ -307,6 +307,11 @@ const KINDS = {
     cause: 'There is no such timeline.',
     cure: '`pgmuster show windows` lists them.',
   },
+  GENERATION_UNCLEAR: {
+    exit: 21,
+    cause: 'The cluster from before pg_upgrade has written WAL since the upgraded one last did.',
+    cure: 'Name the one that you mean with `--generation`.',
+  },
   TIMELINE_AMBIGUOUS: {
     exit: 21,
     cause: 'The time lies in a stretch that the cluster has abandoned.',
@@ -351,6 +356,11 @@ const KINDS = {
     exit: 22,
     cause: "Some of pg_rman's backups could not be imported.",
     cure: 'Keep the old catalog, and take a full backup.',
+  },
+  FORMAT_TOO_OLD: {
+    exit: 22,
+    cause: 'The repository has format 1, and this needs format 2.',
+    cure: 'Run `pgmuster upgrade`.',
   },
   FORMAT_TOO_NEW: {
     exit: 22,

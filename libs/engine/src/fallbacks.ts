@@ -6,6 +6,7 @@ import type { Log } from '#common/log';
 import { assertSameCluster, haveSameKey } from '#repository/copying/kinship';
 import { assertSameWal, tellingNames } from '#repository/copying/same-wal';
 import { isWal, withFallbacks, type FallbackEvent } from '#repository/copying/fallback-store';
+import { generationWith } from '#repository/generations';
 import { requireDescription } from '#repository/lost-repository';
 import { Repository } from '#repository/repository';
 import type { StoreLocation } from '#storage/location';
@@ -19,8 +20,9 @@ export async function fallbacksFor(
   repository: Repository,
   addresses: readonly string[],
   log: Log,
-): Promise<ObjectStore[]> {
-  const own = { ...repository.description!, store: repository.store };
+): Promise<Repository[]> {
+  const { root, cluster } = repository;
+  const own = { ...repository.description!, store: root.store };
   const stores = await Promise.all(
     addresses.map(async (address) => {
       const store = openStore(locationAt(address));
@@ -28,8 +30,17 @@ export async function fallbacksFor(
         const mirror = { ...(await requireDescription(store)), store };
         assertSameCluster(own, mirror);
         if (await haveSameKey(own, mirror)) {
-          await assertOneHistory(repository, repository.through(store));
-          return [store];
+          const generation = generationWith(mirror, cluster.systemIdentifier);
+          if (!generation) {
+            log(
+              'warning',
+              `nothing can be taken from "${address}", which lacks ${repository.generationName}`,
+            );
+            return [];
+          }
+          const same = Repository.described(store, mirror, root.cipher).inGeneration(generation);
+          await assertOneHistory(repository, same);
+          return [same];
         }
         log(
           'warning',

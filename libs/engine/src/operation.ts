@@ -4,12 +4,14 @@ import { availableParallelism } from 'node:os';
 import type { Log, Progress } from '#common/log';
 import type { BackupSource } from '#repository/backup-source';
 import { Repository } from '#repository/repository';
+import type { StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
 import { locationAt, openStore } from '#storage/open-store';
 import type { Patience } from '#storage/outage';
 import { RateLimit, shareRate } from '#storage/rate-limit';
 
 import { Fallbacks, fallbacksFor } from './fallbacks.js';
+import { chooseGeneration, type GenerationWish } from './generations/choose.js';
 import { WorkerPool } from './pool/worker-pool.js';
 
 /** What the caller of an operation supplies. */
@@ -41,9 +43,13 @@ export interface Operation extends Surroundings {
   readonly fallbacks?: Fallbacks;
   /** Opens another place, with the same limit and patience. */
   readonly openStore: (address: string) => ObjectStore;
+  /** The other generations that work on the whole repository covers, newest first. None if the user has named one. */
+  readonly otherGenerations: () => readonly Repository[];
+  /** The same operation on another generation, without fallbacks. */
+  readonly on: (generation: Repository) => Operation & AsyncDisposable;
 }
 
-export interface RepositorySettings {
+export interface RepositorySettings extends GenerationWish {
   readonly backupPath: string;
   readonly arclogPath?: string;
   readonly srvlogPath?: string;
@@ -73,7 +79,7 @@ export async function openOperation(
     ...surroundings,
     limit: settings.patience ?? 0,
   });
-  const stores = await fallbacksFor(own, addresses, surroundings.log);
+  const stores = (await fallbacksFor(own, addresses, surroundings.log)).map(({ store }) => store);
   const fallbacks = stores.length > 0 ? new Fallbacks(own, stores, surroundings.log) : undefined;
   return operationOn(fallbacks?.repository ?? own, settings, surroundings, { limit, fallbacks });
 }
@@ -94,6 +100,8 @@ export function operationOn(
   );
 
   const { isPast } = repository;
+  const open = (location: StoreLocation): ObjectStore =>
+    openStore(location, limit, { log, signal, limit: patience });
   const stopWaiting = addAbortListener(signal, () => limit?.stop());
   return {
     log,
@@ -116,7 +124,15 @@ export function operationOn(
     passphraseFile,
     pool,
     fallbacks,
-    openStore: (address) => openStore(locationAt(address), limit, { log, signal, limit: patience }),
+    openStore: (address) => open(locationAt(address)),
+    otherGenerations: () => (settings.generation === undefined ? repository.others(open) : []),
+    on: (other) =>
+      operationOn(
+        other,
+        { ...settings, generation: other.generation },
+        { log, signal, progress },
+        { limit },
+      ),
     async [Symbol.asyncDispose]() {
       stopWaiting[Symbol.dispose]();
       repository.capabilities.outage?.stopWaiting();
@@ -127,16 +143,32 @@ export function operationOn(
   };
 }
 
-export function openRepository(
+/** Opens the generation that the settings lead to. */
+export async function openRepository(
   settings: RepositorySettings,
   limit?: RateLimit,
   patience?: Patience,
 ): Promise<Repository> {
-  return Repository.open(
-    openStore(locationAt(settings.backupPath), limit, patience),
+  const open = (location: StoreLocation): ObjectStore => openStore(location, limit, patience);
+  const first = await Repository.open(
+    open(locationAt(settings.backupPath)),
     settings.passphraseFile,
     settings.mayStaySealed,
   );
+  return chooseGeneration([...first.others(open), first], settings);
+}
+
+/** Does work in the operation's generation, and then in each of its others. */
+export async function inEachGeneration<T>(
+  op: Operation,
+  work: (op: Operation) => Promise<T>,
+): Promise<T[]> {
+  const results = [await work(op)];
+  for (const generation of op.otherGenerations()) {
+    await using other = op.on(generation);
+    results.push(await work(other));
+  }
+  return results;
 }
 
 /** The same operation, which also ends when one of `signals` aborts. */

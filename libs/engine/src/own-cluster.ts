@@ -1,8 +1,9 @@
 import { dirname } from 'node:path';
 
 import { resolveLinks } from '#common/files';
-import { readControlFile } from '#postgres/cluster/control-file';
 import type { Repository } from '#repository/repository';
+
+import { identifierOf } from './generations/choose.js';
 
 /**
  * Refuses a data directory of another cluster. One whose control file cannot be read passes, since
@@ -27,8 +28,4 @@ export async function liesInForeignCluster(
     }
   }
   return false;
-}
-
-async function identifierOf(pgdata: string): Promise<bigint | undefined> {
-  return (await readControlFile(pgdata).catch(() => undefined))?.systemIdentifier;
 }

@@ -1,5 +1,5 @@
 import { ownTimes, type BackupMode, type BackupStatus } from '#catalog/backup-record';
-import { dayOf, withTotal, type Space, type Total } from '#catalog/space';
+import { addSpaces, dayOf, withTotal, type Space, type Total } from '#catalog/space';
 import { messageOf } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { sum } from '#common/units';
@@ -59,34 +59,38 @@ export interface UsageRequest {
 
 /** What a repository and its mirrors take. */
 export async function measureUsage(op: Operation, request: UsageRequest): Promise<Usage> {
-  const { repository } = op;
-  const records = (await repository.records.load()).backups;
-  const revisions = new Map(records.map(({ id, revision }) => [id, revision]));
-  const [index, remainder] = await measure(op, repository, revisions, request);
-
-  const backups = records
-    .filter(({ id }) => index.backups.has(id))
-    .map((record) => ({
-      id: record.id,
-      mode: record.mode,
-      status: record.status,
-      startedAt: formatIsoTime(ownTimes(record).startedAt),
-      bytes: index.backups.get(record.id)!.bytes,
-    }))
-    .sort((a, b) => b.startedAt.localeCompare(a.startedAt));
+  const spaces: Space[] = [];
+  const backups: BackupUsage[] = [];
+  const wal: Array<[string, number]> = [];
+  for (const repository of [op.repository, ...op.otherGenerations()]) {
+    const records = (await repository.records.load()).backups;
+    const revisions = new Map(records.map(({ id, revision }) => [id, revision]));
+    const [index, remainder] = await measure(op, repository, revisions, request);
+    spaces.push(spaceOf(index, remainder));
+    wal.push(...walByDay(index, remainder));
+    for (const record of records.filter(({ id }) => index.backups.has(id))) {
+      const { id, mode, status } = record;
+      const startedAt = formatIsoTime(ownTimes(record).startedAt);
+      backups.push({ id, mode, status, startedAt, bytes: index.backups.get(id)!.bytes });
+    }
+  }
+  backups.sort((a, b) => b.startedAt.localeCompare(a.startedAt));
 
   const mirrors = [];
   for (const address of request.mirrors) {
     const mirror = await openMirrorAt(op, address);
-    const measured = await measure(op, mirror, await revisionsIn(mirror), request);
-    mirrors.push({ address: mirror.address, ...withTotal(spaceOf(...measured)) });
+    const parts: Space[] = [];
+    for (const one of [mirror, ...mirror.others()]) {
+      parts.push(spaceOf(...(await measure(op, one, await revisionsIn(one), request))));
+    }
+    mirrors.push({ address: mirror.address, ...withTotal(addSpaces(parts)) });
   }
 
   return {
-    ...withTotal(spaceOf(index, remainder)),
+    ...withTotal(addSpaces(spaces)),
     mirrorBytes: sum(mirrors, ({ totalBytes }) => totalBytes),
     backups,
-    days: daysOf(backups, walByDay(index, remainder)),
+    days: daysOf(backups, wal),
     mirrors,
   };
 }
@@ -126,11 +130,12 @@ function unindexed(index: SizeIndex, stored: SizeIndex): number {
 async function openMirrorAt(op: Operation, address: string): Promise<Repository> {
   const store = op.openStore(address);
   const description = await requireDescription(store);
-  const source = { ...op.repository.description!, store: op.repository.store };
+  const { root } = op.repository;
+  const source = { ...root.description!, store: root.store };
   const found = { ...description, store };
   assertSameCluster(source, found);
   return (await haveSameKey(source, found))
-    ? Repository.described(store, description, op.repository.cipher, op.repository.isSealed)
+    ? Repository.described(store, description, root.cipher, root.isSealed)
     : Repository.described(store, description, undefined, true);
 }
 

@@ -1,7 +1,7 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
 
-import type { ClusterIdentity } from './description.js';
+import type { ClusterIdentity, Description } from './description.js';
 import type { ChainImage } from './packs/chain-image.js';
 import { PageReader } from './packs/page-reader.js';
 import { StreamStore } from './wal/stream-store.js';
@@ -13,6 +13,8 @@ import { WalStore } from './wal/wal-store.js';
  */
 export interface BackupSource {
   readonly cluster: ClusterIdentity;
+  /** Of the whole repository, and so of the other generations too. */
+  readonly description: Description | undefined;
   readonly wal: Pick<WalStore, 'read' | 'assertOwn' | 'writtenAt' | 'histories'>;
   readonly stream: Pick<StreamStore, 'read'>;
 

@@ -1,12 +1,13 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
-import { FIRST_GENERATION } from '#catalog/generations';
+import { AFTER_PG_UPGRADE, FIRST_GENERATION, nameGeneration } from '#catalog/generations';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
 import type { Capabilities, ReadCache } from '#storage/capabilities';
 import { assertExclusiveCreate } from '#storage/exclusive-create';
 import { formatLocation, locationUnder, type StoreLocation } from '#storage/location';
 import type { ObjectStore } from '#storage/object-store';
+import { openStore } from '#storage/open-store';
 
 import type { BackupSource } from './backup-source.js';
 import { Cipher } from './crypto/cipher.js';
@@ -22,7 +23,7 @@ import {
   type Description,
   type Format,
 } from './description.js';
-import { cipherOfLater, generationWith, type Generation } from './generations.js';
+import { cipherOfLater, generationWith, generationsOf, type Generation } from './generations.js';
 import {
   DESCRIPTION_KEYS,
   OBJECT_LOCK_KEY,
@@ -91,7 +92,7 @@ export class Repository implements Objects, BackupSource {
     this.description = standing.description;
     this.generation = standing.later?.number ?? FIRST_GENERATION;
     this.root = standing.later?.root ?? this;
-    this.objectLock = new ObjectLock(store);
+    this.objectLock = new ObjectLock(store, standing.later?.root.objectLock);
     this.leases = new Leases(store);
     this.wal = new WalStore(this, cluster);
     this.stream = new StreamStore(this, cluster.walSegmentSize);
@@ -119,7 +120,7 @@ export class Repository implements Objects, BackupSource {
       const path = formatLocation(store.location);
       throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${path}" is not empty`, {
         facts: { path, found: names[0] },
-        hint: 'Choose a new or empty place. An existing repository needs no second init.',
+        hint: 'Choose a new or empty place. An existing repository needs no second init, but for "pgmuster init --after-pg-upgrade" when its cluster has been through pg_upgrade.',
       });
     }
 
@@ -195,7 +196,7 @@ export class Repository implements Objects, BackupSource {
   /** Any generation of the same repository. `open` is called for the store of a later one. */
   inGeneration(
     { number, cluster }: Generation,
-    open: (location: StoreLocation) => ObjectStore,
+    open: (location: StoreLocation) => ObjectStore = openStore,
   ): Repository {
     const { root, format, description } = this;
     if (number === this.generation) return this;
@@ -207,6 +208,30 @@ export class Repository implements Objects, BackupSource {
       root.isSealed,
       { format, description, later: { number, root } },
     );
+  }
+
+  /** The repository's other generations, newest first. */
+  others(open?: (location: StoreLocation) => ObjectStore): Repository[] {
+    return (this.description ? generationsOf(this.description) : [])
+      .filter(({ number }) => number !== this.generation)
+      .map((generation) => this.inGeneration(generation, open))
+      .reverse();
+  }
+
+  get hasGenerations(): boolean {
+    return Boolean(this.description?.generations.length);
+  }
+
+  /** Such as "generation 2 (PostgreSQL 18)". */
+  get generationName(): string {
+    return nameGeneration(this.generation, this.cluster.majorVersion);
+  }
+
+  /** For whoever keeps it open: whether its format or its generations have changed since. */
+  async isOutdated(): Promise<boolean> {
+    const essence = ({ format, features, turns }: Description): string =>
+      JSON.stringify([format, features, turns]);
+    return essence(await requireDescription(this.root.store)) !== essence(this.description!);
   }
 
   /** The same generation, read through another store. */
@@ -361,12 +386,25 @@ export class Repository implements Objects, BackupSource {
   assertCluster(systemIdentifier: bigint, what: string): void {
     if (systemIdentifier === this.cluster.systemIdentifier) return;
 
+    const facts = {
+      systemIdentifier: String(systemIdentifier),
+      repositorySystemIdentifier: String(this.cluster.systemIdentifier),
+    };
+    const other = this.description && generationWith(this.description, systemIdentifier);
+    if (other) {
+      const name = nameGeneration(other.number, other.cluster.majorVersion);
+      throw new PgmusterError(
+        'WRONG_CLUSTER',
+        `${what} is of ${name}, and not of ${this.generationName}`,
+        {
+          facts: { ...facts, generation: other.number },
+          hint: 'Check the paths and the port. If the upgrade was taken back, run "pgmuster init --after-pg-upgrade" for the old cluster.',
+        },
+      );
+    }
     throw new PgmusterError('WRONG_CLUSTER', `${what} is not of this repository's cluster`, {
-      facts: {
-        systemIdentifier: String(systemIdentifier),
-        repositorySystemIdentifier: String(this.cluster.systemIdentifier),
-      },
-      hint: 'Check the paths and the port. A new or upgraded cluster needs a repository of its own.',
+      facts,
+      hint: `Check the paths and the port. ${AFTER_PG_UPGRADE} Any other cluster needs a repository of its own.`,
     });
   }
 

@@ -346,6 +346,14 @@ export const OPTIONS = {
     help: 'at the target: pause (the default), promote or shutdown',
     helpFor: { 'fleet restore': 'at the target: promote (the default), pause or shutdown' },
   },
+  generation: {
+    type: value.integer(1, 10_000),
+    shown: 'N',
+    since: 3,
+    commands: ['restore', 'drill', 'rescue', 'events', 'show', 'validate', 'combine'],
+    api: { workflows: ['restore', 'drill', 'rescue', 'events'] },
+    help: 'the cluster from before or after a pg_upgrade (default: the one that has the time or the backup)',
+  },
   fromBackup: {
     ...target,
     type: value.backup,
@@ -1091,6 +1099,19 @@ export const OPTIONS = {
       'fleet restore': 'read the mirror of this name, and not the repository',
       'fleet drill': 'read the mirror of this name, and not the repository',
     },
+  },
+  afterPgUpgrade: {
+    ...flag,
+    since: 3,
+    commands: ['init'],
+    help: 'go on in the same repository with a cluster that pg_upgrade has made',
+  },
+  oldPgdata: {
+    type: value.path,
+    shown: 'PATH',
+    since: 3,
+    commands: ['init'],
+    help: 'with --after-pg-upgrade: where the old data directory has been moved to, for its last WAL',
   },
   lockDays: {
     type: value.integer(1, 36_500),

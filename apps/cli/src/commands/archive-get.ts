@@ -20,8 +20,8 @@ export async function run(call: CommandCall): Promise<number> {
     only: WAL_KEYS,
     waits: true,
   });
-  await using op = await invocation.open();
   const spool = Spool.beside(path);
+  await using op = await invocation.open({ pgdata: spool?.pgdata });
 
   if (process.env.PGMUSTER_PREFETCHING && spool) {
     await prefetch(op, spool, name, commandLine());

@@ -19,7 +19,7 @@ export async function run(call: CommandCall): Promise<void> {
       .catch(() => {});
   try {
     const invocation = await Invocation.resolve(call.options, call.terminal, { only: WAL_KEYS });
-    await using op = await invocation.open();
+    await using op = await invocation.open({ pgdata: Spool.beside(path)?.pgdata });
     await pushWalFile(op, {
       path,
       compress: invocation.options.compressData ?? true,

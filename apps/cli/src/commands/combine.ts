@@ -25,7 +25,7 @@ export async function run(call: CommandCall): Promise<void> {
   if (stray) throw usageError(`--${longName(stray)} needs -o DIR`);
 
   const request = { select, compress: options.compressData ?? true };
-  await using op = await invocation.open();
+  await using op = await invocation.open({ moment: { backup: select } });
   if (options.check) {
     const { chain, existing } = await planCombine(op, request);
     const plan = { chain: chain.map(summarize), existing: existing ? summarize(existing) : null };
@@ -60,7 +60,7 @@ async function writeOut(
     manifest: options.noManifest ? null : (options.manifestChecksums ?? 'crc32c'),
     sync: !options.noSync,
   };
-  await using op = await invocation.open();
+  await using op = await invocation.open({ moment: { backup: select } });
   if (options.check) {
     const plan = summarizePlan(await planPlainDirectory(op, request));
     for (const warning of plan.warnings) terminal.log('warning', warning);

@@ -14,7 +14,10 @@ export async function run(call: CommandCall): Promise<void> {
     { since, until, database, tables, xids, by, minRows, pgdata },
     { needsOffset: false },
   );
-  await using op = await invocation.open({ maxRate: call.options.maxRate });
+  await using op = await invocation.open({
+    maxRate: call.options.maxRate,
+    moment: { time: question.until },
+  });
 
   const answer = await lookAtEvents(op, question);
   const { items, warnings, reach } = answer;

@@ -18,13 +18,10 @@ export async function run(call: CommandCall): Promise<void> {
   }
 
   const invocation = await Invocation.resolve(call.options, call.terminal, { waits: true });
-  await using op = await invocation.open();
+  const backup = parseSelection(date)?.includes;
+  await using op = await invocation.open({ moment: { backup } });
 
-  const names = await extractServerLogs(
-    op,
-    parseSelection(date)?.includes ?? (() => true),
-    resolve(directory),
-  );
+  const names = await extractServerLogs(op, backup ?? (() => true), resolve(directory));
   if (names.length === 0) {
     call.terminal.log('notice', 'those backups hold no server logs; "backup -s" stores them');
   }

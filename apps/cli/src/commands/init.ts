@@ -17,10 +17,15 @@ import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
 import { locationAt, openStore } from '#storage/open-store';
 
+import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
+  if (call.options.afterPgUpgrade) return (await import('./after-pg-upgrade.js')).run(call);
+  if (call.options.oldPgdata !== undefined) {
+    throw usageError('--old-pgdata needs --after-pg-upgrade');
+  }
   const { options, terminal, backupPath } = await Invocation.resolve(call.options, call.terminal);
   const pgdata = required(options, 'pgdata');
   const { systemIdentifier } = await readControlFile(pgdata);

@@ -7,7 +7,7 @@ import { setPin } from '#engine/retention/pins';
 import { usageError } from '../arguments.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../call.js';
-import { findBackup } from '../selection.js';
+import { findBackup, parseSelection } from '../selection.js';
 
 export async function pin(call: CommandCall): Promise<void> {
   const { note = '', until: text } = call.options;
@@ -29,7 +29,9 @@ async function change(call: CommandCall, wanted: BackupRecord['pin']): Promise<v
     throw usageError('a pin needs a DATE', 'Give the start time or the id of one backup.');
   }
 
-  await using op = await invocation.open();
+  await using op = await invocation.open({
+    moment: { backup: parseSelection(call.operands)?.includes },
+  });
   const backup = findBackup(await op.repository.records.load(), call.operands);
   const changed = options.check ? { ...backup, pin: wanted } : await setPin(op, backup, wanted);
 

@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 
 import { parseTarget } from '#catalog/target-fields';
+import { programsOfGeneration } from '#engine/generations/programs';
 import { rescue } from '#engine/rescue/rescue';
 
 import { describeRescue } from '../rescue-layout.js';
@@ -9,7 +10,7 @@ import type { CommandCall } from '../call.js';
 import { Invocation } from '../invocation.js';
 import { programsFor } from '../programs.js';
 import { scratchDirectory } from '../scratch.js';
-import { startingBackup, targetFieldsOf } from '../target.js';
+import { momentAskedFor, startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
   const { dbname: database, table: tables = [], schema: schemas, into, output } = call.options;
@@ -41,7 +42,10 @@ export async function run(call: CommandCall): Promise<void> {
       'without a target, the tables are as they are at the end of WAL; --before XID goes back',
     );
   }
-  await using op = await invocation.open({ maxRate: call.options.maxRate });
+  await using op = await invocation.open({
+    maxRate: call.options.maxRate,
+    moment: momentAskedFor(target, options),
+  });
 
   const scratch = await scratchDirectory(options, terminal.log);
   const { majorVersion } = op.repository.cluster;
@@ -56,7 +60,11 @@ export async function run(call: CommandCall): Promise<void> {
         ? { file: resolve(output!) }
         : { schema: into, connection: await invocation.connection('sql') },
     scratch,
-    pgBin: await programsFor(options.pgdata ?? scratch, options.pgBin, majorVersion),
+    pgBin: await programsFor(
+      options.pgdata ?? scratch,
+      await programsOfGeneration(op.repository, options.pgBin),
+      majorVersion,
+    ),
     livePgdata: options.pgdata,
     isDry: options.check,
   });

@@ -2,6 +2,7 @@ import { hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
+import { programsOfGeneration } from '#engine/generations/programs';
 import { holdChain } from '#engine/restore/build/holds';
 import { summarizePlan } from '#engine/restore/decide/plan-summary';
 import { assertPortIsFree } from '#engine/restore/observe/copy-port';
@@ -17,7 +18,7 @@ import type { CommandCall } from '../call.js';
 import { Invocation } from '../invocation.js';
 import { describeRestore, describeServer } from '../plan-layout.js';
 import { programsFor } from '../programs.js';
-import { startingBackup, targetFieldsOf } from '../target.js';
+import { momentAskedFor, startingBackup, targetFieldsOf } from '../target.js';
 
 export async function run(call: CommandCall): Promise<void> {
   if (call.options.onlyDatabase) assertFitsOnlyDatabase(call.options);
@@ -44,7 +45,10 @@ export async function run(call: CommandCall): Promise<void> {
   const pgdata = await destinationOf(invocation);
   const target = parseTarget(targetFieldsOf(options), { needsOffset: false });
   // A limit that was set for the nightly backup must not slow a restore down unasked.
-  await using op = await invocation.open({ maxRate: call.options.maxRate });
+  await using op = await invocation.open({
+    maxRate: call.options.maxRate,
+    moment: momentAskedFor(target, options),
+  });
 
   const { majorVersion } = op.repository.cluster;
   const isNeeded =
@@ -61,7 +65,13 @@ export async function run(call: CommandCall): Promise<void> {
       pgconfPath: undefined,
       copyPort: options.copyPort ?? (await freePort()),
     }),
-    pgBin: isNeeded ? await programsFor(pgdata, options.pgBin, majorVersion) : undefined,
+    pgBin: isNeeded
+      ? await programsFor(
+          pgdata,
+          await programsOfGeneration(op.repository, options.pgBin),
+          majorVersion,
+        )
+      : undefined,
     backupId: await startingBackup(op, options),
   };
 

@@ -1,8 +1,13 @@
+import { nameGeneration } from '#catalog/generations';
+import { hasCode } from '#common/errors';
 import { shutdownSignal } from '#common/shutdown';
 import { DEFAULT_SLOT } from '#engine/default-slot';
+import type { Operation } from '#engine/operation';
 import { streamFromHosts } from '#engine/stream/follow-hosts';
 import { removeSlotEverywhere } from '#engine/stream/remove-everywhere';
 import { serversOf } from '#postgres/client/host-list';
+import { generationWith } from '#repository/generations';
+import { requireDescription } from '#repository/lost-repository';
 
 import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
@@ -22,13 +27,37 @@ export async function run(call: CommandCall): Promise<void> {
     compressData: compress = true,
   } = invocation.options;
   const servers = await invocation.servers();
-  // Commits may be waiting, so no limit on the rate holds. A second thread would double the memory.
-  await using op = await invocation.open({ maxRate: undefined, jobs: 1 });
-  await streamFromHosts(op, servers, { remote, slot, synchronous, compress });
-  op.log(
+  let systemIdentifier: bigint | undefined;
+  do {
+    // Commits may be waiting, so no limit on the rate holds. A second thread would double the memory.
+    await using op = await invocation.open({ maxRate: undefined, jobs: 1, systemIdentifier });
+    systemIdentifier = await streamFromHosts(op, servers, {
+      remote,
+      slot,
+      synchronous,
+      compress,
+    }).then(
+      () => undefined,
+      (error: unknown) => otherGenerationMet(op, error),
+    );
+  } while (systemIdentifier !== undefined);
+  call.terminal.log(
     'info',
     `stopped; the slot "${slot}" keeps WAL until the stream runs again, or --drop-slot removes it`,
   );
+}
+
+/** After pg_upgrade the same address leads to another cluster. The stream goes on if the repository knows that one. */
+async function otherGenerationMet({ repository, log }: Operation, error: unknown): Promise<bigint> {
+  const met = hasCode(error, 'WRONG_CLUSTER') ? String(error.facts.systemIdentifier) : '';
+  if (!/^\d+$/.test(met)) throw error;
+  const known = generationWith(await requireDescription(repository.root.store), BigInt(met));
+  if (!known || known.number === repository.generation) throw error;
+  log(
+    'info',
+    `the server is now that of ${nameGeneration(known.number, known.cluster.majorVersion)}`,
+  );
+  return known.cluster.systemIdentifier;
 }
 
 /** It must work when the repository is what has gone. */

@@ -1,8 +1,9 @@
 import { type BackupRecord, nameOf } from '#catalog/backup-record';
 import { summarize } from '#catalog/backup-summary';
+import type { Catalog } from '#catalog/catalog';
 import { describeDamage } from '#catalog/page-damage';
 import { mendFromMirrors } from '#engine/mirror/mend';
-import type { Operation } from '#engine/operation';
+import { inEachGeneration, type Operation } from '#engine/operation';
 import { settleInterrupted } from '#engine/retention/leftovers';
 import { releaseBackedUp } from '#engine/restore/swap/kept-cluster';
 import {
@@ -26,36 +27,22 @@ export async function run(call: CommandCall): Promise<void> {
   await using op = await invocation.open({ fallbacks: [] });
 
   if (options.check) {
-    const { backups } = await op.repository.records.load();
-    const due = backups.filter((backup) => select(backup) && awaitsValidation(backup, recheck));
+    const catalogs = await inEachGeneration(op, ({ repository }) => repository.records.load());
+    const due = catalogs
+      .flatMap(({ backups }) => backups)
+      .filter((backup) => select(backup) && awaitsValidation(backup, recheck));
     terminal.result(due.map(summarize), () =>
       due.map((backup) => `would validate ${nameOf(backup)}`).join('\n'),
     );
     return;
   }
 
-  if (recheck) op.pool.warmUp();
-  if (recheck) op.repository.distrustCaches();
-  if (!op.isReadOnly) await settleInterrupted(op);
-
   const request = { select, recheck, withWal: call.operands.length === 0 };
-  let outcome = await validate(op, request);
-  if ((await mendFromMirrors(op, invocation.mirrors)).length > 0) {
-    const corrupt = (await op.repository.records.load()).backups.filter(
-      ({ status }) => status === 'CORRUPT',
-    );
-    const again = await validate(op, {
-      ...request,
-      recheck: true,
-      select: ({ id }) => corrupt.some((one) => one.id === id),
-    });
-    const judged = new Map(
-      [...outcome.judged, ...again.judged].map((backup) => [backup.id, backup]),
-    );
-    outcome = { ...again, judged: [...judged.values()] };
-  }
+  const outcomes = await inEachGeneration(op, (one) =>
+    validateAndMend(one, request, invocation.mirrors),
+  );
 
-  const { judged, wal } = outcome;
+  const judged = outcomes.flatMap((outcome) => outcome.judged);
   terminal.result(judged.map(summarize));
   for (const backup of judged) {
     for (const line of describeDamage(backup.content?.damage)) {
@@ -76,19 +63,46 @@ export async function run(call: CommandCall): Promise<void> {
   }
   const corrupt = judged.filter(({ status }) => status === 'CORRUPT');
   if (corrupt.length > 0) throw corruptBackups(corrupt);
-  if (wal.status === 'rejected') throw wal.reason;
-  if (recheck && request.withWal) assertAllReadable(await op.repository.records.recent());
+  for (const { wal } of outcomes) if (wal.status === 'rejected') throw wal.reason;
+  if (recheck && request.withWal) {
+    for (const { catalog } of outcomes) assertAllReadable(await catalog());
+  }
+}
+
+type Request = Pick<ValidationRequest, 'select' | 'recheck'> & { withWal: boolean };
+
+interface Outcome {
+  readonly judged: BackupRecord[];
+  readonly wal: PromiseSettledResult<unknown>;
+}
+
+/** In one generation. */
+async function validateAndMend(
+  op: Operation,
+  request: Request,
+  mirrors: readonly string[],
+): Promise<Outcome & { catalog: () => Promise<Catalog> }> {
+  const { records } = op.repository;
+  const catalog = (): Promise<Catalog> => records.recent();
+  if (request.recheck) op.pool.warmUp();
+  if (request.recheck) op.repository.distrustCaches();
+  if (!op.isReadOnly) await settleInterrupted(op);
+
+  const outcome = await validate(op, request);
+  if ((await mendFromMirrors(op, mirrors)).length === 0) return { ...outcome, catalog };
+
+  const corrupt = (await records.load()).backups.filter(({ status }) => status === 'CORRUPT');
+  const again = await validate(op, {
+    ...request,
+    recheck: true,
+    select: ({ id }) => corrupt.some((one) => one.id === id),
+  });
+  const judged = new Map([...outcome.judged, ...again.judged].map((backup) => [backup.id, backup]));
+  return { ...again, judged: [...judged.values()], catalog };
 }
 
 /** Reads the backups and the WAL side by side. With a DATE only those backups are asked about. */
-async function validate(
-  op: Operation,
-  {
-    select,
-    recheck,
-    withWal,
-  }: Pick<ValidationRequest, 'select' | 'recheck'> & { withWal: boolean },
-): Promise<{ judged: BackupRecord[]; wal: PromiseSettledResult<unknown> }> {
+async function validate(op: Operation, { select, recheck, withWal }: Request): Promise<Outcome> {
   const before = await op.repository.records.recent();
   const reading = withWal ? readWal(op, recheck) : undefined;
   const [backups] = await Promise.allSettled([

@@ -1,3 +1,4 @@
+import { AFTER_PG_UPGRADE } from '../generations.js';
 import { GIB, SECOND, formatDuration, formatSize } from '#common/units';
 
 import type { StreamStatus } from '../stream-status.js';
@@ -71,7 +72,7 @@ export function* reasonsOfServers({
         code: 'WRONG_CLUSTER',
         severity: state === 'primary' || !hasPrimary ? 'critical' : 'warning',
         message: `the ${host.remote ? 'server' : 'data directory'} is not of the repository's cluster, so the backups are of another`,
-        hint: `Check ${host.remote ? 'host, port' : 'pgdata'} and backupPath. A new or upgraded cluster needs a repository of its own.`,
+        hint: `Check ${host.remote ? 'host, port' : 'pgdata'} and backupPath. ${AFTER_PG_UPGRADE} Any other cluster needs a repository of its own.`,
       });
     }
     yield* reasonsOfDoubt(host).map(on);

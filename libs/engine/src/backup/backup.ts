@@ -9,6 +9,7 @@ import { PgmusterError, hasCode } from '#common/errors';
 import { HOUR } from '#common/units';
 import { assertNotOnlyMirror } from '#storage/exclusive-create';
 
+import { noteBackedUpPrimary } from '../generations/turns.js';
 import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
 import { BACKUP_LEASE, clearLeftovers } from '../retention/leftovers.js';
@@ -159,6 +160,7 @@ async function copy(
       ...logs,
       reservedUntil: reservation && Date.now() + reservation,
     });
+    if (!settings.remote) await noteBackedUpPrimary(op.repository, op.log);
     return backup;
   } catch (error) {
     await backup.fail(error);

@@ -1,5 +1,6 @@
 import { assertFitsXids, parsePeriod, type EventGrouping, type WalEvent } from '#catalog/event';
 import { totalsByTransaction, type TableTotal, type TransactionTotal } from '#catalog/event-totals';
+import { generationsDuring } from '#catalog/generations';
 import { parseXid } from '#catalog/target-fields';
 
 import type { Operation } from '../operation.js';
@@ -34,6 +35,26 @@ export function parseQuestion(typed: TypedQuestion, options: { needsOffset: bool
 }
 
 export async function lookAtEvents(op: Operation, question: Question): Promise<Answer> {
+  const answer = await answerIn(op, question);
+  if (question.xids) return answer;
+  return { ...answer, warnings: [...leftOut(op, question), ...answer.warnings] };
+}
+
+/** One look reads the WAL of one generation. */
+function leftOut(
+  { repository, otherGenerations }: Operation,
+  { since, until }: Question,
+): string[] {
+  const during = generationsDuring(repository.description?.turns ?? [], since, until);
+  return otherGenerations()
+    .filter(({ generation }) => during.includes(generation))
+    .map(
+      ({ generation, generationName }) =>
+        `a part of this time lies across a pg_upgrade, in ${generationName}; --generation ${generation} lists its events`,
+    );
+}
+
+async function answerIn(op: Operation, question: Question): Promise<Answer> {
   const { xids, by } = question;
   if (by === 'table') {
     const { totals, ...rest } = await findTableTotals(op, question);

@@ -1,5 +1,6 @@
+import { AFTER_PG_UPGRADE } from '#catalog/generations';
 import type { LocalCluster } from '#catalog/living-history';
-import { messageOf } from '#common/errors';
+import { PgmusterError, messageOf } from '#common/errors';
 
 import type { Operation } from '../operation.js';
 
@@ -7,8 +8,8 @@ import type { Operation } from '../operation.js';
 const VARIABLES = { PGCONNECT_TIMEOUT: '5', PGPASSWORD: '' };
 
 /**
- * Asks the server that a standby will stream from which timeline it is on. A standby may be built
- * while that server is down, so no answer is no error.
+ * Asks the server that a standby will stream from which timeline it is on, and refuses one of another
+ * cluster. A standby may be built while that server is down, so no answer is no error.
  */
 export async function askPrimary(
   { repository, log }: Operation,
@@ -16,15 +17,27 @@ export async function askPrimary(
 ): Promise<LocalCluster | undefined> {
   // No other restore pays for loading the client.
   const { Replication } = await import('#postgres/client/replication');
-  try {
+  const identify = async (): Promise<{ systemIdentifier: bigint; timeline: number }> => {
     using primary = await Replication.open({ dbname: conninfo, variables: VARIABLES }, log);
-    const { systemIdentifier, timeline } = await primary.identify();
-    if (systemIdentifier === repository.cluster.systemIdentifier) {
-      return { timeline, lastRun: { kind: 'upstream' } };
-    }
-    log('warning', 'the server that --primary-conninfo names is another cluster');
-  } catch (error) {
-    log('notice', `the primary cannot be asked for its timeline: ${messageOf(error)}`);
+    return await primary.identify();
+  };
+  const server = await identify().catch((error: unknown) =>
+    log('notice', `the primary cannot be asked for its identity and timeline: ${messageOf(error)}`),
+  );
+  if (!server) return undefined;
+  if (server.systemIdentifier === repository.cluster.systemIdentifier) {
+    return { timeline: server.timeline, lastRun: { kind: 'upstream' } };
   }
-  return undefined;
+
+  throw new PgmusterError(
+    'WRONG_CLUSTER',
+    'the server that --primary-conninfo names is another cluster than that of these backups, so the standby could never follow it',
+    {
+      facts: {
+        systemIdentifier: String(server.systemIdentifier),
+        repositorySystemIdentifier: String(repository.cluster.systemIdentifier),
+      },
+      hint: `Nothing was changed. Check its host and port. ${AFTER_PG_UPGRADE} Then take a full backup, and build the standby from that.`,
+    },
+  );
 }

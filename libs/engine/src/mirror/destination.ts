@@ -42,7 +42,7 @@ export interface MirrorPlace {
   readonly isDry?: boolean;
 }
 
-/** Opens a mirror, and gives it its source's format and features. Undefined when it has yet to be made. */
+/** Opens a mirror's first generation, and gives it its source's format and features. Undefined when it has yet to be made. */
 export async function openMirror(
   op: Operation,
   store: ObjectStore,
@@ -63,7 +63,7 @@ export async function openMirror(
 
 /** With as much of a key as there is. */
 async function unlockMirror(
-  { repository: from }: Operation,
+  { repository: { root: from } }: Operation,
   store: ObjectStore,
   { passphrase }: MirrorPlace,
 ): Promise<Repository | undefined> {
@@ -118,7 +118,7 @@ export async function createMirror(
   store: ObjectStore,
   place: MirrorPlace,
 ): Promise<Repository> {
-  const { cluster, description, directory: source } = op.repository;
+  const { cluster, description, directory: source } = op.repository.root;
   const { passphrase, lockDays } = place;
   const path = formatLocation(store.location);
   if (place.hasExisted) {

@@ -28,8 +28,7 @@ export async function mendFromMirrors(
 ): Promise<string[]> {
   const { repository: to, signal, log } = op;
   const mended: string[] = [];
-  for (const store of await fallbacksFor(to, addresses, log)) {
-    const from = to.through(store);
+  for (const from of await fallbacksFor(to, addresses, log)) {
     const done = (what: string): void => {
       mended.push(what);
       log('warning', `${what} was damaged or missing, and has been mended from "${from.address}"`);

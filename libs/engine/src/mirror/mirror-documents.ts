@@ -55,7 +55,8 @@ export async function copyHorizon(pass: Pass): Promise<void> {
 
 /** Gives a new mirror the source's settings, less its limits and what leads back to it. */
 export async function copySettings(pass: Pass): Promise<void> {
-  const { from, to } = pass;
+  const from = pass.from.root;
+  const to = pass.to.root;
   const [first, second] = DESCRIPTION_KEYS;
   const [description, ini] = await Promise.all([to.store.get(first), from.store.get(INI_NAME)]);
   if (description) await to.store.create(second, description);

@@ -1,6 +1,5 @@
 import * as v from 'valibot';
 
-import { walNeeds } from '#catalog/wal-needs';
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, hasCode } from '#common/errors';
 import { DAY, MIB } from '#common/units';
@@ -19,6 +18,7 @@ import { listCatalogNames } from '#repository/records/catalog-listing';
 import type { Repository } from '#repository/repository';
 import { archivedKey, walNamesIn } from '#repository/wal/wal-names';
 
+import { needsOf } from '../retention/expire-wal.js';
 import { copyHorizon, copyJournal } from './mirror-documents.js';
 import { copyTail, listTail } from './mirror-tail.js';
 import { digestOf, listTagged, type Pass } from './pass.js';
@@ -198,11 +198,11 @@ async function notExpired(
     walFileKind(name) !== 'history' && marks.some((mark) => name === mark || isBeyond(mark, name));
   if (!names.some(isOld)) return names;
 
-  const { records, wal, store, cluster, isSealed } = mirror;
+  const { records, store, cluster, isSealed } = mirror;
   const hidesHorizon =
     isSealed &&
     revisionsOf('wal-horizon', await listCatalogNames(store, 'wal-horizon.')).length > 0;
-  const isNeeded = walNeeds(await records.load(), await wal.histories(), cluster.walSegmentSize);
+  const isNeeded = await needsOf(mirror, await records.load());
   return names.filter(
     (name) =>
       !isOld(name) || (!hidesHorizon && isNeeded(parseSegmentName(name, cluster.walSegmentSize))),

@@ -2,16 +2,20 @@ import { isUsable } from '#catalog/backup-record';
 import type { Decision } from '#catalog/dependency-tracker';
 import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 import { PgmusterError } from '#common/errors';
+import { sum } from '#common/units';
 import { LOCKED_OBJECTS_KEY } from '#repository/layout';
 import { extendLocks } from '#repository/object-lock/extend-locks';
 import { listCatalog } from '#repository/records/catalog-listing';
 import { latestOf } from '#repository/records/records';
 import type { Repository } from '#repository/repository';
+import { formatLocation, type StoreLocation } from '#storage/location';
+import type { ObjectStore } from '#storage/object-store';
 
 import { operationOn, type Operation } from '../operation.js';
 import { applyRetention, previewRetention } from '../retention/retention.js';
 import { createMirror, openMirror, type MirrorPlace } from './destination.js';
 import { mirrorBackups } from './mirror-backups.js';
+import { followGenerations } from './mirror-generations.js';
 import { mirrorWal } from './mirror-wal.js';
 import type { Pass } from './pass.js';
 
@@ -49,47 +53,89 @@ export async function mirrorRepository(
 
   const store = op.openStore(request.address);
   const found = await openMirror(op, store, request);
-  if (!found && isDry) return previewNew(op);
-  const mirror = found ?? (await createMirror(op, store, request));
-  if (!isDry) await settleLock(op, mirror, request.lockDays);
+  const mirror = isDry
+    ? found
+    : await prepare(op, found ?? (await createMirror(op, store, request)), request);
 
   let bytes = 0;
   let totalBytes = 0;
-  const pass = passTo(op, mirror, request, (more) => {
+  const advance = (more: number): void => {
     bytes += more;
     op.progress?.({ phase: 'mirror', doneBytes: bytes, totalBytes: Math.max(bytes, totalBytes) });
-  });
-  await mirrorBackups(pass, (expected) => (totalBytes = expected));
+  };
+  const copies: Copied[] = [];
+  for (const { from, to } of pairsOf(op, mirror)) {
+    if (to) {
+      const pass = passTo(op, { from, to }, request, advance);
+      await mirrorBackups(pass, (expected) => (totalBytes += expected));
+      copies.push(pass);
+    } else copies.push(await everythingIn(from));
+  }
 
-  await using own = operationOn(mirror, {}, op);
-  const { decisions = [] } = hasLimit(retention)
-    ? await (isDry ? previewRetention : applyRetention)(own, retention)
-    : {};
-  const { backups, walFiles, problems } = pass;
-  return { mirror, isNew: !found, backups, walFiles: walFiles.length, bytes, decisions, problems };
+  await using own = mirror && operationOn(mirror, {}, op);
+  const { decisions = [] } =
+    own && hasLimit(retention)
+      ? await (isDry ? previewRetention : applyRetention)(own, retention)
+      : {};
+  return {
+    mirror,
+    isNew: !found,
+    backups: copies.flatMap(({ backups }) => backups),
+    walFiles: sum(copies, ({ walFiles }) => walFiles.length),
+    bytes,
+    decisions,
+    problems: copies.flatMap(({ problems }) => problems),
+  };
+}
+
+type Copied = Pick<Pass, 'backups' | 'walFiles' | 'problems'>;
+
+async function prepare(op: Operation, opened: Repository, place: MirrorPlace): Promise<Repository> {
+  const mirror = await followGenerations(op.repository, opened);
+  await settleLock(op, mirror, place.lockDays);
+  return mirror;
+}
+
+/** Each generation of the source, the operation's first, with the mirror's. Only a dry run's mirror may lack one. */
+function pairsOf(
+  op: Operation,
+  mirror: Repository | undefined,
+): Array<{ from: Repository; to: Repository | undefined }> {
+  const open = (location: StoreLocation): ObjectStore => op.openStore(formatLocation(location));
+  const theirs = mirror ? [mirror, ...mirror.others(open)] : [];
+  return [op.repository, ...op.otherGenerations()].map((from) => ({
+    from,
+    to: theirs.find(({ generation }) => generation === from.generation),
+  }));
 }
 
 /** Opens a mirror for `followWal`, and makes it if need be. */
 export async function openFollower(op: Operation, place: MirrorPlace): Promise<Repository> {
   const store = op.openStore(place.address);
   const mirror = (await openMirror(op, store, place)) ?? (await createMirror(op, store, place));
-  await settleLock(op, mirror, place.lockDays);
-  return mirror;
+  return prepare(op, mirror, place);
 }
 
 /** Copies only the WAL. It takes no lease, and so goes on beside a run that copies a backup. */
 export async function followWal(op: Operation, mirror: Repository): Promise<void> {
-  const pass = passTo(op, mirror, {}, () => {});
-  await mirrorWal(pass);
-  assertAllCopied(pass.problems);
+  const problems: string[] = [];
+  for (const { from, to } of pairsOf(op, mirror)) {
+    const pass = passTo(op, { from, to: to! }, {}, () => {});
+    await mirrorWal(pass);
+    problems.push(...pass.problems);
+  }
+  assertAllCopied(problems);
 }
 
 /** The highest id in a mirror's catalog. A bucket is listed only from the one that was `known`. */
 export async function newestBackupIn(
-  { store }: Repository,
+  mirror: Repository,
   known: string | null,
 ): Promise<string | null> {
-  const ids = latestOf(await listCatalog(store, '', known ?? undefined)).map(([id]) => id);
+  const ids: string[] = [];
+  for (const { store } of [mirror, ...mirror.others()]) {
+    ids.push(...latestOf(await listCatalog(store, '', known ?? undefined)).map(([id]) => id));
+  }
   return ids.sort().at(-1) ?? null;
 }
 
@@ -107,14 +153,14 @@ export function assertAllCopied(problems: readonly string[]): void {
 }
 
 function passTo(
-  { repository, signal, log }: Operation,
-  mirror: Repository,
+  { signal, log }: Operation,
+  { from, to }: Pick<Pass, 'from' | 'to'>,
   { isDry = false, recheck = false }: Pick<MirrorRequest, 'isDry' | 'recheck'>,
   advance: Pass['advance'],
 ): Pass {
   return {
-    from: repository,
-    to: mirror,
+    from,
+    to,
     signal,
     log,
     advance,
@@ -132,28 +178,30 @@ async function settleLock(
   days: number | undefined,
 ): Promise<void> {
   if (days === undefined) return;
+  const all = [mirror, ...mirror.others()];
   const before = (await mirror.objectLock.days()) ?? 0;
   if (days !== before) {
     await mirror.objectLock.use(days);
     // Its absence tells the next run that the longer locks are not all set, should this one be cut off.
-    if (before > 0 && days > before) await mirror.store.delete([LOCKED_OBJECTS_KEY]);
+    if (before > 0 && days > before) {
+      for (const { store } of all) await store.delete([LOCKED_OBJECTS_KEY]);
+    }
     await mirror.objectLock.save();
-  } else if (await mirror.store.stat(LOCKED_OBJECTS_KEY)) return;
-  await extendLocks(mirror, log);
+  }
+  for (const one of all) {
+    if (days !== before || !(await one.store.stat(LOCKED_OBJECTS_KEY))) await extendLocks(one, log);
+  }
 }
 
-async function previewNew({ repository: { records, wal } }: Operation): Promise<MirrorResult> {
+/** What would be copied into a mirror that has nothing yet. */
+async function everythingIn({ records, wal }: Repository): Promise<Copied> {
   const { backups } = await records.load();
   return {
-    mirror: undefined,
-    isNew: true,
     backups: backups
       .filter(isUsable)
       .map(({ id }) => id)
       .reverse(),
-    walFiles: (await wal.names.all()).length + (await wal.historyNames()).length,
-    bytes: 0,
-    decisions: [],
+    walFiles: [...(await wal.names.all()), ...(await wal.historyNames())],
     problems: [],
   };
 }

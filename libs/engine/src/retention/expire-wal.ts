@@ -1,10 +1,13 @@
 import type { Catalog } from '#catalog/catalog';
 import { walNeeds } from '#catalog/wal-needs';
-import { parseSegmentName, walFileKind } from '#postgres/wal/wal-name';
+import { sum } from '#common/units';
+import { parseSegmentName, walFileKind, type Segment } from '#postgres/wal/wal-name';
+import type { Repository } from '#repository/repository';
 import { archivedKey } from '#repository/wal/wal-names';
 import type { WalOrigin } from '#repository/wal/wal-store';
 
-import type { Operation } from '../operation.js';
+import { laterFullsOf } from '../generations/successors.js';
+import { inEachGeneration, type Operation } from '../operation.js';
 import { freeingOf, type Freeing } from './locked-space.js';
 
 /**
@@ -12,6 +15,10 @@ import { freeingOf, type Freeing } from './locked-space.js';
  * what no backup can use now, no later backup can use either.
  */
 export async function expireWal(op: Operation): Promise<number> {
+  return sum(await inEachGeneration(op, expireInGeneration), Number);
+}
+
+async function expireInGeneration(op: Operation): Promise<number> {
   const { wal, events, reverts, cluster } = op.repository;
   let count = 0;
   let freeing: Freeing | undefined;
@@ -41,16 +48,26 @@ export async function expireWal(op: Operation): Promise<number> {
 
 /** The last segment of a timeline that has ended is never whole, so its pieces go when it is no longer needed. */
 async function expireStreamed({ repository }: Operation): Promise<void> {
-  const { stream, wal, records, cluster } = repository;
+  const { stream, records, cluster } = repository;
   const names = await stream.names();
   if (names.length === 0) return;
 
-  const catalog = await records.load();
-  const held = catalog.horizon.size === 0 ? undefined : await repository.leases.heldBackups();
-  const isNeeded = walNeeds(catalog, await wal.histories(), cluster.walSegmentSize, held);
+  const isNeeded = await needsOf(repository, await records.load());
   for (const name of names) {
     if (!isNeeded(parseSegmentName(name, cluster.walSegmentSize))) await stream.remove(name);
   }
+}
+
+/** Which segments of a generation the backups in `catalog` need. */
+export async function needsOf(
+  repository: Repository,
+  catalog: Catalog,
+): Promise<(segment: Segment) => boolean> {
+  const { wal, leases, cluster } = repository;
+  // The horizon before the holds. A restore holds first and reads the horizon second.
+  const held = catalog.horizon.size === 0 ? undefined : await leases.heldBackups();
+  const isSuperseded = (await laterFullsOf(repository, catalog)).length > 0;
+  return walNeeds(catalog, await wal.histories(), cluster.walSegmentSize, held, isSuperseded);
 }
 
 /** Goes by the stored catalog, or by one that a dry run supposes. */
@@ -58,17 +75,14 @@ export async function unneededWal(
   { repository }: Operation,
   supposed?: Catalog,
 ): Promise<Array<[WalOrigin, string[]]>> {
-  const { wal, records, leases, cluster } = repository;
+  const { wal, records, cluster } = repository;
 
   // The files first: a backup that the catalog does not show yet starts after all of them.
   const byOrigin: Array<[WalOrigin, string[]]> = [
     ['archived', await wal.list('archived')],
     ['saved', await wal.list('saved')],
   ];
-  const catalog = supposed ?? (await records.load());
-  // The horizon before the holds. A restore holds first and reads the horizon second.
-  const held = catalog.horizon.size === 0 ? undefined : await leases.heldBackups();
-  const isNeeded = walNeeds(catalog, await wal.histories(), cluster.walSegmentSize, held);
+  const isNeeded = await needsOf(repository, supposed ?? (await records.load()));
 
   const isExpired = (name: string): boolean =>
     walFileKind(name) !== 'history' && !isNeeded(parseSegmentName(name, cluster.walSegmentSize));

@@ -1,6 +1,6 @@
 import { hasLimit, type RetentionPolicy } from '#catalog/retention-policy';
 
-import type { Operation } from '../operation.js';
+import { inEachGeneration, type Operation } from '../operation.js';
 import { applyRetention, previewRetention, type RetentionResult } from './retention.js';
 import { pruneDirectories, type PruneRequest } from '../prune/prune.js';
 
@@ -18,5 +18,9 @@ export async function applyKeepLimits(op: Operation, request: KeepRequest): Prom
   const result = hasLimit(policy)
     ? await (dryRun ? previewRetention : applyRetention)(op, policy)
     : { decisions: [], expiredWalFiles: 0 };
-  return { ...result, pruned: await pruneDirectories(op, request) };
+  // ARCLOG_PATH may still hold the files of an earlier generation. The logs are this cluster's alone.
+  const pruned = await inEachGeneration(op, (one) =>
+    pruneDirectories(one, one === op ? request : { ...request, pgdata: undefined, srvlog: {} }),
+  );
+  return { ...result, pruned: pruned.flat() };
 }

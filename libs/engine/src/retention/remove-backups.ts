@@ -13,7 +13,8 @@ import { writeHorizon } from '#repository/records/horizon-store';
 import { BACKUPS_PREFIX } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases/leases';
 
-import type { Operation } from '../operation.js';
+import { laterFullsOf } from '../generations/successors.js';
+import { inEachGeneration, type Operation } from '../operation.js';
 import { withFreeing } from './locked-space.js';
 import { timelineActivity } from './timeline-activity.js';
 
@@ -21,6 +22,10 @@ export const REMOVAL_LEASE: LeaseRequest = { operation: 'delete', exclusive: 're
 
 /** What the dependency tracker would remove now, and why it would keep the rest. */
 export async function previewRemoval(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+  return (await inEachGeneration(op, (one) => decide(one, request))).flat();
+}
+
+async function decide(op: Operation, request: RemovalRequest): Promise<Decision[]> {
   return withFreeing(op.repository, planRemoval(await trackerInput(op), request));
 }
 
@@ -39,17 +44,22 @@ export async function trackerInput(op: Operation): Promise<TrackerInput> {
   }
 
   const held = await repository.leases.heldBackups();
-  return { catalog, held, ...(await timelineActivity(op, catalog)), now: Date.now() };
+  const laterFulls = await laterFullsOf(repository, catalog);
+  return { catalog, held, laterFulls, ...(await timelineActivity(op, catalog)), now: Date.now() };
 }
 
 /** Removes what the dependency tracker allows, and returns the decisions as they were carried out. */
-export function removeBackups(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+export async function removeBackups(op: Operation, request: RemovalRequest): Promise<Decision[]> {
+  return (await inEachGeneration(op, (one) => removeInGeneration(one, request))).flat();
+}
+
+function removeInGeneration(op: Operation, request: RemovalRequest): Promise<Decision[]> {
   const { repository } = op;
 
   return repository.usingReserve(async () => {
     await using lease = await repository.leases.acquire(REMOVAL_LEASE);
     await finishDeletions(op);
-    const decisions = await previewRemoval(op, request);
+    const decisions = await decide(op, request);
 
     for (const { backup } of decisions.filter(({ keep }) => !keep)) {
       op.signal.throwIfAborted();
@@ -114,6 +124,10 @@ export async function finishDeletions(op: Operation): Promise<Map<string, Backup
 
 /** Removes the records of DELETED backups. */
 export async function purgeBackups(op: Operation, dryRun: boolean): Promise<BackupRecord[]> {
+  return (await inEachGeneration(op, (one) => purgeInGeneration(one, dryRun))).flat();
+}
+
+async function purgeInGeneration(op: Operation, dryRun: boolean): Promise<BackupRecord[]> {
   const { repository } = op;
   if (dryRun) return purgeable(await repository.records.load());
 

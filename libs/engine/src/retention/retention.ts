@@ -3,7 +3,7 @@ import type { RetentionPolicy } from '#catalog/retention-policy';
 import { planHorizon } from '#catalog/wal-horizon';
 import { sum } from '#common/units';
 
-import type { Operation } from '../operation.js';
+import { inEachGeneration, type Operation } from '../operation.js';
 import { expireWal, unneededWal } from './expire-wal.js';
 import { withFreeing } from './locked-space.js';
 import { removeBackups, trackerInput } from './remove-backups.js';
@@ -24,6 +24,17 @@ export async function applyRetention(
 
 /** What `applyRetention` would do now. */
 export async function previewRetention(
+  op: Operation,
+  policy: RetentionPolicy,
+): Promise<RetentionResult> {
+  const results = await inEachGeneration(op, (one) => previewInGeneration(one, policy));
+  return {
+    decisions: results.flatMap(({ decisions }) => decisions),
+    expiredWalFiles: sum(results, ({ expiredWalFiles }) => expiredWalFiles),
+  };
+}
+
+async function previewInGeneration(
   op: Operation,
   policy: RetentionPolicy,
 ): Promise<RetentionResult> {

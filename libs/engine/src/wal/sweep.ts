@@ -13,7 +13,8 @@ import { archiveDirectoryOf } from './archive-directory.js';
 import { WalUploader } from './wal-uploader.js';
 
 interface SweepSettings {
-  readonly pgdata: string;
+  /** Unset when no server writes this cluster's files there any more. */
+  readonly pgdata: string | undefined;
   readonly compress: boolean;
 }
 
@@ -42,7 +43,7 @@ export async function sweepArchive(
   const found = await directory.names();
   // What the archiver has not yet acknowledged may be half copied.
   const passOver = new Set([
-    ...(await readyFiles(pgdata)),
+    ...(pgdata === undefined ? [] : await readyFiles(pgdata)),
     ...(await storedAmong(op.repository, found)),
   ]);
 
@@ -53,7 +54,7 @@ export async function sweepArchive(
       const file = {
         name,
         path: join(arclogPath, name),
-        finishedAt: await finishedAt(pgdata, name),
+        finishedAt: pgdata === undefined ? undefined : await finishedAt(pgdata, name),
       };
       const result = await (hasCostlyRequests
         ? uploader.store(file)

@@ -1,7 +1,7 @@
 import { glob, readFile, realpath, stat } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 
-import { handOverTo, runningAsRoot } from '#common/files';
+import { handOverTo, runningAsRoot, type Owner } from '#common/files';
 
 import { runProgram } from './pg-ctl.js';
 
@@ -36,15 +36,18 @@ export async function findPrograms(
     `/usr/pgsql-${majorVersion}/bin`,
     ...(process.env.PATH ?? '').split(delimiter).filter((folder) => folder.startsWith('/')),
   ])) {
-    if (!(await exists(join(pgBin, 'pg_ctl')))) continue;
-    const output = await runProgram(join(pgBin, 'pg_ctl'), ['--version'], { owner }).catch(
-      () => '',
-    );
-    const found = Number(/\) (\d+)/.exec(output)?.[1]);
+    const found = await versionOfPrograms(pgBin, owner);
     if (found === majorVersion) return { pgBin, majorVersion };
     if (found) other ??= { pgBin, majorVersion: found };
   }
   return other;
+}
+
+/** The major version of the pg_ctl in a folder, if it has one that runs. */
+export async function versionOfPrograms(pgBin: string, owner?: Owner): Promise<number | undefined> {
+  if (!(await exists(join(pgBin, 'pg_ctl')))) return undefined;
+  const output = await runProgram(join(pgBin, 'pg_ctl'), ['--version'], { owner }).catch(() => '');
+  return Number(/\) (\d+)/.exec(output)?.[1]) || undefined;
 }
 
 /** The programs of the latest version that is installed where findPrograms looks. */

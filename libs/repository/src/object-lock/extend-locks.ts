@@ -37,6 +37,9 @@ const ALL_WAL = 'wal';
 /** What lies here is written once, so an old version may be the real one. */
 const WRITTEN_ONCE = [BACKUPS_PREFIX, WAL_PREFIX, HISTORY_PREFIX];
 
+/** All generations share these, which lie in the first one's folder. */
+const AT_THE_TOP: readonly string[] = [...DESCRIPTION_KEYS, OBJECT_LOCK_KEY, INI_NAME];
+
 const PARALLEL_REQUESTS = 32;
 
 interface Part {
@@ -106,7 +109,7 @@ async function readLocked({ store, cipher }: Repository): Promise<Record<string,
 
 /** Also locks the old versions, so that hiding or overwriting an object does not let its lock run out. */
 async function lockParts(
-  { objectLock }: Repository,
+  { objectLock, root }: Repository,
   parts: readonly Part[],
 ): Promise<{ seen: number; absent: Set<string>; hasOldVersions: boolean }> {
   const versioning = objectLock.versioning!;
@@ -126,7 +129,8 @@ async function lockParts(
 
   const absent = new Set<string>();
   await mapConcurrently([...ends], PARALLEL_REQUESTS, async ([key, until]) => {
-    if (!(await versioning.extendLock(key, until))) absent.add(key);
+    const holder = AT_THE_TOP.includes(key) ? root.objectLock.versioning! : versioning;
+    if (!(await holder.extendLock(key, until))) absent.add(key);
     for (const version of old.get(key) ?? []) await versioning.extendLock(key, until, version);
   });
   return { seen: ends.size - absent.size, absent, hasOldVersions: !listings.includes(undefined) };

@@ -24,7 +24,11 @@ export class ObjectLock {
 
   private setting: Promise<number | undefined> | undefined;
 
-  constructor(private readonly store: ObjectStore) {
+  /** A later generation has the setting of the `first`. */
+  constructor(
+    private readonly store: ObjectStore,
+    private readonly first?: ObjectLock,
+  ) {
     this.versioning = store.capabilities.versioning;
     this.versioning?.lockNew(async (key) => {
       const days = LOCKABLE.test(key) ? await this.days() : undefined;
@@ -34,6 +38,7 @@ export class ObjectLock {
 
   /** Undefined when the repository locks nothing. */
   async days(): Promise<number | undefined> {
+    if (this.first) return this.first.days();
     if (!this.versioning) return undefined;
     return (this.setting ??= this.read()).catch((error: unknown) => {
       this.setting = undefined;

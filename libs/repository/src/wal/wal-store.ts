@@ -1,3 +1,4 @@
+import { AFTER_PG_UPGRADE } from '#catalog/generations';
 import { mapConcurrently } from '#common/concurrency';
 import { PgmusterError, unlessCorrupt } from '#common/errors';
 import { freeNow } from '#common/memory';
@@ -202,7 +203,7 @@ export class WalStore {
           systemIdentifier: String(header.systemIdentifier),
           repositorySystemIdentifier: String(systemIdentifier),
         },
-        hint: 'Each cluster needs an archive directory and a repository of its own.',
+        hint: `${AFTER_PG_UPGRADE} Any other cluster needs an archive directory and a repository of its own.`,
       });
     }
 

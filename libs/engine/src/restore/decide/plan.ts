@@ -135,9 +135,10 @@ async function primaryOfStandby(
   { histories }: WalInventory,
 ): Promise<LocalCluster | undefined> {
   const conninfo = standby?.primaryConninfo;
-  if (!conninfo || target.timeline !== undefined || histories.size <= 1) return undefined;
+  if (!conninfo) return undefined;
 
   const primary = await askPrimary(op, conninfo);
+  if (target.timeline !== undefined || histories.size <= 1) return undefined;
   return primary && histories.has(primary.timeline) ? primary : undefined;
 }
 

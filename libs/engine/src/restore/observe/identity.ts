@@ -1,6 +1,8 @@
 import { open, readFile, readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 
+import { nameGeneration } from '#catalog/generations';
+import { generationWith } from '#repository/generations';
 import { PgmusterError, hasCode } from '#common/errors';
 import { CONTROL_FILE, parseControlFile } from '#postgres/cluster/control-file';
 import { walFileKind } from '#postgres/wal/wal-name';
@@ -58,12 +60,27 @@ export async function identifiersIn(folder: string): Promise<bigint[]> {
 }
 
 /** Refuses a directory that holds another cluster than the backups', or the remains of another. */
-export async function assertOwnDirectory({ cluster }: BackupSource, pgdata: string): Promise<void> {
+export async function assertOwnDirectory(
+  { cluster, description }: BackupSource,
+  pgdata: string,
+): Promise<void> {
   const byControlFile = await identityByControlFile(pgdata);
   if (byControlFile === undefined) await assertSameVersion(cluster.majorVersion, pgdata);
   const identity = byControlFile ?? (await identityByWal(pgdata));
   if (identity === undefined || identity === cluster.systemIdentifier) return;
 
+  const other = description && generationWith(description, identity);
+  if (other) {
+    const own = generationWith(description, cluster.systemIdentifier)!;
+    throw new PgmusterError(
+      'WRONG_CLUSTER',
+      `"${pgdata}" holds the cluster of ${nameGeneration(other.number, other.cluster.majorVersion)}, and this would restore ${nameGeneration(own.number, cluster.majorVersion)}`,
+      {
+        facts: { pgdata, systemIdentifier: String(identity), generation: other.number },
+        hint: `Nothing was changed. A restore never crosses pg_upgrade in place: make a copy, or restore into an empty directory. To restore the cluster that is there, give --generation ${other.number}.`,
+      },
+    );
+  }
   throw new PgmusterError('WRONG_CLUSTER', `"${pgdata}" holds another cluster`, {
     facts: { pgdata, systemIdentifier: String(identity) },
     hint: 'Check -D, or PGDATA in your environment. If that cluster is to go, move it away or empty the directory first; on Debian, pg_dropcluster removes the one that the package made.',
