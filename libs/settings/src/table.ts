@@ -664,6 +664,13 @@ export const OPTIONS = {
     shown: 'PATH',
     help: "where each cluster's repository goes, under its name",
   },
+  restoreRoot: {
+    ...ofJoin,
+    type: value.path,
+    shown: 'PATH',
+    since: 3,
+    help: 'a directory in which the agent may make copies and drills',
+  },
   sqlUsername: {
     ...ofJoin,
     type: value.text,
@@ -1073,7 +1080,7 @@ export const OPTIONS = {
     shown: 'NAME',
     ...saved,
     since: 2,
-    commands: ['stream', 'check', 'status'],
+    commands: ['stream', 'check', 'status', 'join'],
     help: "the stream's replication slot and application_name (default: pgmuster)",
   },
   synchronous: {

@@ -4,12 +4,13 @@ import { resolve } from 'node:path';
 import { readAgentFile } from '#agent/agent-file';
 import type { JoinedDto, OpenedInviteDto } from '#api/joining/joining.dto';
 import { explain } from '#common/errors';
-import type { Owner } from '#common/files';
+import { handOverTo, makeDirectory, type Owner } from '#common/files';
 import type { Log } from '#common/log';
 import type { Selector } from '#common/selector';
 import { shutdownSignal } from '#common/shutdown';
 import type { Finding } from '#engine/check/finding';
 import { quoteShellWord } from '#postgres/conf/conf-file';
+import type { Options } from '#settings/table';
 import { openQueueConnection, withoutSecrets } from '#workflows/queue-connection';
 import { formatPublicKey, joinText, signText } from '#workflows/signing';
 
@@ -20,13 +21,17 @@ import { ApiClient } from '../fleet/api-client.js';
 import { AgentDraft, type Entry } from '../join/agent-draft.js';
 import { discoverClusters } from '../join/discovery.js';
 import { entriesOf, shortHostname } from '../join/entries.js';
+import { isRemote, remoteEntryOf } from '../join/remote-entry.js';
+import { backupHostsUser } from '../join/remote-set-up.js';
 import { adoptRepository, becomeAgentsUser, checkEntry } from '../join/set-up.js';
 
 const DEFAULT_FILE = '/etc/pgmuster/agent.yaml';
 
 interface JoinedCluster {
   readonly name: string;
-  readonly pgdata: string;
+  /** A remote cluster has `hosts` in its place. */
+  readonly pgdata?: string;
+  readonly hosts?: string;
   readonly backupPath: string;
   readonly repository: 'made' | 'adopted';
   findings: Finding[];
@@ -51,15 +56,14 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
       'Give --config for another agent.',
     );
   }
-  const found = await discoverClusters(options.pgdata);
-  if (found.length === 0 && Object.keys(draft.clusters).length === 0) {
-    throw usageError(
-      'no cluster was found on this host',
-      "Give its data directory with -D, and run this as root or as the cluster's owner.",
-    );
-  }
-  const entries = await entriesOf(found, draft, options, invite.cluster);
-  const user = await ownerOf(entries, draft);
+  const entries = options.remote
+    ? await remoteEntryOf(
+        draft,
+        { clusterName: invite.cluster ?? undefined, ...options },
+        terminal.log,
+      )
+    : await localEntries(draft, options, invite.cluster);
+  const user = await (options.remote ? backupHostsUser(draft.path) : ownerOf(entries, draft));
 
   const enrol = (dryRun: boolean): Promise<JoinedDto> =>
     api.call('POST', 'join', {
@@ -79,10 +83,15 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   }
   const clusters: JoinedCluster[] = [];
   for (const [cluster, entry] of entries) {
-    const repository = await adoptRepository(entry, { ...options, check: true }, terminal.log);
+    const repository = await adoptRepository(
+      entry,
+      { ...options, check: true },
+      terminal.log,
+      user,
+    );
     clusters.push({
       name: cluster,
-      pgdata: entry['pgdata']!,
+      ...(isRemote(entry) ? { hosts: entry['host'] } : { pgdata: entry['pgdata'] }),
       backupPath: entry['backupPath']!,
       repository,
       findings: [],
@@ -97,12 +106,16 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   }
 
   await draft.saveKey(user);
-  for (const entry of entries.values()) await adoptRepository(entry, options, () => {});
+  for (const entry of entries.values()) await adoptRepository(entry, options, () => {}, user);
+  if (options.restoreRoot !== undefined) {
+    await makeDirectory(options.restoreRoot, 0o700, handOverTo(user));
+  }
   const { queue, confined, labels } = await enrol(false);
   // An operator may have mended the address, or have a narrower role of their own.
   const own = draft.get('queue');
   const keepsOwn = own !== undefined && (!confined || loginOf(own) === loginOf(queue!));
   draft.set({ name, queue: keepsOwn ? own : queue!, serverKey }, entries);
+  if (options.restoreRoot !== undefined) draft.addRestoreRoot(options.restoreRoot);
   // An older API names only the invitation's own.
   writeLabels(draft, invite, { ...invite.labels, ...labels }, terminal.log);
   await draft.save(user);
@@ -133,11 +146,27 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   const first = findings.some(({ status }) => status === 'failed')
     ? 'mend what has failed, and run this command again. Then '
     : '';
-  terminal.log(
-    'info',
-    `${first}start the agent as the clusters' owner, or restart it: pgmuster agent --config ${quoteShellWord(draft.path)}`,
-  );
+  // A restart would interrupt the streams of a backup host's other clusters.
+  const start = options.remote
+    ? `send the agent SIGHUP if it runs, or else start it as the file's owner`
+    : `start the agent as the clusters' owner, or restart it`;
+  terminal.log('info', `${first}${start}: pgmuster agent --config ${quoteShellWord(draft.path)}`);
   assertNoneFailed(findings);
+}
+
+async function localEntries(
+  draft: AgentDraft,
+  options: Options,
+  invitedTo: string | null,
+): Promise<Map<string, Entry>> {
+  const found = await discoverClusters(options.pgdata);
+  if (found.length === 0 && Object.keys(draft.clusters).length === 0) {
+    throw usageError(
+      'no cluster was found on this host',
+      "Give its data directory with -D, and run this as root or as the cluster's owner. For a cluster on another host, give --remote and -h.",
+    );
+  }
+  return entriesOf(found, draft, options, invitedTo);
 }
 
 /** Policies go by labels, so the file gets all that the server knows of: they must outlast its database. */
@@ -185,9 +214,9 @@ async function checkQueue(url: string): Promise<Finding> {
 }
 
 function describe(
-  { name, pgdata, backupPath, repository, findings }: JoinedCluster,
+  { name, pgdata, hosts, backupPath, repository, findings }: JoinedCluster,
   mood: string,
 ): string {
-  const heading = `${name}: ${pgdata}, with the repository ${backupPath} (${mood}${repository})`;
+  const heading = `${name}: ${pgdata ?? `on ${hosts}`}, with the repository ${backupPath} (${mood}${repository})`;
   return [heading, ...findings.map(describeFinding)].join('\n');
 }

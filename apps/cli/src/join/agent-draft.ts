@@ -79,6 +79,14 @@ export class AgentDraft {
     }
   }
 
+  /** The roots that are there stay. */
+  addRestoreRoot(path: string): void {
+    const { restoreRoots = [] } = this.document.toJS() as { restoreRoots?: string[] };
+    if (restoreRoots.includes(path)) return;
+    if (restoreRoots.length > 0) this.document.addIn(['restoreRoots'], path);
+    else this.document.set('restoreRoots', this.document.createNode([path]));
+  }
+
   labelsOf(cluster: string): Selector {
     const { clusters } = this.document.toJS() as {
       clusters: Record<string, { labels?: Selector }>;
@@ -113,7 +121,9 @@ export class AgentDraft {
  * "labels" written beside "Labels" would make the agent refuse the file.
  */
 function parseDraft(text: string, path: string): Document {
-  const entries = YamlValue.parse(text, path).fields(FILE_KEYS).get('clusters')?.entries() ?? [];
+  const top = YamlValue.parse(text, path).fields(FILE_KEYS);
+  top.get('restoreRoots')?.items();
+  const entries = top.get('clusters')?.entries() ?? [];
   for (const [, entry] of entries) entry.fields(CLUSTER_KEYS).get('labels')?.entries();
 
   const { document } = parseYaml(text, path);

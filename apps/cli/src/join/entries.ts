@@ -13,6 +13,7 @@ import type { AgentDraft, Entry } from './agent-draft.js';
 import type { FoundCluster } from './discovery.js';
 import { apiUrlOf } from './patroni-files.js';
 import { ask } from './questions.js';
+import { isRemote } from './remote-entry.js';
 
 /** The options that are keys of an entry, and that can only be meant for one cluster. */
 const OF_ONE = [
@@ -22,6 +23,7 @@ const OF_ONE = [
   'port',
   'patroniUrl',
   'patroniMember',
+  'slot',
 ] as const;
 const OF_ALL = [
   'passphraseFile',
@@ -55,6 +57,17 @@ export async function entriesOf(
     );
   }
 
+  if (
+    options.sqlUsername !== undefined ||
+    Array.isArray(options.port) ||
+    /^[^/].*,/.test(options.host ?? '')
+  ) {
+    throw usageError(
+      `${options.sqlUsername === undefined ? 'a list of hosts' : '--sql-username'} needs --remote`,
+      'An agent beside a data directory has one connection, to its own server.',
+    );
+  }
+
   const typed = defined([...OF_ONE, ...OF_ALL].map((name) => [name, options[name]?.toString()]));
   const entries = new Map<string, Entry>();
   for (const cluster of found) {
@@ -64,7 +77,8 @@ export async function entriesOf(
     }
     const suggested = found.length === 1 ? (options.clusterName ?? invitedTo) : undefined;
     const name = known ?? suggested ?? (await askName(cluster, found.length > 1));
-    if (entries.has(name) || (known === undefined && draft.clusters[name]?.['pgdata'])) {
+    const other = known === undefined ? draft.clusters[name] : undefined;
+    if (entries.has(name) || other?.['pgdata'] || isRemote(other)) {
       throw usageError(
         `another cluster of this host is called "${name}"`,
         'Give -D and --cluster-name.',

@@ -36,12 +36,15 @@ import type { Options } from '#settings/table';
 import type { ClusterEntry } from '#agent/agent-file';
 import { settingsOf } from '#agent/cluster-settings';
 import type { Entry } from './agent-draft.js';
+import { isRemote } from './remote-entry.js';
+import { adoptRemoteRepository, checkRemoteEntry } from './remote-set-up.js';
 
 /** Makes the cluster's repository, or takes the one that is there if it is this cluster's. It finishes one that was only begun. */
 export async function adoptRepository(
   entry: Entry,
   options: Options,
   log: Log,
+  user: Owner,
 ): Promise<'made' | 'adopted'> {
   const { passphraseFile, pgconfPath } = entry;
   const backupPath = entry['backupPath']!;
@@ -50,6 +53,9 @@ export async function adoptRepository(
   const existing = await openRepository({ backupPath, passphraseFile }).catch((error: unknown) => {
     if (!hasCode(error, 'REPOSITORY_NOT_FOUND')) throw error;
   });
+  if (isRemote(entry)) {
+    return adoptRemoteRepository(entry, existing || undefined, options, log, user);
+  }
   if (existing) {
     existing.assertCluster((await readControlFile(pgdata)).systemIdentifier, `"${pgdata}"`);
     if (!(await existing.isUnfinished())) return 'adopted';
@@ -90,6 +96,7 @@ export async function checkEntry(
   configures: boolean,
   surroundings: Surroundings,
 ): Promise<Finding[]> {
+  if (cluster.remote) return checkRemoteEntry(cluster, cluster.remote, surroundings);
   const all = await settingsOf(cluster, surroundings.log);
   const settings = await backupSettingsOf(all, cluster.connection);
   await using op = await openOperation(all, surroundings);
