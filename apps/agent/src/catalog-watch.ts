@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises';
 import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
 import { HOUR, MINUTE, SECOND, sum } from '#common/units';
+import { identifierOf, runsAsPrimary } from '#engine/generations/choose';
 import { observeRepository, type RepositoryObservation } from '#engine/health/observe-repository';
 import { isStillThere } from '#engine/health/still-there';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
@@ -15,6 +16,7 @@ import type { CatalogState } from '#workflows/outbox';
 
 import type { ClusterEntry } from './agent-file.js';
 import { settingsOf } from './cluster-settings.js';
+import { OtherGenerations } from './other-generations.js';
 import { SpaceWatch } from './space-watch.js';
 
 /** So long after it, a change of pg_rman.ini shows in a bucket, and what an older pgmuster has done to old backups. */
@@ -24,12 +26,20 @@ const REOPEN_DIRECTORY = 15 * MINUTE;
 /** How often a bucket is asked whether what a restore needs is still there. */
 const RECOUNT = MINUTE;
 
+interface Open {
+  readonly repository: Repository;
+  readonly others: OtherGenerations;
+  readonly settings: ClusterEntry['settings'];
+  /** The system identifier of the primary that ran on this host when the generation was chosen. */
+  readonly primary: bigint | undefined;
+  readonly until: number;
+}
+
 /** Reads one cluster's catalog and windows again and again. A bucket is only asked whether they have changed. */
 export class CatalogWatch {
   readonly space = new SpaceWatch(null);
 
-  private open:
-    { repository: Repository; settings: ClusterEntry['settings']; until: number } | undefined;
+  private open: Open | undefined;
   private last: { seen: RepositoryObservation; local: string } | undefined;
   /** By `performance.now`, which no setting of the clock moves. */
   private lookedAt: number | undefined;
@@ -63,10 +73,15 @@ export class CatalogWatch {
       await this.look(report, handedOver);
       this.lookedAt = performance.now();
     } catch (error) {
-      this.open = undefined;
-      this.last = undefined;
+      this.reopen();
       throw error;
     }
+  }
+
+  /** The next look opens the repository anew, as it must after a change of its generations. */
+  reopen(): void {
+    this.open = undefined;
+    this.last = undefined;
   }
 
   /** The first time this lists the whole repository, so nothing should wait for it. */
@@ -85,7 +100,8 @@ export class CatalogWatch {
     handedOver: string | null,
   ): Promise<void> {
     await this.recount();
-    const { repository, settings } = await this.opened();
+    await this.followGenerations();
+    const { repository, others, settings } = await this.opened();
     const { pgdata, arclogPath } = settings;
     if (pgdata !== undefined) await tidyUp(await resolveLinks(pgdata), this.log);
     const { hasCostlyRequests } = repository.capabilities;
@@ -93,7 +109,9 @@ export class CatalogWatch {
       ? `${await localState(repository, settings)} ${handedOver}`
       : '';
     const hasChanged = !hasCostlyRequests || (await this.hasChanged(repository));
-    if (!hasChanged && this.last?.local === local) return report(this.last.seen);
+    if (!hasChanged && this.last?.local === local) {
+      return report(await others.addTo(this.last.seen));
+    }
 
     // A bucket is asked this at each recount.
     if (!hasCostlyRequests) await repository.assertPresent();
@@ -101,10 +119,22 @@ export class CatalogWatch {
     const catalog = await repository.records.load();
     const seen = await observeRepository({ repository, arclogPath }, handedOver);
     this.last = { seen, local };
-    report(seen);
+    report(await others.addTo(seen));
     assertAllReadable(catalog);
     // A backup that another host took counts too.
     await releaseBackedUp(repository, catalog, pgdata, this.log);
+  }
+
+  /** A bucket is asked at each recount, and at once while this host's primary is of another cluster. */
+  private async followGenerations(): Promise<void> {
+    if (!this.open) return;
+    const { repository, settings, primary: before } = this.open;
+    const primary = await primaryOn(settings.pgdata);
+    const isOther =
+      (primary ?? repository.cluster.systemIdentifier) !== repository.cluster.systemIdentifier;
+    const isAsked = isOther || !repository.capabilities.hasCostlyRequests;
+    const hasMoved = repository.hasGenerations && primary !== before;
+    if (hasMoved || (isAsked && (await repository.isOutdated()))) this.reopen();
   }
 
   /** If a bucket has lost something, or has it back, all that is remembered of it is dropped. */
@@ -113,10 +143,10 @@ export class CatalogWatch {
     if (!open?.repository.capabilities.hasCostlyRequests || !last) return;
     if (performance.now() - this.countedAt < RECOUNT) return;
     this.countedAt = performance.now();
+    if (open.repository.format > 1 && (await open.repository.isOutdated())) return this.reopen();
     if (await isStillThere(open.repository, last.seen)) return;
 
-    this.open = undefined;
-    this.last = undefined;
+    this.reopen();
     (await this.opened()).repository.distrustCaches();
   }
 
@@ -129,20 +159,37 @@ export class CatalogWatch {
     return wal.names.haveGrown(this.last?.seen.timelines.find(({ living }) => living)?.timeline);
   }
 
-  private async opened(): Promise<NonNullable<CatalogWatch['open']>> {
+  private async opened(): Promise<Open> {
     const { open } = this;
     const isFresh = open !== undefined && performance.now() < open.until;
     if (isFresh && open.repository.capabilities.hasCostlyRequests) return open;
     const settings = await settingsOf(this.cluster, () => {});
     if (isFresh) return { ...open, settings };
 
-    const repository = await openRepository(settings);
+    // A stopped directory or a standby that is still of the old version does not say which generation counts.
+    const primary = await primaryOn(settings.pgdata);
+    const repository = await openRepository({
+      ...settings,
+      pgdata: undefined,
+      systemIdentifier: primary,
+    });
+    if (repository.generation !== open?.repository.generation) this.last = undefined;
     const { hasCostlyRequests } = repository.capabilities;
     repository.records.keepsListing = hasCostlyRequests;
     repository.wal.names.keepsSurvey = true;
     const until = performance.now() + (hasCostlyRequests ? REOPEN_BUCKET : REOPEN_DIRECTORY);
-    return (this.open = { repository, settings, until });
+    return (this.open = {
+      repository,
+      others: new OtherGenerations(repository),
+      settings,
+      primary,
+      until,
+    });
   }
+}
+
+async function primaryOn(pgdata: string | undefined): Promise<bigint | undefined> {
+  return pgdata !== undefined && (await runsAsPrimary(pgdata)) ? identifierOf(pgdata) : undefined;
 }
 
 /** What the windows depend on besides the bucket. */

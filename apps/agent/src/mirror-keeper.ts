@@ -95,6 +95,8 @@ class Follower {
       await this.rest(op.signal)
     ) {
       const caughtUpAt = formatIsoTime(Date.now());
+      // The mirror is told of a new format or generation as it is opened again.
+      if (await op.repository.isOutdated()) return;
       await mirror.assertPresent();
       lastBackupId = await newestBackupIn(mirror, lastBackupId);
       this.status = { ...this.status, lastBackupId };

@@ -113,6 +113,12 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     return turn;
   }
 
+  /** For a step that has changed which generations there are. */
+  reopen({ name }: ClusterEntry): void {
+    const cluster = this.agent.clusters.get(name);
+    if (cluster) this.watches.get(cluster)?.reopen();
+  }
+
   private async noteCatalog(cluster: ClusterEntry): Promise<void> {
     const { name } = cluster;
     try {

@@ -1,4 +1,4 @@
-import type { MeasuredSpace, Space } from '#catalog/space';
+import { addSpaces, type MeasuredSpace, type Space } from '#catalog/space';
 import { MINUTE, SECOND } from '#common/units';
 import type { Repository } from '#repository/repository';
 import {
@@ -14,11 +14,15 @@ import { EMPTY_INDEX, readSizeIndex, type SizeIndex } from '#repository/space/si
 /** This often everything is looked at, even without a sign of change. */
 const INTERVAL = 15 * MINUTE;
 
+interface Part {
+  readonly index: SizeIndex;
+  readonly remainder: { readonly value: Remainder; readonly at: number };
+}
+
 /** Keeps the size of a repository or a mirror up to date. It writes nothing there. */
 export class SpaceWatch {
-  private index: SizeIndex | undefined;
-  /** Both times are by `performance.now`, which no setting of the clock moves. */
-  private remainder: { value: Remainder; at: number } | undefined;
+  /** By generation. All times are by `performance.now`, which no setting of the clock moves. */
+  private parts = new Map<number, Part>();
   private last: { space: Space; sign: string; at: number } | undefined;
   private measuring: Promise<void> | undefined;
 
@@ -44,20 +48,37 @@ export class SpaceWatch {
     revisions: Revisions | undefined,
   ): Promise<void> {
     const at = performance.now();
+    const parts = new Map([[repository.generation, await this.measurePart(repository, revisions)]]);
+    for (const other of repository.others()) {
+      parts.set(other.generation, await this.measurePart(other, undefined));
+    }
+    // A mount that has gone meanwhile must not pass for an empty repository.
+    if (repository.capabilities.mayLookEmpty) await repository.assertPresent();
+    this.parts = parts;
+    const spaces = [...parts.values()].map(({ index, remainder }) =>
+      spaceOf(index, remainder.value),
+    );
+    this.last = { space: addSpaces(spaces), sign, at };
+  }
+
+  private async measurePart(
+    repository: Repository,
+    revisions: Revisions | undefined,
+  ): Promise<Part> {
+    const at = performance.now();
+    const before = this.parts.get(repository.generation);
     const known =
-      this.index ?? (repository.isSealed ? EMPTY_INDEX : await readSizeIndex(repository));
+      before?.index ?? (repository.isSealed ? EMPTY_INDEX : await readSizeIndex(repository));
     const index = await measureFolders(
       repository,
       known,
       revisions ?? (await revisionsIn(repository)),
     );
-    if (!this.remainder || !isRecent(this.remainder)) {
-      this.remainder = { value: await measureRemainder(repository), at };
-    }
-    // A mount that has gone meanwhile must not pass for an empty repository.
-    if (repository.capabilities.mayLookEmpty) await repository.assertPresent();
-    this.index = index;
-    this.last = { space: spaceOf(index, this.remainder.value), sign, at };
+    const remainder =
+      before && isRecent(before.remainder)
+        ? before.remainder
+        : { value: await measureRemainder(repository), at };
+    return { index, remainder };
   }
 }
 

@@ -6,6 +6,7 @@ import { PgmusterError, explain } from '#common/errors';
 import type { Log, Progress } from '#common/log';
 import type { ServiceLog } from '#common/service-log';
 import { SECOND } from '#common/units';
+import { programsOfGeneration } from '#engine/generations/programs';
 import { openOperation, type Surroundings } from '#engine/operation';
 import { restoreLeaseName } from '#engine/restore/build/holds';
 import { storagePatienceOf } from '#settings/engine-settings';
@@ -23,7 +24,9 @@ import { MirrorKeeper } from './mirror-keeper.js';
 import { RemoteWatcher } from './remote/remote-watcher.js';
 import { Reporter } from './reporter.js';
 import { RestoreLedger } from './restore-ledger.js';
+import { generationWishOf } from './step-generation.js';
 import { CLEAN_UPS } from './steps/clean-up.js';
+import { drillPathOf } from './steps/drill.js';
 import { HANDLERS, HOST_HANDLERS, isHostJob } from './steps/handlers.js';
 import type { StepContext, StepHandler } from './steps/step.js';
 import { LOG, SHUTDOWN } from './tokens.js';
@@ -200,6 +203,10 @@ export class StepRunner {
     await using op = await openOperation(
       {
         ...settings,
+        ...generationWishOf(traits, order.params, {
+          own: settings.pgdata,
+          scratch: await drillPathOf({ agent, workflowId, run }),
+        }),
         maxRate: traits.fullSpeed ? undefined : settings.maxRate,
         // Waiting for a mirror would keep a backup from its turn.
         patience: traits.feedsMirror ? 0 : storagePatienceOf(settings),
@@ -211,7 +218,7 @@ export class StepRunner {
     const context: StepContext = {
       op,
       agent,
-      cluster,
+      cluster: { ...cluster, pgBin: await programsOfGeneration(op.repository, cluster.pgBin) },
       settings,
       workflowId,
       run,
@@ -229,9 +236,10 @@ export class StepRunner {
   private async report(order: Order, hasCleanedUp = false): Promise<void> {
     const cluster = this.agent.clusters.get(order.cluster);
     if (!cluster || isHostJob(order.job)) return;
-    const { feedsMirror, changesHeartbeat } = traitsOf(order);
+    const { feedsMirror, changesHeartbeat, turnsGeneration } = traitsOf(order);
+    if (turnsGeneration) this.reporter.reopen(cluster);
     await this.reporter.reportCatalog(cluster);
-    if (feedsMirror) this.mirrors.nudge(cluster);
+    if (feedsMirror || turnsGeneration) this.mirrors.nudge(cluster);
     if (changesHeartbeat || hasCleanedUp) await this.reporter.heartbeat().catch(() => {});
   }
 }

@@ -9,7 +9,13 @@ const IDLE_LIMIT = 5 * MINUTE;
 /** What the steps of one run share, so that they fetch nothing twice. Each step also works without. */
 export interface Shared {
   stash?: Stash;
-  validation?: { readonly wal: Promise<WalReading>; readonly records: Records };
+  /** By generation. */
+  validations?: Map<number, SharedValidation>;
+}
+
+export interface SharedValidation {
+  readonly wal: Promise<WalReading>;
+  readonly records: Records;
 }
 
 export class WorkflowMemory {
@@ -34,7 +40,7 @@ export class WorkflowMemory {
       shared: entry.shared,
       [Symbol.dispose]: () => {
         if (--entry.users > 0) return;
-        if (isLast || (!entry.shared.stash && !entry.shared.validation)) forget();
+        if (isLast || (!entry.shared.stash && !entry.shared.validations)) forget();
         else entry.timer = setTimeout(forget, IDLE_LIMIT).unref();
       },
     };

@@ -137,8 +137,15 @@ export function noBackupFor(
   catalog: Catalog,
   history: History,
   point: RecoveryPoint,
+  hasGenerations: boolean,
 ): PgmusterError {
   const oldest = earliestPointAfter(catalog, history, 0n);
+  if (!oldest && hasGenerations) {
+    return new PgmusterError('NO_USABLE_BACKUP', 'this generation has no usable full backup', {
+      facts: { timeline: history.timeline },
+      hint: 'Its backups have expired, or none was taken since pg_upgrade. "pgmuster show windows" lists what the other generations can restore; give one of their times, or --generation.',
+    });
+  }
   if (!oldest) {
     return new PgmusterError(
       'NO_USABLE_BACKUP',

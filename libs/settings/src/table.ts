@@ -347,7 +347,7 @@ export const OPTIONS = {
     helpFor: { 'fleet restore': 'at the target: promote (the default), pause or shutdown' },
   },
   generation: {
-    type: value.integer(1, 10_000),
+    type: value.ordinal,
     shown: 'N',
     since: 3,
     commands: ['restore', 'drill', 'rescue', 'events', 'show', 'validate', 'combine'],

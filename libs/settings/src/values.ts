@@ -162,6 +162,8 @@ export const countOrNone: ValueType<number | 'none'> = {
   parse: (value) => (value.toLowerCase() === 'none' ? 'none' : integer(1, INT32_MAX).parse(value)),
 };
 
+export const ordinal: Wired<number, 'limit'> = { ...integer(1, INT32_MAX), wire: 'limit' };
+
 export const rowCount: Wired<number, 'limit'> = { ...integer(1, INT32_MAX), wire: 'limit' };
 
 export const texts: Wired<string[], 'texts'> = {

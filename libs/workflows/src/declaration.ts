@@ -32,6 +32,15 @@ export interface JobTraits<Params> {
   /** It pauses Patroni, until the workflow's last step. */
   readonly pauses?: boolean;
 
+  /**
+   * What chooses its generation after a pg_upgrade. By default that is the cluster in the directory
+   * that it names, or else in the agent's. With "moment" it is the backup or the time that it asks
+   * for, and with "scratch" the cluster that an earlier step has restored.
+   */
+  readonly generationBy?: 'moment' | 'scratch';
+  /** It may change which generation is the current one. */
+  readonly turnsGeneration?: boolean;
+
   /** It ignores the cluster's maxRate, since someone waits for their data. */
   readonly fullSpeed?: boolean;
   /** It takes what is damaged from a mirror. */

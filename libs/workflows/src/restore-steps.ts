@@ -29,6 +29,8 @@ export type RestoreParams = v.InferOutput<typeof Restore>;
 const ON_ANY_MEMBER = { role: 'admin', redo: 'until committed', fullSpeed: true } as const;
 const ON_DESTINATION = { ...ON_ANY_MEMBER, undoes: 'restore' } as const;
 
+const READS_BACKUPS = { heals: true, generationBy: 'moment' } as const;
+
 const CHANGING = { ...ON_DESTINATION, needsUndoing: true } as const;
 
 const PATRONI_JOBS = {
@@ -41,7 +43,7 @@ const PATRONI_JOBS = {
   }),
   'patroni.stop': defineJob(Restore, ON_ANY_MEMBER),
   'patroni.lead': defineJob(Restore, ON_ANY_MEMBER),
-  'patroni.rebuild': defineJob(Restore, { ...ON_ANY_MEMBER, heals: true }),
+  'patroni.rebuild': defineJob(Restore, { ...ON_ANY_MEMBER, ...READS_BACKUPS }),
   // The API fills `failure` in when it enqueues the job.
   'patroni.resume': defineJob(
     v.object({ ...Restore.entries, failure: v.nullish(ErrorReportSchema) }),
@@ -54,13 +56,13 @@ const PATRONI_JOBS = {
 };
 
 export const RESTORE_JOBS = {
-  'restore.plan': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
-  'restore.verify': defineJob(Restore, { ...ON_DESTINATION, heals: true }),
+  'restore.plan': defineJob(Restore, { ...ON_DESTINATION, ...READS_BACKUPS }),
+  'restore.verify': defineJob(Restore, { ...ON_DESTINATION, ...READS_BACKUPS }),
   'restore.stop': defineJob(Restore, { ...CHANGING, keepsClientsWaiting: () => true }),
   'restore.restore': defineJob(Restore, {
     ...CHANGING,
+    ...READS_BACKUPS,
     commits: true,
-    heals: true,
     // It must never wait for another restore, and then overwrite that.
     neverQueues: true,
     endsSharing: true,

@@ -58,6 +58,8 @@ const Deletion = v.object({ backupId: BackupId, withDependents: v.boolean() });
 export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
 
+const ON_SCRATCH = { role: 'operator', redo: 'always', generationBy: 'scratch' } as const;
+
 /** Only gives a declaration its types. */
 function workflow<Of extends Jobs, Request, Task extends string = never>(
   declaration: Declaration<Of, Request, KeepLimits, Task>,
@@ -135,7 +137,7 @@ export const WORKFLOWS = {
     jobs: {
       'validate.backup': defineJob(
         v.object({ backupId: BackupId, everything: v.optional(v.boolean()) }),
-        { role: 'operator' },
+        { role: 'operator', generationBy: 'moment' },
       ),
       'validate.wal': defineJob(Nothing, { role: 'operator' }),
       'validate.report': defineJob(v.object({ everything: v.boolean() }), {
@@ -174,9 +176,10 @@ export const WORKFLOWS = {
         role: 'operator',
         redo: 'always',
         endsWithItsFlow: true,
+        generationBy: 'moment',
       }),
-      'drill.start': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
-      'drill.check': defineJob(v.pick(Drill, ['mirror']), { role: 'operator', redo: 'always' }),
+      'drill.start': defineJob(v.pick(Drill, ['mirror']), ON_SCRATCH),
+      'drill.check': defineJob(v.pick(Drill, ['mirror']), ON_SCRATCH),
       'drill.cleanup': defineJob(Nothing, { role: 'operator', redo: 'always' }),
     },
     steps: (params: v.InferOutput<typeof Drill>) => [
@@ -283,8 +286,8 @@ export const WORKFLOWS = {
   events: workflow({
     summary: 'Find drops, truncations and mass changes in the WAL',
     jobs: {
-      'events.find': defineJob(Events, { role: 'operator' }),
-      'events.query': defineJob(EventsQuery, { role: 'operator' }),
+      'events.find': defineJob(Events, { role: 'operator', generationBy: 'moment' }),
+      'events.query': defineJob(EventsQuery, { role: 'operator', generationBy: 'moment' }),
     },
     steps(params: v.InferOutput<typeof EventsQuery>) {
       const isNewer = Object.entries(params).some(
@@ -298,7 +301,12 @@ export const WORKFLOWS = {
     route: 'rescues',
     summary: 'Bring tables back as they were, into a new schema of the running database',
     jobs: {
-      'rescue.rescue': defineJob(Rescue, { role: 'admin', fullSpeed: true, heals: true }),
+      'rescue.rescue': defineJob(Rescue, {
+        role: 'admin',
+        fullSpeed: true,
+        heals: true,
+        generationBy: 'moment',
+      }),
       'rescue.cleanup': defineJob(Nothing, { role: 'admin', redo: 'always' }),
     },
     steps: (params: v.InferOutput<typeof Rescue>) => [
@@ -326,6 +334,7 @@ export const WORKFLOWS = {
         role: 'operator',
         heals: true,
         changesHeartbeat: true,
+        generationBy: 'moment',
       }),
     },
     // Each is a stage of its own, so that one which fails stops no other.
@@ -356,6 +365,7 @@ export const WORKFLOWS = {
       'pin.pin': defineJob(Pin, {
         // A pin with an end may replace one without.
         role: ({ pin }) => (pin?.until === null ? 'operator' : 'admin'),
+        generationBy: 'moment',
       }),
     },
     steps: (params: v.InferOutput<typeof Pin>) => [{ job: 'pin.pin', params, urgent: true }],

@@ -2,27 +2,28 @@ import { mendFromMirrors } from '#engine/mirror/mend';
 import * as v from 'valibot';
 
 import { PgmusterError } from '#common/errors';
+import { inEachGeneration, type Operation } from '#engine/operation';
 import { assertAllReadable, corruptBackups, validateBackups } from '#engine/validate/validate';
 import { readWal, reportWal, validateWal } from '#engine/validate/validate-wal';
 
 import { fallbacksOf } from '../cluster-settings.js';
-import type { Shared } from '../workflow-memory.js';
+import type { Shared, SharedValidation } from '../workflow-memory.js';
 import type { StepContext, StepHandlers } from './step.js';
 
 const Checked = v.object({ valid: v.array(v.string()) });
 
 /** The first step of a run reads every record and all WAL, on behalf of the others. */
-async function sharedValidation({
-  op,
-  shared,
-}: StepContext): Promise<NonNullable<Shared['validation']>> {
-  for (let other = shared.validation; other; other = shared.validation) {
+async function sharedValidation(op: Operation, shared: Shared): Promise<SharedValidation> {
+  const { generation, records } = op.repository;
+  const all = (shared.validations ??= new Map<number, SharedValidation>());
+  for (let other = all.get(generation); other; other = all.get(generation)) {
     if (await other.wal.then(Boolean, () => false)) return other;
-    if (shared.validation === other) shared.validation = undefined;
+    if (all.get(generation) === other) all.delete(generation);
   }
 
   op.repository.distrustCaches();
-  const own = (shared.validation = { wal: readWal(op, true), records: op.repository.records });
+  const own = { wal: readWal(op, true), records };
+  all.set(generation, own);
   await own.wal;
   return own;
 }
@@ -31,7 +32,7 @@ export const validateSteps: StepHandlers<'validate.'> = {
   async 'validate.backup'(context, { backupId, everything }) {
     const { op } = context;
     const { records } = op.repository;
-    const { wal, records: first } = everything ? await sharedValidation(context) : {};
+    const { wal, records: first } = everything ? await sharedValidation(op, context.shared) : {};
     // An ARCH is only its WAL, whatever has become of the other backups since the first step.
     const isArchive =
       first &&
@@ -52,34 +53,48 @@ export const validateSteps: StepHandlers<'validate.'> = {
     return { valid: judged.map(({ id }) => id) };
   },
 
-  async 'validate.wal'(context) {
-    const { wal } = await sharedValidation(context);
-    return { timelines: await reportWal(context.op, await wal) };
+  async 'validate.wal'({ op, shared }) {
+    const [timelines] = await inEachGeneration(op, async (one) =>
+      reportWal(one, await (await sharedValidation(one, shared)).wal),
+    );
+    return { timelines };
   },
 
-  async 'validate.report'({ op, cluster, earlier, shared }, { everything }) {
-    const { results, failures: found } = await earlier();
-    const mended = everything ? await mendFromMirrors(op, fallbacksOf(cluster)) : [];
-    const failures = found.filter(({ code }) => mended.length === 0 || code !== 'WAL_GAP');
+  async 'validate.report'(context, { everything }) {
+    const { results, failures: found } = await context.earlier();
     const valid = new Set(results.flatMap((result) => (v.is(Checked, result) ? result.valid : [])));
-
-    // What is left is new to the API, or is corrupt only because its parent was before it was mended.
-    const rest = everything
-      ? await validateBackups(op, {
-          select: ({ id, status }) => !valid.has(id) || status === 'CORRUPT',
-          recheck: true,
-          wal: shared.validation?.wal,
-        })
+    const mended = everything
+      ? (
+          await inEachGeneration(context.op, (op) => validateTheRest({ ...context, op }, valid))
+        ).flat()
       : [];
-    for (const { id } of rest.filter(({ status }) => status === 'OK')) valid.add(id);
-    const corrupt = rest.filter(({ status }) => status === 'CORRUPT');
-    if (corrupt.length > 0) throw corruptBackups(corrupt);
 
-    if (mended.length > 0) await validateWal(op, true);
-    if (everything) assertAllReadable(await op.repository.records.load());
-
-    const failure = failures.find(({ code }) => !everything || code !== 'BACKUP_CORRUPT');
+    const failure = found
+      .filter(({ code }) => mended.length === 0 || code !== 'WAL_GAP')
+      .find(({ code }) => !everything || code !== 'BACKUP_CORRUPT');
     if (failure) throw PgmusterError.fromReport(failure);
     return { valid: [...valid].sort(), ...(mended.length > 0 && { mended }) };
   },
 };
+
+/** Mends one generation from its mirrors, and adds to `valid`. Returns what was mended. */
+async function validateTheRest(
+  { op, cluster, shared }: StepContext,
+  valid: Set<string>,
+): Promise<string[]> {
+  const mended = await mendFromMirrors(op, fallbacksOf(cluster));
+
+  // What is left is new to the API, or is corrupt only because its parent was before it was mended.
+  const rest = await validateBackups(op, {
+    select: ({ id, status }) => !valid.has(id) || status === 'CORRUPT',
+    recheck: true,
+    wal: shared.validations?.get(op.repository.generation)?.wal,
+  });
+  for (const { id } of rest.filter(({ status }) => status === 'OK')) valid.add(id);
+  const corrupt = rest.filter(({ status }) => status === 'CORRUPT');
+  if (corrupt.length > 0) throw corruptBackups(corrupt);
+
+  if (mended.length > 0) await validateWal(op, true);
+  assertAllReadable(await op.repository.records.load());
+  return mended;
+}

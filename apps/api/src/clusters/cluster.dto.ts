@@ -17,6 +17,7 @@ import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
 import { RetirementDto } from '../retirement/retirement.dto.js';
 import { DirectoryDto } from './directory.dto.js';
+import { GenerationDto } from './generation.dto.js';
 import { HealthDto } from './health.dto.js';
 import { MirrorDto } from './mirror.dto.js';
 import { RemoteDto } from './remote.dto.js';
@@ -98,6 +99,9 @@ export class BackupDto implements BackupSummary {
 
   @ApiProperty({ type: Number, nullable: true })
   timeline!: number | null;
+
+  @ApiPropertyOptional({ description: 'Set once the cluster has been through pg_upgrade.' })
+  generation?: number;
 
   @ApiProperty({ type: String, nullable: true })
   startLsn!: string | null;
@@ -269,6 +273,15 @@ export class ClusterDto {
 
   @ApiProperty({ type: [TimelineDto], description: 'What can be restored.' })
   timelines!: TimelineDto[];
+
+  @ApiProperty({ description: 'The one that `timelines`, `lastBackup` and `health` are of.' })
+  generation!: number;
+
+  @ApiProperty({
+    type: [GenerationDto],
+    description: 'Oldest first. Empty unless the cluster has been through pg_upgrade.',
+  })
+  generations!: GenerationDto[];
 
   @ApiProperty({ type: ArchiverDto, nullable: true })
   archiver!: ArchiverDto | null;

@@ -4,6 +4,7 @@ import { mirrorLags, type MirrorStatus, type ReportedMirror } from '#catalog/mir
 import { Injectable } from '@nestjs/common';
 import { sql, type RawBuilder } from 'kysely';
 
+import { FIRST_GENERATION } from '#catalog/generations';
 import { healthOf } from '#catalog/health/judge';
 import { recoverableUntilOf } from '#catalog/health/repository-reasons';
 import { secondsAtRisk } from '#catalog/stream-status';
@@ -267,6 +268,8 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
     archiver,
     lastBackup,
     timelines,
+    generation: row.findings?.generation ?? FIRST_GENERATION,
+    generations: row.findings?.generations ?? [],
     storedBytes,
     agents: row.members.map((member) => ({
       name: member.name,

@@ -4,6 +4,8 @@ import type { ClusterDto } from '#api/clusters/cluster.dto';
 import type { AppliedDto, LimitsDto } from '#api/policies/policy.dto';
 import type { SummaryDto } from '#api/workflows/workflow.dto';
 import { HEALTH_STATUSES } from '#catalog/health/reason';
+import { nameGeneration } from '#catalog/generations';
+import { livingOnly } from '#catalog/windows';
 import { formatSelector } from '#common/selector';
 import { formatLocalTime } from '#common/time';
 import { formatDuration, formatSize } from '#common/units';
@@ -109,6 +111,16 @@ export function describeCluster(cluster: ClusterDto): string {
         `${local(from.time)} to ${local(to.time)} on timeline ${timeline}${living && timelines.length > 1 ? ', the living one' : ''}`,
       ]),
     ),
+    ...cluster.generations
+      .filter(({ generation }) => generation !== cluster.generation)
+      .flatMap(({ generation, majorVersion, timelines: its }) =>
+        livingOnly(its)
+          .flatMap(({ windows }) => windows)
+          .map(({ from, to }) => [
+            'restores to',
+            `${local(from.time)} to ${local(to.time)} in ${nameGeneration(generation, majorVersion)}, as a copy`,
+          ]),
+      ),
     [
       'last backup',
       lastBackup ? `${lastBackup.id} (${lastBackup.mode}), ${ago(lastBackup.endedAt)}` : '-',

@@ -70,7 +70,11 @@ function positionOf(lsn: string): number {
   return high * 2 ** 32 + low;
 }
 
-export function lanesOf({ timelines }: Cluster, backups: readonly Backup[], now: number): Lane[] {
+export function lanesOf(
+  { timelines }: Pick<Cluster, 'timelines'>,
+  backups: readonly Backup[],
+  now: number,
+): Lane[] {
   const numbers = new Set([...timelines, ...backups].flatMap(({ timeline }) => timeline ?? []));
   return [...numbers]
     .sort((a, b) => a - b)
@@ -132,7 +136,7 @@ function timeAt(
 
 /** The lanes with the living history as one, and the branches that it has left. */
 export function foldLanes(
-  { timelines }: Cluster,
+  { timelines }: Pick<Cluster, 'timelines'>,
   lanes: readonly Lane[],
 ): { living: Lane; abandoned: Lane[] } | undefined {
   const tip =

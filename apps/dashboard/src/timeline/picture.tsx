@@ -8,16 +8,9 @@ import { formatTime, zoneName } from '../time';
 import { useParameter } from '../ui/use-parameter';
 import { useWidth } from '../ui/use-width';
 import { EventMarks } from './event-marks';
+import { namedLanes } from './generations';
 import { Legend, Mark, MARK_HEIGHTS } from './marks';
-import {
-  foldLanes,
-  lanesOf,
-  momentOf,
-  parentsOf,
-  relativesOf,
-  secondWithin,
-  type Span,
-} from './model';
+import { momentOf, parentsOf, relativesOf, secondWithin, type Span } from './model';
 
 const LANE = 124;
 const BAR_TOP = 88;
@@ -41,7 +34,7 @@ interface PictureProps {
   readonly onEvent?: (event: WalEvent) => void;
   /** The moment of a restore, and the way to pick another. */
   readonly moment?: number;
-  readonly onPick?: (time: number, timeline: number) => void;
+  readonly onPick?: (time: number, timeline: number, generation?: number) => void;
 }
 
 export function Picture({
@@ -62,9 +55,10 @@ export function Picture({
   const now = Date.now();
 
   const [isUnfolded, setUnfolded] = useState(false);
-  const { living, abandoned = [] } = foldLanes(cluster, lanesOf(cluster, backups, now)) ?? {};
+  const all = namedLanes(cluster, backups, now);
+  const abandoned = all.filter(({ isAbandoned }) => isAbandoned);
   const showsAll = isUnfolded || abandoned.some((lane) => chosen && lane.backups.includes(chosen));
-  const lanes = living ? [living, ...(showsAll ? abandoned : [])] : [];
+  const lanes = all.filter(({ isAbandoned }) => showsAll || !isAbandoned);
   const earliest = backups.reduce(
     (first, backup) => Math.min(first, momentOf(backup)),
     Math.min(now - 10_000, lanes[0]?.windows[0]?.from ?? now),
@@ -157,15 +151,10 @@ export function Picture({
               )}
             </g>
           ))}
-          {lanes.map(({ timeline, windows, gaps, fork, switches }, i) => (
-            <g key={timeline}>
+          {lanes.map(({ timeline, generation, label, windows, gaps, switches }, i) => (
+            <g key={`${generation} ${timeline}`}>
               <text x={MARGIN} y={i * LANE + 14} className="lane">
-                {i > 0
-                  ? `Timeline ${timeline}, abandoned`
-                  : timeline > 1
-                    ? `Living history, now timeline ${timeline}`
-                    : 'Timeline 1'}
-                {fork && `, forked from ${fork.parent}`}
+                {label}
               </text>
               {gaps.map((gap) => (
                 <rect
@@ -183,7 +172,7 @@ export function Picture({
                   {...bar(window, i)}
                   rx={3}
                   className={onPick ? 'window pickable' : 'window'}
-                  onClick={(event) => onPick?.(timeOf(event, window), timeline)}
+                  onClick={(event) => onPick?.(timeOf(event, window), timeline, generation)}
                   onMouseMove={(event) => setHovered(timeOf(event, window))}
                   onMouseLeave={() => setHovered(undefined)}
                 />
@@ -192,7 +181,7 @@ export function Picture({
                 <path
                   key={one.timeline}
                   className="fork"
-                  d={`M${x(one.time)} ${BAR_TOP - 6}v${BAR + 6}`}
+                  d={`M${x(one.time)} ${i * LANE + BAR_TOP - 6}v${BAR + 6}`}
                 >
                   <title>Timeline {one.timeline} began</title>
                 </path>

@@ -5,22 +5,38 @@ import { formatSpan } from '../format';
 import { useZone } from '../shell/preferences';
 import { zoneName } from '../time';
 import { Age, Time } from '../ui/values';
-import { secondWithin } from './model';
+import { nameGeneration, otherGenerations, type Generation } from './generations';
+import { livingOf, secondWithin } from './model';
 
 /** A time is shown without its fraction, and the second in which a window begins lies partly before it. */
 function firstSecondOf({ from, to }: { from: { time: string }; to: { time: string } }): number {
   return secondWithin({ from: Date.parse(from.time), to: Date.parse(to.time) }, 0);
 }
 
+function Earlier({ of }: { of: Generation }): ReactNode {
+  return livingOf(of.timelines)?.windows.map((window) => (
+    <p key={window.from.lsn}>
+      {nameGeneration(of)}, can be restored as a copy, from <Time at={firstSecondOf(window)} /> to{' '}
+      <Time at={window.to.time} />.
+    </p>
+  ));
+}
+
 /** The answer to "can I restore, and to when?", in words. */
-export function Windows({
-  cluster: { timelines, recoverableUntil, secondsAtRisk, archiver },
-}: {
-  cluster: Cluster;
-}): ReactNode {
+export function Windows({ cluster }: { cluster: Cluster }): ReactNode {
+  const { timelines, recoverableUntil, secondsAtRisk, archiver } = cluster;
   const zone = useZone();
-  if (recoverableUntil === null) {
+  const earlier = otherGenerations(cluster).map((one) => <Earlier key={one.generation} of={one} />);
+  if (recoverableUntil === null && earlier.length === 0) {
     return <p className="note verdict critical">Nothing can be restored.</p>;
+  }
+  if (recoverableUntil === null) {
+    return (
+      <div className="note critical">
+        <p className="verdict">Nothing since pg_upgrade can be restored.</p>
+        {earlier}
+      </div>
+    );
   }
 
   const [newest, ...others] = timelines
@@ -41,6 +57,7 @@ export function Windows({
           `: WAL is streamed${archiver.stream.synchronous ? ', and commits wait for it' : ''}`}
         .
       </p>
+      {earlier}
       {others.length > 0 && (
         <details>
           <summary>

@@ -5,6 +5,7 @@ import type { Selector } from '#common/selector';
 
 import type { ArchiverStatus } from '../archiver-status.js';
 import type { BackupSummary } from '../backup-summary.js';
+import { GenerationSummarySchema } from '../generations.js';
 import type { KeptShortage } from '../kept-room.js';
 import type { PatroniStatus, StandbyStatus } from '../membership.js';
 import type { MirrorLag } from '../mirror-status.js';
@@ -79,6 +80,9 @@ export const RepositoryFindingsSchema = v.object({
   journalDamage: v.nullable(v.string()),
   /** The last WAL file that the server is done with, if the repository lacks it. */
   notArrived: v.nullable(v.string()),
+  /** Once the cluster has been through pg_upgrade: the generation that all the above is of, and each that there is. */
+  generation: v.optional(v.number()),
+  generations: v.optional(v.array(GenerationSummarySchema)),
 });
 export type RepositoryFindings = v.InferOutput<typeof RepositoryFindingsSchema>;
 

@@ -66,7 +66,9 @@ export class WalSearch {
     const chains = [...restoreCandidates(catalog, history, { kind: 'end' }, Date.now())]
       .flatMap(({ chain }) => (chain ? [chain] : []))
       .toReversed();
-    if (chains.length === 0) throw noBackupFor(catalog, history, { kind: 'end' });
+    if (chains.length === 0) {
+      throw noBackupFor(catalog, history, { kind: 'end' }, op.repository.hasGenerations);
+    }
     const warnings: string[] = [];
     if (!live.primary && unexplained.length > 0) {
       warnings.push(

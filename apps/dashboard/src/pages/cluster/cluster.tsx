@@ -12,6 +12,7 @@ import {
   sentence,
 } from '../../format';
 import { keyOf } from '../../timeline/events';
+import { otherGenerations } from '../../timeline/generations';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
 import { Empty, Heading, Loaded, Section } from '../../ui/states';
@@ -77,7 +78,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
       <Retired cluster={cluster} />
       <Servers cluster={cluster} />
       <Reasons cluster={cluster} />
-      {cluster.recoverableUntil && <Windows cluster={cluster} />}
+      {(hasWal || otherGenerations(cluster).length > 0) && <Windows cluster={cluster} />}
       <Section title="Timeline">
         <Loaded query={{ ...query, error: query.data ? null : query.error }}>
           {() =>

@@ -7,6 +7,7 @@ import { MODE_LABELS } from '../../format';
 import { useZone } from '../../shell/preferences';
 import { formatExactly, formatTime, parseMoment, type Moment } from '../../time';
 import { describeEvent } from '../../timeline/events';
+import { nameGeneration } from '../../timeline/generations';
 import { livingOf, momentOf, secondWithin } from '../../timeline/model';
 import { Picture } from '../../timeline/picture';
 import { Windows } from '../../timeline/windows';
@@ -30,7 +31,7 @@ const LABELS = { before: 'Transaction', xid: 'Transaction', lsn: 'LSN', name: 'R
 
 export interface Target {
   /** The part of a request that says to when. */
-  readonly request: Pick<Schemas['RestoreRequestDto'], 'target' | 'backupId'>;
+  readonly request: Pick<Schemas['RestoreRequestDto'], 'target' | 'backupId' | 'generation'>;
   /** What has yet to be filled in or mended. */
   readonly missing: string | undefined;
   readonly kind: Kind;
@@ -38,8 +39,10 @@ export interface Target {
   /** Unset unless a time is typed. */
   readonly moment: Moment | undefined;
   readonly timeline: string;
+  readonly generation: string;
   readonly set: (kind: Kind, text: string) => void;
   readonly setTimeline: (timeline: string) => void;
+  readonly setGeneration: (generation: string) => void;
 }
 
 /** The target lives in the address, so that a link brings it along. */
@@ -55,6 +58,7 @@ export function useTarget(): Target {
   };
   const [chosen, choose] = useParameter('to');
   const [timeline, setTimeline] = useParameter('timeline');
+  const [generation, setGeneration] = useParameter('generation');
   const [typed, setTyped] = useTypedMoment(linked.time[0]);
 
   const kinds = Object.keys(KINDS) as Kind[];
@@ -71,6 +75,8 @@ export function useTarget(): Target {
     const named = next === 'time' ? '' : next;
     if (named !== chosen) choose(named);
     setTyped(next === 'time' ? value : '');
+    // A time finds its generation itself.
+    if (next === 'time' && generation) setGeneration('');
   };
 
   const moment = kind === 'time' ? momentIn(text, zone) : undefined;
@@ -84,6 +90,7 @@ export function useTarget(): Target {
     request: {
       target: { ...point, timeline: Number(timeline) || undefined },
       backupId: kind === 'backup' ? text : undefined,
+      generation: Number(generation) || undefined,
     },
     missing:
       moment && 'problem' in moment
@@ -95,40 +102,46 @@ export function useTarget(): Target {
     text,
     moment,
     timeline,
+    generation,
     set,
     setTimeline,
+    setGeneration,
   };
 }
 
 export function TargetChoice({ cluster, target }: { cluster: Cluster; target: Target }): ReactNode {
-  const { name, timelines } = cluster;
-  const { kind, moment, timeline, set, setTimeline } = target;
+  const { name, generations } = cluster;
+  const { kind, moment, timeline, generation, set, setTimeline, setGeneration } = target;
+  const timelinesOf = (number: number | undefined): Cluster['timelines'] =>
+    (generations.find((one) => one.generation === number) ?? cluster).timelines;
+  const timelines = timelinesOf(Number(generation));
   const zone = useZone();
   const backups = useBackups(name).data ?? [];
   const events =
     useEvents(name, { since: '1d' }, cluster.recoverableUntil !== null).data?.items ?? [];
 
   // The living timeline stays unnamed, so that a moment which a restore has abandoned is asked about.
-  const pickTimeline = (picked: number | null): void =>
-    setTimeline(picked === livingOf(timelines)?.timeline ? '' : String(picked ?? ''));
-  const pick = (time: number, picked: number | null): void => {
+  const pick = (time: number, picked: number | null, of?: number): void => {
     set('time', formatExactly(time, zone));
-    pickTimeline(picked);
+    setTimeline(picked === livingOf(timelinesOf(of))?.timeline ? '' : String(picked ?? ''));
+    setGeneration(String(of ?? ''));
   };
   const pickBackup = (backup: Backup): void => {
     if (backup.status !== 'OK' && backup.status !== 'DONE') return;
     if (backup.mode !== 'archive') {
       set('backup', backup.id);
+      setGeneration('');
       return setTimeline('');
     }
-    const window = timelines
+    const window = timelinesOf(backup.generation)
       .find((one) => one.timeline === backup.timeline)
       ?.windows.map(({ from, to }) => ({ from: Date.parse(from.time), to: Date.parse(to.time) }))
       .find(({ to }) => to >= Date.parse(backup.startedAt));
-    if (window) pick(secondWithin(window, momentOf(backup)), backup.timeline);
+    if (window) pick(secondWithin(window, momentOf(backup)), backup.timeline, backup.generation);
   };
   const pickEvent = ({ xid, lsn }: WalEvent): void => {
     set(xid === null ? 'lsn' : 'before', String(xid ?? lsn));
+    setGeneration('');
     setTimeline('');
   };
 
@@ -158,6 +171,18 @@ export function TargetChoice({ cluster, target }: { cluster: Cluster; target: Ta
           </select>
         </Field>
         <Point target={target} backups={backups} events={events} />
+        {generations.length > 0 && (
+          <Field label="Generation" help="Each pg_upgrade begins a new one.">
+            <select value={generation} onChange={(event) => setGeneration(event.target.value)}>
+              <option value="">the one that has the moment</option>
+              {generations.map((one) => (
+                <option key={one.generation} value={one.generation}>
+                  {nameGeneration(one)}
+                </option>
+              ))}
+            </select>
+          </Field>
+        )}
         <Field label="Timeline" help="Each restore begins a new one.">
           <select value={timeline} onChange={(event) => setTimeline(event.target.value)}>
             <option value="">the one that the cluster went on in</option>

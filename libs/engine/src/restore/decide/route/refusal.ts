@@ -44,7 +44,7 @@ export async function refusalFor(
       if (!miss.scan) return miss.damage;
       return withNearestPoints(op, { catalog, inventory }, miss.scan, miss.damage);
     case 'no-backup':
-      return noBackupFor(catalog, miss.history, point);
+      return noBackupFor(catalog, miss.history, point, op.repository.hasGenerations);
     case 'wrong-backup': {
       const { backupId, history } = miss;
       const backup = catalog.get(backupId);
