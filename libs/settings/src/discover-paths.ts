@@ -1,7 +1,8 @@
-import { dirname, isAbsolute, resolve } from 'node:path';
+import { isAbsolute, resolve } from 'node:path';
 
 import type { Log } from '#common/log';
 import { assertDecoded } from '#common/settings-text';
+import { archiverSettingsIn, recogniseArchiver } from '#postgres/conf/archiver';
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
 
@@ -29,29 +30,17 @@ export async function discoverPaths(
   const command = setting('archive_command') ?? '';
   const srvlogPath = resolve(pgdata, setting('log_directory') ?? 'log');
 
-  const target = shellWords(command).find((word) => word.includes('%f'));
-  if (target === undefined) return { arclogPath: undefined, srvlogPath };
-  if (!isAbsolute(target)) {
-    log('warning', `archive_command names no absolute directory: ${target}`);
+  const { directory } = recogniseArchiver({ command, library: setting('archive_library') ?? '' });
+  if (directory !== undefined && !isAbsolute(directory)) {
+    log('warning', `archive_command names no absolute directory: ${directory}/%f`);
     return { arclogPath: undefined, srvlogPath };
   }
-  return { arclogPath: dirname(target).replaceAll('%%', '%'), srvlogPath };
+  return { arclogPath: directory, srvlogPath };
 }
 
-export function shellWords(command: string): string[] {
-  const words = command.match(/(?:'[^']*'|"(?:[^"\\]|\\.)*"|\\.|[^\s'"\\;&|<>()])+/gs) ?? [];
-  return words.map((word) =>
-    word.replace(
-      /'([^']*)'|"((?:[^"\\]|\\.)*)"|\\(.)/gs,
-      (_, single?: string, double?: string, escaped?: string) =>
-        single ?? double?.replace(/\\(["\\$`])/g, '$1') ?? escaped!,
-    ),
-  );
-}
-
-/** Whether archive_command may be `archive-push`, perhaps in a script, and so needs no directory. */
+/** Whether WAL may come without a directory: from `archive-push`, a script, or a stream beside another tool. */
 export async function mayPush(pgdata: string, pgconfPath: string | undefined): Promise<boolean> {
-  const command =
-    lastSetting(await readConfiguration(pgdata, pgconfPath), 'archive_command')?.value ?? '';
-  return command.includes('archive-push') || (command !== '' && !command.includes('%f'));
+  const present = archiverSettingsIn(await readConfiguration(pgdata, pgconfPath));
+  const { pushes, directory } = recogniseArchiver(present);
+  return pushes || (directory === undefined && present.command + present.library !== '');
 }

@@ -684,6 +684,19 @@ export const OPTIONS = {
     ...flag,
     help: 'set archive_mode and archive_command where they are unset; it restarts nothing',
   },
+  beside: {
+    type: value.oneOf(['stream', 'command'] as const),
+    shown: 'WAY',
+    commands: ['init', 'join'],
+    since: 3,
+    help: 'keep the tool that archives now, and get WAL by a "stream", or by a "command" that calls both',
+  },
+  takeOver: {
+    ...flag,
+    commands: ['init', 'join'],
+    since: 3,
+    help: 'put archive-push in the place of the tool that archives now',
+  },
 
   // Through the API
   selector: {

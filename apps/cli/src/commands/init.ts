@@ -3,21 +3,22 @@ import { existsSync } from 'node:fs';
 import { explain } from '#common/errors';
 import type { Log } from '#common/log';
 import { initRepository } from '#engine/init/init';
+import { planArchiving } from '#engine/wal/archiving-plan';
 import { pushSettings, secretVariables } from '#engine/wal/server-command';
-import { editConfig, isRunByPatroni } from '#patroni/layout';
 import { INI_NAME } from '#repository/layout';
 import { hintAtVersions } from '#repository/lost-repository';
 import { discoverPaths } from '#settings/discover-paths';
 import { required } from '#settings/engine-settings';
 import { formatIni } from '#settings/ini';
-import { confLine } from '#postgres/conf/conf-file';
-import { lastSetting } from '#postgres/conf/conf-tree';
+import { archiverSettingsIn } from '#postgres/conf/archiver';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
 import { locationAt, openStore } from '#storage/open-store';
 
 import { usageError } from '../arguments.js';
+import { adviseOnArchiving } from '../archiving-advice.js';
+import { archivingChoiceOf, choiceNeeded } from '../archiving.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../call.js';
 
@@ -36,6 +37,17 @@ export async function run(call: CommandCall): Promise<void> {
     arclogPath: options.arclogPath ?? discovered.arclogPath,
     srvlogPath: options.srvlogPath ?? discovered.srvlogPath,
   };
+
+  const access = {
+    location: locationAt(backupPath),
+    encrypted: passphrase !== undefined,
+    passphraseFile: options.passphraseFile,
+  };
+  const conf = await readConfiguration(pgdata, options.pgconfPath);
+  const choice = archivingChoiceOf(options);
+  const { archive_command: push } = pushSettings(access);
+  const plan = planArchiving(archiverSettingsIn(conf), choice, push);
+  if (plan.action === 'ask' && choice !== undefined) throw choiceNeeded(pgdata, plan, '"init"');
 
   if (options.check) {
     await sayWhatInitWouldDo(backupPath, terminal.log);
@@ -66,43 +78,14 @@ export async function run(call: CommandCall): Promise<void> {
   }
   terminal.log('info', `SRVLOG_PATH is set to "${paths.srvlogPath}"`);
 
-  const access = {
-    location: locationAt(backupPath),
-    encrypted: passphrase !== undefined,
-    passphraseFile: options.passphraseFile,
-  };
-  for (const name of secretVariables(access)) {
+  for (const name of 'settings' in plan ? secretVariables(access) : []) {
     terminal.log(
       'warning',
       `archive_command needs ${name} in the server's environment, unless that secret is moved to a file`,
     );
   }
 
-  const push = pushSettings(access);
-  const settings = ['archive_mode = on', confLine('archive_command', push.archive_command)];
-  const advice =
-    paths.arclogPath === undefined
-      ? 'ARCLOG_PATH is not set, so the server must push its WAL'
-      : 'to have the server push its WAL instead';
-  terminal.log(
-    paths.arclogPath === undefined ? 'warning' : 'info',
-    `${advice}: put these lines in postgresql.conf, restart it, and run "pgmuster check"`,
-  );
-
-  if (paths.arclogPath === undefined && (await archivesElsewhere(pgdata, options.pgconfPath))) {
-    terminal.log(
-      'warning',
-      "these lines replace the server's present archive_command. If other backups rest on that, keep both: join the two commands with &&",
-    );
-  }
-
-  if (await isRunByPatroni(pgdata)) {
-    terminal.log(
-      'notice',
-      `Patroni rewrites postgresql.conf, so set them with: ${editConfig(push)}`,
-    );
-  }
-
+  const settings = await adviseOnArchiving(plan, { pgdata, conf, ...paths }, terminal.log);
   const result = { backupPath, systemIdentifier: String(systemIdentifier), ...paths, settings };
   terminal.result(result, () =>
     options.quiet && paths.arclogPath !== undefined ? '' : settings.join('\n'),
@@ -122,11 +105,4 @@ async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
   } catch (error) {
     log('warning', `"${backupPath}" cannot be looked at: ${explain(error).message}`);
   }
-}
-
-/** Whether another program's command is set. It is not shown, since it may hold a secret. */
-async function archivesElsewhere(pgdata: string, pgconfPath: string | undefined): Promise<boolean> {
-  const conf = await readConfiguration(pgdata, pgconfPath).catch(() => undefined);
-  const command = (conf && lastSetting(conf, 'archive_command')?.value) ?? '';
-  return /%p/.test(command) && !command.includes('archive-push');
 }

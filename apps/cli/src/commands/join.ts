@@ -14,11 +14,13 @@ import type { Options } from '#settings/table';
 import { openQueueConnection, withoutSecrets } from '#workflows/queue-connection';
 import { formatPublicKey, joinText, signText } from '#workflows/signing';
 
+import { archivingChoiceOf } from '../archiving.js';
 import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
 import { assertNoneFailed, describeFinding } from '../findings.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { AgentDraft, type Entry } from '../join/agent-draft.js';
+import { assertWayChosen } from '../join/archiving.js';
 import { discoverClusters } from '../join/discovery.js';
 import { entriesOf, shortHostname } from '../join/entries.js';
 import { isRemote, remoteEntryOf } from '../join/remote-entry.js';
@@ -44,6 +46,10 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
       "join needs the API's URL and --token",
       'Paste the line that "pgmuster fleet invite" prints.',
     );
+  }
+  const archiving = { configure: options.configure === true, choice: archivingChoiceOf(options) };
+  if (!archiving.configure && (archiving.choice ?? 'stream') !== 'stream') {
+    throw usageError('that way changes archive_command', 'Give --configure too.');
   }
   const api = ApiClient.invited(url, token);
   const invite = await api.call<OpenedInviteDto>('GET', 'join');
@@ -83,6 +89,7 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   }
   const clusters: JoinedCluster[] = [];
   for (const [cluster, entry] of entries) {
+    if (archiving.configure) await assertWayChosen(entry, archiving.choice);
     const repository = await adoptRepository(
       entry,
       { ...options, check: true },
@@ -131,11 +138,7 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   const file = await readAgentFile(draft.path);
   for (const cluster of clusters) {
     const surroundings = { log: terminal.log, signal: shutdownSignal() };
-    cluster.findings = await checkEntry(
-      file.clusters.get(cluster.name)!,
-      options.configure === true,
-      surroundings,
-    );
+    cluster.findings = await checkEntry(file.clusters.get(cluster.name)!, archiving, surroundings);
   }
   const reached = await checkQueue(file.queue);
   terminal.result({ ...result, queue: reached }, () =>

@@ -2,14 +2,15 @@ import { hostname } from 'node:os';
 
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
+import { shellWords } from '#postgres/conf/shell-words';
 import { runningPostmaster } from '#postgres/server/postmaster';
-import { shellWords } from '#settings/discover-paths';
 import type { Options } from '#settings/table';
 import * as value from '#settings/values';
 import { addressUnder } from '#storage/location';
 
 import { usageError } from '../arguments.js';
 import type { AgentDraft, Entry } from './agent-draft.js';
+import { isStreamed } from './archiving.js';
 import type { FoundCluster } from './discovery.js';
 import { apiUrlOf } from './patroni-files.js';
 import { ask } from './questions.js';
@@ -90,7 +91,8 @@ export async function entriesOf(
     );
     const entry = { ...(await guessed(cluster)), ...defined(stated), ...typed };
     const backupPath = entry['backupPath'] ?? (await askRepository(name, options));
-    entries.set(name, { backupPath, ...entry });
+    const stream = options.beside === 'stream' && !isStreamed(entry) ? 'true' : entry['stream'];
+    entries.set(name, { backupPath, ...entry, stream });
   }
   return entries;
 }

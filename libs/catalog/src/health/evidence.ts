@@ -54,6 +54,8 @@ const ServerFactsSchema = v.object({
   isStandby: v.boolean(),
   /** The primary's settings. Null if the connection leads to no primary, or has failed. */
   archiving: v.nullable(v.picklist(['on', 'archive_mode is off', 'archive_command is empty'])),
+  /** The tool that alone gets the primary's archived WAL. Ours then comes only by the stream. */
+  otherArchiver: v.optional(v.string()),
   /** Why a server that runs could not be asked. */
   refusal: v.nullable(v.string()),
 });

@@ -166,6 +166,15 @@ const CASES: Array<[string, object, ...string[]]> = [
     'critical ARCHIVER_FAILING',
   ],
   [
+    'the stream is away, and another tool has the archiver',
+    only({ otherArchiver: 'WAL-G' }, { archiver: { stream: { state: 'stopped', lagBytes: 1 } } }),
+    'critical STREAM_BEHIND',
+  ],
+  [
+    'the stream runs beside another tool',
+    only({ otherArchiver: 'WAL-G' }, { archiver: { stream: { state: 'streaming' } } }),
+  ],
+  [
     'the stream is away',
     only({}, { archiver: { stream: { state: 'stopped', lagBytes: 1 } } }),
     'warning STREAM_BEHIND',

@@ -45,7 +45,7 @@ export function* reasonsOfRepository(evidence: Evidence, now: number): Generator
       code: 'ARCHIVING_ELSEWHERE',
       severity: 'critical',
       message: `the server is done with ${findings.notArrived}, and the repository lacks it`,
-      hint: 'archive_command must call archive-push for this repository, or copy WAL into ARCLOG_PATH. Once it does, take a backup.',
+      hint: 'archive_command must call archive-push for this repository, or copy WAL into ARCLOG_PATH. Beside another tool, a stream will do. Once WAL arrives, take a backup.',
     };
   }
   yield* reasonsOfGaps(timelines);

@@ -135,7 +135,22 @@ function* reasonsOfArchiver({ server, archiver }: Member): Generator<HealthReaso
       hint: 'Run "pgmuster check" on its host, before WAL fills the disk.',
     };
   }
-  if (archiver?.stream) yield* reasonsOfStream(archiver.stream);
+  if (!archiver?.stream) return;
+  const other = valueOf(server)?.otherArchiver;
+  for (const reason of reasonsOfStream(archiver.stream)) {
+    const isCutOff = other !== undefined && archiver.stream.state !== 'behind';
+    yield isCutOff ? withoutOtherWay(reason, other) : reason;
+  }
+}
+
+/** Beside another tool, no archiver of ours makes up for a stream that is away. */
+function withoutOtherWay(reason: HealthReason, other: string): HealthReason {
+  return {
+    ...reason,
+    severity: 'critical',
+    message: `${reason.message}; archive_command serves only ${other}, so no new commit reaches the repository`,
+    hint: 'Start the stream, or see its log. If it has lost its slot, take a backup then. docs/switching.md has the other ways.',
+  };
 }
 
 function* reasonsOfStream({

@@ -12,7 +12,7 @@ import { readArchiverState, type ArchiverState } from '#postgres/client/backup-p
 import { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
-import { archiverStatus } from '../wal/archiver-status.js';
+import { archiverStatus, hasOtherArchiver } from '../wal/archiver-status.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { sweepArchive } from '../wal/sweep.js';
 import { patienceOf, type AnyBackupSettings, type BackupSettings } from './backup-settings.js';
@@ -74,6 +74,8 @@ export async function awaitArchiver(
 ): Promise<void> {
   const timeout = patienceOf(settings);
   const onStandby = await isStandby(settings.pgdata);
+  // Another tool's trouble does not keep a backup from WAL that has come by the stream.
+  const isBeside = op.arclogPath === undefined && (await hasOtherArchiver(settings));
   let position: string | null | undefined;
   let deadline = Date.now() + timeout;
   let probedAt = Date.now();
@@ -81,7 +83,7 @@ export async function awaitArchiver(
   for (let pause = 5; ; pause = Math.min(pause * 1.2, 250)) {
     const ready = onStandby ? [] : await readyFiles(settings.pgdata);
     const waiting = ready.includes(name);
-    if (!waiting && (await hasArrived(op, name))) return;
+    if ((!waiting || isBeside) && (await hasArrived(op, name))) return;
 
     if (waiting && ready[0] !== position) {
       position = ready[0];
@@ -151,7 +153,7 @@ function lostSegment(segment: string, { arclogPath }: Operation): PgmusterError 
     `${segment} is not in the archive, or is not whole`,
     {
       facts: { segment, arclogPath: arclogPath ?? null },
-      hint: 'archive_command must call archive-push for this repository, or copy WAL as it is into ARCLOG_PATH. If WAL was lost, take a full backup.',
+      hint: 'archive_command must call archive-push for this repository, or copy WAL as it is into ARCLOG_PATH. Beside another tool, keep "pgmuster stream" running. If WAL was lost, take a full backup.',
     },
   );
 }

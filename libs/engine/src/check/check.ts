@@ -31,6 +31,7 @@ import { availableWal, lostHistoryError } from '../wal/wal-inventory.js';
 import { readWalSource } from '../wal/wal-source.js';
 import { findBucket } from './bucket.js';
 import { attempt, outcomeOf, type Finding, type Outcome } from './finding.js';
+import { besideOtherArchiver } from './other-archiver.js';
 import { inPatroniTerms } from './patroni.js';
 import { findRestoreRemains } from './restore-remains.js';
 import { checkStream } from './stream.js';
@@ -81,7 +82,9 @@ export async function checkSetUp(
   await check('settings', isConnected, () => checkSettings(primary!, isMember));
   const mayBackUp = await check('grants', isConnected, () => checkGrants(op, primary!));
   await check('free space', hasCluster, () => checkSpace(op, settings.pgdata));
-  await check('archiving', mayBackUp, () => checkArchiving(op, settings, primary!));
+  await check('archiving', mayBackUp, () =>
+    besideOtherArchiver(op, primary!, slot, () => checkArchiving(op, settings, primary!)),
+  );
   const stream = primary && (await checkStream(primary, slot, isMember));
   if (stream) await check('stream', true, () => Promise.resolve(stream));
   // The next check connects by itself, and a pooler may have only one server connection to lend.
@@ -187,7 +190,7 @@ async function checkArchiving(
   op: Operation,
   settings: BackupSettings,
   primary: Session,
-): Promise<Outcome> {
+): Promise<string> {
   const { walSegmentSize } = op.repository.cluster;
   await markCommit(primary);
   const { lsn, timeline } = await switchWal(primary);

@@ -5,6 +5,7 @@ import { Patroni, type PatroniAccess } from '#patroni/client';
 import { ignoreSlotCommand } from '#patroni/ignored-slots';
 import { editConfig } from '#patroni/layout';
 import { lookAt } from '#patroni/view';
+import { recogniseArchiver } from '#postgres/conf/archiver';
 import { lastSetting } from '#postgres/conf/conf-tree';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { runningPostmaster } from '#postgres/server/postmaster';
@@ -12,6 +13,7 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 import type { BackupSettings } from '../backup/backup-settings.js';
 import { DEFAULT_SLOT } from '../default-slot.js';
 import type { Operation } from '../operation.js';
+import { hasOtherArchiver } from '../wal/archiver-status.js';
 import { accessOf, pushSettings } from '../wal/server-command.js';
 import { attempt, outcomeOf, type Finding, type Outcome } from './finding.js';
 
@@ -24,7 +26,13 @@ export async function inPatroniTerms(
   slot = DEFAULT_SLOT,
 ): Promise<Finding[]> {
   const push = pushSettings(accessOf(op));
+  const hasOther = await hasOtherArchiver(settings);
   const fixOf = ({ code, facts = {}, fix }: Finding): string | undefined => {
+    if (hasOther) {
+      return 'archive_mode' in facts
+        ? `Run this, then "patronictl restart": ${editConfig({ archive_mode: 'on' })}`
+        : fix;
+    }
     if (code === 'WAL_NOT_ARCHIVED') {
       return `${fix} To push the WAL in place of the present archive_command, if no other backups rest on that: ${editConfig({ archive_command: push.archive_command })}`;
     }
@@ -101,7 +109,10 @@ async function checkFailover(
       command !== undefined &&
         basename(command.file) !== 'postgresql.conf' && [
           `archive_command is set in "${command.file}", which the other members may lack`,
-          `Remove it there, and run: ${editConfig({ archive_command: command.value })}`,
+          // Another tool's command may hold a secret.
+          recogniseArchiver({ command: command.value, library: '' }).other
+            ? 'Remove it there, and set it with "patronictl edit-config".'
+            : `Remove it there, and run: ${editConfig({ archive_command: command.value })}`,
         ],
       op.arclogPath !== undefined && [
         'WAL waits in an archive directory, which is lost with its host',

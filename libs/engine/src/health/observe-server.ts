@@ -86,6 +86,7 @@ export async function observeServer(
       systemIdentifier: control ? String(control.systemIdentifier) : null,
       isStandby,
       archiving,
+      otherArchiver: answers?.primary?.otherArchiver,
       // That a server which is out of service cannot be asked is no news.
       refusal: state === 'primary' || state === 'standby' ? refusal : null,
     },

@@ -7,6 +7,8 @@ import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
 import { ARCHIVE_STATUS, readyFiles } from '#postgres/wal/archive-status';
 import type { ArchiverState } from '#postgres/client/backup-protocol';
+import { archiverSettingsIn, recogniseArchiver } from '#postgres/conf/archiver';
+import { readConfiguration } from '#postgres/conf/configuration';
 import { logTail } from '#postgres/server/pg-ctl';
 import { currentLogFiles } from '#postgres/server/postmaster';
 
@@ -48,6 +50,15 @@ export async function archiverStatus(
   };
 }
 
+/** Whether the cluster's settings give its WAL to another tool, alone or beside us. */
+export async function hasOtherArchiver(cluster: {
+  readonly pgdata: string;
+  readonly pgconfPath?: string;
+}): Promise<boolean> {
+  const conf = await readConfiguration(cluster.pgdata, cluster.pgconfPath).catch(() => undefined);
+  return conf !== undefined && recogniseArchiver(archiverSettingsIn(conf)).other !== undefined;
+}
+
 /** What `archive-push` noted, or else what another command said in the server's log. */
 async function archiverError(pgdata: string): Promise<string | undefined> {
   const noted = await new Spool(pgdata).lastError();
@@ -64,6 +75,8 @@ async function archiverError(pgdata: string): Promise<string | undefined> {
   if (at < 0) return undefined;
 
   const before = lines[at - 1] ?? '';
-  const said = /\b[A-Z]{3,}: {2}/.test(before) || /^\s/.test(before) ? '' : before;
+  const isServers = /\b[A-Z]{3,}: {2}/.test(before) || /^\s/.test(before);
+  // What another tool prints may repeat a secret of its own.
+  const said = isServers || (await hasOtherArchiver({ pgdata })) ? '' : before;
   return [said, lines[at]!.replace(/^.*LOG: +/, '')].filter(Boolean).join('; ');
 }

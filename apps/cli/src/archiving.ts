@@ -1,0 +1,24 @@
+import type { PgmusterError } from '#common/errors';
+import { offerBeside, type ArchivingChoice, type ArchivingPlan } from '#engine/wal/archiving-plan';
+import type { Options } from '#settings/table';
+
+import { usageError } from './arguments.js';
+
+/** What --beside and --take-over ask for. */
+export function archivingChoiceOf({ beside, takeOver }: Options): ArchivingChoice | undefined {
+  if (takeOver && beside !== undefined) {
+    throw usageError('--beside keeps the other archiver, and --take-over ends it', 'Give one.');
+  }
+  return takeOver ? 'take over' : beside;
+}
+
+export function choiceNeeded(
+  pgdata: string,
+  plan: ArchivingPlan & { action: 'ask' },
+  command: string,
+): PgmusterError {
+  return usageError(
+    `${plan.other} archives the WAL of "${pgdata}", and nothing was changed`,
+    offerBeside(plan, command),
+  );
+}
