@@ -1,6 +1,6 @@
 import { messageOf } from '#common/errors';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
-import { splitHosts } from '#postgres/client/host-list';
+import { assertHostNames, splitHosts } from '#postgres/client/host-list';
 import * as value from '#settings/values';
 import type { Fields, YamlValue } from '#settings/yaml-reader';
 
@@ -55,8 +55,10 @@ export function readRemote(
   }
 
   try {
+    const places = splitHosts(list);
+    assertHostNames(places);
     return {
-      servers: splitHosts(list).map((place) => ({ ...login, ...place })),
+      servers: places.map((place) => ({ ...login, ...place })),
       sqlLogin: sqlLogin.username === undefined ? undefined : sqlLogin,
     };
   } catch (error) {

@@ -3,7 +3,7 @@ import { PgmusterError } from '#common/errors';
 import type { Log } from '#common/log';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { choosePrimary, chosen } from '#postgres/client/choose-server';
-import { splitHosts } from '#postgres/client/host-list';
+import { assertHostNames, splitHosts } from '#postgres/client/host-list';
 import { identifyRemote, type RemoteServer } from '#postgres/client/remote-server';
 import { survey } from '#postgres/client/survey';
 import { findPrograms } from '#postgres/server/programs';
@@ -132,7 +132,9 @@ function serversIn(entry: Entry): ConnectionSettings[] {
   if (entry['port'] !== undefined && port === undefined) {
     throw usageError(`"${entry['port']}" is no port`, `Give -p as ${value.ports.expected}.`);
   }
-  return splitHosts({ host, port }).map((at) => ({ ...at, username, password, dbname, sslmode }));
+  const places = splitHosts({ host, port });
+  assertHostNames(places);
+  return places.map((at) => ({ ...at, username, password, dbname, sslmode }));
 }
 
 /**

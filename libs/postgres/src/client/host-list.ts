@@ -27,6 +27,19 @@ export function splitHosts({ host, port }: Pick<HostList, 'host' | 'port'>): Pla
   return [...new Map(places.map((place) => [addressOf(place), place])).values()];
 }
 
+/**
+ * Refuses what is often typed for a host and is none. The text is left out of the message, since it
+ * may be a connection string with its password.
+ */
+export function assertHostNames(places: readonly Place[]): void {
+  for (const { host = '' } of places.filter((place) => !place.host?.startsWith('/'))) {
+    if (/^[^:]*:\d+$/.test(host)) throw badList('an item of the list has a port, which goes apart');
+    if (!/^[\p{L}\p{N}_.:%-]+$/u.test(host)) {
+      throw badList("an item of the list is no host's name or address");
+    }
+  }
+}
+
 /** A connection for each server. The list may also come from a connection string, a service, PGHOST or PGPORT. */
 export async function serversOf(list: HostList): Promise<ConnectionSettings[]> {
   const { port: typedPort, ...login } = list;
