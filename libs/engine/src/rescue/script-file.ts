@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { constants, open, rm } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 
 import { mayAccess, syncPath } from '#common/files';
+import { homeDirectory } from '#common/user';
 
 import type { RescueRequest } from './rescue-request.js';
 
@@ -18,7 +18,7 @@ export function scriptPlaceOf(
   { database, scratch, requestId }: Pick<RescueRequest, 'database' | 'scratch' | 'requestId'>,
   schema: string,
 ): ScriptPlace {
-  const home = homedir();
+  const home = homeDirectory();
   const folder = existsSync(home) && mayAccess(home, constants.W_OK) ? home : dirname(scratch);
   const words = [database, schema, ...(requestId === undefined ? [] : [requestId])];
   const name = `finish-${words.map((word) => word.replaceAll(/[^\w-]/g, '_')).join('-')}.sql`;
