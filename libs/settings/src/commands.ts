@@ -417,6 +417,14 @@ const TABLE = {
     example: '',
     page: 'restoring',
   },
+  'fleet after-pg-upgrade': {
+    group: 'fleet',
+    operands: 'CLUSTER',
+    summary: 'go on after pg_upgrade, and take a full backup',
+    example: 'orders',
+    page: 'pg-upgrade',
+    workflow: 'pg-upgrade',
+  },
   'fleet refresh': {
     group: 'fleet',
     operands: 'CLUSTER [COPY]',

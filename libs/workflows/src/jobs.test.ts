@@ -23,6 +23,7 @@ it.each<[string, Graph, string]>([
   ['an unpin', pin(null), 'admin'],
   ['a dry run of a restore', graphOf('restore', { ...RESTORE, dryRun: true }), 'admin'],
   ['the refresh of a named copy', graphOf('refresh-copy', [{ name: 'a', agent: 'b' }]), 'operator'],
+  ['going on after pg_upgrade', graphOf('pg-upgrade', {}), 'admin'],
   ['the removal of a copy', graphOf('remove-copy', { copyId: 'id' }), 'admin'],
 ])('knows who may ask for %s', (_, graph, role) => {
   expect(roleFor(graph)).toBe(role);

@@ -36,6 +36,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
     mode === asked ? `${mode} backup` : `${mode} backup (asked as ${asked})`,
   'fleet-backup': ({ mode }) => `${mode} fleet backup`,
   restore: titleOfRestore,
+  'pg-upgrade': () => 'first backup after pg_upgrade',
   open: () => 'opening',
   revert: ({ database }) => `revert in the database ${database}`,
   drill: ({ mirror }) => (mirror === undefined ? 'drill' : `drill from the mirror ${mirror}`),

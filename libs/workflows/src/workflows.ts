@@ -58,6 +58,24 @@ const Deletion = v.object({ backupId: BackupId, withDependents: v.boolean() });
 export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
 
+const TAKING_A_BACKUP = {
+      'backup.preflight': defineJob(Backup, { role: 'operator' }),
+      'backup.backup': defineJob(Backup, {
+        role: 'operator',
+        redo: 'until committed',
+        undoes: 'backup',
+        needsUndoing: true,
+      }),
+      'backup.archive': defineJob(Backup, {
+        role: 'operator',
+        // A late archiver is the one failure that is worth minutes of patience.
+        attempts: 6,
+        commits: true,
+        undoes: 'backup',
+      }),
+      'backup.validate': defineJob(v.object({ begunIn }), { role: 'operator' }),
+};
+
 const ON_SCRATCH = { role: 'operator', redo: 'always', generationBy: 'scratch' } as const;
 
 /** Only gives a declaration its types. */
@@ -82,21 +100,7 @@ export const WORKFLOWS = {
       archive: { request: { mode: 'archive' } },
     },
     jobs: {
-      'backup.preflight': defineJob(Backup, { role: 'operator' }),
-      'backup.backup': defineJob(Backup, {
-        role: 'operator',
-        redo: 'until committed',
-        undoes: 'backup',
-        needsUndoing: true,
-      }),
-      'backup.archive': defineJob(Backup, {
-        role: 'operator',
-        // A late archiver is the one failure that is worth minutes of patience.
-        attempts: 6,
-        commits: true,
-        undoes: 'backup',
-      }),
-      'backup.validate': defineJob(v.object({ begunIn }), { role: 'operator' }),
+      ...TAKING_A_BACKUP,
       'backup.retention': defineJob(v.object({ ...Backup.entries, ...Limits.entries }), {
         role: 'operator',
         takesLimits: true,
@@ -110,6 +114,32 @@ export const WORKFLOWS = {
         { job: 'backup.archive', params, urgent: true },
         { job: 'backup.validate', params: {}, urgent },
         { job: 'backup.retention', params: { ...params, ...limits }, urgent },
+      ];
+    },
+  }),
+
+  'pg-upgrade': workflow({
+    route: 'generations',
+    operation: 'goOnAfterPgUpgrade',
+    summary: 'Go on with a cluster that has been through pg_upgrade, and take its first full backup',
+    jobs: {
+      'generation.begin': defineJob(Nothing, {
+        // From its first FULL on, retention may end the backups of the cluster before it.
+        role: 'admin',
+        turnsGeneration: true,
+        changesHeartbeat: true,
+      }),
+      ...TAKING_A_BACKUP,
+    },
+    steps() {
+      const params = { mode: 'full' } as const;
+      return [
+        // The new cluster's WAL piles up until this has run.
+        { job: 'generation.begin', params: {}, urgent: true },
+        { job: 'backup.preflight', params },
+        { job: 'backup.backup', params },
+        { job: 'backup.archive', params, urgent: true },
+        { job: 'backup.validate', params: {} },
       ];
     },
   }),

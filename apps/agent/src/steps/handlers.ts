@@ -6,6 +6,7 @@ import { combineSteps } from './combine.js';
 import { copySteps } from './copies.js';
 import { deleteSteps } from './delete.js';
 import { clearScratch, drillSteps } from './drill.js';
+import { generationSteps } from './generation.js';
 import { mirrorSteps } from './mirror.js';
 import { openSteps } from './open.js';
 import { patroniSteps } from './patroni.js';
@@ -34,6 +35,7 @@ export function isHostJob(job: JobName): job is HostJob {
 export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandler<Name> } = {
   ...backupSteps,
   ...combineSteps,
+  ...generationSteps,
   ...validateSteps,
   ...retentionSteps,
   ...deleteSteps,

@@ -254,6 +254,6 @@ const OWN_DTOS: Partial<Record<DeclaredKind, new () => object>> = {
 };
 
 export function requestDtoOf(kind: DeclaredKind): new () => object {
-  const name = `${kind[0]!.toUpperCase()}${kind.slice(1)}RequestDto`;
+  const name = `${kind.replace(/(?:^|-)(.)/g, (_, first: string) => first.toUpperCase())}RequestDto`;
   return OWN_DTOS[kind] ?? Object.defineProperty(TableFields(kind), 'name', { value: name });
 }

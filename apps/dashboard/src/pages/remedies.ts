@@ -35,7 +35,7 @@ export const REMEDIES: Readonly<Record<Reason['code'], readonly Remedy[]>> = {
   SERVER_STOPPED: ['Start the server'],
   SERVER_PAUSED: ['Open for writes…', 'Undo…'],
   RESTORE_UNFINISHED: ['Restore…', 'Undo…'],
-  WRONG_CLUSTER: ON_THE_HOST,
+  WRONG_CLUSTER: ['Go on after pg_upgrade…'],
   REPOSITORIES_DIFFER: ON_THE_HOST,
   CLOCK_AHEAD: ON_THE_HOST,
   STATE_UNKNOWN: ON_THE_HOST,
@@ -63,6 +63,7 @@ const NEEDS: Readonly<Record<string, 'operator' | 'admin' | 'fleet admin'>> = {
   'Restore…': 'admin',
   'Rebuild it as a standby…': 'admin',
   'Edit the labels': 'admin',
+  'Go on after pg_upgrade…': 'admin',
   ...Object.fromEntries(Object.keys(WAYS).map((label) => [label, 'admin'] as const)),
   Alerts: 'fleet admin',
 };

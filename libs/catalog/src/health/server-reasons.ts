@@ -34,6 +34,9 @@ const OUT_OF_SERVICE: Readonly<
 
 /** Where an agent can do it, nobody needs to log in to the host. */
 const IN_A_FLEET: Partial<Record<ServerState, Pick<HealthReason, 'hint'>>> = {
+  stopped: {
+    hint: `${OUT_OF_SERVICE.stopped.hint} If pg_upgrade has moved the cluster, leave this directory stopped, and put the new pgdata and pgBin into the agent file.`,
+  },
   paused: {
     hint: 'If its data is right, "pgmuster fleet open" ends the pause. If a restore went to the wrong moment, restore again or undo it.',
   },

@@ -7,6 +7,7 @@ import { useMay } from '../../shell/session';
 import { Dialog, Form } from '../../ui/form';
 import { Failure } from '../../ui/states';
 import { BackupFields, backupRequestOf } from '../backup-fields';
+import { AfterPgUpgrade, mayBeUpgraded } from './after-pg-upgrade';
 import { DrillDialog } from './drill';
 import { RetentionPreview } from './retention';
 
@@ -26,7 +27,7 @@ export function Actions({ cluster }: { cluster: Cluster }): ReactNode {
   const mayOperate = useMay('operator');
   const mayRestore = useMay('admin');
   const navigate = useNavigate();
-  const [dialog, setDialog] = useState<'backup' | 'drill' | 'retention'>();
+  const [dialog, setDialog] = useState<'backup' | 'drill' | 'retention' | 'pg_upgrade'>();
   const close = (): void => setDialog(undefined);
   const onSuccess = ({ id }: Workflow): void => void navigate(`/workflows/${id}`);
 
@@ -51,6 +52,8 @@ export function Actions({ cluster }: { cluster: Cluster }): ReactNode {
   };
   return (
     <div className="actions">
+      {mayRestore && mayBeUpgraded(cluster) && (
+<button onClick={() => setDialog('pg_upgrade')}>Go on after pg_upgrade…</button>)}
       <button onClick={() => setDialog('backup')}>Back up now</button>
       {(Object.keys(STARTS) as Start[])
         .filter((what) => isOffered[what])
@@ -71,6 +74,7 @@ export function Actions({ cluster }: { cluster: Cluster }): ReactNode {
         </Link>
       )}
       <Failure error={start.error} />
+      {dialog === 'pg_upgrade' && <AfterPgUpgrade name={name} onClose={close} />}
       {dialog === 'drill' && <DrillDialog cluster={cluster} onClose={close} />}
       {dialog === 'retention' && <RetentionPreview name={name} onClose={close} />}
       {dialog === 'backup' && (
