@@ -64,7 +64,12 @@ const BACKUPS: readonly Row[] = [
     onCluster('Validate'),
     { local: ['validate', 'validate --recheck'] },
   ],
-  [`POST ${CLUSTER}/generations`, 'after-pg-upgrade {name}', onCluster('Go on after pg_upgrade…'), { local: ['init --after-pg-upgrade'] }],
+  [
+    `POST ${CLUSTER}/generations`,
+    'after-pg-upgrade {name}',
+    onCluster('Go on after pg_upgrade…'),
+    { local: ['init --after-pg-upgrade'] },
+  ],
   [`POST ${CLUSTER}/drills`, 'drill {name}', onCluster('Drill')],
   [`POST ${CLUSTER}/combines`, 'combine {name}', onCluster('Combine')],
   [`POST ${CLUSTER}/mirrors`, 'mirror {name}', onCluster('Mirror now')],

@@ -59,21 +59,21 @@ export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
 
 const TAKING_A_BACKUP = {
-      'backup.preflight': defineJob(Backup, { role: 'operator' }),
-      'backup.backup': defineJob(Backup, {
-        role: 'operator',
-        redo: 'until committed',
-        undoes: 'backup',
-        needsUndoing: true,
-      }),
-      'backup.archive': defineJob(Backup, {
-        role: 'operator',
-        // A late archiver is the one failure that is worth minutes of patience.
-        attempts: 6,
-        commits: true,
-        undoes: 'backup',
-      }),
-      'backup.validate': defineJob(v.object({ begunIn }), { role: 'operator' }),
+  'backup.preflight': defineJob(Backup, { role: 'operator' }),
+  'backup.backup': defineJob(Backup, {
+    role: 'operator',
+    redo: 'until committed',
+    undoes: 'backup',
+    needsUndoing: true,
+  }),
+  'backup.archive': defineJob(Backup, {
+    role: 'operator',
+    // A late archiver is the one failure that is worth minutes of patience.
+    attempts: 6,
+    commits: true,
+    undoes: 'backup',
+  }),
+  'backup.validate': defineJob(v.object({ begunIn }), { role: 'operator' }),
 };
 
 const ON_SCRATCH = { role: 'operator', redo: 'always', generationBy: 'scratch' } as const;
@@ -121,7 +121,8 @@ export const WORKFLOWS = {
   'pg-upgrade': workflow({
     route: 'generations',
     operation: 'goOnAfterPgUpgrade',
-    summary: 'Go on with a cluster that has been through pg_upgrade, and take its first full backup',
+    summary:
+      'Go on with a cluster that has been through pg_upgrade, and take its first full backup',
     jobs: {
       'generation.begin': defineJob(Nothing, {
         // From its first FULL on, retention may end the backups of the cluster before it.

@@ -33,8 +33,12 @@ async function primaryOf({ op, cluster }: StepContext): Promise<ControlFile | Re
 
   const { pgdata } = settings;
   if (pgdata !== undefined && (await runsAsPrimary(pgdata))) return readControlFile(pgdata);
-  throw new PgmusterError('CLUSTER_NOT_READY', `no primary of "${name}" runs on the agent's data directory`, {
-    facts: { cluster: name, pgdata },
-    hint: 'Nothing was changed. Start the upgraded server. If it has another directory, put its pgdata and pgBin into the agent file, and send the agent SIGHUP.',
-  });
+  throw new PgmusterError(
+    'CLUSTER_NOT_READY',
+    `no primary of "${name}" runs on the agent's data directory`,
+    {
+      facts: { cluster: name, pgdata },
+      hint: 'Nothing was changed. Start the upgraded server. If it has another directory, put its pgdata and pgBin into the agent file, and send the agent SIGHUP.',
+    },
+  );
 }

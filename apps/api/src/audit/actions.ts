@@ -31,7 +31,10 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
     'backup',
     (_, body) => `take ${backup(body)} of every cluster${given('with', labels(body['selector']))}`,
   ],
-  'POST /v1/clusters/{name}/generations': ['backup', ({ name }) => `go on with ${name} after pg_upgrade`],
+  'POST /v1/clusters/{name}/generations': [
+    'backup',
+    ({ name }) => `go on with ${name} after pg_upgrade`,
+  ],
   'POST /v1/clusters/{name}/combines': [
     'backup',
     ({ name }, { backupId }) =>

@@ -53,7 +53,8 @@ export function Actions({ cluster }: { cluster: Cluster }): ReactNode {
   return (
     <div className="actions">
       {mayRestore && mayBeUpgraded(cluster) && (
-<button onClick={() => setDialog('pg_upgrade')}>Go on after pg_upgrade…</button>)}
+        <button onClick={() => setDialog('pg_upgrade')}>Go on after pg_upgrade…</button>
+      )}
       <button onClick={() => setDialog('backup')}>Back up now</button>
       {(Object.keys(STARTS) as Start[])
         .filter((what) => isOffered[what])
