@@ -6,7 +6,7 @@ import type { Dice } from './dice.js';
 import { LastCopies } from './last-copies.js';
 import { Ledger } from './ledger.js';
 import { judgeOperation, type Operation } from './operations.js';
-import { Remote } from './remote.js';
+import { FleetRoute } from './fleet-route.js';
 import { Restores } from './restores.js';
 import { Stage } from './stage.js';
 import { Streamer } from './streamer.js';
@@ -25,7 +25,7 @@ export class Life {
   readonly streamer: Streamer;
   readonly restores = new Restores(this);
   readonly lastCopies = new LastCopies(this);
-  remote: Remote | undefined;
+  fleet: FleetRoute | undefined;
 
   private constructor(readonly stage: Stage) {
     this.ledger = new Ledger(stage);
@@ -38,7 +38,7 @@ export class Life {
     const life = new Life(await Stage.create(sandbox, venue, traits));
     await life.workload.setUp();
     await life.ledger.record();
-    if (traits.setting === 'fleet') life.remote = await Remote.start(life.stage);
+    if (traits.setting === 'fleet') life.fleet = await FleetRoute.start(life.stage);
     await life.backUp('full');
     await life.perform({ args: ['validate'] });
     await life.write(dice);
@@ -55,9 +55,9 @@ export class Life {
 
   /** Runs a command in one of the ways that this life has: here, through the API, or by the release. */
   run(dice: Dice, args: readonly string[], fault?: NodeJS.ProcessEnv): Promise<Result> {
-    const { stage, remote } = this;
+    const { stage, fleet } = this;
     const isOtherWay = dice.chance(60);
-    if (isOtherWay && !fault && remote?.takes(args)) return remote.run(args);
+    if (isOtherWay && !fault && fleet?.takes(args)) return fleet.run(args);
 
     const released =
       isOtherWay && stage.traits.setting === 'release' && RELEASED_COMMANDS.test(args[0]!);

@@ -51,7 +51,7 @@ export async function commands(life: Life, dice: Dice): Promise<void> {
   const isHindered = trouble !== 'none' && trouble !== 'faults in commands';
   for (const [i, operation] of operations.entries()) {
     // An agent has work of its own.
-    const hasRival = operations.length > 1 || life.remote !== undefined;
+    const hasRival = operations.length > 1 || life.fleet !== undefined;
     judgeOperation(operation, results[i]!, life, { hasRival, isHindered });
     stage.venue.count('commands');
   }
@@ -110,7 +110,7 @@ export async function retention(life: Life, dice: Dice): Promise<void> {
   await life.perform({ args: ['validate'] });
 
   const removal = await chooseRemoval(dice, stage, ledger);
-  const hasRival = life.remote !== undefined;
+  const hasRival = life.fleet !== undefined;
   judgeOperation(removal, await life.run(dice, removal.args), life, { hasRival });
 
   const owed = ledger.moments.filter((moment) => ledger.owes(moment));

@@ -155,7 +155,7 @@ export async function goOnWith(life: Life, dice: Dice, heir: Server): Promise<vo
   stage.cluster = heir;
   stage.membersEver.add(heir.home);
   stage.venue.trace(`${heir.home} is the primary`);
-  await life.remote?.followPrimary();
+  await life.fleet?.followPrimary();
 
   await assertRows(heir, closingRows(ledger.head), true);
   stage.venue.count('restores');

@@ -8,12 +8,12 @@ import type { Result } from './verdicts.js';
 const CLUSTER = 'shop';
 
 /** The commands that have a "fleet" form, and the options that stay in the agent's file. */
-const REMOTE_COMMANDS = /^(backup|validate|combine|restore|rescue|events)$/;
+const FLEET_COMMANDS = /^(backup|validate|combine|restore|rescue|events)$/;
 const LOCAL_OPTIONS =
   /^--(jobs|compress|keep-arclog-files|arclog-path|pg-bin|scratch|copy|recheck)\b/;
 
 /** An API and the primary's agent, through which a life's commands can go. */
-export class Remote {
+export class FleetRoute {
   private agent: Child | undefined;
 
   private constructor(
@@ -21,15 +21,15 @@ export class Remote {
     private readonly fleet: Fleet,
   ) {}
 
-  static async start(stage: Stage): Promise<Remote> {
+  static async start(stage: Stage): Promise<FleetRoute> {
     const fleet = await Fleet.start(stage.sandbox, {}, (args, env) =>
       args[0] === 'agent'
         ? new Child(stage.venue.executable, args, { env: { ...stage.environment(), ...env } })
         : Child.pgmuster(args, env),
     );
-    const remote = new Remote(stage, fleet);
-    await remote.followPrimary();
-    return remote;
+    const route = new FleetRoute(stage, fleet);
+    await route.followPrimary();
+    return route;
   }
 
   private get agentName(): string {
@@ -56,7 +56,7 @@ export class Remote {
   takes([command, ...options]: readonly string[]): boolean {
     const isLocal = /^--(backup-path|mirror|standby|hard-copy)|^--pgdata/;
     return (
-      REMOTE_COMMANDS.test(command!) &&
+      FLEET_COMMANDS.test(command!) &&
       !options.some((option) => isLocal.test(option) && !option.includes('/hosts/copy/'))
     );
   }
