@@ -19,6 +19,7 @@ const GUIDES = [
   'docs/patroni.md',
   'docs/attacked.md',
   'docs/pg_rman.md',
+  'docs/switching.md',
   'docs/fleet.md',
 ];
 
