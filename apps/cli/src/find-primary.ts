@@ -5,16 +5,16 @@ import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { survey } from '#postgres/client/survey';
 import type { Options } from '#settings/table';
 
-/** The primary among the servers that -h names. Before there is a repository, they must all be of one cluster. */
+/** The primary among the servers that -h names. Until a repository knows their cluster, they must all be of one. */
 export async function findPrimary(
   servers: readonly ConnectionSettings[],
-  { backupPath, passphraseFile }: Pick<Options, 'backupPath' | 'passphraseFile'>,
+  { backupPath, passphraseFile, afterPgUpgrade }: Options,
   protocol: 'sql' | 'replication',
   log: Log,
 ): Promise<ConnectionSettings> {
   // The command itself opens the repository too, and reports what is wrong with it.
   const repository =
-    backupPath === undefined
+    backupPath === undefined || afterPgUpgrade
       ? undefined
       : await openRepository({ backupPath, passphraseFile }).catch(() => undefined);
   const answers = await survey(servers, protocol, log);

@@ -34,7 +34,12 @@ export function judgeHosts(answers: readonly Answer[], identifier: bigint | unde
   });
 
   const running = answers.filter(isRunning);
-  const stranger = identifier !== undefined && own.length === 0;
+  // So it is after pg_upgrade, also while a standby that has not been rebuilt is of the old cluster.
+  const hasOnlyOtherPrimary =
+    running.length === answers.length &&
+    running.some(({ state }) => state === 'primary') &&
+    own.every(({ state }) => state === 'standby');
+  const stranger = identifier !== undefined && (own.length === 0 || hasOnlyOtherPrimary);
   const watched =
     primary ??
     (isAlone || stranger

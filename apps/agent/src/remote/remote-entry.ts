@@ -26,6 +26,11 @@ const LOCAL_KEYS = [
   'stopCommand',
 ];
 
+const hosts: value.ValueType<string> = {
+  expected: 'a host, or several on one line with commas between them',
+  parse: (text) => value.text.parse(text),
+};
+
 const REMOTE_KEYS = ['sqlUsername', 'sqlPassword'];
 
 /** Undefined for a cluster that is not remote. `login` is all of its connection but the hosts and ports. */
@@ -35,7 +40,7 @@ export function readRemote(
   login: ConnectionSettings,
 ): RemoteEntry | undefined {
   const text = (key: string): string | undefined => fields.get(key)?.as(value.text);
-  const list = { host: text('host'), port: fields.get('port')?.as(value.ports) };
+  const list = { host: fields.get('host')?.as(hosts), port: fields.get('port')?.as(value.ports) };
 
   if (!fields.get('remote')?.as(value.boolean)) {
     const key = REMOTE_KEYS.find((one) => fields.get(one));

@@ -22,7 +22,7 @@ const FIRST_PATIENCE = 3 * SECOND;
 /** A server that hangs after it has answered the survey must not end the watch. */
 const MAX_QUESTIONING = 15 * SECOND;
 
-/** The repository is opened anew this often, and sooner while no host is of its cluster, as after pg_upgrade. */
+/** The repository is opened anew this often, and sooner while the hosts seem to be of another cluster, as after pg_upgrade. */
 const REOPEN = 15 * MINUTE;
 const REOPEN_IN_DOUBT = 10 * SECOND;
 
@@ -147,9 +147,10 @@ export class RemoteWatch {
   private async repositoryFor(answers: readonly Answer[]): Promise<Repository> {
     const { open } = this;
     const running = answers.filter(isRunning);
+    const isOwn = (one: Running): boolean =>
+      one.systemIdentifier === open?.repository.cluster.systemIdentifier;
     const isInDoubt =
-      running.length > 0 &&
-      running.every((one) => one.systemIdentifier !== open?.repository.cluster.systemIdentifier);
+      !running.every(isOwn) && !running.some((one) => one.state === 'primary' && isOwn(one));
     if (open && performance.now() - open.at < (isInDoubt ? REOPEN_IN_DOUBT : REOPEN)) {
       return open.repository;
     }

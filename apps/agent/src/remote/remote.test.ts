@@ -74,13 +74,14 @@ it.each([
   ['down primary', 'b', 'warning SERVER_STOPPED'],
   ['refusing primary', 'b', 'warning STATE_UNKNOWN'],
   ['stranger primary', 'b', 'warning WRONG_CLUSTER'],
-  ['stranger standby', undefined, 'critical SERVER_STOPPED'],
+  ['stranger standby down', undefined, 'critical SERVER_STOPPED'],
+  ['stranger standby', 'a', 'warning WRONG_CLUSTER'],
   // Its own facts then say that it is another cluster.
   ['stranger', 'a', ''],
 ])('of the hosts %s watches %s, and finds %j', (kinds, address, reasons) => {
   const error = new PgmusterError('CONNECTION_FAILED', 'no', { hint: '' });
   const answers = kinds.split(' ').map((kind, i) => ({
-    address: 'ab'[i],
+    address: 'abc'[i],
     state: kind.replace('stranger', 'primary'),
     systemIdentifier: kind === 'stranger' ? 2n : 1n,
     timeline: 1,

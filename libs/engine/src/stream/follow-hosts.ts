@@ -77,6 +77,8 @@ export async function streamFromHosts(
     } else {
       const { refusal } = choice;
       if (!isStreaming) settings.onProblem?.(refusal);
+      // After pg_upgrade the hosts are of a later generation, for which the caller must open the repository anew.
+      if (await op.repository.isOutdated().catch(() => false)) failed.abort(refusal);
       if (said !== refusal.message) op.log('warning', `${refusal.message}. ${refusal.hint}`);
       said = refusal.message;
     }
