@@ -84,6 +84,21 @@ export async function startSeaweed(sandbox: Sandbox, program: string): Promise<R
   return ready(sandbox, server, port);
 }
 
+/** `rclone serve s3` over a directory. It takes a conditional put, and ignores the condition. */
+export async function startRclone(sandbox: Sandbox, program: string): Promise<RealStore> {
+  const [port, data] = [await reservePort(), await sandbox.directory('rclone', 'data')];
+  const args = [
+    'serve',
+    's3',
+    `--addr=127.0.0.1:${port}`,
+    `--auth-key=${accessKeyId},${secretAccessKey}`,
+    '--config=/dev/null',
+    data,
+  ];
+  const env = { ...cleanEnvironment(), HOME: sandbox.path('rclone') };
+  return ready(sandbox, sandbox.use(new Child(program, args, { env })), port);
+}
+
 async function ready(
   sandbox: Sandbox,
   server: Child,

@@ -114,3 +114,16 @@ export const cephRetention: Fault = (call, pass) =>
   call.method === 'GET' && call.query.has('retention')
     ? s3Error(404, 'ObjectLockConfigurationNotFoundError')
     : pass(call);
+
+/**
+ * What users report of Backblaze B2 and of Google's XML API, taken together: no conditional put, no
+ * batch delete, and a refusal of Amazon's checksum headers.
+ */
+export const plainStore: Fault = (call, pass) => {
+  const headers = Object.keys(call.headers);
+  if (headers.includes('if-none-match')) return s3Error(501, 'NotImplemented');
+  if (headers.some((name) => /^x-amz-(sdk-)?checksum/.test(name))) {
+    return s3Error(400, 'InvalidArgument');
+  }
+  return call.query.has('delete') ? s3Error(400, 'NotImplemented') : pass(call);
+};

@@ -24,6 +24,7 @@ interface OptionalParts {
   etcd: string | undefined;
   pgbouncer: string | undefined;
   minio: string | undefined;
+  rclone: string | undefined;
   seaweed: string | undefined;
 }
 
@@ -50,6 +51,7 @@ const LABELS: Record<keyof OptionalParts, string> = {
   etcd: 'etcd',
   pgbouncer: 'PgBouncer',
   minio: 'MinIO',
+  rclone: 'rclone',
   seaweed: 'SeaweedFS',
 };
 
@@ -95,6 +97,7 @@ export default async function setUp(project: TestProject) {
     etcd: onPath('etcd'),
     pgbouncer: onPath('pgbouncer') ?? globSync('/usr/sbin/pgbouncer')[0],
     minio: onPath('minio'),
+    rclone: onPath('rclone'),
     seaweed: onPath('weed'),
   };
 

@@ -71,7 +71,8 @@ export function connect(location: S3Location): S3 {
         leaveOutExtras(args.request as Request);
         return next(args);
       },
-      { step: 'finalizeRequest', priority: 'high' },
+      // After the SDK has added them, and before it signs.
+      { step: 'build', priority: 'low' },
     );
   }
   s3.middlewareStack.add(
