@@ -9,12 +9,21 @@ import { Child } from './child.js';
 import type { Sandbox } from './sandbox.js';
 import { withDependencies } from './surroundings.js';
 
-export const RELEASED_COMMIT = '5aa1401117e7bcbbb632c8ca9799d06761997614';
+/** The commit of each release. */
+const RELEASES = {
+  '0.1.0': '5aa1401117e7bcbbb632c8ca9799d06761997614',
+  '0.2.0': '92ed6a4d9e175aef8f5f19fb099af08e88ff6f0d',
+} as const;
+
+export type Release = keyof typeof RELEASES;
+export const RELEASED_VERSIONS = Object.keys(RELEASES) as Release[];
 
 const MODULES = join(PACKAGE_ROOT, 'node_modules');
 
 /** Here the release finds this checkout's packages and its Node, as any installed package does. */
-const KEPT_BUILD = join(MODULES, `.pgmuster-${RELEASED_COMMIT.slice(0, 12)}`);
+function keptBuild(commit: string): string {
+  return join(MODULES, `.pgmuster-${commit.slice(0, 12)}`);
+}
 
 /** What the commands, the agent and the server need of a built checkout, apart from packages. */
 const RUNTIME = ['bin', 'dist', 'package.json'];
@@ -27,30 +36,36 @@ interface Manifest {
 }
 
 /**
- * The path of the released commit's bin/pgmuster, which the sandbox's owner can run. The first call
+ * The path of a released commit's bin/pgmuster, which the sandbox's owner can run. The first call
  * builds it from git history, without its dashboard, and later ones find that build. PGMUSTER_RELEASED
- * may name a built checkout instead.
+ * may name a built checkout of 0.1.0 instead, and PGMUSTER_RELEASED_0_2_0 one of 0.2.0.
  */
-export async function builtRelease(sandbox: Sandbox): Promise<string> {
-  const named = process.env.PGMUSTER_RELEASED;
-  const root = named ? resolve(named) : KEPT_BUILD;
+export async function builtRelease(sandbox: Sandbox, version: Release = '0.1.0'): Promise<string> {
+  const named = process.env[variableOf(version)];
+  const root = named ? resolve(named) : keptBuild(RELEASES[version]);
   if (!existsSync(join(root, 'dist/bundle/main.cjs'))) {
-    if (named) throw new Error(`PGMUSTER_RELEASED names ${root}, which is no built checkout`);
-    await buildRelease();
+    if (named) throw new Error(`${variableOf(version)} names ${root}, which is no built checkout`);
+    await buildRelease(version);
   }
 
   const executable = join(root, 'bin', 'pgmuster');
   const isReachable = await runProgram(executable, ['--version'], sandbox).catch(() => false);
-  return isReachable ? executable : copyIntoSandbox(root, sandbox);
+  return isReachable ? executable : copyIntoSandbox(root, sandbox, version);
 }
 
-async function buildRelease(): Promise<void> {
-  await ensureCommit();
+function variableOf(version: Release): string {
+  return `PGMUSTER_RELEASED${version === '0.1.0' ? '' : `_${version.replaceAll('.', '_')}`}`;
+}
+
+async function buildRelease(version: Release): Promise<void> {
+  const commit = RELEASES[version];
+  const kept = keptBuild(commit);
+  await ensureCommit(version);
   // Not in node_modules, since the compiler writes nothing for sources that lie there.
   const source = await mkdtemp(join(PACKAGE_ROOT, 'dist', 'release-'));
-  const staged = await mkdtemp(`${KEPT_BUILD}-`);
+  const staged = await mkdtemp(`${kept}-`);
   try {
-    await run(PACKAGE_ROOT, 'git', 'archive', '-o', join(source, 'source.tar'), RELEASED_COMMIT);
+    await run(PACKAGE_ROOT, 'git', 'archive', '-o', join(source, 'source.tar'), commit);
     await run(source, 'tar', 'xf', 'source.tar', '--no-same-owner');
 
     const sharesPackages = hasSamePackages(source);
@@ -62,9 +77,9 @@ async function buildRelease(): Promise<void> {
       await run(source, 'mv', path, staged);
     }
     await run(staged, 'chmod', '-R', 'a+rX', '.');
-    await rename(staged, KEPT_BUILD).catch((error: unknown) => {
+    await rename(staged, kept).catch((error: unknown) => {
       // Another process may have built it meanwhile.
-      if (!existsSync(KEPT_BUILD)) throw error;
+      if (!existsSync(kept)) throw error;
     });
   } finally {
     for (const path of [source, staged]) await rm(path, { recursive: true, force: true });
@@ -72,24 +87,25 @@ async function buildRelease(): Promise<void> {
 }
 
 /** A shallow clone lacks the released commit, but its origin has it. */
-async function ensureCommit(): Promise<void> {
+async function ensureCommit(version: Release): Promise<void> {
+  const commit = RELEASES[version];
   const git = (...args: string[]): Promise<string> => run(PACKAGE_ROOT, 'git', ...args);
   const isPresent = (): Promise<boolean> =>
-    git('cat-file', '-e', `${RELEASED_COMMIT}^{tree}`).then(
+    git('cat-file', '-e', `${commit}^{tree}`).then(
       () => true,
       () => false,
     );
 
   let failure: unknown;
   // Some servers hand out only what a branch leads to, not a commit by its name.
-  for (const wanted of [RELEASED_COMMIT, '--unshallow']) {
+  for (const wanted of [commit, '--unshallow']) {
     if (await isPresent()) return;
     await git('fetch', '--quiet', 'origin', wanted).catch((error: unknown) => (failure ??= error));
   }
   if (await isPresent()) return;
   throw new Error(
-    `This checkout lacks the released commit ${RELEASED_COMMIT}, and could not fetch it from "origin". ` +
-      'Use a clone with its history, or name a built checkout of that commit in PGMUSTER_RELEASED.',
+    `This checkout lacks the released commit ${commit}, and could not fetch it from "origin". ` +
+      `Use a clone with its history, or name a built checkout of that commit in ${variableOf(version)}.`,
     { cause: failure },
   );
 }
@@ -115,8 +131,8 @@ async function compile(source: string): Promise<void> {
 }
 
 /** The server's user cannot enter a checkout under a 0700 folder. */
-async function copyIntoSandbox(root: string, sandbox: Sandbox): Promise<string> {
-  const copy = sandbox.path('released');
+async function copyIntoSandbox(root: string, sandbox: Sandbox, version: Release): Promise<string> {
+  const copy = sandbox.path(`released-${version}`);
   const executable = join(copy, 'bin', 'pgmuster');
   if (existsSync(executable)) return executable;
 
