@@ -102,7 +102,7 @@ export const HARMS: Harm[] = [
 
       await life.site.json('validate');
       // Reading a pipe waits for a writer.
-      const pipe = join(repository, 'wal-findings.json');
+      const pipe = join(repository, 'wal-read.json');
       const putBack = remove(pipe);
       execFileSync('mkfifo', [pipe]);
       return async () => {

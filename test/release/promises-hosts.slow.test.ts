@@ -111,7 +111,10 @@ it.each([
   ['an encrypted bucket', { PGMUSTER_PASSPHRASE: 'open sesame, please' }],
 ])("lets the released commands and today's take turns in %s", LONG, async (place, secret) => {
   const isBucket = place !== 'a directory';
-  const first = await Site.create({ init: isBucket ? ['--encrypt'] : [], env: secret });
+  const first = await Site.create({
+    init: ['--format=1', ...(isBucket ? ['--encrypt'] : [])],
+    env: secret,
+  });
   const { sandbox, cluster } = first;
   const server = isBucket ? await S3Server.start(sandbox) : undefined;
   const today = through(

@@ -9,6 +9,7 @@ import {
 } from '@nestjs/common';
 import { Queue } from 'bullmq';
 
+import { OWN_READS } from '#catalog/formats';
 import { Repeater, mapConcurrently, succeedsWithin } from '#common/concurrency';
 import { explain, messageOf, type ErrorReport } from '#common/errors';
 import { productVersion } from '#common/installation';
@@ -144,7 +145,7 @@ export class Reporter implements OnApplicationBootstrap, OnModuleDestroy {
     const entries = [...this.agent.clusters.values()];
     const clusters = await Promise.all(entries.map((cluster) => this.describe(cluster)));
     const agent = { agent: this.agent.name, host: hostname(), version: productVersion() };
-    await this.send({ kind: 'heartbeat', ...agent, clock: Date.now(), clusters });
+    await this.send({ kind: 'heartbeat', ...agent, clock: Date.now(), reads: OWN_READS, clusters });
   }
 
   private async describe(cluster: ClusterEntry): Promise<Heartbeat['clusters'][number]> {

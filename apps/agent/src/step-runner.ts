@@ -236,10 +236,10 @@ export class StepRunner {
   private async report(order: Order, hasCleanedUp = false): Promise<void> {
     const cluster = this.agent.clusters.get(order.cluster);
     if (!cluster || isHostJob(order.job)) return;
-    const { feedsMirror, changesHeartbeat, turnsGeneration } = traitsOf(order);
-    if (turnsGeneration) this.reporter.reopen(cluster);
+    const { feedsMirror, changesHeartbeat, changesDescription } = traitsOf(order);
+    if (changesDescription) this.reporter.reopen(cluster);
     await this.reporter.reportCatalog(cluster);
-    if (feedsMirror || turnsGeneration) this.mirrors.nudge(cluster);
+    if (feedsMirror || changesDescription) this.mirrors.nudge(cluster);
     if (changesHeartbeat || hasCleanedUp) await this.reporter.heartbeat().catch(() => {});
   }
 }

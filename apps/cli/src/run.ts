@@ -46,6 +46,7 @@ const LOADERS: Readonly<Record<Exclude<CommandName, FleetCommandName>, Loader>> 
   import: () => import('./commands/import.js'),
   'extract-logs': () => import('./commands/extract-logs.js'),
   passphrase: () => import('./commands/passphrase.js'),
+  upgrade: () => import('./commands/upgrade.js'),
   controldata: () => import('./commands/controldata.js'),
   walsummary: () => import('./commands/walsummary.js'),
   'archive-push': () => import('./commands/archive-push.js'),

@@ -1,6 +1,7 @@
 import { chmod, readFile, stat } from 'node:fs/promises';
 import { isAbsolute, join } from 'node:path';
 
+import type { Format } from '#catalog/formats';
 import { PgmusterError, unlessCorrupt } from '#common/errors';
 import { ifExists, isWithin, resolveLinks } from '#common/files';
 import { readSettingsText } from '#common/settings-text';
@@ -66,7 +67,8 @@ export async function prepareRepository(
     backupPath,
     passphraseFile,
     encrypt,
-  }: { backupPath: string; passphraseFile?: string; encrypt?: boolean },
+    format,
+  }: { backupPath: string; passphraseFile?: string; encrypt?: boolean; format?: Format },
 ): Promise<void> {
   const store = openStore(locationAt(backupPath));
   const isLocal = store.capabilities.directory !== undefined;
@@ -78,6 +80,8 @@ export async function prepareRepository(
         control,
         await stat(catalog.path),
         await passphraseForNew({ encrypt, passphraseFile }),
+        undefined,
+        format,
       );
   repository.assertCluster(catalog.systemIdentifier, `the catalog "${catalog.path}"`);
 

@@ -1,5 +1,6 @@
 import type { DataBackup } from '#catalog/backup-record';
 import { Catalog } from '#catalog/catalog';
+import { DEFAULT_FORMAT } from '#catalog/formats';
 import { AFTER_PG_UPGRADE, FIRST_GENERATION, nameGeneration } from '#catalog/generations';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { MIB } from '#common/units';
@@ -108,14 +109,14 @@ export class Repository implements Objects, BackupSource {
     cluster: ClusterIdentity,
     passphrase?: string,
     lockDays?: number,
-    format: Format = 1,
+    format: Format = DEFAULT_FORMAT,
   ): Promise<Repository> {
     const names = (await store.children('')).filter((name) => !name.startsWith('.'));
     const repository =
       names.length === 0
         ? await Repository.begin(store, cluster, passphrase, lockDays, format)
         : names.every((name) => CREATED_KEYS.includes(name)) &&
-          (await Repository.resume(store, cluster, passphrase));
+          (await Repository.resume(store, cluster, passphrase, format));
     if (!repository) {
       const path = formatLocation(store.location);
       throw new PgmusterError('REPOSITORY_NOT_EMPTY', `"${path}" is not empty`, {
@@ -154,11 +155,14 @@ export class Repository implements Objects, BackupSource {
     store: ObjectStore,
     cluster: ClusterIdentity,
     passphrase: string | undefined,
+    format: Format,
   ): Promise<Repository | undefined> {
-    const description = await readDescription(store);
-    if (!description || keyContext(description.cluster) !== keyContext(cluster)) return undefined;
+    const begun = await readDescription(store);
+    if (!begun || keyContext(begun.cluster) !== keyContext(cluster)) return undefined;
 
-    const { encryption } = description;
+    const { encryption } = begun;
+    // Nothing is stored yet, so it can still take the format that is asked for now.
+    const description = newDescription(format, cluster, encryption);
     const cipher =
       encryption && passphrase !== undefined
         ? await unwrapKey(encryption, passphrase, keyContext(cluster))

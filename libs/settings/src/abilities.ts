@@ -123,6 +123,12 @@ const RESTORES: readonly Row[] = [
   [`POST ${CLUSTER}/rescues`, 'rescue {name}', onCluster('Rescue tables…'), { local: ['rescue'] }],
   ['GET /v1/copies', 'copies', onCluster('Copies')],
   ['DELETE /v1/copies/{id}', 'copies remove {id}', onCluster('Remove…')],
+  [
+    `POST ${CLUSTER}/upgrades`,
+    'upgrade {name}',
+    onCluster('Upgrade the format…'),
+    { local: ['upgrade'] },
+  ],
   [`POST ${CLUSTER}/copy-refreshes`, 'refresh {name}', onCluster('Named copies')],
 ];
 

@@ -253,6 +253,17 @@ const TABLE = {
     example: '--new-passphrase-file /etc/pgmuster/next',
     page: 'security',
   },
+  upgrade: {
+    group: 'More',
+    summary: 'give the repository the newest format, which older versions cannot read',
+    example: '-B /backups/main --dry-run',
+    page: 'upgrading',
+    refuses: {
+      'dry run': DRY_RUN,
+      undo: 'An upgrade of the format cannot be taken back.',
+      remote: 'This upgrades from this host. "pgmuster fleet upgrade" first checks every member.',
+    },
+  },
   controldata: {
     group: 'More',
     operands: '[PGDATA]',
@@ -465,6 +476,14 @@ const TABLE = {
     example: 'orders',
     page: 'mirrors',
     workflow: 'mirror',
+  },
+  'fleet upgrade': {
+    group: 'fleet',
+    operands: 'CLUSTER',
+    summary: "give a cluster's repository the newest format, if all its agents read that",
+    example: 'orders --dry-run',
+    page: 'upgrading',
+    workflow: 'upgrade',
   },
   'fleet backups': {
     group: 'fleet',

@@ -38,8 +38,8 @@ export interface JobTraits<Params> {
    * for, and with "scratch" the cluster that an earlier step has restored.
    */
   readonly generationBy?: 'moment' | 'scratch';
-  /** It may change which generation is the current one. */
-  readonly turnsGeneration?: boolean;
+  /** It may change the format of the repository, or which generation is the current one. */
+  readonly changesDescription?: boolean;
 
   /** It ignores the cluster's maxRate, since someone waits for their data. */
   readonly fullSpeed?: boolean;

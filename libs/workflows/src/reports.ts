@@ -6,6 +6,7 @@ import * as v from 'valibot';
 
 import { ArchiverStatusSchema } from '#catalog/archiver-status';
 import { BackupSummarySchema } from '#catalog/backup-summary';
+import { ReadsSchema } from '#catalog/formats';
 import { RepositoryFindingsSchema, ServerFactSchema } from '#catalog/health/evidence';
 import { KeptShortageSchema } from '#catalog/kept-room';
 import { PatroniStatusSchema, StandbyStatusSchema } from '#catalog/membership';
@@ -50,6 +51,8 @@ const Heartbeat = v.object({
   version: v.string(),
   /** The agent's clock, in milliseconds since 1970. An agent up to 0.2.0 does not say. */
   clock: v.optional(v.number()),
+  /** The formats and features of repositories that it can open. An agent up to 0.2.0 does not say. */
+  reads: v.optional(ReadsSchema),
   clusters: v.array(
     v.object({
       name: Name,

@@ -2,6 +2,7 @@ import * as v from 'valibot';
 
 import { BACKUP_MODES } from '#catalog/backup-record';
 import { EVENT_GROUPINGS } from '#catalog/event';
+import { NeedsSchema } from '#catalog/formats';
 import { TargetFieldsSchema } from '#catalog/target-fields';
 
 import { defineJob, type Declaration, type Jobs, type Schedule } from './declaration.js';
@@ -54,6 +55,9 @@ const Pin = v.object({
 });
 
 const Deletion = v.object({ backupId: BackupId, withDependents: v.boolean() });
+
+/** The API says what the repository is to need, since that is what it has checked the members for. */
+const Upgrade = v.object({ needs: NeedsSchema, dryRun: v.boolean() });
 
 export type KeepLimits = v.InferOutput<typeof Limits>;
 export type BackupParams = v.InferOutput<typeof Backup>;
@@ -127,7 +131,7 @@ export const WORKFLOWS = {
       'generation.begin': defineJob(Nothing, {
         // From its first FULL on, retention may end the backups of the cluster before it.
         role: 'admin',
-        turnsGeneration: true,
+        changesDescription: true,
         changesHeartbeat: true,
       }),
       ...TAKING_A_BACKUP,
@@ -388,6 +392,22 @@ export const WORKFLOWS = {
     summary: 'Stop a copy that a restore has made, and delete its files',
     jobs: { 'copy.remove': defineJob(Copy, { role: 'admin', changesHeartbeat: true }) },
     steps: (params: v.InferOutput<typeof Copy>) => [{ job: 'copy.remove', params, urgent: true }],
+  }),
+
+  upgrade: workflow({
+    route: 'upgrades',
+    operation: 'upgradeRepository',
+    summary:
+      "Give the repository the newest format, if all the cluster's agents read that; all but a dry run needs an admin",
+    jobs: {
+      'upgrade.upgrade': defineJob(Upgrade, {
+        role: ({ dryRun }) => (dryRun ? 'operator' : 'admin'),
+        changesDescription: true,
+      }),
+    },
+    steps: (params: v.InferOutput<typeof Upgrade>) => [
+      { job: 'upgrade.upgrade', params, urgent: true },
+    ],
   }),
 
   pin: workflow({

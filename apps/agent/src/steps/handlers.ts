@@ -15,6 +15,7 @@ import { restoreSteps } from './restore.js';
 import { retentionSteps } from './retention.js';
 import { revertSteps } from './revert.js';
 import type { HostContext, StepHandler } from './step.js';
+import { upgradeSteps } from './upgrade.js';
 import { validateSteps } from './validate.js';
 
 /** These jobs open no repository, so they work while it is away. */
@@ -46,6 +47,7 @@ export const HANDLERS: { readonly [Name in Exclude<JobName, HostJob>]: StepHandl
   ...revertSteps,
   ...copySteps,
   ...pinSteps,
+  ...upgradeSteps,
   ...mirrorSteps,
   ...patroniSteps,
 };

@@ -1,6 +1,7 @@
 import { ApiProperty } from '@nestjs/swagger';
 
 import { PageOf } from '../http/paging.js';
+import { ReadsDto } from '../upgrades/upgrade.dto.js';
 
 export class AgentDto {
   @ApiProperty()
@@ -11,6 +12,14 @@ export class AgentDto {
 
   @ApiProperty()
   version!: string;
+
+  @ApiProperty({
+    type: ReadsDto,
+    nullable: true,
+    description:
+      'The repositories that it can open. Null from an agent up to 0.2.0, which reads format 1.',
+  })
+  reads!: ReadsDto | null;
 
   @ApiProperty({ description: 'Whether it has reported in the last 30 seconds.' })
   online!: boolean;

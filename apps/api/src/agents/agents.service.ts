@@ -36,7 +36,15 @@ export class AgentsService {
     const rows = await this.database
       .selectFrom('agents')
       .leftJoin('clusters', 'clusters.agent', 'agents.name')
-      .select(['agents.name', 'host', 'version', 'lastSeenAt', 'signed', 'refusedClusters'])
+      .select([
+        'agents.name',
+        'host',
+        'version',
+        'reads',
+        'lastSeenAt',
+        'signed',
+        'refusedClusters',
+      ])
       .select(
         sql<string[]>`array_remove(array_agg(clusters.name ORDER BY clusters.name), NULL)`.as(
           'clusters',

@@ -13,7 +13,7 @@ import { onlineSince, type Standing } from './agents.service.js';
  */
 export async function recordHeartbeat(
   database: Kysely<Tables>,
-  { agent, host, version, clock, clusters }: Heartbeat,
+  { agent, host, version, clock, reads, clusters }: Heartbeat,
   { sentAt, refusedClusters }: Standing,
 ): Promise<string[]> {
   const now = new Date();
@@ -30,10 +30,10 @@ export async function recordHeartbeat(
 
   const { rows } = await sql<{ name: string }>`
     WITH seen AS (
-      INSERT INTO pgmuster.agents (name, host, version, last_seen_at, signed, refused_clusters, sent_at, clock_ahead)
-      VALUES (${agent}, ${host}, ${version}, ${now}, ${sentAt !== null}, ${refusedClusters}, ${sentAt}, ${clockAhead})
-      ON CONFLICT (name) DO UPDATE SET (host, version, last_seen_at, signed, refused_clusters, sent_at, clock_ahead) =
-        (excluded.host, excluded.version, excluded.last_seen_at, excluded.signed, excluded.refused_clusters, excluded.sent_at, excluded.clock_ahead)
+      INSERT INTO pgmuster.agents (name, host, version, last_seen_at, signed, refused_clusters, sent_at, clock_ahead, reads)
+      VALUES (${agent}, ${host}, ${version}, ${now}, ${sentAt !== null}, ${refusedClusters}, ${sentAt}, ${clockAhead}, ${reads ? JSON.stringify(reads) : null}::json)
+      ON CONFLICT (name) DO UPDATE SET (host, version, last_seen_at, signed, refused_clusters, sent_at, clock_ahead, reads) =
+        (excluded.host, excluded.version, excluded.last_seen_at, excluded.signed, excluded.refused_clusters, excluded.sent_at, excluded.clock_ahead, excluded.reads)
     ), told AS (
       SELECT t.*, t.digest = r.digest AS is_known, r.is_listed FROM unnest(
         ${column(({ name }) => name)}::text[], ${column(({ pgdata }) => pgdata)}::text[],

@@ -45,6 +45,10 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
     ({ name }, { backupId }) =>
       `validate${given('the backup', backupId) || ' the backups'} of ${name}`,
   ],
+  'POST /v1/clusters/{name}/upgrades': [
+    'backup',
+    ({ name }) => `upgrade the format of the repository of ${name}`,
+  ],
   'POST /v1/clusters/{name}/mirrors': [
     'backup',
     ({ name }, { mirror }) => `update${given('the mirror', mirror) || ' the mirrors'} of ${name}`,

@@ -16,6 +16,7 @@ import { Text } from '../http/fields.js';
 import { PageOf, PageQuery } from '../http/paging.js';
 import { ErrorDto } from '../http/problem.js';
 import { RetirementDto } from '../retirement/retirement.dto.js';
+import { RepositoryFormatDto } from '../upgrades/upgrade.dto.js';
 import { DirectoryDto } from './directory.dto.js';
 import { GenerationDto } from './generation.dto.js';
 import { HealthDto } from './health.dto.js';
@@ -282,6 +283,13 @@ export class ClusterDto {
     description: 'Oldest first. Empty unless the cluster has been through pg_upgrade.',
   })
   generations!: GenerationDto[];
+
+  @ApiProperty({
+    type: RepositoryFormatDto,
+    nullable: true,
+    description: 'Null until an agent has read the repository.',
+  })
+  repositoryFormat!: RepositoryFormatDto | null;
 
   @ApiProperty({ type: ArchiverDto, nullable: true })
   archiver!: ArchiverDto | null;

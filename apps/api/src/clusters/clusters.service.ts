@@ -270,6 +270,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
     timelines,
     generation: row.findings?.generation ?? FIRST_GENERATION,
     generations: row.findings?.generations ?? [],
+    repositoryFormat: null,
     storedBytes,
     agents: row.members.map((member) => ({
       name: member.name,

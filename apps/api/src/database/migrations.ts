@@ -411,4 +411,6 @@ export const MIGRATIONS: Record<string, Migration> = {
   '0015-remote': migration(`
     ALTER TABLE pgmuster.clusters ADD remote json;
   `),
+
+  '0016-agent-reads': migration(`ALTER TABLE pgmuster.agents ADD reads json;`),
 };

@@ -1,3 +1,4 @@
+import type { Reads } from '#catalog/formats';
 import type { KeptShortage } from '#catalog/kept-room';
 import type { MirrorStatus } from '#catalog/mirror-status';
 import type { ColumnType, Generated, Selectable } from 'kysely';
@@ -64,6 +65,8 @@ export interface Tables extends ChronicleTables {
     name: string;
     host: string;
     version: string;
+    /** Null from an agent up to 0.2.0. */
+    reads: Json<Reads> | null;
     lastSeenAt: Date;
     signed: boolean;
     /** Those in its file that belong to other agents. */

@@ -9,6 +9,7 @@ import type {
 import { LEFT_CLUSTERS, LEFT_SERVERS, type Left } from '#workflows/left';
 
 import { BackupDto } from '../clusters/cluster.dto.js';
+import { UpgradeResultDto } from '../upgrades/upgrade.dto.js';
 import { RevertDto } from './revert.dto.js';
 
 export class PlannedWalDto {
@@ -168,6 +169,7 @@ export class ResultDto {
   @ApiPropertyOptional() rescue?: RescueDto;
   @ApiPropertyOptional({ description: 'Also of a revert that was refused for its conflicts.' })
   revert?: RevertDto;
+  @ApiPropertyOptional() upgrade?: UpgradeResultDto;
   @ApiPropertyOptional() undo?: UndoDto;
   @ApiPropertyOptional() forgotten?: ForgottenDto;
   @ApiPropertyOptional({ description: 'Of a whole Patroni cluster.' }) patroni?: RestoredMembersDto;

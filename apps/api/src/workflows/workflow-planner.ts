@@ -22,6 +22,7 @@ import {
 import { agentOfMirror, mirrorNames, noMirror } from '../clusters/mirrors.js';
 import { copiesToRefresh } from '../copies/copies-to-refresh.js';
 import type { RefreshRequestDto } from '../copies/named-copy.dto.js';
+import { Database } from '../database/database.js';
 import type { Posting } from '../database/schema.js';
 import { invalidRequest } from '../http/problem.js';
 import { assertFitsPatroni, membersToRestore, runsPatroni } from './patroni-members.js';
@@ -29,6 +30,7 @@ import type { Plan } from './plan.js';
 import { postFor } from './posting.js';
 import { planRevert } from './revert-plan.js';
 import { assertKnowsPauses, planOnOneHost, planOpen } from './server-plans.js';
+import { planUpgrade } from './upgrade-plan.js';
 import type {
   BackupRequestDto,
   DrillRequestDto,
@@ -41,7 +43,10 @@ import type {
 /** Turns each kind of request into its workflow. */
 @Injectable()
 export class WorkflowPlanner {
-  constructor(private readonly backups: BackupsService) {}
+  constructor(
+    private readonly backups: BackupsService,
+    private readonly database: Database,
+  ) {}
 
   /** `request` has passed the workflow's DTO. Most workflows need nothing but their declaration. */
   async plan(kind: DeclaredKind, cluster: Placement, request: object): Promise<Plan> {
@@ -66,6 +71,8 @@ export class WorkflowPlanner {
         return this.rescue(cluster, request);
       case 'revert':
         return planRevert(cluster, request);
+      case 'upgrade':
+        return planUpgrade(this.database, cluster, request);
       default: {
         const task = TASKS.find((name) => SCHEDULES.get(name)!.kind === kind);
         const graph = graphOf(kind, request as never, cluster.policy?.retention);

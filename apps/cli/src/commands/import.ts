@@ -11,6 +11,7 @@ import { assertApart, findControlFile, prepareRepository } from '#pg-rman/prepar
 import { withEnvironment } from '#settings/lookup';
 
 import { usageError } from '../arguments.js';
+import { formatOf } from '../format-option.js';
 import { Invocation } from '../invocation.js';
 import type { CommandCall } from '../call.js';
 
@@ -22,6 +23,7 @@ export async function run(call: CommandCall): Promise<void> {
   const { BACKUP_PATH, PGMUSTER_PASSPHRASE_FILE } = process.env;
   const named = withEnvironment(call.options, { BACKUP_PATH, PGMUSTER_PASSPHRASE_FILE });
   const backupPath = required(named, 'backupPath');
+  const format = formatOf(call.options);
 
   const catalog = await readOldCatalog(resolve(call.operands[0]), terminal.log);
   await assertApart(catalog.path, backupPath);
@@ -50,6 +52,7 @@ export async function run(call: CommandCall): Promise<void> {
     ...named,
     backupPath,
     encrypt: call.options.encrypt,
+    format,
   });
   const invocation = await Invocation.resolve(call.options, terminal, { waits: true });
   const { compressData: compress = true, pgdata } = invocation.options;

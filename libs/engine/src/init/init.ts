@@ -1,5 +1,6 @@
 import { chown, stat } from 'node:fs/promises';
 
+import type { Format } from '#catalog/formats';
 import { PgmusterError } from '#common/errors';
 import { handOverTo, makeDirectory, type Owner } from '#common/files';
 import type { Log } from '#common/log';
@@ -19,6 +20,7 @@ export async function initRepository(
   pgdata: string,
   passphrase?: string,
   lockDays?: number,
+  format?: Format,
 ): Promise<Repository> {
   return createRepository(
     backupPath,
@@ -26,6 +28,7 @@ export async function initRepository(
     await stat(pgdata),
     passphrase,
     lockDays,
+    format,
   );
 }
 
@@ -36,9 +39,10 @@ export async function initRemoteRepository(
   log: Log,
   passphrase?: string,
   lockDays?: number,
+  format?: Format,
 ): Promise<Repository> {
   const server = await identifyRemote(connection, log);
-  return createRepository(backupPath, server, undefined, passphrase, lockDays);
+  return createRepository(backupPath, server, undefined, passphrase, lockDays, format);
 }
 
 type PageSizes = Pick<ControlFile, 'blockSize' | 'walBlockSize'>;
@@ -50,17 +54,18 @@ export async function createRepository(
   user: Owner | undefined,
   passphrase: string | undefined,
   lockDays?: number,
+  format?: Format,
 ): Promise<Repository> {
   assertStandardPages(control);
   const store = openStore(locationAt(backupPath));
   if (store.capabilities.directory === undefined) {
-    return Repository.create(store, control, passphrase, lockDays);
+    return Repository.create(store, control, passphrase, lockDays, format);
   }
   if (lockDays !== undefined) throw new ObjectLock(store).cannotLock();
 
   const owner = user && handOverTo(user);
   await makeDirectory(backupPath, 0o700, owner);
-  const repository = await Repository.create(store, control, passphrase);
+  const repository = await Repository.create(store, control, passphrase, undefined, format);
 
   if (owner && (await stat(backupPath)).uid === 0) {
     for (const name of ['', ...(await repository.store.children(''))]) {

@@ -17,11 +17,18 @@ export type WalFindings = v.InferOutput<typeof FindingsSchema>;
 
 const NONE: WalFindings = { read: {}, damaged: [] };
 
+/** Whoever opened the repository before its upgrade must still hear of damage, and be heard. */
+async function isUpgradedSince({ format, store }: Objects): Promise<boolean> {
+  return format !== 2 && (await readDescription(store))?.format === 2;
+}
+
 /** The one document that every validation writes, whatever its version. */
 async function readMain(objects: Objects): Promise<WalFindings> {
   const key = objects.format === 2 ? WAL_FINDINGS_KEY : SHARED_WAL_FINDINGS_KEY;
   const found = await readDerived(objects, key, FindingsSchema);
-  if (found || !sealsDerived(objects)) return found ?? NONE;
+  if (found) return found;
+  if (await isUpgradedSince(objects)) return readMain(inFormat(objects, 2));
+  if (!sealsDerived(objects)) return NONE;
 
   // A mirror that was upgraded without its key has only clear findings. Their bad news is believed.
   const clear = await readDerived(inFormat(objects, 1), key, FindingsSchema);
@@ -54,8 +61,7 @@ export async function writeWalFindings(objects: Objects, findings: WalFindings):
   for (const key of [SHARED_WAL_FINDINGS_KEY, WAL_FINDINGS_KEY]) {
     await writeDerived(objects, key, findings);
   }
-  // The repository may have been upgraded during this validation, and damage must not go unheard.
-  if (findings.damaged.length > 0 && (await readDescription(objects.store))?.format === 2) {
+  if (findings.damaged.length > 0 && (await isUpgradedSince(objects))) {
     await writeWalFindings(inFormat(objects, 2), findings);
   }
 }

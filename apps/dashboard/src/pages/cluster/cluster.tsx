@@ -30,6 +30,7 @@ import { Charts } from './charts';
 import { Copies } from './copies';
 import { EventDialog } from './event-dialog';
 import { Events, useEventSearch } from './events';
+import { RepositoryFormat } from './format';
 import { LabelsButton } from './labels';
 import { Mirrors } from './mirrors';
 import { NamedCopies } from './named-copies';
@@ -140,6 +141,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
               'Last drill': <LastDrill of={cluster} />,
               'Next run': <NextRun of={cluster} />,
               Stored: formatSize(cluster.storedBytes),
+              Format: <RepositoryFormat cluster={cluster} />,
               Agents: agents.map((agent) => (
                 <div key={agent.name}>
                   {agent.name}:{' '}

@@ -17,6 +17,7 @@ import { RescueAgain, foundSchemaTaken } from '../cluster/rescue';
 import { JobGraph } from './job-graph';
 import { WhatIsLeft } from './left';
 import { Rescued } from './rescued';
+import { Upgraded } from './upgraded';
 import { Reverted, metConflicts, wishOfRevert } from './reverted';
 import { StateNow } from './state-now';
 import { useLiveWorkflow, type LogLine } from './use-live-workflow';
@@ -62,6 +63,7 @@ function Details({ workflow, logs }: { workflow: Workflow; logs: LogLine[] }): R
       {left && <WhatIsLeft left={left} />}
       {error && <ProblemNote problem={error} />}
       {finishedAt && touchesServer(workflow) && <StateNow workflow={workflow} />}
+      <Upgraded of={workflow} />
       {workflow.result.rescue && <Rescued of={workflow.result.rescue} workflow={workflow} />}
       {finishedAt && workflow.kind === 'revert' && <Reverted workflow={workflow} />}
       {steps.length > 0 && (
