@@ -36,6 +36,9 @@ export interface BackupSizes {
   readonly stored: number;
 }
 
+/** The data directory of a backup that came over a connection. No directory of any host is taken for it. */
+export const REMOTE_PGDATA = '/(remote)';
+
 /** What a FULL or INCR knows of the files that it copied. */
 export interface BackupContent {
   readonly manifest: {
@@ -46,7 +49,10 @@ export interface BackupContent {
   /** By the server's clock, a time after every commit that precedes the backup's WAL. */
   readonly checkpointAt: number;
   readonly dataChecksums: boolean;
-  /** For an imported backup, `pgdata` is empty unless it was given. */
+  /**
+   * For an imported backup, `pgdata` is empty unless it was given. For a remote one it is
+   * `REMOTE_PGDATA`, and `host` is the server's address with its port.
+   */
   readonly source: {
     readonly host: string;
     readonly pgdata: string;
@@ -83,7 +89,7 @@ export interface BackupRecord {
   /** Null until the server has said where the backup starts. */
   readonly wal: WalRange | null;
   readonly content: BackupContent | null;
-  /** A transaction that committed as the backup ended, and the server's time then. */
+  /** A transaction that committed as the backup ended, or 0 for a remote one, and the server's time then. */
   readonly recovery: { readonly xid: number; readonly at: number } | null;
   /** The server logs that no earlier backup had. */
   readonly logs: {

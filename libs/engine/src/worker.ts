@@ -5,6 +5,7 @@ import { giveWay } from '#common/priority';
 import { listCluster, type Listing, type ListingRequest } from '#postgres/cluster/data-directory';
 
 import { mergeWalSummaries } from './backup/merge-wal-summaries.task.js';
+import { scanRelations } from './backup/remote/scan-relations.task.js';
 import { commitPacks, storeSlices } from './copy/store-slices.task.js';
 import { describeFiles } from './combine/describe-files.task.js';
 import { mergeSlices } from './combine/merge-slices.task.js';
@@ -34,6 +35,7 @@ import { WorkerContext, type WorkerSetUp } from './pool/worker-context.js';
 const TASKS = {
   listCluster: (_: WorkerContext, request: ListingRequest): Listing => listCluster(request),
   mergeWalSummaries,
+  scanRelations,
   storeSlices,
   mergeSlices,
   describeFiles,

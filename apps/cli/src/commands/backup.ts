@@ -2,12 +2,13 @@ import { nameOf } from '#catalog/backup-record';
 import { summarize, summarizeDecision } from '#catalog/backup-summary';
 import { hasCode } from '#common/errors';
 import { preflightBackup, takeBackup } from '#engine/backup/backup';
-import type { BackupSettings } from '#engine/backup/backup-settings';
+import type { AnyBackupSettings } from '#engine/backup/backup-settings';
 import type { BackupIntent } from '#engine/backup/preflight';
 import { applyKeepLimits, type KeepResult } from '#engine/retention/keep-limits';
 import {
   backupSettingsOf,
   keepLimitsOf,
+  remoteBackupSettingsOf,
   requireWalRoute,
   required,
 } from '#settings/engine-settings';
@@ -22,7 +23,7 @@ export async function run(call: CommandCall): Promise<void> {
   const limits = keepLimitsOf(options);
   const mode = required(options, 'backupMode');
   await requireWalRoute(options);
-  const settings = await backupSettingsOf(
+  const settings = await (options.remote ? remoteBackupSettingsOf : backupSettingsOf)(
     options,
     await invocation.connection(),
     invocation.patience,
@@ -51,16 +52,19 @@ export async function run(call: CommandCall): Promise<void> {
   terminal.log('info', 'run "pgmuster validate" now: only a validated backup is built on');
 }
 
+const NO_FILES = { pgdata: undefined, snapshotScript: undefined, withServerLogs: false };
+
 function describePlan(
-  settings: BackupSettings,
+  settings: AnyBackupSettings,
   { mode, parentId }: BackupIntent,
   { decisions, pruned }: KeepResult,
 ): string {
-  const { pgdata, snapshotScript, excluded = [], withServerLogs } = settings;
+  const { excluded = [] } = settings;
+  const { pgdata, snapshotScript, withServerLogs } = settings.remote ? NO_FILES : settings;
   const copies = mode !== 'archive';
 
   return [
-    `would take a backup of "${pgdata}" in ${mode} mode${parentId === null ? '' : `, building on ${parentId}`}`,
+    `would take a backup of ${pgdata === undefined ? 'the remote server' : `"${pgdata}"`} in ${mode} mode${parentId === null ? '' : `, building on ${parentId}`}`,
     ...(copies && snapshotScript !== undefined ? [`would call "${snapshotScript}"`] : []),
     ...(copies ? excluded.map((path) => `would leave out "${path}"`) : []),
     ...(withServerLogs ? ['would store the server logs'] : []),

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { ArchiverStatus } from '#catalog/archiver-status';
-import { hasWalRange, nameOf } from '#catalog/backup-record';
+import { hasWalRange, nameOf, type FinishedBackup } from '#catalog/backup-record';
 import { PgmusterError, corruptData } from '#common/errors';
 import { ifExists } from '#common/files';
 import { MINUTE, SECOND, formatSize } from '#common/units';
@@ -13,10 +13,10 @@ import { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
 import { archiverStatus, hasOtherArchiver } from '../wal/archiver-status.js';
-import { segmentsOfBackup } from '../wal/backup-segments.js';
+import { historyOfBackup, segmentsOfBackup } from '../wal/backup-segments.js';
+import { isStoredUpTo } from '../wal/stream-evidence.js';
 import { sweepArchive } from '../wal/sweep.js';
 import { patienceOf, type AnyBackupSettings, type BackupSettings } from './backup-settings.js';
-import { notYet } from './remote/not-yet.js';
 import type { RunningBackup } from './running-backup.js';
 import { isStandby } from './servers.js';
 
@@ -29,10 +29,47 @@ export async function storeBackupWal(
   settings: AnyBackupSettings,
   backup: RunningBackup,
 ): Promise<void> {
-  if (settings.remote) throw notYet();
   const { record } = backup;
   if (!hasWalRange(record)) throw corruptData(`${nameOf(record)} has not finished copying`);
+  const swept = settings.remote
+    ? await confirmFetched(op, record)
+    : await collectArchived(op, settings, record);
 
+  op.signal.throwIfAborted();
+  const sizes = {
+    ...record.sizes,
+    readWal: record.sizes.readWal + swept.read,
+    stored: record.sizes.stored + swept.stored,
+  };
+  await backup.update({ status: 'DONE', endedAt: Date.now(), reservedUntil: null, sizes });
+  op.log('info', `${nameOf(record)} is complete, with ${formatSize(sizes.stored)} stored`);
+}
+
+interface Swept {
+  readonly read: number;
+  readonly stored: number;
+}
+
+/** A remote backup has stored its WAL while it was connected, so the server is not needed here. */
+async function confirmFetched(op: Operation, record: FinishedBackup): Promise<Swept> {
+  const { repository } = op;
+  const histories = await repository.wal.histories();
+  const needed = segmentsOfBackup(record, histories, repository.cluster);
+  const last = needed.pop();
+  const stored = new Set(needed.length > 0 ? await repository.wal.names.from(needed[0]!) : []);
+  const history = historyOfBackup(record, histories);
+  const missing =
+    needed.find((name) => !stored.has(name)) ??
+    (last && !(await isStoredUpTo(repository, history, Number(record.wal.stop))) && last);
+  if (missing) throw lostSegment(missing, op);
+  return { read: 0, stored: 0 };
+}
+
+async function collectArchived(
+  op: Operation,
+  settings: BackupSettings,
+  record: FinishedBackup,
+): Promise<Swept> {
   const needed = segmentsOfBackup(
     record,
     await op.repository.wal.histories(),
@@ -55,15 +92,7 @@ export async function storeBackupWal(
       await op.pool.run('storeWalFile', { ...file, origin: 'archived' });
     }
   }
-
-  op.signal.throwIfAborted();
-  const sizes = {
-    ...record.sizes,
-    readWal: swept.read,
-    stored: record.sizes.stored + swept.stored,
-  };
-  await backup.update({ status: 'DONE', endedAt: Date.now(), reservedUntil: null, sizes });
-  op.log('info', `${nameOf(record)} is complete, with ${formatSize(sizes.stored)} stored`);
+  return swept;
 }
 
 /** The time limit starts anew whenever the archiver gets on with its backlog. */

@@ -7,18 +7,21 @@ import {
 } from '#catalog/backup-record';
 import { PgmusterError, hasCode } from '#common/errors';
 import { HOUR } from '#common/units';
+import { overRemote } from '#postgres/client/remote-server';
 import { assertNotOnlyMirror } from '#storage/exclusive-create';
 
 import { noteBackedUpPrimary } from '../generations/turns.js';
 import { storeServerLogs } from '../logs/store-logs.js';
 import { endingWith, type Operation } from '../operation.js';
 import { BACKUP_LEASE, clearLeftovers } from '../retention/leftovers.js';
+import type { Resumable } from '../retention/resumable.js';
 import { storeBackupWal } from './archive-step.js';
 import type { AnyBackupSettings, BackupRequest } from './backup-settings.js';
-import { captureArchive, captureData } from './capture.js';
+import { captureArchive, captureData, type Captured } from './capture.js';
 import { withObjectLocks } from './object-locks.js';
 import { checkDirectories, settleMode, type BackupIntent } from './preflight.js';
-import { notYet } from './remote/not-yet.js';
+import { captureRemoteArchive, captureRemoteData } from './remote/capture-remote.js';
+import { checkRemote, preflightRemote, settleRemoteMode } from './remote/remote-preflight.js';
 import { RunningBackup } from './running-backup.js';
 import { Servers } from './servers.js';
 
@@ -51,7 +54,7 @@ export async function preflightBackup(
   settings: AnyBackupSettings,
   mode: BackupMode,
 ): Promise<BackupIntent> {
-  if (settings.remote) throw notYet();
+  if (settings.remote) return await preflightRemote(op, settings, mode);
   await checkDirectories(op, settings);
   await using _servers = await Servers.connect(op, settings);
   return await settleMode(op, settings, mode);
@@ -125,12 +128,55 @@ async function copy(
   request: BackupRequest,
   reservation: number | null,
 ): Promise<RunningBackup> {
-  if (settings.remote) throw notYet();
-  await checkDirectories(op, settings);
+  if (!settings.remote) await checkDirectories(op, settings);
   op.pool.warmUp();
-  const resumable = await clearLeftovers(op);
-  await using servers = await Servers.connect(op, settings);
+  const run = { request, reservation, resumable: await clearLeftovers(op) };
 
+  if (settings.remote) {
+    return await overRemote(op, settings.connection, async (link) => {
+      const server = await checkRemote(op, link);
+      return copyFrom(op, settings, run, {
+        settle: () => settleRemoteMode(op, settings, link, server, request.mode),
+        capture: (backup, mode) =>
+          mode === 'archive'
+            ? captureRemoteArchive(op, settings, link, backup)
+            : captureRemoteData(op, settings, { link, server }, backup, mode),
+      });
+    });
+  }
+
+  await using servers = await Servers.connect(op, settings);
+  return await copyFrom(op, settings, run, {
+    settle: () => settleMode(op, settings, request.mode),
+    async capture(backup, mode) {
+      const result =
+        mode === 'archive'
+          ? await captureArchive(op, settings, servers, backup)
+          : await captureData(op, settings, servers, backup, mode);
+      if (!settings.withServerLogs) return result;
+      return { ...result, ...(await storeServerLogs(op, backup.record, result.sizes)) };
+    },
+  });
+}
+
+/** A server that is connected to, on this host or by replication. */
+interface Source {
+  settle(): Promise<BackupIntent>;
+  capture(backup: RunningBackup, mode: BackupMode): Promise<Captured>;
+}
+
+interface Run {
+  readonly request: BackupRequest;
+  readonly reservation: number | null;
+  readonly resumable: Resumable | undefined;
+}
+
+async function copyFrom(
+  op: Operation,
+  settings: AnyBackupSettings,
+  { request, reservation, resumable }: Run,
+  source: Source,
+): Promise<RunningBackup> {
   const backup = await RunningBackup.begin(
     op,
     {
@@ -142,27 +188,17 @@ async function copy(
     resumable,
   );
   try {
-    const { mode } = await settleMode(op, settings, request.mode);
+    const { mode } = await source.settle();
     op.log('info', `starting ${nameOf({ ...backup.record, mode })}`);
-
-    const result =
-      mode === 'archive'
-        ? await captureArchive(op, settings, servers, backup)
-        : await captureData(op, settings, servers, backup, mode);
-
-    const logs = settings.withServerLogs
-      ? await storeServerLogs(op, backup.record, result.sizes)
-      : {};
+    const result = await source.capture(backup, mode);
 
     op.signal.throwIfAborted();
-    await backup.update({
-      ...result,
-      ...logs,
-      reservedUntil: reservation && Date.now() + reservation,
-    });
+    await backup.update({ ...result, reservedUntil: reservation && Date.now() + reservation });
     if (!settings.remote) await noteBackedUpPrimary(op.repository, op.log);
     return backup;
-  } catch (error) {
+  } catch (thrown) {
+    // A connection that was cut on purpose fails in words of its own.
+    const error: unknown = op.signal.aborted ? op.signal.reason : thrown;
     await backup.fail(error);
     throw error;
   }

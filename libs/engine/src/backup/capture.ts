@@ -27,7 +27,7 @@ import { storeServerHistory } from './server-history.js';
 import type { Servers } from './servers.js';
 import { summarizedChanges } from './wal-summaries.js';
 
-type Captured = RecordChange & Pick<BackupRecord, 'sizes'>;
+export type Captured = RecordChange & Pick<BackupRecord, 'sizes'>;
 
 /** Copies the cluster between the server's backup start and stop, and says what was stored. */
 export async function captureData(
@@ -77,12 +77,7 @@ export async function captureData(
     const { tablespaces, configFile, stop } = await copyCluster(op, settings, servers, start, copy);
     const result = await copy.commit('manifest');
     await Promise.all([reusable?.tidy(), noteSource(op, pgdata), noteBackedUp(pgdata)]);
-    if (reusable?.reusedPages) {
-      op.log(
-        'info',
-        `resumed an interrupted backup, which had ${formatSize(reusable.reusedPages * PAGE_SIZE)} of the cluster as it is now`,
-      );
-    }
+    noteResumed(op, reusable);
 
     const unnamed = damageOf(copy.suspects, start.lsn, stop.lsn);
     const damage = await nameDamage(op, servers.primary, settings.connection, unnamed);
@@ -111,6 +106,14 @@ export async function captureData(
       },
     };
   });
+}
+
+export function noteResumed({ log }: Operation, reusable: ReusablePacks | undefined): void {
+  if (!reusable?.reusedPages) return;
+  log(
+    'info',
+    `resumed an interrupted backup, which had ${formatSize(reusable.reusedPages * PAGE_SIZE)} of the cluster as it is now`,
+  );
 }
 
 export function sizesOf({ totalBytes, readBytes, storedBytes }: CopyResult): BackupSizes {
@@ -142,7 +145,7 @@ export async function captureArchive(
  * Names the parent in the record, which protects its chain, and then looks again: a delete marks
  * first and looks second too, so at least one of the two sees the other.
  */
-async function adoptParent(
+export async function adoptParent(
   op: Operation,
   backup: RunningBackup,
   mode: 'incremental' | 'archive',
@@ -161,7 +164,7 @@ async function adoptParent(
 }
 
 /** A parent that has rotted is marked CORRUPT, or every later INCR would fail on it too. */
-async function blamingChain<T>(
+export async function blamingChain<T>(
   op: Operation,
   chain: readonly DataBackup[],
   work: () => Promise<T>,

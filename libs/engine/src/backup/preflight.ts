@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 
 import type { BackupMode } from '#catalog/backup-record';
-import { chooseParent } from '#catalog/parent-choice';
+import { chooseParent, type ServerPosition } from '#catalog/parent-choice';
 import { PgmusterError, hasCode } from '#common/errors';
 import { ifExists } from '#common/files';
 import { currentTimeline, readControlFile } from '#postgres/cluster/control-file';
@@ -10,7 +10,7 @@ import { assertStandardPages } from '../init/init.js';
 import type { Operation } from '../operation.js';
 import { assertWholeCluster } from '../partial-marker.js';
 import { archiveDirectoryOf } from '../wal/archive-directory.js';
-import type { BackupSettings } from './backup-settings.js';
+import type { AnyBackupSettings, BackupSettings } from './backup-settings.js';
 import { readServerHistory } from './server-history.js';
 
 /** Checks that the directory is of the repository's cluster, before anything is connected to. */
@@ -51,12 +51,19 @@ export async function settleMode(
 
   const control = await readControlFile(settings.pgdata);
   const history = await readServerHistory(op, settings.pgdata, currentTimeline(control));
+  return modeFor(op, settings, mode, { history, lsn: null, dataChecksums: control.dataChecksums });
+}
+
+/** The same, once it is known where the server is. */
+export async function modeFor(
+  op: Operation,
+  settings: AnyBackupSettings,
+  mode: 'incremental' | 'archive',
+  server: ServerPosition & { readonly dataChecksums: boolean },
+): Promise<BackupIntent> {
   try {
-    const [parent] = chooseParent(await op.repository.records.recent(), mode, {
-      history,
-      lsn: null,
-    });
-    if (mode === 'archive' || parent!.content.dataChecksums === control.dataChecksums) {
+    const [parent] = chooseParent(await op.repository.records.recent(), mode, server);
+    if (mode === 'archive' || parent!.content.dataChecksums === server.dataChecksums) {
       return { mode, parentId: parent!.id };
     }
 

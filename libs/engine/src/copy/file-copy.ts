@@ -23,6 +23,9 @@ import type { SliceJob } from './store-slices.task.js';
 /** File times are coarse. A write this close to the parent's start may have left no trace. */
 const STAMP_MARGIN = 3 * SECOND;
 
+/** A cluster of nothing but bad pages must not use up the memory. */
+const MAX_SUSPECTS = 100_000;
+
 export interface CopyOptions {
   readonly backupId: string;
   readonly compress: boolean;
@@ -44,6 +47,14 @@ export interface FileSet {
   readonly locate: (path: string) => string;
 }
 
+/** A slice of a file that came over a connection. */
+export interface ReceivedSlice extends Slice<ClusterFile> {
+  /** Its pages in order: all of them, or those of `only`. */
+  readonly bytes: Uint8Array;
+  /** Set when the other pages are known to be the parent's. */
+  readonly only: ChangedBlocks | undefined;
+}
+
 export interface CopyResult {
   readonly manifest: ManifestRef;
   readonly totalBytes: number;
@@ -53,8 +64,10 @@ export interface CopyResult {
 
 /** Copies files into one backup's packs, leaving out the pages that the parent has. */
 export class FileCopy {
-  /** Pages that failed their checksum twice running. */
+  /** Pages that failed their checksum, twice running if they could be read again. */
   readonly suspects: SuspectPage[] = [];
+  /** How many more failed than `suspects` has room for. */
+  unlistedSuspects = 0;
 
   private readonly directories: ClusterDirectory[] = [];
   private readonly groups: GroupRef[] = [];
@@ -76,9 +89,14 @@ export class FileCopy {
     return new FileCopy(op, options, loadChainImage(op.repository, options.chain));
   }
 
+  /** The files of the parent backup. */
+  async parent(): Promise<ReadonlyMap<string, StoredFile>> {
+    return (this.parentFiles = (await this.loading).files);
+  }
+
   async addFiles({ directories, files, locate }: FileSet): Promise<void> {
     if (directories.length + files.length === 0) return;
-    this.parentFiles = (await this.loading).files;
+    await this.parent();
     for (const directory of directories) this.directories.push(directory);
     // In place: a copy of each would double the memory that the list takes.
     for (const file of files) this.files.set(file.path, Object.assign(file, { pieces: [] }));
@@ -110,7 +128,7 @@ export class FileCopy {
 
   /** Adds a small file whose content does not come from the listing. */
   async addFile(path: string, content: Buffer): Promise<void> {
-    this.parentFiles = (await this.loading).files;
+    await this.parent();
     const mode = this.files.get('PG_VERSION')?.mode ?? 0o600;
     const file = { path, mode, size: content.length, inode: 0, mtime: 0, ctime: 0 };
     this.files.set(path, { ...file, pieces: [] });
@@ -120,6 +138,27 @@ export class FileCopy {
     await this.store([
       this.op.repository.capabilities.hasCostlyRequests ? { ...job, ...whole } : job,
     ]);
+  }
+
+  addDirectory(directory: ClusterDirectory): void {
+    this.directories.push(directory);
+  }
+
+  /** Adds a file whose content is for `storeReceived` to bring. */
+  announce(file: ClusterFile): void {
+    this.files.set(file.path, Object.assign(file, { pieces: [] }));
+  }
+
+  async storeReceived(slices: readonly ReceivedSlice[]): Promise<void> {
+    await this.parent();
+    await this.store(
+      slices.map((slice) => {
+        const { bytes, only } = slice;
+        const job = this.jobFor(slice, bytes);
+        // What an interrupted run has stored can be used only where every page is compared with it.
+        return { ...job, toEnd: false, only, earlier: only ? undefined : job.earlier };
+      }),
+    );
   }
 
   /** Makes the packs durable, then the manifest. */
@@ -196,7 +235,10 @@ export class FileCopy {
     const { backupId, compress, chain, reusable } = this.options;
     const request = { backupId, compress, chain: chain.map(({ id }) => id), slices };
     const { group, results, suspects, endsPack } = await this.op.pool.run('storeSlices', request);
-    for (const suspect of suspects) this.suspects.push(suspect);
+    for (const suspect of suspects) {
+      if (this.suspects.length < MAX_SUSPECTS) this.suspects.push(suspect);
+      else this.unlistedSuspects++;
+    }
     if (group) this.groups.push(group);
 
     const stored: NotedPiece[] = [];

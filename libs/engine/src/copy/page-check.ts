@@ -16,11 +16,10 @@ export interface SuspectPage {
   readonly lsn: Lsn;
 }
 
-interface Failure {
-  readonly file: string;
-  readonly source: string;
+interface Failure extends SuspectPage {
+  /** Unset for a page that came over a connection, and cannot be read again. */
+  readonly source: string | undefined;
   readonly position: number;
-  readonly block: number;
 }
 
 /** Verifies PostgreSQL's page checksums in a worker, while the server may be writing the pages. */
@@ -42,29 +41,29 @@ export class PageCheck {
       if (this.pages.isSound(offset + page * PAGE_SIZE, first + page)) continue;
       this.failures.push({
         file: path,
-        source: String(source),
+        source: typeof source === 'string' ? source : undefined,
         position: position + page * PAGE_SIZE,
         block: first + page,
+        lsn: this.pages.lsnAt(offset + page * PAGE_SIZE),
       });
     }
   }
 
   /** Reads the failed pages again, and returns those that go on failing. Overwrites the buffer. */
   async confirm(): Promise<SuspectPage[]> {
-    let suspects: Array<Failure & SuspectPage> = [];
-
     for (const pause of REREAD_PAUSES) {
-      if (this.failures.length === 0) break;
+      if (this.failures.every(({ source }) => source === undefined)) break;
       await sleep(pause);
-      suspects = this.failures.flatMap((failure) =>
-        this.failsAgain(failure) ? [{ ...failure, lsn: this.pages.lsnAt(0) }] : [],
-      );
-      this.failures = suspects;
+      this.failures = this.failures.flatMap((failure) => {
+        const { source } = failure;
+        if (source === undefined) return [failure];
+        return this.failsAgain(source, failure) ? [{ ...failure, lsn: this.pages.lsnAt(0) }] : [];
+      });
     }
-    return suspects.map(({ file, block, lsn }) => ({ file, block, lsn }));
+    return this.failures.map(({ file, block, lsn }) => ({ file, block, lsn }));
   }
 
-  private failsAgain({ source, position, block }: Failure): boolean {
+  private failsAgain(source: string, { position, block }: Failure): boolean {
     try {
       using file = new BlockingFile(source, 'r');
       const whole = file.read(this.pages.bytes.subarray(0, PAGE_SIZE), position) === PAGE_SIZE;

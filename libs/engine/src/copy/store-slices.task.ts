@@ -17,7 +17,7 @@ const MIN_READ = CHUNK_SIZE / 2;
 
 export interface SliceJob {
   readonly path: string;
-  /** The file to read, or the bytes themselves. */
+  /** The file to read, or the bytes that reading it would give: of this slice, and only of `only`. */
   readonly source: string | Uint8Array;
   readonly number: number;
   /** As listed. A relation is cut or padded with zeros to this length; replay sets it right. */
@@ -137,10 +137,15 @@ async function loadParentHashes(
 
 function openSource({ source }: SliceJob): Readable | undefined {
   if (typeof source !== 'string') {
-    return {
-      read: (into, position) => Buffer.from(source.subarray(position)).copy(into),
-      [Symbol.dispose]: () => {},
+    let done = 0;
+    const read = (into: Uint8Array): number => {
+      const part = source.subarray(done, done + into.length);
+      // A fill copies with memcpy. Other ways go word by word when the source is shared memory.
+      if (part.length > 0) Buffer.prototype.fill.call(into, part, 0, part.length);
+      done += part.length;
+      return part.length;
     };
+    return { read, [Symbol.dispose]: () => {} };
   }
 
   try {

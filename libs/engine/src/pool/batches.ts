@@ -4,7 +4,7 @@ import type { StoredFile } from '#repository/packs/manifest';
 import { SLICE_SIZE } from '#repository/packs/page-group';
 
 /** Few enough that a cluster of small files is still shared among the threads. */
-const MAX_SLICES_PER_BATCH = 192;
+export const MAX_SLICES_PER_BATCH = 192;
 
 /** With the last page of each slice padded. */
 export const MAX_BATCH_BYTES = SLICE_SIZE + MAX_SLICES_PER_BATCH * PAGE_SIZE;

@@ -2,9 +2,8 @@ import { PgmusterError, hasCode, unlessCorrupt } from '#common/errors';
 import type { Replication, ServerIdentity } from '#postgres/client/replication';
 import type { Session } from '#postgres/client/session';
 import { createSlot, dropSlot, readSlot } from '#postgres/client/slots';
-import { parseHistory, segmentOnPath, type History } from '#postgres/wal/timeline';
+import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import {
-  historyFileName,
   parseSegmentName,
   timelineOfName,
   walFileKind,
@@ -14,6 +13,7 @@ import { findLivingHistory } from '../history/find-living.js';
 import { highestTimeline, noteSighting } from '../journal/sightings.js';
 import type { Operation } from '../operation.js';
 import { settleStreamed } from '../wal/settle-streamed.js';
+import { storeHistory } from '../wal/store-history.js';
 import { otherWal, type KnownWal } from './receiver.js';
 
 /** How far before its slot a stream looks for segments that the repository lacks. */
@@ -114,41 +114,6 @@ export async function assertNotSuperseded(op: Operation, timeline: number): Prom
       hint: 'Stop this former primary, and stream from the new one. If this is the real one, take a backup of it.',
     },
   );
-}
-
-/** Oldest first, and before any of their WAL. */
-async function storeHistory(
-  { repository }: Operation,
-  link: Replication,
-  timeline: number,
-): Promise<History> {
-  if (timeline === 1) return { timeline, ancestors: [] };
-  const history = parseHistory(timeline, await link.history(timeline));
-  const stored = await repository.wal.histories();
-
-  for (const { timeline: one } of [...history.ancestors, history]) {
-    if (one === 1 || (one !== timeline && stored.has(one))) continue;
-    const text = await link.history(one).catch((error: unknown) => {
-      // A server that was cloned later need not have the files of its ancestors.
-      if (one === timeline || !hasCode(error, 'QUERY_FAILED')) throw error;
-    });
-    // With a restore point's name in another encoding, only the archiver has the exact bytes.
-    if (text === undefined || (text.includes('\uFFFD') && stored.has(one))) continue;
-    if (text.includes('\uFFFD')) {
-      throw new PgmusterError(
-        'CLUSTER_NOT_READY',
-        `${historyFileName(one)} has yet to be archived`,
-        {
-          hint: 'The stream begins when the archiver has stored it.',
-        },
-      );
-    }
-    await repository.wal.archive(
-      { name: historyFileName(one), bytes: Buffer.from(text), writtenAt: Date.now() },
-      true,
-    );
-  }
-  return history;
 }
 
 async function ensureSlot({ log }: Operation, session: Session, slot: string): Promise<number> {

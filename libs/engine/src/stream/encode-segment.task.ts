@@ -8,15 +8,17 @@ interface EncodeRequest {
   readonly name: string;
   readonly segment: SharedArrayBuffer;
   readonly compress: boolean;
+  /** When the server finished it, if that was not just now. */
+  readonly writtenAt?: number;
 }
 
 /** The object that stands for a finished segment. */
 export async function encodeSegment(
   worker: WorkerContext,
-  { name, segment, compress }: EncodeRequest,
+  { name, segment, compress, writtenAt = Date.now() }: EncodeRequest,
 ): Promise<Uint8Array> {
   const { repository } = worker;
-  const file = { name, bytes: Buffer.from(segment), writtenAt: Date.now() };
+  const file = { name, bytes: Buffer.from(segment), writtenAt };
   repository.wal.assertOwn(file);
   await noteIfUnlogged(repository, file);
   // The copies that earlier calls have returned.

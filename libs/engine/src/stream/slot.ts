@@ -4,7 +4,7 @@ import type { StreamStatus } from '#catalog/stream-status';
 import { PgmusterError } from '#common/errors';
 import { formatIsoTime } from '#common/time';
 import { SECOND } from '#common/units';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
+import { withDatabase, type ConnectionSettings } from '#postgres/client/connection-settings';
 import { openRemote } from '#postgres/client/remote-server';
 import { SLOT_IN_USE, sqlstateOf } from '#postgres/client/replication';
 import { Session } from '#postgres/client/session';
@@ -17,10 +17,7 @@ import type { Surroundings } from '../operation.js';
 /** A stream that is well stores within a second, and a request. */
 const PATIENCE = 2.5 * SECOND;
 
-/** A role that is made for replication has no database of its name. */
-export function withDatabase(connection: ConnectionSettings): ConnectionSettings {
-  return { ...connection, dbname: connection.dbname ?? process.env.PGDATABASE ?? 'postgres' };
-}
+export { withDatabase };
 
 /** False if there is none. It waits a moment for a stream that has just ended to let go of it. */
 export async function removeSlot(

@@ -21,6 +21,11 @@ export interface Endpoint {
   readonly database: string;
 }
 
+/** A role that is made for replication has no database of its name. */
+export function withDatabase(connection: ConnectionSettings): ConnectionSettings {
+  return { ...connection, dbname: connection.dbname ?? process.env.PGDATABASE ?? 'postgres' };
+}
+
 /** A database's name, in a form that cannot be taken for a connection string. */
 export function inDatabase(connection: ConnectionSettings, name: string): ConnectionSettings {
   return { ...connection, dbname: `dbname='${name.replace(/['\\]/g, '\\$&')}'` };

@@ -1,3 +1,5 @@
+import { addAbortListener } from 'node:events';
+
 import pg from 'pg';
 
 import { PgmusterError, hasCode } from '#common/errors';
@@ -6,6 +8,7 @@ import type { Log } from '#common/log';
 import { catalogVersionOf } from '../cluster/control-file.js';
 import type { ConnectionSettings } from './connection-settings.js';
 import { expandSettings } from './conninfo.js';
+import { brokenStream } from './replication-messages.js';
 import { Replication, type ServerIdentity } from './replication.js';
 
 /** What a server tells a role that has only REPLICATION, and may connect to no database. */
@@ -27,7 +30,7 @@ const UNITS: Readonly<Record<string, number>> = { MB: 2 ** 20, GB: 2 ** 30 };
 export async function openRemote(given: ConnectionSettings, log: Log): Promise<Replication> {
   const settings = await expandSettings(given);
   // Before PostgreSQL 14, only a read-only session shows a standby, so the default must not make it one.
-  const options = `${settings.variables?.PGOPTIONS ?? process.env.PGOPTIONS ?? ''} -c default_transaction_read_only=off`;
+  const options = `${settings.variables?.PGOPTIONS ?? process.env.PGOPTIONS ?? ''} -c default_transaction_read_only=off -c client_min_messages=warning`;
   const variables = { ...settings.variables, PGOPTIONS: options };
   try {
     return await Replication.open({ ...settings, dbname: undefined, variables }, log);
@@ -38,6 +41,62 @@ export async function openRemote(given: ConnectionSettings, log: Log): Promise<R
     const hint = REFUSALS[error.cause.code ?? ''];
     throw hint === undefined ? error : error.amended({ hint });
   }
+}
+
+/** Does some work over a connection of its own, which is cut when the work ends or the signal aborts. */
+export async function overRemote<T>(
+  { log, signal }: { readonly log: Log; readonly signal: AbortSignal },
+  settings: ConnectionSettings,
+  work: (link: Replication) => Promise<T>,
+): Promise<T> {
+  signal.throwIfAborted();
+  const opening = openRemote(settings, log);
+  const cut = (): Promise<void> =>
+    opening.then(
+      (link) => link[Symbol.dispose](),
+      () => {},
+    );
+  const { promise: aborted, reject } = Promise.withResolvers<never>();
+  using _abort = addAbortListener(signal, () => {
+    reject(signal.reason);
+    void cut();
+  });
+
+  const link = await Promise.race([opening, aborted]);
+  try {
+    return await work(link);
+  } catch (error) {
+    signal.throwIfAborted();
+    throw error;
+  } finally {
+    await cut();
+  }
+}
+
+/**
+ * Fills `into` with the WAL from a position on, all of which the server must have flushed, and returns
+ * the server's time. It reports no position, so no commit can come to wait for it. The connection
+ * serves nothing else afterwards.
+ */
+export function receiveWal(
+  link: Replication,
+  from: { readonly timeline: number; readonly position: number },
+  into: Buffer,
+): Promise<number> {
+  return new Promise((resolve, reject) => {
+    let filled = 0;
+    link
+      .stream(from, (message) => {
+        if (filled === into.length) return;
+        if (message.kind === 'keepalive') return link.report(0, 'written');
+        if (message.position !== from.position + filled) {
+          throw brokenStream('the server has skipped some');
+        }
+        filled += message.bytes.copy(into, filled);
+        if (filled === into.length) resolve(message.sentAt);
+      })
+      .then(() => reject(brokenStream('the server has ended it')), reject);
+  });
 }
 
 /** By SQLSTATE. */

@@ -1,6 +1,6 @@
 import { PgmusterError } from '#common/errors';
 
-import { toPostgresEpoch } from '../wal/timestamp.js';
+import { fromPostgresEpoch, toMilliseconds, toPostgresEpoch } from '../wal/timestamp.js';
 
 const WAL_DATA = 0x77;
 const KEEPALIVE = 0x6b;
@@ -14,6 +14,8 @@ export type ReplicationMessage =
       readonly kind: 'wal';
       readonly position: number;
       readonly serverEnd: number;
+      /** By the server's clock, in milliseconds since 1970. */
+      readonly sentAt: number;
       readonly bytes: Buffer;
     }
   | { readonly kind: 'keepalive'; readonly serverEnd: number; readonly wantsReply: boolean };
@@ -27,6 +29,7 @@ export function parseReplicationMessage(message: Buffer): ReplicationMessage {
       kind: 'wal',
       position: positionAt(1),
       serverEnd: positionAt(9),
+      sentAt: toMilliseconds(fromPostgresEpoch(message.readBigInt64BE(17))),
       bytes: message.subarray(WAL_HEADER_SIZE),
     };
   }

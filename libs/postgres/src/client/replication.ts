@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 
 import pg from 'pg';
 
-import { PgmusterError, hasCode, messageOf } from '#common/errors';
+import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 
 import { formatLsn, parseLsn } from '../wal/lsn.js';
@@ -16,6 +16,7 @@ import {
   type Claim,
   type ReplicationMessage,
 } from './replication-messages.js';
+import { Wire } from './wire.js';
 
 export interface ServerIdentity {
   readonly systemIdentifier: bigint;
@@ -26,6 +27,12 @@ export interface ServerIdentity {
 
 /** Before PostgreSQL 14, a history file comes labelled as bytea, and is not. */
 const AS_TEXT = { getTypeParser: () => (text: string) => text } as pg.CustomTypesConfig;
+
+/** The library's types leave these out. */
+type CopyConnection = pg.Connection & {
+  sendCopyFromChunk(chunk: Buffer): void;
+  endCopyFrom(): void;
+};
 
 /** A connection that speaks the protocol of physical replication. */
 export class Replication implements Disposable {
@@ -71,15 +78,76 @@ export class Replication implements Disposable {
     await this.one(`CREATE_REPLICATION_SLOT "${slot}" TEMPORARY PHYSICAL`);
   }
 
+  /** It keeps WAL from the last checkpoint on. False if there is one of that name. `slot` must be a valid name. */
+  async reserveSlot(slot: string, life: 'temporary' | 'permanent'): Promise<boolean> {
+    try {
+      const kind = life === 'temporary' ? 'TEMPORARY PHYSICAL' : 'PHYSICAL';
+      await this.one(`CREATE_REPLICATION_SLOT "${slot}" ${kind} RESERVE_WAL`);
+      return true;
+    } catch (error) {
+      if (sqlstateOf(error) === SLOT_EXISTS) return false;
+      if (sqlstateOf(error) !== NO_FREE_SLOT) throw error;
+      throw explain(error).amended({
+        hint: 'Raise max_replication_slots: the stream needs a slot, and a backup one more while it runs.',
+      });
+    }
+  }
+
+  /**
+   * From where a slot keeps WAL: null once the server has given it up, and undefined if there is no
+   * such slot. It needs PostgreSQL 15. `slot` must be a valid name.
+   */
+  async slotPosition(slot: string): Promise<number | null | undefined> {
+    const row = await this.one<{ slot_type: string | null; restart_lsn: string | null }>(
+      `READ_REPLICATION_SLOT "${slot}"`,
+    );
+    if (row.slot_type === null) return undefined;
+    return row.restart_lsn === null ? null : Number(parseLsn(row.restart_lsn));
+  }
+
+  /**
+   * Moves a slot that no other connection uses. The protocol has no command for that, so this begins
+   * to stream, reports a flush, takes that back and ends, all in one packet. The server reads all four
+   * before it counts the connection as a standby, so no commit ever rests on that report.
+   */
+  moveSlot(slot: string, position: number): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.client.query({
+        submit: () => {
+          const connection = this.client.connection as CopyConnection;
+          connection.stream.cork();
+          connection.query(`START_REPLICATION SLOT "${slot}" PHYSICAL ${formatLsn(BigInt(position))}`);
+          connection.sendCopyFromChunk(statusMessage(position, 'flushed', false));
+          connection.sendCopyFromChunk(statusMessage(0, 'flushed', false));
+          connection.endCopyFrom();
+          connection.stream.uncork();
+        },
+        handleError: (error: unknown) => reject(failure(error)),
+        handleReadyForQuery: () => resolve(),
+        handleCopyData() {},
+        handleCommandComplete() {},
+        handleRowDescription() {},
+        handleDataRow() {},
+      } as pg.Submittable);
+    });
+  }
+
+  /** Takes the connection away from the client library. Only disposing of it is left to this object. */
+  takeOver(): Wire {
+    this.socket.removeAllListeners('data');
+    return new Wire(this.socket);
+  }
+
   /**
    * Hands each message to `receive`, whose bytes last only for that call. Resolves when the server ends
    * the stream in good order, and rejects with what `receive` throws. `slot` must be a valid name.
    */
   stream(
-    from: { slot: string; timeline: number; position: number },
+    from: { slot?: string; timeline: number; position: number },
     receive: (message: ReplicationMessage) => void,
   ): Promise<void> {
-    const command = `START_REPLICATION SLOT "${from.slot}" PHYSICAL ${formatLsn(BigInt(from.position))} TIMELINE ${from.timeline}`;
+    const slot = from.slot === undefined ? '' : `SLOT "${from.slot}" `;
+    const command = `START_REPLICATION ${slot}PHYSICAL ${formatLsn(BigInt(from.position))} TIMELINE ${from.timeline}`;
     return new Promise((resolve, reject) => {
       let isOver = false;
       const fail = (error: unknown): void => {
@@ -107,9 +175,7 @@ export class Replication implements Disposable {
 
   /** 0 reports no position. */
   report(stored: number, claim: Claim, wantsReply = false): void {
-    const connection = this.client.connection as pg.Connection & {
-      sendCopyFromChunk(chunk: Buffer): void;
-    };
+    const connection = this.client.connection as CopyConnection;
     connection.sendCopyFromChunk(statusMessage(stored, claim, wantsReply));
   }
 
@@ -139,6 +205,9 @@ export class Replication implements Disposable {
 }
 
 const NO_SUCH_SLOT = '42704';
+const SLOT_EXISTS = '42710';
+const NO_FREE_SLOT = '53400';
+export const WAL_REMOVED = '58P01';
 export const SLOT_IN_USE = '55006';
 
 /** Of a command that the server has refused. */

@@ -29,11 +29,15 @@ export function checksumOf(
   return Buffer.from(Uint32Array.of(crc).buffer).toString('hex');
 }
 
-/** Version 1, which the pg_verifybackup of every release reads. */
+/**
+ * Version 1, which the pg_verifybackup of every release reads. With a system identifier it is
+ * version 2, which a server wants as the base of an incremental backup.
+ */
 export function formatBackupManifest(
   files: readonly ManifestFile[],
   algorithm: ManifestChecksum,
   wal: { timeline: number; start: Lsn; stop: Lsn },
+  systemIdentifier?: bigint,
 ): string {
   const entries = files.map(({ path, size, modifiedAt, checksum }) =>
     JSON.stringify({
@@ -51,7 +55,9 @@ export function formatBackupManifest(
 
   // The checksum has the last line to itself, and covers all lines before it.
   const body = [
-    '{ "PostgreSQL-Backup-Manifest-Version": 1,',
+    systemIdentifier === undefined
+      ? '{ "PostgreSQL-Backup-Manifest-Version": 1,'
+      : `{ "PostgreSQL-Backup-Manifest-Version": 2,\n"System-Identifier": ${systemIdentifier},`,
     `"Files": [\n${entries.join(',\n')}\n],`,
     `"WAL-Ranges": [\n${JSON.stringify(range)}\n],\n`,
   ].join('\n');

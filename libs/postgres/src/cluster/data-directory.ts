@@ -81,6 +81,16 @@ const EXCLUDED_NAME = /^(pg_internal\.init|pgsql_tmp|\.DS_Store$)/;
 const RELATION_DIRECTORY = /^(global|base\/\d+|pg_tblspc\/\d+\/PG_[^/]+\/\d+)$/;
 const RELATION_NAME = /^(t\d+_)?(\d+)(?:_(fsm|vm|init))?(?:\.\d+)?$/;
 
+/** Whether no backup holds what is at this path, because the server rebuilds it or must not find it. */
+export function isLeftOut(path: string): boolean {
+  const names = path.split('/');
+  return (
+    EXCLUDED.includes(path) ||
+    (names.length > 1 && EMPTIED.has(names[0]!)) ||
+    names.some((name) => EXCLUDED_NAME.test(name) || name === LOST_AND_FOUND)
+  );
+}
+
 /** Names alone do not tell: the files of pg_xact are numbers too. */
 export function isRelationFile(path: string): boolean {
   const slash = path.lastIndexOf('/');

@@ -5,7 +5,7 @@ import { PAGE_SIZE } from './data-directory.js';
 const ZERO_PAGE = Buffer.alloc(PAGE_SIZE);
 
 /** Blocks in each 1 GB file of a relation. */
-const SEGMENT_BLOCKS = 131_072;
+export const SEGMENT_BLOCKS = 131_072;
 
 interface Kernel {
   pageChecksum(address: number, block: number): number;

@@ -83,6 +83,15 @@ export class Leases {
     return (await this.live()).some(({ lock }) => lock === name);
   }
 
+  /** What the live leases are for. It changes nothing, so one who may only read can ask. */
+  async operations(): Promise<string[]> {
+    const claims = await mapConcurrently(await this.store.list(LEASES_PREFIX), 16, async (key) => {
+      const bytes = abandoned.has(key) ? undefined : await this.store.get(key);
+      return bytes && decodeClaim(bytes, key);
+    });
+    return claims.flatMap((claim) => (claim && isLive(claim) ? claim.operation : []));
+  }
+
   async heldBackups(): Promise<Set<string>> {
     return new Set((await this.live()).flatMap(({ holds }) => holds));
   }

@@ -1,0 +1,125 @@
+import { PgmusterError, hasCode } from '#common/errors';
+import { formatLocalTime } from '#common/time';
+import { sum } from '#common/units';
+import { BaseBackup, type WalPoint } from '#postgres/client/base-backup';
+import { overRemote } from '#postgres/client/remote-server';
+import { tablespaceFolder } from '#postgres/cluster/control-file';
+import { isEssential, type Tablespace } from '#postgres/cluster/data-directory';
+
+import type { FileCopy } from '../../copy/file-copy.js';
+import { trackProgress, type Operation } from '../../operation.js';
+import type { RemoteBackupSettings } from '../backup-settings.js';
+import type { Offer } from './offer.js';
+import { receiveCluster, type ReceivedCluster } from './receive-cluster.js';
+
+/** A server that warns without end must not fill the log. */
+const MAX_WARNINGS = 100;
+
+/** How often a backup begins anew because VACUUM has cut a table short just before its start. */
+const MAX_OFFERS = 3;
+
+export interface BaseCopy extends ReceivedCluster {
+  readonly start: WalPoint;
+  readonly stop: WalPoint;
+  /** When the server had sent the last file, by this host's clock. */
+  readonly stoppedAt: number;
+  readonly tablespaces: readonly Tablespace[];
+}
+
+interface BaseCopyRequest {
+  readonly copy: FileCopy;
+  readonly startedAt: number;
+  /** Set if the server may be able to send only what has changed. */
+  readonly offer: Offer | undefined;
+  /** Called once, before the first file. */
+  readonly onStart: (start: WalPoint) => Promise<void>;
+}
+
+/** Has the server send the cluster, and stores it. If it cannot send only the changes, it sends all. */
+export async function copyBase(
+  op: Operation,
+  settings: RemoteBackupSettings,
+  request: BaseCopyRequest,
+): Promise<BaseCopy> {
+  let { offer } = request;
+  let hasStarted = false;
+  const onStart = (start: WalPoint): Promise<void> => {
+    hasStarted = true;
+    return request.onStart(start);
+  };
+
+  for (let attempt = 1; ; attempt++) {
+    let obstacle: string | undefined;
+    try {
+      const copied = await attemptCopy(op, settings, { ...request, offer, onStart });
+      if (copied) return copied;
+      if (attempt === MAX_OFFERS) obstacle = 'tables are being cut short all the time';
+    } catch (error) {
+      const isOfChanges = hasCode(error, 'QUERY_FAILED', 'WAL_NOT_ARCHIVED', 'WAL_GAP', 'CORRUPT_DATA');
+      if (!offer || hasStarted || !isOfChanges) throw error;
+      obstacle = String(error.facts.reason ?? error.message);
+    }
+    if (obstacle === undefined) continue;
+    op.log('notice', `fetching all pages, and storing the changed ones, because ${obstacle}`);
+    offer = undefined;
+  }
+}
+
+/** Undefined if the offer was out of date by the time that the backup started. */
+async function attemptCopy(
+  op: Operation,
+  { connection, smoothCheckpoint, excluded = [] }: RemoteBackupSettings,
+  { copy, startedAt, offer, onStart }: BaseCopyRequest,
+): Promise<BaseCopy | undefined> {
+  const { cluster } = op.repository;
+  const manifest = await offer?.prepare();
+  let warnings = 0;
+  const warn = (message: string): void => {
+    if (++warnings <= MAX_WARNINGS) op.log('warning', message);
+  };
+
+  return overRemote(op, connection, async (link) => {
+    const base = await BaseBackup.begin(link.takeOver(), {
+      majorVersion: cluster.majorVersion,
+      label: `${formatLocalTime(startedAt)} with pgmuster`,
+      fast: !smoothCheckpoint,
+      manifest,
+      onWarning: (message) => warn(judgeWarning(message)),
+    });
+    if (offer && !(await offer.holdsUntil(base.start.lsn))) return undefined;
+    await onStart(base.start);
+
+    const total = sum(base.archives, ({ size }) => size);
+    const advance = trackProgress(op, 'copy', total);
+    let done = 0;
+    let stoppedAt = 0;
+    const received = await receiveCluster(base, copy, {
+      tablespaceFolder: tablespaceFolder(cluster),
+      excluded,
+      offered: offer?.files ?? new Map(),
+      lanes: op.pool.size,
+      onWarning: warn,
+      onBytes(bytes) {
+        stoppedAt = Date.now();
+        advance(Math.max(0, Math.min(bytes, total - done)));
+        done += bytes;
+      },
+    });
+    advance(Math.max(0, total - done));
+    const { start, tablespaces } = base;
+    return { ...received, start, stop: await base.finish(), stoppedAt, tablespaces };
+  });
+}
+
+/**
+ * The server passes over links with a warning, which in every language has the path with "./" before
+ * it. If that is part of the database, the backup could not be restored.
+ */
+export function judgeWarning(message: string): string {
+  const path = /(?<![\w.])\.\/([\w./]+)/.exec(message)?.[1];
+  if (path === undefined || !isEssential(path)) return `the server says: ${message}`;
+  throw new PgmusterError('UNSUPPORTED_CLUSTER', `the server does not send "${path}": ${message}`, {
+    facts: { path },
+    hint: 'A backup without it could not be restored. If it is a symbolic link, move the data back, or use a tablespace.',
+  });
+}
