@@ -10,6 +10,7 @@ import {
   localEvidence,
   observeLocalRepository,
   observeLocalServer,
+  observeOwnRemoteServer,
 } from '#engine/health/local-evidence';
 import type { RepositoryObservation } from '#engine/health/observe-repository';
 import type { ServerObservation } from '#engine/health/observe-server';
@@ -90,7 +91,8 @@ async function lookAtServer(
   invocation: Invocation,
   op: Operation,
 ): Promise<ServerObservation | undefined> {
-  const { pgdata, slot } = invocation.options;
+  const { pgdata, slot, remote } = invocation.options;
+  if (remote) return observeOwnRemoteServer(op, await invocation.connection(), slot);
   if (pgdata === undefined) return undefined;
   const connection = await invocation.connection();
   try {

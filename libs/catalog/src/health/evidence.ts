@@ -58,6 +58,8 @@ const ServerFactsSchema = v.object({
   otherArchiver: v.optional(v.string()),
   /** Why a server that runs could not be asked. */
   refusal: v.nullable(v.string()),
+  /** Of a remote server: what a replication connection has left open. */
+  doubt: v.nullish(v.object({ message: v.string(), hint: v.string() })),
 });
 export type ServerFacts = v.InferOutput<typeof ServerFactsSchema>;
 

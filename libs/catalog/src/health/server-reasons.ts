@@ -112,6 +112,8 @@ function* reasonsOfDoubt({ server }: Member): Generator<HealthReason> {
       message: `the server and its disk have not answered for ${formatDuration(server.ageSeconds * SECOND)}`,
       hint: 'Check that the server takes connections, and that the data directory can be read.',
     };
+  } else if (server.value.doubt) {
+    yield { ...doubt, ...server.value.doubt };
   } else if (server.value.refusal !== null) {
     yield {
       ...doubt,
@@ -124,12 +126,7 @@ function* reasonsOfDoubt({ server }: Member): Generator<HealthReason> {
 function* reasonsOfArchiver({ server, archiver }: Member): Generator<HealthReason> {
   const archiving = valueOf(server)?.archiving ?? 'on';
   if (archiving !== 'on') {
-    yield {
-      code: 'ARCHIVING_OFF',
-      severity: 'critical',
-      message: `${archiving}, so no new commit is archived`,
-      hint: 'Set archive_mode and archive_command again; archive_mode needs a restart. Then take a backup.',
-    };
+    yield* reasonsWithoutArchiver(archiving, archiver?.stream);
   } else if (archiver?.failing) {
     yield {
       code: 'ARCHIVER_FAILING',
@@ -156,6 +153,31 @@ function withoutOtherWay(reason: HealthReason, other: string): HealthReason {
   };
 }
 
+/** A stream is then the only way for WAL into the repository. */
+function* reasonsWithoutArchiver(
+  cause: string,
+  stream: StreamStatus | null | undefined,
+): Generator<HealthReason> {
+  if (stream?.state === 'streaming' || stream?.state === 'behind') return;
+  if (stream?.state === 'lost') {
+    yield {
+      code: 'WAL_GAP',
+      severity: 'critical',
+      message: `the server has removed WAL that the stream had not stored, and ${cause}`,
+      hint: 'Start the stream, which makes a new slot, and then take a backup. Nothing in between can be restored.',
+    };
+    return;
+  }
+  yield {
+    code: 'ARCHIVING_OFF',
+    severity: 'critical',
+    message: `${cause}${stream ? ' and no stream runs' : ''}, so no new commit is archived`,
+    hint: stream
+      ? 'Start the stream of a remote cluster. For any other, set archive_mode and archive_command again, restart, and take a backup.'
+      : 'Set archive_mode and archive_command again; archive_mode needs a restart. Then take a backup.',
+  };
+}
+
 function* reasonsOfStream({
   slot,
   state,
@@ -177,7 +199,7 @@ function* reasonsOfStream({
     severity: holdsUp || (lagBytes ?? 0) > GIB ? 'critical' : 'warning',
     message: `${holdsUp ? 'commits wait, since ' : ''}the stream ${what}${problem ? `: ${problem}` : ''}`,
     hint: holdsUp
-      ? 'Start it, or see its log; it needs archive_mode on. To let commits go on without it, take it out of synchronous_standby_names and reload.'
+      ? 'Start it, or see its log; unless it is remote, it needs archive_mode on. To let commits go on without it, take it out of synchronous_standby_names and reload.'
       : 'Start it, or see its log. If it is no longer wanted, run "pgmuster stream --drop-slot" before the slot fills the disk.',
   };
 }

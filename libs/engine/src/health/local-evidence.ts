@@ -4,6 +4,7 @@ import { Session } from '#postgres/client/session';
 
 import type { Operation } from '../operation.js';
 import { assertAllReadable } from '../validate/validate.js';
+import { observeRemoteServer } from './observe-remote.js';
 import { observeRepository, type RepositoryObservation } from './observe-repository.js';
 import { observeServer, type ServerObservation } from './observe-server.js';
 import { questionServer } from './question-server.js';
@@ -24,6 +25,18 @@ export async function observeLocalServer(
   if (systemIdentifier !== null) {
     op.repository.assertCluster(BigInt(systemIdentifier), `"${pgdata}"`);
   }
+  return observation;
+}
+
+/** The server at the end of a replication connection, which must be of the repository's cluster. */
+export async function observeOwnRemoteServer(
+  op: Operation,
+  connection: ConnectionSettings,
+  slot: string | undefined,
+): Promise<ServerObservation> {
+  const observation = await observeRemoteServer(op, connection, slot);
+  const { systemIdentifier } = observation.facts;
+  if (systemIdentifier !== null) op.repository.assertCluster(BigInt(systemIdentifier), 'the server');
   return observation;
 }
 

@@ -1,15 +1,12 @@
 import { succeedsWithin } from '#common/concurrency';
 import { PgmusterError, hasCode } from '#common/errors';
 import { SECOND } from '#common/units';
-import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import type { Replication } from '#postgres/client/replication';
 import { brokenStream } from '#postgres/client/replication-messages';
-import { Session } from '#postgres/client/session';
-import { advanceSlot } from '#postgres/client/slots';
-import { standingOf, type Standing } from '#postgres/client/standby-names';
+import type { Standing } from '#postgres/client/standby-names';
 
-import type { Surroundings } from '../operation.js';
 import { claimOf } from './claims.js';
+import type { ServerControl } from './server-control.js';
 
 /** A connection that stayed would hold a smart shutdown up. An idle stream asks this often too. */
 const SESSION_LIFE = 5 * SECOND;
@@ -18,7 +15,7 @@ const SESSION_LIFE = 5 * SECOND;
 const ANSWER_TIME = SECOND;
 
 export interface AcknowledgerOptions {
-  readonly connection: ConnectionSettings;
+  readonly openControl: () => Promise<ServerControl>;
   readonly slot: string;
   /** As synchronous_standby_names would have it. */
   readonly name: string;
@@ -42,11 +39,10 @@ export class Acknowledger implements AsyncDisposable {
   private told = 0;
   private askedAt = Date.now();
   private round: Promise<void> | undefined;
-  private held: { session: Promise<Session>; since: number } | undefined;
+  private held: { session: Promise<ServerControl>; since: number } | undefined;
   private readonly ended = new AbortController();
 
   constructor(
-    private readonly surroundings: Surroundings,
     private readonly link: Replication,
     private readonly options: AcknowledgerOptions,
   ) {}
@@ -87,14 +83,14 @@ export class Acknowledger implements AsyncDisposable {
   }
 
   private async ask(stored: number): Promise<void> {
-    const { connection, slot, name, standing, synchronous } = this.options;
+    const { openControl, slot, name, standing, synchronous } = this.options;
     const held = (this.held ??= {
-      session: Session.open(connection, this.surroundings),
+      session: openControl(),
       since: Date.now(),
     });
     try {
       const session = await held.session;
-      const now = await standingOf(session, name);
+      const now = await session.standing(name);
       if (now !== standing) {
         return this.fail(
           new PgmusterError('SESSION_LOST', 'synchronous_standby_names has changed', {
@@ -105,7 +101,7 @@ export class Acknowledger implements AsyncDisposable {
       }
       // Only a reported flush would move the slot by itself.
       if (claimOf(standing, synchronous) !== 'written') return;
-      if (!(await advanceSlot(session, slot, stored))) {
+      if (!(await session.advanceSlot(slot, stored))) {
         this.fail(brokenStream(`the slot "${slot}" is gone, or has been given up`));
       }
     } catch {

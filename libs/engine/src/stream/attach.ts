@@ -1,7 +1,5 @@
 import { PgmusterError, hasCode, unlessCorrupt } from '#common/errors';
 import type { Replication, ServerIdentity } from '#postgres/client/replication';
-import type { Session } from '#postgres/client/session';
-import { createSlot, dropSlot, readSlot } from '#postgres/client/slots';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import {
   parseSegmentName,
@@ -15,6 +13,7 @@ import type { Operation } from '../operation.js';
 import { settleStreamed } from '../wal/settle-streamed.js';
 import { storeHistory } from '../wal/store-history.js';
 import { otherWal, type KnownWal } from './receiver.js';
+import type { ServerControl } from './server-control.js';
 
 /** How far before its slot a stream looks for segments that the repository lacks. */
 const MAX_LOOK_BACK = 64;
@@ -28,23 +27,24 @@ export interface Attachment {
   readonly first: number;
   /** From where the slot keeps WAL. The server may have removed what lies before. */
   readonly slotPosition: number;
+  readonly isStandby: boolean;
 }
 
-/** Checks that the server is the cluster's living primary, stores its history, and makes sure of the slot. */
+/** Checks that the server is of the cluster's living history, stores its history, and makes sure of the slot. */
 export async function attach(
   op: Operation,
-  session: Session,
+  control: ServerControl,
   link: Replication,
   slot: string,
 ): Promise<Attachment> {
   const { repository } = op;
   const server = await link.identify();
   repository.assertCluster(server.systemIdentifier, 'the server');
-  await assertArchivingPrimary(op, session, slot);
+  const { isStandby } = await control.admit(slot);
   try {
     await assertNotSuperseded(op, server.timeline);
   } catch (error) {
-    if (hasCode(error, 'CLUSTER_NOT_READY')) await releaseSlot(op, session, slot);
+    if (hasCode(error, 'CLUSTER_NOT_READY')) await control.releaseSlot(slot);
     throw error;
   }
 
@@ -59,41 +59,13 @@ export async function attach(
     });
   }
   await settleStreamed(repository);
-  const slotPosition = await ensureSlot(op, session, slot);
+  const slotPosition = await control.ensureSlot(slot, history);
   return {
     history,
     slotPosition,
-    first: await firstSegment(op, link, history, slotPosition, server),
+    isStandby,
+    first: await firstSegment(op, link, history, slotPosition, { ...server, isStandby }),
   };
-}
-
-async function assertArchivingPrimary(
-  op: Operation,
-  session: Session,
-  slot: string,
-): Promise<void> {
-  const { isStandby, mode } = await session.one<{ isStandby: boolean; mode: string }>(
-    `SELECT pg_is_in_recovery() AS "isStandby", current_setting('archive_mode') AS mode`,
-  );
-  if (isStandby) {
-    await releaseSlot(op, session, slot);
-    throw new PgmusterError('CLUSTER_NOT_READY', 'the server is in recovery', {
-      facts: { isStandby },
-      hint: 'The stream begins when it is the primary.',
-    });
-  }
-  if (mode !== 'off') return;
-  throw new PgmusterError('CLUSTER_NOT_READY', 'the server has archive_mode off, as a copy does', {
-    facts: { archive_mode: mode },
-    hint: 'A stream goes beside archiving, which closes its gaps. "pgmuster init" prints the settings. Commits that wait for the stream hang until then, unless you take it out of synchronous_standby_names.',
-  });
-}
-
-/** On a server that is no longer the primary, the slot would keep WAL for ever. */
-async function releaseSlot({ log }: Operation, session: Session, slot: string): Promise<void> {
-  if ((await readSlot(session, slot))?.isActive === false && (await dropSlot(session, slot))) {
-    log('notice', `removed the slot "${slot}" from a server that is no longer the primary`);
-  }
 }
 
 /** A mere fork may be a test copy's, and stopping for that would hold the real primary's commits up. */
@@ -116,27 +88,6 @@ export async function assertNotSuperseded(op: Operation, timeline: number): Prom
   );
 }
 
-async function ensureSlot({ log }: Operation, session: Session, slot: string): Promise<number> {
-  const found = await readSlot(session, slot);
-  if (found && !found.isPhysical) {
-    throw new PgmusterError('INVALID_ARGUMENT', `"${slot}" is a logical slot`, {
-      facts: { slot },
-      hint: 'Give another name with --slot.',
-    });
-  }
-  if (found && !found.isLost && found.position !== null) return found.position;
-
-  if (found) {
-    log(
-      'warning',
-      `the server has given the slot "${slot}" up, as max_slot_wal_keep_size allows; beginning with a new one. The archiver has to store what lies between`,
-    );
-    await dropSlot(session, slot);
-  } else log('notice', `making the slot "${slot}"; "pgmuster stream --drop-slot" removes it`);
-  await createSlot(session, slot);
-  return (await readSlot(session, slot))!.position!;
-}
-
 /**
  * From the slot's segment, back over those that the repository lacks, as after a failover, or on over
  * those that the archiver has stored meanwhile. The last of these is received again, to compare.
@@ -146,7 +97,7 @@ async function firstSegment(
   link: Replication,
   history: History,
   slotPosition: number,
-  { timeline }: ServerIdentity,
+  { timeline, isStandby }: ServerIdentity & { isStandby: boolean },
 ): Promise<number> {
   const { walSegmentSize } = repository.cluster;
   const nameOf = (number: number): string => segmentOnPath(history, number, walSegmentSize);
@@ -164,13 +115,20 @@ async function firstSegment(
     const segment = parseSegmentName(name, walSegmentSize);
     return segment.timeline === timeline && segment.number > current;
   });
-  if (ahead) throw otherWal(ahead, current * walSegmentSize);
+  if (ahead) throw isStandby ? standbyBehind() : otherWal(ahead, current * walSegmentSize);
 
   let first = atSlot;
   while (archived.has(nameOf(first)) && archived.has(nameOf(first + 1))) first++;
   if (archived.has(nameOf(first))) return first;
   while (first > earliest && !archived.has(nameOf(first - 1))) first--;
   return archived.has(nameOf(first - 1)) ? first : atSlot;
+}
+
+/** A standby that has just started is behind what it has sent before, and so is one that follows a stream from its primary. */
+export function standbyBehind(): PgmusterError {
+  return new PgmusterError('CLUSTER_NOT_READY', 'the standby has less WAL than the repository', {
+    hint: 'The stream begins when it has caught up.',
+  });
 }
 
 /** What the repository has of a timeline from a segment on: that one if it is archived, and the streamed ones. */

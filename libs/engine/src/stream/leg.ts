@@ -15,9 +15,12 @@ import { formatLsn } from '#postgres/wal/lsn';
 import { segmentName } from '#postgres/wal/wal-name';
 import type { Operation } from '../operation.js';
 import { Acknowledger } from './acknowledger.js';
-import { assertNotSuperseded, knownFrom } from './attach.js';
+import { assertNotSuperseded, knownFrom, standbyBehind } from './attach.js';
 import { claimOf } from './claims.js';
 import { Receiver, otherWal } from './receiver.js';
+import { RemoteControl } from './remote-control.js';
+import type { ServerControl } from './server-control.js';
+import { openSqlControl } from './sql-control.js';
 
 const TICK = SECOND;
 
@@ -46,6 +49,13 @@ export function nameOf({ connection, slot }: StreamSettings): string {
   return connection.variables?.PGAPPNAME ?? slot;
 }
 
+export function openControl(
+  op: Operation,
+  { connection, remote }: StreamSettings,
+): Promise<ServerControl> {
+  return remote ? RemoteControl.open(op, connection) : openSqlControl(op, connection);
+}
+
 /** A stretch of one timeline. That of the server's current one has no end. */
 interface Leg {
   readonly timeline: number;
@@ -55,6 +65,7 @@ interface Leg {
   readonly end: number;
   readonly slotPosition: number;
   readonly standing: Standing;
+  readonly isStandby: boolean;
 }
 
 /** Receives a leg over one connection, and stores all that has come when that ends. */
@@ -72,8 +83,8 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
   const link = await Replication.open(connection, op.log);
   const { promise: stopped, resolve: stop, reject: fail } = Promise.withResolvers<void>();
   stopped.catch(() => {});
-  const acknowledger = new Acknowledger(op, link, {
-    connection,
+  const acknowledger = new Acknowledger(link, {
+    openControl: () => openControl(op, settings),
     slot,
     name: nameOf(settings),
     synchronous,
@@ -147,7 +158,7 @@ export async function streamLeg(op: Operation, settings: StreamSettings, leg: Le
       throw brokenStream('the server has changed its timeline');
     }
     if (end === Infinity && server.position < knownEnd) {
-      throw otherWal(segmentAt(server.position), server.position);
+      throw leg.isStandby ? standbyBehind() : otherWal(segmentAt(server.position), server.position);
     }
 
     const usesCompanion = claimOf(standing, synchronous) === 'written';

@@ -17,8 +17,6 @@ import type { Surroundings } from '../operation.js';
 /** A stream that is well stores within a second, and a request. */
 const PATIENCE = 2.5 * SECOND;
 
-export { withDatabase };
-
 /** False if there is none. It waits a moment for a stream that has just ended to let go of it. */
 export async function removeSlot(
   surroundings: Surroundings,

@@ -5,24 +5,22 @@ import pg from 'pg';
 
 import { type PgmusterError, explain, hasCode } from '#common/errors';
 import { SECOND } from '#common/units';
+import { withDatabase } from '#postgres/client/connection-settings';
 import { CANNOT_STREAM, poolerRefusal } from '#postgres/client/pooler';
-import { Replication } from '#postgres/client/replication';
+import { WAL_REMOVED, Replication, sqlstateOf } from '#postgres/client/replication';
 import { brokenStream } from '#postgres/client/replication-messages';
-import { Session } from '#postgres/client/session';
-import { standingOf, type Standing } from '#postgres/client/standby-names';
+import type { Standing } from '#postgres/client/standby-names';
 import { segmentOnPath } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
 import { assertNotOnlyMirror } from '#storage/exclusive-create';
 import { backoff } from '#storage/retry';
 
-import type { Operation } from '../operation.js';
+import { endingWith, type Operation } from '../operation.js';
+import { streamLease } from '../wal/stream-evidence.js';
 import { hasNewStanding } from './acknowledger.js';
 import { attach, type Attachment } from './attach.js';
 import { remarkOn } from './claims.js';
-import { nameOf, streamLeg, type StreamSettings } from './leg.js';
-import { withDatabase } from './slot.js';
-
-const WAL_REMOVED = '58P01';
+import { nameOf, openControl, streamLeg, type StreamSettings } from './leg.js';
 
 /**
  * Streams the primary's WAL into the repository until the signal aborts. It waits out whatever may
@@ -92,24 +90,37 @@ function needsPerson(error: PgmusterError): boolean {
 /** One visit to the server: each timeline that the repository lacks WAL of, and then its current one. */
 async function followServer(op: Operation, settings: StreamSettings): Promise<void> {
   const { connection, slot } = settings;
-  const { walSegmentSize } = op.repository.cluster;
   let attachment: Attachment;
   let standing: Standing;
   {
     // A connection that stayed would hold a smart shutdown up.
-    await using session = await Session.open(connection, op);
+    await using control = await openControl(op, settings);
     using link = await Replication.open(connection, op.log).catch((error: unknown) => {
-      const isPoolers = session.isPooled && hasCode(error, 'CONNECTION_FAILED');
+      const isPoolers = control.isPooled && hasCode(error, 'CONNECTION_FAILED');
       throw isPoolers ? poolerRefusal(`${CANNOT_STREAM}: ${error.message}`, error) : error;
     });
     using _stop = addAbortListener(op.signal, () => link[Symbol.dispose]());
-    attachment = await attach(op, session, link, slot);
-    standing = await standingOf(session, nameOf(settings));
+    attachment = await attach(op, control, link, slot);
+    standing = await control.standing(nameOf(settings));
   }
   const remark = remarkOn(standing, settings.synchronous, nameOf(settings));
   if (remark) op.log(...remark);
 
-  const { history, slotPosition } = attachment;
+  // A lease that has passed is not renewed, so the stream then begins anew.
+  await using lease = settings.remote
+    ? await op.repository.leases.acquire({ operation: streamLease(slot) })
+    : undefined;
+  await followHistory(lease ? endingWith(op, lease.lost) : op, settings, attachment, standing);
+}
+
+async function followHistory(
+  op: Operation,
+  settings: StreamSettings,
+  attachment: Attachment,
+  standing: Standing,
+): Promise<void> {
+  const { walSegmentSize } = op.repository.cluster;
+  const { history, slotPosition, isStandby } = attachment;
   for (let number = attachment.first; !op.signal.aborted;) {
     const name = segmentOnPath(history, number, walSegmentSize);
     const timeline = timelineOfName(name);
@@ -123,13 +134,14 @@ async function followServer(op: Operation, settings: StreamSettings): Promise<vo
       end: until * walSegmentSize,
       slotPosition,
       standing,
+      isStandby,
     };
     try {
       await streamLeg(op, settings, leg);
       if (!fork) throw brokenStream('the server has ended it');
       number = until;
     } catch (error) {
-      const isGone = hasCode(error, 'QUERY_FAILED') && error.facts.sqlstate === WAL_REMOVED;
+      const isGone = sqlstateOf(error) === WAL_REMOVED;
       if (!isGone || leg.position + walSegmentSize > slotPosition) throw error;
       op.log(
         'warning',

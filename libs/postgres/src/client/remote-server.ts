@@ -105,7 +105,7 @@ const REFUSALS: Readonly<Record<string, string>> = {
   '28000':
     'The role must exist, and pg_hba.conf needs a line for the database "replication", which "all" does not match: host replication ROLE ADDRESS scram-sha-256',
   '53300':
-    'Raise max_wal_senders: a backup takes up to three connections, and the stream one more.',
+    'Raise max_wal_senders: a backup takes up to three connections, and the stream two.',
 };
 
 /** Asks a server who it is, over a connection of its own. The result is a `ClusterIdentity` too. */
@@ -115,6 +115,11 @@ export async function identifyRemote(
 ): Promise<RemoteServer> {
   using link = await openRemote(settings, log);
   return await describeRemote(link);
+}
+
+/** `link` must come from `openRemote`. */
+export async function isInRecovery(link: Replication): Promise<boolean> {
+  return (await link.show('transaction_read_only')) === 'on';
 }
 
 /** `link` must come from `openRemote`. */
@@ -133,7 +138,7 @@ export async function describeRemote(link: Replication): Promise<RemoteServer> {
     );
   }
 
-  const isStandby = (await link.show('transaction_read_only')) === 'on';
+  const isStandby = await isInRecovery(link);
   const archiveMode = await link.show('archive_mode');
   const segmentSize = await link.show('wal_segment_size');
   return {

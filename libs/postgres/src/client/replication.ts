@@ -204,7 +204,8 @@ export class Replication implements Disposable {
   }
 }
 
-const NO_SUCH_SLOT = '42704';
+export const NO_SUCH_SLOT = '42704';
+export const SLOT_INVALID = '55000';
 const SLOT_EXISTS = '42710';
 const NO_FREE_SLOT = '53400';
 export const WAL_REMOVED = '58P01';

@@ -66,8 +66,8 @@ export async function captureRemoteData(
       offer: hasOffer ? new Offer(op, wal, parent, parentFiles) : undefined,
       async onStart({ lsn, timeline }) {
         await backup.update({ mode, wal: { timeline, start: lsn, stop: null } });
-        keeper.follow(lsn);
         clock = { askedAt: Date.now(), serverTime: await wal.serverTime(timeline, Number(lsn)) };
+        keeper.follow(lsn);
       },
     });
 
