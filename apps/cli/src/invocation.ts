@@ -7,6 +7,7 @@ import { withEnvironment } from '#settings/lookup';
 import type { Options } from '#settings/table';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
 import { serversOf, type HostList } from '#postgres/client/host-list';
+import { readSavedConnection } from '#postgres/client/conninfo';
 import { runningPostmaster } from '#postgres/server/postmaster';
 import { allowBlockingReads } from '#storage/directory/blocking';
 
@@ -64,6 +65,11 @@ export class Invocation {
     if (process.env.PGMUSTER_PASSPHRASE || process.env.PGMUSTER_PASSPHRASE_FILE) {
       delete ini.passphraseFile;
     }
+    if (typed.remote && typed.pgdata !== undefined) {
+      throw usageError('--remote and -D contradict each other', 'A remote cluster has no data directory here.');
+    }
+    // A data directory on the command line goes before a REMOTE that is stored.
+    if (typed.pgdata !== undefined) typed.remote = false;
     const { only } = reading;
     const env = only ? Object.fromEntries(only.map((key) => [key, process.env[key]])) : process.env;
     const invocation = new Invocation(withEnvironment({ ...ini, ...typed }, env), terminal, waits);
@@ -86,18 +92,33 @@ export class Invocation {
   }
 
   /** Leads to one server. Of a list of hosts that is the primary, which is asked for by `protocol`. */
-  async connection(
-    protocol: 'sql' | 'replication' = this.options.remote ? 'replication' : 'sql',
-  ): Promise<ConnectionSettings> {
-    const servers = await this.servers();
+  async connection(protocol = this.protocol): Promise<ConnectionSettings> {
+    const servers = await this.servers(protocol);
     if (servers.length === 1) return servers[0]!;
     const { findPrimary } = await import('./find-primary.js');
     return findPrimary(servers, this.options, protocol, this.terminal.log);
   }
 
   /** One for each host of the list. */
-  async servers(): Promise<ConnectionSettings[]> {
-    return serversOf(await this.hostList());
+  async servers(protocol = this.protocol): Promise<ConnectionSettings[]> {
+    const typed = await this.hostList();
+    const { remoteConnection = '' } = this.options;
+    if (protocol === 'sql') return serversOf(typed);
+
+    const saved = readSavedConnection(remoteConnection);
+    return serversOf({
+      ...saved,
+      ...typed,
+      host: typed.host ?? saved.host,
+      // The ports of a saved list do not fit other hosts.
+      port: typed.port ?? (typed.host && Array.isArray(saved.port) ? undefined : saved.port),
+      username: typed.username ?? saved.username,
+      localPort: undefined,
+    });
+  }
+
+  private get protocol(): 'sql' | 'replication' {
+    return this.options.remote ? 'replication' : 'sql';
   }
 
   /** -W asks for a password at once, -w never does, and otherwise the server's wish decides. */

@@ -25,6 +25,8 @@ export interface SegmentRun {
 /** Every moment from the end of `base` to the end of the run can be restored. */
 export interface Window extends SegmentRun {
   readonly base: DataBackup;
+  /** Set when its last segment is unfinished: the end of the last backup in that. */
+  readonly until?: Lsn;
 }
 
 export interface TimelineCoverage {
@@ -49,6 +51,8 @@ export interface SegmentsAtHand {
   /** No recovery passes these, though the WAL is known to go that far. */
   readonly broken: readonly string[];
   readonly streamed: readonly string[];
+  /** Of the streamed ones, those in which a standby's backup ends, with the end of the last such. */
+  readonly backupEnds?: ReadonlyMap<string, Lsn>;
 }
 
 /** What can be restored on each timeline that has WAL of its own. */
@@ -56,7 +60,7 @@ export function coverageOf(
   catalog: Catalog,
   histories: ReadonlyMap<number, History>,
   { history: living, unexplained }: LivingHistory,
-  { sound, broken, streamed }: SegmentsAtHand,
+  { sound, broken, streamed, backupEnds = new Map() }: SegmentsAtHand,
   segmentSize: number,
 ): TimelineCoverage[] {
   const bases = catalog.backups
@@ -84,15 +88,21 @@ export function coverageOf(
       if (onPath.length === 0) return [];
 
       const first = segmentNumberOf(onPath[0]!.wal.start, segmentSize);
+      const endIn = (number: number): Lsn | undefined =>
+        backupEnds.get(segmentOnPath(history, number, segmentSize));
       const runs = runsOf(
-        numbersOn(history, sound, segmentSize).filter((number) => number >= first),
+        numbersOn(history, [...sound, ...backupEnds.keys()], segmentSize).filter(
+          (number) => number >= first,
+        ),
+        (number) => endIn(number) !== undefined,
       );
       const windows = runs.flatMap((run) => {
         const base = onPath.find(({ wal }) => segmentNumberOf(wal.start, segmentSize) >= run.first);
         const fits = base && segmentNumberOf(base.wal.stop - 1n, segmentSize) <= run.last;
-        return fits
-          ? [{ base, first: segmentNumberOf(base.wal.start, segmentSize), last: run.last }]
-          : [];
+        if (!fits) return [];
+        const until = endIn(run.last);
+        const start = segmentNumberOf(base.wal.start, segmentSize);
+        return [{ base, first: start, last: run.last, ...(until !== undefined && { until }) }];
       });
 
       const isMeant = (number: number): boolean =>
@@ -103,8 +113,14 @@ export function coverageOf(
         segmentNumberOf(vouchedEnd(catalog, history) - 1n, segmentSize),
         ...numbersOn(history, broken, segmentSize),
       );
+      // The rest of an unfinished segment is missing only once there is WAL after it.
+      const resumesAt = (last: number, next: number): number =>
+        next > last && endIn(last) !== undefined ? last : last + 1;
       const gaps = [...runs, { first: end + 1 }]
-        .map((run, i) => ({ first: (runs[i - 1]?.last ?? first - 1) + 1, last: run.first - 1 }))
+        .map((run, i) => ({
+          first: resumesAt(runs[i - 1]?.last ?? first - 1, runs[i]?.first ?? end),
+          last: run.first - 1,
+        }))
         .filter((gap) => gap.first <= gap.last && !(isMeant(gap.first) && isMeant(gap.last)));
       const newestStart = segmentNumberOf(onPath.at(-1)!.wal.start, segmentSize);
       const endsBroken = gaps.some(({ last }) => last >= newestStart);
@@ -129,11 +145,11 @@ function numbersOn(history: History, names: Iterable<string>, segmentSize: numbe
   });
 }
 
-function runsOf(numbers: number[]): SegmentRun[] {
+function runsOf(numbers: number[], endsRun: (number: number) => boolean): SegmentRun[] {
   const runs: Array<{ first: number; last: number }> = [];
   for (const number of numbers.sort((a, b) => a - b)) {
     const run = runs.at(-1);
-    if (run?.last === number - 1) run.last = number;
+    if (run?.last === number - 1 && !endsRun(run.last)) run.last = number;
     else runs.push({ first: number, last: number });
   }
   return runs;
@@ -177,14 +193,14 @@ export function summarizeCoverage(
     timeline: history.timeline,
     living: isLiving,
     parent: fork ? { timeline: fork.timeline, lsn: formatLsn(fork.until) } : null,
-    windows: windows.map(({ base, last }, i) => {
+    windows: windows.map(({ base, last, until }, i) => {
       // A backup under a clock that was ahead has ended by the time of whatever follows it.
       const next = isFromFuture(base, Date.now()) ? endTimes[i]! || Infinity : Infinity;
       const earliest = Math.min(catalog.order.earliestStart(base), next);
       const from =
         earliest < base.startedAt - CLOCK_SLACK ? earliest : (base.recovery?.at ?? base.startedAt);
       const end = (i === windows.length - 1 && tail) || {
-        lsn: segmentStart(last + 1, segmentSize),
+        lsn: until ?? segmentStart(last + 1, segmentSize),
         time: endTimes[i]!,
       };
       return {
@@ -199,7 +215,7 @@ export function summarizeCoverage(
     gaps: gaps.map(({ first, last }) => ({
       firstSegment: nameOf(first),
       lastSegment: nameOf(last),
-      windowsBefore: windows.filter((window) => window.last < first).length,
+      windowsBefore: windows.filter(({ last: end, until }) => end < first + Number(until !== undefined)).length,
       ...(unlogged.some((number) => number >= first && number <= last) && { reason: UNLOGGED }),
     })),
   };

@@ -1,5 +1,6 @@
 import { checkSetUp } from '#engine/check/check';
-import { backupSettingsOf, keepLimitsOf, patroniAccessOf } from '#settings/engine-settings';
+import { checkRemoteSetUp } from '#engine/check/check-remote';
+import { backupSettingsOf, keepLimitsOf, patroniAccessOf, remoteBackupSettingsOf } from '#settings/engine-settings';
 
 import { usageError } from '../arguments.js';
 import { assertNoneFailed, describeFinding } from '../findings.js';
@@ -17,10 +18,10 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal } = invocation;
   keepLimitsOf(options);
 
-  const settings = await backupSettingsOf(options, await invocation.connection());
+  const settings = await (options.remote ? remoteBackupSettingsOf : backupSettingsOf)(options, await invocation.connection());
   await using op = await invocation.open();
 
-  const findings = await checkSetUp(
+  const findings = settings.remote ? await checkRemoteSetUp(op, settings, options.slot, options.maxAge) : await checkSetUp(
     op,
     settings,
     patroniAccessOf(options),

@@ -1,12 +1,7 @@
-import { existsSync } from 'node:fs';
-
-import { explain } from '#common/errors';
-import type { Log } from '#common/log';
 import { initRepository } from '#engine/init/init';
 import { planArchiving } from '#engine/wal/archiving-plan';
 import { pushSettings, secretVariables } from '#engine/wal/server-command';
 import { INI_NAME } from '#repository/layout';
-import { hintAtVersions } from '#repository/lost-repository';
 import { discoverPaths } from '#settings/discover-paths';
 import { required } from '#settings/engine-settings';
 import { formatIni } from '#settings/ini';
@@ -14,12 +9,13 @@ import { archiverSettingsIn } from '#postgres/conf/archiver';
 import { readConfiguration } from '#postgres/conf/configuration';
 import { readControlFile } from '#postgres/cluster/control-file';
 import { passphraseForNew } from '#repository/crypto/passphrase';
-import { locationAt, openStore } from '#storage/open-store';
+import { locationAt } from '#storage/open-store';
 
 import { usageError } from '../arguments.js';
 import { adviseOnArchiving } from '../archiving-advice.js';
 import { archivingChoiceOf, choiceNeeded } from '../archiving.js';
 import { Invocation } from '../invocation.js';
+import { announceRepository, sayWhatInitWouldDo } from '../new-repository.js';
 import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
@@ -27,7 +23,9 @@ export async function run(call: CommandCall): Promise<void> {
   if (call.options.oldPgdata !== undefined) {
     throw usageError('--old-pgdata needs --after-pg-upgrade');
   }
-  const { options, terminal, backupPath } = await Invocation.resolve(call.options, call.terminal);
+  const invocation = await Invocation.resolve(call.options, call.terminal);
+  const { options, terminal, backupPath } = invocation;
+  if (options.remote) return (await import('./init-remote.js')).initRemote(invocation);
   const pgdata = required(options, 'pgdata');
   const { systemIdentifier } = await readControlFile(pgdata);
   const passphrase = await passphraseForNew(options);
@@ -54,23 +52,7 @@ export async function run(call: CommandCall): Promise<void> {
   } else {
     const { store } = await initRepository(backupPath, pgdata, passphrase, options.lockDays);
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));
-    terminal.log('info', `made a repository in "${backupPath}"`);
-    if (options.lockDays !== undefined) {
-      terminal.log(
-        'notice',
-        `all that a backup needs will be locked for ${options.lockDays} day(s) after it, and nobody can lift that`,
-      );
-    }
-    const past = await hintAtVersions(store);
-    if (past) {
-      terminal.log('warning', `the bucket has versions of an earlier repository here.${past}`);
-    }
-    if (passphrase !== undefined) {
-      terminal.log(
-        'notice',
-        'it is encrypted: keep the passphrase on another host too, since nothing can be restored without it',
-      );
-    }
+    await announceRepository(invocation, store, passphrase);
   }
 
   if (paths.arclogPath !== undefined) {
@@ -92,17 +74,3 @@ export async function run(call: CommandCall): Promise<void> {
   );
 }
 
-/** Never fails, since --check is also how the settings for an existing repository are printed. */
-async function sayWhatInitWouldDo(backupPath: string, log: Log): Promise<void> {
-  try {
-    const store = openStore(locationAt(backupPath));
-    const { directory } = store.capabilities;
-    const isNew = directory !== undefined && !existsSync(directory);
-    const names = isNew ? [] : await store.children('');
-    if (names.every((name) => name.startsWith('.'))) {
-      log('info', `would make a repository in "${backupPath}"`);
-    } else log('notice', `"${backupPath}" is not empty, so no new repository can be made there`);
-  } catch (error) {
-    log('warning', `"${backupPath}" cannot be looked at: ${explain(error).message}`);
-  }
-}

@@ -100,7 +100,7 @@ export async function checkSetUp(
   return isMember ? await inPatroniTerms(op, settings, access, findings, slot) : findings;
 }
 
-async function checkRepository({ repository }: Operation): Promise<Outcome> {
+export async function checkRepository({ repository }: Operation): Promise<Outcome> {
   await assertExclusiveCreate(repository.store);
   return `"${repository.address}" can be written and read${repository.cipher ? ', and is encrypted' : ''}`;
 }
@@ -207,7 +207,7 @@ async function checkArchiving(
 }
 
 /** What "status" would say, but for what the other checks have said. */
-async function checkHealth(
+export async function checkHealth(
   op: Operation,
   server: ServerObservation | undefined,
   maxAge: string,

@@ -14,6 +14,7 @@ import type { Replication } from '#postgres/client/replication';
 import { readReplicationState } from '#postgres/client/replication-state';
 import { Session } from '#postgres/client/session';
 import { standingIn } from '#postgres/client/standby-names';
+import { recogniseArchiver } from '#postgres/conf/archiver';
 import { parseHistory, segmentOnPath, type History } from '#postgres/wal/timeline';
 import { parseSegmentName } from '#postgres/wal/wal-name';
 
@@ -80,12 +81,13 @@ async function observe(
   const { repository } = op;
   const server = await describeRemote(link);
   const { timeline, isStandby, systemIdentifier } = server;
-  const { archiving, isOwnArchiver } = await readArchiving(link, server);
+  const { archiving, otherArchiver, isOwnArchiver } = await readArchiving(link, server);
   const facts = {
     state: isStandby ? 'standby' : 'primary',
     systemIdentifier: String(systemIdentifier),
     isStandby,
     archiving,
+    otherArchiver,
     refusal: null,
   } as const;
   if (systemIdentifier !== repository.cluster.systemIdentifier) {
@@ -108,18 +110,20 @@ async function observe(
 async function readArchiving(
   link: Replication,
   { archives, majorVersion }: RemoteServer,
-): Promise<{ archiving: NonNullable<ServerFacts['archiving']>; isOwnArchiver: boolean }> {
+): Promise<Pick<ServerFacts, 'archiving' | 'otherArchiver'> & { isOwnArchiver: boolean }> {
   if (!archives) return { archiving: 'archive_mode is off', isOwnArchiver: false };
   const library = majorVersion >= 15 ? await link.show('archive_library') : '';
   const command = await link.show('archive_command');
+  const { pushes, other, bypassesUs } = recogniseArchiver({ command, library });
   return {
     archiving: command + library === '' ? 'archive_command is empty' : 'on',
-    isOwnArchiver: library === '' && /pgmuster.*archive-push/s.test(command),
+    otherArchiver: bypassesUs ? other : undefined,
+    isOwnArchiver: pushes,
   };
 }
 
 /** Null if there is no sign of a stream, and none is expected. */
-export async function probeRemoteStream(
+async function probeRemoteStream(
   { repository, signal }: Looking,
   link: Replication,
   { majorVersion, position, isStandby }: RemoteServer,

@@ -11,6 +11,7 @@ import { readDamagedSegments } from '#repository/wal/wal-findings';
 
 import { findLivingHistory } from './find-living.js';
 import type { Operation } from '../operation.js';
+import { streamedBackupEnds } from '../wal/backup-ends.js';
 import { availableWal, type WalInventory } from '../wal/wal-inventory.js';
 import { writtenAt } from '../wal/wal-source.js';
 import { streamedForks, withStreamedTail } from './streamed-tail.js';
@@ -47,12 +48,19 @@ export async function loadCoverage(
   const broken = [...found.filter((name) => segments.has(name)), ...catalog.journal.unlogged];
   for (const name of broken) segments.delete(name);
 
+  const backupEnds = await streamedBackupEnds(
+    repository,
+    catalog.backups,
+    inventory.histories,
+    streamed.filter((name) => !segments.has(name)),
+  );
+
   const timelines: TimelineCoverage[] = [];
   for (const one of coverageOf(
     catalog,
     inventory.histories,
     living,
-    { sound: segments, broken, streamed },
+    { sound: segments, broken, streamed, backupEnds },
     repository.cluster.walSegmentSize,
   )) {
     timelines.push(

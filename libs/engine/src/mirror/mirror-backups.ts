@@ -18,6 +18,7 @@ import { latestOf } from '#repository/records/records';
 import type { History } from '#postgres/wal/timeline';
 
 import { BACKUP_LEASE } from '../retention/leftovers.js';
+import { streamedBackupEnds } from '../wal/backup-ends.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
 import { copyJournal, copySealed, copySettings } from './mirror-documents.js';
 import { copyWalFiles, mirrorWal } from './mirror-wal.js';
@@ -191,7 +192,12 @@ async function copyOwnWal(
   await assertSameWal(pass.from, pass.to, shared.slice(-1));
   await copyWalFiles({ ...pass, problems: [] }, names, false);
   const [segment] = await lacking(names);
-  if (segment) throw corruptData(`its WAL segment ${segment} is missing or damaged`, { segment });
+  if (!segment) return;
+
+  // The remote backup of a standby may end in a segment of which there are only pieces.
+  const ends = await streamedBackupEnds(pass.to, [backup], histories, [segment]);
+  if (ends.has(segment)) return;
+  throw corruptData(`its WAL segment ${segment} is missing or damaged`, { segment });
 }
 
 async function isStillThere({ from }: Pass, { id, revision }: BackupRecord): Promise<boolean> {

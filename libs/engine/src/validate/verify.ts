@@ -7,9 +7,10 @@ import { extentsOf } from '#repository/packs/extents';
 import { readManifest, type ManifestRef } from '#repository/packs/manifest';
 
 import { trackProgress, type Operation } from '../operation.js';
-import { historyOfBackup } from '../wal/backup-segments.js';
+import { historyOfBackup, segmentsOfBackup } from '../wal/backup-segments.js';
 import { followWal } from '../wal/follow-wal.js';
 import type { WalInventory } from '../wal/wal-inventory.js';
+import type { WalSource } from '../wal/wal-source.js';
 
 /** Throws CORRUPT_DATA unless the manifest and every chunk that it leads to are as written. */
 export async function verifyManifest(
@@ -42,6 +43,20 @@ export async function verifyManifest(
   advance(Math.max(0, backup.sizes.stored - verified));
 }
 
+/** In format 2, the remote backup of a standby may end in a segment that is stored only in pieces. */
+async function withStreamedEnd(
+  { repository }: Operation,
+  backup: FinishedBackup,
+  { files, histories }: WalInventory,
+): Promise<ReadonlyMap<string, WalSource>> {
+  const name = segmentsOfBackup(backup, histories, repository.cluster).at(-1)!;
+  if (files.has(name) || repository.format === 1) return files;
+  // In this order, since a stream removes the pieces after it has stored the whole.
+  const isStreamed = (await repository.stream.names()).includes(name);
+  if (!isStreamed && (await repository.wal.storedSize(name)) === undefined) return files;
+  return new Map(files).set(name, { name, origin: isStreamed ? 'streamed' : 'archived' });
+}
+
 /** Throws CORRUPT_DATA unless a recovery could read every record of the backup's own WAL range. */
 export async function verifyOwnWal(
   op: Operation,
@@ -53,7 +68,7 @@ export async function verifyOwnWal(
 
   const history = historyOfBackup(backup, inventory.histories);
   const route = {
-    files: inventory.files,
+    files: await withStreamedEnd(op, backup, inventory),
     history,
     from: start,
     point: { kind: 'end' },

@@ -59,6 +59,39 @@ export async function expandSettings(settings: ConnectionSettings): Promise<Conn
   };
 }
 
+/** A connection string for a list of hosts, which `readSavedConnection` reads back. It has no password. */
+export function formatSavedConnection(servers: readonly ConnectionSettings[]): string {
+  const { PGHOST, PGPORT, PGUSER, PGSSLMODE } = process.env;
+  const { username = PGUSER, sslmode = PGSSLMODE, variables = {} } = servers[0]!;
+  const ports = servers.map(({ port }) => port ?? PGPORT);
+  const keywords = {
+    host: servers.map(({ host }) => host ?? PGHOST).join(),
+    port: (new Set(ports).size === 1 ? ports.slice(0, 1) : ports).join(),
+    user: username,
+    sslmode,
+    ...Object.fromEntries(Object.entries(VARIABLES).map(([name, key]) => [name, variables[key]])),
+  };
+  const quote = (value: string): string =>
+    /[\s'\\]/.test(value) ? `'${value.replace(/['\\]/g, '\\$&')}'` : value;
+  return Object.entries(keywords)
+    .flatMap(([name, value]) => (value ? `${name}=${quote(value)}` : []))
+    .join(' ');
+}
+
+/** Unlike any other connection string, it may have a port for each host. */
+export function readSavedConnection(
+  text: string,
+): Omit<ConnectionSettings, 'port'> & { port?: number | number[] } {
+  const { port = '', ...rest } = parsePairs(text);
+  if (rest.password !== undefined || rest.service !== undefined) {
+    throw new PgmusterError('INVALID_SETTINGS', 'REMOTE_CONNECTION has a password or a service', {
+      hint: 'It is kept in the repository and its mirrors. Put the password in ~/.pgpass, and name the host.',
+    });
+  }
+  const ports = port.split(',').flatMap((one) => settingsOf({ port: one }).port ?? []);
+  return { ...settingsOf(rest), port: ports.length > 1 ? ports : ports[0] };
+}
+
 /** Silently ignoring a keyword such as require_auth could weaken a connection. */
 function settingsOf(keywords: Keywords): ConnectionSettings {
   const unknown = Object.keys(keywords).find(
