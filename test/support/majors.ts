@@ -4,11 +4,11 @@ import { expect, inject } from 'vitest';
 
 import { embeddedBinaries } from '#postgres/server/embedded';
 
+import type { Sandbox } from '../../sandbox/sandbox.js';
 import { Site, testSandbox } from './site.js';
 import { SUMMARIZING } from './summaries.js';
 
-export async function siteOfMajor(major: number, more = {}) {
-  const sandbox = await testSandbox();
+export async function programsOfMajor(sandbox: Sandbox, major: number) {
   const installed = join(
     import.meta.dirname,
     '..',
@@ -17,11 +17,14 @@ export async function siteOfMajor(major: number, more = {}) {
     'node_modules',
     `pg${major}`,
   );
-  const pgBin =
-    major === 17
-      ? inject('pgBin')
-      : await embeddedBinaries(sandbox.owner, inject('root'), installed);
+  return major === 17
+    ? inject('pgBin')
+    : embeddedBinaries(sandbox.owner, inject('root'), installed);
+}
 
+export async function siteOfMajor(major: number, more = {}) {
+  const sandbox = await testSandbox();
+  const pgBin = await programsOfMajor(sandbox, major);
   const settings = { ...(major >= 17 && SUMMARIZING), ...more };
   const site = await Site.create({ sandbox, pgBin, initdb: ['--data-checksums'], settings });
   expect(

@@ -206,7 +206,7 @@ export class Site {
   }
 
   /** Makes a streaming standby from the newest backup. */
-  async standby() {
+  async standby(...args: string[]) {
     const standby = await this.beside();
     const conninfo = `host=127.0.0.1 port=${this.cluster.port} user=postgres`;
     await this.start([
@@ -216,6 +216,7 @@ export class Site {
       '--standby',
       '--primary-conninfo',
       conninfo,
+      ...args,
     ]).succeeded();
     await standby.start();
     return standby;

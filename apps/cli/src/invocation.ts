@@ -66,7 +66,10 @@ export class Invocation {
       delete ini.passphraseFile;
     }
     if (typed.remote && typed.pgdata !== undefined) {
-      throw usageError('--remote and -D contradict each other', 'A remote cluster has no data directory here.');
+      throw usageError(
+        '--remote and -D contradict each other',
+        'A remote cluster has no data directory here.',
+      );
     }
     // A data directory on the command line goes before a REMOTE that is stored.
     if (typed.pgdata !== undefined) typed.remote = false;

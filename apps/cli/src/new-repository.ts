@@ -14,23 +14,23 @@ export async function announceRepository(
   store: ObjectStore,
   passphrase: string | undefined,
 ): Promise<void> {
-    terminal.log('info', `made a repository in "${backupPath}"`);
-    if (options.lockDays !== undefined) {
-      terminal.log(
-        'notice',
-        `all that a backup needs will be locked for ${options.lockDays} day(s) after it, and nobody can lift that`,
-      );
-    }
-    const past = await hintAtVersions(store);
-    if (past) {
-      terminal.log('warning', `the bucket has versions of an earlier repository here.${past}`);
-    }
-    if (passphrase !== undefined) {
-      terminal.log(
-        'notice',
-        'it is encrypted: keep the passphrase on another host too, since nothing can be restored without it',
-      );
-    }
+  terminal.log('info', `made a repository in "${backupPath}"`);
+  if (options.lockDays !== undefined) {
+    terminal.log(
+      'notice',
+      `all that a backup needs will be locked for ${options.lockDays} day(s) after it, and nobody can lift that`,
+    );
+  }
+  const past = await hintAtVersions(store);
+  if (past) {
+    terminal.log('warning', `the bucket has versions of an earlier repository here.${past}`);
+  }
+  if (passphrase !== undefined) {
+    terminal.log(
+      'notice',
+      'it is encrypted: keep the passphrase on another host too, since nothing can be restored without it',
+    );
+  }
 }
 
 /** Never fails, since --check is also how the settings for an existing repository are printed. */

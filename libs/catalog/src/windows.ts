@@ -215,7 +215,9 @@ export function summarizeCoverage(
     gaps: gaps.map(({ first, last }) => ({
       firstSegment: nameOf(first),
       lastSegment: nameOf(last),
-      windowsBefore: windows.filter(({ last: end, until }) => end < first + Number(until !== undefined)).length,
+      windowsBefore: windows.filter(
+        ({ last: end, until }) => end < first + Number(until !== undefined),
+      ).length,
       ...(unlogged.some((number) => number >= first && number <= last) && { reason: UNLOGGED }),
     })),
   };

@@ -1,6 +1,11 @@
 import { checkSetUp } from '#engine/check/check';
 import { checkRemoteSetUp } from '#engine/check/check-remote';
-import { backupSettingsOf, keepLimitsOf, patroniAccessOf, remoteBackupSettingsOf } from '#settings/engine-settings';
+import {
+  backupSettingsOf,
+  keepLimitsOf,
+  patroniAccessOf,
+  remoteBackupSettingsOf,
+} from '#settings/engine-settings';
 
 import { usageError } from '../arguments.js';
 import { assertNoneFailed, describeFinding } from '../findings.js';
@@ -18,16 +23,15 @@ export async function run(call: CommandCall): Promise<void> {
   const { options, terminal } = invocation;
   keepLimitsOf(options);
 
-  const settings = await (options.remote ? remoteBackupSettingsOf : backupSettingsOf)(options, await invocation.connection());
+  const settings = await (options.remote ? remoteBackupSettingsOf : backupSettingsOf)(
+    options,
+    await invocation.connection(),
+  );
   await using op = await invocation.open();
 
-  const findings = settings.remote ? await checkRemoteSetUp(op, settings, options.slot, options.maxAge) : await checkSetUp(
-    op,
-    settings,
-    patroniAccessOf(options),
-    options.slot,
-    options.maxAge,
-  );
+  const findings = settings.remote
+    ? await checkRemoteSetUp(op, settings, options.slot, options.maxAge)
+    : await checkSetUp(op, settings, patroniAccessOf(options), options.slot, options.maxAge);
   terminal.result(findings, () => findings.map(describeFinding).join('\n'));
   assertNoneFailed(findings);
 }

@@ -73,4 +73,3 @@ export async function run(call: CommandCall): Promise<void> {
     options.quiet && paths.arclogPath !== undefined ? '' : settings.join('\n'),
   );
 }
-

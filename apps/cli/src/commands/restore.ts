@@ -1,4 +1,4 @@
-import { hasContent, holdsData } from '#catalog/backup-record';
+import { REMOTE_PGDATA, hasContent, holdsData } from '#catalog/backup-record';
 import { parseTarget } from '#catalog/target-fields';
 import { PgmusterError, explain, hasCode } from '#common/errors';
 import { freePort } from '#common/ports';
@@ -170,5 +170,6 @@ async function newestSource(invocation: Invocation): Promise<string | undefined>
   const { backups } = await op.repository.records.load();
   const source = backups.filter(hasContent).find(holdsData)?.content.source;
   const { majorVersion } = op.repository.cluster;
+  if (source?.pgdata === REMOTE_PGDATA) return `PostgreSQL ${majorVersion} at ${source.host}`;
   return source && `PostgreSQL ${majorVersion} in "${source.pgdata}" on ${source.host}`;
 }

@@ -77,7 +77,10 @@ async function checkSettings(link: Replication, server: RemoteServer): Promise<O
   }
   return outcomeOf(
     [
-      (await isOff('fsync')) && ['fsync is off', 'Turn fsync on, or a crash can corrupt the cluster.'],
+      (await isOff('fsync')) && [
+        'fsync is off',
+        'Turn fsync on, or a crash can corrupt the cluster.',
+      ],
       !dataChecksums && [
         'data checksums are off',
         'Run pg_checksums --enable, so that backups notice damaged pages.',

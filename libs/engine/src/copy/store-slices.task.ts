@@ -1,3 +1,4 @@
+import { copyBytes } from '#common/copy-bytes';
 import { hasErrno, unlessCorrupt } from '#common/errors';
 import { BlockingFile } from '#common/files';
 import { changedRuns, type ChangedBlocks } from '#postgres/wal/block-changes';
@@ -42,7 +43,7 @@ interface StoreRequest {
 
 /** `reused` counts the pages that the earlier pieces have as they are now. */
 type SliceResult = { read: number; firstSlot: number; count: number; reused: number } | 'vanished';
-type Readable = Pick<BlockingFile, 'read'> & Disposable;
+type Readable = { read(into: Buffer, position: number): number } & Disposable;
 
 /** Stores, as one group, the pages of some slices whose hash is not that of the page that is stored. */
 export async function storeSlices(
@@ -138,10 +139,9 @@ async function loadParentHashes(
 function openSource({ source }: SliceJob): Readable | undefined {
   if (typeof source !== 'string') {
     let done = 0;
-    const read = (into: Uint8Array): number => {
+    const read = (into: Buffer): number => {
       const part = source.subarray(done, done + into.length);
-      // A fill copies with memcpy. Other ways go word by word when the source is shared memory.
-      if (part.length > 0) Buffer.prototype.fill.call(into, part, 0, part.length);
+      copyBytes(part, into);
       done += part.length;
       return part.length;
     };

@@ -36,7 +36,9 @@ export async function observeOwnRemoteServer(
 ): Promise<ServerObservation> {
   const observation = await observeRemoteServer(op, connection, slot);
   const { systemIdentifier } = observation.facts;
-  if (systemIdentifier !== null) op.repository.assertCluster(BigInt(systemIdentifier), 'the server');
+  if (systemIdentifier !== null) {
+    op.repository.assertCluster(BigInt(systemIdentifier), 'the server');
+  }
   return observation;
 }
 

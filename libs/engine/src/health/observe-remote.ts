@@ -99,7 +99,10 @@ async function observe(
   const stream = await probeRemoteStream(op, link, server, history, { slot, isExpected });
   const isStreamed = stream?.state === 'streaming' || stream?.state === 'behind';
   return {
-    facts: { ...facts, doubt: isStandby ? await doubtOfStandby(op, connection, server, history) : null },
+    facts: {
+      ...facts,
+      doubt: isStandby ? await doubtOfStandby(op, connection, server, history) : null,
+    },
     isRunning: true,
     archiver: { ...UNSEEN_ARCHIVER, stream },
     handedOver: archiving === 'on' && !isStreamed ? await awaitHandOver(op, server, history) : null,
@@ -162,7 +165,10 @@ async function probeRemoteStream(
 }
 
 /** Before PostgreSQL 15 the slot cannot be seen. It keeps the WAL from about where a stream has come to. */
-async function lastStreamed({ stream, cluster }: Looking['repository']): Promise<number | undefined> {
+async function lastStreamed({
+  stream,
+  cluster,
+}: Looking['repository']): Promise<number | undefined> {
   const name = (await stream.names()).at(-1);
   if (name === undefined) return undefined;
   const start = parseSegmentName(name, cluster.walSegmentSize).number * cluster.walSegmentSize;
@@ -207,7 +213,8 @@ async function doubtOfStandby(
   } catch (error) {
     if (!(error instanceof PgmusterError)) throw error;
     return {
-      message: 'no new WAL has come from the standby, and it is not known whether it follows its primary',
+      message:
+        'no new WAL has come from the standby, and it is not known whether it follows its primary',
       hint: 'If the primary is only idle, let the role connect to a database of the standby, so that it can be asked.',
     };
   }

@@ -1,11 +1,7 @@
 import { PgmusterError, hasCode, unlessCorrupt } from '#common/errors';
 import type { Replication, ServerIdentity } from '#postgres/client/replication';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
-import {
-  parseSegmentName,
-  timelineOfName,
-  walFileKind,
-} from '#postgres/wal/wal-name';
+import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 
 import { findLivingHistory } from '../history/find-living.js';
 import { highestTimeline, noteSighting } from '../journal/sightings.js';

@@ -47,7 +47,9 @@ export class RemoteControl implements ServerControl {
     if (!isKnown && (await link.reserveSlot(slot, 'permanent'))) {
       op.log('notice', `making the slot "${slot}"; "pgmuster stream --drop-slot" removes it`);
     } else {
-      const position = tellsSlots ? await this.readPosition(slot) : await this.inferPosition(history);
+      const position = tellsSlots
+        ? await this.readPosition(slot)
+        : await this.inferPosition(history);
       if (position !== null) return position;
       await link.dropSlot(slot);
       op.log(

@@ -72,4 +72,3 @@ async function ensureSlot({ log }: Operation, session: Session, slot: string): P
   await createSlot(session, slot);
   return (await readSlot(session, slot))!.position!;
 }
-

@@ -103,7 +103,7 @@ export class BaseBackup {
   }
 
   /** Fills `into` from the current archive, and returns how far: all of it, unless the archive ends. */
-  async read(into: Uint8Array): Promise<number> {
+  async read(into: Buffer): Promise<number> {
     let done = 0;
     while (done < into.length && this.isInArchive) {
       if (this.left === 0) {

@@ -104,8 +104,7 @@ const REFUSALS: Readonly<Record<string, string>> = {
   '42501': 'Give the role the right to replicate: ALTER ROLE … REPLICATION.',
   '28000':
     'The role must exist, and pg_hba.conf needs a line for the database "replication", which "all" does not match: host replication ROLE ADDRESS scram-sha-256',
-  '53300':
-    'Raise max_wal_senders: a backup takes up to three connections, and the stream two.',
+  '53300': 'Raise max_wal_senders: a backup takes up to three connections, and the stream two.',
 };
 
 /** Asks a server who it is, over a connection of its own. The result is a `ClusterIdentity` too. */

@@ -116,7 +116,9 @@ export class Replication implements Disposable {
         submit: () => {
           const connection = this.client.connection as CopyConnection;
           connection.stream.cork();
-          connection.query(`START_REPLICATION SLOT "${slot}" PHYSICAL ${formatLsn(BigInt(position))}`);
+          connection.query(
+            `START_REPLICATION SLOT "${slot}" PHYSICAL ${formatLsn(BigInt(position))}`,
+          );
           connection.sendCopyFromChunk(statusMessage(position, 'flushed', false));
           connection.sendCopyFromChunk(statusMessage(0, 'flushed', false));
           connection.endCopyFrom();

@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 
+import { copyBytes } from '#common/copy-bytes';
 import { PgmusterError } from '#common/errors';
 import { MIB } from '#common/units';
 
@@ -65,7 +66,7 @@ export class Wire {
     return body;
   }
 
-  async fill(into: Uint8Array): Promise<void> {
+  async fill(into: Buffer): Promise<void> {
     for (let done = 0; done < into.length;) {
       const chunk = this.chunks[0];
       if (!chunk) {
@@ -75,13 +76,7 @@ export class Wire {
         continue;
       }
       const length = Math.min(into.length - done, chunk.length - this.offset);
-      // A fill copies with memcpy. Other ways go word by word when the target is shared memory.
-      Buffer.prototype.fill.call(
-        into,
-        chunk.subarray(this.offset, this.offset + length),
-        done,
-        done + length,
-      );
+      copyBytes(chunk.subarray(this.offset, this.offset + length), into, done);
       done += length;
       this.offset += length;
       this.waiting -= length;

@@ -38,7 +38,7 @@ export async function readIncrementalHeader(
   const headerSize =
     count === 0 ? FIXED_SIZE : Math.ceil((FIXED_SIZE + 4 * count) / PAGE_SIZE) * PAGE_SIZE;
   if (size !== headerSize + count * PAGE_SIZE) throw malformed();
-  const rest = new Uint8Array(headerSize - FIXED_SIZE);
+  const rest = Buffer.alloc(headerSize - FIXED_SIZE);
   await tar.read(rest);
   const blocks = new Uint32Array(rest.buffer, 0, count);
   if (blocks.some((block, i) => block >= SEGMENT_BLOCKS || block <= (blocks[i - 1] ?? -1))) {

@@ -8,7 +8,7 @@ const KINDS: Readonly<Record<string, TarEntry['kind']>> = { 0: 'file', 2: 'link'
 /** Where an archive's bytes come from. */
 export interface ByteSource {
   /** Fills `into`, and returns how far: all of it, unless the archive ends. */
-  read(into: Uint8Array): Promise<number>;
+  read(into: Buffer): Promise<number>;
 }
 
 export interface TarEntry {
@@ -56,13 +56,13 @@ export class TarReader {
   }
 
   /** Fills `into` with the next bytes of the current file. */
-  async read(into: Uint8Array): Promise<void> {
+  async read(into: Buffer): Promise<void> {
     if (into.length > this.left) throw badBackup('a file is shorter than its content says');
     this.left -= into.length;
     await this.fill(into);
   }
 
-  private async fill(into: Uint8Array): Promise<void> {
+  private async fill(into: Buffer): Promise<void> {
     if ((await this.source.read(into)) < into.length) throw cutShort();
   }
 }

@@ -55,7 +55,13 @@ export async function copyBase(
       if (copied) return copied;
       if (attempt === MAX_OFFERS) obstacle = 'tables are being cut short all the time';
     } catch (error) {
-      const isOfChanges = hasCode(error, 'QUERY_FAILED', 'WAL_NOT_ARCHIVED', 'WAL_GAP', 'CORRUPT_DATA');
+      const isOfChanges = hasCode(
+        error,
+        'QUERY_FAILED',
+        'WAL_NOT_ARCHIVED',
+        'WAL_GAP',
+        'CORRUPT_DATA',
+      );
       if (!offer || hasStarted || !isOfChanges) throw error;
       obstacle = String(error.facts.reason ?? error.message);
     }

@@ -55,7 +55,8 @@ export async function receiveCluster(
         if (placed.warning) request.onWarning(placed.warning);
       } else if (placed.kind === 'directory') {
         copy.addDirectory({ path: placed.path, mode: entry.mode | 0o700 });
-      } else if (placed.kind === 'file') await receiver.whole(placed.path, entry);
+      } else if (placed.path === LABEL_FILE) await receiver.label(entry);
+      else if (placed.kind === 'file') await receiver.whole(placed.path, entry);
       else await receiver.changes(placed.path, entry);
     }
   }
@@ -96,6 +97,18 @@ class FileReceiver {
       this.smallFiles.set(path, Buffer.from(bytes));
       this.room -= length;
     }
+  }
+
+  /** What is stored is a whole cluster, and no server starts on a label that says otherwise. */
+  async label(entry: TarEntry): Promise<void> {
+    if (entry.size === 0 || entry.size > PAGE_SIZE) throw badBackup('its label is malformed');
+    const sent = Buffer.alloc(entry.size);
+    await this.tar.read(sent);
+    const text = sent.toString('latin1').replace(/^INCREMENTAL FROM .*\n/gm, '');
+    const { length } = text;
+    const file = this.announce(LABEL_FILE, entry, length);
+    const bytes = await this.batches.add({ file, number: 0, length, only: undefined }, length);
+    bytes.write(text, 'latin1');
   }
 
   /** A block that is not sent is the parent's, or zeros where the file has grown without a word in the WAL. */

@@ -22,7 +22,9 @@ export async function unseenFiles(
       read: (path) => Promise.resolve(sent.get(inside(path))),
       list: (folder) =>
         Promise.resolve(
-          [...sent.keys()].filter((one) => dirname(one) === inside(folder)).map((one) => basename(one)),
+          [...sent.keys()]
+            .filter((one) => dirname(one) === inside(folder))
+            .map((one) => basename(one)),
         ),
     },
     ['postgresql.conf', 'postgresql.auto.conf'].map((name) => join(REMOTE_PGDATA, name)),
@@ -33,7 +35,7 @@ export async function unseenFiles(
 
   const usesTls = !isOff(lastSetting(tree, 'ssl')?.value ?? 'off');
   const named = tree.settings
-    .filter(({ name }) => /^include/.test(name) || (usesTls && /^ssl_.*_file$/.test(name)))
+    .filter(({ name }) => name.startsWith('include') || (usesTls && /^ssl_.*_file$/.test(name)))
     .filter(({ file, value }) => !isWithin(REMOTE_PGDATA, resolve(dirname(file), value)))
     .map(({ value }) => value);
   return [...new Set([...MAIN_FILES.filter((name) => !isSent(name)), ...named])];

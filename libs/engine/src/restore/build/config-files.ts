@@ -1,6 +1,8 @@
+import { existsSync } from 'node:fs';
 import { readFile, readdir, rm, stat } from 'node:fs/promises';
 import { dirname, join, relative, resolve } from 'node:path';
 
+import { REMOTE_PGDATA } from '#catalog/backup-record';
 import { ifExists, isWithin, makeDirectory, replaceFile } from '#common/files';
 import { editConf } from '#postgres/conf/conf-edit';
 import { confLine, type ConfSetting } from '#postgres/conf/conf-file';
@@ -139,6 +141,13 @@ export class ConfigFiles {
 
       const was = resolve(dirname(original), value);
       const now = this.placeOf(was);
+      if (this.isUnseen(name, now)) {
+        this.op.log(
+          'warning',
+          `${name} names "${value}", which a remote backup lacks; that line is disabled`,
+        );
+        return disabled(line);
+      }
       if (name === 'include_dir' && now === was) this.warnOfLostFiles(was);
       if (name.startsWith('include')) includes.push({ setting: { name, value: now }, was });
       return now === resolve(dirname(file), value) ? undefined : confLine(name, now);
@@ -152,6 +161,12 @@ export class ConfigFiles {
         await this.adjust(path, join(was, relative(setting.value, path)), depth + 1);
       }
     }
+  }
+
+  /** What lies outside a remote server's data directory was never sent. A file of that path here is another's. */
+  private isUnseen(setting: string, path: string): boolean {
+    if (this.plan.chain[0]!.content.source.pgdata !== REMOTE_PGDATA) return false;
+    return !isWithin(this.pgdata, path) || (setting !== 'include_if_exists' && !existsSync(path));
   }
 
   /** The folder is still there and is not ours to add to, so the server goes without them. */
@@ -195,7 +210,11 @@ export class ConfigFiles {
     const { pgdata, access } = this;
     const { mainFile } = this.plan.config;
     const inside = join(pgdata, 'postgresql.conf');
-    if (await ifExists(stat(inside))) return;
+    const isRemote = this.plan.chain[0]!.content.source.pgdata === REMOTE_PGDATA;
+    if (await ifExists(stat(inside))) {
+      if (isRemote && mainFile === inside) await this.fillInLogins();
+      return;
+    }
 
     const beside = (name: string): string => join(dirname(mainFile), name);
     if (mainFile !== inside) {
@@ -212,9 +231,17 @@ export class ConfigFiles {
       'the backup has no postgresql.conf, so the cluster gets default settings; give -G to use your own',
     );
     await editConf(inside, { append: ['# added by pgmuster: the backup had no settings'] }, access);
-    if (!(await ifExists(stat(beside('pg_hba.conf'))))) {
-      await replaceFile(beside('pg_hba.conf'), 'local all all peer\n', access);
-    }
+    await this.fillInLogins();
+  }
+
+  private async fillInLogins(): Promise<void> {
+    const path = join(this.pgdata, 'pg_hba.conf');
+    if (await ifExists(stat(path))) return;
+    this.op.log(
+      'warning',
+      `the backup has no pg_hba.conf, so "${path}" lets in only local users by their own names`,
+    );
+    await replaceFile(path, 'local all all peer\n', this.access);
   }
 }
 
