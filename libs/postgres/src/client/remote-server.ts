@@ -78,11 +78,13 @@ export async function overRemote<T>(
  * the server's time. It reports no position, so no commit can come to wait for it. The connection
  * serves nothing else afterwards.
  */
-export function receiveWal(
+export async function receiveWal(
   link: Replication,
   from: { readonly timeline: number; readonly position: number },
   into: Buffer,
 ): Promise<number> {
+  // Before PostgreSQL 15, a standby streams to no connection that has not asked this.
+  await link.identify();
   return new Promise((resolve, reject) => {
     let filled = 0;
     link

@@ -79,6 +79,7 @@ async function attemptCopy(
 ): Promise<BaseCopy | undefined> {
   const { cluster } = op.repository;
   const manifest = await offer?.prepare();
+  let isSending = false;
   let warnings = 0;
   const warn = (message: string): void => {
     if (++warnings <= MAX_WARNINGS) op.log('warning', message);
@@ -90,8 +91,12 @@ async function attemptCopy(
       label: `${formatLocalTime(startedAt)} with pgmuster`,
       fast: !smoothCheckpoint,
       manifest,
-      onWarning: (message) => warn(judgeWarning(message)),
+      // Before the start, a warning only goes with a refusal, which says more.
+      onWarning(message) {
+        if (isSending) warn(judgeWarning(message));
+      },
     });
+    isSending = true;
     if (offer && !(await offer.holdsUntil(base.start.lsn))) return undefined;
     await onStart(base.start);
 
