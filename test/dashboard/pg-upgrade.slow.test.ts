@@ -35,7 +35,7 @@ it.skipIf(!hasBrowser || !debianBin)(
     await Promise.all([fleet.run('shop/backups', { mode: 'full' }), backUpByHand(fleet)]);
     await old.sql(insertRows('t', 101, 110));
     const time = await old.cluster.now();
-    await old.sql('DELETE FROM t WHERE id > 50');
+    await old.sql('TRUNCATE t');
 
     const cluster = () => fleet.get('/v1/clusters/shop');
     const reason = (code: string) =>
@@ -82,6 +82,14 @@ it.skipIf(!hasBrowser || !debianBin)(
     await see(`PostgreSQL ${oldMajor}, generation 1, can be restored as a copy`);
     await page.locator('svg text.lane', { hasText: 'generation 2' }).waitFor();
     await inspect(page, 'generations');
+    await page.getByLabel('Generation').selectOption('1');
+    await page.getByRole('table', { name: 'Events' }).getByRole('button').first().click();
+    await page.getByLabel('New schema').fill('by_event');
+    await press('Rescue this table');
+    await page.waitForURL(/workflows/);
+    await fleet.finished({ id: page.url().split('/').at(-1)! });
+    expect(await site.cluster.value('SELECT count(*) FROM by_event.t')).toBe('110');
+
     await page.goto('/clusters/shop/restore');
     await page.locator('rect.window').last().click();
     expect(await page.getByLabel('Generation').inputValue()).toBe('1');
@@ -91,7 +99,7 @@ it.skipIf(!hasBrowser || !debianBin)(
     await fleet.run('shop/drills');
     expect((await fleet.run('shop/validations')).result.valid).toHaveLength(2);
     const rescue = { database: 'postgres', tables: ['t'], into: 'back', target: { time } };
-    await fleet.run('shop/rescues', { ...rescue, confirm: 'shop' });
+    await fleet.run('shop/rescues', rescue);
     expect(await site.cluster.value('SELECT count(*) FROM back.t')).toBe('110');
     const request = { pgdata: `${restores}/before`, target: { time }, start: true };
     const { plan } = (await fleet.run('shop/restores', request)).result;

@@ -3,9 +3,13 @@ import { join } from 'node:path';
 
 import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
 
+import { DAY } from '#common/units';
+
 import { Cluster } from '../../sandbox/cluster.js';
 import { Sandbox } from '../../sandbox/sandbox.js';
 import { waitFor } from '../../sandbox/wait.js';
+import { daysLater } from '../support/faults.js';
+import { lockingMinio, locksIn } from '../support/mirror.js';
 import { pgUpgrade, upgradeBins } from '../support/pg-upgrade.js';
 import { bucketSite } from '../support/s3.js';
 import { Site, createTable, insertRows, recover, testSandbox } from '../support/site.js';
@@ -204,8 +208,9 @@ describe.skipIf(!debianBin)('a cluster that goes through pg_upgrade', () => {
 
     await site.json('unpin', first.id);
     const planned = await site.json('expire', '--keep-data-generations=1', '--check');
-    expect(planned.expiredWalFiles).toBe(walOf(site.repository).length);
-    await site.json('expire', '--keep-data-generations=1');
+    expect(walOf(site.repository)).not.toEqual([]);
+    const { expiredWalFiles } = await site.json('expire', '--keep-data-generations=1');
+    expect(expiredWalFiles).toBe(planned.expiredWalFiles);
     expect(await generationsOf(site)).toEqual([2]);
     expect(existsSync(join(site.repository, 'wal')) ? walOf(site.repository) : []).toEqual([]);
     expect(await site.json('purge')).toHaveLength(2);
@@ -279,3 +284,28 @@ it('refuses a repository of format 1, and a directory that is not the old one', 
   await other.refuses([...begin, '--encrypt'], 'INVALID_ARGUMENT', 12);
   expect(existsSync(join(site.repository, 'generations'))).toBe(false);
 });
+
+it.skipIf(!inject('parts').minio)(
+  "locks a later generation's objects, and the description with them",
+  async () => {
+    const sandbox = await testSandbox();
+    const minio = await lockingMinio(sandbox);
+    const repository = minio.vault('shop');
+    const old = await Site.create({ sandbox, repository, env: minio.env, init: ['--lock-days=2'] });
+    await old.cluster.stop();
+    const { pgBin, arclogPath } = old.cluster;
+    const settings = { archive_command: `cp %p ${arclogPath}/%f` };
+    const site = old.on(await Cluster.create(sandbox, pgBin, 'new', { settings }));
+    await site.json('init', '--after-pg-upgrade');
+
+    const taken = site.start(['backup', '-b', 'full'], daysLater(1));
+    await taken.succeeded();
+    expect(taken.stderr).toContain('all that the backups need is locked until');
+    const locks = await locksIn(minio, 'shop/');
+    const needed = [...locks.keys()].filter((key) =>
+      /^generations.2.(backups|wal)|^repository/.test(key),
+    );
+    expect(needed.length).toBeGreaterThan(4);
+    for (const key of needed) expect(locks.get(key), key).toBeGreaterThan(Date.now() + 3 * DAY);
+  },
+);

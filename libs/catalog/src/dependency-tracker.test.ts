@@ -173,3 +173,35 @@ it('keeps the newest validated FULL of each period, and counts only periods that
     '2024-12-31': 'yearly',
   });
 });
+
+const later = (...days: number[]) => days.map((n) => record(`later ${n}`, day(n)));
+const DAMAGED = { ...FIVE[0].content!, damage: { count: 1, pages: [] } };
+
+it.each([
+  ['no later FULL', [], keep({ generations: 1 }), 'e'],
+  ['one that fills the count', later(7), keep({ generations: 1 }), ''],
+  ['one that leaves room for one', later(7), keep({ generations: 2 }), 'e'],
+  ['two that leave room for two', later(8, 7), keep({ generations: 4 }), 'cde'],
+  ['one inside the window', later(9), keep({ days: 3 }), 'e'],
+  ['one before the window', later(6), keep({ days: 3 }), ''],
+  ['one that takes a day of three', later(7), keep({ daily: 3 }), 'ce'],
+  ['one of the same month', later(7), keep({ monthly: 2 }), ''],
+  ['a limit on WAL alone', later(7), keep({ walDays: 30 }), 'abcde'],
+  ['a date before the later one', later(7), upTo(day(6)), 'e'],
+  ['a date after it', later(7), upTo(day(8)), ''],
+  [
+    'only a damaged one',
+    [record('z', day(7), { content: DAMAGED })],
+    keep({ generations: 1 }),
+    'e',
+  ],
+])('after pg_upgrade, with %s', (_, laterFulls, request, kept) => {
+  const input = { catalog: new Catalog(FIVE), timelines: [], held: new Set<string>(), now: NOW };
+  const staying = planRemoval({ ...input, laterFulls }, request).filter((one) => one.keep);
+  expect(
+    staying
+      .map(({ backup }) => backup.id)
+      .sort()
+      .join(''),
+  ).toBe(kept);
+});

@@ -36,6 +36,8 @@ export interface WalEvent {
   readonly xid: number | null;
   readonly lsn: string;
   readonly timeline: number;
+  /** Set once the cluster has been through pg_upgrade. Its id and its LSN mean nothing in another. */
+  readonly generation?: number;
   /** Of a restore point, or of a dropped column or schema, which is quoted as SQL needs it. */
   readonly name?: string;
 }

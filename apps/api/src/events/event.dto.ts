@@ -39,6 +39,10 @@ export class EventQuery {
   @Type(() => Number)
   minRows?: number;
 
+  @Limit('After a pg_upgrade. The default is the generation of `until`, or the current one.')
+  @Type(() => Number)
+  generation?: number;
+
   @Texts(
     'All that these transactions did, however little. It takes no `since`, `until` or `minRows`.',
   )
@@ -87,6 +91,8 @@ export class EventDto implements WalEvent {
   tableRows?: number;
   @ApiProperty({ type: Number, nullable: true, description: "For a target's `before`." })
   xid!: number | null;
+  @ApiPropertyOptional({ description: 'Set after a pg_upgrade. Give it beside `xid` or `lsn`.' })
+  generation?: number;
   @ApiProperty() lsn!: string;
   @ApiProperty() timeline!: number;
   @ApiPropertyOptional({ description: 'Of a restore point, or of a dropped column or schema.' })

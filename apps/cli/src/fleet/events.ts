@@ -51,12 +51,13 @@ function listOf(
 
 async function askForPage(call: FleetCall, cursor?: string): Promise<EventListDto> {
   const { api, options, terminal } = call;
-  const { since, until, dbname, minRows, by, table = [], xid = [] } = options;
+  const { since, until, dbname, minRows, generation, by, table = [], xid = [] } = options;
   const fields = [
     ['since', since && withOffset(since, 'start')],
     ['until', until && withOffset(until, 'end')],
     ['database', dbname],
     ['minRows', minRows?.toString()],
+    ['generation', generation?.toString()],
     ['by', by],
     ['cursor', cursor],
     ...table.map((name) => ['table', name]),

@@ -61,7 +61,7 @@ export function Picture({
   const lanes = all.filter(({ isAbandoned }) => showsAll || !isAbandoned);
   const earliest = backups.reduce(
     (first, backup) => Math.min(first, momentOf(backup)),
-    Math.min(now - 10_000, lanes[0]?.windows[0]?.from ?? now),
+    Math.min(now - 10_000, ...lanes.map(({ windows }) => windows[0]?.from ?? now)),
   );
   const start = Object.hasOwn(RANGES, range) ? now - RANGES[range]! : earliest;
   const x = (zone === 'utc' ? scaleUtc() : scaleTime())

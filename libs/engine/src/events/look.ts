@@ -63,5 +63,10 @@ async function answerIn(op: Operation, question: Question): Promise<Answer> {
   const { events, ...rest } = await (xids
     ? findEventsOf(op, xids, question)
     : findEvents(op, question));
-  return by ? { by, items: totalsByTransaction(events), ...rest } : { items: events, ...rest };
+  if (by) return { by, items: totalsByTransaction(events), ...rest };
+  const { hasGenerations, generation } = op.repository;
+  return {
+    items: hasGenerations ? events.map((one) => ({ ...one, generation })) : events,
+    ...rest,
+  };
 }

@@ -68,6 +68,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
   const chosen = backups.find(({ id }) => id === chosenId);
   const onChoose = ({ id }: Backup): void => choose(id);
   const hasWal = cluster.recoverableUntil !== null;
+  const hasPast = hasWal || otherGenerations(cluster).length > 0;
   const search = useEventSearch(name, hasWal);
   const events = search.query.data?.items ?? [];
   const [eventKey, setEventKey] = useParameter('event');
@@ -79,7 +80,7 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
       <Retired cluster={cluster} />
       <Servers cluster={cluster} />
       <Reasons cluster={cluster} />
-      {(hasWal || otherGenerations(cluster).length > 0) && <Windows cluster={cluster} />}
+      {hasPast && <Windows cluster={cluster} />}
       <Section title="Timeline">
         <Loaded query={{ ...query, error: query.data ? null : query.error }}>
           {() =>
@@ -112,12 +113,13 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
           }
         </Loaded>
       </Section>
-      {hasWal && <Events name={name} search={search} onChoose={onEvent} />}
+      {hasPast && <Events cluster={cluster} search={search} onChoose={onEvent} />}
       {event && (
         <EventDialog
           key={eventKey}
           name={name}
           event={event}
+          isCurrent={(event.generation ?? cluster.generation) === cluster.generation}
           all={events}
           onClose={() => setEventKey('')}
         />

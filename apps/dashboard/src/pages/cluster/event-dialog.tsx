@@ -15,18 +15,22 @@ const MAX_LINES = 12;
 interface EventDialogProps {
   readonly name: string;
   readonly event: WalEvent;
+  /** It is of the generation that runs, and only there can a transaction be reverted. */
+  readonly isCurrent: boolean;
   /** All that were found, among them the others of its transaction. */
   readonly all: readonly WalEvent[];
   readonly onClose: () => void;
 }
 
-export function EventDialog({ name, event, all, onClose }: EventDialogProps): ReactNode {
-  const { kind, time, database, table, xid, lsn } = event;
+export function EventDialog({ name, event, isCurrent, all, onClose }: EventDialogProps): ReactNode {
+  const { kind, time, database, table, xid, lsn, generation } = event;
   const may = useMay('admin');
   const target = new URLSearchParams(xid === null ? { lsn } : { before: String(xid) });
+  if (generation !== undefined) target.set('generation', String(generation));
+  const mayRevert = may && isCurrent && canRevert(event);
 
   // The list may lack a part of the transaction. An agent up to 0.2.0 cannot be asked for the rest.
-  const whole = useEvents(name, { xid: [String(xid)] }, xid !== null);
+  const whole = useEvents(name, { xid: [String(xid)], generation }, xid !== null);
   const known = whole.data?.items.length ? whole.data.items : all;
   const together = known.filter((one) => one.lsn === lsn);
   const lines = together.slice(0, MAX_LINES).map(describeEvent);
@@ -45,7 +49,7 @@ export function EventDialog({ name, event, all, onClose }: EventDialogProps): Re
           'All that it did': lines.length > 1 && linesOf(lines),
         }}
       />
-      {may && canRevert(event) && (
+      {mayRevert && (
         <div className="actions">
           <Link
             className="button primary"
@@ -56,7 +60,7 @@ export function EventDialog({ name, event, all, onClose }: EventDialogProps): Re
           <span className="quiet">Takes the whole transaction back, after a preview.</span>
         </div>
       )}
-      {may && canRevert(event) && <h3>Or rescue, beside what is there now</h3>}
+      {mayRevert && <h3>Or rescue, beside what is there now</h3>}
       {may && table !== null && (
         <RescueEvent cluster={name} event={event} tables={tablesOfTransaction(event, together)} />
       )}

@@ -1,12 +1,13 @@
 import { useState, type ReactNode } from 'react';
 import { Link } from 'react-router';
 
-import type { WalEvent } from '../../api/client';
+import type { Cluster, WalEvent } from '../../api/client';
 import { useEvents, type EventsQuery } from '../../api/events';
 import { plural, sentence } from '../../format';
 import { useMay } from '../../shell/session';
 import { EventTable } from '../../timeline/event-marks';
 import { describeEvent } from '../../timeline/events';
+import { nameGeneration } from '../../timeline/generations';
 import { Field } from '../../ui/form';
 import { Empty, Failure, Section } from '../../ui/states';
 import { useParameter } from '../../ui/use-parameter';
@@ -31,6 +32,8 @@ interface EventSearch {
   readonly setSince: (since: string) => void;
   readonly minRows: number;
   readonly setMinRows: (rows: string) => void;
+  readonly generation: number | undefined;
+  readonly setGeneration: (generation: string) => void;
 }
 
 /** A cluster's events, by the period and the threshold in the page's address. */
@@ -39,24 +42,31 @@ export function useEventSearch(name: string, enabled: boolean): EventSearch {
   const [rows, setMinRows] = useParameter('rows');
   const since = Object.hasOwn(PERIODS, period) ? period : '1d';
   const minRows = THRESHOLDS.includes(Number(rows)) ? Number(rows) : DEFAULT_THRESHOLD;
-  const query = useEvents(name, { since, minRows }, enabled);
-  return { query, since, setSince, minRows, setMinRows };
+  const [chosen, setGeneration] = useParameter('generation');
+  const generation = Number(chosen) || undefined;
+  const query = useEvents(
+    name,
+    { since, minRows, generation },
+    enabled || generation !== undefined,
+  );
+  return { query, since, setSince, minRows, setMinRows, generation, setGeneration };
 }
 
 interface EventsProps {
-  readonly name: string;
+  readonly cluster: Cluster;
   readonly search: EventSearch;
   readonly onChoose: (event: WalEvent) => void;
 }
 
-export function Events({ name, search, onChoose }: EventsProps): ReactNode {
-  const { since, setSince, minRows, setMinRows } = search;
+export function Events({ cluster, search, onChoose }: EventsProps): ReactNode {
+  const { name, generations } = cluster;
+  const { since, setSince, minRows, setMinRows, generation, setGeneration } = search;
   const may = useMay('admin');
   const [isRescuing, setRescuing] = useState(false);
   const [typed, setTyped] = useState('');
   const [by, setBy] = useParameter('by');
   const isByTable = by === 'table';
-  const totalsQuery = useEvents(name, { since, by: 'table' }, isByTable);
+  const totalsQuery = useEvents(name, { since, generation, by: 'table' }, isByTable);
   const query = isByTable ? totalsQuery : search.query;
 
   const { items = [], tables = [], older = 0, warnings = [] } = query.data ?? {};
@@ -102,6 +112,18 @@ export function Events({ name, search, onChoose }: EventsProps): ReactNode {
             ))}
           </select>
         </Field>
+        {generations.length > 0 && (
+          <Field label="Generation">
+            <select value={generation ?? ''} onChange={({ target }) => setGeneration(target.value)}>
+              <option value="">the current one</option>
+              {generations.map((one) => (
+                <option key={one.generation} value={one.generation}>
+                  {nameGeneration(one)}
+                </option>
+              ))}
+            </select>
+          </Field>
+        )}
         <Field label="List">
           <select value={isByTable ? by : ''} onChange={({ target }) => setBy(target.value)}>
             <option value="">each event</option>

@@ -80,8 +80,13 @@ function labelFor({ tables = [], schemas = [] }: RescueRequest = {}): string {
 
 /** Rescues the schema that an event has dropped, with all that it held. */
 export function RescueSchema({ cluster, event }: { cluster: string; event: WalEvent }): ReactNode {
-  const { database, name, xid } = event;
-  const request = { database: database!, schemas: [name!], target: { before: String(xid) } };
+  const { database, name, xid, generation } = event;
+  const request = {
+    database: database!,
+    schemas: [name!],
+    target: { before: String(xid) },
+    generation,
+  };
   return (
     <RescueForm cluster={cluster} request={request} schema={`rescued_${xid}`}>
       <p>A rescue brings all of the schema back as it was just before, under another name.</p>
@@ -103,6 +108,7 @@ export function RescueEvent({ cluster, event, tables }: RescueEventProps): React
     database: event.database ?? undefined,
     tables: chosen,
     target: { before: String(event.xid) },
+    generation: event.generation,
   };
   const toggle = (table: string, isOn: boolean): void =>
     choose(tables.filter((one) => (one === table ? isOn : chosen.includes(one))));

@@ -139,9 +139,9 @@ export function TargetChoice({ cluster, target }: { cluster: Cluster; target: Ta
       .find(({ to }) => to >= Date.parse(backup.startedAt));
     if (window) pick(secondWithin(window, momentOf(backup)), backup.timeline, backup.generation);
   };
-  const pickEvent = ({ xid, lsn }: WalEvent): void => {
+  const pickEvent = ({ xid, lsn, generation: its }: WalEvent): void => {
     set(xid === null ? 'lsn' : 'before', String(xid ?? lsn));
-    setGeneration('');
+    setGeneration(String(its ?? ''));
     setTimeline('');
   };
 
