@@ -141,10 +141,11 @@ export class S3Store implements PagedStore {
 
     for (;;) {
       // Without the right or the means to list uploads, they are left to a lifecycle rule.
+      // rclone says NoSuchUpload of a bucket that has never had one.
       const page = await bucket.persist(prefix, (s3) =>
         s3
           .listMultipartUploads({ Bucket, Prefix, ...from })
-          .catch(ignoring('AccessDenied', 'NotImplemented')),
+          .catch(ignoring('AccessDenied', 'NotImplemented', 'NoSuchUpload')),
       );
       for (const { Key, UploadId, Initiated } of page?.Uploads ?? []) {
         if (!Key?.startsWith(Prefix) || (Initiated?.getTime() ?? 0) >= before) continue;
