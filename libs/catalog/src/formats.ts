@@ -47,11 +47,16 @@ export function lackOf(reads: Reads | null | undefined, needs: Needs): string | 
   return `the feature${lacking.length > 1 ? 's' : ''} ${quoted(lacking)}`;
 }
 
-/** The newest format that this version and all of `readers` can open. */
+/** The formats that this version and all of `readers` can open, oldest first. */
+export function formatsReadBy(readers: ReadonlyArray<Reads | null | undefined>): Format[] {
+  return FORMATS.filter((format) =>
+    readers.every((reads) => !lackOf(reads, { format, features: [] })),
+  );
+}
+
+/** The newest of those. Every version reads the first. */
 export function commonFormat(readers: ReadonlyArray<Reads | null | undefined>): Format {
-  const isCommon = (format: Format): boolean =>
-    readers.every((reads) => !lackOf(reads, { format, features: [] }));
-  return FORMATS.findLast(isCommon) ?? FORMATS[0];
+  return formatsReadBy(readers).at(-1) ?? FORMATS[0];
 }
 
 /** Such as 'format 2 with "generations"'. */

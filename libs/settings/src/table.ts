@@ -724,9 +724,10 @@ export const OPTIONS = {
     type: value.text,
     shown: 'NAME',
     since: 3,
-    commands: ['init', 'import', 'fleet report'],
+    commands: ['init', 'import', 'join', 'fleet report'],
     help: "a new repository's format: 2, or 1 to share it with pgmuster 0.2.0 and older",
     helpFor: {
+      join: "a new repository's format (default: the newest that the cluster's other agents read)",
       'fleet report': 'json, csv or html; without it, a summary',
     },
   },

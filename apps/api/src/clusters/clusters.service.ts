@@ -30,6 +30,7 @@ import { policyFor } from '../policies/governing.js';
 import { PoliciesService } from '../policies/policies.service.js';
 import type { PolicyDto } from '../policies/policy.dto.js';
 import { standingOf, type StoredRetirement } from '../retirement/retired.js';
+import { describeFormat } from '../upgrades/describe-format.js';
 import { undeliveredAlerts } from '../webhooks/undelivered.js';
 import type { ClusterAgentDto, ClusterDto, ClusterQuery } from './cluster.dto.js';
 import {
@@ -270,7 +271,7 @@ function toDto(row: Row, around: Surroundings, now: number): ClusterDto {
     timelines,
     generation: row.findings?.generation ?? FIRST_GENERATION,
     generations: row.findings?.generations ?? [],
-    repositoryFormat: null,
+    repositoryFormat: row.catalogSeenAt === null ? null : describeFormat(row.findings?.needs),
     storedBytes,
     agents: row.members.map((member) => ({
       name: member.name,

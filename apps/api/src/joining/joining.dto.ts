@@ -104,4 +104,11 @@ export class JoinedDto {
     description: "Those that its invitations give to the host's clusters, for the agent file.",
   })
   labels!: Record<string, string>;
+
+  @ApiProperty({
+    type: 'object',
+    additionalProperties: { type: 'array', items: { type: 'number' } },
+    description: 'For each of `clusters`, the repository formats that all its other agents read.',
+  })
+  formats!: Record<string, number[]>;
 }

@@ -15,6 +15,7 @@ import { Database } from '../database/database.js';
 import type { Tables } from '../database/schema.js';
 import { Foundation } from '../foundation.module.js';
 import { invalidRequest } from '../http/problem.js';
+import { formatsReadBeside } from '../upgrades/members-read.js';
 import { assertQueueIsUp } from '../workflows/queue-check.js';
 import type {
   InviteDto,
@@ -111,7 +112,8 @@ export class JoiningService {
       await assertMayServe(transaction, invite, request);
       // Running "join" again with an older invitation changes nothing.
       const labels = { ...earlier?.labels, ...(invite.usedBy === null && invite.labels) };
-      if (dryRun) return { serverKey, queue: null, confined: false, labels };
+      const formats = await formatsReadBeside(transaction, name, clusters);
+      if (dryRun) return { serverKey, queue: null, confined: false, labels, formats };
 
       const own = await this.queueUsers.create(request);
       const fields = {
@@ -136,7 +138,7 @@ export class JoiningService {
         .set({ usedBy: name, usedAt: invite.usedAt ?? new Date() })
         .where('hash', '=', invite.hash)
         .execute();
-      return { serverKey, queue: own ?? shared, confined: own !== undefined, labels };
+      return { serverKey, queue: own ?? shared, confined: own !== undefined, labels, formats };
     });
   }
 

@@ -1,6 +1,6 @@
 import { sql, type Kysely } from 'kysely';
 
-import { lackOf, type Needs, type Reads } from '#catalog/formats';
+import { formatsReadBy, lackOf, type Needs, type Reads } from '#catalog/formats';
 import { PgmusterError } from '#common/errors';
 
 import type { Tables } from '../database/schema.js';
@@ -24,6 +24,20 @@ export async function readersOf(database: Kysely<Tables>, cluster: string): Prom
      WHERE ${cluster} = ANY (e.clusters) AND NOT EXISTS (SELECT FROM pgmuster.agents a WHERE a.name = e.name)
     ORDER BY name`.execute(database);
   return rows;
+}
+
+/** For each of an agent's clusters, the formats that all its other members read. */
+export async function formatsReadBeside(
+  database: Kysely<Tables>,
+  agent: string,
+  clusters: readonly string[],
+): Promise<Record<string, number[]>> {
+  const formats = new Map<string, number[]>();
+  for (const cluster of clusters) {
+    const others = (await readersOf(database, cluster)).filter(({ name }) => name !== agent);
+    formats.set(cluster, formatsReadBy(others.map(({ reads }) => reads)));
+  }
+  return Object.fromEntries(formats);
 }
 
 /** Refuses to give a cluster's repository what one of its members could not open. */

@@ -5,6 +5,7 @@ import { passphraseForNew } from '#repository/crypto/passphrase';
 import { INI_NAME } from '#repository/layout';
 import { formatIni } from '#settings/ini';
 
+import { formatOf } from '../format-option.js';
 import type { Invocation } from '../invocation.js';
 import { announceRepository, sayWhatInitWouldDo } from '../new-repository.js';
 
@@ -28,6 +29,7 @@ export async function initRemote(invocation: Invocation): Promise<void> {
       log,
       passphrase,
       options.lockDays,
+      formatOf(options),
     );
     // The releases that share format 1 refuse a pg_rman.ini with a key that they do not know.
     const isSaved = format !== 1;

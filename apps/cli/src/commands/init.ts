@@ -14,6 +14,7 @@ import { locationAt } from '#storage/open-store';
 import { usageError } from '../arguments.js';
 import { adviseOnArchiving } from '../archiving-advice.js';
 import { archivingChoiceOf, choiceNeeded } from '../archiving.js';
+import { formatOf } from '../format-option.js';
 import { Invocation } from '../invocation.js';
 import { announceRepository, sayWhatInitWouldDo } from '../new-repository.js';
 import type { CommandCall } from '../call.js';
@@ -29,6 +30,7 @@ export async function run(call: CommandCall): Promise<void> {
   const pgdata = required(options, 'pgdata');
   const { systemIdentifier } = await readControlFile(pgdata);
   const passphrase = await passphraseForNew(options);
+  const format = formatOf(options);
 
   const discovered = await discoverPaths(pgdata, options.pgconfPath, terminal.log);
   const paths = {
@@ -50,7 +52,13 @@ export async function run(call: CommandCall): Promise<void> {
   if (options.check) {
     await sayWhatInitWouldDo(backupPath, terminal.log);
   } else {
-    const { store } = await initRepository(backupPath, pgdata, passphrase, options.lockDays);
+    const { store } = await initRepository(
+      backupPath,
+      pgdata,
+      passphrase,
+      options.lockDays,
+      format,
+    );
     await store.put(INI_NAME, Buffer.from(formatIni(paths)));
     await announceRepository(invocation, store, passphrase);
   }

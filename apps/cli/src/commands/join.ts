@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 
 import { readAgentFile } from '#agent/agent-file';
 import type { JoinedDto, OpenedInviteDto } from '#api/joining/joining.dto';
+import { DEFAULT_FORMAT, commonFormat } from '#catalog/formats';
 import { explain } from '#common/errors';
 import { handOverTo, makeDirectory, type Owner } from '#common/files';
 import type { Log } from '#common/log';
@@ -19,6 +20,7 @@ import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
 import { assertNoneFailed, describeFinding } from '../findings.js';
 import { ApiClient } from '../fleet/api-client.js';
+import { formatOf } from '../format-option.js';
 import { AgentDraft, type Entry } from '../join/agent-draft.js';
 import { assertWayChosen } from '../join/archiving.js';
 import { discoverClusters } from '../join/discovery.js';
@@ -51,6 +53,7 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   if (!archiving.configure && (archiving.choice ?? 'stream') !== 'stream') {
     throw usageError('that way changes archive_command', 'Give --configure too.');
   }
+  const askedFormat = formatOf(options);
   const api = ApiClient.invited(url, token);
   const invite = await api.call<OpenedInviteDto>('GET', 'join');
 
@@ -80,7 +83,7 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
       dryRun,
     });
   // Whatever can be refused is, before anything changes.
-  const { serverKey } = await enrol(true);
+  const { serverKey, formats } = await enrol(true);
   if ((draft.get('serverKey') ?? serverKey) !== serverKey) {
     throw usageError(
       `"${draft.path}" belongs to another fleet`,
@@ -113,7 +116,23 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   }
 
   await draft.saveKey(user);
-  for (const entry of entries.values()) await adoptRepository(entry, options, () => {}, user);
+  for (const { name: cluster, repository } of clusters) {
+    // An API up to 0.2.0 does not say, and its agents read only format 1.
+    const shared = commonFormat([formats && { formats: formats[cluster] ?? [], features: [] }]);
+    const format = askedFormat ?? shared;
+    await adoptRepository(
+      entries.get(cluster)!,
+      { ...options, format: String(format) },
+      () => {},
+      user,
+    );
+    if (repository === 'made' && askedFormat === undefined && format < DEFAULT_FORMAT) {
+      terminal.log(
+        'notice',
+        `the repository of ${cluster} has format ${format}, since another of its agents reads no newer one. "pgmuster fleet upgrade ${cluster}" changes that later`,
+      );
+    }
+  }
   if (options.restoreRoot !== undefined) {
     await makeDirectory(options.restoreRoot, 0o700, handOverTo(user));
   }

@@ -24,6 +24,7 @@ import { remoteBackupSettingsOf } from '#settings/engine-settings';
 import { formatIni } from '#settings/ini';
 import type { Options } from '#settings/table';
 
+import { formatOf } from '../format-option.js';
 import type { Entry } from './agent-draft.js';
 import { identifyEntry, serverAmong } from './remote-entry.js';
 
@@ -60,7 +61,14 @@ export async function adoptRemoteRepository(
   const encrypt = existing ? existing.cipher !== undefined : options.encrypt;
   const passphrase = await passphraseForNew({ encrypt, passphraseFile: entry['passphraseFile'] });
   if (options.check) return 'made';
-  const { store } = await createRepository(entry['backupPath']!, server, user, passphrase);
+  const { store } = await createRepository(
+    entry['backupPath']!,
+    server,
+    user,
+    passphrase,
+    undefined,
+    formatOf(options),
+  );
   await store.put(INI_NAME, Buffer.from(formatIni({ remote: 'true' })));
   return 'made';
 }

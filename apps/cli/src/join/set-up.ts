@@ -21,6 +21,7 @@ import type { Options } from '#settings/table';
 
 import type { ClusterEntry } from '#agent/agent-file';
 import { settingsOf } from '#agent/cluster-settings';
+import { formatOf } from '../format-option.js';
 import type { Entry } from './agent-draft.js';
 import { configureArchiving, inJoinsTerms } from './archiving.js';
 import { isRemote } from './remote-entry.js';
@@ -52,7 +53,13 @@ export async function adoptRepository(
   const passphrase = await passphraseForNew({ encrypt, passphraseFile });
   const paths = await discoverPaths(pgdata, pgconfPath, log);
   if (options.check) return 'made';
-  const { store } = await initRepository(backupPath, pgdata, passphrase);
+  const { store } = await initRepository(
+    backupPath,
+    pgdata,
+    passphrase,
+    undefined,
+    formatOf(options),
+  );
   await store.put(INI_NAME, Buffer.from(formatIni({ ...paths })));
   return 'made';
 }

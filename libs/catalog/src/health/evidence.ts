@@ -5,6 +5,7 @@ import type { Selector } from '#common/selector';
 
 import type { ArchiverStatus } from '../archiver-status.js';
 import type { BackupSummary } from '../backup-summary.js';
+import { NeedsSchema } from '../formats.js';
 import { GenerationSummarySchema } from '../generations.js';
 import type { KeptShortage } from '../kept-room.js';
 import type { PatroniStatus, StandbyStatus } from '../membership.js';
@@ -84,6 +85,8 @@ export const RepositoryFindingsSchema = v.object({
   journalDamage: v.nullable(v.string()),
   /** The last WAL file that the server is done with, if the repository lacks it. */
   notArrived: v.nullable(v.string()),
+  /** The repository's format and features. */
+  needs: v.optional(NeedsSchema),
   /** Once the cluster has been through pg_upgrade: the generation that all the above is of, and each that there is. */
   generation: v.optional(v.number()),
   generations: v.optional(v.array(GenerationSummarySchema)),

@@ -73,6 +73,7 @@ export async function observeRepository(
     corrupt: backups.filter(({ status }) => status === 'CORRUPT').length,
     findings: {
       systemIdentifier: String(repository.cluster.systemIdentifier),
+      needs: { format: repository.format, features: repository.description?.features ?? [] },
       lastBackupId,
       fullSeconds: full?.endedAt ? Math.max(0, full.endedAt - full.startedAt) / SECOND : 0,
       corrupt: sortCorrupt(backups, lastBackupId, timelines),
