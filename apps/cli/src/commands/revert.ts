@@ -1,5 +1,4 @@
 import { resolveRevert } from '#catalog/revert-fields';
-import { PgmusterError } from '#common/errors';
 import { revert } from '#engine/revert/revert';
 import type { RevertResult } from '#engine/revert/revert-request';
 
@@ -7,7 +6,7 @@ import { usageError } from '../arguments.js';
 import type { CommandCall } from '../call.js';
 import { Invocation } from '../invocation.js';
 import { programsFor } from '../programs.js';
-import { askYesOrNo } from '../question.js';
+import { confirmRevert } from '../question.js';
 import { describePreview, describeRevert } from '../revert-layout.js';
 import { scratchDirectory } from '../scratch.js';
 
@@ -29,17 +28,7 @@ export async function run(call: CommandCall): Promise<void> {
   await using op = await invocation.open({ maxRate: call.options.maxRate });
 
   const show = (result: RevertResult): void => terminal.aside(describePreview(result));
-  const ask = async (): Promise<void> => {
-    const canAsk = process.stdin.isTTY && process.stderr.isTTY;
-    if (canAsk && (await askYesOrNo(`Write this to "${database}"?`, op.signal))) return;
-    throw new PgmusterError(
-      'CONFIRMATION_REQUIRED',
-      'the revert is not confirmed, so nothing was written',
-      {
-        hint: 'If the preview is right, run it again with --yes.',
-      },
-    );
-  };
+  const ask = (): Promise<void> => confirmRevert(`Write this to "${database}"?`, op.signal);
 
   const scratch = await scratchDirectory(options, terminal.log);
   const { majorVersion } = op.repository.cluster;

@@ -6,7 +6,7 @@ import { CANCELLATION } from '#workflows/failure';
 import { withFixedSpan } from '#workflows/revert-steps';
 
 import { usageError } from '../arguments.js';
-import { askYesOrNo } from '../question.js';
+import { confirmRevert } from '../question.js';
 import { operand, type FleetCall } from './call.js';
 import { post } from './follow.js';
 import { describeFleetCounts, describeFleetRevert, summaryOf } from './revert-layout.js';
@@ -29,7 +29,7 @@ export async function revert(call: FleetCall): Promise<void> {
   }
   terminal.aside(describeFleetCounts(preview));
   if ((options.onConflict ?? 'refuse') === 'refuse') assertNoConflicts(summary);
-  await ask(`Write this to "${summary.database}" of ${preview.cluster}?`);
+  await confirmRevert(`Write this to "${summary.database}" of ${preview.cluster}?`);
   return post(call, path, { ...confirmed, ofPreview: preview.id });
 }
 
@@ -69,16 +69,5 @@ function assertNoConflicts({ tables }: RevertSummary): void {
       facts: { conflicts },
       hint: 'Mend what is in their way, or choose: --on-conflict skip leaves those rows as they are, and overwrite puts old values back unless another row is in the way.',
     },
-  );
-}
-
-async function ask(question: string): Promise<void> {
-  const canAsk = process.stdin.isTTY && process.stderr.isTTY;
-  if (canAsk && (await askYesOrNo(question))) return;
-
-  throw new PgmusterError(
-    'CONFIRMATION_REQUIRED',
-    'the revert is not confirmed, so nothing was written',
-    { hint: 'If the preview is right, run it again with --yes.' },
   );
 }

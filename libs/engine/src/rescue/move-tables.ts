@@ -1,6 +1,5 @@
-import pg from 'pg';
-
 import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 
 import { keyOf, missingIn, type NamedObject } from './catalog-objects.js';
 import type { ChosenTables } from './choose-tables.js';
@@ -169,7 +168,7 @@ export function asRescueFailure(
   const explained = explain(error);
   if (!hasCode(explained, 'QUERY_FAILED', 'SESSION_LOST', 'INTERNAL_ERROR')) return explained;
   // The server's message about a value quotes it, and errors travel to the API.
-  const sqlstate = error instanceof pg.DatabaseError ? error.code : explained.facts.sqlstate;
+  const sqlstate = sqlstateOf(error);
   const reason = String(sqlstate).startsWith('22')
     ? 'the server refused a value, which its log shows'
     : messageOf(error);

@@ -1,7 +1,7 @@
 import { PgmusterError, explain } from '#common/errors';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 
 import type { LiveDatabase } from './live-database.js';
-import { sqlstateOf } from './refusal.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';
 /** A deadlock, a row that has moved to another partition, and a key that was taken a moment ago. */

@@ -1,7 +1,8 @@
 import pg from 'pg';
 
-import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
+import { PgmusterError, hasCode, messageOf } from '#common/errors';
 import { quoteShellWord } from '#postgres/conf/conf-file';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 
 /** Says that a table cannot be taken back. `cause` follows its name. */
 export function refuseTable(table: string, cause: string, hint?: string): PgmusterError {
@@ -11,13 +12,6 @@ export function refuseTable(table: string, cause: string, hint?: string): Pgmust
     facts: { table },
     hint: `Nothing was written. ${hint ?? otherwise}`,
   });
-}
-
-/** The server's code for what it has refused, be it in a query or in a COPY. */
-export function sqlstateOf(error: unknown): string | undefined {
-  if (error instanceof pg.DatabaseError) return error.code;
-  const { sqlstate } = explain(error).facts;
-  return typeof sqlstate === 'string' ? sqlstate : undefined;
 }
 
 /** For `catch`: turns what the server has refused into a refusal that names the table. */
