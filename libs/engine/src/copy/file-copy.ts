@@ -163,7 +163,9 @@ export class FileCopy {
 
   /** Makes the packs durable, then the manifest. */
   async commit(name: ManifestRef['name']): Promise<CopyResult> {
-    const { op, directories, readBytes } = this;
+    const { op, readBytes } = this;
+    // A restore makes them in this order. A server sends a tablespace's before the one that holds them.
+    const directories = this.directories.toSorted((a, b) => a.path.length - b.path.length);
     const { reusable } = this.options;
     const groups = [...this.groups, ...(reusable?.used ?? [])];
     const packBytes = await op.pool.runOnEach('commitPacks', undefined);
