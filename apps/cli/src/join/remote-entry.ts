@@ -126,7 +126,7 @@ function askRepository(
   });
 }
 
-function serversIn(entry: Entry): ConnectionSettings[] {
+export function serversIn(entry: Entry): ConnectionSettings[] {
   const { host, username, password, dbname, sslmode } = entry;
   const port = entry['port'] === undefined ? undefined : value.ports.parse(entry['port']);
   if (entry['port'] !== undefined && port === undefined) {

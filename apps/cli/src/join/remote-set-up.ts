@@ -13,7 +13,7 @@ import { attempt, outcomeOf, type Finding, type Outcome } from '#engine/check/fi
 import { createRepository } from '#engine/init/init';
 import { openOperation, type Operation, type Surroundings } from '#engine/operation';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
-import { expandSettings } from '#postgres/client/conninfo';
+import { expandSettings, formatSavedConnection } from '#postgres/client/conninfo';
 import { Session } from '#postgres/client/session';
 import { survey } from '#postgres/client/survey';
 import { assertPgCtlVersion, runProgram } from '#postgres/server/pg-ctl';
@@ -26,7 +26,7 @@ import type { Options } from '#settings/table';
 
 import { formatOf } from '../format-option.js';
 import type { Entry } from './agent-draft.js';
-import { identifyEntry, serverAmong } from './remote-entry.js';
+import { identifyEntry, serverAmong, serversIn } from './remote-entry.js';
 
 /**
  * No data directory says whose a backup host's agent is. It is whoever owns its file, or else the
@@ -61,7 +61,7 @@ export async function adoptRemoteRepository(
   const encrypt = existing ? existing.cipher !== undefined : options.encrypt;
   const passphrase = await passphraseForNew({ encrypt, passphraseFile: entry['passphraseFile'] });
   if (options.check) return 'made';
-  const { store } = await createRepository(
+  const { store, format } = await createRepository(
     entry['backupPath']!,
     server,
     user,
@@ -69,9 +69,17 @@ export async function adoptRemoteRepository(
     undefined,
     formatOf(options),
   );
-  await store.put(INI_NAME, Buffer.from(formatIni({ remote: 'true' })));
+  // With these, commands on this host need only -B. The releases that share format 1 refuse such keys.
+  const saved = { remote: 'true', remoteConnection: formatSavedConnection(serversIn(entry)) };
+  await store.put(INI_NAME, Buffer.from(formatIni(format === 1 ? {} : saved)));
   return 'made';
 }
+
+/** Before the agent has had the cluster, these checks would only advise doing its work by hand. */
+const NOT_YET: Readonly<Record<string, string>> = {
+  stream: 'the agent runs it',
+  backups: 'there is none yet; "pgmuster fleet backup" takes one',
+};
 
 /** What "check --remote" finds on the primary, and what only a backup host needs. */
 export async function checkRemoteEntry(
@@ -82,11 +90,17 @@ export async function checkRemoteEntry(
   const all = await settingsOf(cluster, surroundings.log);
   await using op = await openOperation(all, surroundings);
   const server = await serverAmong(remote.servers, op.repository.cluster.systemIdentifier, op.log);
+  const findings = await checkRemoteSetUp(op, await remoteBackupSettingsOf(all, server), all.slot);
+  const isNew = cluster.stream && (await op.repository.records.load()).backups.length === 0;
   return [
     ...(remote.servers.length > 1
       ? [await attempt(op, 'hosts', () => checkHosts(op, remote))]
       : []),
-    ...(await checkRemoteSetUp(op, await remoteBackupSettingsOf(all, server), all.slot)),
+    ...findings.map((finding) =>
+      isNew && NOT_YET[finding.name] && finding.status === 'warning'
+        ? { name: finding.name, status: 'skipped' as const, message: NOT_YET[finding.name]! }
+        : finding,
+    ),
     await attempt(op, 'programs', () => checkPrograms(op, cluster)),
     await attempt(op, 'sql login', () => checkSqlLogin(op, server, remote)),
   ];
