@@ -17,6 +17,7 @@ import { floors } from './floors.js';
 import { growthTrials, tenfoldTrial } from './growth.js';
 import { inPlaceTrial } from './in-place.js';
 import { mirrorTrials } from './mirror.js';
+import { remoteTrial } from './remote.js';
 import { comparison, type Figures, type Trial } from './report.js';
 import { largeRevertTrials, revertTrials } from './revert.js';
 import { Rig, sizeOf } from './rig.js';
@@ -70,6 +71,9 @@ const PARTS: Readonly<Record<string, Part>> = {
   },
   async stream(sandbox) {
     return streamTrials(await Rig.create(sandbox));
+  },
+  async remote(sandbox, scale) {
+    return [await remoteTrial(await loaded(await Rig.create(sandbox), scale))];
   },
   async mirror(sandbox, scale) {
     return mirrorTrials(await loaded(await Rig.create(sandbox), scale));

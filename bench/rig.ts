@@ -15,6 +15,8 @@ const PG_BIN = process.env.PGMUSTER_BENCH_PG_BIN ?? '/usr/lib/postgresql/15/bin'
 
 export interface Measurement {
   readonly seconds: number;
+  /** In user and in kernel mode, by all its threads. */
+  readonly processorSeconds: number;
   readonly peakBytes: number;
   readonly output: string;
 }
@@ -125,9 +127,10 @@ export class Rig {
   ): Promise<Measurement> {
     const report = this.sandbox.path('cluster', 'peak-memory');
     const { seconds, result: output } = await this.time(() =>
-      this.run('/usr/bin/time', ['-f', '%M', '-o', report, program, ...args], variables),
+      this.run('/usr/bin/time', ['-f', '%M %U %S', '-o', report, program, ...args], variables),
     );
-    return { seconds, output, peakBytes: Number(await readFile(report, 'utf8')) * 1024 };
+    const [peak, user, kernel] = (await readFile(report, 'utf8')).split(' ').map(Number);
+    return { seconds, output, processorSeconds: user! + kernel!, peakBytes: peak! * 1024 };
   }
 
   private async script(
