@@ -1,11 +1,11 @@
-import { it } from 'vitest';
+import { expect, it } from 'vitest';
 
 import { programsOfMajor } from '../support/majors.js';
-import { RemoteSite, liveRemotely } from '../support/remote.js';
-import { testSandbox } from '../support/site.js';
+import { RemoteSite, caughtUp, liveRemotely } from '../support/remote.js';
+import { insertRows, rowsOf, testSandbox } from '../support/site.js';
 
 it.each([12, 13, 14, 15, 16, 17, 18, 19])(
-  'protects PostgreSQL %i over a replication connection',
+  'protects PostgreSQL %i over a replication connection, to its primary and to a standby',
   async (major) => {
     const sandbox = await testSandbox();
     const site = await RemoteSite.create({
@@ -14,6 +14,15 @@ it.each([12, 13, 14, 15, 16, 17, 18, 19])(
       initdb: ['--data-checksums'],
       settings: major >= 17 ? { summarize_wal: 'on' } : {},
     });
-    await liveRemotely(site, major >= 17);
+    const space = await liveRemotely(site, major >= 17);
+
+    const standbys = await sandbox.directory('standbys');
+    const standby = await site.standby('-T', `${space}=${standbys}`);
+    await site.sql(insertRows('t', 200_001, 200_100));
+    await caughtUp(standby, site.cluster);
+    const backup = await site.on(standby).backUp('incremental');
+    const moved = await sandbox.directory('from-standby');
+    const copy = await site.restoreCopy('--from-backup', backup.id, '-T', `${standbys}=${moved}`);
+    expect(await rowsOf(copy, 't')).toBe(await rowsOf(site.cluster, 't'));
   },
 );

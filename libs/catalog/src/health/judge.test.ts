@@ -171,6 +171,27 @@ const CASES: Array<[string, object, ...string[]]> = [
     'critical STREAM_BEHIND',
   ],
   [
+    'a stream is the only source of WAL',
+    only({ archiving: 'archive_mode is off' }, { archiver: { stream: { state: 'streaming' } } }),
+  ],
+  [
+    'the only source of WAL is away',
+    only({ archiving: 'archive_mode is off' }, { archiver: { stream: { state: 'stopped' } } }),
+    'critical ARCHIVING_OFF',
+    'warning STREAM_BEHIND',
+  ],
+  [
+    'the only source of WAL has lost its slot',
+    only({ archiving: 'archive_mode is off' }, { archiver: { stream: { state: 'lost' } } }),
+    'critical WAL_GAP',
+    'warning STREAM_BEHIND',
+  ],
+  [
+    'a remote standby may have lost its primary',
+    only({ doubt: { message: 'it is quiet', hint: 'Look.' } }),
+    'warning STATE_UNKNOWN',
+  ],
+  [
     'the stream runs beside another tool',
     only({ otherArchiver: 'WAL-G' }, { archiver: { stream: { state: 'streaming' } } }),
   ],

@@ -1,4 +1,4 @@
-import { nameOf, type DataBackup } from '#catalog/backup-record';
+import { REMOTE_PGDATA, nameOf, type DataBackup } from '#catalog/backup-record';
 import type { Catalog } from '#catalog/catalog';
 import {
   CLOCK_SLACK,
@@ -95,7 +95,7 @@ export async function searchBackups(op: Operation, search: Search): Promise<Outc
     } else if (replay.outcome === 'unlogged' && (await isQuietUntilTime(op, scan, route))) {
       return reached(toRecord(route, replay.previous!, `the restart under ${UNLOGGED}`));
     } else if (replay.outcome === 'until') {
-      if (point.kind === 'immediate') return reached(route);
+      if (point.kind === 'immediate') return reached(await toBackupsEnd(op, scan, route));
     } else {
       const isGap = endsAtGap(op, search, replay);
       if (!isGap && point.kind === 'end') return reached(route);
@@ -137,6 +137,18 @@ async function toQuietEnd(
   };
   if (toMilliseconds(point.time) > wholeUntil(end, Date.now())) return undefined;
   return toRecord(route, last, isGap ? 'the gap in the WAL' : 'the end of WAL');
+}
+
+/**
+ * The server stops for "immediate" only when it meets a record after the backup's end. A primary writes
+ * one. The remote backup of a standby may end with the last record that there is, which is then named.
+ */
+async function toBackupsEnd(op: Operation, scan: WalScan, route: Route): Promise<Route> {
+  if (route.chain[0]!.content.source.pgdata !== REMOTE_PGDATA) return route;
+  const { last, segments } = route.replay;
+  const files = new Map(segments.map((source) => [source.name, source]));
+  const beyond = await followWal(op, { ...scan, files, from: last!.end, until: last!.end + 1n });
+  return beyond.last ? route : { ...route, point: { kind: 'lsn', lsn: last!.lsn } };
 }
 
 /** Whether the first commit after WAL that cannot be replayed is later than the target's time. */
