@@ -45,9 +45,11 @@ describe.skipIf(!inject('parts').browser)("a repository's format in a fleet", ()
   afterAll(() => sandbox[Symbol.asyncDispose]());
 
   it('is what an agent of 0.2.0 reads, when a host joins beside one', async () => {
+    const place = ['-D', site.cluster.pgdata, '-B', site.repository];
     const { stderr, code } = await Child.pgmuster([
       ...(await invitation(fleet, 'shop', '--agent', 'db-1')),
-      ...['-D', site.cluster.pgdata, '-B', site.repository, '--config', sandbox.path('db-1.yaml')],
+      ...place,
+      `--config=${sandbox.path('db-1.yaml')}`,
     ]).ended;
     expect(code, stderr).toBe(0);
     expect(stderr).toContain('the repository of shop has format 1');

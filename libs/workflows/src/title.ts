@@ -46,7 +46,7 @@ const TITLES: Partial<Record<WorkflowKind, (request: Request, results: Results) 
   'refresh-copy': ({ copy }) =>
     `refresh of ${copy === undefined ? 'the named copies' : `the copy ${copy}`}`,
   'remove-copy': () => 'removal of a copy',
-  upgrade: () => "upgrade of the repository's format",
+  upgrade: () => 'format upgrade',
   events: () => 'search for events',
 };
 

@@ -52,6 +52,6 @@ export function assertAllRead(cluster: string, readers: readonly Reader[], needs
   );
   throw new PgmusterError('CONFLICT', reasons.join('; '), {
     facts: { cluster, agents: unable.map(({ name }) => name).join(', ') },
-    hint: `Nothing was changed. Upgrade pgmuster on each such host, and start its agent anew. If one is gone for good, DELETE /v1/agents/${unable[0]!.name} forgets it.`,
+    hint: `Nothing was changed. Upgrade pgmuster on each such host, and restart its agent. If one is gone for good, remove it from the fleet: DELETE /v1/agents/${unable[0]!.name}.`,
   });
 }
