@@ -65,6 +65,12 @@ export async function receiveCluster(
     NEEDED_FILES.find((path) => !entries.has(path, 'file')) ??
     NEEDED_DIRECTORIES.find((path) => !entries.has(path, 'directory'));
   if (lacking) throw badBackup(`it lacks "${lacking}"`);
+  // A tablespace that lies in pg_tblspc itself has no link, and the server does not send its folder.
+  for (const { oid, location } of source.archives) {
+    const path = `pg_tblspc/${oid}`;
+    if (oid === null || location !== null || entries.has(path, 'directory')) continue;
+    copy.addDirectory({ path, mode: 0o700 });
+  }
   await batches.finish();
   return { entries, smallFiles: receiver.smallFiles };
 }
