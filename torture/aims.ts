@@ -25,20 +25,35 @@ export function endOfWal(ledger: Ledger): Aim {
   };
 }
 
-export function chooseMoment(dice: Dice, ledger: Ledger): Moment {
-  const owed = ledger.moments.filter((moment) => ledger.owes(moment));
+/** The end of a generation that may not be the current one. */
+export function endOfGeneration(ledger: Ledger, generation: number): Aim {
+  const moment = ledger.headOf(generation);
+  const target = [`--generation=${generation}`];
+  return { moment, target, rows: closingRows(moment), isOwed: ledger.owes(moment) };
+}
+
+/** Of one generation, or of any. */
+export function chooseMoment(dice: Dice, ledger: Ledger, generation?: number): Moment {
+  const moments = ledger.moments.filter((one) => one.generation === (generation ?? one.generation));
+  const owed = moments.filter((moment) => ledger.owes(moment));
   if (owed.length > 0 && dice.chance(90)) return dice.pick(owed.slice(dice.chance(60) ? 0 : -15));
-  return dice.pick(ledger.moments.slice(dice.chance(50) ? 0 : -20));
+  return dice.pick(moments.slice(dice.chance(50) ? 0 : -20));
 }
 
 /** Names a moment in one of the ways that there are, mostly without a timeline. */
 export function aimAt(dice: Dice, ledger: Ledger, moment: Moment): Aim {
-  const isLiving = moment === ledger.head || ledger.liesBehindHead(moment);
+  const head = ledger.headOf(moment.generation);
+  const isLiving = moment === head || ledger.liesBehindHead(moment);
   const kind = dice.pick(moment.hasTrueTime ? KINDS : KINDS.filter((one) => one !== 'time'));
+  // Only a time says by itself which generation it is of.
+  const needsGeneration = kind !== 'time' && moment.generation !== ledger.generation;
   const aim = {
     moment,
     rows: moment.rows,
-    target: [`--recovery-target-${kind}=${moment[kind]}`],
+    target: [
+      `--recovery-target-${kind}=${moment[kind]}`,
+      ...(needsGeneration ? [`--generation=${moment.generation}`] : []),
+    ],
     isOwed: ledger.owes(moment),
   };
 
@@ -64,7 +79,7 @@ export function aimAt(dice: Dice, ledger: Ledger, moment: Moment): Aim {
         }
       : aim;
   if (ledger.isContested || dice.chance(25)) {
-    return along(chosen, dice.chance(50) ? ledger.head : moment);
+    return along(chosen, dice.chance(50) ? head : moment);
   }
   return chosen;
 }

@@ -44,7 +44,9 @@ export function damageRepository(
   const { repository } = storage;
   const kind = dice.weighted(what === 'data' ? DATA : KINDS);
   const files = filesUnder(repository).filter(
-    (path) => kind.test(relative(repository, path)) && !path.endsWith('.unfinished'),
+    (path) =>
+      kind.test(relative(repository, path).replace(/^generations\/\d+\//, '')) &&
+      !path.endsWith('.unfinished'),
   );
   if (files.length === 0) return () => {};
 

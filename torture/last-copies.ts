@@ -8,6 +8,7 @@ import { Finding } from './verdicts.js';
 interface Mark {
   readonly text: string;
   readonly xid: string;
+  readonly generation: number;
   readonly timeline: number;
   readonly recordedAt: number;
   /** Its server was a primary no longer, so no backup or retention has a say in it. */
@@ -41,7 +42,7 @@ export class LastCopies {
     );
     const { xid, file } = row as { xid: string; file: string };
     const timeline = parseInt(file.slice(0, 8), 16);
-    this.marks.push({ text, xid, timeline, recordedAt, isStranded });
+    this.marks.push({ text, xid, generation: ledger.generation, timeline, recordedAt, isStranded });
     stage.venue.trace(`  ${text}: timeline ${timeline}, xid ${xid}`);
     stage.venue.count('marked commits');
   }
@@ -63,16 +64,17 @@ export class LastCopies {
     }
   }
 
-  private async proveByRestore({ text, xid, timeline }: Mark): Promise<void> {
+  private async proveByRestore({ text, xid, generation, timeline }: Mark): Promise<void> {
     const { stage } = this.life;
     const vanished = `THE LAST COPY OF A COMMIT HAS VANISHED\n${text} is on no host`;
-    const copy = await stage.host('proof');
+    const copy = await stage.host('proof', undefined, stage.generations[generation - 1]);
     const result = await stage.run([
       'restore',
       '--copy',
       `--pgdata=${copy.pgdata}`,
       `--recovery-target-xid=${xid}`,
       `--recovery-target-timeline=${timeline}`,
+      ...(stage.traits.upgrades ? [`--generation=${generation}`] : []),
     ]);
     if (result.outcome !== 'done') throw new Finding(`${vanished}, and cannot be restored`, result);
 

@@ -4,6 +4,8 @@ import type { Stage } from './stage.js';
 /** An instant between two transactions, with every way to name it and what was committed then. */
 export interface Moment {
   readonly name: string;
+  /** Timelines, transactions and LSNs count anew in each. */
+  readonly generation: number;
   readonly timeline: number;
   readonly time: string;
   /** Just after the closing commit, so that whatever the workload does next ends the recovery. */
@@ -40,16 +42,38 @@ export class Ledger {
   /** Two servers went on from one point, and nothing has told the repository which is the cluster. */
   isContested = false;
 
-  private last: Moment | undefined;
-  private isLastWhole = true;
-  private keptFrom = 0;
+  /** By generation: the moment that its cluster went on from, and whether from the very end of it. */
+  private readonly heads = new Map<number, { moment: Moment; isWhole: boolean }>();
+  /** By generation. */
+  private readonly keptFrom = new Map<number, number>();
+  /** Which generation has run since when, oldest first. */
+  private readonly turns = [{ generation: 1, since: 0 }];
   private readonly backupsKnownSince = new Map<string, number>();
 
   constructor(private readonly stage: Stage) {}
 
   /** The moment whose rows the cluster went on from. */
   get head(): Moment {
-    return this.last!;
+    return this.headOf(this.generation);
+  }
+
+  /** The generation whose cluster runs. */
+  get generation(): number {
+    return this.turns.at(-1)!.generation;
+  }
+
+  headOf(generation: number): Moment {
+    return this.heads.get(generation)!.moment;
+  }
+
+  /** An upgrade has been made or taken back. */
+  turnTo(generation: number, isProtected: boolean): void {
+    this.turns.push({ generation, since: Date.now() });
+    this.isProtected = isProtected;
+  }
+
+  generationAt(time: number): number {
+    return this.turns.findLast(({ since }) => since <= time)!.generation;
   }
 
   /** Nothing else may commit a change meanwhile. */
@@ -74,8 +98,11 @@ export class Ledger {
     const closedAt = await value('SELECT clock_timestamp()::text AS value');
 
     const timeline = parseInt(file.slice(0, 8), 16);
+    const { generation } = this;
+    const head = this.heads.get(generation);
     const moment: Moment = {
       name,
+      generation,
       timeline,
       time,
       closedAt,
@@ -83,8 +110,8 @@ export class Ledger {
       lsn,
       rows,
       recordedAt,
-      previous: this.last,
-      followsWhole: this.isLastWhole,
+      previous: head?.moment,
+      followsWhole: head?.isWhole ?? true,
       hasTrueTime: clockError === 0,
       isProtected: this.isProtected,
     };
@@ -95,8 +122,7 @@ export class Ledger {
   }
 
   goOnFrom(moment: Moment, isWhole: boolean): void {
-    this.last = moment;
-    this.isLastWhole = isWhole;
+    this.heads.set(moment.generation, { moment, isWhole });
   }
 
   /** A FULL or an INCR of the primary is done. */
@@ -111,13 +137,30 @@ export class Ledger {
     return this.backupsKnownSince.get(backupId)!;
   }
 
-  /** A delete has been asked to keep only what follows this time. */
-  giveUpBefore(time: number): void {
-    this.keptFrom = Math.max(this.keptFrom, time);
+  /** A delete has been asked to keep only what follows this time, in one generation or in all. */
+  giveUpBefore(time: number, only?: number): void {
+    for (const generation of only === undefined ? this.heads.keys() : [only]) {
+      this.keptFrom.set(generation, Math.max(this.keptFrom.get(generation) ?? 0, time));
+    }
   }
 
-  owes({ recordedAt, isProtected }: Pick<Moment, 'recordedAt' | 'isProtected'>): boolean {
-    return !this.damaged && isProtected && recordedAt > this.keptFrom;
+  /**
+   * Retention has been asked to keep so many FULLs, of all generations together. `fulls` has when
+   * each of those that there are had ended, newest first. A generation is owed from its oldest kept
+   * FULL on. One that has none is given up, unless it runs.
+   */
+  keepOnly(count: number, fulls: readonly number[]): void {
+    if (fulls.length < count) return;
+    for (const generation of this.heads.keys()) {
+      const isOwn = (end: number): boolean => this.generationAt(end) === generation;
+      const otherwise = generation === this.generation ? (fulls.find(isOwn) ?? 0) : Date.now();
+      this.giveUpBefore(fulls.slice(0, count).findLast(isOwn) ?? otherwise, generation);
+    }
+  }
+
+  owes(moment: Pick<Moment, 'generation' | 'recordedAt' | 'isProtected'>): boolean {
+    const keptFrom = this.keptFrom.get(moment.generation) ?? 0;
+    return !this.damaged && moment.isProtected && moment.recordedAt > keptFrom;
   }
 
   /** Whether the cluster's history leads through a moment, and on beyond its names. */
@@ -125,9 +168,9 @@ export class Ledger {
     return this.successorOf(moment)?.followsWhole ?? false;
   }
 
-  /** The moment that the cluster's history has after this one. */
+  /** The moment that its generation's history has after this one. */
   successorOf(moment: Moment): Moment | undefined {
-    let later = this.last;
+    let later: Moment | undefined = this.headOf(moment.generation);
     while (later && later.previous !== moment) later = later.previous;
     return later;
   }

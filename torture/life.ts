@@ -32,10 +32,12 @@ export class Life {
     this.workload = new Workload(stage);
     this.streamer = new Streamer(stage);
     stage.beforeRemoval = (directory) => this.lastCopies.giveUp(directory);
+    if (stage.isRemote) stage.awaitStream = (mayFail) => this.streamer.caughtUp(mayFail);
   }
 
   static async begin(sandbox: Sandbox, venue: Venue, traits: Traits, dice: Dice): Promise<Life> {
     const life = new Life(await Stage.create(sandbox, venue, traits));
+    if (life.stage.isRemote) await life.streamer.caughtUp();
     await life.workload.setUp();
     await life.ledger.record();
     if (traits.setting === 'fleet') life.fleet = await FleetRoute.start(life.stage);
@@ -106,7 +108,9 @@ export class Life {
 
   /** In one of the three ways. */
   async stopServer(dice: Dice): Promise<void> {
-    const { cluster, venue } = this.stage;
+    const { cluster, venue, isRemote } = this.stage;
+    // What the stream has not taken by then, no restore of a remote cluster owes.
+    if (isRemote) await this.streamer.caughtUp(this.ledger.damaged);
     const how = dice.pick(['fast', 'immediate', 'kill'] as const);
     await (how === 'kill' ? cluster.kill() : cluster.stop(how));
     venue.trace(`the server is stopped: ${how}`);

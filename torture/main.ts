@@ -23,9 +23,8 @@ import { SETTINGS, chooseTraits, describeTraits, type Setting, type Traits } fro
 import { leftOut, prepareVenue, type Venue } from './venue.js';
 import { Finding } from './verdicts.js';
 
-const EPISODES = 36;
-/** In some lives, the episodes from this one on run on a damaged repository. */
-const FIRST_DECAYED_EPISODE = 28;
+/** In some lives, this share of the episodes comes before the repository is damaged for good. */
+const BEFORE_DECAY = 7 / 9;
 
 const { values: options } = parseArgs({
   options: {
@@ -34,7 +33,10 @@ const { values: options } = parseArgs({
     minutes: { type: 'string', default: '90' },
     jobs: { type: 'string', default: '1' },
     situation: { type: 'string' },
+    with: { type: 'string', multiple: true, default: [] },
+    episodes: { type: 'string', default: '36' },
     setting: { type: 'string' },
+    major: { type: 'string' },
     executable: { type: 'string' },
     keep: { type: 'string' },
     'go-on': { type: 'boolean' },
@@ -50,13 +52,19 @@ function wantedTraits(): Partial<Traits> {
   if (situation !== undefined && situation !== TOUR && !Object.hasOwn(SITUATIONS, situation)) {
     throw new Error(`--situation takes "${TOUR}" or one of ${Object.keys(SITUATIONS).join(', ')}`);
   }
+  if (!options.with.every((name) => Object.hasOwn(SITUATIONS, name))) {
+    throw new Error(`--with takes one of ${Object.keys(SITUATIONS).join(', ')}`);
+  }
   if (setting !== undefined && !SETTINGS.includes(setting as Setting)) {
     throw new Error(`--setting takes one of ${SETTINGS.join(', ')}`);
   }
-  return {
-    ...(setting !== undefined && { setting: setting as Setting }),
-    ...(situation === TOUR ? TOUR_NEEDS : SITUATIONS[situation ?? '']?.needs),
-  };
+  return [situation ?? '', ...options.with].reduce<Partial<Traits>>(
+    (wanted, name) => ({ ...wanted, ...(name === TOUR ? TOUR_NEEDS : SITUATIONS[name]?.needs) }),
+    {
+      ...(setting !== undefined && { setting: setting as Setting }),
+      ...(options.major !== undefined && { major: Number(options.major) }),
+    },
+  );
 }
 
 async function live(
@@ -79,14 +87,20 @@ async function live(
     const life = await Life.begin(sandbox, venue, traits, dice.fork());
     const tour = options.situation === TOUR ? possibleIn(life) : undefined;
     const decays = dice.chance(40) && traits.setting !== 'bucket';
-    // A tour is not cut short.
+    const episodes = Number(options.episodes);
+    const firstDecayed = Math.round(episodes * BEFORE_DECAY);
+    // Each situation of --with follows an episode that the dice choose. Neither they nor a tour are cut short.
+    const fixed = tour ?? options.with.flatMap((name) => [undefined, name]);
     for (
       let episode = 0;
-      tour ? episode < tour.length : episode < EPISODES && goesOn();
+      episode < fixed.length || (!tour && episode < episodes && goesOn());
       episode++
     ) {
-      if (decays && episode === FIRST_DECAYED_EPISODE) await decay(life, dice.fork());
-      const name = tour?.[episode] ?? chooseSituation(life, dice.fork(), options.situation);
+      if (decays && episode === Math.max(firstDecayed, fixed.length)) {
+        await decay(life, dice.fork());
+      }
+      const name = fixed[episode] ?? chooseSituation(life, dice.fork(), options.situation);
+      if (!possibleIn(life).includes(name)) throw new Error(`this life cannot have "${name}"`);
       await playEpisode(life, dice.fork(), name);
     }
   } catch (error) {
@@ -97,8 +111,8 @@ async function live(
       error instanceof Finding
         ? `FINDING: ${error.message}`
         : ((error as Error).stack ?? String(error));
-    const same = (['situation', 'setting'] as const).flatMap((name) =>
-      options[name] === undefined ? [] : [` --${name} ${options[name]}`],
+    const same = (['situation', 'setting', 'major', 'with', 'episodes'] as const).flatMap((name) =>
+      [options[name] ?? []].flat().map((value) => ` --${name} ${value}`),
     );
     throw new Error(
       `${what}\nTo play this life again: npm run torture -- --seed ${seed}${same.join('')}`,
@@ -122,9 +136,15 @@ async function campaign(shutdown: AbortSignal): Promise<void> {
     Number(options.minutes),
     Number(options.jobs),
   ];
-  if (!(Number.isInteger(first) && restores > 0 && minutes > 0 && jobs >= 1)) {
+  if (!(
+    Number.isInteger(first) &&
+    restores > 0 &&
+    minutes > 0 &&
+    jobs >= 1 &&
+    Number(options.episodes) >= 1
+  )) {
     throw new Error(
-      '--seed takes a whole number, and --restores, --minutes and --jobs positive ones',
+      '--seed takes a whole number, and --restores, --minutes, --episodes and --jobs positive ones',
     );
   }
 

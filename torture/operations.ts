@@ -50,16 +50,16 @@ const deletion: Choice = async (dice, stage, ledger) => {
 };
 
 /** A command that runs beside it may validate one more FULL, so one generation fewer is owed. */
-const expiry: Choice = async (dice, stage, ledger) => {
+export const expiry: Choice = async (dice, stage, ledger) => {
   const generations = 1 + dice.below(3);
   const fulls = (await listBackups(stage)).filter(
     ({ mode, status }) => mode === 'full' && (status === 'OK' || status === 'DONE'),
   );
-  const oldest = fulls[generations - 1];
   const isClockTrue = stage.traits.setting !== 'clock-jumps';
-  if (oldest) {
-    ledger.giveUpBefore(isClockTrue ? Date.parse(oldest.endedAt!) : ledger.knownSince(oldest.id));
-  }
+  ledger.keepOnly(
+    generations,
+    fulls.map(({ id, endedAt }) => (isClockTrue ? Date.parse(endedAt!) : ledger.knownSince(id))),
+  );
   // No life lasts that long, so this gives up nothing.
   const walDays = isClockTrue && dice.chance(50) ? ['--keep-wal-days=2'] : [];
   return { args: ['expire', `--keep-data-generations=${generations}`, ...walDays] };

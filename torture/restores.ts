@@ -1,4 +1,5 @@
 import { rename, rm } from 'node:fs/promises';
+import { basename } from 'node:path';
 
 import { runningPostmaster } from '#postgres/server/postmaster';
 
@@ -13,11 +14,19 @@ import { Finding, type Result } from './verdicts.js';
 
 /** Restores recorded moments in each way that there is, and compares the rows. */
 export class Restores {
+  private generationOfCopy = 1;
+
   constructor(private readonly life: Life) {}
 
   chooseAim(dice: Dice): Aim {
     const { ledger } = this.life;
     return aimAt(dice, ledger, chooseMoment(dice, ledger));
+  }
+
+  /** One that may take the cluster's place, which a moment of another generation never does. */
+  chooseOwnAim(dice: Dice): Aim {
+    const { ledger } = this.life;
+    return aimAt(dice, ledger, chooseMoment(dice, ledger, ledger.generation));
   }
 
   /** Leaves the cluster as it is. All its WAL must have been archived. */
@@ -105,7 +114,7 @@ export class Restores {
   }
 
   /** Starts a server that has been restored, and compares its rows. */
-  async check(server: Server, { rows, target }: Aim): Promise<void> {
+  async check(server: Server, { moment, rows, target }: Aim): Promise<void> {
     const { stage, ledger } = this.life;
     await server.start();
     await server.opened();
@@ -117,13 +126,18 @@ export class Restores {
     }
     if (target.length === 0) stage.venue.count('restores to the end of WAL');
     if (ledger.damaged) stage.venue.count('restores despite damage');
+    if (moment.generation !== ledger.generation) {
+      stage.venue.count('restores of another generation');
+    }
   }
 
   /** The copy stays, so that a later delta has something stale to start from. */
   private async beside(dice: Dice, aim: Aim, args: readonly string[]): Promise<void> {
     const { stage } = this.life;
-    const copy = await stage.host('copy');
-    const isDelta = dice.chance(50);
+    const { generation } = aim.moment;
+    const copy = await stage.host('copy', undefined, stage.generations[generation - 1]);
+    const isDelta = dice.chance(50) && generation === this.generationOfCopy;
+    this.generationOfCopy = generation;
     if (!isDelta) await stage.emptyHost(copy);
 
     const place = ['--copy', `--pgdata=${copy.pgdata}`, ...(isDelta ? ['--delta'] : [])];
@@ -150,9 +164,11 @@ export class Restores {
       await sandbox.directory(path.slice(sandbox.root.length));
     }
     if (await this.restore(dice, aim, args)) {
-      await cluster.configure({ archive_mode: 'off' });
-      await this.check(cluster, aim);
-      await cluster.stop('immediate');
+      const generation = stage.generations[aim.moment.generation - 1];
+      const restored = await stage.host(basename(cluster.home), cluster.port, generation);
+      await restored.configure({ archive_mode: 'off' });
+      await this.check(restored, aim);
+      await restored.stop('immediate');
       stage.venue.count('restores onto a bare host');
     }
     for (const path of lost) {

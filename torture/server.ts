@@ -10,16 +10,23 @@ import { runningPostmaster } from '#postgres/server/postmaster';
 import { Child } from '../sandbox/child.js';
 import { Cluster } from '../sandbox/cluster.js';
 import { waitFor } from '../sandbox/wait.js';
+import type { Build } from './full-builds.js';
 import { Finding } from './verdicts.js';
 
 /** What the servers of one life have in common. */
 export interface Surroundings {
-  readonly pgBin: string;
   readonly arclogPath: string;
   readonly owner: Owner | undefined;
   readonly logFile: string;
   /** Asked at each start, since the clock may have jumped. */
   environment(): NodeJS.ProcessEnv;
+  /** In a remote life this takes the archiver's place. It waits until the repository has all WAL. */
+  readonly awaitStream?: (mayFail: boolean) => Promise<boolean>;
+}
+
+/** A cluster from its initdb to its pg_upgrade. The first of a life has the number 1. */
+export interface Generation extends Build {
+  readonly number: number;
 }
 
 /** The server of one host, whose files all lie in `home`. */
@@ -28,9 +35,10 @@ export class Server extends Cluster {
     private readonly surroundings: Surroundings,
     readonly home: string,
     port: number,
+    readonly generation: Generation,
   ) {
-    const { pgBin, logFile, arclogPath } = surroundings;
-    super(pgBin, join(home, 'data'), port, logFile, arclogPath);
+    const { logFile, arclogPath } = surroundings;
+    super(generation.pgBin, join(home, 'data'), port, logFile, arclogPath);
   }
 
   /** `settings` hold for this run only. */
@@ -101,6 +109,7 @@ export class Server extends Cluster {
   }
 
   async archiveBacklog(mayFail = false): Promise<boolean> {
+    if (this.surroundings.awaitStream) return this.surroundings.awaitStream(mayFail);
     await using client = await this.connect();
     const ask = async (sql: string): Promise<string> =>
       (await client.query<{ count: string }>(sql)).rows[0]!.count;

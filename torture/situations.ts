@@ -8,11 +8,13 @@ import {
   minimalWal,
   rollBack,
 } from './episodes/hosts.js';
+import { lostSlot, streamAway } from './episodes/only-stream.js';
 import { copies, restoreInPlace, undo } from './episodes/restoring.js';
 import { copyToProduction, restoreTwice } from './episodes/second-operations.js';
 import { failover, promotion, splitBrain, strayClone, switchover } from './episodes/standbys.js';
 import { mirrorInNeed, passingDamage } from './episodes/storage.js';
 import { twoClusters } from './episodes/two-clusters.js';
+import { upgrade, upgradeTakenBack } from './episodes/upgrades.js';
 import type { Life } from './life.js';
 import type { Traits } from './traits.js';
 
@@ -24,6 +26,8 @@ export interface Situation {
   readonly needs?: Partial<Traits>;
   /** It comes up in a repository that is damaged for good, too. */
   readonly bearsDamage?: true;
+  /** It is about archive_command or about whose a directory is, and so comes up in no remote life. */
+  readonly isLocal?: true;
 }
 
 const TWO_HOSTS = { tablespaces: 'inside' } as const;
@@ -38,19 +42,23 @@ export const SITUATIONS: Readonly<Record<string, Situation>> = {
   retention: { weight: 2, play: retention },
   undo: { weight: 3, play: undo },
   accident: { weight: 3, play: accident },
-  'roll-back': { weight: 2, play: rollBack },
+  'roll-back': { weight: 2, play: rollBack, isLocal: true },
   'lost-volume': { weight: 2, play: loseDataVolume },
-  'minimal-wal': { weight: 1, play: minimalWal },
+  'minimal-wal': { weight: 1, play: minimalWal, isLocal: true },
   switchover: { weight: 2, play: switchover, needs: TWO_HOSTS },
   failover: { weight: 2, play: failover, needs: TWO_HOSTS },
-  'split-brain': { weight: 2, play: splitBrain, needs: TWO_HOSTS },
-  'stray-clone': { weight: 3, play: strayClone, needs: TWO_HOSTS },
-  'restore-twice': { weight: 4, play: restoreTwice, needs: TWO_HOSTS },
-  'copy-to-production': { weight: 2, play: copyToProduction, needs: TWO_HOSTS },
-  'two-clusters': { weight: 2, play: twoClusters, needs: TWO_HOSTS },
+  'split-brain': { weight: 2, play: splitBrain, needs: TWO_HOSTS, isLocal: true },
+  'stray-clone': { weight: 3, play: strayClone, needs: TWO_HOSTS, isLocal: true },
+  'restore-twice': { weight: 4, play: restoreTwice, needs: TWO_HOSTS, isLocal: true },
+  'copy-to-production': { weight: 2, play: copyToProduction, needs: TWO_HOSTS, isLocal: true },
+  'two-clusters': { weight: 2, play: twoClusters, needs: TWO_HOSTS, isLocal: true },
   'lost-host': { weight: 4, play: loseStreamingHost, needs: { streams: true } },
   mirror: { weight: 6, play: mirrorInNeed, needs: { mirrors: true } },
   'clock-jump': { weight: 8, play: clockJump, needs: { setting: 'clock-jumps' } },
+  'stream-away': { weight: 4, play: streamAway, needs: { setting: 'remote' } },
+  'lost-slot': { weight: 3, play: lostSlot, needs: { setting: 'remote' } },
+  upgrade: { weight: 3, play: upgrade, needs: { upgrades: true } },
+  'upgrade-taken-back': { weight: 3, play: upgradeTakenBack, needs: { upgrades: true } },
 };
 
 /** In place of a situation's name: each in turn, in a life that has what most of them need. */
@@ -66,11 +74,12 @@ export function chooseSituation(life: Life, dice: Dice, favourite?: string): str
 
 export function possibleIn({ stage, ledger }: Life): string[] {
   const possible = Object.entries(SITUATIONS).filter(
-    ([name, { needs = {}, bearsDamage }]) =>
+    ([name, { needs = {}, bearsDamage, isLocal }]) =>
       Object.entries(needs).every(
         ([trait, value]) => stage.traits[trait as keyof Traits] === value,
       ) &&
       (bearsDamage || !ledger.damaged) &&
+      !(isLocal && stage.isRemote) &&
       !(name === 'damage' && stage.storage.bucket),
   );
   return possible.map(([name]) => name);

@@ -11,10 +11,15 @@ import { S3Server } from '../sandbox/s3.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
 import { Volume } from '../sandbox/volume.js';
 import { waitFor } from '../sandbox/wait.js';
-import { Server, type Surroundings } from './server.js';
+import { Server, type Generation, type Surroundings } from './server.js';
 import type { Traits } from './traits.js';
 import type { Venue } from './venue.js';
 import { Finding, resultOf, type Result } from './verdicts.js';
+
+/** In a remote life it has REPLICATION and nothing else, and all commands but these run as it, with no PGDATA. */
+const REMOTE_ROLE = 'replicator';
+const ON_THE_HOST = /^(restore|rescue)$/;
+const TAKES_REMOTE = /^(init|check|backup|stream)$/;
 
 /** Where a life's repository lies, and what can go wrong there. */
 interface Storage {
@@ -42,6 +47,10 @@ export class Stage implements Surroundings {
   /** Is told of each directory that the campaign itself removes from a host. */
   beforeRemoval: ((directory: string) => Promise<void>) | undefined;
 
+  awaitStream: Surroundings['awaitStream'];
+  /** The generations that the repository has been told of, by their numbers less one. */
+  readonly generations: Generation[] = [];
+
   private readonly commands = new Set<Child>();
   private readonly killed = new WeakSet<Child>();
 
@@ -49,16 +58,27 @@ export class Stage implements Surroundings {
     readonly sandbox: Sandbox,
     readonly venue: Venue,
     readonly traits: Traits,
-    readonly pgBin: string,
     readonly storage: Storage,
   ) {}
 
   static async create(sandbox: Sandbox, venue: Venue, traits: Traits): Promise<Stage> {
     const storage = await prepareStorage(sandbox, venue, traits);
-    const stage = new Stage(sandbox, venue, traits, await venue.binariesOf(traits.major), storage);
+    const stage = new Stage(sandbox, venue, traits, storage);
     for (const name of ['archive', 'scratch', 'logs']) await sandbox.directory(name);
 
-    await stage.makeCluster();
+    const { major } = traits;
+    const pgBin = traits.upgrades
+      ? venue.fullBuilds.find((build) => build.major === major)!.pgBin
+      : await venue.binariesOf(major);
+    stage.generations.push({ number: 1, major, pgBin });
+    stage.cluster = await stage.makeCluster('a', stage.generations[0]!);
+    stage.membersEver.add(stage.cluster.home);
+    if (stage.isRemote) {
+      await stage.cluster.start();
+      await stage.cluster.sql(`CREATE ROLE ${REMOTE_ROLE} LOGIN REPLICATION`);
+      await stage.init();
+      return stage;
+    }
     await stage.setUpArchiving();
     await stage.sync();
     await stage.cluster.start();
@@ -69,12 +89,24 @@ export class Stage implements Surroundings {
     return this.sandbox.owner;
   }
 
+  /** The programs of the primary. */
+  get pgBin(): string {
+    return this.cluster.pgBin;
+  }
+
+  /** Only a restore sees the hosts' files, and the stream is the only source of WAL. */
+  get isRemote(): boolean {
+    return this.traits.setting === 'remote';
+  }
+
   get canLosePower(): boolean {
     return this.storage.volumes.length > 0;
   }
 
   /** Only today's archive-push tells the repository of a standby that has taken over. */
   get mayHaveUnknownPrimary(): boolean {
+    // A backup over a connection does not learn which directory it is of.
+    if (this.isRemote) return true;
     return this.membersEver.size > 1 && (!this.traits.pushes || this.traits.setting === 'release');
   }
 
@@ -114,9 +146,9 @@ export class Stage implements Surroundings {
   }
 
   /** A host with no server running, and with whatever files it had before. */
-  async host(name: string, port?: number): Promise<Server> {
+  async host(name: string, port?: number, generation = this.cluster.generation): Promise<Server> {
     const home = await this.sandbox.directory('hosts', name);
-    return new Server(this, home, port ?? (await reservePort()));
+    return new Server(this, home, port ?? (await reservePort()), generation);
   }
 
   /** The host that the primary is not on. */
@@ -137,7 +169,13 @@ export class Stage implements Surroundings {
 
   /** Starts a command on the primary's host. */
   launch(args: readonly string[], env: NodeJS.ProcessEnv = {}, executable?: string): Child {
-    const child = new Child(executable ?? this.venue.executable, args, {
+    const isAfar = this.isRemote && !ON_THE_HOST.test(args[0]!);
+    // The repository remembers the port of "init", which a failover leaves behind.
+    const port = args.some((one) => one.startsWith('--port='))
+      ? []
+      : [`--port=${this.cluster.port}`];
+    const remote = isAfar && TAKES_REMOTE.test(args[0]!) ? ['--remote', ...port] : [];
+    const child = new Child(executable ?? this.venue.executable, [...args, ...remote], {
       ...this.owner,
       env: {
         ...this.environment(),
@@ -146,6 +184,7 @@ export class Stage implements Surroundings {
         PGHOST: '127.0.0.1',
         PGPORT: String(this.cluster.port),
         PGUSER: 'postgres',
+        ...(isAfar && { PGDATA: undefined, PGUSER: REMOTE_ROLE }),
         ...env,
       },
     });
@@ -182,10 +221,12 @@ export class Stage implements Surroundings {
     this.venue.trace('the power is cut');
   }
 
-  private async makeCluster(): Promise<void> {
+  /** A new cluster that is stopped, and does not archive yet. */
+  async makeCluster(host: string, generation: Generation, port?: number): Promise<Server> {
     const { sandbox, traits } = this;
-    const made = await Cluster.create(sandbox, this.pgBin, 'hosts/a', {
-      initdb: ['--wal-segsize=1', ...checksumOptions(traits)],
+    const { pgBin, major } = generation;
+    const made = await Cluster.create(sandbox, pgBin, `hosts/${host}`, {
+      initdb: ['--wal-segsize=1', ...checksumOptions({ ...traits, major })],
       settings: {
         archive_mode: 'off',
         archive_command: '',
@@ -199,22 +240,29 @@ export class Stage implements Surroundings {
         allow_in_place_tablespaces: 'on',
         wal_retrieve_retry_interval: '200ms',
         ...(traits.summaries && { summarize_wal: 'on' }),
+        // A server that has just been promoted has no slot yet, and no archiver keeps its WAL.
+        ...(this.isRemote &&
+          (major >= 13 ? { wal_keep_size: '32MB' } : { wal_keep_segments: '32' })),
       },
     });
-    await made.sql(['ALTER DATABASE template1 IS_TEMPLATE false', 'DROP DATABASE template1']);
+    // That makes each backup a third smaller, but pg_upgrade needs the database.
+    if (!traits.upgrades) {
+      await made.sql(['ALTER DATABASE template1 IS_TEMPLATE false', 'DROP DATABASE template1']);
+    }
     await made.stop();
 
-    this.cluster = await this.host('a', made.port);
-    this.membersEver.add(this.cluster.home);
+    const server = await this.host(host, port ?? made.port, generation);
     if (traits.walVolume) {
-      const [link, volume] = [join(made.pgdata, 'pg_wal'), join(this.cluster.home, 'wal')];
+      const [link, volume] = [join(made.pgdata, 'pg_wal'), join(server.home, 'wal')];
       await rename(link, volume);
       await symlink(volume, link);
     }
+    return server;
   }
 
-  private async setUpArchiving(): Promise<void> {
-    const { cluster, traits, arclogPath } = this;
+  /** Makes the repository, and returns the settings that "init" prints. */
+  private async init(): Promise<string[]> {
+    const { traits, arclogPath } = this;
     await writeFile(this.passphraseFile, 'a passphrase for the campaign\n', { mode: 0o644 });
 
     // The release's init names the release in archive_command.
@@ -227,8 +275,12 @@ export class Stage implements Surroundings {
       { released: traits.setting === 'release' },
     );
     if (made.outcome !== 'done') throw new Finding('init fails', made);
+    return (JSON.parse(made.stdout) as { settings: string[] }).settings;
+  }
 
-    const { settings } = JSON.parse(made.stdout) as { settings: string[] };
+  private async setUpArchiving(): Promise<void> {
+    const { cluster, traits, arclogPath } = this;
+    const settings = await this.init();
     if (traits.pushes) {
       await appendFile(join(cluster.pgdata, 'postgresql.conf'), `${settings.join('\n')}\n`);
     } else {

@@ -1,7 +1,11 @@
+import { SECOND } from '#common/units';
+
 import type { Child } from '../sandbox/child.js';
 import { waitFor } from '../sandbox/wait.js';
 import type { Stage } from './stage.js';
 import { Finding } from './verdicts.js';
+
+const PATIENCE_WITH_DAMAGE = 15 * SECOND;
 
 /** Keeps "pgmuster stream" running on the primary in the lives that stream, as a supervisor would. */
 export class Streamer {
@@ -21,19 +25,23 @@ export class Streamer {
     this.child = undefined;
   }
 
-  /** Waits until it has acknowledged all WAL so far. */
-  async caughtUp(): Promise<void> {
+  /** Waits until it has acknowledged all WAL so far. With `mayFail`, gives up when it ends or stalls. */
+  async caughtUp(mayFail = false): Promise<boolean> {
     const { cluster } = this.stage;
     const lsn = await cluster.value('SELECT pg_current_wal_flush_lsn()');
     const query = `SELECT bool_or(flush_lsn >= '${lsn}') FROM pg_stat_replication
                    WHERE application_name = 'pgmuster'`;
-    await waitFor('the stream', async () => {
+    const deadline = Date.now() + PATIENCE_WITH_DAMAGE;
+    this.keepRunning(mayFail);
+    const outcome = await waitFor('the stream', async () => {
+      if (mayFail && (!this.child?.running || Date.now() > deadline)) return 'failed';
       this.keepRunning();
-      return (await cluster.value(query)) === 'true';
+      return (await cluster.value(query)) === 'true' ? 'done' : undefined;
     }).catch((error: unknown) => {
       throw error instanceof Finding
         ? error
         : new Finding('the stream is stuck', this.child?.stderr);
     });
+    return outcome === 'done';
   }
 }

@@ -9,16 +9,18 @@ export const SETTINGS = [
   'release',
   'power-cuts',
   'clock-jumps',
+  'remote',
 ] as const;
 export type Setting = (typeof SETTINGS)[number];
 
 /** How one life's cluster and repository are set up. */
 export interface Traits {
+  /** Of its first cluster. */
   readonly major: number;
   readonly setting: Setting;
   readonly checksums: boolean;
   readonly summaries: boolean;
-  /** Its archive_command is archive-push, and not cp. */
+  /** Its WAL goes straight into the repository, and not with cp into a directory. */
   readonly pushes: boolean;
   readonly encrypted: boolean;
   readonly streams: boolean;
@@ -31,6 +33,8 @@ export interface Traits {
   readonly tablespaces: 'inside' | 'fixed' | 'linked';
   /** Otherwise commands work with one, which starts sooner. Backups throw their own dice. */
   readonly threads: boolean;
+  /** Its programs have pg_upgrade. */
+  readonly upgrades: boolean;
 }
 
 const NEWEST_MAJOR_OF_RELEASE = 18;
@@ -44,6 +48,7 @@ export function chooseTraits(dice: Dice, venue: Venue, wanted: Partial<Traits>):
     [2, 'release'],
     [3, 'power-cuts'],
     [2, 'clock-jumps'],
+    [3, 'remote'],
   ]);
   const isImpossible =
     (thrown === 'power-cuts' && !venue.canCutPower) ||
@@ -53,8 +58,9 @@ export function chooseTraits(dice: Dice, venue: Venue, wanted: Partial<Traits>):
   const other = dice.pick(
     venue.majors.filter((major) => setting !== 'release' || major <= NEWEST_MAJOR_OF_RELEASE),
   );
-  const major = dice.chance(25) ? USUAL_MAJOR : other;
-  return {
+  const thrownMajor = dice.chance(25) ? USUAL_MAJOR : other;
+  const major = wanted.major ?? thrownMajor;
+  const traits: Traits = {
     major,
     setting,
     checksums: dice.chance(60),
@@ -73,7 +79,34 @@ export function chooseTraits(dice: Dice, venue: Venue, wanted: Partial<Traits>):
       [1, setting === 'fleet' ? 'fixed' : 'linked'],
     ] as const),
     threads: dice.chance(20),
-    ...wanted,
+    upgrades: false,
+  };
+
+  const mayUpgrade = venue.fullBuilds.length > 0 && (wanted.setting ?? wanted.major) === undefined;
+  const upgrades = wanted.upgrades ?? (dice.chance(15) && mayUpgrade);
+  const fitting = upgrades ? forUpgrades(dice, venue, traits, wanted) : traits;
+  const remote = fitting.setting === 'remote' && { pushes: true, streams: true };
+  return { ...fitting, ...remote, ...wanted };
+}
+
+const SETTINGS_OF_UPGRADES: readonly Setting[] = ['plain', 'bucket', 'remote'];
+
+function forUpgrades(dice: Dice, venue: Venue, traits: Traits, wanted: Partial<Traits>): Traits {
+  const fullBuilds = venue.fullBuilds.filter(({ major }) => major === (wanted.major ?? major));
+  if (fullBuilds.length === 0) throw new Error('no PostgreSQL with pg_upgrade was found');
+  if (wanted.setting !== undefined && !SETTINGS_OF_UPGRADES.includes(wanted.setting)) {
+    throw new Error(`a life with upgrades has one of ${SETTINGS_OF_UPGRADES.join(', ')}`);
+  }
+  const { major } = dice.pick(fullBuilds.length > 1 ? fullBuilds.slice(0, -1) : fullBuilds);
+  return {
+    ...traits,
+    major,
+    setting: SETTINGS_OF_UPGRADES.includes(traits.setting) ? traits.setting : 'plain',
+    summaries: dice.chance(50) && major >= 17,
+    pushes: true,
+    // The new cluster is made on the other host.
+    tablespaces: 'inside',
+    upgrades: true,
   };
 }
 

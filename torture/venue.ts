@@ -8,6 +8,7 @@ import { builtRelease } from '../sandbox/release.js';
 import type { Sandbox } from '../sandbox/sandbox.js';
 import { canMount, executableFor } from '../sandbox/surroundings.js';
 import { Volume } from '../sandbox/volume.js';
+import { findFullBuilds, type Build } from './full-builds.js';
 
 /** The major that is installed with pgmuster. The others come with "npm run test:versions". */
 export const USUAL_MAJOR = 17;
@@ -25,6 +26,8 @@ export interface Venue extends Recorder {
   readonly canCutPower: boolean;
   readonly libfaketime: string | undefined;
   readonly majors: readonly number[];
+  /** For the lives with pg_upgrade. */
+  readonly fullBuilds: readonly Build[];
   binariesOf(major: number): Promise<string>;
   /** Builds it at the first call. */
   releasedExecutable(): Promise<string>;
@@ -46,6 +49,7 @@ export async function prepareVenue(
     canCutPower: await Volume.isPossible(root),
     libfaketime: globSync('/usr/lib/*/faketime/libfaketimeMT.so.1')[0],
     majors: MAJORS.filter((major) => major === USUAL_MAJOR || existsSync(packageOf(major))),
+    fullBuilds: await findFullBuilds(),
     binariesOf: (major) =>
       embeddedBinaries(root.owner, root.root, major === USUAL_MAJOR ? undefined : packageOf(major)),
     releasedExecutable: () => (released ??= builtRelease(root)),
@@ -59,5 +63,8 @@ export function leftOut(venue: Venue): string[] {
     ...(venue.canCutPower ? [] : ['power cuts (needs loop devices, mkfs.ext4 and xfs_io)']),
     ...(venue.libfaketime ? [] : ['clock jumps (needs libfaketime)']),
     ...(venue.majors.length > 1 ? [] : ['other majors (run "npm run test:versions" once)']),
+    ...(venue.fullBuilds.length > 0
+      ? []
+      : ["upgrades (needs Debian's PostgreSQL, or PGMUSTER_TEST_BINS)"]),
   ];
 }

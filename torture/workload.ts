@@ -75,11 +75,67 @@ export class Workload {
     });
   }
 
+  /** Removes what pg_upgrade refuses, and keeps the rows. */
+  async clearForUpgrade(): Promise<void> {
+    const { cluster } = this.stage;
+    const end = async (query: string, statement: string): Promise<void> => {
+      for (const name of await namesOf(cluster, query)) {
+        await this.execute([statement.replace('?', name)]);
+      }
+    };
+    await end('SELECT gid FROM pg_prepared_xacts', `COMMIT PREPARED '?'`);
+    await end('SELECT datname FROM pg_database WHERE datconnlimit = -2', 'DROP DATABASE ?');
+
+    // It cannot take tablespaces that lie inside the data directory.
+    const spaces = (await this.tablespaces()).filter((name) => name !== 'pg_default');
+    const moved = await namesOf(
+      cluster,
+      'SELECT datname FROM pg_database WHERE dattablespace <> 1663',
+    );
+    for (const database of await databasesOf(cluster)) {
+      const [own] = await namesOf(
+        cluster,
+        `SELECT spcname FROM pg_tablespace t, pg_database d WHERE t.oid = dattablespace AND datname = '${database}'`,
+      );
+      const others = ['pg_default', ...spaces].filter((name) => name !== own);
+      await this.execute(
+        [
+          ...others.map((name) => `ALTER TABLE ALL IN TABLESPACE ${name} SET TABLESPACE ${own}`),
+          // Some of Debian's builds write this option, which no other build knows.
+          `UPDATE pg_attribute SET attoptions = NULL WHERE attoptions::text LIKE '{pg_attver=%'`,
+        ],
+        database,
+      );
+    }
+    for (const name of moved) {
+      await this.execute([`ALTER DATABASE ${name} SET TABLESPACE pg_default`]);
+    }
+    for (const name of spaces) await this.execute([`DROP TABLESPACE ${name}`]);
+  }
+
+  /** Makes the tablespace again that `clearForUpgrade` has removed. */
+  resumeAfterUpgrade(): Promise<void> {
+    return this.execute([
+      `CREATE TABLESPACE fixed LOCATION ''`,
+      'ALTER TABLE c SET TABLESPACE fixed',
+    ]);
+  }
+
   /** Changes a row on each of many pages of a table that nothing else rewrites. */
   async scatter(dice: Dice): Promise<void> {
     const step = 20 + dice.below(150);
     await this.execute([
       `UPDATE wide SET note = md5(note) WHERE id % ${step} = ${dice.below(step)}`,
+    ]);
+  }
+
+  /** Cuts a table's file short and lets COPY extend it again, which leaves pages that no WAL names. */
+  async regrow(dice: Dice): Promise<void> {
+    const last = 1000 + dice.below(2000);
+    await this.execute([
+      `DELETE FROM wide WHERE id > ${last}`,
+      'VACUUM wide',
+      `COPY wide FROM PROGRAM 'seq -f "%g,${'x'.repeat(60)}" ${last + 1} 4000' (FORMAT csv)`,
     ]);
   }
 
@@ -117,7 +173,7 @@ export class Workload {
     await this.execute(['DROP DATABASE IF EXISTS other']);
     if (dice.chance(30)) return;
     const strategy = dice.chance(75) ? 'FILE_COPY' : 'WAL_LOG';
-    const how = this.stage.traits.major >= 15 ? `OID 500000 STRATEGY ${strategy}` : '';
+    const how = this.stage.cluster.generation.major >= 15 ? `OID 500000 STRATEGY ${strategy}` : '';
     await this.execute([
       `CREATE DATABASE other TEMPLATE template0 ${how} TABLESPACE ${tablespace}`,
     ]);

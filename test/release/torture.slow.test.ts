@@ -18,10 +18,21 @@ it('finds nothing in a life with one of each situation', { timeout: 900_000 }, a
   const tour = ['--seed=1', '--restores=1', '--situation=each', '--setting=plain'];
   const { code, stdout, stderr } = await torture(...tour);
   expect(code, stderr).toBe(0);
-  for (const name of Object.keys(SITUATIONS).filter((one) => one !== 'clock-jump')) {
-    expect(stdout).toContain(`situation: ${name}: 1\n`);
+  for (const [name, { needs }] of Object.entries(SITUATIONS)) {
+    if (!needs?.setting && !needs?.upgrades) expect(stdout).toContain(`situation: ${name}: 1\n`);
   }
 });
+
+it.skipIf(!inject('parts').debianBin)(
+  'finds nothing in a remote life with an upgrade that is taken back',
+  { timeout: 400_000 },
+  async () => {
+    const life = ['--seed=1', '--restores=1', '--episodes=1', '--setting=remote'];
+    const { code, stdout, stderr } = await torture(...life, '--with=upgrade-taken-back');
+    expect(code, stderr).toBe(0);
+    expect(stdout).toMatch(/^restores of another generation: [1-9]/m);
+  },
+);
 
 it('has breakages that all still apply', async () => {
   const patches = globSync('torture/breakages/*.patch', { cwd: PACKAGE_ROOT });

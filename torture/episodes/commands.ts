@@ -89,6 +89,7 @@ export async function longChain(life: Life, dice: Dice): Promise<void> {
   for (let left = 4 + dice.below(8); left > 0; left--) {
     await life.workload.scatter(dice);
     if (dice.chance(50)) await life.workload.change(dice);
+    if (life.stage.isRemote && dice.chance(30)) await life.workload.regrow(dice);
     const args = ['backup', '--backup-mode=incremental', '--full-backup-on-error'];
     judgeOperation({ args }, await life.run(dice, args), life);
     moments.push(await life.ledger.record());

@@ -42,7 +42,8 @@ export async function loseDataVolume(life: Life, dice: Dice): Promise<void> {
   await life.write(dice.fork());
   const hasVolume = (await new Child('test', ['-L', `${cluster.pgdata}/pg_wal`]).ended).code === 0;
   if (hasVolume) stage.venue.count('WAL volumes that outlive their data');
-  else await cluster.archiveAll();
+  // A restore cannot tell that the volume is the cluster's, if no backup has seen the host's files.
+  if (!hasVolume || stage.isRemote) await cluster.archiveAll();
 
   await life.streamer.kill();
   await cluster.kill();
@@ -116,7 +117,7 @@ export async function minimalWal(life: Life, dice: Dice): Promise<void> {
     archive_mode: 'off',
     max_wal_senders: '0',
     ...(stage.traits.summaries && { summarize_wal: 'off' }),
-    ...(stage.traits.major >= 13 && { wal_skip_threshold: '0' }),
+    ...(cluster.generation.major >= 13 && { wal_skip_threshold: '0' }),
   });
   await life.workload.bulkLoad(dice);
   await life.workload.change(dice);

@@ -23,7 +23,7 @@ export async function restoreInPlace(life: Life, dice: Dice): Promise<void> {
   const stopsServer = dice.chance(35) && !canLosePower;
   if (!stopsServer) await life.stopServer(dice);
   if (canLosePower) await life.streamer.kill();
-  const aim = dice.chance(35) ? endOfWal(life.ledger) : life.restores.chooseAim(dice);
+  const aim = dice.chance(35) ? endOfWal(life.ledger) : life.restores.chooseOwnAim(dice);
   const how = dice.pick([[], [], ['--delta'], ['--discard-old']]);
   const stop = stopsServer ? ['--stop', `--pg-bin=${pgBin}`] : [];
   await life.restores.inPlace(dice, aim, [...how, ...stop]);
@@ -41,7 +41,7 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
   if (cutsPower) await life.streamer.kill();
 
   let undone: Moment | undefined;
-  const aim = restores.chooseAim(dice);
+  const aim = restores.chooseOwnAim(dice);
   if (await restores.restore(dice, aim, [], cutsPower)) {
     if (dice.chance(70)) {
       await restores.check(cluster, aim);
@@ -63,6 +63,8 @@ export async function undo(life: Life, dice: Dice): Promise<void> {
   await cluster.start();
   await assertRows(cluster, closingRows(head), false);
   ledger.goOnFrom(head, true);
+  // Until then the stream takes the server for a former primary, and says to do this.
+  if (stage.isRemote) await life.backUp('incremental');
   await ledger.record();
 
   // The commits that the undo has left behind are still owed.

@@ -66,7 +66,9 @@ async function twiceAsStandby(life: Life, dice: Dice): Promise<void> {
 }
 
 function owedAim({ ledger }: Life, dice: Dice): Aim {
-  const owed = ledger.moments.filter((moment) => ledger.owes(moment));
+  const owed = ledger.moments.filter(
+    (moment) => moment.generation === ledger.generation && ledger.owes(moment),
+  );
   const aim = aimAt(dice, ledger, dice.pick(owed.slice(-15)));
   return aim.isOwed ? aim : endOfWal(ledger);
 }

@@ -58,7 +58,7 @@ export async function strayClone(life: Life, dice: Dice): Promise<void> {
     await stage.cluster.archiveAll();
     clone = await stage.otherHost();
     await stage.emptyHost(clone);
-    const aim = restores.chooseAim(dice);
+    const aim = restores.chooseOwnAim(dice);
     if (!(await restores.restore(dice, aim, [`--pgdata=${clone.pgdata}`]))) return;
     await restores.check(clone, aim);
     // In a member's directory and without --copy, that is how the cluster itself is restored.
@@ -77,6 +77,7 @@ export async function strayClone(life: Life, dice: Dice): Promise<void> {
 /** The cluster comes back as a standby and is promoted, which begins a timeline with no restore. */
 export async function promotion(life: Life, dice: Dice): Promise<void> {
   const { cluster } = life.stage;
+  if (life.stage.isRemote) await cluster.archiveBacklog(life.ledger.damaged);
   await cluster.stop(dice.pick(['fast', 'immediate'] as const));
   await writeFile(join(cluster.pgdata, 'standby.signal'), '');
   // Without a restore_command it could take the number of a clone's timeline, or of an undone one.
@@ -118,9 +119,13 @@ export async function rebuildAsStandby(life: Life, dice: Dice, standby: Server):
         'backup',
         `--backup-mode=${dice.pick(['full', 'incremental', 'incremental'])}`,
         '--full-backup-on-error',
-        `--pgdata=${standby.pgdata}`,
-        '--standby-host=127.0.0.1',
-        `--standby-port=${standby.port}`,
+        ...(stage.isRemote
+          ? [`--port=${standby.port}`]
+          : [
+              `--pgdata=${standby.pgdata}`,
+              '--standby-host=127.0.0.1',
+              `--standby-port=${standby.port}`,
+            ]),
       ],
     });
     stage.membersEver.add(standby.home);
