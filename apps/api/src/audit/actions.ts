@@ -155,6 +155,7 @@ export const ACTIONS: Readonly<Record<string, Action>> = {
 
 /** The routes that have a dry run. Another may ignore its body, and then does what it always does. */
 export const WITH_DRY_RUN: ReadonlySet<string> = new Set([
+  'POST /v1/clusters/{name}/upgrades',
   'POST /v1/clusters/{name}/restores',
   'POST /v1/clusters/{name}/rescues',
   'POST /v1/clusters/{name}/reverts',
