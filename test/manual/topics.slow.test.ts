@@ -55,6 +55,10 @@ it.skipIf(lacksDebian())(
     await streaming.follow('Turn it off');
     expect(await host.cluster.sql('TABLE pg_replication_slots')).toEqual([]);
 
+    // The rest of that page installs packages.
+    await host.run('mv /backups/main /backups/old && pgmuster init --format 1');
+    await new Reader(host, 'docs/upgrading.md').follow('4. Repositories');
+
     for (const page of [backups, cli, mirrors, monitoring, retention, streaming]) page.finish();
   },
 );
