@@ -1,5 +1,5 @@
 // The way into format 2, and what the releases make of it.
-import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect, inject, it } from 'vitest';
@@ -146,6 +146,11 @@ it('is entered beside the commands of 0.2.0, and by the mirrors', LONG, async ()
     expect(descriptionOf(mirror).format).toBe(2);
     expect(await restoredRows(mirror)).toBe(rows);
   }
+
+  // Without the note, a mirror still knows that it had streamed commits.
+  rmSync(join(blind.repository, 'stream'), { recursive: true });
+  const restore = ['restore', '--check', '-D', sandbox.path('nowhere')];
+  expect(await blind.refuses(restore, 'CORRUPT_DATA', 22)).toContain('first streamed piece');
 });
 
 it('forgets no damage, and loses no change of passphrase', LONG, async () => {

@@ -285,7 +285,7 @@ it('leaves a repository that restores, wherever it is killed as it begins a segm
     await site.archiveWal();
     await site.backUp('archive');
     // Clearing the last round's pieces away would take the counted calls.
-    for (const folder of ['stream', 'saved-wal']) {
+    for (const folder of ['stream', 'streamed']) {
       rmSync(join(site.repository, folder), { recursive: true, force: true });
     }
     const stream = site.start(

@@ -20,6 +20,7 @@ export const WAL_PREFIX = 'wal/';
 export const HISTORY_PREFIX = 'history/';
 export const SAVED_WAL_PREFIX = 'saved-wal/';
 export const STREAM_PREFIX = 'stream/';
+export const STREAM_MARKS_PREFIX = 'streamed/';
 export const EVENTS_PREFIX = 'events/';
 export const REVERTS_PREFIX = 'reverts/';
 export const GENERATIONS_PREFIX = 'generations/';

@@ -8,7 +8,7 @@ import { corruptData, hasCode } from '#common/errors';
 import { DAY, sum } from '#common/units';
 import { copyBackupObjects } from '#repository/copying/copy-backup';
 import { assertSameWal } from '#repository/copying/same-wal';
-import { readDerived, writeDerived } from '#repository/derived';
+import { readDerived } from '#repository/derived';
 import { BACKUPS_PREFIX, MIRRORED_BACKUPS_KEY, manifestKey, recordKey } from '#repository/layout';
 import type { LeaseRequest } from '#repository/leases/leases';
 import { extendLocks } from '#repository/object-lock/extend-locks';
@@ -20,7 +20,7 @@ import type { History } from '#postgres/wal/timeline';
 import { BACKUP_LEASE } from '../retention/leftovers.js';
 import { streamedBackupEnds } from '../wal/backup-ends.js';
 import { segmentsOfBackup } from '../wal/backup-segments.js';
-import { copyJournal, copySealed, copySettings } from './mirror-documents.js';
+import { copyJournal, copySealed, copySettings, noteProgress } from './mirror-documents.js';
 import { copyWalFiles, mirrorWal } from './mirror-wal.js';
 import { digestOf, type Pass } from './pass.js';
 
@@ -94,7 +94,7 @@ export async function mirrorBackups(outer: Pass, expect: (bytes: number) => void
     ? ([...ids(open).slice(-WATCHED), ...ids(ours.backups).slice(-1)].sort()[0] ?? '')
     : '';
   const isDone = pass.problems.length === problems && ours.unreadable.length === 0;
-  await writeDerived(to, MIRRORED_BACKUPS_KEY, {
+  await noteProgress(outer, MIRRORED_BACKUPS_KEY, {
     source,
     after,
     digest: isDone ? digestAfter(listing, after) : null,

@@ -5,13 +5,26 @@ import * as v from 'valibot';
 import { isSamePlace } from '#catalog/journal';
 import { unlessCorrupt } from '#common/errors';
 import { reseals } from '#repository/copying/route';
+import { sealsDerived, writeDerived } from '#repository/derived';
 import { decodeDocument } from '#repository/document';
 import { CATALOG_PREFIX, DESCRIPTION_KEYS, INI_NAME, revisionsOf } from '#repository/layout';
 import { createExclusively } from '#repository/leases/create-exclusively';
+import { inFormat } from '#repository/objects';
 import { listCatalogNames } from '#repository/records/catalog-listing';
 import { readHorizon, writeHorizon } from '#repository/records/horizon-store';
 
 import type { Pass } from './pass.js';
+
+/**
+ * Notes how far the mirror has come. A feeder without the key cannot read a sealed note, and would copy
+ * again what the mirror has purged. So if there is such a feeder, its clear note is kept up to date too.
+ */
+export async function noteProgress({ to }: Pass, key: string, state: unknown): Promise<void> {
+  await writeDerived(to, key, state);
+  if (sealsDerived(to) && (await to.store.stat(key))) {
+    await writeDerived(inFormat(to, 1), key, state);
+  }
+}
 
 /** What hosts have seen of the cluster. What a restore from the mirror has noted there stays. */
 export async function copyJournal(pass: Pass): Promise<void> {

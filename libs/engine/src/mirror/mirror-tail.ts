@@ -12,24 +12,29 @@ import { listTagged, type Pass, type Tagged } from './pass.js';
 /** The WAL that is not archived: what restores have saved, and each streamed segment's pieces. */
 export interface Tail {
   readonly saved: readonly Tagged[];
+  readonly marked: readonly string[];
   readonly streamed: ReadonlyArray<readonly [segment: string, pieces: readonly Tagged[]]>;
 }
 
-/** A stream's note in the saved WAL is written after its first piece, and so is listed before. */
+/** A stream's note or mark is written after its first piece, and so is listed before. */
 export async function listTail({ store, stream, isPast }: Repository): Promise<Tail> {
-  const saved = await listTagged(store, SAVED_WAL_PREFIX);
+  const [saved, marked] = await Promise.all([listTagged(store, SAVED_WAL_PREFIX), stream.marked()]);
   const pieces: Tagged[] = [];
   for (const prefix of isPast ? (await stream.names()).map(prefixOf) : [STREAM_PREFIX]) {
     for (const piece of await listTagged(store, prefix)) pieces.push(piece);
   }
   const bySegment = Map.groupBy(pieces, ({ key }) => key.split('/')[1]!);
-  return { saved, streamed: [...bySegment].filter(([name]) => walFileKind(name) === 'segment') };
+  return {
+    saved,
+    marked,
+    streamed: [...bySegment].filter(([name]) => walFileKind(name) === 'segment'),
+  };
 }
 
 /** Copies the tail as far as it follows on without a gap, and says whether that was all of it. */
 export async function copyTail(
   pass: Pass,
-  { saved, streamed }: Tail,
+  { saved, marked, streamed }: Tail,
   known: ReadonlySet<string>,
 ): Promise<boolean> {
   const { to } = pass;
@@ -43,6 +48,7 @@ export async function copyTail(
     for (const [name, pieces] of streamed) {
       if (!(await isArchived(name)) && !(await copyPieces(pass, name, pieces))) return false;
     }
+    for (const name of marked) if (!(await isArchived(name))) await to.stream.mark(name);
     const there = new Map(
       (await listTagged(to.store, SAVED_WAL_PREFIX)).map(({ key, tag }) => [key, tag]),
     );

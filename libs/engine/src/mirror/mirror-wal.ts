@@ -6,7 +6,7 @@ import { DAY, MIB } from '#common/units';
 import { parseSegmentName, segmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';
 import { copyWalFile } from '#repository/copying/copy-wal';
 import { assertSameWal, tellingNames } from '#repository/copying/same-wal';
-import { readDerived, writeDerived } from '#repository/derived';
+import { readDerived } from '#repository/derived';
 import {
   CATALOG_PREFIX,
   HISTORY_PREFIX,
@@ -19,7 +19,7 @@ import type { Repository } from '#repository/repository';
 import { archivedKey, walNamesIn } from '#repository/wal/wal-names';
 
 import { needsOf } from '../retention/expire-wal.js';
-import { copyHorizon, copyJournal } from './mirror-documents.js';
+import { copyHorizon, copyJournal, noteProgress } from './mirror-documents.js';
 import { copyTail, listTail } from './mirror-tail.js';
 import { digestOf, listTagged, type Pass } from './pass.js';
 
@@ -111,7 +111,7 @@ export async function mirrorWal(pass: Pass, mayCompareAll = false): Promise<void
     growing: grown ? timelineOfName(grown) : (state?.growing ?? null),
   };
   const seen = digestOf([tail, names.filter(isWatched(watchedFrom(next, from)))]);
-  await writeDerived(to, MIRRORED_WAL_KEY, {
+  await noteProgress(pass, MIRRORED_WAL_KEY, {
     ...next,
     source,
     digest: isWhole && damaged.length === 0 ? seen : null,

@@ -11,7 +11,7 @@ import { OBJECT_LOCK_KEY } from '../layout.js';
 
 /** What a restore can need. Leases, notes and derived objects are left out. */
 const LOCKABLE =
-  /^(repository(\.copy)?\.json|lock\.json|pg_rman\.ini|catalog\/.*\.json|backups\/.*(?<!\.note)|(wal|history|saved-wal|stream)\/.*)$/;
+  /^(repository(\.copy)?\.json|lock\.json|pg_rman\.ini|catalog\/.*\.json|backups\/.*(?<!\.note)|(wal|history|saved-wal|stream|streamed)\/.*)$/;
 
 /** The next midnight in UTC after so many days, so that a chain's locks move once a day. */
 export function lockEnd(from: number, days: number): number {

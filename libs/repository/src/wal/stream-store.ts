@@ -4,13 +4,11 @@ import { loadAhead, mapConcurrently } from '#common/concurrency';
 import { hasCode, unlessCorrupt } from '#common/errors';
 import { walFileKind } from '#postgres/wal/wal-name';
 
-import { SAVED_WAL_PREFIX, STREAM_PREFIX, WAL_PREFIX } from '../layout.js';
+import { SAVED_WAL_PREFIX, STREAM_MARKS_PREFIX, STREAM_PREFIX } from '../layout.js';
 import type { Objects } from '../objects.js';
 import { splitChunks } from '../packs/chunk-sequence.js';
 import { LOG_HEADER_SIZE, PieceLog, isWholeAt } from './piece-log.js';
 import { decodePiece, encodePiece, type Piece } from './pieces.js';
-import { streamedThen } from './streamed-then.js';
-import { walNamesIn } from './wal-names.js';
 import {
   decodeWalHeader,
   encodeWalObject,
@@ -47,23 +45,27 @@ export interface TailWriter extends AsyncDisposable {
   store(segment: Buffer, from: number, to: number): Promise<void>;
 }
 
-/** The segments that are still being written, as a stream has stored them. */
+/**
+ * The segments that are still being written, as a stream has stored them. Apart from its pieces, each
+ * has a witness, so that their loss is not taken for the end of WAL: in format 1 a note among the
+ * saved WAL, and in format 2 an empty mark.
+ */
 export class StreamStore {
-  private pastNames: string[] | undefined;
-
   constructor(
     private readonly objects: Objects,
     private readonly segmentSize: number,
   ) {}
 
-  /** The segments that have pieces, or a note that says that they had. */
+  /** The segments that have pieces, or a witness that they had. */
   async names(): Promise<string[]> {
     const { store } = this.objects;
-    const [saved, withPieces] = await Promise.all([
+    const [saved, marked, listed] = await Promise.all([
       store.children(SAVED_WAL_PREFIX),
-      store.capabilities.versioning?.asOf === undefined ? this.namesNow() : this.namesThen(),
+      this.marked(),
+      // A bucket's past has every piece that was ever streamed, so there the witnesses lead the way.
+      store.capabilities.versioning?.asOf === undefined ? store.list(STREAM_PREFIX) : [],
     ]);
-    const names = new Set(withPieces);
+    const names = new Set([...marked, ...segmentsAmong(listed.map((key) => key.split('/')[1]!))]);
     const others = segmentsAmong(saved).filter((name) => !names.has(name));
     await mapConcurrently(others, PARALLEL_READS, async (name) => {
       if (await this.readNote(name)) names.add(name);
@@ -88,24 +90,25 @@ export class StreamStore {
     const { directory } = objects.store.capabilities;
     const inner =
       directory === undefined ? objectWriter(objects, name) : logWriter(objects, directory, name);
-    if (objects.format === 2) return inner;
-
     let posted: Promise<unknown> | undefined;
     return {
       ...inner,
       store: async (segment, from, to) => {
         await inner.store(segment, from, to);
         // After the first piece, so that it never stands alone, and before that is acknowledged.
-        await (posted ??= this.postSign(name));
+        await (posted ??= objects.format === 2 ? this.mark(name) : this.postSign(name));
       },
     };
   }
 
   /** For a segment that is archived, or no longer needed. */
   async remove(name: string): Promise<void> {
-    const { store } = this.objects;
-    // The note goes first, since the pieces are what leads here. Once the segment is whole, no saved copy counts.
-    await store.delete([SAVED_WAL_PREFIX + name]);
+    const { store, format } = this.objects;
+    // The witness goes first, since the pieces are what leads here. Once the segment is whole, no saved copy counts.
+    await store.delete([
+      SAVED_WAL_PREFIX + name,
+      ...(format === 2 ? [STREAM_MARKS_PREFIX + name] : []),
+    ]);
     await store.deletePrefix(prefixOf(name));
   }
 
@@ -119,19 +122,18 @@ export class StreamStore {
     );
   }
 
-  private async namesNow(): Promise<string[]> {
-    const keys = await this.objects.store.list(STREAM_PREFIX);
-    return segmentsAmong(keys.map((key) => key.split('/')[1]!));
+  /** The segments that have the mark of format 2. */
+  async marked(): Promise<string[]> {
+    const { store, format } = this.objects;
+    return format === 2 ? segmentsAmong(await store.children(STREAM_MARKS_PREFIX)) : [];
   }
 
-  private async namesThen(): Promise<string[]> {
-    if (this.pastNames) return this.pastNames;
-    const { store } = this.objects;
-    const folders = segmentsAmong(await store.children(STREAM_PREFIX));
-    const archived = folders.length > 0 ? walNamesIn(await store.list(WAL_PREFIX)) : [];
-    const hadPieces = async (name: string): Promise<boolean> =>
-      (await store.list(prefixOf(name))).length > 0;
-    return (this.pastNames = await streamedThen(folders, new Set(archived), hadPieces));
+  mark(name: string): Promise<boolean> {
+    return this.objects.store.create(STREAM_MARKS_PREFIX + name, Buffer.alloc(0));
+  }
+
+  private async hasWitness(name: string): Promise<boolean> {
+    return (await this.marked()).includes(name) || (await this.readNote(name)) !== undefined;
   }
 
   private postSign(name: string): Promise<boolean> {
@@ -183,7 +185,7 @@ export class StreamStore {
     }
     length = Math.min(length, agreed);
     promised = Math.max(promised, touched);
-    if (promised === 0 && !(await this.readNote(name))) return undefined;
+    if (promised === 0 && !(await this.hasWitness(name))) return undefined;
     const isBroken = length === 0 || length < Math.min(promised, this.segmentSize);
     return { name, bytes: bytes.fill(0, length, touched), length, writtenAt, isBroken };
   }
