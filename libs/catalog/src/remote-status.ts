@@ -29,4 +29,4 @@ export type RemoteStatus = v.InferOutput<typeof RemoteStatusSchema>;
 
 /** For the API and the agent alike. */
 export const NO_RESTORE_IN_PLACE =
-  'Give `pgdata` for a copy on the backup host, or bring rows back with a rescue or a revert. To replace the cluster itself, run "pgmuster restore" where its data directory is: docs/backup-host.md shows how.';
+  'Give `pgdata` for a copy on the backup host, or bring rows back with a rescue or a revert. To replace the cluster itself, run "pgmuster restore" on the backup host, and move the directory over: docs/backup-host.md shows how.';

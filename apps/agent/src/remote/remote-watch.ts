@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 import { unknownFact, type ServerFacts } from '#catalog/health/evidence';
 import type { RemoteStatus } from '#catalog/remote-status';
 import { succeedsWithin } from '#common/concurrency';
@@ -21,6 +23,9 @@ const FIRST_PATIENCE = 3 * SECOND;
 
 /** A server that hangs after it has answered the survey must not end the watch. */
 const MAX_QUESTIONING = 15 * SECOND;
+
+/** How long a stream gets to begin, after the agent's start or a failover, before it is reported as stopped. */
+const STREAM_GRACE = 5 * SECOND;
 
 /** The repository is opened anew this often, and sooner while the hosts seem to be of another cluster, as after pg_upgrade. */
 const REOPEN = 15 * MINUTE;
@@ -112,12 +117,27 @@ export class RemoteWatch {
     let observation: ServerObservation | undefined;
     let blindness: Sight['blindness'];
     try {
-      if (watched) observation = await this.question(await opening, watched);
+      if (watched) observation = await this.questionPatiently(await opening, watched);
     } catch (thrown) {
       const { message, hint } = explain(thrown);
       blindness = { message: `${watched!.address} cannot be judged: ${message}`, hint };
     }
     this.seen = { status, watched, observation, blindness, at: performance.now() };
+  }
+
+  private async questionPatiently(
+    repository: Repository,
+    server: Running,
+  ): Promise<ServerObservation> {
+    const isStopped = (seen?: ServerObservation): boolean =>
+      seen?.archiver.stream?.state === 'stopped';
+    const isNews = Boolean(this.cluster.stream) && !isStopped(this.seen?.observation);
+    const deadline = performance.now() + (isNews ? STREAM_GRACE : 0);
+    for (;;) {
+      const observation = await this.question(repository, server);
+      if (!isStopped(observation) || performance.now() >= deadline) return observation;
+      await sleep(SECOND / 2, undefined, { signal: this.surroundings.signal });
+    }
   }
 
   private async question(repository: Repository, server: Running): Promise<ServerObservation> {

@@ -35,7 +35,7 @@ import { LabelsButton } from './labels';
 import { Mirrors } from './mirrors';
 import { NamedCopies } from './named-copies';
 import { PolicySection } from './policy';
-import { RemoteHosts } from './remote-hosts';
+import { RemoteHosts, RemoteStream } from './remote-hosts';
 import { Servers } from './servers';
 import { RetireButton, Retired } from './retirement';
 
@@ -161,7 +161,11 @@ function Details({ cluster }: { cluster: Cluster }): ReactNode {
             }}
           />
         </Section>
-        <Archiver of={cluster} />
+        {agents.some((one) => one.name === cluster.agent && one.remote) ? (
+          <RemoteStream of={cluster} />
+        ) : (
+          <Archiver of={cluster} />
+        )}
         <PolicySection cluster={cluster} />
       </div>
       <RemoteHosts cluster={cluster} />

@@ -107,7 +107,7 @@ function Choices({ cluster }: { cluster: Cluster }): ReactNode {
             label="As"
             help={
               member?.remote &&
-              'A backup host cannot overwrite the cluster. For that, run pgmuster restore where its data directory is.'
+              'A backup host cannot overwrite the cluster. For that, run pgmuster restore there, and move the directory over.'
             }
           >
             <select
