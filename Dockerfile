@@ -1,4 +1,4 @@
-# One image for the API and for a database host with its agent.
+# One image for the API, a database host with its agent, and a backup host.
 FROM node:24-bookworm-slim AS build
 WORKDIR /src
 COPY . .
@@ -9,7 +9,7 @@ COPY --from=build /src/package.json /opt/pgmuster/
 COPY --from=build /src/bin /opt/pgmuster/bin
 COPY --from=build /src/dist /opt/pgmuster/dist
 COPY --from=build /src/node_modules /opt/pgmuster/node_modules
-COPY deploy/database-host.sh /usr/local/bin/
+COPY deploy/database-host.sh deploy/backup-host.sh /usr/local/bin/
 RUN ln -s /opt/pgmuster/bin/pgmuster /usr/local/bin/pgmuster \
   && install -d -o postgres -g postgres /var/lib/pgmuster /backups /restores
 USER postgres
