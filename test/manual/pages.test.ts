@@ -21,6 +21,7 @@ const GUIDES = [
   'docs/pg_rman.md',
   'docs/switching.md',
   'docs/fleet.md',
+  'docs/backup-host.md',
 ];
 
 /** Their commands install packages, which is the work of the install tests. */
