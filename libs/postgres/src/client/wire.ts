@@ -82,9 +82,15 @@ export class Wire {
       this.waiting -= length;
       if (this.offset < chunk.length) continue;
       this.chunks.shift();
+      release(chunk);
       this.offset = 0;
     }
   }
+}
+
+/** A socket gives each chunk memory of its own. Left to the collector, those cost a quarter of a backup's processor time. */
+function release({ buffer, length }: Buffer): void {
+  if (length === buffer.byteLength) (buffer as ArrayBuffer).transfer(0);
 }
 
 export function brokenBackup(problem: string): PgmusterError {

@@ -1,4 +1,3 @@
-import { collectYoung } from '#common/collect';
 import { SLICE_SIZE } from '#repository/packs/page-group';
 
 import type { ReceivedSlice } from '../../copy/file-copy.js';
@@ -61,8 +60,6 @@ export class ReceivedBatches implements AsyncDisposable {
         this.free.push(batch.buffer);
       });
     this.storing.add(work);
-    // The socket has left as much behind in buffers as the batch holds.
-    collectYoung();
   }
 
   private async takeBuffer(): Promise<Buffer> {
