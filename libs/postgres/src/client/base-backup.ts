@@ -16,6 +16,8 @@ export interface BaseBackupRequest {
   readonly majorVersion: number;
   readonly label: string;
   readonly fast: boolean;
+  /** Have the server measure the cluster first, which takes it a look at every file. */
+  readonly estimate?: boolean;
   /** From PostgreSQL 17 on: of the files that this lists, only the changed blocks are sent. */
   readonly manifest?: Buffer;
   readonly onWarning: (message: string) => void;
@@ -32,7 +34,7 @@ export interface Archive {
   readonly oid: number | null;
   /** Null for the data directory, and for a tablespace that lies in pg_tblspc itself. */
   readonly location: string | null;
-  /** The server's estimate, in bytes. */
+  /** The server's estimate in bytes, or 0. */
   readonly size: number;
 }
 
@@ -220,12 +222,12 @@ export class BaseBackup {
  * The server's own check of page checksums is off, since it fails the whole backup for one bad page.
  * With TABLESPACE_MAP it sends no links, which it could not for a location of over 99 bytes.
  */
-function commandOf({ majorVersion, label, fast, manifest }: BaseBackupRequest): string {
+function commandOf({ majorVersion, label, fast, estimate, manifest }: BaseBackupRequest): string {
   const named = `LABEL '${label.replaceAll("'", "''")}'`;
   if (majorVersion < 15) {
-    return `BASE_BACKUP ${named} PROGRESS ${fast ? 'FAST ' : ''}NOWAIT TABLESPACE_MAP NOVERIFY_CHECKSUMS`;
+    return `BASE_BACKUP ${named} ${estimate ? 'PROGRESS ' : ''}${fast ? 'FAST ' : ''}NOWAIT TABLESPACE_MAP NOVERIFY_CHECKSUMS`;
   }
-  return `BASE_BACKUP (${named}, PROGRESS, CHECKPOINT '${fast ? 'fast' : 'spread'}', WAIT false, TABLESPACE_MAP, VERIFY_CHECKSUMS false${manifest ? ', INCREMENTAL' : ''})`;
+  return `BASE_BACKUP (${named}, ${estimate ? 'PROGRESS, ' : ''}CHECKPOINT '${fast ? 'fast' : 'spread'}', WAIT false, TABLESPACE_MAP, VERIFY_CHECKSUMS false${manifest ? ', INCREMENTAL' : ''})`;
 }
 
 function unexpected(type: string): PgmusterError {

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { MIB } from '#common/units';
 import type { ObjectWriter } from '#storage/object-store';
 
-import { checksumOfChunk, chunkBuffer, encodeChunk } from './chunk.js';
+import { CHUNK_CAPACITY, checksumOfChunk, encodeChunk } from './chunk.js';
 import { packKey } from '../layout.js';
 import type { Objects } from '../objects.js';
 import { encodeIndex, type ChunkRef, type GroupRef } from './page-group.js';
@@ -18,6 +18,9 @@ const REMOTE_SHARE = 1 / 16;
 /** How many of a thread's closed packs may be on their way. */
 const MAX_COMMITTING = 3;
 
+/** The page codec makes its input a little longer. Without room for the worst case of that, zstd works through a copy. */
+const ROOM = CHUNK_CAPACITY + MIB / 8;
+
 interface OpenPack {
   readonly name: string;
   readonly writer: ObjectWriter;
@@ -26,8 +29,8 @@ interface OpenPack {
 
 /** One thread's packs of one backup. It compresses the next chunk while the last is written. */
 export class PackWriter {
-  private beingWritten = chunkBuffer();
-  private free = chunkBuffer();
+  private beingWritten = Buffer.allocUnsafeSlow(ROOM);
+  private free = Buffer.allocUnsafeSlow(ROOM);
   private pack: OpenPack | undefined;
   private chunks: ChunkRef[] = [];
   private writing: Promise<void> = Promise.resolve();

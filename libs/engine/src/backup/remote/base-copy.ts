@@ -90,6 +90,7 @@ async function attemptCopy(
       majorVersion: cluster.majorVersion,
       label: `${formatLocalTime(startedAt)} with pgmuster`,
       fast: !smoothCheckpoint,
+      estimate: op.progress !== undefined,
       manifest,
       // Before the start, a warning only goes with a refusal, which says more.
       onWarning(message) {

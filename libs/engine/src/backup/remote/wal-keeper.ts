@@ -54,8 +54,9 @@ export class WalKeeper implements AsyncDisposable {
   }
 
   /**
-   * Returns when all WAL before `stop` is stored. A standby cannot finish the last segment. Format 2
-   * takes it as far as it goes; an older pgmuster would call such a backup corrupt, so format 1 waits.
+   * Returns when all WAL before `stop` is stored. A standby cannot finish the last segment, so that is
+   * stored as far as it goes. But the releases that share format 1 would call such a backup corrupt, and
+   * Object Lock holds only whole segments, so those two wait for the primary to finish it.
    */
   async complete(stop: Lsn, stoppedAt: number, patience: number): Promise<void> {
     await this[Symbol.asyncDispose]();
@@ -63,7 +64,8 @@ export class WalKeeper implements AsyncDisposable {
     const { wal } = this;
     const { repository } = this.op;
     const last = wal.numberAt(stop - 1n);
-    const wanted = repository.format === 1 ? (last + 1) * wal.segmentSize : Number(stop);
+    const needsWhole = repository.format === 1 || (await repository.objectLock.days()) !== undefined;
+    const wanted = needsWhole ? (last + 1) * wal.segmentSize : Number(stop);
     const end = { ...(await this.awaitPosition(wanted, patience)), seenAt: stoppedAt };
     const isWhole = wal.numberAt(end.position) > last;
 
@@ -105,7 +107,7 @@ export class WalKeeper implements AsyncDisposable {
         const segment = segmentOnPath(end.history, this.wal.numberAt(position - 1), segmentSize);
         throw new PgmusterError('WAL_NOT_ARCHIVED', `the server has not finished ${segment}`, {
           facts: { segment },
-          hint: 'In a repository of format 1, a standby\'s backup waits until the primary has finished its last segment. Run "pgmuster upgrade", or set archive_timeout on the primary and a longer --archive-timeout.',
+          hint: 'With format 1 or Object Lock, a standby\'s backup waits until the primary has finished its last segment. Set archive_timeout on the primary, and a longer --archive-timeout. For format 1, "pgmuster upgrade" ends the wait.',
         });
       }
       await sleep(100, undefined, { signal: this.op.signal });
