@@ -64,7 +64,8 @@ export class WalKeeper implements AsyncDisposable {
     const { wal } = this;
     const { repository } = this.op;
     const last = wal.numberAt(stop - 1n);
-    const needsWhole = repository.format === 1 || (await repository.objectLock.days()) !== undefined;
+    const needsWhole =
+      repository.format === 1 || (await repository.objectLock.days()) !== undefined;
     const wanted = needsWhole ? (last + 1) * wal.segmentSize : Number(stop);
     const end = { ...(await this.awaitPosition(wanted, patience)), seenAt: stoppedAt };
     const isWhole = wal.numberAt(end.position) > last;
