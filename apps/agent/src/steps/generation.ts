@@ -3,9 +3,8 @@ import { PgmusterError } from '#common/errors';
 import { runsAsPrimary } from '#engine/generations/choose';
 import { goOnAfterPgUpgrade } from '#engine/init/after-pg-upgrade';
 import { assertStandardPages } from '#engine/init/init';
-import { choosePrimary, chosen, isRunning } from '#postgres/client/choose-server';
-import { identifyRemote, type RemoteServer } from '#postgres/client/remote-server';
-import { survey } from '#postgres/client/survey';
+import { identifyPrimary } from '#postgres/client/identify-primary';
+import type { RemoteServer } from '#postgres/client/remote-server';
 import { readControlFile, type ControlFile } from '#postgres/cluster/control-file';
 
 import type { StepContext, StepHandlers } from './step.js';
@@ -24,12 +23,7 @@ export const generationSteps: StepHandlers<'generation.'> = {
 /** It must run, since a file that still names the old directory would otherwise take the upgrade back. */
 async function primaryOf({ op, cluster }: StepContext): Promise<ControlFile | RemoteServer> {
   const { name, remote, settings } = cluster;
-  if (remote) {
-    const answers = await survey(remote.servers, 'replication', op.log);
-    // A standby that has not been rebuilt yet is still of the old cluster.
-    const others = answers.filter((one) => !isRunning(one) || one.state === 'primary');
-    return identifyRemote(chosen(choosePrimary(others, undefined)).connection, op.log);
-  }
+  if (remote) return identifyPrimary(remote.servers, op.log);
 
   const { pgdata } = settings;
   if (pgdata !== undefined && (await runsAsPrimary(pgdata))) return readControlFile(pgdata);

@@ -3,7 +3,7 @@ import { goOnAfterPgUpgrade } from '#engine/init/after-pg-upgrade';
 import { assertStandardPages } from '#engine/init/init';
 import { assertWholeCluster } from '#engine/partial-marker';
 import { readControlFile } from '#postgres/cluster/control-file';
-import { identifyRemote } from '#postgres/client/remote-server';
+import { identifyPrimary } from '#postgres/client/identify-primary';
 import type { ClusterIdentity } from '#repository/description';
 import { required } from '#settings/engine-settings';
 import { longName } from '#settings/lookup';
@@ -58,7 +58,7 @@ async function identify(invocation: Invocation): Promise<ClusterIdentity> {
   const pgdata = options.remote ? undefined : required(options, 'pgdata');
   const cluster =
     pgdata === undefined
-      ? await identifyRemote(await invocation.connection(), terminal.log)
+      ? await identifyPrimary(await invocation.servers(), terminal.log)
       : await readControlFile(pgdata);
   assertStandardPages(cluster);
   if (pgdata !== undefined) await assertWholeCluster(pgdata);
