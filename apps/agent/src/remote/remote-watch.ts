@@ -5,6 +5,7 @@ import type { RemoteStatus } from '#catalog/remote-status';
 import { succeedsWithin } from '#common/concurrency';
 import { explain } from '#common/errors';
 import { MINUTE, SECOND } from '#common/units';
+import { judgeHosts } from '#engine/health/judge-hosts';
 import { observeRemoteServer } from '#engine/health/observe-remote';
 import type { ServerObservation } from '#engine/health/observe-server';
 import { openRepository, type Surroundings } from '#engine/operation';
@@ -15,7 +16,6 @@ import type { Heartbeat } from '#workflows/reports';
 
 import type { ClusterEntry } from '../agent-file.js';
 import { settingsOf } from '../cluster-settings.js';
-import { judgeHosts } from './judge-hosts.js';
 import type { RemoteEntry } from './remote-entry.js';
 
 /** The first heartbeat waits this long for a look. Later ones wait for none, so no host holds up another's. */

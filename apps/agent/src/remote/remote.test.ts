@@ -6,12 +6,12 @@ import { describe, expect, it } from 'vitest';
 
 import { reasonsOfRemote } from '#catalog/health/remote-reasons';
 import { PgmusterError } from '#common/errors';
+import { judgeHosts } from '#engine/health/judge-hosts';
 import type { Answer } from '#postgres/client/choose-server';
 import { scratchDirectory } from '#repository/testing/scratch';
 import { formatPublicKey } from '#workflows/signing';
 
 import { readAgentFile } from '../agent-file.js';
-import { judgeHosts } from './judge-hosts.js';
 
 describe('a remote entry', () => {
   const FILE = `name: backup-1

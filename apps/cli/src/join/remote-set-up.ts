@@ -2,14 +2,13 @@ import { stat } from 'node:fs/promises';
 
 import type { ClusterEntry } from '#agent/agent-file';
 import { settingsOf } from '#agent/cluster-settings';
-import { judgeHosts } from '#agent/remote/judge-hosts';
-import type { RemoteEntry } from '#agent/remote/remote-entry';
 import { reasonsOfRemote } from '#catalog/health/remote-reasons';
 import { explain } from '#common/errors';
 import { ifExists, runningAsRoot, type Owner } from '#common/files';
 import type { Log } from '#common/log';
 import { checkRemoteSetUp } from '#engine/check/check-remote';
 import { attempt, outcomeOf, type Finding, type Outcome } from '#engine/check/finding';
+import { judgeHosts } from '#engine/health/judge-hosts';
 import { createRepository } from '#engine/init/init';
 import { openOperation, type Operation, type Surroundings } from '#engine/operation';
 import type { ConnectionSettings } from '#postgres/client/connection-settings';
@@ -27,6 +26,8 @@ import type { Options } from '#settings/table';
 import { formatOf } from '../format-option.js';
 import type { Entry } from './agent-draft.js';
 import { identifyEntry, serverAmong, serversIn } from './remote-entry.js';
+
+type RemoteEntry = NonNullable<ClusterEntry['remote']>;
 
 /**
  * No data directory says whose a backup host's agent is. It is whoever owns its file, or else the
