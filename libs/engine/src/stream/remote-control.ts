@@ -5,9 +5,9 @@ import {
   SLOT_INVALID,
   SLOT_IN_USE,
   WAL_REMOVED,
-  sqlstateOf,
   type Replication,
 } from '#postgres/client/replication';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 import { standingIn, type Standing } from '#postgres/client/standby-names';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import { parseSegmentName, timelineOfName, walFileKind } from '#postgres/wal/wal-name';

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 
 import pg from 'pg';
 
-import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
+import { PgmusterError, explain, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 
 import { formatLsn, parseLsn } from '../wal/lsn.js';
@@ -16,6 +16,7 @@ import {
   type Claim,
   type ReplicationMessage,
 } from './replication-messages.js';
+import { sqlstateOf } from './sqlstate.js';
 import { Wire } from './wire.js';
 
 export interface ServerIdentity {
@@ -212,11 +213,6 @@ const SLOT_EXISTS = '42710';
 const NO_FREE_SLOT = '53400';
 export const WAL_REMOVED = '58P01';
 export const SLOT_IN_USE = '55006';
-
-/** Of a command that the server has refused. */
-export function sqlstateOf(error: unknown): unknown {
-  return hasCode(error, 'QUERY_FAILED') ? error.facts.sqlstate : undefined;
-}
 
 function failure(cause: unknown): PgmusterError {
   if (!(cause instanceof pg.DatabaseError)) return brokenStream(messageOf(cause));

@@ -1,7 +1,8 @@
 import { PgmusterError } from '#common/errors';
 import { freeNow } from '#common/memory';
 import { overRemote, receiveWal } from '#postgres/client/remote-server';
-import { WAL_REMOVED, sqlstateOf, type Replication } from '#postgres/client/replication';
+import { WAL_REMOVED, type Replication } from '#postgres/client/replication';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 import { segmentOnPath, type History } from '#postgres/wal/timeline';
 import { timelineOfName } from '#postgres/wal/wal-name';
 
