@@ -18,6 +18,8 @@ export interface BaseBackupRequest {
   readonly fast: boolean;
   /** Have the server measure the cluster first, which takes it a look at every file. */
   readonly estimate?: boolean;
+  /** Have the server pass over all that is in pg_tblspc, and send no links. */
+  readonly withoutLinks?: boolean;
   /** From PostgreSQL 17 on: of the files that this lists, only the changed blocks are sent. */
   readonly manifest?: Buffer;
   readonly onWarning: (message: string) => void;
@@ -218,16 +220,14 @@ export class BaseBackup {
   }
 }
 
-/**
- * The server's own check of page checksums is off, since it fails the whole backup for one bad page.
- * With TABLESPACE_MAP it sends no links, which it could not for a location of over 99 bytes.
- */
-function commandOf({ majorVersion, label, fast, estimate, manifest }: BaseBackupRequest): string {
+/** The server's own check of page checksums is off, since it fails the whole backup for one bad page. */
+function commandOf(request: BaseBackupRequest): string {
+  const { majorVersion, label, fast, estimate, withoutLinks, manifest } = request;
   const named = `LABEL '${label.replaceAll("'", "''")}'`;
   if (majorVersion < 15) {
-    return `BASE_BACKUP ${named} ${estimate ? 'PROGRESS ' : ''}${fast ? 'FAST ' : ''}NOWAIT TABLESPACE_MAP NOVERIFY_CHECKSUMS`;
+    return `BASE_BACKUP ${named} ${estimate ? 'PROGRESS ' : ''}${fast ? 'FAST ' : ''}NOWAIT ${withoutLinks ? 'TABLESPACE_MAP ' : ''}NOVERIFY_CHECKSUMS`;
   }
-  return `BASE_BACKUP (${named}, ${estimate ? 'PROGRESS, ' : ''}CHECKPOINT '${fast ? 'fast' : 'spread'}', WAIT false, TABLESPACE_MAP, VERIFY_CHECKSUMS false${manifest ? ', INCREMENTAL' : ''})`;
+  return `BASE_BACKUP (${named}, ${estimate ? 'PROGRESS, ' : ''}CHECKPOINT '${fast ? 'fast' : 'spread'}', WAIT false, ${withoutLinks ? 'TABLESPACE_MAP, ' : ''}VERIFY_CHECKSUMS false${manifest ? ', INCREMENTAL' : ''})`;
 }
 
 function unexpected(type: string): PgmusterError {

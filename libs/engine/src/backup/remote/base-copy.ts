@@ -18,6 +18,12 @@ const MAX_WARNINGS = 100;
 /** How often a backup begins anew because VACUUM has cut a table short just before its start. */
 const MAX_OFFERS = 3;
 
+/** The server fails on a link to a longer path, for which tar has no room. */
+const MAX_LINK_BYTES = 99;
+
+/** Before this major, an in-place tablespace has no archive of its own, and comes only with the links. */
+const LISTS_ALL_TABLESPACES = 16;
+
 export interface BaseCopy extends ReceivedCluster {
   readonly start: WalPoint;
   readonly stop: WalPoint;
@@ -42,6 +48,7 @@ export async function copyBase(
   request: BaseCopyRequest,
 ): Promise<BaseCopy> {
   let { offer } = request;
+  let withoutLinks = op.repository.cluster.majorVersion >= LISTS_ALL_TABLESPACES;
   let hasStarted = false;
   const onStart = (start: WalPoint): Promise<void> => {
     hasStarted = true;
@@ -51,8 +58,16 @@ export async function copyBase(
   for (let attempt = 1; ; attempt++) {
     let obstacle: string | undefined;
     try {
-      const copied = await attemptCopy(op, settings, { ...request, offer, onStart });
-      if (copied) return copied;
+      const copied = await attemptCopy(op, settings, { ...request, offer, onStart }, withoutLinks);
+      if (typeof copied === 'object') return copied;
+      if (copied === 'long link') {
+        op.log(
+          'notice',
+          `a tablespace's path has over ${MAX_LINK_BYTES} bytes, so the server leaves out any in-place tablespace`,
+        );
+        withoutLinks = true;
+        continue;
+      }
       if (attempt === MAX_OFFERS) obstacle = 'tables are being cut short all the time';
     } catch (error) {
       const isOfChanges = hasCode(
@@ -71,12 +86,13 @@ export async function copyBase(
   }
 }
 
-/** Undefined if the offer was out of date by the time that the backup started. */
+/** Gives up before the first file if the offer is out of date, or a link could not be sent. */
 async function attemptCopy(
   op: Operation,
   { connection, smoothCheckpoint, excluded = [] }: RemoteBackupSettings,
   { copy, startedAt, offer, onStart }: BaseCopyRequest,
-): Promise<BaseCopy | undefined> {
+  withoutLinks: boolean,
+): Promise<BaseCopy | 'old offer' | 'long link'> {
   const { cluster } = op.repository;
   const manifest = await offer?.prepare();
   let isSending = false;
@@ -91,6 +107,7 @@ async function attemptCopy(
       label: `${formatLocalTime(startedAt)} with pgmuster`,
       fast: !smoothCheckpoint,
       estimate: op.progress !== undefined,
+      withoutLinks,
       manifest,
       // Before the start, a warning only goes with a refusal, which says more.
       onWarning(message) {
@@ -98,7 +115,10 @@ async function attemptCopy(
       },
     });
     isSending = true;
-    if (offer && !(await offer.holdsUntil(base.start.lsn))) return undefined;
+    if (offer && !(await offer.holdsUntil(base.start.lsn))) return 'old offer';
+    const isLong = ({ location }: Tablespace): boolean =>
+      Buffer.byteLength(location) > MAX_LINK_BYTES;
+    if (!withoutLinks && base.tablespaces.some(isLong)) return 'long link';
     await onStart(base.start);
 
     const total = sum(base.archives, ({ size }) => size);

@@ -63,6 +63,8 @@ export class Entries {
     if (!isSafePath(name) || isForeign) throw refused('lies outside the cluster');
 
     if (this.links.has(sent) && kind !== 'file') return { kind: 'left out' };
+    // A tablespace that is made during the backup comes back with the WAL.
+    if (kind === 'link' && /^pg_tblspc\/\d+$/.test(sent)) return { kind: 'left out' };
     if (kind === 'link' || this.links.has(sent)) throw refused('is a link, or in the place of one');
     if (this.isExcluded(sent)) return { kind: 'left out' };
     if (name.includes('\uFFFD')) {
