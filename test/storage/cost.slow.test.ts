@@ -162,7 +162,7 @@ it('has an agent see within a minute what is taken from a bucket, and what that 
   };
   const whole = { missing: [], gaps: 0, hasBackup: true };
   expect(await aMinuteLater()).toEqual(whole);
-  expect(await callsOf(server, aMinuteLater)).toHaveLength(7);
+  expect(await callsOf(server, aMinuteLater)).toHaveLength(8);
 
   await watch.measure();
   const keys = [...(await store.list('backups/')), ...(await store.list('wal/'))];
