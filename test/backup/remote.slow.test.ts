@@ -1,4 +1,3 @@
-import { once } from 'node:events';
 import {
   closeSync,
   existsSync,
@@ -10,48 +9,34 @@ import {
   writeFileSync,
   writeSync,
 } from 'node:fs';
-import { connect, createServer, type AddressInfo } from 'node:net';
 import { join } from 'node:path';
 
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it } from 'vitest';
 
 import { Child } from '../../sandbox/child.js';
+import { S3Server } from '../../sandbox/s3.js';
+import { waitFor } from '../../sandbox/wait.js';
+import { backUpThroughGate } from '../support/backup-gate.js';
 import { ROLE, RemoteSite } from '../support/remote.js';
-import { Site, createTable, insertRows, recover, rowsOf } from '../support/site.js';
+import { Site, createTable, insertRows, recover, rowsOf, testSandbox } from '../support/site.js';
 import { SUMMARIZING } from '../support/summaries.js';
 
-/** Stands before the server, and holds up the connection that carries a base backup after its first megabyte. */
-async function gateBefore({ cluster }: Site) {
-  const reached = Promise.withResolvers<() => void>();
-  const server = createServer((client) => {
-    const upstream = connect(cluster.port, '127.0.0.1');
-    let allowed = Infinity;
-    client.on('data', (bytes) => {
-      if (bytes.includes('BASE_BACKUP')) allowed = 2 ** 20;
-      upstream.write(bytes);
-    });
-    upstream.on('data', (bytes) => {
-      client.write(bytes);
-      if ((allowed -= bytes.length) > 0) return;
-      allowed = Infinity;
-      upstream.pause();
-      reached.resolve(() => upstream.resume());
-    });
-    client.on('error', () => {}).on('close', () => upstream.destroy());
-    upstream.on('error', () => {}).on('close', () => client.end());
-  }).listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  onTestFinished(() => void server.close());
-  const port = String((server.address() as AddressInfo).port);
-  return { backup: ['backup', '-b', 'full', '--json', '-p', port], reached: reached.promise };
-}
+/** A COPY extends a table by more pages than it fills, and no WAL record names the others. */
+const cutAndExtend = (table: string) => [
+  `DELETE FROM ${table} WHERE id > 25000`,
+  `VACUUM ${table}`,
+  `COPY ${table} FROM PROGRAM 'seq 1 30000 | sed "s/$/,new/"' (FORMAT csv)`,
+];
 
 it('fetches only the changed pages, and none of the traps of WAL summaries brings old rows back', async () => {
   const site = await RemoteSite.create({ settings: SUMMARIZING, initdb: [] });
   const { cluster } = site;
   await site.sql(
     createTable('still', 150_000),
-    'CREATE TABLE cut AS SELECT n AS id, md5(n::text) AS note FROM generate_series(1, 100000) AS n',
+    ...['cut', 'late'].map(
+      (name) =>
+        `CREATE TABLE ${name} AS SELECT n AS id, md5(n::text) AS note FROM generate_series(1, 100000) AS n`,
+    ),
     createTable('flags', 20_000),
     'CREATE UNLOGGED TABLE scratch AS SELECT 1 AS id',
     'CREATE DATABASE again OID 40000',
@@ -63,25 +48,26 @@ it('fetches only the changed pages, and none of the traps of WAL summaries bring
 
   await site.sql(
     `UPDATE still SET note = 'new' WHERE id % 50000 = 0`,
-    'DELETE FROM cut WHERE id > 25000',
-    'VACUUM cut',
-    // A COPY extends a table by more pages than it fills, and no WAL record names the others.
-    `COPY cut FROM PROGRAM 'seq 1 30000 | sed "s/$/,new/"' (FORMAT csv)`,
+    ...cutAndExtend('cut'),
     'DELETE FROM flags WHERE id % 2 = 0',
     'ALTER TABLE scratch SET LOGGED',
     'DROP DATABASE again',
     'CREATE DATABASE again OID 40000 STRATEGY file_copy',
   );
-  const outcome = await site.run('backup', '-b', 'incremental', '--json');
+  // This one happens after the WAL has been searched, and before the backup starts.
+  const { backup, release } = await backUpThroughGate(site, 'incremental', 'command');
+  await site.sql(...cutAndExtend('late'));
+  release();
+  const outcome = await backup.ended;
   expect(outcome.stderr).not.toContain('fetching all pages');
   const incremental = JSON.parse(outcome.stdout);
   await site.json('validate');
   expect(incremental.readDataBytes).toBeLessThan(full.readDataBytes / 3);
 
   const files = await site.restoreFiles('--recovery-target=immediate');
-  for (const table of ['still', 'cut', 'flags']) await site.expectSamePages(files, table);
+  for (const table of ['still', 'cut', 'late', 'flags']) await site.expectSamePages(files, table);
   const copy = await recover(files);
-  for (const table of ['still', 'cut', 'flags', 'scratch']) {
+  for (const table of ['still', 'cut', 'late', 'flags', 'scratch']) {
     expect(await rowsOf(copy, table)).toBe(await rowsOf(cluster, table));
   }
   expect(await copy.value(`SELECT obj_description('public'::regnamespace)`, 'again')).toBe(
@@ -160,9 +146,7 @@ it('stores its WAL while it copies, and tells a damaged page from one that WAL r
     closeSync(file);
   }
 
-  const gate = await gateBefore(site);
-  const backup = site.sandbox.use(Child.pgmuster(gate.backup, site.env));
-  const release = await gate.reached;
+  const { backup, release } = await backUpThroughGate(site, 'full');
   await site.sql(`UPDATE torn SET note = 'new' WHERE id = 1`, insertRows('t', 11, 20));
   await site.passSegments(4);
   const reached = await cluster.value('SELECT pg_current_wal_flush_lsn() - 1024 * 1024');
@@ -179,9 +163,7 @@ it('stores its WAL while it copies, and tells a damaged page from one that WAL r
 
   // A backup that loses its slot, or is interrupted, ends at once and leaves none.
   for (const harm of ['slot', 'signal']) {
-    const second = await gateBefore(site);
-    const doomed = site.sandbox.use(Child.pgmuster(second.backup, site.env));
-    await second.reached;
+    const { backup: doomed } = await backUpThroughGate(site, 'full');
     if (harm === 'signal') doomed.process.kill('SIGINT');
     else await site.sql('SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots');
     expect((await doomed.ended).stderr).toMatch(harm === 'signal' ? /INTERRUPTED/ : /SESSION_LOST/);
@@ -231,6 +213,34 @@ it('names the settings that it cannot see, starts without them, and takes no dir
   await cluster.stop();
   const plan = await site.run('restore', '--check', '-D', cluster.pgdata);
   expect(plan.stdout + plan.stderr).toMatch(/--trust-destination/);
+});
+
+it('resumes a killed backup into an encrypted bucket', async () => {
+  const sandbox = await testSandbox();
+  const bucket = await S3Server.start(sandbox);
+  const site = await RemoteSite.create({
+    sandbox,
+    repository: bucket.address('shop'),
+    init: ['--encrypt'],
+    env: { ...bucket.env, PGMUSTER_PASSPHRASE: 'open sesame, please' },
+  });
+  await site.sql(createTable('t', 300_000), 'CHECKPOINT');
+  let hasNote = false;
+  bucket.fault = (call, pass) => {
+    // The manifest never arrives, so the backup stands still with its packs stored.
+    if (call.key.endsWith('/manifest')) return new Promise(() => {});
+    return pass(call).finally(() => (hasNote ||= call.key.endsWith('.note')));
+  };
+  const killed = site.start(['backup', '-b', 'full']);
+  await waitFor('a pack and its note', () => hasNote);
+  await killed.kill();
+  bucket.fault = undefined;
+
+  await site.sql(`UPDATE t SET note = 'new' WHERE id % 10000 = 0`);
+  expect((await site.run('backup', '-b', 'full')).stderr).toContain(
+    'resumed an interrupted backup',
+  );
+  expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(site.cluster, 't'));
 });
 
 it('needs the connection only once, and says what is wrong with one', async () => {

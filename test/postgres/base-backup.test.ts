@@ -271,6 +271,7 @@ it('names a page as the WAL does, finds holes in WAL, and knows a link that matt
   expect(holesIn([3, 4, 8], [5, 7])).toEqual([9, 7, 5]);
   expect(judgeWarning('skipping special file "./server.crt"')).toContain('server.crt');
   expect(() => judgeWarning('überspringe besondere Datei »./base/5«')).toThrow('"base/5"');
+  expect(() => judgeWarning(`skipping special file "./${FOLDER}/5"`)).toThrow(FOLDER);
 });
 
 it('saves a list of hosts without its password, and reads it back', () => {

@@ -103,7 +103,7 @@ export async function liveRemotely(site: RemoteSite, hasSummaries: boolean) {
   const space = await site.sandbox.directory('space');
   await site.sql(
     `CREATE TABLESPACE far LOCATION '${space}'`,
-    createTable('t', 100_000),
+    createTable('t', 50_000),
     createTable('far', 1000, 'TABLESPACE far'),
     'VACUUM FREEZE',
   );

@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 
 import { waitFor } from '../../sandbox/wait.js';
+import { backUpThroughGate } from '../support/backup-gate.js';
 import { RemoteSite, caughtUp } from '../support/remote.js';
 import { createTable, insertRows, rowsOf } from '../support/site.js';
 
@@ -74,7 +75,13 @@ it('protects a cluster through a standby alone, while the primary is idle and ac
   const atFull = await rowsOf(standby, 't');
   await origin.passSegments(2);
   await write(1101);
-  await site.backUp('incremental');
+  const { backup, release } = await backUpThroughGate(site, 'incremental');
+  const next = await primary.value(`SELECT pg_current_wal_lsn() + 1024 * 1024`);
+  await origin.passSegments(3);
+  await standby.waitUntil(`(SELECT restart_lsn > '${next}' FROM pg_replication_slots)`);
+  release();
+  await backup.succeeded();
+  await site.json('validate');
   const [{ windows, gaps }] = await site.json('show', 'windows');
   expect([windows.length, gaps.length, windows[0].to.lsn]).toEqual([2, 1, full.stopLsn]);
 

@@ -149,7 +149,10 @@ async function attemptCopy(
  */
 export function judgeWarning(message: string): string {
   const path = /(?<![\w.])\.\/([\w./]+)/.exec(message)?.[1];
-  if (path === undefined || !isEssential(path)) return `the server says: ${message}`;
+  // In a tablespace, the path begins with the folder of this version.
+  if (path === undefined || !(isEssential(path) || /^PG_\d+_\d+/.test(path))) {
+    return `the server says: ${message}`;
+  }
   throw new PgmusterError('UNSUPPORTED_CLUSTER', `the server does not send "${path}": ${message}`, {
     facts: { path },
     hint: 'A backup without it could not be restored. If it is a symbolic link, move the data back, or use a tablespace.',
