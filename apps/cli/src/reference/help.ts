@@ -46,10 +46,9 @@ export function overview(): string {
   );
   const lines = [
     TAGLINE,
-    'Usage: pgmuster COMMAND [OPTIONS]',
+    'Usage: pgmuster COMMAND [OPTIONS]; with --help, its options and an example.',
     ...listed,
     row('More:', commandsIn('More').join(', '), 6),
-    '"pgmuster COMMAND --help" has its options and an example.',
   ];
   return `${lines.join('\n')}\n`;
 }
