@@ -48,6 +48,8 @@ export async function loseDataVolume(life: Life, dice: Dice): Promise<void> {
   await life.streamer.kill();
   await cluster.kill();
   await stage.remove(cluster.pgdata);
+  // Nor can it tell whose the tablespaces' files are. It refuses to replace them, so a person removes them.
+  if (stage.isRemote && stage.traits.tablespaces !== 'inside') await stage.emptyHost(cluster);
   await life.restores.inPlace(dice, endOfWal(life.ledger));
 }
 
