@@ -129,7 +129,8 @@ async function attemptCopy(
       tablespaceFolder: tablespaceFolder(cluster),
       excluded,
       offered: offer?.files ?? new Map(),
-      lanes: op.pool.size,
+      // With more than two threads, a spare batch would cost memory and gain no speed.
+      lanes: op.pool.size > 2 ? op.pool.size - 1 : op.pool.size,
       onWarning: warn,
       onBytes(bytes) {
         stoppedAt = Date.now();
