@@ -4,6 +4,7 @@ import { afterAll, beforeAll, describe, expect, inject, it } from 'vitest';
 import { parse } from 'yaml';
 
 import type { ClusterDto } from '#api/clusters/cluster.dto';
+import { Replication } from '#postgres/client/replication';
 import { runningPostmaster } from '#postgres/server/postmaster';
 
 import { Child } from '../../sandbox/child.js';
@@ -179,9 +180,16 @@ describe.skipIf(lacks('Redis'))('a backup host', () => {
       (cluster) => states(cluster) === 'standby,down' && cluster.health.status === 'critical',
     );
     const waiting = await fleet.post('shop/backups', { mode: 'incremental' });
+    // While the slot's name is taken, the backup comes to the new primary before the stream does.
+    using taken = await Replication.open(
+      { host: '127.0.0.1', port: b.port, username: 'postgres' },
+      () => {},
+    );
+    await taken.createTemporarySlot('pgmuster');
     await b.sql('SELECT pg_promote()');
     await b.sql(insertRows('t', 2601, 2700));
     expect(await fleet.finished(waiting)).toMatchObject({ state: 'succeeded' });
+    taken[Symbol.dispose]();
 
     await follow(a, b);
     await a.waitUntil(`NOT EXISTS (SELECT FROM pg_replication_slots)`);

@@ -113,7 +113,12 @@ async function firstSegment(
   });
   if (ahead) throw isStandby ? standbyBehind() : otherWal(ahead, current * walSegmentSize);
 
-  let first = atSlot;
+  // A backup that reached a new primary before the stream has stored its own WAL, and not that since the fork.
+  const fork = history.ancestors.at(-1);
+  const atFork = fork && Math.floor(Number(fork.until) / walSegmentSize);
+  const lacksFork = atFork !== undefined && atFork >= earliest && !archived.has(nameOf(atFork));
+
+  let first = lacksFork ? Math.min(atFork, atSlot) : atSlot;
   while (archived.has(nameOf(first)) && archived.has(nameOf(first + 1))) first++;
   if (archived.has(nameOf(first))) return first;
   while (first > earliest && !archived.has(nameOf(first - 1))) first--;
