@@ -118,6 +118,7 @@ it('offers only the stream beside a library, and makes no repository when asked 
 
   const args = ['init', '-B', other, '--beside', 'command'];
   expect(await site.refuses(args, 'INVALID_ARGUMENT', 12)).toMatch(/basic_archive[^]*no command/);
+  expect(await site.refuses([...args, '--remote'], 'INVALID_ARGUMENT', 12)).toMatch('as it is');
   expect(existsSync(other)).toBe(false);
   expect((await site.json('init', '--check', '--beside', 'stream')).settings).toEqual([]);
   expect((await site.json('init', '--check', '--take-over')).settings).toEqual([

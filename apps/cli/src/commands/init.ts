@@ -20,6 +20,7 @@ import { announceRepository, sayWhatInitWouldDo } from '../new-repository.js';
 import type { CommandCall } from '../call.js';
 
 export async function run(call: CommandCall): Promise<void> {
+  const choice = archivingChoiceOf(call.options);
   if (call.options.afterPgUpgrade) return (await import('./after-pg-upgrade.js')).run(call);
   if (call.options.oldPgdata !== undefined) {
     throw usageError('--old-pgdata needs --after-pg-upgrade');
@@ -44,7 +45,6 @@ export async function run(call: CommandCall): Promise<void> {
     passphraseFile: options.passphraseFile,
   };
   const conf = await readConfiguration(pgdata, options.pgconfPath);
-  const choice = archivingChoiceOf(options);
   const { archive_command: push } = pushSettings(access);
   const plan = planArchiving(archiverSettingsIn(conf), choice, push);
   if (plan.action === 'ask' && choice !== undefined) throw choiceNeeded(pgdata, plan, '"init"');
