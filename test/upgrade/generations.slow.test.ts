@@ -117,7 +117,10 @@ describe.skipIf(!debianBin)('a cluster that goes through pg_upgrade', () => {
     const begun = await site.json('init', '--after-pg-upgrade');
     expect(begun).toMatchObject({ change: 'begun', generation: 2, majorVersion: bins.newMajor });
     expect(begun.savedWal).not.toEqual([]);
-    expect(await site.json('init', '--after-pg-upgrade')).toMatchObject({ change: 'none' });
+    expect(await site.json('init', '--after-pg-upgrade')).toMatchObject({
+      change: 'none',
+      savedWal: [],
+    });
 
     stream = await startStream(site);
     expect((await site.run('status')).stdout).toContain('critical NO_BACKUP');

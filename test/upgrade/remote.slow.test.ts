@@ -81,3 +81,22 @@ it.skipIf(!inject('parts').debianBin)(
   },
   300_000,
 );
+
+it("does not take another of the agent's clusters for an upgrade", async () => {
+  const sandbox = await testSandbox();
+  const [fleet, shop, crm] = await Promise.all([
+    startFleet(sandbox, 'PostgreSQL'),
+    RemoteSite.create({ sandbox }),
+    RemoteSite.create({ sandbox, name: 'crm', initdb: [] }),
+  ]);
+  const entry = { remote: true, host: '127.0.0.1', port: crm.cluster.port, username: ROLE };
+  await fleet.startAgent('backup-1', {
+    clusters: {
+      shop: { ...entry, backupPath: shop.repository },
+      crm: { ...entry, backupPath: crm.repository },
+    },
+  });
+  const { stderr } = await fleet.command('after-pg-upgrade', 'shop').ended;
+  expect(stderr).toContain('leads to the cluster "crm"');
+  await shop.refuses(['show', '--generation=2'], 'INVALID_ARGUMENT', 12);
+});

@@ -108,3 +108,19 @@ it('protects a cluster through a standby alone, while the primary is idle and ac
   await site.json('validate', '--recheck');
   expect(await rowsOf(await site.restoreCopy(), 't')).toBe(await rowsOf(standby, 't'));
 });
+
+it('does not take a restored server that is paused for a standby that is streamed', async () => {
+  const site = await RemoteSite.create();
+  await site.sql(createTable('t', 100));
+  await site.backUp('full');
+  const moment = await site.cluster.now();
+  await site.sql(insertRows('t', 101, 200), insertRows('t', 201, 300));
+  await site.backUp('archive');
+
+  const paused = await site.beside();
+  await site.json('restore', '-D', paused.pgdata, `--recovery-target-time=${moment}`);
+  await paused.start();
+  await paused.waitUntil('pg_is_wal_replay_paused()');
+  const { stdout } = await site.on(paused).run('status');
+  expect(stdout).toContain('has less WAL than the repository');
+});

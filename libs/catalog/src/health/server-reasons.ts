@@ -1,6 +1,6 @@
-import { AFTER_PG_UPGRADE } from '../generations.js';
 import { GIB, SECOND, formatDuration, formatSize } from '#common/units';
 
+import { AFTER_PG_UPGRADE } from '../generations.js';
 import type { StreamStatus } from '../stream-status.js';
 import { valueOf, type Evidence, type Member, type ServerState } from './evidence.js';
 import { MAX_FACT_AGE } from './limits.js';
@@ -71,12 +71,17 @@ export function* reasonsOfServers({
       yield on({ ...OUT_OF_SERVICE[state], ...own, severity: isSpare ? 'warning' : 'critical' });
     }
     if (ownIdentifier && (facts?.systemIdentifier ?? ownIdentifier) !== ownIdentifier) {
+      const afterUpgrade = fleet
+        ? `If it has been through pg_upgrade, POST /v1/clusters/${fleet.cluster}/generations goes on with it.`
+        : AFTER_PG_UPGRADE;
       yield on({
         code: 'WRONG_CLUSTER',
         severity: state === 'primary' || !hasPrimary ? 'critical' : 'warning',
         message: `the ${host.remote ? 'server' : 'data directory'} is not of the repository's cluster, so the backups are of another`,
-        hint: `Check ${host.remote ? 'host, port' : 'pgdata'} and backupPath. ${AFTER_PG_UPGRADE} Any other cluster needs a repository of its own.`,
+        hint: `Check ${host.remote ? 'host, port' : 'pgdata'} and backupPath. ${afterUpgrade} Any other cluster needs a repository of its own.`,
       });
+      // No stream is tried on it, so its archive_mode says nothing yet.
+      if (host.remote) continue;
     }
     yield* reasonsOfDoubt(host).map(on);
     if (host === members[0] || state === 'primary') yield* reasonsOfArchiver(host);
@@ -200,6 +205,6 @@ function* reasonsOfStream({
     message: `${holdsUp ? 'commits wait, since ' : ''}the stream ${what}${problem ? `: ${problem}` : ''}`,
     hint: holdsUp
       ? 'Start it, or see its log; unless it is remote, it needs archive_mode on. To let commits go on without it, take it out of synchronous_standby_names and reload.'
-      : 'Start it, or see its log. If it is no longer wanted, run "pgmuster stream --drop-slot" before the slot fills the disk.',
+      : 'Start it, or see its log. If it is no longer wanted, let it catch up once, since its slot may keep WAL that the repository lacks. Then run "pgmuster stream --drop-slot", before the slot fills the disk.',
   };
 }

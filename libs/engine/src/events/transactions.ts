@@ -256,6 +256,8 @@ function notFound(
   const causes = [
     isOlder &&
       `It may have committed before the oldest backup ended, at ${formatIsoTime(search.earliest)}.`,
+    search.hasGenerations &&
+      'It may be from across a pg_upgrade: "pgmuster events" and "pgmuster rescue" reach those with --generation, and a revert cannot.',
     gap && `It may be lost in a gap: ${gap}.`,
     !search.isLive &&
       "Only archived WAL was read; on the server's host, -D PGDATA adds the latest.",

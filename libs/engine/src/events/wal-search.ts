@@ -48,6 +48,8 @@ export class WalSearch {
     readonly isLive: boolean,
     /** That the cluster may have gone on along another history. */
     readonly warnings: readonly string[],
+    /** Whether other WAL lies across a pg_upgrade. */
+    readonly hasGenerations: boolean,
   ) {}
 
   static async open(op: Operation, server: LiveServer): Promise<WalSearch> {
@@ -83,6 +85,7 @@ export class WalSearch {
       chains,
       live.files.length > 0,
       warnings,
+      op.repository.hasGenerations,
     );
   }
 

@@ -1,7 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import pg from 'pg';
-
 import type { ArchiverStatus } from '#catalog/archiver-status';
 import type { ServerFacts } from '#catalog/health/evidence';
 import type { StreamStatus } from '#catalog/stream-status';
@@ -13,6 +11,8 @@ import { describeRemote, overRemote, type RemoteServer } from '#postgres/client/
 import type { Replication } from '#postgres/client/replication';
 import { readReplicationState } from '#postgres/client/replication-state';
 import { Session } from '#postgres/client/session';
+import { isSilence } from '#postgres/client/silence';
+import { sqlstateOf } from '#postgres/client/sqlstate';
 import { standingIn } from '#postgres/client/standby-names';
 import { recogniseArchiver } from '#postgres/conf/archiver';
 import { parseHistory, segmentOnPath, type History } from '#postgres/wal/timeline';
@@ -101,7 +101,10 @@ async function observe(
   return {
     facts: {
       ...facts,
-      doubt: isStandby ? await doubtOfStandby(op, connection, server, history) : null,
+      doubt: isStandby
+        ? ((await doubtOfLateness(op, link, server, history)) ??
+          (await doubtOfStandby(op, connection, server, history)))
+        : null,
     },
     isRunning: true,
     archiver: { ...UNSEEN_ARCHIVER, stream },
@@ -191,6 +194,23 @@ async function awaitHandOver(
   return name;
 }
 
+/** The repository has all WAL of a server that is behind it, which must not pass for a stream that is well. */
+async function doubtOfLateness(
+  { repository }: Looking,
+  link: Replication,
+  { position }: RemoteServer,
+  history: History,
+): Promise<ServerFacts['doubt']> {
+  if (!(await isStoredUpTo(repository, history, position + 1))) return null;
+  // It may have received that WAL since it was first asked.
+  if ((await link.identify()).position > position) return null;
+  return {
+    message:
+      'the server is in recovery, takes no writes, and has less WAL than the repository, so nothing is streamed from it',
+    hint: 'If it was restored to a target and is to be the primary, run "SELECT pg_wal_replay_resume()" on it. If it is a standby, see its log.',
+  };
+}
+
 /** Fresh WAL shows that a standby follows its primary. Without any, only SQL can. */
 async function doubtOfStandby(
   op: Looking,
@@ -220,11 +240,10 @@ async function doubtOfStandby(
   }
 }
 
-function unreachable({ message, hint, cause, code }: PgmusterError): ServerObservation {
-  const sqlstate = cause instanceof pg.DatabaseError ? cause.code : undefined;
-  // An answer, or a mistake on this side such as a missing password, says nothing against the server.
-  const isAway = sqlstate === undefined && cause !== undefined && code === 'CONNECTION_FAILED';
-  const state = isAway ? 'stopped' : sqlstate === STARTING_UP ? 'recovering' : 'primary';
+function unreachable(error: PgmusterError): ServerObservation {
+  const { message, hint } = error;
+  const isAway = isSilence(error);
+  const state = isAway ? 'stopped' : sqlstateOf(error) === STARTING_UP ? 'recovering' : 'primary';
   return {
     facts: {
       state,

@@ -1,6 +1,7 @@
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 
+import { REMOTE_PGDATA } from '#catalog/backup-record';
 import { sourcesOn } from '#catalog/catalog';
 import { currentGeneration } from '#catalog/generations';
 import { PgmusterError, explain } from '#common/errors';
@@ -133,7 +134,9 @@ async function saveWalOf(
   try {
     if (!directory) await sweepArchive(old, { pgdata: undefined, compress: true });
     else if (!(await runsAsPrimary(directory.pgdata))) {
-      return await saveLastWal(old, { ...directory, compress: true }, directory.timeline);
+      const before = await repository.wal.list('saved');
+      const stored = await saveLastWal(old, { ...directory, compress: true }, directory.timeline);
+      return stored.filter((name) => !before.includes(name));
     }
   } catch (thrown) {
     const error = explain(thrown);
@@ -141,7 +144,8 @@ async function saveWalOf(
       hint: `The generation has been changed, but the last WAL of ${repository.generationName} is not stored. Keep its directory, and run this again. ${error.hint}`,
     });
   }
-  if (isNews) {
+  const { backups } = await repository.records.load();
+  if (isNews && backups.some(({ content }) => content && content.source.pgdata !== REMOTE_PGDATA)) {
     op.log(
       'notice',
       `the data directory of ${repository.generationName} is not found here. If its archiver was behind when it stopped, run this again with --old-pgdata`,

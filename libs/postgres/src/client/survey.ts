@@ -1,7 +1,7 @@
-import pg from 'pg';
+import type pg from 'pg';
 
 import { succeedsWithin } from '#common/concurrency';
-import { PgmusterError, explain, hasCode, messageOf } from '#common/errors';
+import { PgmusterError, messageOf } from '#common/errors';
 import type { Log } from '#common/log';
 import { SECOND } from '#common/units';
 
@@ -10,6 +10,8 @@ import { timelineOfName } from '../wal/wal-name.js';
 import type { Answer, Running } from './choose-server.js';
 import type { ConnectionSettings } from './connection-settings.js';
 import { connect } from './connection.js';
+import { isSilence } from './silence.js';
+import { sqlstateOf } from './sqlstate.js';
 import { addressOf } from './host-list.js';
 
 /** In seconds, unless PGCONNECT_TIMEOUT says otherwise. */
@@ -68,11 +70,8 @@ function unanswered(cause: unknown): PgmusterError {
   });
 }
 
-/** A server that turns the login away is running, and so is one for which there is no password. */
 function isDown(error: PgmusterError): boolean {
-  const { cause } = explain(error);
-  if (cause instanceof pg.DatabaseError) return cause.code === CANNOT_CONNECT_NOW;
-  return hasCode(error, 'CONNECTION_FAILED') && cause !== undefined;
+  return isSilence(error) || sqlstateOf(error) === CANNOT_CONNECT_NOW;
 }
 
 async function askByReplication(client: pg.Client): Promise<Self> {
