@@ -33,7 +33,9 @@ it('joins beside another tool only as told, by either way, and tells nobody its 
     return outcome;
   };
 
-  expect(await run(site.start(['init', '--check']))).toMatchObject({ code: 0, stdout: '' });
+  const advised = await run(site.start(['init', '--check']));
+  expect(advised.stderr).toMatch(/--beside stream[^]*WAL-G gets no more WAL/);
+  expect(advised.stdout).toMatch(/^archive_mode = on\narchive_command = .*archive-push/);
   const checked = await run(site.start(['check']));
   expectError(checked, 'WAL_NOT_ARCHIVED', 20);
   expect(checked.stderr).toMatch(/WAL-G archives[^]*--beside stream[^]*--beside command/);
@@ -45,11 +47,11 @@ it('joins beside another tool only as told, by either way, and tells nobody its 
   const place = ['-D', cluster.pgdata, '-B', site.repository, '--config', config];
   const join = (...args: string[]) =>
     run(new Child(inject('executable'), [...line, ...place, ...args]));
-  const refused = await join('--configure');
-  expectError(refused, 'INVALID_ARGUMENT', 12);
-  expect(refused.stderr).toMatch(/WAL-G archives[^]*--beside stream/);
   expectError(await join('--beside', 'command'), 'INVALID_ARGUMENT', 12);
   expect(existsSync(config)).toBe(false);
+  const { stdout, stderr } = await join('--configure');
+  expect(stdout + stderr).toMatch(/WAL-G archives[^]*--beside stream/);
+  expect(await shown()).toBe(command);
 
   // By the stream.
   expect(await join('--configure', '--beside', 'stream')).toMatchObject({ code: 0 });

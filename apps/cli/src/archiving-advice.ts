@@ -8,6 +8,8 @@ interface Server {
   readonly pgdata: string;
   readonly conf: ConfTree;
   readonly arclogPath: string | undefined;
+  /** Set when the user has chosen no way: our archive_command, which scripts then expect whoever archives. */
+  readonly unasked: string | undefined;
 }
 
 /** Says what the user must do for WAL to reach the repository, and returns the lines for postgresql.conf. */
@@ -44,7 +46,7 @@ function linesOf(settings: Readonly<Record<string, string>>): string[] {
 /** Only the lines may hold the other tool's command, never a message. */
 async function adviseOnOtherArchiver(
   plan: Exclude<ArchivingPlan, { action: 'may push' }> & { other: string },
-  { pgdata, conf }: Server,
+  { pgdata, conf, unasked }: Server,
   log: Log,
 ): Promise<string[]> {
   const { other } = plan;
@@ -52,8 +54,15 @@ async function adviseOnOtherArchiver(
   if (plan.action === 'ask') {
     log('warning', `${other} archives this server's WAL, and none reaches the repository yet`);
     log('notice', offerBeside(plan, '"pgmuster init --check"'));
-    return [];
   }
+  if (unasked !== undefined) {
+    log(
+      'warning',
+      `these lines replace the server's present archive_command, and with them ${other} gets no more WAL`,
+    );
+    return linesOf({ archive_mode: 'on', archive_command: unasked });
+  }
+  if (plan.action === 'ask') return [];
 
   const settings = {
     ...(!isArchiving && { archive_mode: 'on' }),

@@ -68,14 +68,18 @@ export async function run(call: CommandCall): Promise<void> {
   }
   terminal.log('info', `SRVLOG_PATH is set to "${paths.srvlogPath}"`);
 
-  for (const name of 'settings' in plan ? secretVariables(access) : []) {
+  for (const name of 'settings' in plan || choice === undefined ? secretVariables(access) : []) {
     terminal.log(
       'warning',
       `archive_command needs ${name} in the server's environment, unless that secret is moved to a file`,
     );
   }
 
-  const settings = await adviseOnArchiving(plan, { pgdata, conf, ...paths }, terminal.log);
+  const settings = await adviseOnArchiving(
+    plan,
+    { pgdata, conf, ...paths, unasked: choice === undefined ? push : undefined },
+    terminal.log,
+  );
   const result = { backupPath, systemIdentifier: String(systemIdentifier), ...paths, settings };
   terminal.result(result, () =>
     options.quiet && paths.arclogPath !== undefined ? '' : settings.join('\n'),

@@ -22,7 +22,7 @@ import { assertNoneFailed, describeFinding } from '../findings.js';
 import { ApiClient } from '../fleet/api-client.js';
 import { formatOf } from '../format-option.js';
 import { AgentDraft, type Entry } from '../join/agent-draft.js';
-import { assertWayChosen } from '../join/archiving.js';
+import { assertWayPossible } from '../join/archiving.js';
 import { discoverClusters } from '../join/discovery.js';
 import { entriesOf, shortHostname } from '../join/entries.js';
 import { isRemote, remoteEntryOf } from '../join/remote-entry.js';
@@ -92,7 +92,7 @@ export async function run({ operands: [url], options, terminal }: CommandCall): 
   }
   const clusters: JoinedCluster[] = [];
   for (const [cluster, entry] of entries) {
-    if (archiving.configure) await assertWayChosen(entry, archiving.choice);
+    if (archiving.configure) await assertWayPossible(entry, archiving.choice);
     const repository = await adoptRepository(
       entry,
       { ...options, check: true },

@@ -29,16 +29,16 @@ export function isStreamed({ stream }: Entry): boolean {
   return stream !== undefined && value.boolean.parse(stream) !== false;
 }
 
-/** Refuses --configure before anything has changed, if another tool archives and no way is chosen. */
-export async function assertWayChosen(
+/** Refuses --configure before anything has changed, if the way that was chosen cannot be taken. */
+export async function assertWayPossible(
   entry: Entry,
   choice: ArchivingChoice | undefined,
 ): Promise<void> {
   const { pgdata } = entry;
-  if (pgdata === undefined) return;
+  if (pgdata === undefined || choice === undefined) return;
   const present = archiverSettingsIn(await readConfiguration(pgdata, entry['pgconfPath']));
   // The repository may not be there yet, so a short command stands in for its own.
-  const plan = planArchiving(present, wayOf(choice, isStreamed(entry)), 'pgmuster archive-push %p');
+  const plan = planArchiving(present, choice, 'pgmuster archive-push %p');
   if (plan.action === 'ask') throw choiceNeeded(pgdata, plan, '"join --configure"');
 }
 
@@ -76,7 +76,9 @@ export async function configureArchiving(
   const push = pushSettings(accessOf(op));
   const way = wayOf(choice, stream !== false);
   const plan = planArchiving(archiverSettingsIn(conf), way, push.archive_command);
-  if (plan.action === 'ask') throw choiceNeeded(settings.pgdata, plan, '"join --configure"');
+  if (plan.action === 'ask' && choice !== undefined) {
+    throw choiceNeeded(settings.pgdata, plan, '"join --configure"');
+  }
 
   const planned = plan.action === 'push' || plan.action === 'both' ? plan.settings : {};
   const changes: Record<string, string> = {
@@ -84,7 +86,7 @@ export async function configureArchiving(
     ...(isOff(now('archive_mode') || 'off') && { archive_mode: push.archive_mode }),
     ...Object.fromEntries(Object.entries(planned).filter(([name, text]) => now(name) !== text)),
   };
-  if (plan.action === 'stream' || plan.action === 'keep') {
+  if (plan.action === 'stream' || plan.action === 'keep' || plan.action === 'ask') {
     op.log('notice', `${plan.other} goes on archiving, and its settings stay as they are`);
   }
   if (Object.keys(changes).length === 0) return true;
