@@ -76,12 +76,10 @@ beforeAll(async () => {
     /"cluster":"trial".*"health":"critical"|"health":"critical".*"cluster":"trial"/,
   );
 
-  // The server's backup fails from here on, and that becomes an alert while the other tests run.
   await waitFor(
     'a first copy',
     async () => (await fleet.get<{ state }>('/v1/self-backup')).state === 'ok',
   );
-  renameSync(sandbox.path('self'), sandbox.path('self.away'));
 });
 afterAll(() => sandbox[Symbol.asyncDispose]());
 
@@ -141,6 +139,10 @@ it('tells a new alert what is wrong already, but not one that is added as before
   const signed = `${headers['webhook-id'] as string}.${headers['webhook-timestamp'] as string}.${sent}`;
   const hmac = createHmac('sha256', Buffer.from(secret.slice('whsec_'.length), 'base64'));
   expect(headers['webhook-signature']).toBe(`v1,${hmac.update(signed).digest('base64')}`);
+
+  // The server's backup fails from here on, and that becomes an alert while the other tests run. Any
+  // sooner, and it might be wrong already when "all" is added.
+  renameSync(sandbox.path('self'), sandbox.path('self.away'));
 });
 
 it('pages again when a warning turns critical', async () => {
