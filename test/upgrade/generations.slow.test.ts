@@ -240,6 +240,7 @@ describe.skipIf(!debianBin)('an upgrade that is taken back', () => {
     await upgraded.cluster.start();
     await stream.printed(/is now that of generation 2/);
     await upgraded.backUp('full');
+    expect((await old.run('status')).stderr).toContain('is of generation 1');
     await upgraded.sql(insertRows('t', 1001, 1005));
     const inUpgraded = await addRows(upgraded);
     await upgraded.backUp('archive');

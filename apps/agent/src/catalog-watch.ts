@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { resolveLinks } from '#common/files';
 import type { Log } from '#common/log';
 import { HOUR, MINUTE, SECOND, sum } from '#common/units';
-import { identifierOf, runsAsPrimary } from '#engine/generations/choose';
+import { primaryOn } from '#engine/generations/choose';
 import { observeRepository, type RepositoryObservation } from '#engine/health/observe-repository';
 import { isStillThere } from '#engine/health/still-there';
 import { notePrimary, primaryTimeline } from '#engine/journal/sightings';
@@ -166,7 +166,6 @@ export class CatalogWatch {
     const settings = await settingsOf(this.cluster, () => {});
     if (isFresh) return { ...open, settings };
 
-    // A stopped directory or a standby that is still of the old version does not say which generation counts.
     const primary = await primaryOn(settings.pgdata);
     const repository = await openRepository({
       ...settings,
@@ -186,10 +185,6 @@ export class CatalogWatch {
       until,
     });
   }
-}
-
-async function primaryOn(pgdata: string | undefined): Promise<bigint | undefined> {
-  return pgdata !== undefined && (await runsAsPrimary(pgdata)) ? identifierOf(pgdata) : undefined;
 }
 
 /** What the windows depend on besides the bucket. */

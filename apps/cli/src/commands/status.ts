@@ -6,6 +6,7 @@ import { secondsAtRisk } from '#catalog/stream-status';
 import { ERRORS } from '#common/error-codes';
 import { explain, hasCode, type PgmusterError } from '#common/errors';
 import { formatDuration } from '#common/units';
+import { primaryOn } from '#engine/generations/choose';
 import {
   localEvidence,
   observeLocalRepository,
@@ -72,7 +73,8 @@ async function look(call: CommandCall): Promise<Look> {
       { ...call.options, password: undefined, noPassword: true },
       call.terminal,
     );
-    await using op = await invocation.open();
+    const systemIdentifier = await primaryOn(invocation.options.pgdata);
+    await using op = await invocation.open({ pgdata: undefined, systemIdentifier });
     const server = await lookAtServer(call, invocation, op);
     return { server, stored: await observeLocalRepository(op, server) };
   } catch (thrown) {

@@ -83,6 +83,14 @@ export async function runsAsPrimary(pgdata: string): Promise<boolean> {
   return look().catch(() => false);
 }
 
+/**
+ * The system identifier of the primary that runs on a directory. Health goes by that, since a stopped
+ * directory, or a standby that is still of the old version, does not say which generation counts.
+ */
+export async function primaryOn(pgdata: string | undefined): Promise<bigint | undefined> {
+  return pgdata !== undefined && (await runsAsPrimary(pgdata)) ? identifierOf(pgdata) : undefined;
+}
+
 function refuseNumber(all: readonly Repository[], generation: number): never {
   const names = all.map(({ generationName }) => generationName).reverse();
   throw new PgmusterError('INVALID_ARGUMENT', `the repository has no generation ${generation}`, {
