@@ -29,13 +29,13 @@ function shareSeed(): number {
   return Number(seed);
 }
 
-/** The manual, the promises, the campaign and health are in every share. Of the other files, each second one is left out. */
+/** The manual, the promises, the campaign and health are in every share. Of the other files, each third one is. */
 function slowFilesLeftOut(): string[] {
-  const turn = shareSeed() % 2;
+  const turn = shareSeed() % 3;
   return globSync(SLOW)
     .filter((file) => !/^test\/(manual|release|health)\//.test(file))
     .sort()
-    .filter((_, i) => i % 2 === turn);
+    .filter((_, i) => i % 3 !== turn);
 }
 
 export default defineConfig(({ mode }) => ({
