@@ -92,7 +92,10 @@ it.skipIf(!hasBrowser || !debianBin)(
 
     await page.goto('/clusters/shop/restore');
     await page.locator('rect.window').last().click();
-    expect(await page.getByLabel('Generation').inputValue()).toBe('1');
+    await waitFor(
+      'the generation',
+      async () => (await page.getByLabel('Generation').inputValue()) === '1',
+    );
     await inspect(page, 'restore-generation');
 
     await fleet.run('shop/drills', { target: { time } });
